@@ -1,0 +1,89 @@
+//! Reading and rewriting `pNext` chains.
+
+use std::ffi::c_void;
+
+use ash::vk::{self, TaggedStructure};
+
+use crate::lower::{Lower, Target};
+
+unsafe fn nodes(first: *const c_void) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
+    let some = |node: *mut vk::BaseOutStructure<'static>| (!node.is_null()).then_some(node);
+    std::iter::successors(some(first.cast_mut().cast()), move |&node| some((*node).p_next))
+}
+
+pub(crate) unsafe fn find<'a, T: TaggedStructure>(first: *const c_void) -> Option<&'a T> {
+    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &*node.cast())
+}
+
+pub(crate) unsafe fn find_mut<'a, T: TaggedStructure>(first: *mut c_void) -> Option<&'a mut T> {
+    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &mut *node.cast())
+}
+
+macro_rules! structures {
+    (translated: $($translated:ident)*; consumed: $($consumed:ident)*; copied: $($copied:ident)*;) => {
+        fn must_change(tag: vk::StructureType) -> bool {
+            $(tag == vk::$translated::STRUCTURE_TYPE)||* || $(tag == vk::$consumed::STRUCTURE_TYPE)||*
+        }
+
+        /// The driver's copy of one node. There is none for a structure that only a group
+        /// understands, or that belongs to nothing on offer.
+        unsafe fn copy(node: *const vk::BaseOutStructure, to: &Target) -> Option<*mut c_void> {
+            let tag = (*node).s_type;
+            $(if tag == vk::$translated::STRUCTURE_TYPE {
+                let copy = to.arena.alloc(*node.cast::<vk::$translated>());
+                copy.lower(to);
+                return Some(std::ptr::from_mut(copy).cast());
+            })*
+            $(if tag == vk::$copied::STRUCTURE_TYPE {
+                return Some(std::ptr::from_mut(to.arena.alloc(*node.cast::<vk::$copied>())).cast());
+            })*
+            None
+        }
+    };
+}
+
+structures! {
+    translated: RenderPassAttachmentBeginInfo SamplerYcbcrConversionInfo ShaderModuleCreateInfo;
+    consumed:
+        DeviceGroupDeviceCreateInfo DeviceGroupCommandBufferBeginInfo DeviceGroupRenderPassBeginInfo
+        ImageSwapchainCreateInfoKHR ExternalMemoryBufferCreateInfo ExternalMemoryImageCreateInfo
+        DevicePrivateDataCreateInfo;
+    copied:
+        CommandBufferInheritanceRenderingInfo ImageFormatListCreateInfo ImageStencilUsageCreateInfo
+        ImageViewUsageCreateInfo SamplerReductionModeCreateInfo SamplerCustomBorderColorCreateInfoEXT
+        PipelineShaderStageRequiredSubgroupSizeCreateInfo PhysicalDeviceFeatures2
+        PhysicalDeviceVulkan11Features PhysicalDeviceVulkan12Features PhysicalDeviceVulkan13Features
+        PhysicalDevice16BitStorageFeatures PhysicalDevice8BitStorageFeatures
+        PhysicalDeviceMultiviewFeatures PhysicalDeviceVariablePointersFeatures
+        PhysicalDeviceSamplerYcbcrConversionFeatures PhysicalDeviceShaderDrawParametersFeatures
+        PhysicalDeviceShaderAtomicInt64Features PhysicalDeviceShaderFloat16Int8Features
+        PhysicalDeviceDescriptorIndexingFeatures PhysicalDeviceScalarBlockLayoutFeatures
+        PhysicalDeviceImagelessFramebufferFeatures PhysicalDeviceUniformBufferStandardLayoutFeatures
+        PhysicalDeviceShaderSubgroupExtendedTypesFeatures PhysicalDeviceHostQueryResetFeatures
+        PhysicalDeviceSeparateDepthStencilLayoutsFeatures PhysicalDeviceTimelineSemaphoreFeatures
+        PhysicalDeviceVulkanMemoryModelFeatures PhysicalDeviceShaderTerminateInvocationFeatures
+        PhysicalDeviceShaderDemoteToHelperInvocationFeatures PhysicalDevicePrivateDataFeatures
+        PhysicalDevicePipelineCreationCacheControlFeatures PhysicalDeviceSynchronization2Features
+        PhysicalDeviceZeroInitializeWorkgroupMemoryFeatures PhysicalDeviceImageRobustnessFeatures
+        PhysicalDeviceSubgroupSizeControlFeatures PhysicalDeviceInlineUniformBlockFeatures
+        PhysicalDeviceTextureCompressionASTCHDRFeatures PhysicalDeviceDynamicRenderingFeatures
+        PhysicalDeviceShaderIntegerDotProductFeatures PhysicalDeviceMaintenance4Features
+        PhysicalDeviceExtendedDynamicStateFeaturesEXT PhysicalDevice4444FormatsFeaturesEXT
+        PhysicalDeviceTexelBufferAlignmentFeaturesEXT PhysicalDeviceRobustness2FeaturesEXT
+        PhysicalDeviceDepthClipEnableFeaturesEXT PhysicalDeviceCustomBorderColorFeaturesEXT
+        PhysicalDeviceShaderAtomicFloatFeaturesEXT PhysicalDeviceShaderImageAtomicInt64FeaturesEXT;
+}
+
+/// The chain as the driver must see it. Most chains need no change, and are not copied.
+#[inline]
+pub(crate) unsafe fn lower(first: *const c_void, to: &Target) -> *const c_void {
+    if nodes(first).any(|node| must_change((*node).s_type)) { rebuild(first, to) } else { first }
+}
+
+/// A copy of the chain with only the structures that the driver should see, in reverse order.
+pub(crate) unsafe fn rebuild(first: *const c_void, to: &Target) -> *const c_void {
+    nodes(first).filter_map(|node| copy(node, to)).fold(std::ptr::null(), |rest, copy| {
+        (*copy.cast::<vk::BaseInStructure>()).p_next = rest.cast();
+        copy
+    })
+}

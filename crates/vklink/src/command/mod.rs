@@ -1,0 +1,181 @@
+//! Command buffers. Each is recorded once per device in its initial mask, as the program records.
+//! Recording touches only the command buffer's own state, so threads do not contend.
+
+pub(crate) mod barrier;
+pub(crate) mod copy;
+pub(crate) mod forward;
+pub(crate) mod pass;
+
+use std::{collections::HashSet, ops::Range, sync::Arc};
+
+use ash::{prelude::VkResult, vk, vk::Handle};
+use bumpalo::Bump;
+
+use crate::{
+    chain,
+    device::Device,
+    export::slice,
+    lower::Target,
+    object::{Below, Wrapped, indices},
+    plain::Event,
+    queue::peer::Parcel,
+    wsi::swapchain::Slot,
+};
+
+pub(crate) type Pool = HashSet<vk::CommandBuffer>;
+
+/// Something that a command implies beyond what the driver does, once it is known where it runs.
+#[derive(Clone)]
+pub(crate) enum Note {
+    QueryWritten(vk::QueryPool, u32),
+    QueriesReset(vk::QueryPool, Range<u32>),
+    Event(Arc<Event>),
+    PeerWrite(Arc<Parcel>),
+    /// A swapchain image changed layout.
+    Layout(Arc<Slot>, vk::ImageLayout),
+    /// A line for the trace.
+    Pass(Arc<str>),
+    /// A rule that is broken if the command runs.
+    Broken(&'static str, &'static str),
+}
+
+pub(crate) struct Recording {
+    pub device: Arc<Device>,
+    secondary: bool,
+    pub initial: u32,
+    pub current: u32,
+    pub pass: Option<pass::Pass>,
+    /// Each note with the devices that it holds for.
+    pub notes: Vec<(u32, Note)>,
+    /// An error that `vkEndCommandBuffer` must return.
+    pub error: Option<vk::Result>,
+    arena: Bump,
+}
+
+commands! { commands:
+    PFN_vkCreateCommandPool(device, info, _alloc, out) => device.data().replicate(
+        Pool::new(),
+        |member, _| member.device.create_command_pool(&(*info).queue_family_index(member.queue_family), None),
+        |below, pool| below.destroy_command_pool(pool, None),
+    ).map(|pool| *out = pool);
+    PFN_vkDestroyCommandPool(device, pool, _alloc) => if !pool.is_null() {
+        pool.data_mut().drain().for_each(|buffer| drop(buffer.release()));
+        destroy!(device, pool, destroy_command_pool)
+    };
+    PFN_vkResetCommandPool(device, pool, flags) => {
+        pool.data().iter().for_each(|buffer| buffer.data_mut().notes.clear());
+        device.data().each(|below, to| below.reset_command_pool(to.value(pool), flags))
+    };
+    PFN_vkTrimCommandPool(_device, _pool, _flags) => ();
+    PFN_vkAllocateCommandBuffers(device, info, out) => allocate(device.data(), &*info, out);
+    PFN_vkFreeCommandBuffers(device, pool, count, buffers) => {
+        let _ = device.data().each(|below, to| {
+            below.free_command_buffers(to.value(pool), slice(to.array(buffers, count), count));
+            Ok(())
+        });
+        for buffer in slice(buffers, count) {
+            pool.data_mut().remove(buffer);
+            buffer.release();
+        }
+    };
+    PFN_vkResetCommandBuffer(buffer, flags) => {
+        buffer.data_mut().notes.clear();
+        buffer.data().device.each(|below, to| below.reset_command_buffer(to.value(buffer), flags))
+    };
+    PFN_vkBeginCommandBuffer(buffer, info) => begin(buffer, &*info);
+    PFN_vkEndCommandBuffer(buffer) => {
+        let recording = buffer.data();
+        indices(recording.initial)
+            .try_for_each(|index| recording.device.members[index].device.end_command_buffer(buffer.on(index)))
+            .and(recording.error.map_or(Ok(()), Err))
+    };
+    PFN_vkCmdSetDeviceMask(buffer, mask) => buffer.data_mut().set_mask(mask);
+    PFN_vkCmdExecuteCommands(buffer, count, secondaries) => slice(secondaries, count).iter().for_each(|&secondary| {
+        let mask = buffer.data().current & secondary.data().initial;
+        record(buffer, mask, |below, commands, to| below.cmd_execute_commands(commands, &[to.value(secondary)]));
+        buffer.data_mut().notes.extend(secondary.data().notes.iter().map(|(noted, note)| (noted & mask, note.clone())));
+    });
+}
+
+/// Records a command on each device of `mask`.
+#[inline]
+pub(crate) unsafe fn record(buffer: vk::CommandBuffer, mask: u32, mut call: impl FnMut(&ash::Device, vk::CommandBuffer, &Target)) {
+    let recording = buffer.data();
+    for device in indices(mask) {
+        call(&recording.device.members[device].device, buffer.on(device), &Target { device, arena: &recording.arena });
+    }
+}
+
+unsafe fn allocate(device: &Arc<Device>, info: &vk::CommandBufferAllocateInfo, out: *mut vk::CommandBuffer) -> VkResult<()> {
+    let mut below = vec![Below::default(); info.command_buffer_count as usize];
+    out.write_bytes(0, below.len());
+    // After a failure, the earlier devices' buffers go when their pool does.
+    device.each(|driver, to| {
+        let buffers = driver.allocate_command_buffers(&info.command_pool(to.value(info.command_pool)))?;
+        below.iter_mut().zip(buffers).for_each(|(handles, buffer)| handles[to.device] = buffer.as_raw());
+        Ok(())
+    })?;
+    for (index, handles) in below.into_iter().enumerate() {
+        let recording = Recording {
+            device: device.clone(),
+            secondary: info.level == vk::CommandBufferLevel::SECONDARY,
+            initial: 0,
+            current: 0,
+            pass: None,
+            notes: Vec::new(),
+            error: None,
+            arena: Bump::new(),
+        };
+        *out.add(index) = vk::CommandBuffer::wrap(handles, recording);
+        info.command_pool.data_mut().insert(*out.add(index));
+    }
+    Ok(())
+}
+
+unsafe fn begin(buffer: vk::CommandBuffer, info: &vk::CommandBufferBeginInfo) -> VkResult<()> {
+    let recording = buffer.data_mut();
+    let device = &recording.device;
+    recording.initial = chain::find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(device.all(), |group| {
+        device.check_mask(group.device_mask, "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00106", "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00107")
+    });
+    (recording.current, recording.pass, recording.error) = (recording.initial, None, None);
+    recording.notes.clear();
+    recording.arena.reset();
+
+    let in_pass = info.flags.contains(vk::CommandBufferUsageFlags::RENDER_PASS_CONTINUE);
+    let inherited = if recording.secondary { info.p_inheritance_info.as_ref() } else { None };
+    indices(recording.initial).try_for_each(|index| {
+        let mut below = vk::CommandBufferBeginInfo::default().flags(info.flags);
+        let inherited = inherited.map(|i| match in_pass {
+            true => i.render_pass(i.render_pass.on(index)).framebuffer(i.framebuffer.on(index)),
+            false => i.render_pass(vk::RenderPass::null()).framebuffer(vk::Framebuffer::null()),
+        });
+        if let Some(inherited) = &inherited {
+            below = below.inheritance_info(inherited);
+        }
+        device.members[index].device.begin_command_buffer(buffer.on(index), &below)
+    })
+}
+
+impl Recording {
+    fn set_mask(&mut self, mask: u32) {
+        let shared = self.device.shared();
+        let mask = self.device.check_mask(mask, "VUID-vkCmdSetDeviceMask-deviceMask-00108", "VUID-vkCmdSetDeviceMask-deviceMask-00109");
+        let in_pass = self.pass.as_ref().map_or(u32::MAX, |pass| pass.mask);
+        require!(shared, mask & !self.initial == 0, "VUID-vkCmdSetDeviceMask-deviceMask-00110", "mask {mask:#b} exceeds the command buffer's {:#b}", self.initial);
+        require!(shared, mask & !in_pass == 0, "VUID-vkCmdSetDeviceMask-deviceMask-00111", "mask {mask:#b} exceeds the render pass's {in_pass:#b}");
+        self.current = mask & self.initial & in_pass;
+    }
+
+    pub fn note(&mut self, note: Note) {
+        self.notes.push((self.current, note));
+    }
+
+    /// Notes that the devices of `remote` use peer memory in a way that needs more than COPY_DST.
+    #[inline]
+    pub fn forbid_peer(&mut self, remote: u32, detail: &'static str) {
+        if remote & self.current != 0 {
+            self.notes.push((remote & self.current, Note::Broken("vklink-peer-memory-features", detail)));
+        }
+    }
+}

@@ -1,0 +1,141 @@
+//! Render passes and dynamic rendering, with a mask and an area per device.
+
+use std::ffi::c_void;
+
+use ash::{vk, vk::Handle};
+
+use super::{Note, Recording, record};
+use crate::{
+    MAX_DEVICES, chain,
+    export::slice,
+    object::{Wrapped, indices},
+};
+
+/// The layout in which a render pass leaves each attachment.
+pub(crate) type FinalLayouts = Vec<vk::ImageLayout>;
+
+/// The render pass instance being recorded.
+pub(crate) struct Pass {
+    pub mask: u32,
+    areas: [vk::Rect2D; MAX_DEVICES],
+    attachments: usize,
+    draws: u32,
+}
+
+commands! { commands:
+    PFN_vkCreateRenderPass(device, info, _alloc, out) => create!(device, out, create_render_pass, destroy_render_pass, |_| *info,
+        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
+    PFN_vkCreateRenderPass2(device, info, _alloc, out) => create!(device, out, create_render_pass2, destroy_render_pass, |_| *info,
+        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
+    PFN_vkDestroyRenderPass(device, pass, _alloc) => destroy!(device, pass, destroy_render_pass);
+    PFN_vkGetRenderAreaGranularity(device, pass, out) => *out = device.data().ask(|below, to| below.get_render_area_granularity(to.value(pass)));
+    PFN_vkCreateFramebuffer(device, info, _alloc, out) => {
+        let imageless = (*info).flags.contains(vk::FramebufferCreateFlags::IMAGELESS);
+        let views = slice((*info).p_attachments, if imageless { 0 } else { (*info).attachment_count });
+        create!(device, out, create_framebuffer, destroy_framebuffer, |to| to.value(*info), views.to_vec())
+    };
+    PFN_vkDestroyFramebuffer(device, framebuffer, _alloc) => destroy!(device, framebuffer, destroy_framebuffer);
+
+    PFN_vkCmdBeginRenderPass(buffer, info, contents) => {
+        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
+        record(buffer, mask, |below, commands, to| below.cmd_begin_render_pass(commands, &to.value(*info).render_area(areas[to.device]), contents))
+    };
+    PFN_vkCmdBeginRenderPass2(buffer, info, subpass) => {
+        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
+        record(buffer, mask, |below, commands, to| below.cmd_begin_render_pass2(commands, &to.value(*info).render_area(areas[to.device]), &*subpass))
+    };
+    PFN_vkCmdBeginRendering(buffer, info) => {
+        let attachments = slice((*info).p_color_attachments, (*info).color_attachment_count).iter().chain((*info).p_depth_attachment.as_ref());
+        let views: smallvec::SmallVec<[_; 9]> = attachments.map(|a| a.image_view).filter(|view| !view.is_null()).collect();
+        let (mask, areas) = buffer.data_mut().begin_pass((*info).p_next, (*info).render_area, &views);
+        record(buffer, mask, |below, commands, to| below.cmd_begin_rendering(commands, &to.value(*info).render_area(areas[to.device])))
+    };
+    PFN_vkCmdNextSubpass(buffer, contents) => record(buffer, buffer.data().pass_mask(), |below, commands, _| below.cmd_next_subpass(commands, contents));
+    PFN_vkCmdNextSubpass2(buffer, begin, end) => record(buffer, buffer.data().pass_mask(), |below, commands, _| below.cmd_next_subpass2(commands, &*begin, &*end));
+    PFN_vkCmdEndRenderPass(buffer) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass(commands));
+    PFN_vkCmdEndRenderPass2(buffer, end) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass2(commands, &*end));
+    PFN_vkCmdEndRendering(buffer) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_rendering(commands));
+}
+
+macro_rules! vuid {
+    ($rule:literal) => {
+        concat!("VUID-VkDeviceGroupRenderPassBeginInfo-", $rule)
+    };
+}
+
+impl Recording {
+    unsafe fn begin_render_pass(&mut self, info: &vk::RenderPassBeginInfo) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
+        let views = chain::find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
+            .filter(|imageless| imageless.attachment_count > 0)
+            .map_or(&info.framebuffer.data()[..], |imageless| slice(imageless.p_attachments, imageless.attachment_count));
+        let begun = self.begin_pass(info.p_next, info.render_area, views);
+        for (view, &layout) in views.iter().zip(info.render_pass.data()) {
+            if let Some(slot) = &view.data().data().slot {
+                self.note(Note::Layout(slot.clone(), layout));
+            }
+        }
+        begun
+    }
+
+    unsafe fn begin_pass(&mut self, chain: *const c_void, area: vk::Rect2D, views: &[vk::ImageView]) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
+        let (device, shared) = (&self.device, self.device.shared());
+        let (mut mask, mut areas) = (self.initial, [area; MAX_DEVICES]);
+        if let Some(group) = chain::find::<vk::DeviceGroupRenderPassBeginInfo>(chain) {
+            mask = device.check_mask(group.device_mask, vuid!("deviceMask-00905"), vuid!("deviceMask-00906"));
+            require!(shared, mask & !self.initial == 0, vuid!("deviceMask-00907"), "mask {mask:#b} exceeds the command buffer's {:#b}", self.initial);
+            mask &= self.initial;
+            let listed = slice(group.p_device_render_areas, group.device_render_area_count);
+            let count = device.members.len();
+            require!(shared, listed.is_empty() || listed.len() == count, vuid!("deviceRenderAreaCount-00908"), "{} areas for {count} devices", listed.len());
+            for (index, &given) in listed.iter().enumerate().take(count) {
+                let (offset, extent, limit) = (given.offset, given.extent, device.max_framebuffer);
+                let rules = [
+                    (offset.x >= 0, vuid!("offset-06166")),
+                    (offset.y >= 0, vuid!("offset-06167")),
+                    (i64::from(offset.x) + i64::from(extent.width) <= limit.width.into(), vuid!("offset-06168")),
+                    (i64::from(offset.y) + i64::from(extent.height) <= limit.height.into(), vuid!("offset-06169")),
+                    (extent.width > 0, vuid!("extent-08998")),
+                    (extent.height > 0, vuid!("extent-08999")),
+                ];
+                areas[index] = given;
+                for (holds, vuid) in rules {
+                    if !require!(shared, holds, vuid, "device {index} has the area {given:?}") {
+                        // A driver may crash on such an area, so that device sits the pass out.
+                        mask &= !(1 << index);
+                    }
+                }
+            }
+        }
+        self.current = mask;
+        for view in views {
+            self.forbid_peer(view.data().data().binding.remote, "rendering to peer memory needs GENERIC_DST");
+        }
+        self.pass = Some(Pass { mask, areas, attachments: views.len(), draws: 0 });
+        (mask, areas)
+    }
+
+    fn pass_mask(&self) -> u32 {
+        self.pass.as_ref().map_or(0, |pass| pass.mask)
+    }
+
+    /// Counts a draw, and gives the mask that it runs under.
+    #[inline]
+    pub(super) fn count_draw(&mut self) -> u32 {
+        if let Some(pass) = &mut self.pass {
+            pass.draws += 1;
+        }
+        self.current
+    }
+
+    fn end_pass(&mut self) -> u32 {
+        let Some(Pass { mask, areas, attachments, draws }) = self.pass.take() else { return 0 };
+        if self.device.shared().config.trace {
+            for index in indices(mask) {
+                let vk::Rect2D { offset, extent } = areas[index];
+                let line = format!("area={},{},{},{} attachments={attachments} draws={draws}", offset.x, offset.y, extent.width, extent.height);
+                self.notes.push((1 << index, Note::Pass(line.into())));
+            }
+        }
+        mask
+    }
+}

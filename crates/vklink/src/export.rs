@@ -1,0 +1,191 @@
+//! How Rust functions become Vulkan entry points, and how they are found by name.
+
+use std::{
+    ffi::{CStr, c_char},
+    fmt,
+    io::Write,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
+
+use ash::{prelude::VkResult, vk};
+
+/// Makes an entry point from an expression. ash's `PFN_*` type gives the arguments their types, and
+/// a panic in the expression becomes an error result.
+macro_rules! export {
+    ($pfn:ident($($arg:ident),*) => $body:expr) => {{
+        #[allow(non_camel_case_types, clippy::too_many_arguments)]
+        unsafe extern "system" fn enter<F: Fn($($arg),*) -> O, O: $crate::export::Reply, $($arg),*>(
+            $($arg: $arg),*
+        ) -> O::Raw {
+            const { assert!(size_of::<F>() == 0) };
+            // A closure that captures nothing has no bytes, so any aligned address holds one.
+            let body = std::ptr::NonNull::<F>::dangling().as_ref();
+            $crate::export::guard(|| body($($arg),*))
+        }
+        #[allow(non_camel_case_types)]
+        unsafe fn typed<F: Fn($($arg),*) -> O, O: $crate::export::Reply, $($arg),*>(
+            _signature: Option<unsafe extern "system" fn($($arg),*) -> O::Raw>,
+            _body: F,
+        ) -> ash::vk::PFN_vkVoidFunction {
+            Some(std::mem::transmute::<*const (), unsafe extern "system" fn()>(
+                enter::<F, O, $($arg),*> as *const (),
+            ))
+        }
+        typed(None::<ash::vk::$pfn>, |$($arg),*| $body)
+    }};
+}
+
+/// Defines a module's table of entry points.
+macro_rules! commands {
+    ($table:ident: $($pfn:ident($($arg:ident),*) => $body:expr;)*) => {
+        pub(crate) unsafe fn $table(name: &str) -> ash::vk::PFN_vkVoidFunction {
+            $(if name == &stringify!($pfn)["PFN_".len()..] {
+                return export!($pfn($($arg),*) => $body);
+            })*
+            None
+        }
+    };
+}
+
+/// Writes to `$out` an object made on every device by ash's `$create`, from `$info`.
+macro_rules! create {
+    ($device:ident, $out:ident, $create:ident, $destroy:ident, |$to:pat_param| $info:expr, $data:expr) => {
+        $device
+            .data()
+            .replicate($data, |member, $to| member.device.$create(&$info, None), |below, made| below.$destroy(made, None))
+            .map(|handle| *$out = handle)
+    };
+}
+
+/// Destroys an object on every device by ash's `$destroy`.
+macro_rules! destroy {
+    ($device:ident, $handle:ident, $destroy:ident) => {{
+        $device.data().destroy($handle, |below, handle| below.$destroy(handle, None));
+    }};
+}
+
+/// Reports `$vuid` in strict mode unless `$holds`, and evaluates to `$holds`.
+macro_rules! require {
+    ($shared:expr, $holds:expr, $vuid:expr, $($detail:tt)*) => {{
+        let holds: bool = $holds;
+        if !holds {
+            $shared.report($vuid, format_args!($($detail)*));
+        }
+        holds
+    }};
+}
+
+/// A value that an entry point returns.
+pub(crate) trait Reply {
+    type Raw;
+    fn raw(self) -> Self::Raw;
+    fn after_panic() -> Self::Raw;
+}
+
+macro_rules! replies {
+    ($($ty:ty => $after_panic:expr),*) => {$(
+        impl Reply for $ty {
+            type Raw = Self;
+            fn raw(self) -> Self { self }
+            fn after_panic() -> Self { $after_panic }
+        }
+    )*};
+}
+replies!(() => (), u64 => 0, vk::Bool32 => vk::FALSE, vk::Result => vk::Result::ERROR_UNKNOWN, vk::PFN_vkVoidFunction => None);
+
+impl Reply for VkResult<()> {
+    type Raw = vk::Result;
+
+    fn raw(self) -> vk::Result {
+        self.err().unwrap_or(vk::Result::SUCCESS)
+    }
+
+    fn after_panic() -> vk::Result {
+        vk::Result::ERROR_UNKNOWN
+    }
+}
+
+#[inline]
+pub(crate) fn guard<O: Reply>(body: impl FnOnce() -> O) -> O::Raw {
+    catch_unwind(AssertUnwindSafe(body)).map_or_else(|_| O::after_panic(), O::raw)
+}
+
+/// Writes one whole line to standard error, and carries on if that is closed.
+pub(crate) fn say(message: fmt::Arguments) {
+    let _ = std::io::stderr().write_all(format!("vklink: {message}\n").as_bytes());
+}
+
+pub(crate) unsafe fn name<'a>(name: *const c_char) -> Option<&'a str> {
+    name.as_ref().and_then(|name| CStr::from_ptr(name).to_str().ok())
+}
+
+/// A Vulkan array, whose pointer may be null or dangling when its length is zero.
+pub(crate) unsafe fn slice<'a, T>(first: *const T, len: u32) -> &'a [T] {
+    if len == 0 || first.is_null() { &[] } else { std::slice::from_raw_parts(first, len as usize) }
+}
+
+/// Answers an enumeration call.
+pub(crate) unsafe fn fill<T: Copy>(items: &[T], count: *mut u32, out: *mut T) -> VkResult<()> {
+    fill_with(items, count, out, |item, slot| slot.write(*item))
+}
+
+/// Answers an enumeration call whose elements have a header that the caller owns.
+pub(crate) unsafe fn fill_with<S, T>(
+    items: &[S],
+    count: *mut u32,
+    out: *mut T,
+    write: impl Fn(&S, *mut T),
+) -> VkResult<()> {
+    if out.is_null() {
+        *count = items.len() as u32;
+        return Ok(());
+    }
+    let written = items.len().min(*count as usize);
+    for (index, item) in items[..written].iter().enumerate() {
+        write(item, out.add(index));
+    }
+    *count = written as u32;
+    if written < items.len() { Err(vk::Result::INCOMPLETE) } else { Ok(()) }
+}
+
+type Table = unsafe fn(&str) -> vk::PFN_vkVoidFunction;
+
+/// Every extension on offer that has commands was either promoted to the core, where its commands
+/// lose their suffix, or has its own rows in a table.
+unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
+    let promoted = ["KHR", "EXT"].iter().find_map(|suffix| name.strip_suffix(suffix));
+    [Some(name), promoted].into_iter().flatten().find_map(|name| tables.iter().find_map(|table| table(name)))
+}
+
+pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFunction {
+    find(&[crate::physical::commands, crate::wsi::surface::physical_commands], name)
+}
+
+pub(crate) unsafe fn instance_command(name: &str) -> vk::PFN_vkVoidFunction {
+    find(&[crate::instance::commands, crate::wsi::surface::commands], name)
+        .or_else(|| physical_device_command(name))
+        .or_else(|| device_command(name))
+}
+
+pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
+    use crate::*;
+    let tables: &[Table] = &[
+        command::commands,
+        command::forward::commands,
+        command::barrier::commands,
+        command::pass::commands,
+        command::copy::commands,
+        descriptor::commands,
+        device::commands,
+        memory::commands,
+        pipeline::commands,
+        plain::commands,
+        query::commands,
+        queue::submit::commands,
+        queue::sync::commands,
+        resource::commands,
+        wsi::present::commands,
+        wsi::swapchain::commands,
+    ];
+    find(tables, name)
+}

@@ -1,0 +1,165 @@
+//! The resources through which a game steers the plugin.
+
+use std::path::PathBuf;
+
+use bevy_ecs::{reflect::ReflectResource, resource::Resource};
+use bevy_reflect::{Reflect, std_traits::ReflectDefault};
+
+use crate::{DeviceMask, GroupPresentMode, SplitAxis, Strategy};
+
+/// Which devices to use, and how they share the work.
+///
+/// A change takes effect within the frames in flight, except to [`devices`](Self::devices).
+#[derive(Resource, Debug, Clone, PartialEq, Reflect)]
+#[reflect(Resource, Default)]
+#[non_exhaustive]
+pub struct DeviceGroupConfig {
+    /// The devices of the group. Read once, before the first frame.
+    pub devices: DeviceSelection,
+    /// The devices that draw. The others may still present.
+    pub active: DeviceMask,
+    /// How the active devices share the work.
+    pub strategy: Strategy,
+    /// Which way [`Strategy::Split`] cuts.
+    pub split_axis: SplitAxis,
+    /// How much each device gets.
+    pub balancing: Balancing,
+    /// Spaces the frames of [`Strategy::Alternate`] evenly.
+    pub pacing: bool,
+    /// How many frames the devices may have unfinished, from 1 to 16. `None` is 2, or in
+    /// [`Strategy::Alternate`] one per active device.
+    pub frames_in_flight: Option<u32>,
+    /// While set, each device's work is written to this file in Chrome's trace format.
+    pub trace: Option<PathBuf>,
+}
+
+impl Default for DeviceGroupConfig {
+    fn default() -> Self {
+        Self {
+            devices: DeviceSelection::Auto,
+            active: DeviceMask::ALL,
+            strategy: Strategy::Auto,
+            split_axis: SplitAxis::Rows,
+            balancing: Balancing::Measured,
+            pacing: true,
+            frames_in_flight: None,
+            trace: None,
+        }
+    }
+}
+
+impl DeviceGroupConfig {
+    /// Sets [`devices`](Self::devices).
+    #[must_use]
+    pub fn with_devices(self, devices: DeviceSelection) -> Self {
+        Self { devices, ..self }
+    }
+
+    /// Sets [`strategy`](Self::strategy).
+    #[must_use]
+    pub fn with_strategy(self, strategy: Strategy) -> Self {
+        Self { strategy, ..self }
+    }
+
+    /// Sets [`split_axis`](Self::split_axis).
+    #[must_use]
+    pub fn with_split_axis(self, split_axis: SplitAxis) -> Self {
+        Self { split_axis, ..self }
+    }
+
+    /// Sets [`balancing`](Self::balancing).
+    #[must_use]
+    pub fn with_balancing(self, balancing: Balancing) -> Self {
+        Self { balancing, ..self }
+    }
+}
+
+/// Where the group's devices come from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Reflect)]
+#[non_exhaustive]
+pub enum DeviceSelection {
+    /// The largest hardware group that can present, else the best single GPU.
+    #[default]
+    Auto,
+    /// The best single GPU.
+    Single,
+    /// The machine's identical, unbridged GPUs, joined by `vklink`.
+    Linked,
+    /// Devices that `vklink` makes on one GPU, for development and tests.
+    Virtual {
+        /// How many, from 1 to 8.
+        count: u32,
+        /// How they are wired to the display.
+        topology: Topology,
+    },
+}
+
+/// How virtual devices are wired to the display.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Reflect)]
+#[non_exhaustive]
+pub enum Topology {
+    /// Device 0 can present from all: LOCAL, REMOTE and SUM.
+    #[default]
+    Bridge,
+    /// Device 0 can present only from itself: LOCAL.
+    Peer,
+    /// Each device presents one column of the surface: LOCAL and LOCAL_MULTI_DEVICE.
+    Wall,
+}
+
+impl Topology {
+    pub(crate) fn to_link(self) -> vklink::Topology {
+        match self {
+            Self::Bridge => vklink::Topology::Bridge,
+            Self::Peer => vklink::Topology::Peer,
+            Self::Wall => vklink::Topology::Wall,
+        }
+    }
+}
+
+/// How much of the work each device gets.
+#[derive(Debug, Clone, PartialEq, Default, Reflect)]
+#[non_exhaustive]
+pub enum Balancing {
+    /// Split lines and camera assignments follow measured GPU time.
+    #[default]
+    Measured,
+    /// Stripes follow these weights, one per device of the group; none means equal stripes. Cameras
+    /// are spread by their size.
+    Weights(Vec<f32>),
+}
+
+/// The present modes that a game wants.
+#[derive(Resource, Debug, Clone, PartialEq, Eq, Reflect)]
+#[reflect(Resource, Default)]
+#[non_exhaustive]
+pub struct PresentModeRequest {
+    /// In order of preference. Empty leaves the choice to the plugin.
+    pub modes: Vec<GroupPresentMode>,
+    /// If none of the modes is usable, the plugin picks another. Without this it refuses the
+    /// request, and the last plan that worked keeps running.
+    pub allow_fallback: bool,
+}
+
+impl Default for PresentModeRequest {
+    fn default() -> Self {
+        Self::automatic()
+    }
+}
+
+impl PresentModeRequest {
+    /// The best mode for the strategy.
+    pub fn automatic() -> Self {
+        Self::prefer([])
+    }
+
+    /// The first usable of `modes`, else the best for the strategy.
+    pub fn prefer(modes: impl IntoIterator<Item = GroupPresentMode>) -> Self {
+        Self { modes: modes.into_iter().collect(), allow_fallback: true }
+    }
+
+    /// The first usable of `modes`, and no other.
+    pub fn require(modes: impl IntoIterator<Item = GroupPresentMode>) -> Self {
+        Self { allow_fallback: false, ..Self::prefer(modes) }
+    }
+}

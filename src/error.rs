@@ -1,0 +1,70 @@
+//! Errors that stop the plugin.
+
+use ash::vk;
+
+use crate::BrokenRule;
+
+/// Why the plugin cannot start or go on. It logs the error, and the app exits with a failure.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeviceGroupError {
+    /// An environment variable has a value that it cannot take.
+    #[error("{name} is `{value}`; the valid values are {valid}")]
+    Variable {
+        /// The variable.
+        name: &'static str,
+        /// What it holds.
+        value: String,
+        /// What it may hold.
+        valid: String,
+    },
+    /// The machine has no Vulkan loader, or no driver behind it.
+    #[error(
+        "Vulkan is not available ({0}). Install the Vulkan driver for your GPU; on Debian or Ubuntu \
+         that is `apt install libvulkan1 mesa-vulkan-drivers`"
+    )]
+    NoDriver(String),
+    /// `vklink` could not build the virtual or linked group.
+    #[error("the device group could not be built: {0}")]
+    Link(String),
+    /// The driver lacks something that the plugin needs.
+    #[error("{0}")]
+    Unsupported(&'static str),
+    /// The app is put together in a way that cannot work. The text gives the fix.
+    #[error("{0}")]
+    Setup(&'static str),
+    /// Going on would break a rule of the Vulkan specification.
+    #[error(transparent)]
+    Rule(#[from] BrokenRule),
+    /// A Vulkan call failed.
+    #[error("{call} failed: {result} ({result:?})")]
+    Vulkan {
+        /// The call.
+        call: &'static str,
+        /// What it returned.
+        result: vk::Result,
+    },
+    /// A [`Painter`](crate::native::Painter), or wgpu, could not be set up on the group.
+    #[error("the renderer could not be set up on the device group: {0}")]
+    Renderer(String),
+}
+
+impl DeviceGroupError {
+    pub(crate) fn vulkan_result(&self) -> Option<vk::Result> {
+        match self {
+            Self::Vulkan { result, .. } => Some(*result),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_device_lost(&self) -> bool {
+        self.vulkan_result() == Some(vk::Result::ERROR_DEVICE_LOST)
+    }
+
+    pub(crate) fn from_link(error: vklink::Error) -> Self {
+        match error {
+            vklink::Error::NoDriver(cause) => Self::NoDriver(cause),
+            other => Self::Link(other.to_string()),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+#![doc = include_str!("../README.md")]
+
+mod camera;
+mod config;
+pub mod diagnostics;
+#[cfg(feature = "bevy_render")]
+mod engine;
+mod env;
+mod error;
+mod messages;
+pub mod native;
+#[cfg(feature = "overlay")]
+mod overlay;
+mod plan;
+mod plugin;
+mod render;
+mod status;
+mod survey;
+mod vulkan;
+
+pub use ash;
+pub use camera::{DeviceAffinity, DeviceRenderAreas};
+pub use config::{Balancing, DeviceGroupConfig, DeviceSelection, PresentModeRequest, Topology};
+#[cfg(feature = "bevy_render")]
+pub use engine::SplitSafePasses;
+pub use error::DeviceGroupError;
+pub use messages::{CaptureWindow, DeviceGroupLost, WindowCaptured};
+#[cfg(feature = "overlay")]
+pub use overlay::{DeviceGroupOverlay, DeviceGroupOverlayPlugin};
+pub use plan::{
+    MAX_DEVICES,
+    capabilities::{GroupCapabilities, GroupPresentMode, GroupPresentModes},
+    mask::DeviceMask,
+    reason::Reason,
+    rules::BrokenRule,
+    strategy::{AutoChoice, SplitAxis, Strategy},
+};
+pub use plugin::DeviceGroupPresentPlugin;
+pub use render::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
+pub use status::{DeviceGroupStatus, DeviceSource, PassPolicy, PassStatus, WindowStatus};
+pub use survey::{GroupInfo, PeerFeatures, survey};
+
+/// What most games need.
+pub mod prelude {
+    #[cfg(feature = "overlay")]
+    pub use crate::DeviceGroupOverlayPlugin;
+    pub use crate::{
+        Balancing, DeviceAffinity, DeviceGroupConfig, DeviceGroupPresentPlugin, DeviceGroupStatus, DeviceMask, DeviceRenderAreas,
+        DeviceSelection, GroupPresentMode, PresentModeRequest, SplitAxis, Strategy, Topology,
+    };
+}
+
+/// The later pages of the manual, so that their code is compiled too.
+#[cfg(all(doctest, feature = "overlay"))]
+#[doc = include_str!("../docs/configuration.md")]
+#[doc = include_str!("../docs/bevy-effects.md")]
+#[doc = include_str!("../docs/drawing-with-ash.md")]
+struct Manual;

@@ -1,0 +1,179 @@
+//! Moving split lines until every device takes as long as the others.
+
+use super::{MAX_DEVICES, layout::Shares, mask::DeviceMask};
+
+/// No device's stripe shrinks below this share, so that its speed can still be measured.
+const SMALLEST_SHARE: f32 = 0.02;
+/// Lines rest while the slowest device is within this fraction of the mean.
+const TOLERANCE: f32 = 0.015;
+const LARGEST_GAIN: f32 = 0.6;
+const SMALLEST_GAIN: f32 = 0.04;
+
+#[derive(Debug, Default)]
+pub struct Balancer {
+    devices: DeviceMask,
+    /// Where each device's stripe ends, from 0 to 1.
+    lines: Shares,
+    /// Per line, the part of the way to its target that it moves in a frame.
+    gains: Shares,
+    last_steps: Shares,
+}
+
+impl Balancer {
+    /// The shares for the next frame. A new set of devices starts level.
+    pub fn shares(&mut self, devices: DeviceMask) -> Shares {
+        if self.devices != devices {
+            let lines = running_sum(devices, &[1.0; MAX_DEVICES]);
+            *self = Self { devices, lines, gains: [LARGEST_GAIN; MAX_DEVICES], last_steps: Shares::default() };
+        }
+        let (mut shares, mut start) = (Shares::default(), 0.0);
+        for device in devices.iter() {
+            shares[device] = (self.lines[device] - start).max(SMALLEST_SHARE);
+            start = self.lines[device];
+        }
+        shares
+    }
+
+    /// Learns from a finished frame that was drawn with `shares`, some frames ago.
+    pub fn observe(&mut self, shares: &Shares, seconds: &Shares) {
+        let devices = self.devices;
+        let measured = |device: usize| shares[device] > 0.0 && seconds[device] > 0.0 && seconds[device].is_finite();
+        let mean = devices.iter().map(|d| seconds[d]).sum::<f32>() / devices.len() as f32;
+        if !devices.iter().all(measured) || devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE)) {
+            return;
+        }
+
+        // With cost spread evenly inside each stripe, this is where the lines would level it.
+        let (edges, costs) = (running_sum(devices, shares), running_sum(devices, seconds));
+        let position_of = |cost: f32| {
+            let (mut edge, mut spent) = (0.0, 0.0);
+            for device in devices.iter() {
+                if cost <= costs[device] {
+                    return edge + (edges[device] - edge) * (cost - spent) / (costs[device] - spent).max(f32::EPSILON);
+                }
+                (edge, spent) = (edges[device], costs[device]);
+            }
+            1.0
+        };
+        let mut floor = 0.0;
+        for (rank, device) in devices.iter().enumerate().take(devices.len().saturating_sub(1)) {
+            let step = position_of((rank + 1) as f32 / devices.len() as f32) - self.lines[device];
+            // A line that turns back is overshooting or chasing noise. One that keeps going is late.
+            let change = if step * self.last_steps[device] < 0.0 { 0.4 } else { 1.35 };
+            self.gains[device] = (self.gains[device] * change).clamp(SMALLEST_GAIN, LARGEST_GAIN);
+            self.last_steps[device] = step;
+            let ceiling = 1.0 - SMALLEST_SHARE * (devices.len() - rank - 1) as f32;
+            floor = (self.lines[device] + step * self.gains[device]).max(floor + SMALLEST_SHARE).min(ceiling);
+            self.lines[device] = floor;
+        }
+    }
+}
+
+/// Per device, the fraction of the total that it and the devices before it hold.
+fn running_sum(devices: DeviceMask, values: &Shares) -> Shares {
+    let total: f32 = devices.iter().map(|device| values[device]).sum();
+    let (mut sums, mut sum) = (Shares::default(), 0.0);
+    for device in devices.iter() {
+        sum += values[device];
+        sums[device] = sum / total;
+    }
+    sums
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    /// A scene as its cost from the top down to a position, on devices of given slowness.
+    #[derive(Clone, Copy)]
+    struct Load {
+        count: usize,
+        cost_until: fn(f32) -> f32,
+        slowness: Shares,
+        noise: f32,
+    }
+
+    const EVEN: Load = Load { count: 2, cost_until: |y| y, slowness: [1.0; MAX_DEVICES], noise: 0.0 };
+    const HEAVY_BOTTOM: fn(f32) -> f32 = |y| 0.4 * y.min(0.5) + 1.6 * (y - 0.5).max(0.0);
+    const HEAVY_TOP: fn(f32) -> f32 = |y| 1.0 - HEAVY_BOTTOM(1.0 - y);
+
+    impl Load {
+        /// The cost adds up to 1, so perfect sharing takes one over the summed speeds.
+        fn best(&self) -> f32 {
+            1.0 / self.slowness[..self.count].iter().map(|s| 1.0 / s).sum::<f32>()
+        }
+
+        /// Per frame, its time over the best, and its first line. Measurements come two frames late.
+        fn run(&self, balancer: &mut Balancer, frames: usize) -> Vec<(f32, f32)> {
+            let (devices, mut random, mut in_flight) = (DeviceMask::first(self.count), fastrand::Rng::with_seed(7), VecDeque::new());
+            let frame = |_| {
+                let shares = balancer.shares(devices);
+                let (edges, mut seconds) = (running_sum(devices, &shares), Shares::default());
+                for device in devices.iter() {
+                    let start = device.checked_sub(1).map_or(0.0, |before| edges[before]);
+                    seconds[device] = ((self.cost_until)(edges[device]) - (self.cost_until)(start)) * self.slowness[device];
+                }
+                in_flight.push_back((shares, seconds.map(|s| s * (1.0 + self.noise * (random.f32() * 2.0 - 1.0)))));
+                if in_flight.len() > 2 {
+                    let (shares, seconds) = in_flight.pop_front().unwrap();
+                    balancer.observe(&shares, &seconds);
+                }
+                (seconds.into_iter().fold(0.0, f32::max) / self.best(), edges[0])
+            };
+            (0..frames).map(frame).collect()
+        }
+
+        fn settles(&self, balancer: &mut Balancer) {
+            let frames = self.run(balancer, 80);
+            assert!(frames[29..].iter().all(|&(ratio, _)| ratio < 1.05), "{} devices: {frames:?}", self.count);
+        }
+    }
+
+    #[test]
+    fn uneven_scenes_settle_within_thirty_frames() {
+        for count in 2..=8 {
+            for cost_until in [HEAVY_BOTTOM, HEAVY_TOP, |y| y * y * y] {
+                Load { count, cost_until, ..EVEN }.settles(&mut Balancer::default());
+            }
+        }
+    }
+
+    #[test]
+    fn a_slower_device_gets_less() {
+        for count in 2..=8 {
+            let mut load = Load { count, ..EVEN };
+            load.slowness[1] = 2.0;
+            load.settles(&mut Balancer::default());
+        }
+    }
+
+    #[test]
+    fn a_sudden_change_is_followed() {
+        for count in [2, 4, 8] {
+            let mut balancer = Balancer::default();
+            Load { count, cost_until: HEAVY_BOTTOM, noise: 0.03, ..EVEN }.run(&mut balancer, 100);
+            Load { count, cost_until: HEAVY_TOP, ..EVEN }.settles(&mut balancer);
+        }
+    }
+
+    #[test]
+    fn noise_does_not_make_the_line_hunt() {
+        let frames = Load { cost_until: HEAVY_BOTTOM, noise: 0.1, ..EVEN }.run(&mut Balancer::default(), 400);
+        let steady = &frames[40..];
+        let travel: f32 = steady.windows(2).map(|pair| (pair[1].1 - pair[0].1).abs()).sum();
+        assert!(travel / (steady.len() as f32) < 0.002, "the line moved {travel}");
+        assert!(steady.iter().map(|frame| frame.0).sum::<f32>() / (steady.len() as f32) < 1.02);
+    }
+
+    #[test]
+    fn broken_measurements_change_nothing() {
+        let mut balancer = Balancer::default();
+        let shares = balancer.shares(DeviceMask::first(2));
+        for bad in [0.0, -1.0, f32::NAN, f32::INFINITY] {
+            balancer.observe(&shares, &[bad, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0]);
+        }
+        assert_eq!(balancer.shares(DeviceMask::first(2)), shares);
+    }
+}

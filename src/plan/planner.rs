@@ -1,0 +1,177 @@
+//! One frame's plan for every render target, from the request and what was measured.
+
+use bevy_math::{URect, UVec2};
+
+use super::{
+    MAX_DEVICES,
+    balance::Balancer,
+    capabilities::{GroupCapabilities, GroupPresentMode, SurfaceOffer},
+    layout::{Areas, CameraInput, Layout, Shares, full},
+    mask::DeviceMask,
+    negotiate::{Move, Terms, route},
+    reason::{Reason, note},
+    rules::{BrokenRule, ValidPresent},
+    spread::Spreader,
+    strategy::{AutoChoice, Effects, SplitAxis, Strategy},
+};
+
+/// What the game asks for. Any value is accepted.
+#[derive(Debug, Clone, Copy)]
+pub struct Request<'a> {
+    pub strategy: Strategy,
+    pub active: DeviceMask,
+    pub axis: SplitAxis,
+    /// Fixed weights, or `None` to balance.
+    pub weights: Option<&'a [f32]>,
+    /// Empty for automatic.
+    pub modes: &'a [GroupPresentMode],
+    pub allow_fallback: bool,
+}
+
+/// What a target runs with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Outcome {
+    pub strategy: Strategy,
+    pub active: DeviceMask,
+    /// `None` for a target that is not presented.
+    pub mode: Option<GroupPresentMode>,
+}
+
+/// A window or an image: the planner's input for it, and its plan.
+#[derive(Debug, Default)]
+pub struct Target {
+    pub size: UVec2,
+    /// `None` for an image, and for a window that cannot be presented at the moment.
+    pub surface: Option<SurfaceOffer>,
+    /// In drawing order.
+    pub cameras: Vec<CameraInput>,
+
+    pub outcome: Option<Outcome>,
+    pub layout: Layout,
+    pub moves: Vec<Move>,
+    pub present: Option<ValidPresent>,
+    pub reasons: Vec<Reason>,
+}
+
+#[derive(Debug, Default)]
+pub struct Planner {
+    pub balancer: Balancer,
+    pub spreader: Spreader,
+    pub effects: Effects,
+    /// What the request came to.
+    pub strategy: Strategy,
+    pub active: DeviceMask,
+    pub auto: Option<AutoChoice>,
+    pub reasons: Vec<Reason>,
+    pub shares: Shares,
+    /// The shares came from the balancer and decided this frame's lines.
+    pub balancing: bool,
+    frame: usize,
+}
+
+impl Planner {
+    /// Settles the strategy, and each target's present mode.
+    pub fn negotiate(&mut self, group: &GroupCapabilities, request: &Request, targets: &mut [Target]) {
+        self.reasons.clear();
+        let absent = request.active & !group.devices;
+        if (request.active & group.devices).is_empty() {
+            self.reasons.push(Reason::NoActiveDevice);
+        } else if !absent.is_empty() && request.active != DeviceMask::ALL {
+            self.reasons.push(Reason::AbsentDevices(absent));
+        }
+        let active = (request.active & group.devices).or(group.devices);
+        self.active = active;
+
+        self.auto = (request.strategy == Strategy::Auto).then(|| {
+            targets.iter_mut().for_each(|target| target.layout.stack(target.size, active, &target.cameras));
+            let windows = || targets.iter().filter_map(|target| Some((target.surface.as_ref()?, &target.layout)));
+            let spans = |surface: &SurfaceOffer| surface.modes.contains(GroupPresentMode::LocalMultiDevice) && surface.displays().len() > 1;
+            let separate = windows().flat_map(|(_, layout)| &layout.layers).filter(|layer| layer.base).count();
+            AutoChoice::new(active.len(), windows().any(|(surface, _)| spans(surface)), separate, self.effects)
+        });
+        self.strategy = self.auto.map_or(request.strategy, AutoChoice::strategy);
+        if active.len() == 1 && self.strategy != Strategy::Single {
+            self.reasons.push(Reason::OneDevice);
+            self.strategy = Strategy::Single;
+        }
+        for target in targets {
+            target.reasons.clear();
+            target.outcome = self.settle(group, request, target);
+        }
+    }
+
+    fn settle(&self, group: &GroupCapabilities, request: &Request, target: &mut Target) -> Option<Outcome> {
+        let wanted = Outcome { strategy: self.strategy, active: self.active, mode: None };
+        let Some(surface) = &target.surface else { return Some(wanted) };
+        let terms = |Outcome { strategy, active, .. }| {
+            let drawing = if strategy == Strategy::Single { DeviceMask::only(active.lowest()) } else { active };
+            Terms { group, surface, strategy, drawing }
+        };
+        let mode = terms(wanted).requested(request.modes, &mut target.reasons);
+        let free_to_choose = request.allow_fallback || request.modes.is_empty();
+        if let Some(mode) = mode.or_else(|| terms(wanted).automatic().filter(|_| free_to_choose)) {
+            return Some(Outcome { mode: Some(mode), ..wanted });
+        }
+        let last_good = target.outcome.filter(|&last| last.mode.is_some_and(|mode| terms(last).check(mode).is_ok()));
+        target.reasons.push(if last_good.is_some() { Reason::Refused } else { Reason::NothingUsable });
+        last_good.or(Some(wanted))
+    }
+
+    /// Gives each camera its areas, and each window its moves and its present.
+    pub fn assign(&mut self, group: &GroupCapabilities, request: &Request, targets: &mut [Target]) -> Result<(), BrokenRule> {
+        self.frame = self.frame.wrapping_add(1);
+        self.shares = match request.weights {
+            None => self.balancer.shares(self.active),
+            Some(weights) => fixed_shares(weights, self.active).unwrap_or_else(|| {
+                note(&mut self.reasons, Reason::BadWeights);
+                [1.0; MAX_DEVICES]
+            }),
+        };
+        for target in targets.iter_mut() {
+            target.layout.stack(target.size, target.outcome.map_or(self.active, |o| o.active), &target.cameras);
+        }
+        let per_camera = targets.iter().filter(|target| target.outcome.is_some_and(|o| o.strategy == Strategy::PerCamera));
+        self.spreader.spread(per_camera.flat_map(|target| &target.layout.layers).filter(|layer| layer.base), request.weights.is_none());
+
+        self.balancing = false;
+        for target in targets {
+            target.present = None;
+            let Some(outcome) = target.outcome else { continue };
+            let displays = display_areas(target, outcome);
+            self.balancing |= outcome.strategy == Strategy::Split && displays.is_none() && request.weights.is_none();
+            let turn = |devices: DeviceMask| devices.iter().nth(self.frame % devices.len().max(1)).unwrap_or(0);
+            let divide = |camera: Option<u64>, rect: URect, allowed: DeviceMask| {
+                let following = displays.map(|displays| displays.within(rect)).filter(|areas| allowed.includes(areas.mask));
+                following.unwrap_or_else(|| match (outcome.strategy, camera.and_then(|id| self.spreader.device(id))) {
+                    (Strategy::Alternate, _) => Areas::whole(rect, turn(allowed)),
+                    (Strategy::PerCamera, Some(device)) => Areas::whole(rect, device),
+                    (Strategy::Split | Strategy::PerCamera, _) => Areas::stripes(rect, request.axis, allowed, &self.shares),
+                    _ => Areas::whole(rect, allowed.lowest()),
+                })
+            };
+            target.layout.divide(outcome.active.lowest(), &mut target.reasons, divide);
+            if let (Some(surface), Some(mode)) = (&target.surface, outcome.mode) {
+                let mask = route(group, surface, mode, &target.layout.cells, &mut target.moves);
+                target.present = Some(ValidPresent::new(group, surface.modes, mode, mask)?);
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The displays' rectangles, where areas should follow them and can.
+fn display_areas(target: &Target, outcome: Outcome) -> Option<Areas> {
+    let shared = matches!(outcome.strategy, Strategy::Split | Strategy::PerCamera);
+    let surface = target.surface.as_ref().filter(|_| shared && outcome.mode == Some(GroupPresentMode::LocalMultiDevice))?;
+    let areas = Areas { mask: surface.displays(), rects: surface.rectangles }.within(full(target.size));
+    Some(areas).filter(|areas| areas.mask.len() > 1 && areas.tile(full(target.size)))
+}
+
+fn fixed_shares(weights: &[f32], active: DeviceMask) -> Option<Shares> {
+    let mut shares = Shares::default();
+    for device in active.iter() {
+        shares[device] = if weights.is_empty() { 1.0 } else { *weights.get(device)? };
+    }
+    let usable = weights.iter().all(|weight| weight.is_finite() && *weight >= 0.0) && shares.iter().any(|&share| share > 0.0);
+    usable.then_some(shares)
+}

@@ -1,0 +1,121 @@
+//! The ways to share frames, and the rule that picks one.
+
+use std::fmt;
+
+use bevy_reflect::Reflect;
+
+/// How the devices share the work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default, Reflect)]
+#[non_exhaustive]
+pub enum Strategy {
+    /// Picked each frame from the topology, the cameras and their effects: see [`AutoChoice`].
+    #[default]
+    Auto,
+    /// One device draws everything.
+    Single,
+    /// Each device draws a stripe of every camera.
+    Split,
+    /// The devices take turns at whole frames.
+    Alternate,
+    /// Each camera is drawn by one device.
+    PerCamera,
+}
+
+impl Strategy {
+    pub(crate) const NAMES: [(&'static str, Self); 5] = [
+        ("auto", Self::Auto),
+        ("single", Self::Single),
+        ("split", Self::Split),
+        ("alternate", Self::Alternate),
+        ("per-camera", Self::PerCamera),
+    ];
+}
+
+impl fmt::Display for Strategy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(Self::NAMES[*self as usize].0)
+    }
+}
+
+/// Which way a split frame is cut.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default, Reflect)]
+#[non_exhaustive]
+pub enum SplitAxis {
+    /// Horizontal stripes, the lowest device at the top.
+    #[default]
+    Rows,
+    /// Vertical stripes, the lowest device at the left.
+    Columns,
+}
+
+/// Why [`Strategy::Auto`] chose what it did. The first of these that applies decides.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Reflect, thiserror::Error)]
+#[non_exhaustive]
+pub enum AutoChoice {
+    /// Single.
+    #[error("only one device is active")]
+    OneDevice,
+    /// Split, along the displays' edges.
+    #[error("several devices each show a part of a window")]
+    SeveralDisplays,
+    /// Alternate, where such an effect needs no gather.
+    #[error("an effect reads neighbouring pixels, and none reads the last frame")]
+    NeighbourEffects,
+    /// Per-camera.
+    #[error("there is a separate camera for each device")]
+    SeveralCameras,
+    /// Split.
+    #[error("splitting adds no latency")]
+    LowestLatency,
+}
+
+/// What the last frame's passes read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub struct Effects {
+    pub read_neighbours: bool,
+    pub read_history: bool,
+}
+
+impl AutoChoice {
+    pub(crate) fn new(devices: usize, several_displays: bool, separate_cameras: usize, effects: Effects) -> Self {
+        if devices == 1 {
+            Self::OneDevice
+        } else if several_displays {
+            Self::SeveralDisplays
+        } else if effects.read_neighbours && !effects.read_history {
+            Self::NeighbourEffects
+        } else if separate_cameras >= devices && !effects.read_neighbours {
+            Self::SeveralCameras
+        } else {
+            Self::LowestLatency
+        }
+    }
+
+    /// The strategy that this choice stands for.
+    pub fn strategy(self) -> Strategy {
+        match self {
+            Self::OneDevice => Strategy::Single,
+            Self::SeveralDisplays | Self::LowestLatency => Strategy::Split,
+            Self::NeighbourEffects => Strategy::Alternate,
+            Self::SeveralCameras => Strategy::PerCamera,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn auto_follows_its_documented_rule() {
+        let (plain, bloom) = (Effects::default(), Effects { read_neighbours: true, read_history: false });
+        let taa = Effects { read_history: true, ..bloom };
+        let pick = |devices, displays, cameras, effects| AutoChoice::new(devices, displays, cameras, effects).strategy();
+        assert_eq!(pick(1, true, 4, bloom), Strategy::Single);
+        assert_eq!(pick(2, true, 2, bloom), Strategy::Split);
+        assert_eq!(pick(2, false, 2, bloom), Strategy::Alternate);
+        assert_eq!(pick(2, false, 2, plain), Strategy::PerCamera);
+        assert_eq!(pick(3, false, 2, plain), Strategy::Split);
+        assert_eq!(pick(2, false, 2, taa), Strategy::Split);
+    }
+}

@@ -1,0 +1,162 @@
+//! Copying windows, cameras and settings from the game's world.
+
+use bevy_camera::{Camera, ClearColor, ClearColorConfig, NormalizedRenderTarget, RenderTarget};
+use bevy_ecs::{message::MessageCursor, prelude::*};
+use bevy_math::{URect, UVec2};
+use bevy_window::{
+    ClosingWindow, CompositeAlphaMode, PresentMode, PrimaryWindow, RawHandleWrapper, Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded,
+    WindowResized,
+};
+
+use crate::{CaptureWindow, DeviceAffinity, DeviceGroupConfig, DeviceMask, PresentModeRequest, plan::layout::full};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum TargetId {
+    Window(Entity),
+    Texture(NormalizedRenderTarget),
+}
+
+impl From<NormalizedRenderTarget> for TargetId {
+    fn from(target: NormalizedRenderTarget) -> Self {
+        match target {
+            NormalizedRenderTarget::Window(window) => Self::Window(window.entity()),
+            texture => Self::Texture(texture),
+        }
+    }
+}
+
+pub struct FrameWindow {
+    pub entity: Entity,
+    pub handle: RawHandleWrapper,
+    pub size: UVec2,
+    pub present_mode: PresentMode,
+    pub alpha_mode: CompositeAlphaMode,
+    pub exclusive: bool,
+    /// Something happened that can change what its surface offers.
+    pub disturbed: bool,
+}
+
+pub struct FrameCamera {
+    pub entity: Entity,
+    pub target: TargetId,
+    pub target_size: UVec2,
+    pub viewport: URect,
+    pub order: isize,
+    /// Linear RGBA, or `None` to draw over what is there.
+    pub clear: Option<[f32; 4]>,
+    pub affinity: DeviceMask,
+}
+
+/// The game's world as this frame needs it.
+#[derive(Resource, Default)]
+pub struct Frame {
+    pub config: DeviceGroupConfig,
+    pub request: PresentModeRequest,
+    pub windows: Vec<FrameWindow>,
+    /// The active cameras, in drawing order.
+    pub cameras: Vec<FrameCamera>,
+    pub background: [f32; 4],
+    /// Windows whose next picture the game wants.
+    pub captures: Vec<Entity>,
+    /// Cameras share one texture per target and do not clear it for themselves, as Bevy's do.
+    pub cameras_share_pixels: bool,
+}
+
+/// What extraction remembers about the game's world.
+#[derive(Resource)]
+struct Readers {
+    windows: QueryState<(Entity, &'static Window, &'static RawHandleWrapper, Has<PrimaryWindow>), Without<ClosingWindow>>,
+    cameras: QueryState<(Entity, &'static Camera, &'static RenderTarget, Option<&'static DeviceAffinity>)>,
+    moved: MessageCursor<WindowMoved>,
+    resized: MessageCursor<WindowResized>,
+    covered: MessageCursor<WindowOccluded>,
+    focused: MessageCursor<WindowFocused>,
+    captures: MessageCursor<CaptureWindow>,
+}
+
+fn unread<'a, M: Message>(cursor: &'a mut MessageCursor<M>, world: &'a World) -> impl Iterator<Item = &'a M> {
+    world.get_resource::<Messages<M>>().map(|messages| cursor.read(messages)).into_iter().flatten()
+}
+
+fn linear(colour: &ClearColor) -> [f32; 4] {
+    let colour = colour.0.to_linear();
+    [colour.red, colour.green, colour.blue, colour.alpha]
+}
+
+pub fn extract(main: &mut World, render: &mut World) {
+    let mut readers = render.remove_resource::<Readers>().unwrap_or_else(|| Readers {
+        windows: QueryState::new(main),
+        cameras: QueryState::new(main),
+        moved: Default::default(),
+        resized: Default::default(),
+        covered: Default::default(),
+        focused: Default::default(),
+        captures: Default::default(),
+    });
+    render.resource_mut::<Frame>().read(main, &mut readers);
+    render.insert_resource(readers);
+}
+
+impl Frame {
+    fn read(&mut self, main: &World, readers: &mut Readers) {
+        if let Some(config) = main.get_resource().filter(|config| **config != self.config) {
+            self.config.clone_from(config);
+        }
+        if let Some(request) = main.get_resource().filter(|request| **request != self.request) {
+            self.request.clone_from(request);
+        }
+        self.background = linear(main.get_resource().unwrap_or(&ClearColor::default()));
+        let primary = self.read_windows(main, readers);
+        self.captures.extend(unread(&mut readers.captures, main).map(|capture| capture.0));
+        self.captures.retain(|&window| main.get::<Window>(window).is_some());
+
+        self.cameras.clear();
+        for (entity, camera, target, affinity) in readers.cameras.iter(main).filter(|(_, camera, ..)| camera.is_active) {
+            let Some(target) = target.normalize(primary).map(TargetId::from) else { continue };
+            let size = match &target {
+                TargetId::Window(window) => self.windows.iter().find(|known| known.entity == *window).map(|window| window.size),
+                TargetId::Texture(_) => camera.physical_target_size(),
+            };
+            let Some(target_size) = size else { continue };
+            let viewport = camera.viewport.as_ref().map_or(full(target_size), |viewport| URect {
+                min: viewport.physical_position,
+                max: viewport.physical_position.saturating_add(viewport.physical_size),
+            });
+            let clear = match camera.clear_color {
+                ClearColorConfig::Default => Some(self.background),
+                ClearColorConfig::Custom(colour) => Some(linear(&ClearColor(colour))),
+                ClearColorConfig::None => None,
+            };
+            let affinity = affinity.map_or(DeviceMask::ALL, |affinity| affinity.0);
+            self.cameras.push(FrameCamera { entity, target, target_size, viewport, order: camera.order, clear, affinity });
+        }
+        self.cameras.sort_unstable_by_key(|camera| (camera.order, camera.entity.index_u32()));
+    }
+
+    /// Gives the primary window.
+    fn read_windows(&mut self, main: &World, readers: &mut Readers) -> Option<Entity> {
+        let mut primary = None;
+        self.windows.clear();
+        for (entity, window, handle, is_primary) in readers.windows.iter(main) {
+            primary = primary.or(is_primary.then_some(entity));
+            self.windows.push(FrameWindow {
+                entity,
+                handle: handle.clone(),
+                size: window.physical_size(),
+                present_mode: window.present_mode,
+                alpha_mode: window.composite_alpha_mode,
+                exclusive: matches!(window.mode, WindowMode::Fullscreen(..)),
+                disturbed: false,
+            });
+        }
+        self.windows.sort_unstable_by_key(|window| window.entity.index_u32());
+        let disturbed = (unread(&mut readers.moved, main).map(|message| message.window))
+            .chain(unread(&mut readers.resized, main).map(|message| message.window))
+            .chain(unread(&mut readers.covered, main).map(|message| message.window))
+            .chain(unread(&mut readers.focused, main).map(|message| message.window));
+        for entity in disturbed {
+            self.windows.iter_mut().for_each(|window| window.disturbed |= window.entity == entity);
+        }
+        primary
+    }
+}

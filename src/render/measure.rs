@@ -1,0 +1,106 @@
+//! Frames in flight: holding back the next one, and learning from those that have finished.
+
+use std::{collections::VecDeque, time::Instant};
+
+use bevy_ecs::prelude::*;
+
+use super::{backend::Backend, extract::Frame, negotiate::Plans, report::Outbox, trace::Trace};
+use crate::{
+    DeviceMask, Strategy, diagnostics,
+    plan::{layout::Shares, pace::Pacer},
+    vulkan::{During, Result, timing::Work},
+};
+
+struct InFlight {
+    /// Its last batch.
+    serial: u64,
+    drawing: DeviceMask,
+    /// The balancer's shares, if they set its lines.
+    balanced: Option<Shares>,
+    alternate: bool,
+}
+
+#[derive(Resource, Default)]
+pub struct Measurements {
+    in_flight: VecDeque<InFlight>,
+    pacer: Pacer,
+    last_start: Option<Instant>,
+    last_present: Option<Instant>,
+    trace: Trace,
+}
+
+impl Measurements {
+    /// Waits until the devices may be given another frame.
+    pub fn throttle(&mut self, backend: &Backend, plans: &Plans, frame: &Frame) -> Result<()> {
+        if let Some(oldest) = self.in_flight.len().checked_sub(plans.frames_in_flight(frame)) {
+            backend.gpu.wait_for(self.in_flight[oldest].serial, u64::MAX).during("vkWaitSemaphores")?;
+        }
+        if let Some(last) = self.last_start.filter(|_| frame.config.pacing && plans.planner.strategy == Strategy::Alternate) {
+            std::thread::sleep(self.pacer.spacing(plans.planner.active.len()).saturating_sub(last.elapsed()));
+        }
+        self.last_start = Some(Instant::now());
+        Ok(())
+    }
+
+    pub fn end_frame(&mut self, serial: u64, plans: &Plans, presented: bool, outbox: &mut Outbox) {
+        self.in_flight.push_back(InFlight {
+            serial,
+            drawing: plans.targets.iter().flat_map(|target| &target.layout.cells).map(|cell| cell.device).collect(),
+            balanced: plans.planner.balancing.then_some(plans.planner.shares),
+            alternate: plans.planner.strategy == Strategy::Alternate,
+        });
+        if let Some(last) = presented.then(|| self.last_present.replace(Instant::now())).flatten() {
+            outbox.measure(&diagnostics::PRESENT_INTERVAL, last.elapsed().as_secs_f32());
+        }
+    }
+
+    /// Serials start again on a new device.
+    pub fn forget_device(&mut self) {
+        self.in_flight.clear();
+    }
+}
+
+pub fn read_timings(
+    backend: Res<Backend>,
+    frame: Res<Frame>,
+    mut measurements: ResMut<Measurements>,
+    mut plans: ResMut<Plans>,
+    mut outbox: ResMut<Outbox>,
+    mut cameras: Local<Vec<(u64, f32)>>,
+) -> Result<()> {
+    let mut recorder = backend.recorder.lock();
+    let finished = recorder.retire()?;
+    measurements.trace.follow(frame.config.trace.as_deref());
+    while let Some(done) = measurements.in_flight.pop_front_if(|frame| frame.serial <= finished) {
+        let count = recorder.spans.partition_point(|span| span.serial <= done.serial);
+        measurements.trace.write(&recorder.spans[..count]);
+        let (mut busy, mut gather) = (Shares::default(), 0.0);
+        for span in recorder.spans.drain(..count) {
+            busy[span.device] += span.seconds;
+            match span.work {
+                Work::Gather => gather += span.seconds,
+                Work::Render(Some(camera)) => cameras.push((camera, span.seconds)),
+                _ => {}
+            }
+        }
+        if count == 0 {
+            continue;
+        }
+        cameras.sort_unstable_by_key(|camera| camera.0);
+        for spans in cameras.chunk_by(|a, b| a.0 == b.0) {
+            plans.planner.spreader.observe(spans[0].0, spans.iter().map(|span| span.1).sum());
+        }
+        cameras.clear();
+        if let Some(shares) = done.balanced {
+            plans.planner.balancer.observe(&shares, &busy);
+        }
+        if done.alternate {
+            measurements.pacer.observe(busy.iter().sum());
+        } else {
+            measurements.pacer = Pacer::default();
+        }
+        done.drawing.iter().for_each(|device| outbox.measure(&diagnostics::GPU_TIME[device], busy[device]));
+        outbox.measure(&diagnostics::GATHER_TIME, gather);
+    }
+    Ok(())
+}

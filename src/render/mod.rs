@@ -1,0 +1,60 @@
+//! The systems of the render sub-app: Bevy's `RenderApp` where there is one, else the plugin's own.
+
+pub mod backend;
+pub mod extract;
+mod measure;
+pub mod negotiate;
+pub mod own_app;
+pub mod paint;
+pub mod present;
+pub mod report;
+mod trace;
+
+use bevy_app::{AppLabel, SubApp};
+use bevy_ecs::{prelude::*, schedule::ScheduleLabel};
+
+/// The plugin's own render sub-app. It exists only in an app without Bevy's renderer.
+#[derive(AppLabel, Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+pub struct DeviceGroupApp;
+
+/// The schedule that [`DeviceGroupApp`] runs for each frame, on the render thread.
+#[derive(ScheduleLabel, Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
+pub struct DeviceGroupRender;
+
+/// The stages of a frame, in order: in [`DeviceGroupRender`], or in Bevy's `Render` schedule.
+#[derive(SystemSet, Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum DeviceGroupSystems {
+    /// Surfaces and swapchains are brought up to date, and each window gets a strategy and a mode.
+    Negotiate,
+    /// Each camera gets its area on each device.
+    AssignAreas,
+    /// The cameras are drawn.
+    Record,
+    /// The pictures are gathered and presented, and the game is told.
+    Present,
+}
+
+/// Adds what both sources of pixels share. The caller adds the recording.
+pub fn install(render: &mut SubApp, schedule: impl ScheduleLabel + Clone) {
+    use DeviceGroupSystems::*;
+    render
+        .init_resource::<extract::Frame>()
+        .init_resource::<negotiate::Plans>()
+        .init_resource::<present::Canvases>()
+        .init_resource::<measure::Measurements>()
+        .configure_sets(schedule.clone(), (Negotiate, AssignAreas, Record, Present).chain())
+        .add_systems(
+            schedule,
+            (
+                (measure::read_timings.pipe(report::note_failure), negotiate::negotiate.pipe(report::note_failure))
+                    .chain()
+                    .run_if(backend::is_running)
+                    .in_set(Negotiate),
+                negotiate::assign_areas.pipe(report::note_failure).run_if(backend::is_running).in_set(AssignAreas),
+                (present::present.pipe(report::note_failure).run_if(backend::is_running), report::send).chain().in_set(Present),
+            ),
+        );
+}
+
+pub use measure::Measurements;

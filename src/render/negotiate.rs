@@ -1,0 +1,157 @@
+//! Asking the surfaces, and running the planner.
+
+use bevy_ecs::prelude::*;
+use bevy_math::UVec2;
+
+use super::{
+    backend::Backend,
+    extract::{Frame, FrameWindow, TargetId},
+};
+use crate::{
+    Balancing, Reason, Strategy,
+    plan::{
+        capabilities::SurfaceOffer,
+        layout::CameraInput,
+        planner::{Planner, Request, Target},
+    },
+    vulkan::{
+        Result,
+        surface::{Surface, Wishes},
+    },
+};
+
+const MOST_FRAMES_IN_FLIGHT: u32 = 16;
+/// A surface that is lost in this many frames running will not come back.
+const MOST_LOST_SURFACES: u32 = 50;
+
+/// This frame's plan for every window, and for every texture that a camera draws to.
+#[derive(Resource, Default)]
+pub struct Plans {
+    pub planner: Planner,
+    pub ids: Vec<TargetId>,
+    pub targets: Vec<Target>,
+    /// Surfaces lost since a frame was last presented.
+    pub lost_surfaces: u32,
+}
+
+impl Plans {
+    pub fn get(&self, id: &TargetId) -> Option<&Target> {
+        self.targets.get(self.ids.iter().position(|known| known == id)?)
+    }
+
+    pub fn windows(&self) -> impl Iterator<Item = (Entity, &Target)> {
+        self.ids.iter().zip(&self.targets).filter_map(|(id, target)| match id {
+            TargetId::Window(window) => Some((*window, target)),
+            TargetId::Texture(_) => None,
+        })
+    }
+
+    pub fn frames_in_flight(&self, frame: &Frame) -> usize {
+        let automatic = match self.planner.strategy {
+            // Unpaced, a device's next frame waits in its queue. Paced, it is held back until due.
+            Strategy::Alternate => self.planner.active.len() + usize::from(!frame.config.pacing),
+            _ => 2,
+        };
+        frame.config.frames_in_flight.map_or(automatic, |frames| frames.clamp(1, MOST_FRAMES_IN_FLIGHT) as usize)
+    }
+
+    /// The target for `id`. Targets are kept from frame to frame, so that planning need not allocate.
+    fn entry(&mut self, id: &TargetId, size: UVec2) -> &mut Target {
+        let at = self.ids.iter().position(|known| known == id).unwrap_or_else(|| {
+            self.ids.push(id.clone());
+            self.targets.push(Target::default());
+            self.ids.len() - 1
+        });
+        self.targets[at].size = size;
+        &mut self.targets[at]
+    }
+
+    fn retain(&mut self, keep: impl Fn(&TargetId) -> bool) {
+        let mut ids = self.ids.iter();
+        self.targets.retain(|_| ids.next().is_some_and(&keep));
+        self.ids.retain(keep);
+    }
+}
+
+fn request(frame: &Frame) -> Request<'_> {
+    Request {
+        strategy: frame.config.strategy,
+        active: frame.config.active,
+        axis: frame.config.split_axis,
+        weights: match &frame.config.balancing {
+            Balancing::Measured => None,
+            Balancing::Weights(weights) => Some(weights),
+        },
+        modes: &frame.request.modes,
+        allow_fallback: frame.request.allow_fallback,
+    }
+}
+
+pub fn negotiate(frame: Res<Frame>, mut backend: ResMut<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
+    let (backend, plans) = (&mut *backend, &mut *plans);
+    let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
+    if backend.surfaces.iter().any(|(&window, surface)| surface.lost || !is_open(window)) {
+        backend.recorder.lock().drain();
+        backend.surfaces.retain(|&window, surface| !surface.lost && is_open(window));
+    }
+    plans.retain(|id| match id {
+        TargetId::Window(window) => is_open(*window),
+        TargetId::Texture(_) => frame.cameras.iter().any(|camera| camera.target == *id),
+    });
+
+    plans.targets.iter_mut().for_each(|target| target.cameras.clear());
+    let limit = backend.gpu.capabilities.max_framebuffer;
+    let obstacle = |size: UVec2| match size {
+        _ if size.min_element() == 0 => Some(Reason::NoArea),
+        _ if size.cmpgt(limit).any() => Some(Reason::WindowTooLarge),
+        _ => None,
+    };
+    for window in &frame.windows {
+        let offer = match obstacle(window.size) {
+            Some(_) => None,
+            None => offer(backend, &frame, window, &mut plans.lost_surfaces)?,
+        };
+        plans.entry(&TargetId::Window(window.entity), window.size).surface = offer;
+    }
+    for camera in &frame.cameras {
+        let opaque = camera.clear.is_some() && !frame.cameras_share_pixels;
+        let input = CameraInput { id: camera.entity.to_bits(), viewport: camera.viewport, opaque, affinity: camera.affinity };
+        plans.entry(&camera.target, camera.target_size).cameras.push(input);
+    }
+
+    plans.planner.negotiate(&backend.gpu.capabilities, &request(&frame), &mut plans.targets);
+    if frame.config.devices != backend.selection {
+        plans.planner.reasons.push(Reason::DevicesAreFixed);
+    }
+    for target in plans.targets.iter_mut().filter(|target| target.surface.is_none()) {
+        target.reasons.push(obstacle(target.size).unwrap_or(Reason::NoArea));
+    }
+    Ok(())
+}
+
+/// What a window's surface offers now, or `None` if it must sit this frame out.
+fn offer(backend: &mut Backend, frame: &Frame, window: &FrameWindow, lost_surfaces: &mut u32) -> Result<Option<SurfaceOffer>> {
+    // Enough for any strategy, so that switching needs no new swapchain.
+    let in_flight = frame.config.frames_in_flight.unwrap_or(backend.gpu.all().len() as u32 + 1).min(MOST_FRAMES_IN_FLIGHT);
+    let wishes = Wishes { size: window.size, present_mode: window.present_mode, alpha_mode: window.alpha_mode, exclusive: window.exclusive, images: in_flight + 1 };
+    let mut refresh = || {
+        if !backend.surfaces.contains_key(&window.entity) {
+            backend.surfaces.insert(window.entity, Surface::new(&backend.gpu, &window.handle)?);
+        }
+        let Some(surface) = backend.surfaces.get_mut(&window.entity) else { return Ok(None) };
+        surface.disturbed |= window.disturbed;
+        surface.refresh(&mut backend.recorder.lock(), wishes)
+    };
+    refresh().or_else(|error| {
+        let Some(result) = error.vulkan_result() else { return Err(error) };
+        let lost = result == ash::vk::Result::ERROR_SURFACE_LOST_KHR;
+        *lost_surfaces += u32::from(lost);
+        let recoverable = backend.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
+        if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
+    })
+}
+
+pub fn assign_areas(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
+    let Plans { planner, targets, .. } = &mut *plans;
+    Ok(planner.assign(&backend.gpu.capabilities, &request(&frame), targets)?)
+}

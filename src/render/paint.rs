@@ -1,0 +1,122 @@
+//! The native path's recording: a pass per camera, filled by the game's painters.
+
+use std::sync::Arc;
+
+use bevy_ecs::{entity::EntityHashMap, error::BevyError, prelude::*};
+use parking_lot::Mutex;
+
+use super::{
+    Measurements,
+    backend::Backend,
+    extract::{Frame, TargetId},
+    negotiate::Plans,
+    present::Canvases,
+};
+use crate::{
+    DeviceGroupError, DeviceRenderAreas,
+    native::{CameraPass, GroupDevice, Painter},
+    plan::{
+        layout::{full, overlap},
+        rules::ValidPass,
+    },
+    vulkan::{
+        Result,
+        canvas::{Canvas, Passes},
+        recorder::Recorder,
+        timing::Work,
+    },
+};
+
+trait AnyPainter: Send + Sync {
+    fn extract(&mut self, world: &mut World);
+    fn draw(&mut self, pass: &CameraPass);
+}
+
+impl<P: Painter> AnyPainter for P {
+    fn extract(&mut self, world: &mut World) {
+        Painter::extract(self, world);
+    }
+
+    fn draw(&mut self, pass: &CameraPass) {
+        Painter::draw(self, pass);
+    }
+}
+
+/// How to make each of the game's painters.
+#[derive(Resource, Default, Clone)]
+pub struct Recipes(Vec<fn(&GroupDevice) -> std::result::Result<Box<dyn AnyPainter>, BevyError>>);
+
+impl Recipes {
+    pub fn add<P: Painter>(&mut self) {
+        self.0.push(|gpu| Ok(Box::new(P::new(gpu)?)));
+    }
+}
+
+/// The painters and what they draw on, for one logical device.
+#[derive(Resource)]
+pub struct Studio {
+    painters: Vec<Box<dyn AnyPainter>>,
+    canvases: EntityHashMap<Canvas>,
+    device: GroupDevice,
+    recorder: Arc<Mutex<Recorder>>,
+}
+
+impl Studio {
+    pub fn new(backend: &Backend, recipes: &Recipes) -> Result<Self> {
+        let device = GroupDevice { passes: Arc::new(Passes::new(&backend.gpu)?), gpu: backend.gpu.clone() };
+        let painters = recipes.0.iter().map(|make| make(&device).map_err(|error| DeviceGroupError::Renderer(error.to_string().trim_end().into())));
+        Ok(Self { painters: painters.collect::<Result<_>>()?, canvases: EntityHashMap::default(), device, recorder: backend.recorder.clone() })
+    }
+
+    pub fn extract(&mut self, main: &mut World) {
+        self.painters.iter_mut().for_each(|painter| painter.extract(main));
+    }
+}
+
+impl Drop for Studio {
+    fn drop(&mut self) {
+        self.recorder.lock().drain();
+    }
+}
+
+pub fn paint(
+    backend: Res<Backend>,
+    frame: Res<Frame>,
+    plans: Res<Plans>,
+    mut studio: ResMut<Studio>,
+    mut finished: ResMut<Canvases>,
+    mut measurements: ResMut<Measurements>,
+) -> Result<()> {
+    measurements.throttle(&backend, &plans, &frame)?;
+    let Studio { painters, canvases, device, .. } = &mut *studio;
+    let mut recorder = backend.recorder.lock();
+    let fits = |window: Entity, canvas: &Canvas| plans.get(&TargetId::Window(window)).is_some_and(|target| target.size == canvas.size);
+    if !canvases.iter().all(|(&window, canvas)| fits(window, canvas)) {
+        recorder.drain();
+        canvases.retain(|&window, canvas| fits(window, canvas));
+    }
+
+    for (window, target) in plans.windows().filter(|(_, target)| target.present.is_some()) {
+        if !canvases.contains_key(&window) {
+            // SAFETY: a window is presented only if it has an area and is within the limit.
+            canvases.insert(window, unsafe { Canvas::new(&backend.gpu, &device.passes, target.size) }?);
+        }
+        let canvas = &canvases[&window];
+        let cameras = || frame.cameras.iter().filter(|camera| camera.target == TargetId::Window(window)).zip(&target.layout.areas);
+        let covered = cameras().any(|(camera, _)| camera.clear.is_some() && overlap(camera.viewport, full(target.size)) == Some(full(target.size)));
+        let owners = target.layout.cells.iter().map(|cell| cell.device).collect();
+        canvas.begin_frame(recorder.record(Work::Render(None))?, (!covered).then_some((owners, frame.background)));
+
+        for (camera, areas) in cameras().filter(|(_, areas)| !areas.mask.is_empty()) {
+            let valid = ValidPass::new(&backend.gpu.capabilities, areas)?;
+            let commands = recorder.record(Work::Render(Some(camera.entity.to_bits())))?;
+            // Vulkan allows viewports at least as large as the largest framebuffer.
+            let viewport = overlap(camera.viewport, full(backend.gpu.capabilities.max_framebuffer)).unwrap_or_default();
+            let pass = CameraPass { camera: camera.entity, window, window_size: target.size, viewport, areas: DeviceRenderAreas::new(areas), commands, mask: areas.mask };
+            // SAFETY: the areas were planned for this size, and the viewport is not empty.
+            unsafe { canvas.draw(commands, &device.passes, &valid, viewport, camera.clear, || painters.iter_mut().for_each(|painter| painter.draw(&pass))) };
+        }
+        finished.0.insert(window, canvas.colour());
+    }
+    Ok(())
+}

@@ -1,0 +1,182 @@
+//! The way back: what the render thread tells the game, over a bounded channel.
+
+use bevy_app::AppExit;
+use bevy_camera::Camera;
+use bevy_diagnostic::{DiagnosticMeasurement, DiagnosticPath, DiagnosticsStore};
+use bevy_ecs::{entity::EntityHashMap, prelude::*};
+use crossbeam_channel::{Receiver, Sender, TrySendError};
+
+use super::{backend::Backend, negotiate::Plans};
+use crate::{plan::planner::Target, *};
+
+/// The game reads its reports every frame, so at most two wait here.
+const CAPACITY: usize = 4;
+
+#[derive(Default)]
+pub struct Report {
+    /// `None` if the frame was not planned.
+    plan: Option<PlanReport>,
+    pub passes: Option<Vec<PassStatus>>,
+    pub frames_presented: u64,
+    pub captures: Vec<WindowCaptured>,
+    pub lost: Option<DeviceGroupLost>,
+    pub failure: Option<DeviceGroupError>,
+    measurements: Vec<(DiagnosticPath, f32)>,
+}
+
+struct PlanReport {
+    auto_choice: Option<AutoChoice>,
+    windows: Vec<WindowStatus>,
+    areas: EntityHashMap<DeviceRenderAreas>,
+}
+
+/// The render world's end, with the report being written.
+#[derive(Resource)]
+pub struct Outbox {
+    pub report: Report,
+    sender: Sender<Report>,
+}
+
+impl Outbox {
+    pub fn measure(&mut self, path: &DiagnosticPath, seconds: f32) {
+        // A game that has stopped reading does not make the report grow.
+        if self.report.measurements.len() < 1024 {
+            self.report.measurements.push((path.clone(), seconds));
+        }
+    }
+
+    /// Sends the report. If the channel is full it stays, and the next frame adds to it.
+    pub fn flush(&mut self) {
+        if let Err(TrySendError::Full(report)) = self.sender.try_send(std::mem::take(&mut self.report)) {
+            self.report = report;
+        }
+    }
+}
+
+/// The main world's end.
+#[derive(Resource)]
+pub struct Inbox {
+    receiver: Receiver<Report>,
+    sender: Sender<Report>,
+}
+
+pub fn connect(main: &mut World) {
+    let (sender, receiver) = crossbeam_channel::bounded(CAPACITY);
+    main.insert_resource(Inbox { receiver, sender });
+}
+
+pub fn outbox(main: &World) -> Outbox {
+    Outbox { report: Report::default(), sender: main.resource::<Inbox>().sender.clone() }
+}
+
+/// Stops the app when it next reads its reports.
+pub fn fail_outside_a_frame(main: &mut World, error: DeviceGroupError) {
+    let mut outbox = outbox(main);
+    outbox.report.failure = Some(error);
+    outbox.flush();
+}
+
+/// Ends this device's work on an error. A lost device is replaced; any other error stops the app.
+pub fn note_failure(In(result): In<vulkan::Result<()>>, backend: Option<ResMut<Backend>>, mut outbox: ResMut<Outbox>) {
+    let (Err(error), Some(mut backend)) = (result, backend) else { return };
+    if backend.failure.is_none() {
+        if error.is_device_lost() {
+            outbox.report.lost = Some(DeviceGroupLost { cause: error.to_string() });
+        } else {
+            outbox.report.failure = Some(error.clone());
+        }
+        backend.failure = Some(error);
+    }
+}
+
+fn window_status(plans: &Plans, window: Entity, target: &Target) -> Option<WindowStatus> {
+    let outcome = target.outcome?;
+    Some(WindowStatus {
+        window,
+        strategy: outcome.strategy,
+        mode: target.present.map(|present| present.mode()),
+        offered_modes: target.surface.unwrap_or_default().modes,
+        active: outcome.active,
+        present_mask: target.present.map_or(DeviceMask::NONE, |present| present.mask()),
+        peer_copy: target.present.is_some() && target.moves.iter().any(|trip| trip.from != trip.to),
+        reasons: [&plans.planner.reasons[..], &target.reasons].concat(),
+    })
+}
+
+/// What was last logged for a window.
+type Logged = (Option<(Strategy, GroupPresentMode, DeviceMask)>, Vec<Reason>);
+
+fn log_changes(backend: &Backend, status: &WindowStatus, (outcome, reasons): &mut Logged) {
+    let now = status.mode.map(|mode| (status.strategy, mode, status.active));
+    if let Some((strategy, mode, active)) = now.filter(|_| now != *outcome) {
+        let (devices, source) = (backend.gpu.all().len(), backend.gpu.group.instance.source);
+        tracing::info!("window {}: devices={devices} source={source} strategy={strategy} mode={mode} active={active}", status.window);
+        *outcome = now;
+    }
+    for reason in status.reasons.iter().filter(|reason| **reason != Reason::NoArea && !reasons.contains(reason)) {
+        tracing::warn!("window {}: {reason}", status.window);
+    }
+    reasons.clone_from(&status.reasons);
+}
+
+pub fn send(backend: Option<Res<Backend>>, plans: Res<Plans>, mut outbox: ResMut<Outbox>, mut logged: Local<EntityHashMap<Logged>>) {
+    if let Some(backend) = backend.filter(|backend| backend.failure.is_none()) {
+        let windows: Vec<_> = plans.windows().filter_map(|(window, target)| window_status(&plans, window, target)).collect();
+        logged.retain(|&window, _| windows.iter().any(|status| status.window == window));
+        windows.iter().for_each(|status| log_changes(&backend, status, logged.entry(status.window).or_default()));
+        let cameras = plans.targets.iter().flat_map(|target| target.cameras.iter().zip(&target.layout.areas));
+        let areas = cameras.map(|(camera, areas)| (Entity::from_bits(camera.id), DeviceRenderAreas::new(areas))).collect();
+        outbox.report.plan = Some(PlanReport { auto_choice: plans.planner.auto, windows, areas });
+    }
+    outbox.flush();
+}
+
+/// Applies the reports to the game's world.
+pub fn receive(
+    inbox: Res<Inbox>,
+    mut commands: Commands,
+    mut status: ResMut<DeviceGroupStatus>,
+    mut cameras: Query<(Entity, Option<&mut DeviceRenderAreas>), With<Camera>>,
+    mut store: ResMut<DiagnosticsStore>,
+    mut captured: MessageWriter<WindowCaptured>,
+    mut lost: MessageWriter<DeviceGroupLost>,
+    mut exit: MessageWriter<AppExit>,
+) {
+    let mut areas = None;
+    for report in inbox.receiver.try_iter() {
+        status.frames_presented += report.frames_presented;
+        if let Some(plan) = report.plan {
+            (status.auto_choice, status.windows, areas) = (plan.auto_choice, plan.windows, Some(plan.areas));
+        }
+        if let Some(passes) = report.passes {
+            status.passes = passes;
+        }
+        for (path, seconds) in report.measurements {
+            if let Some(diagnostic) = store.get_mut(&path).filter(|diagnostic| diagnostic.is_enabled) {
+                diagnostic.add_measurement(DiagnosticMeasurement { time: std::time::Instant::now(), value: f64::from(seconds) * 1e3 });
+            }
+        }
+        captured.write_batch(report.captures);
+        if let Some(message) = report.lost {
+            tracing::warn!("the device was lost ({}); making a new one", message.cause);
+            lost.write(message);
+        }
+        if let Some(error) = report.failure {
+            // The cause of an exit must be seen even in an app with no logging.
+            match tracing::dispatcher::has_been_set() {
+                true => tracing::error!("{error}"),
+                false => eprintln!("bevy_device_group: {error}"),
+            }
+            status.inactive = Some(error.to_string());
+            exit.write(AppExit::error());
+        }
+    }
+    for (camera, current) in &mut cameras {
+        let latest = areas.as_ref().map(|areas| areas.get(&camera).copied().unwrap_or_default());
+        match (current, latest) {
+            (Some(mut current), Some(latest)) => drop(current.set_if_neq(latest)),
+            (None, latest) => drop(commands.entity(camera).try_insert(latest.unwrap_or_default())),
+            (Some(_), None) => {}
+        }
+    }
+}

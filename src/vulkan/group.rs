@@ -1,0 +1,166 @@
+//! Finding device groups, and choosing one.
+
+use std::{ffi::CStr, sync::Arc};
+
+use ash::{khr, vk};
+
+use super::{During, Result};
+use crate::{DeviceGroupError, DeviceSelection, DeviceSource, Topology, plan::MAX_DEVICES};
+
+/// Timeline semaphores are core from here on.
+const OLDEST_VERSION: u32 = vk::API_VERSION_1_2;
+const NEWEST_VERSION: u32 = vk::API_VERSION_1_3;
+
+pub struct Instance {
+    pub entry: ash::Entry,
+    pub raw: ash::Instance,
+    pub version: u32,
+    pub extensions: Vec<&'static CStr>,
+    pub source: DeviceSource,
+    _link: Option<vklink::Link>,
+}
+
+impl Instance {
+    /// The one place that knows whether the entry points are the system's or `vklink`'s.
+    pub fn new(selection: DeviceSelection) -> Result<Arc<Self>> {
+        let link = |devices, topology: Topology| {
+            let mut config = vklink::Config::new(devices);
+            config.topology = topology.to_link();
+            config.with_env().and_then(vklink::Link::new).map(Some).map_err(DeviceGroupError::from_link)
+        };
+        let (source, link) = match selection {
+            DeviceSelection::Auto | DeviceSelection::Single => (DeviceSource::Hardware, None),
+            DeviceSelection::Linked => (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge)?),
+            DeviceSelection::Virtual { count, topology } => (DeviceSource::Virtual, link(vklink::Devices::Virtual(count), topology)?),
+        };
+        let no_driver = |cause: &dyn std::fmt::Display| DeviceGroupError::NoDriver(cause.to_string());
+        let entry = match &link {
+            Some(link) => link.entry(),
+            // SAFETY: loading the system's Vulkan library runs only its own initialisers.
+            None => unsafe { ash::Entry::load() }.map_err(|error| no_driver(&error))?,
+        };
+
+        // SAFETY: the calls take no handles, and every pointer outlives its call.
+        unsafe {
+            let offered = entry.enumerate_instance_extension_properties(None).map_err(|error| no_driver(&error))?;
+            let mut extensions = vec![
+                khr::surface::NAME,
+                khr::xlib_surface::NAME,
+                khr::xcb_surface::NAME,
+                khr::wayland_surface::NAME,
+                khr::win32_surface::NAME,
+                khr::get_surface_capabilities2::NAME,
+                khr::get_physical_device_properties2::NAME,
+            ];
+            extensions.retain(|name| lists(&offered, name));
+            let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
+            let version = entry.try_enumerate_instance_version().ok().flatten().unwrap_or(vk::API_VERSION_1_0).min(NEWEST_VERSION);
+            if version < OLDEST_VERSION {
+                return Err(DeviceGroupError::Unsupported("the Vulkan loader is older than 1.2"));
+            }
+            let application = vk::ApplicationInfo::default().engine_name(c"bevy_device_group").api_version(version);
+            let info = vk::InstanceCreateInfo::default().application_info(&application).enabled_extension_names(&names);
+            let raw = entry.create_instance(&info, None).map_err(|error| no_driver(&error))?;
+            Ok(Arc::new(Self { entry, raw, version, extensions, source, _link: link }))
+        }
+    }
+
+    pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
+        let mut groups = self.groups()?.into_iter();
+        let best = match selection {
+            DeviceSelection::Single => groups.min_by_key(Group::rank).map(Group::first_device_alone),
+            _ => groups.next(),
+        };
+        best.ok_or(DeviceGroupError::Unsupported("no GPU has Vulkan 1.2, a graphics queue and swapchains"))
+    }
+
+    /// Every group that can draw and present, the best first.
+    pub fn groups(self: &Arc<Self>) -> Result<Vec<Group>> {
+        let raw = &self.raw;
+        // SAFETY: the instance is alive, and the list has the length that it asked for.
+        let listed = unsafe {
+            let count = raw.enumerate_physical_device_groups_len().map_err(|error| DeviceGroupError::NoDriver(error.to_string()))?;
+            let mut listed = vec![vk::PhysicalDeviceGroupProperties::default(); count];
+            raw.enumerate_physical_device_groups(&mut listed).during("vkEnumeratePhysicalDeviceGroups")?;
+            listed
+        };
+        if listed.is_empty() {
+            return Err(DeviceGroupError::NoDriver("no driver lists a GPU".into()));
+        }
+        let mut groups: Vec<Group> = listed.iter().filter_map(|group| Group::new(self, group)).collect();
+        groups.sort_by_key(|group| (std::cmp::Reverse(group.devices.len()), group.rank()));
+        Ok(groups)
+    }
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        // SAFETY: every device and surface holds its instance.
+        unsafe { self.raw.destroy_instance(None) }
+    }
+}
+
+fn lists(extensions: &[vk::ExtensionProperties], name: &CStr) -> bool {
+    extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
+}
+
+/// Physical devices that can form one logical device. They are alike, so the first speaks for all.
+pub struct Group {
+    pub instance: Arc<Instance>,
+    pub devices: Vec<vk::PhysicalDevice>,
+    pub names: Vec<String>,
+    pub properties: vk::PhysicalDeviceProperties,
+    pub memory: vk::PhysicalDeviceMemoryProperties,
+    pub queue_family: u32,
+    pub timestamp_bits: u32,
+    pub full_screen_exclusive: bool,
+}
+
+impl Group {
+    fn new(instance: &Arc<Instance>, listed: &vk::PhysicalDeviceGroupProperties) -> Option<Self> {
+        let devices: Vec<_> = listed.physical_devices_as_slice().iter().copied().take(MAX_DEVICES).collect();
+        let (raw, first) = (&instance.raw, *devices.first()?);
+        // SAFETY: these are queries on physical devices that the instance has just listed.
+        unsafe {
+            let properties = raw.get_physical_device_properties(first);
+            let extensions = raw.enumerate_device_extension_properties(first).ok()?;
+            let families = raw.get_physical_device_queue_family_properties(first);
+            let family = families.iter().position(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE))?;
+            let name = |&device: &vk::PhysicalDevice| raw.get_physical_device_properties(device).device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned();
+            let usable = properties.api_version >= OLDEST_VERSION
+                && instance.extensions.contains(&khr::surface::NAME)
+                && lists(&extensions, khr::swapchain::NAME);
+            usable.then(|| Self {
+                instance: instance.clone(),
+                names: devices.iter().map(name).collect(),
+                properties,
+                memory: raw.get_physical_device_memory_properties(first),
+                queue_family: family as u32,
+                timestamp_bits: families[family].timestamp_valid_bits,
+                full_screen_exclusive: lists(&extensions, ash::ext::full_screen_exclusive::NAME)
+                    && instance.extensions.contains(&khr::get_surface_capabilities2::NAME),
+                devices,
+            })
+        }
+    }
+
+    fn first_device_alone(mut self) -> Self {
+        self.devices.truncate(1);
+        self.names.truncate(1);
+        self
+    }
+
+    /// Lower is better.
+    fn rank(&self) -> u8 {
+        match self.properties.device_type {
+            vk::PhysicalDeviceType::DISCRETE_GPU => 0,
+            vk::PhysicalDeviceType::INTEGRATED_GPU => 1,
+            vk::PhysicalDeviceType::CPU => 3,
+            _ => 2,
+        }
+    }
+
+    pub fn is_software(&self) -> bool {
+        self.properties.device_type == vk::PhysicalDeviceType::CPU
+    }
+}

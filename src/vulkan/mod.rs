@@ -1,0 +1,54 @@
+//! The ash backend. It speaks only Vulkan, and cannot tell `vklink` from a driver.
+//!
+//! Each window is drawn into a *canvas*, an image with one instance per device, of which each device
+//! fills its own area. Presenting copies those areas into a swapchain image: locally where the
+//! present mode can show them from there, else through peer memory.
+//!
+//! All work goes through one [`Recorder`](recorder::Recorder), whose command buffers are begun and
+//! submitted for every device and narrowed inside by masks. Each device signals a timeline semaphore
+//! of its own, so that devices wait for each other only where pixels cross.
+
+pub mod canvas;
+pub mod exchange;
+mod full_screen;
+pub mod gpu;
+pub mod group;
+pub mod image;
+mod memory;
+pub mod present;
+pub mod recorder;
+pub mod surface;
+mod swapchain;
+pub mod timing;
+
+use ash::vk;
+use bevy_math::URect;
+
+use crate::DeviceGroupError;
+
+pub type Result<T> = std::result::Result<T, DeviceGroupError>;
+
+/// Names the call that an error came from.
+pub trait During<T> {
+    fn during(self, call: &'static str) -> Result<T>;
+}
+
+impl<T> During<T> for ash::prelude::VkResult<T> {
+    fn during(self, call: &'static str) -> Result<T> {
+        self.map_err(|result| DeviceGroupError::Vulkan { call, result })
+    }
+}
+
+pub fn rect_2d(rect: URect) -> vk::Rect2D {
+    vk::Rect2D {
+        offset: vk::Offset2D { x: rect.min.x as i32, y: rect.min.y as i32 },
+        extent: vk::Extent2D { width: rect.width(), height: rect.height() },
+    }
+}
+
+/// The part of a Vulkan rectangle that has no negative coordinate.
+pub fn urect(rect: vk::Rect2D) -> URect {
+    let edge = |start: i32, length: u32| (i64::from(start) + i64::from(length)).clamp(0, u32::MAX.into()) as u32;
+    let vk::Rect2D { offset, extent } = rect;
+    URect::new(edge(offset.x, 0), edge(offset.y, 0), edge(offset.x, extent.width), edge(offset.y, extent.height))
+}
