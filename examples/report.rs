@@ -1,0 +1,32 @@
+//! Prints the machine's device groups, or those that the `DEVICE_GROUP_*` variables select.
+
+use std::process::ExitCode;
+
+use bevy_device_group::{DeviceSelection, GroupInfo, survey};
+
+fn main() -> ExitCode {
+    match DeviceSelection::Auto.with_env().and_then(survey) {
+        Ok(groups) => {
+            groups.iter().enumerate().for_each(|(number, group)| print(number, group));
+            if groups.iter().all(|group| group.devices.len() == 1) {
+                println!("No group has several devices. DEVICE_GROUP_DEVICES=virtual:2 makes one in software.");
+            }
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn print(number: usize, group: &GroupInfo) {
+    println!("group {number}: devices={} source={}{}", group.devices.len(), group.source, if group.software { " (software driver)" } else { "" });
+    println!("  present modes: {}", group.capabilities.modes);
+    for (device, (name, mask)) in group.devices.iter().zip(group.capabilities.present_masks).enumerate() {
+        println!("  device {device}: {name}, present mask {mask}");
+    }
+    for peer in &group.peers {
+        println!("  peer features of heap {}, device {} on device {}'s memory: {:?}", peer.heap, peer.local, peer.remote, peer.features);
+    }
+}

@@ -1,0 +1,34 @@
+//! Tests in real windows. Each starts an X server of its own, runs an app in a child process, and
+//! reads the pixels back from the server. The apps are this same program: see [`puppet`].
+
+mod engine;
+mod faults;
+mod games;
+mod native;
+mod puppet;
+mod rig;
+
+use std::process::{ExitCode, Termination};
+
+use libtest_mimic::{Arguments, Trial};
+
+/// A test that fails by panicking.
+fn trial(name: impl Into<String>, test: impl FnOnce() + Send + 'static) -> Trial {
+    Trial::test(name, || Ok(()).inspect(|()| test()))
+}
+
+/// A trial for each of these functions, named after it.
+#[macro_export]
+macro_rules! trials {
+    ($($test:ident),* $(,)?) => {
+        vec![$($crate::trial(format!("{}::{}", module_path!().trim_start_matches("window::"), stringify!($test)), $test)),*]
+    };
+}
+
+fn main() -> ExitCode {
+    if let Ok(kind) = std::env::var(puppet::VARIABLE) {
+        return puppet::run(&kind).report();
+    }
+    let trials = [engine::all(), native::all(), faults::all(), games::all()];
+    libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()
+}

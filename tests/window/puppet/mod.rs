@@ -1,0 +1,131 @@
+//! Apps that take orders on standard input and run only the frames that they are told to.
+//!
+//! A test can so change something, run exactly one frame, and look for that very frame on the screen.
+
+mod effects;
+mod native;
+mod orders;
+pub mod scenes;
+
+use std::{collections::VecDeque, sync::atomic::{AtomicU32, Ordering}};
+
+use bevy::{prelude::*, render::{Render, RenderApp, RenderSystems, RenderPlugin, pipelined_rendering::PipelinedRenderingPlugin}, time::TimeUpdateStrategy, winit::WinitSettings};
+use bevy_device_group::{DeviceGroupLost, prelude::*};
+use serde_json::json;
+
+pub const VARIABLE: &str = "DEVICE_GROUP_PUPPET";
+/// Precedes the status that a puppet prints when it has run its frames.
+pub const READY: &str = "puppet ready: ";
+pub const RENDERED: &str = "puppet rendered";
+pub const SIZE: UVec2 = UVec2::new(161, 91);
+
+static RENDERED_FRAMES: AtomicU32 = AtomicU32::new(0);
+
+/// The picture depends on it.
+#[derive(Resource, Default, Clone, Copy)]
+pub struct Tick(pub u32);
+
+/// What the game has been told, for the test to check.
+#[derive(Resource, Default)]
+pub struct Heard(pub Vec<String>);
+
+#[derive(Resource)]
+pub struct CapturePath(pub String);
+
+fn save_captures(path: Res<CapturePath>, mut captures: MessageReader<bevy_device_group::WindowCaptured>) {
+    for capture in captures.read() {
+        image::save_buffer(&path.0, &capture.rgba, capture.size.x, capture.size.y, image::ColorType::Rgba8).unwrap();
+    }
+}
+
+pub fn window(title: &str, position: IVec2) -> Window {
+    Window { title: title.into(), resolution: SIZE.into(), position: WindowPosition::At(position), present_mode: bevy::window::PresentMode::AutoNoVsync, ..default() }
+}
+
+pub fn run(kind: &str) -> AppExit {
+    let mut app = App::new();
+    let windows = WindowPlugin { primary_window: (kind != "windowless").then(|| window("main", IVec2::ZERO)), exit_condition: bevy::window::ExitCondition::DontExit, ..default() };
+    if kind == "native" {
+        native::build(&mut app, windows);
+    } else {
+        let mut plugins = DefaultPlugins.set(windows).set(RenderPlugin { synchronous_pipeline_compilation: true, ..default() });
+        match kind {
+            "unpipelined" => plugins = plugins.disable::<PipelinedRenderingPlugin>(),
+            "windowless" => plugins = plugins.disable::<bevy::winit::WinitPlugin>().add(bevy::app::ScheduleRunnerPlugin::default()),
+            "wrong-order" => _ = app.add_plugins(DeviceGroupPresentPlugin),
+            _ => {}
+        }
+        app.add_plugins(plugins);
+        if !matches!(kind, "stock" | "wrong-order") {
+            app.add_plugins(DeviceGroupPresentPlugin);
+        }
+        app.add_plugins((scenes::plugin, effects::plugin));
+        let count = || _ = RENDERED_FRAMES.fetch_add(1, Ordering::SeqCst);
+        app.sub_app_mut(RenderApp).add_systems(Render, count.in_set(RenderSystems::PostCleanup));
+    }
+    app.init_resource::<Tick>()
+        .init_resource::<Heard>()
+        .init_resource::<DeviceGroupConfig>()
+        .init_resource::<PresentModeRequest>()
+        .add_message::<DeviceGroupLost>()
+        .insert_resource(WinitSettings::continuous())
+        .insert_resource(TimeUpdateStrategy::ManualDuration(std::time::Duration::from_millis(40)))
+        .add_systems(PreUpdate, obey)
+        .add_systems(Update, save_captures.run_if(resource_exists::<CapturePath>))
+        .add_systems(Update, |mut lost: MessageReader<DeviceGroupLost>, mut heard: ResMut<Heard>| heard.0.extend(lost.read().map(|_| "lost".into())))
+        .run()
+}
+
+fn obey(world: &mut World, mut queue: Local<VecDeque<String>>, mut frames_left: Local<Option<u32>>) {
+    match &mut *frames_left {
+        Some(0) => println!("{READY}{}", status(world)),
+        Some(left) => return *left -= 1,
+        None => {}
+    }
+    *frames_left = loop {
+        let Some(order) = queue.pop_front() else {
+            let line = std::io::stdin().lines().next().and_then(Result::ok).unwrap_or("quit".into());
+            queue.extend(line.split(';').map(|order| order.trim().to_owned()).filter(|order| !order.is_empty()));
+            continue;
+        };
+        match order.split_once(' ').unwrap_or((&order, "")) {
+            ("frames", count) => break Some(count.parse::<u32>().unwrap() - 1),
+            ("await-render", _) => {
+                while RENDERED_FRAMES.load(Ordering::SeqCst) < world.resource::<bevy::diagnostic::FrameCount>().0 {
+                    std::thread::sleep(std::time::Duration::from_millis(2));
+                }
+                println!("{RENDERED}");
+            }
+            ("quit", _) => break world.write_message(AppExit::Success).map(|_| u32::MAX),
+            (verb, rest) => orders::carry_out(world, verb, rest),
+        }
+    };
+}
+
+fn status(world: &mut World) -> serde_json::Value {
+    let status = world.get_resource::<DeviceGroupStatus>().cloned().unwrap_or_default();
+    let window = |window: &bevy_device_group::WindowStatus| {
+        json!({
+            "strategy": window.strategy.to_string(),
+            "mode": window.mode.map(|mode| mode.to_string()),
+            "offered": window.offered_modes.iter().map(|mode| mode.to_string()).collect::<Vec<_>>(),
+            "peer_copy": window.peer_copy,
+            "reasons": format!("{:?}", window.reasons),
+        })
+    };
+    let mut cameras = world.query::<(&Camera, &DeviceRenderAreas)>();
+    let areas = cameras.iter(world).sort_by_key::<&Camera, _>(|camera| camera.order).flat_map(|(_, areas)| areas.iter());
+    let areas: Vec<_> = areas.map(|(device, rect)| [device as u32, rect.min.x, rect.min.y, rect.max.x, rect.max.y]).collect();
+    let pass = |pass: &bevy_device_group::PassStatus| (pass.label.clone(), json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason }));
+    let timings = world.get_resource::<bevy::diagnostic::DiagnosticsStore>().into_iter().flat_map(|store| store.iter());
+    json!({
+        "inactive": status.inactive,
+        "presented": status.frames_presented,
+        "auto": format!("{:?}", status.auto_choice),
+        "windows": status.windows.iter().map(window).collect::<Vec<_>>(),
+        "areas": areas,
+        "passes": status.passes.iter().map(pass).collect::<serde_json::Map<_, _>>(),
+        "timings": timings.map(|timing| (timing.path().to_string(), json!(timing.average()))).collect::<serde_json::Map<_, _>>(),
+        "heard": world.resource::<Heard>().0,
+    })
+}

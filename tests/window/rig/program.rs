@@ -1,0 +1,200 @@
+//! A child process on a device group, with its output watched for Vulkan's complaints.
+
+use std::{
+    collections::BTreeSet,
+    ffi::OsStr,
+    io::{BufRead, BufReader, Write},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
+    sync::mpsc::{self, Receiver, RecvTimeoutError},
+};
+
+use serde_json::Value;
+
+use super::{Display, PATIENCE};
+
+const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
+
+/// Where a program's devices come from.
+#[derive(Debug, Clone, Copy)]
+pub enum Group {
+    /// The system driver, with no `vklink`.
+    Single,
+    /// `vklink` in the process. Validation is then below it.
+    Virtual(u32, &'static str),
+    /// `vklink` in the process, on two copies of lavapipe.
+    Linked,
+    /// The launcher, so that the group passes for hardware. Validation is then above `vklink`.
+    Launched(u32, &'static str),
+}
+
+pub struct Launch {
+    command: Command,
+    scratch: tempfile::TempDir,
+}
+
+fn built(name: &str) -> PathBuf {
+    let path = std::env::current_exe().unwrap().parent().unwrap().with_file_name(name);
+    assert!(path.exists(), "{} is not built; scripts/test builds all that the tests need", path.display());
+    path
+}
+
+fn lavapipe_manifest() -> PathBuf {
+    let manifests = std::fs::read_dir(LAVAPIPE_FOLDER).expect("a Vulkan driver is installed").map(|entry| entry.unwrap().path());
+    let lavapipe = manifests.filter(|path| path.to_string_lossy().contains("lvp_icd") && !path.to_string_lossy().contains("i686"));
+    lavapipe.min().expect("lavapipe is installed")
+}
+
+impl Launch {
+    /// `kind` is one of those that [`crate::puppet::run`] knows.
+    pub fn puppet(kind: &str, display: &Display, group: Group) -> Self {
+        Self::new(&std::env::current_exe().unwrap(), display, group).env(crate::puppet::VARIABLE, kind)
+    }
+
+    pub fn example(line: &str, display: &Display, group: Group) -> Self {
+        let mut words = line.split(' ');
+        let mut launch = Self::new(&built(&format!("examples/{}", words.next().unwrap())), display, group);
+        launch.command.args(words);
+        launch
+    }
+
+    fn new(program: &Path, display: &Display, group: Group) -> Self {
+        let (scratch, mut command, mut drivers) = (tempfile::tempdir().unwrap(), Command::new(program), lavapipe_manifest().into_os_string());
+        match group {
+            Group::Single => command.env("DEVICE_GROUP_DEVICES", "single"),
+            Group::Virtual(count, topology) => command.env("DEVICE_GROUP_DEVICES", format!("virtual:{count}")).env("DEVICE_GROUP_TOPOLOGY", topology),
+            Group::Linked => {
+                let copy = scratch.path().join("second.json");
+                std::fs::copy(&drivers, &copy).unwrap();
+                drivers = std::env::join_paths([&drivers, copy.as_os_str()]).unwrap();
+                command.env("DEVICE_GROUP_DEVICES", "linked")
+            }
+            Group::Launched(count, topology) => {
+                command = Command::new(built("vklink"));
+                command.args(["--devices", &count.to_string(), "--topology", topology, "--"]).arg(program);
+                command.env("DEVICE_GROUP_DEVICES", "auto").env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
+            }
+        };
+        command.env("DISPLAY", &display.name).env_remove("WAYLAND_DISPLAY").env("XDG_RUNTIME_DIR", scratch.path()).env("VK_ICD_FILENAMES", drivers);
+        command.envs([("VKLINK_STRICT", "1"), ("LP_NUM_THREADS", "0"), ("NO_COLOR", "1"), ("WGPU_VALIDATION", "0"), ("WINIT_X11_SCALE_FACTOR", "1")]);
+        Self { command, scratch }
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.command.env(name, value);
+        self
+    }
+
+    /// Turns on Khronos's validation layer, with its synchronisation checks.
+    pub fn validated(self) -> Self {
+        let layer = Path::new("/usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json");
+        assert!(layer.exists(), "the validation layer is not installed");
+        self.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation").env("VK_LAYER_ENABLES", "VK_VALIDATION_FEATURE_ENABLE_SYNCHRONIZATION_VALIDATION_EXT")
+    }
+
+    pub fn start(mut self) -> Program {
+        let (output, into) = std::io::pipe().unwrap();
+        let child = self.command.stdin(Stdio::piped()).stdout(into.try_clone().unwrap()).stderr(into).spawn().unwrap();
+        let (sender, lines) = mpsc::channel();
+        std::thread::spawn(move || BufReader::new(output).split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned())));
+        Program { child, lines, log: Vec::new(), _scratch: self.scratch }
+    }
+}
+
+pub struct Program {
+    pub child: Child,
+    lines: Receiver<String>,
+    /// Its output so far.
+    pub log: Vec<String>,
+    _scratch: tempfile::TempDir,
+}
+
+impl Program {
+    fn next_line(&mut self) -> Option<&str> {
+        match self.lines.recv_timeout(PATIENCE) {
+            Ok(line) => self.log.push(line),
+            Err(RecvTimeoutError::Disconnected) => return None,
+            Err(RecvTimeoutError::Timeout) => panic!("the program hangs:\n{}", self.tail()),
+        }
+        self.log.last().map(String::as_str)
+    }
+
+    pub fn tail(&self) -> String {
+        let lines = self.log[self.log.len().saturating_sub(25)..].iter();
+        lines.map(|line| line.chars().take(900).collect::<String>() + "\n").collect()
+    }
+
+    /// Reads on to a line that holds `text`, and gives what follows that.
+    pub fn wait_for(&mut self, text: &str) -> String {
+        while let Some(line) = self.next_line() {
+            if let Some((_, rest)) = line.split_once(text) {
+                return rest.to_owned();
+            }
+        }
+        panic!("the program ended without saying `{text}`:\n{}", self.tail());
+    }
+
+    /// Gives a puppet orders, without waiting.
+    pub fn send(&mut self, orders: &str) {
+        // A program that has ended shows in its output.
+        let _ = writeln!(self.child.stdin.as_ref().unwrap(), "{orders}");
+    }
+
+    /// Gives a puppet orders, lets it run some frames, and gives its status after them.
+    pub fn run(&mut self, orders: &str, frames: u32) -> Value {
+        self.send(&format!("{orders}; frames {frames}"));
+        let status = self.wait_for(crate::puppet::READY);
+        serde_json::from_str(&status).unwrap()
+    }
+
+    /// Waits until Bevy's render thread has finished the frames that have been run.
+    pub fn run_to_screen(&mut self) {
+        self.send("await-render");
+        self.wait_for(crate::puppet::RENDERED);
+    }
+
+    pub fn said(&self, text: &str) -> bool {
+        self.log.iter().any(|line| line.contains(text))
+    }
+
+    /// The identifiers of what `vklink` or the validation layer has reported.
+    pub fn complaints(&self) -> BTreeSet<String> {
+        let reports = self.log.iter().filter(|line| ["Validation Error: [", "Validation Warning: [", "Performance Warning: [", "vklink: violation"].iter().any(|mark| line.contains(mark)));
+        let name = |line: &String| line.split([' ', '[', ':', '(']).find(|word| ["VUID", "SYNC", "UNASSIGNED", "vklink-"].iter().any(|start| word.starts_with(start))).unwrap_or(line).to_owned();
+        reports.map(name).collect()
+    }
+
+    /// Waits for the end, and gives the exit code. A signal fails the test.
+    pub fn exit_code(&mut self) -> i32 {
+        while self.next_line().is_some() {}
+        let status = self.child.wait().unwrap();
+        status.code().unwrap_or_else(|| panic!("the program died of {status}:\n{}", self.tail()))
+    }
+
+    /// Checks that nothing panicked, and that nothing but `allowed` was reported.
+    pub fn assert_clean(&self, allowed: &BTreeSet<String>) {
+        assert!(!self.said("panicked"), "{}", self.tail());
+        let examples: Vec<_> = self.complaints().difference(allowed).filter_map(|name| self.log.iter().find(|line| line.contains(name)).cloned()).collect();
+        assert!(examples.is_empty(), "{}", examples.join("\n"));
+    }
+
+    /// Ends a puppet, which must exit with success and with nothing reported, leaks included.
+    pub fn finish(&mut self) {
+        self.send("quit");
+        assert_eq!(self.exit_code(), 0, "{}", self.tail());
+        self.assert_clean(&BTreeSet::new());
+    }
+
+    /// Checks that it stops by itself, with an error that holds each of `words`.
+    pub fn fails_with(&mut self, words: &[&str]) {
+        self.send("frames 500; quit");
+        assert_eq!(self.exit_code(), 1, "{}", self.tail());
+        assert!(words.iter().all(|word| self.said(word)) && !self.said("panicked"), "expected {words:?} in:\n{}", self.tail());
+    }
+}
+
+impl Drop for Program {
+    fn drop(&mut self) {
+        let _ = (self.child.kill(), self.child.wait());
+    }
+}
