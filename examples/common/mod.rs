@@ -53,7 +53,7 @@ impl Setup {
 
     pub fn window(&self, title: &str, size: UVec2) -> Window {
         let present_mode = if self.flags.frames.is_some() { bevy::window::PresentMode::AutoNoVsync } else { default() };
-        Window { title: title.into(), resolution: bevy::window::WindowResolution::from(size).with_scale_factor_override(1.0), present_mode, ..default() }
+        Window { title: title.into(), resolution: bevy::window::WindowResolution::from(size).with_scale_factor_override(1.0), present_mode, resize_constraints: WindowResizeConstraints { min_width: 1.0, min_height: 1.0, ..default() }, ..default() }
     }
 
     /// Adds the plugin and all that the flags and the common keys need.

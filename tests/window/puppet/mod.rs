@@ -39,7 +39,7 @@ fn save_captures(path: Res<CapturePath>, mut captures: MessageReader<bevy_device
 }
 
 pub fn window(title: &str, position: IVec2) -> Window {
-    Window { title: title.into(), resolution: SIZE.into(), position: WindowPosition::At(position), present_mode: bevy::window::PresentMode::AutoNoVsync, ..default() }
+    Window { title: title.into(), resolution: SIZE.into(), resize_constraints: WindowResizeConstraints { min_width: 1.0, min_height: 1.0, ..default() }, position: WindowPosition::At(position), present_mode: bevy::window::PresentMode::AutoNoVsync, ..default() }
 }
 
 pub fn run(kind: &str) -> AppExit {

@@ -18,7 +18,7 @@ use super::{Background, eventually};
 pub type Picture = image::RgbImage;
 
 /// How long a frame that has been submitted may take to reach the screen on a busy machine.
-const FRAME_PATIENCE: Duration = Duration::from_secs(40);
+const FRAME_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Display {
     pub name: String,

@@ -134,3 +134,10 @@ pub(crate) fn column(present_masks: &[u32], physical: usize, extent: vk::Extent2
     let (left, right) = (edge(physical), edge(physical + 1));
     (left < right && extent.height > 0).then_some(vk::Rect2D { offset: vk::Offset2D { x: left as i32, y: 0 }, extent: extent.width(right - left) })
 }
+
+impl Drop for Surface {
+    fn drop(&mut self) {
+        // SAFETY: each of the driver's swapchains holds its surface.
+        unsafe { self.api.destroy_surface(self.below, None) }
+    }
+}
