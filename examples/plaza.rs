@@ -19,12 +19,27 @@ fn main() -> AppExit {
 
 fn build(mut commands: Commands, mut workshop: Workshop) {
     commands.spawn(Camera3d::default());
-    commands.spawn((DirectionalLight { shadow_maps_enabled: true, illuminance: 6000.0, ..default() }, Transform::from_xyz(3.0, 6.0, 2.0).looking_at(Vec3::ZERO, Vec3::Y)));
-    commands.spawn(workshop.solid(Plane3d::new(Vec3::Y, Vec2::splat(40.0)), Color::srgb(0.6, 0.58, 0.55), 0.8));
+    commands.spawn((
+        DirectionalLight { shadow_maps_enabled: true, illuminance: 6000.0, ..default() },
+        Transform::from_xyz(3.0, 6.0, 2.0).looking_at(Vec3::ZERO, Vec3::Y),
+    ));
+    commands.spawn(workshop.solid(
+        Plane3d::new(Vec3::Y, Vec2::splat(40.0)),
+        Color::srgb(0.6, 0.58, 0.55),
+        0.8,
+    ));
     for at in 0..25 {
-        let (colour, roughness) = (Color::hsl(at as f32 * 14.0, 0.7, 0.55), 0.15 + at as f32 * 0.03);
-        let look = if at % 2 == 0 { workshop.solid(Sphere::new(0.6).mesh().uv(24, 14), colour, roughness) } else { workshop.solid(Cuboid::new(0.9, 1.2, 0.9), colour, roughness) };
-        commands.spawn((look, Transform::from_xyz((at % 5 - 2) as f32 * 2.0, 0.6, (at / 5 - 2) as f32 * 2.0)));
+        let (colour, roughness) =
+            (Color::hsl(at as f32 * 14.0, 0.7, 0.55), 0.15 + at as f32 * 0.03);
+        let look = if at % 2 == 0 {
+            workshop.solid(Sphere::new(0.6).mesh().uv(24, 14), colour, roughness)
+        } else {
+            workshop.solid(Cuboid::new(0.9, 1.2, 0.9), colour, roughness)
+        };
+        commands.spawn((
+            look,
+            Transform::from_xyz((at % 5 - 2) as f32 * 2.0, 0.6, (at / 5 - 2) as f32 * 2.0),
+        ));
     }
 }
 

@@ -9,7 +9,9 @@ fn main() -> ExitCode {
         Ok(groups) => {
             groups.iter().enumerate().for_each(|(number, group)| print(number, group));
             if groups.iter().all(|group| group.devices.len() == 1) {
-                println!("No group has several devices. DEVICE_GROUP_DEVICES=virtual:2 makes one in software.");
+                println!(
+                    "No group has several devices. DEVICE_GROUP_DEVICES=virtual:2 makes one in software."
+                );
             }
             ExitCode::SUCCESS
         }
@@ -21,12 +23,22 @@ fn main() -> ExitCode {
 }
 
 fn print(number: usize, group: &GroupInfo) {
-    println!("group {number}: devices={} source={}{}", group.devices.len(), group.source, if group.software { " (software driver)" } else { "" });
+    println!(
+        "group {number}: devices={} source={}{}",
+        group.devices.len(),
+        group.source,
+        if group.software { " (software driver)" } else { "" }
+    );
     println!("  present modes: {}", group.capabilities.modes);
-    for (device, (name, mask)) in group.devices.iter().zip(group.capabilities.present_masks).enumerate() {
+    for (device, (name, mask)) in
+        group.devices.iter().zip(group.capabilities.present_masks).enumerate()
+    {
         println!("  device {device}: {name}, present mask {mask}");
     }
     for peer in &group.peers {
-        println!("  peer features of heap {}, device {} on device {}'s memory: {:?}", peer.heap, peer.local, peer.remote, peer.features);
+        println!(
+            "  peer features of heap {}, device {} on device {}'s memory: {:?}",
+            peer.heap, peer.local, peer.remote, peer.features
+        );
     }
 }

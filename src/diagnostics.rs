@@ -15,4 +15,5 @@ pub static GPU_TIME: [DiagnosticPath; MAX_DEVICES] = per_device!(0 1 2 3 4 5 6 7
 pub const GATHER_TIME: DiagnosticPath = DiagnosticPath::const_new("device_group/gather_time");
 
 /// The time from one present call to the next.
-pub const PRESENT_INTERVAL: DiagnosticPath = DiagnosticPath::const_new("device_group/present_interval");
+pub const PRESENT_INTERVAL: DiagnosticPath =
+    DiagnosticPath::const_new("device_group/present_interval");

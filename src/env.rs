@@ -2,14 +2,23 @@
 
 use std::ffi::OsString;
 
-use crate::{DeviceGroupConfig, DeviceGroupError, DeviceSelection, GroupPresentMode, MAX_DEVICES, PresentModeRequest, Strategy, Topology};
+use crate::{
+    DeviceGroupConfig, DeviceGroupError, DeviceSelection, GroupPresentMode, MAX_DEVICES,
+    PresentModeRequest, Strategy, Topology,
+};
 
-const TOPOLOGIES: [(&str, Topology); 3] = [("bridge", Topology::Bridge), ("peer", Topology::Peer), ("wall", Topology::Wall)];
+const TOPOLOGIES: [(&str, Topology); 3] =
+    [("bridge", Topology::Bridge), ("peer", Topology::Peer), ("wall", Topology::Wall)];
 
 struct Variables<F>(F);
 
 impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
-    fn parse<T>(&self, name: &'static str, valid: String, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>, DeviceGroupError> {
+    fn parse<T>(
+        &self,
+        name: &'static str,
+        valid: String,
+        parse: impl Fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, DeviceGroupError> {
         let value = self.0(name).unwrap_or_default().to_string_lossy().into_owned();
         match value.trim().to_ascii_lowercase().replace('_', "-").as_str() {
             "" => Ok(None),
@@ -17,9 +26,15 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
         }
     }
 
-    fn one_of<T: Copy>(&self, name: &'static str, choices: &[(&str, T)]) -> Result<Option<T>, DeviceGroupError> {
+    fn one_of<T: Copy>(
+        &self,
+        name: &'static str,
+        choices: &[(&str, T)],
+    ) -> Result<Option<T>, DeviceGroupError> {
         let valid = choices.iter().map(|choice| choice.0).collect::<Vec<_>>().join(", ");
-        self.parse(name, valid, |text| choices.iter().find(|choice| choice.0 == text).map(|choice| choice.1))
+        self.parse(name, valid, |text| {
+            choices.iter().find(|choice| choice.0 == text).map(|choice| choice.1)
+        })
     }
 
     fn devices(&self, mut selection: DeviceSelection) -> Result<DeviceSelection, DeviceGroupError> {
@@ -33,22 +48,35 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
             "single" => Some(DeviceSelection::Single),
             "linked" => Some(DeviceSelection::Linked),
             _ => {
-                let count = text.strip_prefix("virtual:")?.parse().ok().filter(|count| (1..=MAX_DEVICES as u32).contains(count))?;
+                let count = text
+                    .strip_prefix("virtual:")?
+                    .parse()
+                    .ok()
+                    .filter(|count| (1..=MAX_DEVICES as u32).contains(count))?;
                 Some(DeviceSelection::Virtual { count, topology: wired })
             }
         })?;
         selection = named.unwrap_or(selection);
-        if let (Some(named), DeviceSelection::Virtual { topology, .. }) = (self.one_of("DEVICE_GROUP_TOPOLOGY", &TOPOLOGIES)?, &mut selection) {
+        if let (Some(named), DeviceSelection::Virtual { topology, .. }) =
+            (self.one_of("DEVICE_GROUP_TOPOLOGY", &TOPOLOGIES)?, &mut selection)
+        {
             *topology = named;
         }
         Ok(selection)
     }
 
-    fn apply(&self, config: &mut DeviceGroupConfig, request: &mut PresentModeRequest) -> Result<(), DeviceGroupError> {
+    fn apply(
+        &self,
+        config: &mut DeviceGroupConfig,
+        request: &mut PresentModeRequest,
+    ) -> Result<(), DeviceGroupError> {
         config.devices = self.devices(config.devices)?;
-        config.strategy = self.one_of("DEVICE_GROUP_STRATEGY", &Strategy::NAMES)?.unwrap_or(config.strategy);
+        config.strategy =
+            self.one_of("DEVICE_GROUP_STRATEGY", &Strategy::NAMES)?.unwrap_or(config.strategy);
         let modes = GroupPresentMode::NAMES.map(|(name, mode)| (name, Some(mode)));
-        if let Some(mode) = self.one_of("DEVICE_GROUP_PRESENT", &[&[("auto", None)], &modes[..]].concat())? {
+        if let Some(mode) =
+            self.one_of("DEVICE_GROUP_PRESENT", &[&[("auto", None)], &modes[..]].concat())?
+        {
             request.modes = mode.into_iter().collect();
         }
         if let Some(path) = self.0("DEVICE_GROUP_TRACE").filter(|path| !path.is_empty()) {
@@ -58,7 +86,10 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
     }
 }
 
-pub fn apply(config: &mut DeviceGroupConfig, request: &mut PresentModeRequest) -> Result<(), DeviceGroupError> {
+pub fn apply(
+    config: &mut DeviceGroupConfig,
+    request: &mut PresentModeRequest,
+) -> Result<(), DeviceGroupError> {
     Variables(std::env::var_os).apply(config, request)
 }
 
@@ -74,15 +105,28 @@ impl DeviceSelection {
 mod tests {
     use super::*;
 
-    fn with(set: &[(&str, &str)]) -> Result<(DeviceGroupConfig, PresentModeRequest), DeviceGroupError> {
-        let mut out = (DeviceGroupConfig::default().with_strategy(Strategy::Split), PresentModeRequest::require([GroupPresentMode::Sum]));
-        let get = |name: &'static str| set.iter().find(|pair| name.ends_with(pair.0)).map(|pair| pair.1.into());
+    fn with(
+        set: &[(&str, &str)],
+    ) -> Result<(DeviceGroupConfig, PresentModeRequest), DeviceGroupError> {
+        let mut out = (
+            DeviceGroupConfig::default().with_strategy(Strategy::Split),
+            PresentModeRequest::require([GroupPresentMode::Sum]),
+        );
+        let get = |name: &'static str| {
+            set.iter().find(|pair| name.ends_with(pair.0)).map(|pair| pair.1.into())
+        };
         Variables(get).apply(&mut out.0, &mut out.1).map(|()| out)
     }
 
     #[test]
     fn case_spaces_and_underscores_do_not_matter() {
-        let (config, request) = with(&[("DEVICES", " Virtual:3 "), ("TOPOLOGY", "WALL"), ("STRATEGY", "per_camera"), ("PRESENT", "Local_Multi-Device")]).unwrap();
+        let (config, request) = with(&[
+            ("DEVICES", " Virtual:3 "),
+            ("TOPOLOGY", "WALL"),
+            ("STRATEGY", "per_camera"),
+            ("PRESENT", "Local_Multi-Device"),
+        ])
+        .unwrap();
         assert_eq!(config.devices, DeviceSelection::Virtual { count: 3, topology: Topology::Wall });
         assert_eq!(config.strategy, Strategy::PerCamera);
         assert_eq!(request, PresentModeRequest::require([GroupPresentMode::LocalMultiDevice]));
@@ -97,9 +141,20 @@ mod tests {
 
     #[test]
     fn a_bad_value_names_its_variable_and_the_choices() {
-        for (name, value, choice) in [("DEVICES", "virtual:9", "virtual:N"), ("DEVICES", "virtual:0", "linked"), ("STRATEGY", "afr", "per-camera"), ("PRESENT", "x", "remote"), ("TOPOLOGY", "ring", "wall")] {
+        for (name, value, choice) in [
+            ("DEVICES", "virtual:9", "virtual:N"),
+            ("DEVICES", "virtual:0", "linked"),
+            ("STRATEGY", "afr", "per-camera"),
+            ("PRESENT", "x", "remote"),
+            ("TOPOLOGY", "ring", "wall"),
+        ] {
             let message = with(&[(name, value)]).unwrap_err().to_string();
-            assert!([&format!("DEVICE_GROUP_{name}"), value, choice].iter().all(|part| message.contains(part)), "{message}");
+            assert!(
+                [&format!("DEVICE_GROUP_{name}"), value, choice]
+                    .iter()
+                    .all(|part| message.contains(part)),
+                "{message}"
+            );
         }
     }
 }

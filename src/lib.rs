@@ -45,8 +45,9 @@ pub mod prelude {
     #[cfg(feature = "overlay")]
     pub use crate::DeviceGroupOverlayPlugin;
     pub use crate::{
-        Balancing, DeviceAffinity, DeviceGroupConfig, DeviceGroupPresentPlugin, DeviceGroupStatus, DeviceMask, DeviceRenderAreas,
-        DeviceSelection, GroupPresentMode, PresentModeRequest, SplitAxis, Strategy, Topology,
+        Balancing, DeviceAffinity, DeviceGroupConfig, DeviceGroupPresentPlugin, DeviceGroupStatus,
+        DeviceMask, DeviceRenderAreas, DeviceSelection, GroupPresentMode, PresentModeRequest,
+        SplitAxis, Strategy, Topology,
     };
 }
 

@@ -35,7 +35,10 @@ impl Plugin for DeviceGroupPresentPlugin {
             .add_message::<CaptureWindow>()
             .add_message::<WindowCaptured>()
             .add_systems(First, report::receive.after(bevy_ecs::message::MessageUpdateSystems));
-        for path in diagnostics::GPU_TIME.iter().chain([&diagnostics::GATHER_TIME, &diagnostics::PRESENT_INTERVAL]) {
+        for path in diagnostics::GPU_TIME
+            .iter()
+            .chain([&diagnostics::GATHER_TIME, &diagnostics::PRESENT_INTERVAL])
+        {
             app.register_diagnostic(Diagnostic::new(path.clone()).with_suffix("ms"));
         }
         report::connect(app.world_mut());
@@ -70,7 +73,9 @@ fn start(app: &mut App) -> Result<(), DeviceGroupError> {
         return engine::start(app, selection);
     }
     if app.sub_apps().sub_apps.keys().any(|label| format!("{label:?}") == "RenderApp") {
-        return Err(DeviceGroupError::Setup("Bevy's renderer is in the app: turn on the `bevy_render` feature of bevy_device_group"));
+        return Err(DeviceGroupError::Setup(
+            "Bevy's renderer is in the app: turn on the `bevy_render` feature of bevy_device_group",
+        ));
     }
     render::own_app::start(app, selection)
 }

@@ -5,7 +5,10 @@ use std::fmt;
 use bevy_ecs::{entity::Entity, reflect::ReflectResource, resource::Resource};
 use bevy_reflect::Reflect;
 
-use crate::{AutoChoice, DeviceMask, GroupCapabilities, GroupPresentMode, GroupPresentModes, Reason, Strategy};
+use crate::{
+    AutoChoice, DeviceMask, GroupCapabilities, GroupPresentMode, GroupPresentModes, Reason,
+    Strategy,
+};
 
 /// What is in use, and why. The plugin rewrites it every frame; a game only reads it.
 #[derive(Resource, Debug, Clone, PartialEq, Default, Reflect)]

@@ -4,10 +4,7 @@ use ash::vk::PeerMemoryFeatureFlags;
 
 use crate::{
     DeviceGroupError, DeviceSelection, DeviceSource, GroupCapabilities,
-    vulkan::{
-        gpu::Gpu,
-        group::Instance,
-    },
+    vulkan::{gpu::Gpu, group::Instance},
 };
 
 /// A device group that the plugin could use.
@@ -51,11 +48,16 @@ pub fn survey(selection: DeviceSelection) -> Result<Vec<GroupInfo>, DeviceGroupE
 
 fn describe(gpu: &Gpu) -> GroupInfo {
     let count = gpu.all().len() as u32;
-    let pairs = || (0..count).flat_map(|local| (0..count).map(move |remote| (local, remote))).filter(|(local, remote)| local != remote);
+    let pairs = || {
+        (0..count)
+            .flat_map(|local| (0..count).map(move |remote| (local, remote)))
+            .filter(|(local, remote)| local != remote)
+    };
     let peers = (0..gpu.group.memory.memory_heap_count).flat_map(|heap| {
         pairs().map(move |(local, remote)| {
             // SAFETY: the heap exists, and the two device indices exist and differ.
-            let features = unsafe { gpu.device.get_device_group_peer_memory_features(heap, local, remote) };
+            let features =
+                unsafe { gpu.device.get_device_group_peer_memory_features(heap, local, remote) };
             PeerFeatures { heap, local, remote, features }
         })
     });

@@ -11,7 +11,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     let embedded = out.join("driver.bin");
     // Neither tool produces a launcher that anyone runs.
-    if env::var_os("DOCS_RS").is_some() || env::var_os("CLIPPY_ARGS").is_some() || env::var_os("VKLINK_CHECK_ONLY").is_some() {
+    if env::var_os("DOCS_RS").is_some()
+        || env::var_os("CLIPPY_ARGS").is_some()
+        || env::var_os("VKLINK_CHECK_ONLY").is_some()
+    {
         println!("cargo::rerun-if-env-changed=VKLINK_CHECK_ONLY");
         return Ok(fs::write(embedded, [])?);
     }
@@ -19,7 +22,14 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=src");
     let target = env::var("TARGET")?;
     let status = Command::new(env::var("CARGO")?)
-        .args(["rustc", "--lib", "--release", "--crate-type=cdylib", "--no-default-features", "--features=driver"])
+        .args([
+            "rustc",
+            "--lib",
+            "--release",
+            "--crate-type=cdylib",
+            "--no-default-features",
+            "--features=driver",
+        ])
         .args(["--target", &target, "--target-dir"])
         .arg(out.join("target"))
         .env_remove("CARGO_FEATURE_LAUNCHER")
@@ -29,7 +39,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     if !status.success() {
         return Err("the driver library did not build".into());
     }
-    let name = if env::var_os("CARGO_CFG_WINDOWS").is_some() { "vklink.dll" } else { "libvklink.so" };
+    let name =
+        if env::var_os("CARGO_CFG_WINDOWS").is_some() { "vklink.dll" } else { "libvklink.so" };
     fs::copy(out.join("target").join(target).join("release").join(name), embedded)?;
     Ok(())
 }

@@ -24,8 +24,13 @@ pub struct Ship {
 
 pub fn plugin(app: &mut App) {
     app.init_resource::<Ship>()
-        .add_systems(NewRound, |mut ship: ResMut<Ship>| *ship = Ship { position: Vec3::new(centre(4.0), 3.0, 4.0), ..default() })
-        .add_systems(Update, (read_keys, autopilot.run_if(is_scripted), fly.run_if(is_playing)).chain());
+        .add_systems(NewRound, |mut ship: ResMut<Ship>| {
+            *ship = Ship { position: Vec3::new(centre(4.0), 3.0, 4.0), ..default() }
+        })
+        .add_systems(
+            Update,
+            (read_keys, autopilot.run_if(is_scripted), fly.run_if(is_playing)).chain(),
+        );
 }
 
 fn centre(z: f32) -> f32 {
@@ -40,13 +45,19 @@ fn ring(number: f32) -> Vec3 {
 fn hits_rock(at: Vec3) -> bool {
     let number = (at.z / SPIRE_SPACING).floor();
     let across = at.x - centre(at.z);
-    let spire = Vec2::new(across - 4.2 * (number * 2.1 + 1.0).sin().signum(), at.z - (number + 0.75) * SPIRE_SPACING);
+    let spire = Vec2::new(
+        across - 4.2 * (number * 2.1 + 1.0).sin().signum(),
+        at.z - (number + 0.75) * SPIRE_SPACING,
+    );
     across.abs() > 5.6 + 0.3 * at.y || spire.length() < 1.7 - 0.1 * at.y
 }
 
 fn read_keys(keys: Res<ButtonInput<KeyCode>>, mut ship: ResMut<Ship>) {
     use KeyCode::*;
-    ship.stick = Vec2::new(axis(&keys, &[ArrowLeft, KeyA], &[ArrowRight, KeyD]), axis(&keys, &[ArrowDown, KeyS], &[ArrowUp, KeyW]));
+    ship.stick = Vec2::new(
+        axis(&keys, &[ArrowLeft, KeyA], &[ArrowRight, KeyD]),
+        axis(&keys, &[ArrowDown, KeyS], &[ArrowUp, KeyW]),
+    );
 }
 
 fn autopilot(mut ship: ResMut<Ship>) {

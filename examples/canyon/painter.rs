@@ -35,7 +35,10 @@ pub struct CanyonPainter {
 
 impl Painter for CanyonPainter {
     fn new(gpu: &GroupDevice) -> Result<Self> {
-        Ok(Self { pipeline: Fullscreen::new(gpu, include_str!("../../assets/canyon.wgsl"))?, frame: Frame::default() })
+        Ok(Self {
+            pipeline: Fullscreen::new(gpu, include_str!("../../assets/canyon.wgsl"))?,
+            frame: Frame::default(),
+        })
     }
 
     fn extract(&mut self, world: &mut World) {
@@ -53,11 +56,18 @@ impl Painter for CanyonPainter {
     }
 
     fn draw(&mut self, pass: &CameraPass) {
-        let corners = |rect: URect| [rect.min.x, rect.min.y, rect.max.x, rect.max.y].map(|edge| edge as f32);
+        let corners =
+            |rect: URect| [rect.min.x, rect.min.y, rect.max.x, rect.max.y].map(|edge| edge as f32);
         self.pipeline.draw(pass, |device| {
-            let colour = Color::hsla((190.0 + 137.5 * device as f32) % 360.0, 0.9, 0.6, self.frame.tint[3]);
+            let colour =
+                Color::hsla((190.0 + 137.5 * device as f32) % 360.0, 0.9, 0.6, self.frame.tint[3]);
             let area = pass.areas.get(device).unwrap_or_default();
-            Frame { viewport: corners(pass.viewport), area: corners(area), tint: colour.to_linear().to_f32_array(), ..self.frame }
+            Frame {
+                viewport: corners(pass.viewport),
+                area: corners(area),
+                tint: colour.to_linear().to_f32_array(),
+                ..self.frame
+            }
         });
     }
 }

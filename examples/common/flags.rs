@@ -38,6 +38,8 @@ pub struct Flags {
 
 fn size(text: &str) -> Result<UVec2, &'static str> {
     let side = |text: &str| text.trim().parse().ok().filter(|side| (1..=32767).contains(side));
-    let sides = text.split_once(['x', 'X']).and_then(|(width, height)| Some(UVec2::new(side(width)?, side(height)?)));
+    let sides = text
+        .split_once(['x', 'X'])
+        .and_then(|(width, height)| Some(UVec2::new(side(width)?, side(height)?)));
     sides.ok_or("give a width and a height from 1 to 32767, such as 1280x720")
 }

@@ -5,7 +5,8 @@ use bevy_device_group::prelude::*;
 
 use super::Setup;
 
-pub const HINTS: &str = "1 single 2 split 3 alternate\n4 per-camera 0 auto M mode\nX axis B balance P pace O hide";
+pub const HINTS: &str =
+    "1 single 2 split 3 alternate\n4 per-camera 0 auto M mode\nX axis B balance P pace O hide";
 
 /// Whether the devices' areas are shown.
 #[derive(Resource)]
@@ -17,7 +18,9 @@ pub fn plugin(app: &mut App) {
 
 /// -1, 0 or 1, from two keys. A tap that starts and ends within one slow frame counts.
 pub fn axis(keys: &ButtonInput<KeyCode>, less: &[KeyCode], more: &[KeyCode]) -> f32 {
-    let held = |codes: &[KeyCode]| f32::from(codes.iter().any(|&key| keys.pressed(key) || keys.just_pressed(key)));
+    let held = |codes: &[KeyCode]| {
+        f32::from(codes.iter().any(|&key| keys.pressed(key) || keys.just_pressed(key)))
+    };
     held(more) - held(less)
 }
 
@@ -42,12 +45,28 @@ fn steer(
             KeyCode::Digit3 => config.strategy = Strategy::Alternate,
             KeyCode::Digit4 => config.strategy = Strategy::PerCamera,
             KeyCode::KeyM => {
-                let cycle = [None, Some(Local), Some(Remote), Some(Sum), Some(LocalMultiDevice), None];
-                let next = cycle.into_iter().skip_while(|mode| mode.as_ref() != request.modes.first()).nth(1);
+                let cycle =
+                    [None, Some(Local), Some(Remote), Some(Sum), Some(LocalMultiDevice), None];
+                let next = cycle
+                    .into_iter()
+                    .skip_while(|mode| mode.as_ref() != request.modes.first())
+                    .nth(1);
                 *request = PresentModeRequest::prefer(next.flatten());
             }
-            KeyCode::KeyX => config.split_axis = if config.split_axis == SplitAxis::Rows { SplitAxis::Columns } else { SplitAxis::Rows },
-            KeyCode::KeyB => config.balancing = if config.balancing == Balancing::Measured { Balancing::Weights(Vec::new()) } else { Balancing::Measured },
+            KeyCode::KeyX => {
+                config.split_axis = if config.split_axis == SplitAxis::Rows {
+                    SplitAxis::Columns
+                } else {
+                    SplitAxis::Rows
+                }
+            }
+            KeyCode::KeyB => {
+                config.balancing = if config.balancing == Balancing::Measured {
+                    Balancing::Weights(Vec::new())
+                } else {
+                    Balancing::Measured
+                }
+            }
             KeyCode::KeyP => config.pacing ^= true,
             KeyCode::KeyO => overlay.0 ^= true,
             KeyCode::Escape => _ = exit.write(AppExit::Success),

@@ -35,15 +35,20 @@ impl Setup {
 
     fn look(flags: Flags, topology: Topology) -> Result<Self, DeviceGroupError> {
         let mut devices = DeviceSelection::Virtual { count: 2, topology }.with_env()?;
-        if std::env::var_os("DEVICE_GROUP_DEVICES").is_none_or(|value| value.to_string_lossy().trim().is_empty()) {
+        if std::env::var_os("DEVICE_GROUP_DEVICES")
+            .is_none_or(|value| value.to_string_lossy().trim().is_empty())
+        {
             if survey(DeviceSelection::Auto)?.iter().any(|group| group.devices.len() > 1) {
                 devices = DeviceSelection::Auto;
             } else {
-                eprintln!("This machine has no hardware device group, so the example uses virtual:2.");
+                eprintln!(
+                    "This machine has no hardware device group, so the example uses virtual:2."
+                );
             }
         }
         let group = survey(devices)?.into_iter().next();
-        let (device_count, software) = group.map_or((1, false), |group| (group.devices.len(), group.software));
+        let (device_count, software) =
+            group.map_or((1, false), |group| (group.devices.len(), group.software));
         Ok(Self { flags, devices, device_count, software })
     }
 
@@ -52,8 +57,47 @@ impl Setup {
     }
 
     pub fn window(&self, title: &str, size: UVec2) -> Window {
-        let present_mode = if self.flags.frames.is_some() { bevy::window::PresentMode::AutoNoVsync } else { default() };
-        Window { title: title.into(), resolution: bevy::window::WindowResolution::from(size).with_scale_factor_override(1.0), present_mode, resize_constraints: WindowResizeConstraints { min_width: 1.0, min_height: 1.0, ..default() }, ..default() }
+        let present_mode = if self.flags.frames.is_some() {
+            bevy::window::PresentMode::AutoNoVsync
+        } else {
+            default()
+        };
+        Window {
+            title: title.into(),
+            resolution: bevy::window::WindowResolution::from(size).with_scale_factor_override(1.0),
+            present_mode,
+            resize_constraints: WindowResizeConstraints {
+                min_width: 1.0,
+                min_height: 1.0,
+                ..default()
+            },
+            ..default()
+        }
+    }
+
+    /// An app with one camera, and without Bevy's renderer.
+    pub fn native_app(mut self, window: Window, strategy: Strategy) -> App {
+        use bevy::{
+            a11y::AccessibilityPlugin, diagnostic::FrameCountPlugin, input::InputPlugin,
+            log::LogPlugin, time::TimePlugin, winit::WinitPlugin,
+        };
+        let mut app = App::new();
+        app.add_plugins((
+            LogPlugin::default(),
+            TaskPoolPlugin::default(),
+            FrameCountPlugin,
+            TimePlugin,
+            InputPlugin,
+        ))
+        .add_plugins((
+            WindowPlugin { primary_window: Some(window), ..default() },
+            AccessibilityPlugin,
+            WinitPlugin::default(),
+        ));
+        app.world_mut().spawn(Camera::default());
+        self.flags.stock = false;
+        self.finish(&mut app, strategy);
+        app
     }
 
     /// Adds the plugin and all that the flags and the common keys need.
@@ -61,12 +105,14 @@ impl Setup {
         if !self.flags.stock {
             app.add_plugins(DeviceGroupPresentPlugin);
         }
-        app.insert_resource(DeviceGroupConfig::default().with_devices(self.devices).with_strategy(strategy))
-            .init_resource::<PresentModeRequest>()
-            .insert_resource(bevy::winit::WinitSettings::continuous())
-            .insert_resource(Overlay(!self.flags.no_overlay))
-            .insert_resource(self)
-            .add_plugins((keys::plugin, scripted::plugin));
+        app.insert_resource(
+            DeviceGroupConfig::default().with_devices(self.devices).with_strategy(strategy),
+        )
+        .init_resource::<PresentModeRequest>()
+        .insert_resource(bevy::winit::WinitSettings::continuous())
+        .insert_resource(Overlay(!self.flags.no_overlay))
+        .insert_resource(self)
+        .add_plugins((keys::plugin, scripted::plugin));
     }
 }
 

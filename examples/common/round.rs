@@ -47,7 +47,8 @@ pub fn is_playing(round: Res<Round>) -> bool {
 pub fn plugin(lives: u32) -> impl Fn(&mut App) {
     move |app| {
         let start = move |world: &mut World| {
-            let old: Vec<Entity> = world.query_filtered::<Entity, With<Transient>>().iter(world).collect();
+            let old: Vec<Entity> =
+                world.query_filtered::<Entity, With<Transient>>().iter(world).collect();
             old.into_iter().for_each(|entity| _ = world.despawn(entity));
             world.insert_resource(Round::new(lives));
             world.run_schedule(NewRound);
@@ -56,6 +57,11 @@ pub fn plugin(lives: u32) -> impl Fn(&mut App) {
         app.insert_resource(Round::new(lives))
             .init_schedule(NewRound)
             .add_systems(PostStartup, start)
-            .add_systems(PreUpdate, start.after(bevy::input::InputSystems).run_if(bevy::input::common_conditions::input_just_pressed(KeyCode::KeyR)));
+            .add_systems(
+                PreUpdate,
+                start
+                    .after(bevy::input::InputSystems)
+                    .run_if(bevy::input::common_conditions::input_just_pressed(KeyCode::KeyR)),
+            );
     }
 }

@@ -25,30 +25,53 @@ struct AwaitingScreenshot;
 pub fn plugin(app: &mut App) {
     let flags = app.world().resource::<Setup>().flags.clone();
     if flags.paused || flags.frames.is_some() {
-        app.insert_resource(TimeUpdateStrategy::ManualDuration(if flags.paused { Duration::ZERO } else { TIME_STEP }));
+        app.insert_resource(TimeUpdateStrategy::ManualDuration(if flags.paused {
+            Duration::ZERO
+        } else {
+            TIME_STEP
+        }));
     }
     if flags.screenshot.is_some() {
-        app.insert_resource(AwaitingScreenshot).add_message::<WindowCaptured>().add_systems(Update, (ask_for_screenshot, save_capture));
+        app.insert_resource(AwaitingScreenshot)
+            .add_message::<WindowCaptured>()
+            .add_systems(Update, (ask_for_screenshot, save_capture));
     }
     app.add_systems(Last, (time_frames, finish.run_if(not(resource_exists::<AwaitingScreenshot>))));
 }
 
-fn ask_for_screenshot(mut commands: Commands, setup: Res<Setup>, frame: Res<FrameCount>, window: Single<Entity, With<PrimaryWindow>>, status: Option<Res<DeviceGroupStatus>>) {
+fn ask_for_screenshot(
+    mut commands: Commands,
+    setup: Res<Setup>,
+    frame: Res<FrameCount>,
+    window: Single<Entity, With<PrimaryWindow>>,
+    status: Option<Res<DeviceGroupStatus>>,
+) {
     if u64::from(frame.0) + 1 != setup.flags.frames.unwrap_or(SCREENSHOT_FRAME) {
         return;
     }
     if status.is_some_and(|status| status.inactive.is_none()) {
         commands.write_message(CaptureWindow(*window));
     } else {
-        commands.spawn(Screenshot::primary_window()).observe(|shot: On<ScreenshotCaptured>, mut commands: Commands, setup: Res<Setup>| {
-            save(&mut commands, &setup, shot.image.clone().try_into_dynamic().ok());
-        });
+        commands.spawn(Screenshot::primary_window()).observe(
+            |shot: On<ScreenshotCaptured>, mut commands: Commands, setup: Res<Setup>| {
+                save(&mut commands, &setup, shot.image.clone().try_into_dynamic().ok());
+            },
+        );
     }
 }
 
-fn save_capture(mut commands: Commands, setup: Res<Setup>, mut captures: MessageReader<WindowCaptured>) {
+fn save_capture(
+    mut commands: Commands,
+    setup: Res<Setup>,
+    mut captures: MessageReader<WindowCaptured>,
+) {
     for capture in captures.read() {
-        save(&mut commands, &setup, image::RgbaImage::from_raw(capture.size.x, capture.size.y, capture.rgba.clone()).map(Into::into));
+        save(
+            &mut commands,
+            &setup,
+            image::RgbaImage::from_raw(capture.size.x, capture.size.y, capture.rgba.clone())
+                .map(Into::into),
+        );
     }
 }
 
@@ -66,21 +89,39 @@ fn save(commands: &mut Commands, setup: &Setup, picture: Option<image::DynamicIm
 
 /// The game's loop is held back by the devices, so in a steady state it runs at their rate.
 fn time_frames(setup: Res<Setup>, frame: Res<FrameCount>, mut start: Local<Option<Instant>>) {
-    let (Some(first), Some(last), frame) = (setup.flags.time_after, setup.flags.frames, u64::from(frame.0)) else { return };
+    let (Some(first), Some(last), frame) =
+        (setup.flags.time_after, setup.flags.frames, u64::from(frame.0))
+    else {
+        return;
+    };
     if frame == first {
         *start = Some(Instant::now());
     } else if let Some(start) = start.take_if(|_| frame >= last) {
         let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-        println!("frame_ms={:.3} peak_kb={}", start.elapsed().as_secs_f64() * 1e3 / (frame - first) as f64, peak.unwrap_or("0"));
+        let peak =
+            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
+        println!(
+            "frame_ms={:.3} peak_kb={}",
+            start.elapsed().as_secs_f64() * 1e3 / (frame - first) as f64,
+            peak.unwrap_or("0")
+        );
     }
 }
 
-fn finish(setup: Res<Setup>, frame: Res<FrameCount>, status: Option<Res<DeviceGroupStatus>>, mut exit: MessageWriter<AppExit>) {
+fn finish(
+    setup: Res<Setup>,
+    frame: Res<FrameCount>,
+    status: Option<Res<DeviceGroupStatus>>,
+    mut exit: MessageWriter<AppExit>,
+) {
     let Some(wanted) = setup.flags.frames else { return };
     let (status, updates) = (status.filter(|status| status.inactive.is_none()), u64::from(frame.0));
-    let presented = status.as_ref().map_or(updates.saturating_sub(1), |status| status.frames_presented);
-    let stuck = status.iter().flat_map(|status| &status.windows).find(|window| window.mode.is_none() && presented == 0 && updates > 100);
+    let presented =
+        status.as_ref().map_or(updates.saturating_sub(1), |status| status.frames_presented);
+    let stuck = status
+        .iter()
+        .flat_map(|status| &status.windows)
+        .find(|window| window.mode.is_none() && presented == 0 && updates > 100);
     if let Some(window) = stuck {
         error!("nothing can be presented: {:?}", window.reasons);
         exit.write(AppExit::error());

@@ -13,5 +13,7 @@ use common::{Flags, Setup, engine, round};
 fn main() -> AppExit {
     let setup = Setup::new(Flags::parse(), Topology::Bridge);
     let window = setup.window("duel", setup.size(UVec2::new(1600, 720), UVec2::new(640, 260)));
-    engine::app(setup, window, Strategy::PerCamera, "blue WASD Space  R restart\nred arrows Enter").add_plugins((round::plugin(1), yard::plugin, tanks::plugin)).run()
+    engine::app(setup, window, Strategy::PerCamera, "blue WASD Space  R restart\nred arrows Enter")
+        .add_plugins((round::plugin(1), yard::plugin, tanks::plugin))
+        .run()
 }

@@ -42,21 +42,45 @@ struct Shell {
 struct ShellLook(Look);
 
 pub fn plugin(app: &mut App) {
-    app.add_systems(NewRound, enter).add_systems(Update, (read_keys, autopilot.run_if(is_scripted), (drive, fly_shells).chain().run_if(is_playing)).chain());
+    app.add_systems(NewRound, enter).add_systems(
+        Update,
+        (read_keys, autopilot.run_if(is_scripted), (drive, fly_shells).chain().run_if(is_playing))
+            .chain(),
+    );
 }
 
 fn enter(mut commands: Commands, mut workshop: Workshop) {
-    commands.insert_resource(ShellLook(workshop.glowing(ball(0.2), Color::srgb(1.0, 0.5, 0.1), 4.0)));
+    commands.insert_resource(ShellLook(workshop.glowing(
+        ball(0.2),
+        Color::srgb(1.0, 0.5, 0.1),
+        4.0,
+    )));
     let track = workshop.solid(Cuboid::new(0.4, 0.5, 2.1), Color::srgb(0.12, 0.12, 0.13), 0.7);
-    for (seat, (paint, z)) in [(Color::srgb(0.15, 0.4, 0.9), 5.5), (Color::srgb(0.85, 0.15, 0.12), -5.5)].into_iter().enumerate() {
+    for (seat, (paint, z)) in
+        [(Color::srgb(0.15, 0.4, 0.9), 5.5), (Color::srgb(0.85, 0.15, 0.12), -5.5)]
+            .into_iter()
+            .enumerate()
+    {
         let parts = children![
-            (workshop.solid(Cuboid::new(1.3, 0.45, 1.8), paint, 0.4), Transform::from_xyz(0.0, 0.5, 0.0)),
+            (
+                workshop.solid(Cuboid::new(1.3, 0.45, 1.8), paint, 0.4),
+                Transform::from_xyz(0.0, 0.5, 0.0)
+            ),
             (workshop.solid(ball(0.52), paint, 0.3), Transform::from_xyz(0.0, 0.8, 0.1)),
-            (workshop.solid(Cuboid::new(0.16, 0.16, 1.3), Color::srgb(0.3, 0.3, 0.32), 0.3), Transform::from_xyz(0.0, 1.0, -0.9)),
+            (
+                workshop.solid(Cuboid::new(0.16, 0.16, 1.3), Color::srgb(0.3, 0.3, 0.32), 0.3),
+                Transform::from_xyz(0.0, 1.0, -0.9)
+            ),
             (track.clone(), Transform::from_xyz(-0.75, 0.25, 0.0)),
             (track.clone(), Transform::from_xyz(0.75, 0.25, 0.0)),
         ];
-        commands.spawn((Transient, Tank { seat, ..default() }, Transform::from_xyz(0.0, 0.0, z).looking_at(Vec3::ZERO, Vec3::Y), Visibility::default(), parts));
+        commands.spawn((
+            Transient,
+            Tank { seat, ..default() },
+            Transform::from_xyz(0.0, 0.0, z).looking_at(Vec3::ZERO, Vec3::Y),
+            Visibility::default(),
+            parts,
+        ));
     }
 }
 
@@ -75,12 +99,20 @@ fn autopilot(time: Res<Time>, mut tanks: Query<&mut Tank>) {
     }
 }
 
-fn drive(mut commands: Commands, time: Res<Time>, shell: Res<ShellLook>, mut tanks: Query<(Entity, &mut Tank, &mut Transform)>) {
+fn drive(
+    mut commands: Commands,
+    time: Res<Time>,
+    shell: Res<ShellLook>,
+    mut tanks: Query<(Entity, &mut Tank, &mut Transform)>,
+) {
     let places: Vec<_> = tanks.iter().map(|(entity, _, at)| (entity, at.translation)).collect();
     for (entity, mut tank, mut at) in &mut tanks {
         at.rotate_y(-tank.stick.x * 1.5 * time.delta_secs());
         let next = at.translation + at.forward() * tank.stick.y * 5.0 * time.delta_secs();
-        let rams = places.iter().any(|&(other, place)| other != entity && place.distance(next) < (2.0 * TANK_RADIUS).min(place.distance(at.translation)));
+        let rams = places.iter().any(|&(other, place)| {
+            other != entity
+                && place.distance(next) < (2.0 * TANK_RADIUS).min(place.distance(at.translation))
+        });
         if !rams && !is_blocked(next, TANK_RADIUS) {
             at.translation = next;
         }
@@ -88,19 +120,35 @@ fn drive(mut commands: Commands, time: Res<Time>, shell: Res<ShellLook>, mut tan
         if tank.firing && tank.reload <= 0.0 {
             tank.reload = RELOAD_SECONDS;
             let muzzle = Transform::from_translation(at.transform_point(Vec3::new(0.0, 1.0, -1.6)));
-            commands.spawn((Transient, Shell { from: entity, velocity: at.forward() * 14.0 }, shell.0.clone(), muzzle));
+            commands.spawn((
+                Transient,
+                Shell { from: entity, velocity: at.forward() * 14.0 },
+                shell.0.clone(),
+                muzzle,
+            ));
         }
     }
 }
 
-fn fly_shells(mut commands: Commands, time: Res<Time>, mut round: ResMut<Round>, mut shells: Query<(Entity, &Shell, &mut Transform)>, mut tanks: Query<(Entity, &mut Tank, &Transform), Without<Shell>>) {
+fn fly_shells(
+    mut commands: Commands,
+    time: Res<Time>,
+    mut round: ResMut<Round>,
+    mut shells: Query<(Entity, &Shell, &mut Transform)>,
+    mut tanks: Query<(Entity, &mut Tank, &Transform), Without<Shell>>,
+) {
     // In short steps, so that a slow frame does not carry a shell through a tank.
     const STEPS: u32 = 8;
     for (entity, shell, mut at) in &mut shells {
         for _ in 0..STEPS {
             at.translation += shell.velocity * time.delta_secs() / STEPS as f32;
-            let hit = tanks.iter().any(|(tank, _, place)| tank != shell.from && place.translation.xz().distance(at.translation.xz()) < TANK_RADIUS);
-            if let Some((_, mut shooter, _)) = tanks.get_mut(shell.from).ok().filter(|_| hit && round.lives > 0) {
+            let hit = tanks.iter().any(|(tank, _, place)| {
+                tank != shell.from
+                    && place.translation.xz().distance(at.translation.xz()) < TANK_RADIUS
+            });
+            if let Some((_, mut shooter, _)) =
+                tanks.get_mut(shell.from).ok().filter(|_| hit && round.lives > 0)
+            {
                 shooter.hits += 1;
                 round.score();
                 if shooter.hits == HITS_TO_WIN {

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use ash::vk;
 use bevy_render::{
-    renderer::{RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper},
+    renderer::{
+        RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper,
+    },
     settings::{RenderCreation, WgpuSettings},
 };
 use wgpu::{Features, hal};
@@ -40,7 +42,12 @@ pub struct Renderer {
 }
 
 /// Opens wgpu with as much of `like`'s features and limits as the group has.
-pub fn open(group: Group, selection: DeviceSelection, settings: &WgpuSettings, like: &RenderDevice) -> Result<(Backend, Arc<Shim>, Renderer)> {
+pub fn open(
+    group: Group,
+    selection: DeviceSelection,
+    settings: &WgpuSettings,
+    like: &RenderDevice,
+) -> Result<(Backend, Arc<Shim>, Renderer)> {
     let failed = |error: &dyn std::fmt::Display| DeviceGroupError::Renderer(error.to_string());
     let (entry, raw_instance) = shim::instance(&group);
     let extensions = [&group.instance.extensions[..], &[ash::ext::debug_utils::NAME]].concat();
@@ -51,20 +58,49 @@ pub fn open(group: Group, selection: DeviceSelection, settings: &WgpuSettings, l
     // which the shim supplies. Its callbacks keep both alive, and leave destroying them to us.
     unsafe {
         let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
-        let instance = hal::vulkan::Instance::from_raw(entry, raw_instance, group.instance.version, 0, None, extensions, flags, Default::default(), false, Some(keep_instance));
+        let instance = hal::vulkan::Instance::from_raw(
+            entry,
+            raw_instance,
+            group.instance.version,
+            0,
+            None,
+            extensions,
+            flags,
+            Default::default(),
+            false,
+            Some(keep_instance),
+        );
         let instance = instance.map_err(|error| failed(&error))?;
-        let mut exposed = instance.expose_adapter(group.devices[0]).ok_or_else(|| failed(&"wgpu does not support its GPUs"))?;
+        let mut exposed = instance
+            .expose_adapter(group.devices[0])
+            .ok_or_else(|| failed(&"wgpu does not support its GPUs"))?;
         exposed.features.remove(withheld_features());
         let features = exposed.features & like.features();
         let limits = like.limits().or_worse_values_from(&exposed.capabilities.limits);
 
         let extensions = exposed.adapter.required_device_extensions(features);
         let mut wanted = exposed.adapter.physical_device_features(&extensions, features);
-        let backend = Backend::new(Gpu::new(group, &extensions, wanted.add_to_device_create(vk::DeviceCreateInfo::default()))?, selection)?;
+        let backend = Backend::new(
+            Gpu::new(
+                group,
+                &extensions,
+                wanted.add_to_device_create(vk::DeviceCreateInfo::default()),
+            )?,
+            selection,
+        )?;
         let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.recorder.clone());
         let (owner, family) = (shim.clone(), backend.gpu.group.queue_family);
         let keep_device: hal::DropCallback = Box::new(move || drop(owner));
-        let opened = exposed.adapter.device_from_raw(raw_device, Some(keep_device), &extensions, features, &limits, &settings.memory_hints, family, 0);
+        let opened = exposed.adapter.device_from_raw(
+            raw_device,
+            Some(keep_device),
+            &extensions,
+            features,
+            &limits,
+            &settings.memory_hints,
+            family,
+            0,
+        );
 
         let instance = wgpu::Instance::from_hal::<hal::api::Vulkan>(instance);
         let adapter = instance.create_adapter_from_hal(exposed);
@@ -75,7 +111,9 @@ pub fn open(group: Group, selection: DeviceSelection, settings: &WgpuSettings, l
             memory_hints: settings.memory_hints.clone(),
             ..Default::default()
         };
-        let (device, queue) = adapter.create_device_from_hal(opened.map_err(|error| failed(&error))?, &description).map_err(|error| failed(&error))?;
+        let (device, queue) = adapter
+            .create_device_from_hal(opened.map_err(|error| failed(&error))?, &description)
+            .map_err(|error| failed(&error))?;
         let renderer = Renderer {
             device: device.into(),
             queue: RenderQueue(Arc::new(WgpuWrapper::new(queue))),
@@ -98,14 +136,40 @@ trait Manual<Extra> {
     fn create(self, renderer: Renderer) -> RenderCreation;
 }
 
-impl<F: FnOnce(RenderDevice, RenderQueue, RenderAdapterInfo, RenderAdapter, RenderInstance) -> RenderCreation> Manual<()> for F {
-    fn create(self, Renderer { device, queue, info, adapter, instance }: Renderer) -> RenderCreation {
+impl<
+    F: FnOnce(
+        RenderDevice,
+        RenderQueue,
+        RenderAdapterInfo,
+        RenderAdapter,
+        RenderInstance,
+    ) -> RenderCreation,
+> Manual<()> for F
+{
+    fn create(
+        self,
+        Renderer { device, queue, info, adapter, instance }: Renderer,
+    ) -> RenderCreation {
         self(device, queue, info, adapter, instance)
     }
 }
 
-impl<X: Default, F: FnOnce(RenderDevice, RenderQueue, RenderAdapterInfo, RenderAdapter, RenderInstance, X) -> RenderCreation> Manual<(X,)> for F {
-    fn create(self, Renderer { device, queue, info, adapter, instance }: Renderer) -> RenderCreation {
+impl<
+    X: Default,
+    F: FnOnce(
+        RenderDevice,
+        RenderQueue,
+        RenderAdapterInfo,
+        RenderAdapter,
+        RenderInstance,
+        X,
+    ) -> RenderCreation,
+> Manual<(X,)> for F
+{
+    fn create(
+        self,
+        Renderer { device, queue, info, adapter, instance }: Renderer,
+    ) -> RenderCreation {
         self(device, queue, info, adapter, instance, X::default())
     }
 }

@@ -31,16 +31,26 @@ impl Executor {
     ///
     /// # Safety
     /// The command buffers must make a valid submission, whose resources are alive.
-    pub unsafe fn submit(&mut self, gpu: &Gpu, recorder: &mut Recorder, buffers: &[&[Command]]) -> Result<u64> {
+    pub unsafe fn submit(
+        &mut self,
+        gpu: &Gpu,
+        recorder: &mut Recorder,
+        buffers: &[&[Command]],
+    ) -> Result<u64> {
         let Self { resources, safe, sinks, passes, effects, frame, submission } = self;
         *submission += 1;
         let mut steps = Vec::new();
-        let mut reader = Reader { resources, safe, effects, frame: *frame, submission: *submission };
+        let mut reader =
+            Reader { resources, safe, effects, frame: *frame, submission: *submission };
         buffers.iter().for_each(|buffer| reader.read(buffer, &mut steps));
         if !steps.is_empty() {
             let places = Placer::new(resources, sinks, gpu.all(), *frame).place(&steps);
             // SAFETY: the caller's promise.
-            unsafe { Replay { gpu, recorder, resources }.run(&steps, places, |step, place, gathered| pass_status::note(passes, step, place, gathered)) }?;
+            unsafe {
+                Replay { gpu, recorder, resources }.run(&steps, places, |step, place, gathered| {
+                    pass_status::note(passes, step, place, gathered)
+                })
+            }?;
         }
         recorder.submit()
     }

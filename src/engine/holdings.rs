@@ -40,13 +40,19 @@ impl Holdings {
 
     /// The devices that have every pixel.
     pub fn complete(&self, size: UVec2) -> DeviceMask {
-        self.devices().iter().filter(|&device| self.lacking(Cell { rect: full(size), device }).is_empty()).collect()
+        self.devices()
+            .iter()
+            .filter(|&device| self.lacking(Cell { rect: full(size), device }).is_empty())
+            .collect()
     }
 
     /// Per device, the smallest rectangle around its parts in `scissor` that `viewport` touches.
     pub fn bounds(&self, viewport: URect, scissor: URect) -> Areas {
         let clip = overlap(viewport, scissor).unwrap_or_default();
-        Areas::around(self.0.iter().copied().filter(|cell| overlap(cell.rect, clip).is_some()), scissor)
+        Areas::around(
+            self.0.iter().copied().filter(|cell| overlap(cell.rect, clip).is_some()),
+            scissor,
+        )
     }
 
     pub fn add(&mut self, other: &Self) {
@@ -55,7 +61,9 @@ impl Holdings {
 
     fn add_cell(&mut self, new: Cell) {
         if !self.lacking(new).is_empty() {
-            self.0.retain(|old| old.device != new.device || overlap(old.rect, new.rect) != Some(old.rect));
+            self.0.retain(|old| {
+                old.device != new.device || overlap(old.rect, new.rect) != Some(old.rect)
+            });
             self.0.push(new);
         }
     }
@@ -89,22 +97,43 @@ mod tests {
     #[test]
     fn each_lacking_pixel_comes_once_from_a_device_that_has_it() {
         let (mut random, size) = (fastrand::Rng::with_seed(5), UVec2::new(9, 7));
-        let has = |holdings: &Holdings, device, pixel| holdings.0.iter().any(|cell| cell.device == device && overlap(cell.rect, pixel).is_some());
+        let has = |holdings: &Holdings, device, pixel| {
+            holdings
+                .0
+                .iter()
+                .any(|cell| cell.device == device && overlap(cell.rect, pixel).is_some())
+        };
         for _ in 0..300 {
             let mut stripes = |axis| {
-                let areas = Areas::stripes(full(size), axis, DeviceMask(random.u32(1..16)), &std::array::from_fn(|_| random.f32()));
+                let areas = Areas::stripes(
+                    full(size),
+                    axis,
+                    DeviceMask(random.u32(1..16)),
+                    &std::array::from_fn(|_| random.f32()),
+                );
                 Holdings(areas.cells().collect())
             };
             let (before, mut needs) = (stripes(SplitAxis::Rows), stripes(SplitAxis::Columns));
             needs.add(&stripes(SplitAxis::Rows));
             let mut after = before.clone();
             let moves = after.supply(&needs);
-            for (device, x, y) in (0..4).flat_map(|device| (0..63).map(move |at| (device, at % 9, at / 9))) {
+            for (device, x, y) in
+                (0..4).flat_map(|device| (0..63).map(move |at| (device, at % 9, at / 9)))
+            {
                 let pixel = URect::new(x, y, x + 1, y + 1);
-                let arriving: Vec<_> = moves.iter().filter(|trip| trip.to == device && overlap(trip.rect, pixel).is_some()).collect();
-                assert_eq!(arriving.len(), usize::from(has(&needs, device, pixel) && !has(&before, device, pixel)));
+                let arriving: Vec<_> = moves
+                    .iter()
+                    .filter(|trip| trip.to == device && overlap(trip.rect, pixel).is_some())
+                    .collect();
+                assert_eq!(
+                    arriving.len(),
+                    usize::from(has(&needs, device, pixel) && !has(&before, device, pixel))
+                );
                 assert!(arriving.iter().all(|trip| has(&before, trip.from, pixel)));
-                assert_eq!(has(&after, device, pixel), has(&before, device, pixel) || has(&needs, device, pixel));
+                assert_eq!(
+                    has(&after, device, pixel),
+                    has(&before, device, pixel) || has(&needs, device, pixel)
+                );
             }
         }
     }

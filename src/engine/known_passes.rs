@@ -27,14 +27,21 @@ impl SplitSafePasses {
     }
 
     pub(super) fn reads_own_pixel(&self, label: &str) -> bool {
-        matches!(label, "tonemapping" | "upscaling" | "msaa_writeback" | "screenshot_to_screen_pass" | "oit_resolve")
-            || self.0.iter().any(|marked| marked == label)
+        matches!(
+            label,
+            "tonemapping"
+                | "upscaling"
+                | "msaa_writeback"
+                | "screenshot_to_screen_pass"
+                | "oit_resolve"
+        ) || self.0.iter().any(|marked| marked == label)
     }
 }
 
 /// Passes that shade the scene. Splitting them is worth a gather afterwards.
 pub fn shades_scene(label: &str) -> bool {
-    reads_own_depth(label) || ["main_", "wireframe_", "deferred_lighting"].iter().any(|start| label.starts_with(start))
+    reads_own_depth(label)
+        || ["main_", "wireframe_", "deferred_lighting"].iter().any(|start| label.starts_with(start))
 }
 
 /// Passes whose one multisampled input is the view's depth, which they read at their own pixel.

@@ -62,7 +62,9 @@ pub fn build(app: &mut App) {
         RenderCreation::Manual(_) => None,
     };
     let synchronous_pipelines = stock.synchronous_pipeline_compilation;
-    app.insert_resource(StockSettings { wgpu, synchronous_pipelines, handler }).init_resource::<SplitSafePasses>().register_type::<SplitSafePasses>();
+    app.insert_resource(StockSettings { wgpu, synchronous_pipelines, handler })
+        .init_resource::<SplitSafePasses>()
+        .register_type::<SplitSafePasses>();
 }
 
 pub fn start(app: &mut App, selection: DeviceSelection) -> Result<()> {
@@ -71,7 +73,9 @@ pub fn start(app: &mut App, selection: DeviceSelection) -> Result<()> {
          `.add_plugins(DefaultPlugins).add_plugins(DeviceGroupPresentPlugin)`",
     ))?;
     if app.world().contains_resource::<Recipes>() {
-        return Err(DeviceGroupError::Setup("a Painter cannot draw beside Bevy's renderer. Leave RenderPlugin out of the app, or the PainterPlugin"));
+        return Err(DeviceGroupError::Setup(
+            "a Painter cannot draw beside Bevy's renderer. Leave RenderPlugin out of the app, or the PainterPlugin",
+        ));
     }
     match choose(app, &stock, selection)? {
         Choice::Group(group, settings) => take_over(app, &stock, *group, settings, selection),
@@ -89,7 +93,11 @@ enum Choice<'a> {
     Stock(String),
 }
 
-fn choose<'a>(app: &mut App, stock: &'a StockSettings, selection: DeviceSelection) -> Result<Choice<'a>> {
+fn choose<'a>(
+    app: &mut App,
+    stock: &'a StockSettings,
+    selection: DeviceSelection,
+) -> Result<Choice<'a>> {
     let aside = |why: &str| Ok(Choice::Stock(why.to_owned()));
     let Some(settings) = &stock.wgpu else { return aside("the game made its own render device") };
     if app.get_sub_app(RenderApp).is_none() {
@@ -102,7 +110,13 @@ fn choose<'a>(app: &mut App, stock: &'a StockSettings, selection: DeviceSelectio
     let group = || Instance::new(selection)?.select(selection);
     match selection {
         DeviceSelection::Single => aside("a single device was asked for"),
-        DeviceSelection::Auto if !settings.backends.is_some_and(|backends| backends.contains(wgpu::Backends::VULKAN)) => aside("wgpu is set not to use Vulkan"),
+        DeviceSelection::Auto
+            if !settings
+                .backends
+                .is_some_and(|backends| backends.contains(wgpu::Backends::VULKAN)) =>
+        {
+            aside("wgpu is set not to use Vulkan")
+        }
         DeviceSelection::Auto => match group() {
             Ok(group) if group.devices.len() > 1 => Ok(Choice::Group(Box::new(group), settings)),
             Ok(_) => aside("no device group has more than one GPU"),
@@ -113,20 +127,34 @@ fn choose<'a>(app: &mut App, stock: &'a StockSettings, selection: DeviceSelectio
 }
 
 /// Puts the group's device in the place of the one that Bevy has just made, before anything uses it.
-fn take_over(app: &mut App, stock: &StockSettings, group: Group, settings: &WgpuSettings, selection: DeviceSelection) -> Result<()> {
+fn take_over(
+    app: &mut App,
+    stock: &StockSettings,
+    group: Group,
+    settings: &WgpuSettings,
+    selection: DeviceSelection,
+) -> Result<()> {
     let watched = app.world().resource::<RenderDevice>().clone();
     let (backend, shim, renderer) = device::open(group, selection, settings, &watched)?;
     let device::Renderer { device, queue, info, adapter, instance } = renderer;
     backend.describe(&mut app.world_mut().get_resource_or_init::<DeviceGroupStatus>());
-    app.insert_resource(device.clone()).insert_resource(queue.clone()).insert_resource(info.clone()).insert_resource(adapter.clone());
-    app.insert_resource(recovery::Handlers::new(stock.handler)).add_systems(Last, recovery::wrap_handler);
+    app.insert_resource(device.clone())
+        .insert_resource(queue.clone())
+        .insert_resource(info.clone())
+        .insert_resource(adapter.clone());
+    app.insert_resource(recovery::Handlers::new(stock.handler))
+        .add_systems(Last, recovery::wrap_handler);
 
     let outbox = report::outbox(app.world());
     let render = app.sub_app_mut(RenderApp);
     render::install(render, Render);
     render.world_mut().resource_mut::<Frame>().cameras_share_pixels = true;
     render
-        .insert_resource(PipelineCache::new(device.clone(), adapter.clone(), stock.synchronous_pipelines))
+        .insert_resource(PipelineCache::new(
+            device.clone(),
+            adapter.clone(),
+            stock.synchronous_pipelines,
+        ))
         .insert_resource(recovery::Relay::new(settings.clone(), watched, &device))
         .insert_resource(device)
         .insert_resource(queue)
@@ -139,19 +167,33 @@ fn take_over(app: &mut App, stock: &StockSettings, group: Group, settings: &Wgpu
 
     use DeviceGroupSystems::*;
     render
-        .configure_sets(Render, (Negotiate.after(RenderSystems::Prepare), RenderSystems::Render.in_set(Record), Present.before(RenderSystems::Cleanup)))
+        .configure_sets(
+            Render,
+            (
+                Negotiate.after(RenderSystems::Prepare),
+                RenderSystems::Render.in_set(Record),
+                Present.before(RenderSystems::Cleanup),
+            ),
+        )
         .add_systems(ExtractSchedule, frame::extract)
         .add_systems(
             Render,
             (
                 frame::name_sinks.in_set(Record).before(RenderSystems::Render),
-                frame::hand_over.pipe(report::note_failure).in_set(Record).after(RenderSystems::Render),
+                frame::hand_over
+                    .pipe(report::note_failure)
+                    .in_set(Record)
+                    .after(RenderSystems::Render),
                 recovery::relay.after(Present).before(RenderSystems::Cleanup),
             ),
         )
         .add_systems(
             RenderGraph,
-            frame::throttle.pipe(report::note_failure).run_if(backend::is_running).after(RenderGraphSystems::Render).before(RenderGraphSystems::Submit),
+            frame::throttle
+                .pipe(report::note_failure)
+                .run_if(backend::is_running)
+                .after(RenderGraphSystems::Render)
+                .before(RenderGraphSystems::Submit),
         );
     Ok(())
 }

@@ -36,12 +36,21 @@ pub fn note(passes: &mut Vec<PassStatus>, step: &Step, place: &Place, gathered: 
 }
 
 fn explain(cause: Cause) -> String {
-    let name = |reader: &str| if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") };
+    let name = |reader: &str| {
+        if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") }
+    };
     match cause {
-        Cause::SharedState => "it writes buffers or queries, which must be alike on every device".into(),
+        Cause::SharedState => {
+            "it writes buffers or queries, which must be alike on every device".into()
+        }
         Cause::ReadBy(reader) => format!("{} may read any of its pixels", name(reader)),
-        Cause::MultisampledFor(reader) => format!("{} may read any of its pixels, and multisampled ones cannot be gathered", name(reader)),
-        Cause::MultisampledHistory => "the next frame reads its pixels, and multisampled ones cannot be gathered".into(),
+        Cause::MultisampledFor(reader) => format!(
+            "{} may read any of its pixels, and multisampled ones cannot be gathered",
+            name(reader)
+        ),
+        Cause::MultisampledHistory => {
+            "the next frame reads its pixels, and multisampled ones cannot be gathered".into()
+        }
         Cause::NoKnownReader => "nothing in the frame shows which of its pixels are needed".into(),
     }
 }

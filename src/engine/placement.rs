@@ -91,34 +91,61 @@ impl<'a, 'c> Placer<'a, 'c> {
         let division = step.pass.as_ref().and_then(|pass| self.division(step, pass));
         let mut demand = self.take_demand(step, size, division);
         match step.runs {
-            Runs::Everywhere => demand = Demand { pixels: Holdings::whole(self.all, size), cause: Some(Cause::SharedState) },
-            Runs::OnFirstDevice => demand = Demand { pixels: Holdings::whole(DeviceMask::only(0), size), cause: None },
+            Runs::Everywhere => {
+                demand = Demand {
+                    pixels: Holdings::whole(self.all, size),
+                    cause: Some(Cause::SharedState),
+                }
+            }
+            Runs::OnFirstDevice => {
+                demand = Demand { pixels: Holdings::whole(DeviceMask::only(0), size), cause: None }
+            }
             Runs::WhereNeeded if demand.pixels.is_empty() => {
-                let portable = step.writes.iter().all(|&plane| self.resources.image(plane).portable);
-                let drawing = self.sinks.iter().fold(DeviceMask::NONE, |mask, sink| mask | sink.cells.devices());
-                demand.add(&Holdings::whole(if portable { drawing.or(self.all) } else { self.all }, size), Some(Cause::NoKnownReader));
+                let portable =
+                    step.writes.iter().all(|&plane| self.resources.image(plane).portable);
+                let drawing = self
+                    .sinks
+                    .iter()
+                    .fold(DeviceMask::NONE, |mask, sink| mask | sink.cells.devices());
+                demand.add(
+                    &Holdings::whole(if portable { drawing.or(self.all) } else { self.all }, size),
+                    Some(Cause::NoKnownReader),
+                );
             }
             Runs::WhereNeeded => {}
         }
         let Demand { pixels: area, cause } = demand;
         let devices = area.devices();
-        let drawing = step.pass.as_ref().map_or(devices, |pass| pass.clips.iter().fold(DeviceMask::NONE, |mask, &clip| mask | area.bounds(clip, clip).mask));
+        let drawing = step.pass.as_ref().map_or(devices, |pass| {
+            pass.clips
+                .iter()
+                .fold(DeviceMask::NONE, |mask, &clip| mask | area.bounds(clip, clip).mask)
+        });
         let place = Place { devices, drawing, area, camera: self.camera, cause };
         for read in &step.reads {
             let cause = if read.own_pixels { cause } else { Some(Cause::ReadBy(step.label)) };
-            self.demands.entry(read.plane).or_default().add(&place.needs(read.own_pixels, self.resources.size(read.plane)), cause);
+            self.demands
+                .entry(read.plane)
+                .or_default()
+                .add(&place.needs(read.own_pixels, self.resources.size(read.plane)), cause);
         }
         place
     }
 
     /// The plan's division, if the pass keeps to it.
     fn division(&mut self, step: &Step, pass: &Pass) -> Option<&'a Holdings> {
-        let written = self.sinks.iter().find(|sink| step.writes.iter().any(|plane| plane.image == sink.image));
+        let written = self
+            .sinks
+            .iter()
+            .find(|sink| step.writes.iter().any(|plane| plane.image == sink.image));
         if let Some(sink) = written {
-            let camera = sink.cameras.iter().find(|(_, viewport)| pass.clips.first() == Some(viewport));
+            let camera =
+                sink.cameras.iter().find(|(_, viewport)| pass.clips.first() == Some(viewport));
             (self.sink, self.camera) = (written, camera.map(|camera| camera.0));
         }
-        self.sink.filter(|sink| sink.size == pass.size && (written.is_some() || pass.follows_target)).map(|sink| &sink.cells)
+        self.sink
+            .filter(|sink| sink.size == pass.size && (written.is_some() || pass.follows_target))
+            .map(|sink| &sink.cells)
     }
 
     /// What later steps want of this one's results, in an area of `size`.
@@ -129,12 +156,21 @@ impl<'a, 'c> Placer<'a, 'c> {
             if image.remembered_in.is_some_and(|frame| self.frame - frame < REMEMBERED_FRAMES) {
                 total.add(&Holdings::whole(self.all, size), Some(Cause::MultisampledHistory));
             }
-            let Some(Demand { pixels, cause }) = self.demands.remove(&plane).filter(|_| division.is_none() || !image.portable) else { continue };
+            let Some(Demand { pixels, cause }) =
+                self.demands.remove(&plane).filter(|_| division.is_none() || !image.portable)
+            else {
+                continue;
+            };
             let cause = match cause {
-                Some(Cause::ReadBy(reader)) if image.multisampled => Some(Cause::MultisampledFor(reader)),
+                Some(Cause::ReadBy(reader)) if image.multisampled => {
+                    Some(Cause::MultisampledFor(reader))
+                }
                 other => other,
             };
-            total.add(&if step.pass.is_some() { pixels } else { Holdings::whole(pixels.devices(), size) }, cause);
+            total.add(
+                &if step.pass.is_some() { pixels } else { Holdings::whole(pixels.devices(), size) },
+                cause,
+            );
         }
         total
     }

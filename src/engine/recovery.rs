@@ -63,13 +63,25 @@ impl Relay {
         group.wgpu_device().on_uncaptured_error(Arc::new(move |error| {
             tracing::error!("rendering error on the device group: {error}");
             let (ty, description, source) = match error {
-                wgpu::Error::OutOfMemory { source } => (ErrorType::OutOfMemory, String::new(), source),
-                wgpu::Error::Validation { source, description } => (ErrorType::Validation, description, source),
-                wgpu::Error::Internal { source, description } => (ErrorType::Internal, description, source),
+                wgpu::Error::OutOfMemory { source } => {
+                    (ErrorType::OutOfMemory, String::new(), source)
+                }
+                wgpu::Error::Validation { source, description } => {
+                    (ErrorType::Validation, description, source)
+                }
+                wgpu::Error::Internal { source, description } => {
+                    (ErrorType::Internal, description, source)
+                }
             };
-            on_error.lock().get_or_insert(RenderError { ty, description, source: Some(WgpuWrapper::new(source)) });
+            on_error.lock().get_or_insert(RenderError {
+                ty,
+                description,
+                source: Some(WgpuWrapper::new(source)),
+            });
         }));
-        group.wgpu_device().set_device_lost_callback(move |_, description| *on_loss.lock() = Some(lost(description)));
+        group.wgpu_device().set_device_lost_callback(move |_, description| {
+            *on_loss.lock() = Some(lost(description))
+        });
         Self { settings, watched, caught, relayed: None, told_of_loss: false }
     }
 }
@@ -87,25 +99,26 @@ pub fn relay(mut relay: ResMut<Relay>, engine: Res<Engine>, backend: Res<Backend
         }
     }
     let Some(error) = error else { return };
-    let watched = relay.watched.wgpu_device();
-    if error.ty == ErrorType::DeviceLost {
-        watched.destroy();
-        let _ = watched.poll(wgpu::PollType::Poll);
-    } else {
-        let label = Some("bevy_device_group: this stands in for the error above");
-        let _ = watched.create_buffer(&wgpu::BufferDescriptor { label, size: 0, usage: wgpu::BufferUsages::empty(), mapped_at_creation: false });
-    }
+    let label = Some("bevy_device_group: this stands in for the failure on the device group");
+    let _ = relay.watched.create_buffer(&wgpu::BufferDescriptor {
+        label,
+        size: 0,
+        usage: wgpu::BufferUsages::empty(),
+        mapped_at_creation: false,
+    });
     relay.relayed = Some(error);
 }
 
 fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderErrorPolicy {
     let relayed = render.resource_mut::<Relay>().relayed.take();
-    let (error, &Handlers { stock, game, .. }) = (relayed.as_ref().unwrap_or(heard), main.resource::<Handlers>());
+    let (error, &Handlers { stock, game, .. }) =
+        (relayed.as_ref().unwrap_or(heard), main.resource::<Handlers>());
     let is_lost = error.ty == ErrorType::DeviceLost;
     if is_lost && !std::mem::replace(&mut render.resource_mut::<Relay>().told_of_loss, true) {
         main.write_message(DeviceGroupLost { cause: error.description.clone() });
     }
-    let policy = (!is_lost || !std::ptr::fn_addr_eq(game, stock)).then(|| game(error, main, render));
+    let policy =
+        (!is_lost || !std::ptr::fn_addr_eq(game, stock)).then(|| game(error, main, render));
     match policy {
         Some(RenderErrorPolicy::Ignore) => RenderErrorPolicy::Ignore,
         Some(RenderErrorPolicy::StopRendering) => {
@@ -114,20 +127,26 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
             RenderErrorPolicy::StopRendering
         }
         // The game's own choice of device would leave the group.
-        Some(RenderErrorPolicy::Recover(_)) | None => replace_device(render).unwrap_or_else(|error| {
-            report::fail_outside_a_frame(main, error);
-            RenderErrorPolicy::StopRendering
-        }),
+        Some(RenderErrorPolicy::Recover(_)) | None => {
+            replace_device(render).unwrap_or_else(|error| {
+                report::fail_outside_a_frame(main, error);
+                RenderErrorPolicy::StopRendering
+            })
+        }
     }
 }
 
 fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupError> {
-    let old = render.remove_resource::<Backend>().ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;
+    let old = render
+        .remove_resource::<Backend>()
+        .ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;
     let (selection, instance) = (old.selection, old.gpu.group.instance.clone());
     drop(old);
     let mut relay = render.resource_mut::<Relay>();
-    let (backend, shim, renderer) = device::open(instance.select(selection)?, selection, &relay.settings, &relay.watched)?;
-    (relay.watched, relay.caught, relay.told_of_loss) = (renderer.device.clone(), Arc::default(), false);
+    let (backend, shim, renderer) =
+        device::open(instance.select(selection)?, selection, &relay.settings, &relay.watched)?;
+    (relay.watched, relay.caught, relay.told_of_loss) =
+        (renderer.device.clone(), Arc::default(), false);
     render.resource_mut::<Measurements>().forget_device();
     render.insert_resource(backend);
     render.insert_resource(Engine::new(shim));

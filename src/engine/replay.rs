@@ -33,10 +33,16 @@ impl Replay<'_> {
     ///
     /// # Safety
     /// The steps must be those of a valid submission, whose resources are still alive.
-    pub unsafe fn run(&mut self, steps: &[Step], places: Vec<Place>, mut ran: impl FnMut(&Step, &Place, bool)) -> Result<()> {
+    pub unsafe fn run(
+        &mut self,
+        steps: &[Step],
+        places: Vec<Place>,
+        mut ran: impl FnMut(&Step, &Place, bool),
+    ) -> Result<()> {
         let all = self.gpu.all();
         // A gather starts a new command buffer, in which the compute pass must be bound again.
         let mut compute_state: Vec<&Command> = Vec::new();
+        let mut after_pass = false;
         for (step, mut place) in steps.iter().zip(places) {
             let command = &step.commands[0];
             match command.meaning {
@@ -46,21 +52,40 @@ impl Replay<'_> {
                 _ => {}
             }
             // Repeating such work is cheaper than making one device wait for another.
-            if step.pass.is_none() && step.runs == Runs::WhereNeeded && step.reads.iter().all(|read| self.resources.state(read.plane).held.is_none()) {
+            if step.pass.is_none()
+                && step.runs == Runs::WhereNeeded
+                && step.reads.iter().all(|read| self.resources.state(read.plane).held.is_none())
+            {
                 (place.devices, place.drawing) = (all, all);
             }
-            let needs: Vec<_> = step.reads.iter().map(|read| (read.plane, place.needs(read.own_pixels, self.resources.size(read.plane)))).collect();
+            let needs: Vec<_> = step
+                .reads
+                .iter()
+                .map(|read| {
+                    (read.plane, place.needs(read.own_pixels, self.resources.size(read.plane)))
+                })
+                .collect();
             // SAFETY: the caller's promise.
             let gathered = unsafe { self.gather(needs) }?;
+            // As from wgpu, the driver gets each render pass in a command buffer of its own.
+            // lavapipe 22.3 carries state from one pass into the next, and loses point-light shadows.
+            if std::mem::replace(&mut after_pass, step.pass.is_some()) || step.pass.is_some() {
+                self.recorder.cut()?;
+            }
             let commands = self.recorder.record(Work::Render(place.camera))?;
             if gathered {
                 compute_state.iter().for_each(|state| (state.record)(commands));
             }
             match &command.meaning {
                 // SAFETY: the caller's promise.
-                Meaning::Barrier(barrier) => unsafe { record_barrier(commands, barrier, self.resources) },
+                Meaning::Barrier(barrier) => unsafe {
+                    record_barrier(commands, barrier, self.resources)
+                },
                 Meaning::BeginPass(begin) => {
-                    let valid = ValidPass::new(&self.gpu.capabilities, &place.area.bounds(full(begin.size), full(begin.size)))?;
+                    let valid = ValidPass::new(
+                        &self.gpu.capabilities,
+                        &place.area.bounds(full(begin.size), full(begin.size)),
+                    )?;
                     // SAFETY: the caller's promise; the areas are clipped to the framebuffer.
                     unsafe { record_pass(commands, begin, &valid, step.commands, &place) }
                 }
@@ -69,7 +94,11 @@ impl Replay<'_> {
             }
             for &plane in &step.writes {
                 let size = self.resources.size(plane);
-                let held = if step.pass.is_some() && step.runs == Runs::WhereNeeded { place.area.clone() } else { Holdings::whole(place.devices, size) };
+                let held = if step.pass.is_some() && step.runs == Runs::WhereNeeded {
+                    place.area.clone()
+                } else {
+                    Holdings::whole(place.devices, size)
+                };
                 self.resources.state(plane).held = (held.complete(size) != all).then_some(held);
             }
             ran(step, &place, gathered);
@@ -87,7 +116,9 @@ impl Replay<'_> {
         let mut parcels = Vec::new();
         for (id, need) in needs {
             let (plane, portable) = (self.resources.plane(id), self.resources.image(id).portable);
-            let Some(held) = self.resources.state(id).held.as_mut().filter(|_| portable) else { continue };
+            let Some(held) = self.resources.state(id).held.as_mut().filter(|_| portable) else {
+                continue;
+            };
             for trip in held.supply(&need) {
                 // SAFETY: a portable plane can be copied both ways, and every barrier is tracked.
                 parcels.push((plane, unsafe { self.recorder.send(plane, trip) }?));
@@ -98,7 +129,9 @@ impl Replay<'_> {
         }
         self.recorder.submit()?;
         // SAFETY: as for sending.
-        parcels.into_iter().try_for_each(|(plane, parcel)| unsafe { self.recorder.receive(plane, parcel) })?;
+        parcels
+            .into_iter()
+            .try_for_each(|(plane, parcel)| unsafe { self.recorder.receive(plane, parcel) })?;
         Ok(true)
     }
 }
@@ -106,7 +139,9 @@ impl Replay<'_> {
 /// Barriers run on every device, so that all instances of an image share one layout.
 unsafe fn record_barrier(commands: Commands, barrier: &Barrier, resources: &mut Resources) {
     for image in &barrier.images {
-        for plane in resources.view(image.image, image.subresource_range).iter().flat_map(View::planes) {
+        for plane in
+            resources.view(image.image, image.subresource_range).iter().flat_map(View::planes)
+        {
             let state = resources.state(plane);
             state.layout = image.new_layout;
             state.held.take_if(|_| image.old_layout == vk::ImageLayout::UNDEFINED);
@@ -114,7 +149,17 @@ unsafe fn record_barrier(commands: Commands, barrier: &Barrier, resources: &mut 
     }
     let Barrier { stages: [source, destination], memory, buffers, images } = barrier;
     // SAFETY: the barrier is wgpu's own.
-    unsafe { commands.device.cmd_pipeline_barrier(commands.raw, *source, *destination, Default::default(), memory, buffers, images) }
+    unsafe {
+        commands.device.cmd_pipeline_barrier(
+            commands.raw,
+            *source,
+            *destination,
+            Default::default(),
+            memory,
+            buffers,
+            images,
+        )
+    }
 }
 
 /// A command buffer whose device mask is set only when it changes.
@@ -125,12 +170,25 @@ struct Masked<'a> {
 
 impl<'a> Masked<'a> {
     fn on(&mut self, mask: DeviceMask) -> Commands<'a> {
-        if std::mem::replace(&mut self.mask, mask) == mask { self.commands } else { self.commands.on(mask) }
+        if std::mem::replace(&mut self.mask, mask) == mask {
+            self.commands
+        } else {
+            self.commands.on(mask)
+        }
     }
 }
 
-unsafe fn record_pass(commands: Commands, begin: &BeginPass, valid: &ValidPass, body: &[Command], place: &Place) {
-    let info = vk::RenderPassBeginInfo::default().render_pass(begin.render_pass).framebuffer(begin.framebuffer).clear_values(&begin.clear_values);
+unsafe fn record_pass(
+    commands: Commands,
+    begin: &BeginPass,
+    valid: &ValidPass,
+    body: &[Command],
+    place: &Place,
+) {
+    let info = vk::RenderPassBeginInfo::default()
+        .render_pass(begin.render_pass)
+        .framebuffer(begin.framebuffer)
+        .clear_values(&begin.clear_values);
     // SAFETY: the caller's promise.
     unsafe { commands.begin_pass(info, valid) };
     let mut masked = Masked { commands, mask: place.devices };
@@ -149,7 +207,13 @@ unsafe fn record_pass(commands: Commands, begin: &BeginPass, valid: &ValidPass, 
                 let areas = place.area.bounds(viewport, scissor);
                 for cell in areas.cells() {
                     // SAFETY: the buffer is recording, and the rectangle is within wgpu's own.
-                    unsafe { commands.device.cmd_set_scissor(masked.on(DeviceMask::only(cell.device)).raw, 0, &[rect_2d(cell.rect)]) };
+                    unsafe {
+                        commands.device.cmd_set_scissor(
+                            masked.on(DeviceMask::only(cell.device)).raw,
+                            0,
+                            &[rect_2d(cell.rect)],
+                        )
+                    };
                 }
                 areas.mask
             }),

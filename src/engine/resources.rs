@@ -57,7 +57,9 @@ impl ImageState {
             mips: info.mip_levels,
             layers: info.array_layers,
             multisampled,
-            portable: !multisampled && info.usage.contains(copies) && aspects(info.format).next().is_some(),
+            portable: !multisampled
+                && info.usage.contains(copies)
+                && aspects(info.format).next().is_some(),
             varies: false,
             remembered_in: None,
             planes: vec![PlaneState::default(); (info.mip_levels * info.array_layers) as usize],
@@ -121,8 +123,16 @@ impl Resources {
         let state = self.images.get(&image)?;
         let span = |start: u32, count: u32, most: u32| start..start.saturating_add(count).min(most);
         // The "layers" of a 3D image are slices of its one plane.
-        let layers = if state.layers == 1 { 0..1 } else { span(range.base_array_layer, range.layer_count, state.layers) };
-        Some(View { image, mips: span(range.base_mip_level, range.level_count, state.mips), layers })
+        let layers = if state.layers == 1 {
+            0..1
+        } else {
+            span(range.base_array_layer, range.layer_count, state.layers)
+        };
+        Some(View {
+            image,
+            mips: span(range.base_mip_level, range.level_count, state.mips),
+            layers,
+        })
     }
 
     pub fn image(&self, id: PlaneId) -> &ImageState {
@@ -144,6 +154,13 @@ impl Resources {
 
     pub fn plane(&mut self, id: PlaneId) -> Plane {
         let (layout, image) = (self.state(id).layout, self.image(id));
-        Plane { image: id.image, format: image.format, layout, mip: id.mip, layer: id.layer, depth: image.extent(id.mip).z }
+        Plane {
+            image: id.image,
+            format: image.format,
+            layout,
+            mip: id.mip,
+            layer: id.layer,
+            depth: image.extent(id.mip).z,
+        }
     }
 }

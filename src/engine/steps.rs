@@ -68,19 +68,26 @@ impl Reader<'_> {
             match &command.meaning {
                 Meaning::Label(label) => labels.push(label),
                 Meaning::EndLabel => drop(labels.pop()),
-                Meaning::Barrier(barrier) => barrier.buffers.iter().for_each(|buffer| self.note_access(buffer)),
+                Meaning::Barrier(barrier) => {
+                    barrier.buffers.iter().for_each(|buffer| self.note_access(buffer))
+                }
                 Meaning::BindSet(index, set) => {
                     sets.resize(sets.len().max(*index as usize + 1), vk::DescriptorSet::null());
                     sets[*index as usize] = *set;
                 }
                 Meaning::BeginPass(begin) => {
-                    let length = rest.iter().position(|command| matches!(command.meaning, Meaning::EndPass)).map_or(rest.len(), |end| end + 1);
-                    (step.commands, step.label) = (&rest[..length], labels.last().copied().unwrap_or_default());
+                    let length = rest
+                        .iter()
+                        .position(|command| matches!(command.meaning, Meaning::EndPass))
+                        .map_or(rest.len(), |end| end + 1);
+                    (step.commands, step.label) =
+                        (&rest[..length], labels.last().copied().unwrap_or_default());
                     self.render_pass(&mut step, begin);
                 }
                 Meaning::Dispatch => {
                     // wgpu gives each pass a command buffer, so the outermost label is the pass's.
-                    (step.label, step.runs) = (labels.first().copied().unwrap_or_default(), Runs::WhereNeeded);
+                    (step.label, step.runs) =
+                        (labels.first().copied().unwrap_or_default(), Runs::WhereNeeded);
                     self.bindings(&mut step, sets.iter().copied().collect());
                 }
                 Meaning::Query => step.runs = Runs::OnFirstDevice,
@@ -111,26 +118,35 @@ impl Reader<'_> {
     }
 
     fn render_pass(&self, step: &mut Step, begin: &BeginPass) {
-        let follows_target = known_passes::shades_scene(step.label) || self.safe.reads_own_pixel(step.label);
+        let follows_target =
+            known_passes::shades_scene(step.label) || self.safe.reads_own_pixel(step.label);
         let mut pass = Pass { size: begin.size, clips: Vec::new(), follows_target };
-        let (mut viewport, mut scissor, mut sets) = (URect::default(), URect::default(), HashSet::new());
+        let (mut viewport, mut scissor, mut sets) =
+            (URect::default(), URect::default(), HashSet::new());
         step.runs = Runs::WhereNeeded;
         for command in step.commands {
             match command.meaning {
                 Meaning::Viewport(rect) => viewport = rect,
                 Meaning::Scissor(rect) => scissor = rect,
                 Meaning::BindSet(_, set) => drop(sets.insert(set)),
-                Meaning::Draw => pass.clips.extend(overlap(viewport, scissor).filter(|clip| pass.clips.last() != Some(clip))),
+                Meaning::Draw => pass.clips.extend(
+                    overlap(viewport, scissor).filter(|clip| pass.clips.last() != Some(clip)),
+                ),
                 Meaning::Query => step.runs = Runs::Everywhere,
                 _ => {}
             }
         }
         step.pass = Some(pass);
         let resources = &*self.resources;
-        for (view, attachment) in resources.framebuffers[&begin.framebuffer].iter().zip(&resources.render_passes[&begin.render_pass]) {
+        for (view, attachment) in resources.framebuffers[&begin.framebuffer]
+            .iter()
+            .zip(&resources.render_passes[&begin.render_pass])
+        {
             for plane in view.planes() {
                 let is_slice = resources.image(plane).extent(plane.mip).z > 1;
-                step.reads.extend((attachment.loads || is_slice).then_some(Read { plane, own_pixels: true }));
+                step.reads.extend(
+                    (attachment.loads || is_slice).then_some(Read { plane, own_pixels: true }),
+                );
                 step.writes.extend((!attachment.read_only).then_some(plane));
             }
         }
@@ -139,18 +155,30 @@ impl Reader<'_> {
 
     fn bindings(&self, step: &mut Step, sets: HashSet<vk::DescriptorSet>) {
         let resources = &*self.resources;
-        let (own_pixel, own_depth) = (self.safe.reads_own_pixel(step.label), known_passes::reads_own_depth(step.label));
-        let varies = |view: &&View| resources.images.get(&view.image).is_some_and(|image| image.varies);
+        let (own_pixel, own_depth) =
+            (self.safe.reads_own_pixel(step.label), known_passes::reads_own_depth(step.label));
+        let varies =
+            |view: &&View| resources.images.get(&view.image).is_some_and(|image| image.varies);
         for set in sets.iter().filter_map(|set| resources.sets.get(set)) {
             for plane in set.sampled.iter().filter(varies).flat_map(View::planes) {
-                let same_size = step.pass.as_ref().is_some_and(|pass| pass.size == resources.size(plane));
-                let own_pixels = same_size && (own_pixel || (own_depth && resources.image(plane).multisampled));
+                let same_size =
+                    step.pass.as_ref().is_some_and(|pass| pass.size == resources.size(plane));
+                let own_pixels =
+                    same_size && (own_pixel || (own_depth && resources.image(plane).multisampled));
                 step.reads.push(Read { plane, own_pixels });
             }
             // A compute pass can leave stale sets bound, whose images may be gone.
-            for plane in set.storage_images.iter().filter(|view| resources.images.contains_key(&view.image)).flat_map(View::planes) {
+            for plane in set
+                .storage_images
+                .iter()
+                .filter(|view| resources.images.contains_key(&view.image))
+                .flat_map(View::planes)
+            {
                 step.writes.push(plane);
-                step.reads.extend((!known_passes::overwrites_storage(step.label)).then_some(Read { plane, own_pixels: false }));
+                step.reads.extend(
+                    (!known_passes::overwrites_storage(step.label))
+                        .then_some(Read { plane, own_pixels: false }),
+                );
             }
             // A fragment can store to any texel, so no area of a pass tells which it leaves.
             let scatters = step.pass.is_some() && !set.storage_images.is_empty();
@@ -171,9 +199,12 @@ impl Reader<'_> {
             };
             for plane in self.resources.view(texels.image, range).iter().flat_map(View::planes) {
                 let image = self.resources.image(plane);
-                let whole = image.extent(plane.mip).to_array() == [extent.width, extent.height, extent.depth] && layers.aspect_mask == image.aspects();
+                let whole = image.extent(plane.mip).to_array()
+                    == [extent.width, extent.height, extent.depth]
+                    && layers.aspect_mask == image.aspects();
                 step.writes.extend(written.then_some(plane));
-                step.reads.extend((!written || !whole).then_some(Read { plane, own_pixels: false }));
+                step.reads
+                    .extend((!written || !whole).then_some(Read { plane, own_pixels: false }));
             }
         }
     }
@@ -184,11 +215,15 @@ impl Reader<'_> {
         let mut pictured = known_passes::shades_scene(step.label);
         for read in &step.reads {
             let state = self.resources.state(read.plane);
-            let (fresh, age) = (state.written_in == self.submission, state.pictured_in.map(|frame| self.frame - frame));
+            let (fresh, age) = (
+                state.written_in == self.submission,
+                state.pictured_in.map(|frame| self.frame - frame),
+            );
             pictured |= age == Some(0);
             if step.runs != Runs::OnFirstDevice {
                 self.effects.read_neighbours |= age == Some(0) && !read.own_pixels;
-                self.effects.read_history |= age == Some(1) || (age == Some(0) && step.runs == Runs::Everywhere);
+                self.effects.read_history |=
+                    age == Some(1) || (age == Some(0) && step.runs == Runs::Everywhere);
             }
             let image = self.resources.image_mut(read.plane);
             if !fresh && !image.portable {

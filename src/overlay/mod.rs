@@ -37,7 +37,10 @@ impl Plugin for DeviceGroupOverlayPlugin {
         app.init_resource::<DeviceGroupOverlay>()
             .register_type::<DeviceGroupOverlay>()
             .add_systems(Startup, panel::spawn)
-            .add_systems(Update, (panel::update, outlines::update).run_if(resource_exists::<DeviceGroupStatus>));
+            .add_systems(
+                Update,
+                (panel::update, outlines::update).run_if(resource_exists::<DeviceGroupStatus>),
+            );
     }
 }
 

@@ -21,11 +21,18 @@ pub fn update(
 ) {
     let mut wanted = HashMap::new();
     for (entity, camera, target, areas) in cameras.iter().filter(|_| overlay.visible) {
-        let (Some(viewport), RenderTarget::Window(_)) = (camera.physical_viewport_rect().filter(|rect| !rect.is_empty()), target) else { continue };
+        let (Some(viewport), RenderTarget::Window(_)) =
+            (camera.physical_viewport_rect().filter(|rect| !rect.is_empty()), target)
+        else {
+            continue;
+        };
         // In percent, so that neither the window's scale factor nor `UiScale` matters.
         let scale = 100.0 / viewport.size().as_vec2();
         for (device, area) in areas.iter() {
-            let (corner, size) = ((area.min.as_vec2() - viewport.min.as_vec2()) * scale, area.size().as_vec2() * scale);
+            let (corner, size) = (
+                (area.min.as_vec2() - viewport.min.as_vec2()) * scale,
+                area.size().as_vec2() * scale,
+            );
             let node = Node {
                 position_type: PositionType::Absolute,
                 left: percent(corner.x),
@@ -45,6 +52,12 @@ pub fn update(
         }
     }
     for ((camera, device), node) in wanted {
-        commands.spawn((AreaOutline(camera, device), node, UiTargetCamera(camera), BorderColor::all(device_colour(device)), GlobalZIndex(i32::MAX - 1)));
+        commands.spawn((
+            AreaOutline(camera, device),
+            node,
+            UiTargetCamera(camera),
+            BorderColor::all(device_colour(device)),
+            GlobalZIndex(i32::MAX - 1),
+        ));
     }
 }

@@ -6,7 +6,10 @@ use bevy_color::Color;
 use bevy_diagnostic::{Diagnostic, DiagnosticsStore};
 use bevy_ecs::prelude::*;
 use bevy_text::{FontSize, TextColor, TextFont};
-use bevy_ui::{AlignItems, BackgroundColor, Display, FlexDirection, GlobalZIndex, Node, PositionType, UiRect, percent, px, widget::Text};
+use bevy_ui::{
+    AlignItems, BackgroundColor, Display, FlexDirection, GlobalZIndex, Node, PositionType, UiRect,
+    percent, px, widget::Text,
+};
 
 use super::{DeviceGroupOverlay, device_colour};
 use crate::{DeviceGroupStatus, MAX_DEVICES, Strategy, diagnostics};
@@ -26,7 +29,14 @@ pub enum Part {
 }
 
 pub fn spawn(mut commands: Commands) {
-    let text = |part, colour| (part, Text::default(), TextFont { font_size: FontSize::Px(10.0), ..TextFont::default() }, TextColor(colour));
+    let text = |part, colour| {
+        (
+            part,
+            Text::default(),
+            TextFont { font_size: FontSize::Px(10.0), ..TextFont::default() },
+            TextColor(colour),
+        )
+    };
     let trough = BackgroundColor(Color::srgba(1.0, 1.0, 1.0, 0.04));
     let panel = Node {
         position_type: PositionType::Absolute,
@@ -38,23 +48,47 @@ pub fn spawn(mut commands: Commands) {
         padding: UiRect::all(px(5)),
         ..Node::default()
     };
-    commands.spawn((Part::Panel, panel, BackgroundColor(Color::srgba(0.01, 0.01, 0.03, 0.85)), GlobalZIndex(i32::MAX))).with_children(|panel| {
-        panel.spawn(text(Part::Summary, Color::WHITE));
-        for device in 0..MAX_DEVICES {
-            let bar = (Part::Load(device), Node::default(), BackgroundColor(device_colour(device)));
-            panel.spawn((
-                Part::Device(device),
-                Node { align_items: AlignItems::Center, column_gap: px(4), ..Node::default() },
-                children![text(Part::GpuTime(device), device_colour(device)), (Node { flex_grow: 1.0, height: px(7), ..Node::default() }, trough, children![bar])],
-            ));
-        }
-        panel.spawn((Node { height: px(22), align_items: AlignItems::End, ..Node::default() }, trough)).with_children(|graph| {
-            for age in (0..GRAPH_FRAMES).rev() {
-                graph.spawn((Part::Frame(age), Node { flex_grow: 1.0, ..Node::default() }, BackgroundColor(Color::srgb(0.55, 0.8, 0.55))));
+    commands
+        .spawn((
+            Part::Panel,
+            panel,
+            BackgroundColor(Color::srgba(0.01, 0.01, 0.03, 0.85)),
+            GlobalZIndex(i32::MAX),
+        ))
+        .with_children(|panel| {
+            panel.spawn(text(Part::Summary, Color::WHITE));
+            for device in 0..MAX_DEVICES {
+                let bar =
+                    (Part::Load(device), Node::default(), BackgroundColor(device_colour(device)));
+                panel.spawn((
+                    Part::Device(device),
+                    Node { align_items: AlignItems::Center, column_gap: px(4), ..Node::default() },
+                    children![
+                        text(Part::GpuTime(device), device_colour(device)),
+                        (
+                            Node { flex_grow: 1.0, height: px(7), ..Node::default() },
+                            trough,
+                            children![bar]
+                        )
+                    ],
+                ));
             }
+            panel
+                .spawn((
+                    Node { height: px(22), align_items: AlignItems::End, ..Node::default() },
+                    trough,
+                ))
+                .with_children(|graph| {
+                    for age in (0..GRAPH_FRAMES).rev() {
+                        graph.spawn((
+                            Part::Frame(age),
+                            Node { flex_grow: 1.0, ..Node::default() },
+                            BackgroundColor(Color::srgb(0.55, 0.8, 0.55)),
+                        ));
+                    }
+                });
+            panel.spawn(text(Part::Hints, Color::srgb(0.7, 0.7, 0.75)));
         });
-        panel.spawn(text(Part::Hints, Color::srgb(0.7, 0.7, 0.75)));
-    });
 }
 
 #[derive(Default)]
@@ -84,10 +118,19 @@ pub fn update(
 ) {
     let frame = times.tick().max(f32::EPSILON);
     let window = status.windows.first();
-    let turns = window.filter(|window| window.strategy == Strategy::Alternate).map_or(1, |window| window.active.len());
+    let turns = window
+        .filter(|window| window.strategy == Strategy::Alternate)
+        .map_or(1, |window| window.active.len());
     let gpu_time = |device: usize| {
-        let draws = window.is_some_and(|window| window.active.contains(device) && (window.strategy != Strategy::Single || device == window.active.lowest()));
-        store.get(&diagnostics::GPU_TIME[device]).and_then(Diagnostic::smoothed).filter(|_| draws).unwrap_or(0.0) as f32
+        let draws = window.is_some_and(|window| {
+            window.active.contains(device)
+                && (window.strategy != Strategy::Single || device == window.active.lowest())
+        });
+        store
+            .get(&diagnostics::GPU_TIME[device])
+            .and_then(Diagnostic::smoothed)
+            .filter(|_| draws)
+            .unwrap_or(0.0) as f32
     };
     let shown = |shown| if shown { Display::Flex } else { Display::None };
     for (&part, mut node, text) in &mut parts {
@@ -98,9 +141,16 @@ pub fn update(
             Part::Summary => words = summary(&status, frame),
             Part::Device(device) => changed.display = shown(device < status.devices.len()),
             Part::GpuTime(device) => words = format!("GPU {device} {:5.1} ms", gpu_time(device)),
-            Part::Load(device) => changed.width = percent((100.0 * gpu_time(device) / (frame * turns as f32)).min(100.0)),
+            Part::Load(device) => {
+                changed.width =
+                    percent((100.0 * gpu_time(device) / (frame * turns as f32)).min(100.0))
+            }
             // The mean stands at half height.
-            Part::Frame(age) => changed.height = percent(times.recent.get(age).map_or(0.0, |time| (50.0 * time / frame).min(100.0))),
+            Part::Frame(age) => {
+                changed.height = percent(
+                    times.recent.get(age).map_or(0.0, |time| (50.0 * time / frame).min(100.0)),
+                )
+            }
             Part::Hints => words.clone_from(&overlay.hints),
         }
         node.set_if_neq(changed);

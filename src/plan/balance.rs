@@ -24,7 +24,12 @@ impl Balancer {
     pub fn shares(&mut self, devices: DeviceMask) -> Shares {
         if self.devices != devices {
             let lines = running_sum(devices, &[1.0; MAX_DEVICES]);
-            *self = Self { devices, lines, gains: [LARGEST_GAIN; MAX_DEVICES], last_steps: Shares::default() };
+            *self = Self {
+                devices,
+                lines,
+                gains: [LARGEST_GAIN; MAX_DEVICES],
+                last_steps: Shares::default(),
+            };
         }
         let (mut shares, mut start) = (Shares::default(), 0.0);
         for device in devices.iter() {
@@ -37,9 +42,13 @@ impl Balancer {
     /// Learns from a finished frame that was drawn with `shares`, some frames ago.
     pub fn observe(&mut self, shares: &Shares, seconds: &Shares) {
         let devices = self.devices;
-        let measured = |device: usize| shares[device] > 0.0 && seconds[device] > 0.0 && seconds[device].is_finite();
+        let measured = |device: usize| {
+            shares[device] > 0.0 && seconds[device] > 0.0 && seconds[device].is_finite()
+        };
         let mean = devices.iter().map(|d| seconds[d]).sum::<f32>() / devices.len() as f32;
-        if !devices.iter().all(measured) || devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE)) {
+        if !devices.iter().all(measured)
+            || devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE))
+        {
             return;
         }
 
@@ -49,7 +58,9 @@ impl Balancer {
             let (mut edge, mut spent) = (0.0, 0.0);
             for device in devices.iter() {
                 if cost <= costs[device] {
-                    return edge + (edges[device] - edge) * (cost - spent) / (costs[device] - spent).max(f32::EPSILON);
+                    return edge
+                        + (edges[device] - edge) * (cost - spent)
+                            / (costs[device] - spent).max(f32::EPSILON);
                 }
                 (edge, spent) = (edges[device], costs[device]);
             }
@@ -63,7 +74,9 @@ impl Balancer {
             self.gains[device] = (self.gains[device] * change).clamp(SMALLEST_GAIN, LARGEST_GAIN);
             self.last_steps[device] = step;
             let ceiling = 1.0 - SMALLEST_SHARE * (devices.len() - rank - 1) as f32;
-            floor = (self.lines[device] + step * self.gains[device]).max(floor + SMALLEST_SHARE).min(ceiling);
+            floor = (self.lines[device] + step * self.gains[device])
+                .max(floor + SMALLEST_SHARE)
+                .min(ceiling);
             self.lines[device] = floor;
         }
     }
@@ -95,7 +108,8 @@ mod tests {
         noise: f32,
     }
 
-    const EVEN: Load = Load { count: 2, cost_until: |y| y, slowness: [1.0; MAX_DEVICES], noise: 0.0 };
+    const EVEN: Load =
+        Load { count: 2, cost_until: |y| y, slowness: [1.0; MAX_DEVICES], noise: 0.0 };
     const HEAVY_BOTTOM: fn(f32) -> f32 = |y| 0.4 * y.min(0.5) + 1.6 * (y - 0.5).max(0.0);
     const HEAVY_TOP: fn(f32) -> f32 = |y| 1.0 - HEAVY_BOTTOM(1.0 - y);
 
@@ -107,15 +121,20 @@ mod tests {
 
         /// Per frame, its time over the best, and its first line. Measurements come two frames late.
         fn run(&self, balancer: &mut Balancer, frames: usize) -> Vec<(f32, f32)> {
-            let (devices, mut random, mut in_flight) = (DeviceMask::first(self.count), fastrand::Rng::with_seed(7), VecDeque::new());
+            let (devices, mut random, mut in_flight) =
+                (DeviceMask::first(self.count), fastrand::Rng::with_seed(7), VecDeque::new());
             let frame = |_| {
                 let shares = balancer.shares(devices);
                 let (edges, mut seconds) = (running_sum(devices, &shares), Shares::default());
                 for device in devices.iter() {
                     let start = device.checked_sub(1).map_or(0.0, |before| edges[before]);
-                    seconds[device] = ((self.cost_until)(edges[device]) - (self.cost_until)(start)) * self.slowness[device];
+                    seconds[device] = ((self.cost_until)(edges[device]) - (self.cost_until)(start))
+                        * self.slowness[device];
                 }
-                in_flight.push_back((shares, seconds.map(|s| s * (1.0 + self.noise * (random.f32() * 2.0 - 1.0)))));
+                in_flight.push_back((
+                    shares,
+                    seconds.map(|s| s * (1.0 + self.noise * (random.f32() * 2.0 - 1.0))),
+                ));
                 if in_flight.len() > 2 {
                     let (shares, seconds) = in_flight.pop_front().unwrap();
                     balancer.observe(&shares, &seconds);
@@ -127,7 +146,11 @@ mod tests {
 
         fn settles(&self, balancer: &mut Balancer) {
             let frames = self.run(balancer, 80);
-            assert!(frames[29..].iter().all(|&(ratio, _)| ratio < 1.05), "{} devices: {frames:?}", self.count);
+            assert!(
+                frames[29..].iter().all(|&(ratio, _)| ratio < 1.05),
+                "{} devices: {frames:?}",
+                self.count
+            );
         }
     }
 
@@ -160,7 +183,8 @@ mod tests {
 
     #[test]
     fn noise_does_not_make_the_line_hunt() {
-        let frames = Load { cost_until: HEAVY_BOTTOM, noise: 0.1, ..EVEN }.run(&mut Balancer::default(), 400);
+        let frames = Load { cost_until: HEAVY_BOTTOM, noise: 0.1, ..EVEN }
+            .run(&mut Balancer::default(), 400);
         let steady = &frames[40..];
         let travel: f32 = steady.windows(2).map(|pair| (pair[1].1 - pair[0].1).abs()).sum();
         assert!(travel / (steady.len() as f32) < 0.002, "the line moved {travel}");

@@ -61,7 +61,10 @@ impl GroupPresentModes {
 
     /// The modes in the set.
     pub fn iter(self) -> impl Iterator<Item = GroupPresentMode> {
-        GroupPresentMode::NAMES.into_iter().map(|(_, mode)| mode).filter(move |&mode| self.contains(mode))
+        GroupPresentMode::NAMES
+            .into_iter()
+            .map(|(_, mode)| mode)
+            .filter(move |&mode| self.contains(mode))
     }
 }
 
@@ -89,7 +92,10 @@ pub struct GroupCapabilities {
 impl GroupCapabilities {
     /// The devices that have a presentation engine.
     pub fn engines(&self) -> DeviceMask {
-        self.devices.iter().filter(|&device| self.present_masks.get(device).is_some_and(|mask| !mask.is_empty())).collect()
+        self.devices
+            .iter()
+            .filter(|&device| self.present_masks.get(device).is_some_and(|mask| !mask.is_empty()))
+            .collect()
     }
 
     /// The devices whose images some engine can show.

@@ -55,14 +55,16 @@ impl Areas {
     /// Per device, the smallest rectangle around its cells' parts in `rect`.
     pub fn around(cells: impl Iterator<Item = Cell>, rect: URect) -> Self {
         let mut areas = Self::default();
-        cells.for_each(|cell| areas.grow(cell.device, overlap(cell.rect, rect).unwrap_or_default()));
+        cells
+            .for_each(|cell| areas.grow(cell.device, overlap(cell.rect, rect).unwrap_or_default()));
         areas
     }
 
     /// Extends a device's area to hold `rect`.
     pub fn grow(&mut self, device: usize, rect: URect) {
         if !rect.is_empty() {
-            self.rects[device] = if self.mask.contains(device) { self.rects[device].union(rect) } else { rect };
+            self.rects[device] =
+                if self.mask.contains(device) { self.rects[device].union(rect) } else { rect };
             self.mask |= DeviceMask::only(device);
         }
     }
@@ -77,7 +79,9 @@ impl Areas {
     }
 
     pub fn tile(&self, rect: URect) -> bool {
-        let apart = |a: Cell| self.cells().all(|b| a.device == b.device || overlap(a.rect, b.rect).is_none());
+        let apart = |a: Cell| {
+            self.cells().all(|b| a.device == b.device || overlap(a.rect, b.rect).is_none())
+        };
         *self == self.within(rect) && self.are_disjoint_over(rect) && self.cells().all(apart)
     }
 }
@@ -150,13 +154,19 @@ impl Layout {
             let rect = overlap(camera.viewport, full(size)).unwrap_or_default();
             let allowed = (camera.affinity & active).or(active);
             let mut base = !rect.is_empty();
-            for under in self.layers.iter_mut().filter(|under| !camera.opaque && overlap(under.rect, rect).is_some()) {
+            for under in self
+                .layers
+                .iter_mut()
+                .filter(|under| !camera.opaque && overlap(under.rect, rect).is_some())
+            {
                 under.allowed = (under.allowed & allowed).or(under.allowed);
                 base = false;
             }
             if base {
                 let old = std::mem::take(&mut self.pieces).into_iter();
-                self.pieces = old.flat_map(|(piece, layer)| subtract(piece, rect).map(move |rest| (rest, layer))).collect();
+                self.pieces = old
+                    .flat_map(|(piece, layer)| subtract(piece, rect).map(move |rest| (rest, layer)))
+                    .collect();
                 self.pieces.push((rect, Some(index)));
             }
             self.layers.push(Layer { camera: camera.id, rect, base, allowed });
@@ -165,15 +175,27 @@ impl Layout {
 
     /// Divides the target. `divide` gives the areas of a base layer, or with no camera those of the
     /// whole target. `idle_owner` takes the background when no camera draws.
-    pub fn divide(&mut self, idle_owner: usize, reasons: &mut Vec<Reason>, divide: impl Fn(Option<u64>, URect, DeviceMask) -> Areas) {
+    pub fn divide(
+        &mut self,
+        idle_owner: usize,
+        reasons: &mut Vec<Reason>,
+        divide: impl Fn(Option<u64>, URect, DeviceMask) -> Areas,
+    ) {
         let Self { layers, areas, cells, pieces, stacked_for: (size, active, cameras) } = self;
         areas.clear();
-        areas.extend(layers.iter().map(|l| if l.base { divide(Some(l.camera), l.rect, l.allowed) } else { Areas::default() }));
-        let background = areas.iter().find_map(|areas| areas.mask.iter().next()).unwrap_or(idle_owner);
+        areas.extend(layers.iter().map(|l| {
+            if l.base { divide(Some(l.camera), l.rect, l.allowed) } else { Areas::default() }
+        }));
+        let background =
+            areas.iter().find_map(|areas| areas.mask.iter().next()).unwrap_or(idle_owner);
         cells.clear();
         for &(piece, layer) in pieces.iter() {
             match layer {
-                Some(layer) => cells.extend(areas[layer].cells().filter_map(|cell| Some(Cell { rect: overlap(cell.rect, piece)?, ..cell }))),
+                Some(layer) => cells.extend(
+                    areas[layer]
+                        .cells()
+                        .filter_map(|cell| Some(Cell { rect: overlap(cell.rect, piece)?, ..cell })),
+                ),
                 None => cells.push(Cell { rect: piece, device: background }),
             }
         }
@@ -186,12 +208,23 @@ impl Layout {
         if !follows {
             note(reasons, Reason::OverlappingCameras);
             let shown = layers.iter().filter(|layer| !layer.rect.is_empty());
-            let whole = divide(None, full(*size), shown.fold(*active, |common, layer| (common & layer.allowed).or(common)));
+            let whole = divide(
+                None,
+                full(*size),
+                shown.fold(*active, |common, layer| (common & layer.allowed).or(common)),
+            );
             cells.clear();
             cells.extend(whole.cells());
-            layers.iter().zip(areas.iter_mut()).for_each(|(layer, areas)| *areas = whole.within(layer.rect));
+            layers
+                .iter()
+                .zip(areas.iter_mut())
+                .for_each(|(layer, areas)| *areas = whole.within(layer.rect));
         }
-        if !cameras.iter().zip(areas.iter()).all(|(camera, areas)| camera.affinity.includes(areas.mask)) {
+        if !cameras
+            .iter()
+            .zip(areas.iter())
+            .all(|(camera, areas)| camera.affinity.includes(areas.mask))
+        {
             note(reasons, Reason::AffinityNotMet);
         }
     }

@@ -32,7 +32,9 @@ impl Terms<'_> {
         let allowed = match mode {
             Local => !engines.is_empty(),
             Remote => !self.group.reachable().is_empty(),
-            Sum if self.strategy == Strategy::Alternate => self.drawing.iter().all(|d| self.group.one_engine_reaches(DeviceMask::only(d))),
+            Sum if self.strategy == Strategy::Alternate => {
+                self.drawing.iter().all(|d| self.group.one_engine_reaches(DeviceMask::only(d)))
+            }
             Sum => self.group.one_engine_reaches(self.drawing),
             LocalMultiDevice => !displays.is_empty() && engines.includes(displays),
         };
@@ -40,15 +42,27 @@ impl Terms<'_> {
     }
 
     /// The first usable mode of `preferred`, with a reason for each one passed over.
-    pub fn requested(&self, preferred: &[GroupPresentMode], reasons: &mut Vec<Reason>) -> Option<GroupPresentMode> {
-        preferred.iter().copied().find(|&mode| self.check(mode).map_err(|reason| note(reasons, reason)).is_ok())
+    pub fn requested(
+        &self,
+        preferred: &[GroupPresentMode],
+        reasons: &mut Vec<Reason>,
+    ) -> Option<GroupPresentMode> {
+        preferred
+            .iter()
+            .copied()
+            .find(|&mode| self.check(mode).map_err(|reason| note(reasons, reason)).is_ok())
     }
 
     /// The best mode that needs no copy, else LOCAL after a peer copy, else whatever works.
     pub fn automatic(&self) -> Option<GroupPresentMode> {
         let direct = match self.strategy {
-            Strategy::Split | Strategy::PerCamera => [(LocalMultiDevice, self.surface.displays().len() > 1), (Sum, true)],
-            _ => [(Local, self.group.engines().includes(self.drawing)), (Remote, self.group.reachable().includes(self.drawing))],
+            Strategy::Split | Strategy::PerCamera => {
+                [(LocalMultiDevice, self.surface.displays().len() > 1), (Sum, true)]
+            }
+            _ => [
+                (Local, self.group.engines().includes(self.drawing)),
+                (Remote, self.group.reachable().includes(self.drawing)),
+            ],
         };
         let direct = direct.into_iter().filter_map(|(mode, fits)| fits.then_some(mode));
         direct.chain([Local, Remote, Sum, LocalMultiDevice]).find(|&mode| self.check(mode).is_ok())
@@ -64,7 +78,13 @@ pub struct Move {
 }
 
 /// Fills `moves` with what brings `cells` to the screen in `mode`. Gives the present's mask.
-pub fn route(group: &GroupCapabilities, surface: &SurfaceOffer, mode: GroupPresentMode, cells: &[Cell], moves: &mut Vec<Move>) -> DeviceMask {
+pub fn route(
+    group: &GroupCapabilities,
+    surface: &SurfaceOffer,
+    mode: GroupPresentMode,
+    cells: &[Cell],
+    moves: &mut Vec<Move>,
+) -> DeviceMask {
     let owners: DeviceMask = cells.iter().map(|cell| cell.device).collect();
     moves.clear();
     match mode {
@@ -77,15 +97,28 @@ pub fn route(group: &GroupCapabilities, surface: &SurfaceOffer, mode: GroupPrese
         Sum => {
             // An affinity can bring in a device that the summing engine does not reach.
             let reach = group.present_masks.iter().map(|&mask| mask & group.devices);
-            let reach = reach.filter(|mask| !mask.is_empty()).max_by_key(|&mask| (mask & owners).len()).unwrap_or_default();
+            let reach = reach
+                .filter(|mask| !mask.is_empty())
+                .max_by_key(|&mask| (mask & owners).len())
+                .unwrap_or_default();
             let summed = (reach & owners).or(DeviceMask::only(reach.lowest()));
             let to = |from| if summed.contains(from) { from } else { summed.lowest() };
-            moves.extend(cells.iter().map(|cell| Move { rect: cell.rect, from: cell.device, to: to(cell.device) }));
+            moves.extend(cells.iter().map(|cell| Move {
+                rect: cell.rect,
+                from: cell.device,
+                to: to(cell.device),
+            }));
             summed
         }
         LocalMultiDevice => {
             for to in surface.displays().iter() {
-                let shown = |cell: &Cell| Some(Move { rect: overlap(cell.rect, surface.rectangles[to])?, from: cell.device, to });
+                let shown = |cell: &Cell| {
+                    Some(Move {
+                        rect: overlap(cell.rect, surface.rectangles[to])?,
+                        from: cell.device,
+                        to,
+                    })
+                };
                 moves.extend(cells.iter().filter_map(shown));
             }
             surface.displays()

@@ -29,7 +29,9 @@ impl Pacer {
         let mut recent = self.recent;
         recent.sort_unstable_by(f32::total_cmp);
         let typical = recent[recent.len() / 2];
-        Duration::try_from_secs_f32(typical * SLACK / devices as f32).unwrap_or_default().min(LONGEST_PAUSE)
+        Duration::try_from_secs_f32(typical * SLACK / devices as f32)
+            .unwrap_or_default()
+            .min(LONGEST_PAUSE)
     }
 }
 
@@ -43,7 +45,8 @@ mod tests {
         let (mut started, mut finished) = (0.0_f32, Vec::<f32>::new());
         for frame in 0..400 {
             let free = if frame < devices { 0.0 } else { finished[frame - devices] };
-            started = free.max(started + if paced { pacer.spacing(devices).as_secs_f32() } else { 0.0 });
+            started =
+                free.max(started + if paced { pacer.spacing(devices).as_secs_f32() } else { 0.0 });
             let cost = 0.1 * (1.0 + 0.01 * (random.f32() - 0.5));
             finished.push(started + cost);
             // The first frame compiles shaders.
@@ -51,14 +54,21 @@ mod tests {
         }
         let gaps: Vec<f32> = finished[80..].windows(2).map(|pair| pair[1] - pair[0]).collect();
         let mean = gaps.iter().sum::<f32>() / gaps.len() as f32;
-        (mean, (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f32>() / gaps.len() as f32).sqrt() / mean)
+        (
+            mean,
+            (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f32>() / gaps.len() as f32).sqrt()
+                / mean,
+        )
     }
 
     #[test]
     fn pacing_evens_the_intervals_and_keeps_the_rate() {
         for devices in 2..=4 {
             let (raw, paced) = (simulate(devices, false), simulate(devices, true));
-            assert!(raw.1 > 0.5 && paced.1 < 0.1 && paced.0 < raw.0 * 1.03, "{devices} devices: {raw:?} {paced:?}");
+            assert!(
+                raw.1 > 0.5 && paced.1 < 0.1 && paced.0 < raw.0 * 1.03,
+                "{devices} devices: {raw:?} {paced:?}"
+            );
         }
     }
 }

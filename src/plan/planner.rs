@@ -71,7 +71,12 @@ pub struct Planner {
 
 impl Planner {
     /// Settles the strategy, and each target's present mode.
-    pub fn negotiate(&mut self, group: &GroupCapabilities, request: &Request, targets: &mut [Target]) {
+    pub fn negotiate(
+        &mut self,
+        group: &GroupCapabilities,
+        request: &Request,
+        targets: &mut [Target],
+    ) {
         self.reasons.clear();
         let absent = request.active & !group.devices;
         if (request.active & group.devices).is_empty() {
@@ -83,11 +88,24 @@ impl Planner {
         self.active = active;
 
         self.auto = (request.strategy == Strategy::Auto).then(|| {
-            targets.iter_mut().for_each(|target| target.layout.stack(target.size, active, &target.cameras));
-            let windows = || targets.iter().filter_map(|target| Some((target.surface.as_ref()?, &target.layout)));
-            let spans = |surface: &SurfaceOffer| surface.modes.contains(GroupPresentMode::LocalMultiDevice) && surface.displays().len() > 1;
-            let separate = windows().flat_map(|(_, layout)| &layout.layers).filter(|layer| layer.base).count();
-            AutoChoice::new(active.len(), windows().any(|(surface, _)| spans(surface)), separate, self.effects)
+            targets
+                .iter_mut()
+                .for_each(|target| target.layout.stack(target.size, active, &target.cameras));
+            let windows = || {
+                targets.iter().filter_map(|target| Some((target.surface.as_ref()?, &target.layout)))
+            };
+            let spans = |surface: &SurfaceOffer| {
+                surface.modes.contains(GroupPresentMode::LocalMultiDevice)
+                    && surface.displays().len() > 1
+            };
+            let separate =
+                windows().flat_map(|(_, layout)| &layout.layers).filter(|layer| layer.base).count();
+            AutoChoice::new(
+                active.len(),
+                windows().any(|(surface, _)| spans(surface)),
+                separate,
+                self.effects,
+            )
         });
         self.strategy = self.auto.map_or(request.strategy, AutoChoice::strategy);
         if active.len() == 1 && self.strategy != Strategy::Single {
@@ -100,11 +118,20 @@ impl Planner {
         }
     }
 
-    fn settle(&self, group: &GroupCapabilities, request: &Request, target: &mut Target) -> Option<Outcome> {
+    fn settle(
+        &self,
+        group: &GroupCapabilities,
+        request: &Request,
+        target: &mut Target,
+    ) -> Option<Outcome> {
         let wanted = Outcome { strategy: self.strategy, active: self.active, mode: None };
         let Some(surface) = &target.surface else { return Some(wanted) };
         let terms = |Outcome { strategy, active, .. }| {
-            let drawing = if strategy == Strategy::Single { DeviceMask::only(active.lowest()) } else { active };
+            let drawing = if strategy == Strategy::Single {
+                DeviceMask::only(active.lowest())
+            } else {
+                active
+            };
             Terms { group, surface, strategy, drawing }
         };
         let mode = terms(wanted).requested(request.modes, &mut target.reasons);
@@ -112,13 +139,24 @@ impl Planner {
         if let Some(mode) = mode.or_else(|| terms(wanted).automatic().filter(|_| free_to_choose)) {
             return Some(Outcome { mode: Some(mode), ..wanted });
         }
-        let last_good = target.outcome.filter(|&last| last.mode.is_some_and(|mode| terms(last).check(mode).is_ok()));
-        target.reasons.push(if last_good.is_some() { Reason::Refused } else { Reason::NothingUsable });
+        let last_good = target
+            .outcome
+            .filter(|&last| last.mode.is_some_and(|mode| terms(last).check(mode).is_ok()));
+        target.reasons.push(if last_good.is_some() {
+            Reason::Refused
+        } else {
+            Reason::NothingUsable
+        });
         last_good.or(Some(wanted))
     }
 
     /// Gives each camera its areas, and each window its moves and its present.
-    pub fn assign(&mut self, group: &GroupCapabilities, request: &Request, targets: &mut [Target]) -> Result<(), BrokenRule> {
+    pub fn assign(
+        &mut self,
+        group: &GroupCapabilities,
+        request: &Request,
+        targets: &mut [Target],
+    ) -> Result<(), BrokenRule> {
         self.frame = self.frame.wrapping_add(1);
         self.shares = match request.weights {
             None => self.balancer.shares(self.active),
@@ -128,25 +166,44 @@ impl Planner {
             }),
         };
         for target in targets.iter_mut() {
-            target.layout.stack(target.size, target.outcome.map_or(self.active, |o| o.active), &target.cameras);
+            target.layout.stack(
+                target.size,
+                target.outcome.map_or(self.active, |o| o.active),
+                &target.cameras,
+            );
         }
-        let per_camera = targets.iter().filter(|target| target.outcome.is_some_and(|o| o.strategy == Strategy::PerCamera));
-        self.spreader.spread(per_camera.flat_map(|target| &target.layout.layers).filter(|layer| layer.base), request.weights.is_none());
+        let per_camera = targets
+            .iter()
+            .filter(|target| target.outcome.is_some_and(|o| o.strategy == Strategy::PerCamera));
+        self.spreader.spread(
+            per_camera.flat_map(|target| &target.layout.layers).filter(|layer| layer.base),
+            request.weights.is_none(),
+        );
 
         self.balancing = false;
         for target in targets {
             target.present = None;
             let Some(outcome) = target.outcome else { continue };
             let displays = display_areas(target, outcome);
-            self.balancing |= outcome.strategy == Strategy::Split && displays.is_none() && request.weights.is_none();
-            let turn = |devices: DeviceMask| devices.iter().nth(self.frame % devices.len().max(1)).unwrap_or(0);
+            self.balancing |= outcome.strategy == Strategy::Split
+                && displays.is_none()
+                && request.weights.is_none();
+            let turn = |devices: DeviceMask| {
+                devices.iter().nth(self.frame % devices.len().max(1)).unwrap_or(0)
+            };
             let divide = |camera: Option<u64>, rect: URect, allowed: DeviceMask| {
-                let following = displays.map(|displays| displays.within(rect)).filter(|areas| allowed.includes(areas.mask));
-                following.unwrap_or_else(|| match (outcome.strategy, camera.and_then(|id| self.spreader.device(id))) {
-                    (Strategy::Alternate, _) => Areas::whole(rect, turn(allowed)),
-                    (Strategy::PerCamera, Some(device)) => Areas::whole(rect, device),
-                    (Strategy::Split | Strategy::PerCamera, _) => Areas::stripes(rect, request.axis, allowed, &self.shares),
-                    _ => Areas::whole(rect, allowed.lowest()),
+                let following = displays
+                    .map(|displays| displays.within(rect))
+                    .filter(|areas| allowed.includes(areas.mask));
+                following.unwrap_or_else(|| {
+                    match (outcome.strategy, camera.and_then(|id| self.spreader.device(id))) {
+                        (Strategy::Alternate, _) => Areas::whole(rect, turn(allowed)),
+                        (Strategy::PerCamera, Some(device)) => Areas::whole(rect, device),
+                        (Strategy::Split | Strategy::PerCamera, _) => {
+                            Areas::stripes(rect, request.axis, allowed, &self.shares)
+                        }
+                        _ => Areas::whole(rect, allowed.lowest()),
+                    }
                 })
             };
             target.layout.divide(outcome.active.lowest(), &mut target.reasons, divide);
@@ -162,8 +219,12 @@ impl Planner {
 /// The displays' rectangles, where areas should follow them and can.
 fn display_areas(target: &Target, outcome: Outcome) -> Option<Areas> {
     let shared = matches!(outcome.strategy, Strategy::Split | Strategy::PerCamera);
-    let surface = target.surface.as_ref().filter(|_| shared && outcome.mode == Some(GroupPresentMode::LocalMultiDevice))?;
-    let areas = Areas { mask: surface.displays(), rects: surface.rectangles }.within(full(target.size));
+    let surface = target
+        .surface
+        .as_ref()
+        .filter(|_| shared && outcome.mode == Some(GroupPresentMode::LocalMultiDevice))?;
+    let areas =
+        Areas { mask: surface.displays(), rects: surface.rectangles }.within(full(target.size));
     Some(areas).filter(|areas| areas.mask.len() > 1 && areas.tile(full(target.size)))
 }
 
@@ -172,6 +233,7 @@ fn fixed_shares(weights: &[f32], active: DeviceMask) -> Option<Shares> {
     for device in active.iter() {
         shares[device] = if weights.is_empty() { 1.0 } else { *weights.get(device)? };
     }
-    let usable = weights.iter().all(|weight| weight.is_finite() && *weight >= 0.0) && shares.iter().any(|&share| share > 0.0);
+    let usable = weights.iter().all(|weight| weight.is_finite() && *weight >= 0.0)
+        && shares.iter().any(|&share| share > 0.0);
     usable.then_some(shares)
 }

@@ -24,11 +24,20 @@ fn group(count: usize, masks: &[u32], modes: u32) -> GroupCapabilities {
     for (device, &mask) in masks.iter().enumerate().take(count).filter(|(_, mask)| **mask != 0) {
         present_masks[device] = DeviceMask((mask | 1 << device) & ((1 << count) - 1));
     }
-    GroupCapabilities { devices: DeviceMask((1 << count) - 1), present_masks, modes: GroupPresentModes::from_bits(modes), max_framebuffer: UVec2::splat(64) }
+    GroupCapabilities {
+        devices: DeviceMask((1 << count) - 1),
+        present_masks,
+        modes: GroupPresentModes::from_bits(modes),
+        max_framebuffer: UVec2::splat(64),
+    }
 }
 
 fn rect() -> impl Generator<Value = URect> {
-    prop_oneof![Just(URect::new(0, 0, 99, 99)), (0..14_u32, 0..14_u32, 0..14_u32, 0..14_u32).prop_map(|(a, b, c, d)| URect::new(a, b, c, d))]
+    prop_oneof![
+        Just(URect::new(0, 0, 99, 99)),
+        (0..14_u32, 0..14_u32, 0..14_u32, 0..14_u32)
+            .prop_map(|(a, b, c, d)| URect::new(a, b, c, d))
+    ]
 }
 
 fn mask() -> impl Generator<Value = DeviceMask> {
@@ -46,8 +55,18 @@ struct Window {
 
 fn window() -> impl Generator<Value = Window> {
     let size = prop_oneof![1 => Just((1, 1)), 5 => (1..13_u32, 1..13_u32)];
-    (size, prop_oneof![Just(15), 0..16_u32], proptest::option::weighted(0.2, vec(rect(), 8)), vec((rect(), any::<bool>(), mask()), 0..5))
-        .prop_map(|(size, modes, rectangles, cameras)| Window { size, modes, rectangles, cameras })
+    (
+        size,
+        prop_oneof![Just(15), 0..16_u32],
+        proptest::option::weighted(0.2, vec(rect(), 8)),
+        vec((rect(), any::<bool>(), mask()), 0..5),
+    )
+        .prop_map(|(size, modes, rectangles, cameras)| Window {
+            size,
+            modes,
+            rectangles,
+            cameras,
+        })
 }
 
 fn target(group: &GroupCapabilities, number: usize, window: &Window) -> Target {
@@ -56,12 +75,20 @@ fn target(group: &GroupCapabilities, number: usize, window: &Window) -> Target {
     let mut rectangles = [URect::default(); 8];
     for (rank, &device) in engines.iter().enumerate() {
         let edge = |rank: usize| width * rank as u32 / engines.len() as u32;
-        rectangles[device] = window.rectangles.as_ref().map_or(URect::new(edge(rank), 0, edge(rank + 1), height), |all| all[device]);
+        rectangles[device] = window
+            .rectangles
+            .as_ref()
+            .map_or(URect::new(edge(rank), 0, edge(rank + 1), height), |all| all[device]);
     }
-    let camera = |(at, &(viewport, opaque, affinity)): (usize, &(URect, bool, DeviceMask))| CameraInput { id: (number * 10 + at) as u64, viewport, opaque, affinity };
+    let camera = |(at, &(viewport, opaque, affinity)): (usize, &(URect, bool, DeviceMask))| {
+        CameraInput { id: (number * 10 + at) as u64, viewport, opaque, affinity }
+    };
     Target {
         size: UVec2::new(width, height),
-        surface: Some(SurfaceOffer { modes: GroupPresentModes::from_bits(window.modes & group.modes.bits()), rectangles }),
+        surface: Some(SurfaceOffer {
+            modes: GroupPresentModes::from_bits(window.modes & group.modes.bits()),
+            rectangles,
+        }),
         cameras: window.cameras.iter().enumerate().map(camera).collect(),
         ..Target::default()
     }
@@ -77,13 +104,24 @@ fn check_areas(group: &GroupCapabilities, target: &Target) {
         assert_eq!(mask & !target.outcome.unwrap().active.0, 0, "an inactive device draws");
         assert!(mask & !camera.affinity.0 == 0 || target.reasons.contains(&Reason::AffinityNotMet));
         for (x, y) in (0..16).flat_map(|x| (0..16).map(move |y| (x, y))) {
-            let drawers = (0..8).filter(|&device| mask >> device & 1 == 1 && inside(areas.rects[device], x, y)).count();
-            assert_eq!(drawers, usize::from(inside(camera.viewport, x, y) && x < target.size.x && y < target.size.y), "pixel {x},{y}");
+            let drawers = (0..8)
+                .filter(|&device| mask >> device & 1 == 1 && inside(areas.rects[device], x, y))
+                .count();
+            assert_eq!(
+                drawers,
+                usize::from(
+                    inside(camera.viewport, x, y) && x < target.size.x && y < target.size.y
+                ),
+                "pixel {x},{y}"
+            );
         }
         if mask != 0 {
             let pass = ValidPass::new(group, areas).unwrap();
             assert_eq!(pass.areas().len() as u32, group.devices.0.count_ones());
-            assert!(pass.areas().iter().all(|a| a.min.x < a.max.x && a.min.y < a.max.y && a.max.x <= target.size.x && a.max.y <= target.size.y));
+            assert!(pass.areas().iter().all(|a| a.min.x < a.max.x
+                && a.min.y < a.max.y
+                && a.max.x <= target.size.x
+                && a.max.y <= target.size.y));
         }
     }
 }
@@ -96,7 +134,9 @@ fn check_picture(target: &Target) {
         let paint = |device: Option<usize>| {
             let mut layers = Vec::new();
             for (camera, areas) in target.cameras.iter().zip(&target.layout.areas) {
-                if device.map_or(inside(camera.viewport, x, y), |d| areas.mask.0 >> d & 1 == 1 && inside(areas.rects[d], x, y)) {
+                if device.map_or(inside(camera.viewport, x, y), |d| {
+                    areas.mask.0 >> d & 1 == 1 && inside(areas.rects[d], x, y)
+                }) {
                     layers.retain(|_| !camera.opaque);
                     layers.push(camera.id);
                 }
@@ -104,10 +144,18 @@ fn check_picture(target: &Target) {
             layers
         };
         let arrivals: Vec<_> = target.moves.iter().filter(|m| inside(m.rect, x, y)).collect();
-        assert!(arrivals.iter().all(|m| paint(Some(m.from)) == paint(None) && present.mask().0 >> m.to & 1 == 1), "pixel {x},{y}");
+        assert!(
+            arrivals
+                .iter()
+                .all(|m| paint(Some(m.from)) == paint(None) && present.mask().0 >> m.to & 1 == 1),
+            "pixel {x},{y}"
+        );
         if present.mode() == GroupPresentMode::LocalMultiDevice {
             for (device, &shown) in target.surface.unwrap().rectangles.iter().enumerate() {
-                assert_eq!(arrivals.iter().filter(|m| m.to == device).count(), usize::from(inside(shown, x, y)));
+                assert_eq!(
+                    arrivals.iter().filter(|m| m.to == device).count(),
+                    usize::from(inside(shown, x, y))
+                );
             }
         } else {
             assert_eq!(arrivals.len(), 1);
@@ -116,11 +164,16 @@ fn check_picture(target: &Target) {
 }
 
 fn check_present_rules(group: &GroupCapabilities, target: &Target) {
-    let (mode, mask) = target.present.map(|present| (present.mode() as u32, present.mask().0)).unwrap();
+    let (mode, mask) =
+        target.present.map(|present| (present.mode() as u32, present.mask().0)).unwrap();
     let reaches = group.present_masks.map(|mask| mask.0);
     let engines = (0..8).all(|device| mask >> device & 1 == 0 || reaches[device] != 0);
     let reached = reaches.iter().any(|reach| reach & mask == mask);
-    assert!(mask != 0 && mask & !group.devices.0 == 0 && mode & target.surface.unwrap().modes.bits() != 0);
+    assert!(
+        mask != 0
+            && mask & !group.devices.0 == 0
+            && mode & target.surface.unwrap().modes.bits() != 0
+    );
     assert!(match mode {
         1 => mask.count_ones() == 1 && engines,
         2 => mask.count_ones() == 1 && reached,
@@ -129,7 +182,12 @@ fn check_present_rules(group: &GroupCapabilities, target: &Target) {
     });
 }
 
-const MODES: [GroupPresentMode; 4] = [GroupPresentMode::Local, GroupPresentMode::Remote, GroupPresentMode::Sum, GroupPresentMode::LocalMultiDevice];
+const MODES: [GroupPresentMode; 4] = [
+    GroupPresentMode::Local,
+    GroupPresentMode::Remote,
+    GroupPresentMode::Sum,
+    GroupPresentMode::LocalMultiDevice,
+];
 
 proptest! {
     #![proptest_config(Config { cases: 1500, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
@@ -169,7 +227,12 @@ proptest! {
 #[test]
 fn automatic_modes_follow_the_documented_table() {
     use GroupPresentMode::*;
-    let window = Window { size: (12, 12), modes: 15, rectangles: None, cameras: vec![(URect::new(0, 0, 12, 12), true, DeviceMask::ALL)] };
+    let window = Window {
+        size: (12, 12),
+        modes: 15,
+        rectangles: None,
+        cameras: vec![(URect::new(0, 0, 12, 12), true, DeviceMask::ALL)],
+    };
     for (masks, modes, [single, split, alternate]) in [
         ([3, 0], 0b0111, [Local, Sum, Remote]),
         ([1, 0], 0b0001, [Local, Local, Local]),
@@ -177,8 +240,20 @@ fn automatic_modes_follow_the_documented_table() {
         ([0, 3], 0b0111, [Remote, Sum, Remote]),
     ] {
         let group = group(2, &masks, modes);
-        for (strategy, expected) in [(Strategy::Single, single), (Strategy::Split, split), (Strategy::PerCamera, split), (Strategy::Alternate, alternate)] {
-            let request = Request { strategy, active: DeviceMask::ALL, axis: SplitAxis::Rows, weights: None, modes: &[], allow_fallback: false };
+        for (strategy, expected) in [
+            (Strategy::Single, single),
+            (Strategy::Split, split),
+            (Strategy::PerCamera, split),
+            (Strategy::Alternate, alternate),
+        ] {
+            let request = Request {
+                strategy,
+                active: DeviceMask::ALL,
+                axis: SplitAxis::Rows,
+                weights: None,
+                modes: &[],
+                allow_fallback: false,
+            };
             let mut targets = [target(&group, 0, &window)];
             Planner::default().negotiate(&group, &request, &mut targets);
             assert_eq!(targets[0].outcome.unwrap().mode, Some(expected), "{masks:?} {strategy}");

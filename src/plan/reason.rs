@@ -33,13 +33,19 @@ pub enum Reason {
     #[error("the active mask names no device that exists, so all are used")]
     NoActiveDevice,
     /// The weights are unusable, so equal ones are used.
-    #[error("weights must be finite, not negative, one per device, and not all zero; equal ones are used")]
+    #[error(
+        "weights must be finite, not negative, one per device, and not all zero; equal ones are used"
+    )]
     BadWeights,
     /// A camera's affinity names no active device, or none in common with a camera that it overlaps.
-    #[error("a camera's affinity names no active device, or none shared with a camera that it overlaps")]
+    #[error(
+        "a camera's affinity names no active device, or none shared with a camera that it overlaps"
+    )]
     AffinityNotMet,
     /// A camera blends over others whose devices do not cut it into rectangles.
-    #[error("a camera blends over cameras on different devices, so the window is divided as a whole")]
+    #[error(
+        "a camera blends over cameras on different devices, so the window is divided as a whole"
+    )]
     OverlappingCameras,
     /// The choice of devices changed after start-up.
     #[error("the choice of devices is fixed at start-up; restart to change it")]

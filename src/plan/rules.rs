@@ -36,17 +36,47 @@ pub struct ValidPresent {
 }
 
 impl ValidPresent {
-    pub fn new(group: &GroupCapabilities, swapchain: GroupPresentModes, mode: GroupPresentMode, mask: DeviceMask) -> Result<Self, BrokenRule> {
-        rule!(group.devices.includes(mask), "VkAcquireNextImageInfoKHR-deviceMask-01290", "the mask names an absent device");
+    pub fn new(
+        group: &GroupCapabilities,
+        swapchain: GroupPresentModes,
+        mode: GroupPresentMode,
+        mask: DeviceMask,
+    ) -> Result<Self, BrokenRule> {
+        rule!(
+            group.devices.includes(mask),
+            "VkAcquireNextImageInfoKHR-deviceMask-01290",
+            "the mask names an absent device"
+        );
         rule!(!mask.is_empty(), "VkAcquireNextImageInfoKHR-deviceMask-01291", "the mask is zero");
-        let (one, engines, reached) = (mask.len() == 1, group.engines().includes(mask), group.one_engine_reaches(mask));
+        let (one, engines, reached) =
+            (mask.len() == 1, group.engines().includes(mask), group.one_engine_reaches(mask));
         match mode {
-            GroupPresentMode::Local => rule!(one && engines, "VkDeviceGroupPresentInfoKHR-mode-01298", "LOCAL needs one device, with an engine"),
-            GroupPresentMode::Remote => rule!(one && reached, "VkDeviceGroupPresentInfoKHR-mode-01299", "REMOTE needs one device, which an engine reaches"),
-            GroupPresentMode::Sum => rule!(reached, "VkDeviceGroupPresentInfoKHR-mode-01300", "SUM needs one engine that reaches every device"),
-            GroupPresentMode::LocalMultiDevice => rule!(engines, "VkDeviceGroupPresentInfoKHR-mode-01301", "LOCAL_MULTI_DEVICE needs an engine on every device"),
+            GroupPresentMode::Local => rule!(
+                one && engines,
+                "VkDeviceGroupPresentInfoKHR-mode-01298",
+                "LOCAL needs one device, with an engine"
+            ),
+            GroupPresentMode::Remote => rule!(
+                one && reached,
+                "VkDeviceGroupPresentInfoKHR-mode-01299",
+                "REMOTE needs one device, which an engine reaches"
+            ),
+            GroupPresentMode::Sum => rule!(
+                reached,
+                "VkDeviceGroupPresentInfoKHR-mode-01300",
+                "SUM needs one engine that reaches every device"
+            ),
+            GroupPresentMode::LocalMultiDevice => rule!(
+                engines,
+                "VkDeviceGroupPresentInfoKHR-mode-01301",
+                "LOCAL_MULTI_DEVICE needs an engine on every device"
+            ),
         }
-        rule!(swapchain.contains(mode), "VkDeviceGroupPresentInfoKHR-mode-01303", "the swapchain was not made for this mode");
+        rule!(
+            swapchain.contains(mode),
+            "VkDeviceGroupPresentInfoKHR-mode-01303",
+            "the swapchain was not made for this mode"
+        );
         Ok(Self { mode, mask })
     }
 
@@ -71,17 +101,42 @@ pub struct ValidPass {
 impl ValidPass {
     pub fn new(group: &GroupCapabilities, wanted: &Areas) -> Result<Self, BrokenRule> {
         let mask = wanted.mask;
-        rule!(group.devices.includes(mask), "VkDeviceGroupRenderPassBeginInfo-deviceMask-00905", "the mask names an absent device");
-        rule!(!mask.is_empty(), "VkDeviceGroupRenderPassBeginInfo-deviceMask-00906", "the mask is zero");
+        rule!(
+            group.devices.includes(mask),
+            "VkDeviceGroupRenderPassBeginInfo-deviceMask-00905",
+            "the mask names an absent device"
+        );
+        rule!(
+            !mask.is_empty(),
+            "VkDeviceGroupRenderPassBeginInfo-deviceMask-00906",
+            "the mask is zero"
+        );
         // A device outside the mask still needs an area that is not empty.
         let corner = wanted.rects[mask.lowest()].min;
-        let mut areas = [URect { min: corner, max: corner.saturating_add(UVec2::ONE) }; MAX_DEVICES];
+        let mut areas =
+            [URect { min: corner, max: corner.saturating_add(UVec2::ONE) }; MAX_DEVICES];
         for device in mask.iter() {
             let URect { min, max } = wanted.rects[device];
-            rule!(max.x <= group.max_framebuffer.x, "VkDeviceGroupRenderPassBeginInfo-offset-06168", "an area is too wide");
-            rule!(max.y <= group.max_framebuffer.y, "VkDeviceGroupRenderPassBeginInfo-offset-06169", "an area is too tall");
-            rule!(max.x > min.x, "VkDeviceGroupRenderPassBeginInfo-extent-08998", "an area has no width");
-            rule!(max.y > min.y, "VkDeviceGroupRenderPassBeginInfo-extent-08999", "an area has no height");
+            rule!(
+                max.x <= group.max_framebuffer.x,
+                "VkDeviceGroupRenderPassBeginInfo-offset-06168",
+                "an area is too wide"
+            );
+            rule!(
+                max.y <= group.max_framebuffer.y,
+                "VkDeviceGroupRenderPassBeginInfo-offset-06169",
+                "an area is too tall"
+            );
+            rule!(
+                max.x > min.x,
+                "VkDeviceGroupRenderPassBeginInfo-extent-08998",
+                "an area has no width"
+            );
+            rule!(
+                max.y > min.y,
+                "VkDeviceGroupRenderPassBeginInfo-extent-08999",
+                "an area has no height"
+            );
             areas[device] = wanted.rects[device];
         }
         Ok(Self { mask, count: group.devices.len(), areas })
@@ -98,17 +153,36 @@ impl ValidPass {
 }
 
 /// The modes to create a swapchain with: all that are usable, so that switching needs no new one.
-pub fn swapchain_modes(group: &GroupCapabilities, surface: GroupPresentModes) -> Result<GroupPresentModes, BrokenRule> {
+pub fn swapchain_modes(
+    group: &GroupCapabilities,
+    surface: GroupPresentModes,
+) -> Result<GroupPresentModes, BrokenRule> {
     let modes = group.modes.shared_with(surface);
-    rule!(modes.bits() != 0, "VkDeviceGroupSwapchainCreateInfoKHR-modes-requiredbitmask", "the group and the surface share no present mode");
+    rule!(
+        modes.bits() != 0,
+        "VkDeviceGroupSwapchainCreateInfoKHR-modes-requiredbitmask",
+        "the group and the surface share no present mode"
+    );
     Ok(modes)
 }
 
 /// A surface's modes may be asked for only if every device supports it.
-pub fn may_query_modes(group: &GroupCapabilities, supporting: DeviceMask, by_2ext: bool) -> Result<(), BrokenRule> {
+pub fn may_query_modes(
+    group: &GroupCapabilities,
+    supporting: DeviceMask,
+    by_2ext: bool,
+) -> Result<(), BrokenRule> {
     let all = supporting.includes(group.devices);
-    rule!(all || !by_2ext, "vkGetDeviceGroupSurfacePresentModes2EXT-pSurfaceInfo-06213", "a device of the group does not support the window's surface");
-    rule!(all, "vkGetDeviceGroupSurfacePresentModesKHR-surface-06212", "a device of the group does not support the window's surface");
+    rule!(
+        all || !by_2ext,
+        "vkGetDeviceGroupSurfacePresentModes2EXT-pSurfaceInfo-06213",
+        "a device of the group does not support the window's surface"
+    );
+    rule!(
+        all,
+        "vkGetDeviceGroupSurfacePresentModesKHR-surface-06212",
+        "a device of the group does not support the window's surface"
+    );
     Ok(())
 }
 
@@ -121,7 +195,12 @@ mod tests {
     fn group() -> GroupCapabilities {
         let mut present_masks = [DeviceMask::NONE; MAX_DEVICES];
         present_masks[0] = DeviceMask(0b011);
-        GroupCapabilities { devices: DeviceMask::first(3), present_masks, modes: GroupPresentModes::from_bits(15), max_framebuffer: UVec2::new(100, 50) }
+        GroupCapabilities {
+            devices: DeviceMask::first(3),
+            present_masks,
+            modes: GroupPresentModes::from_bits(15),
+            max_framebuffer: UVec2::new(100, 50),
+        }
     }
 
     fn refused<T: std::fmt::Debug>(result: Result<T, BrokenRule>, ending: &str) {
@@ -143,13 +222,18 @@ mod tests {
         ] {
             refused(ValidPresent::new(&group(), group().modes, mode, DeviceMask(mask)), rule);
         }
-        refused(ValidPresent::new(&group(), GroupPresentModes::from_bits(1), Sum, DeviceMask(0b011)), "01303");
+        refused(
+            ValidPresent::new(&group(), GroupPresentModes::from_bits(1), Sum, DeviceMask(0b011)),
+            "01303",
+        );
         assert!(ValidPresent::new(&group(), group().modes, Sum, DeviceMask(0b011)).is_ok());
     }
 
     #[test]
     fn a_bad_pass_is_refused_by_vuid() {
-        let pass = |mask, rect| ValidPass::new(&group(), &Areas { mask: DeviceMask(mask), rects: [rect; MAX_DEVICES] });
+        let pass = |mask, rect| {
+            ValidPass::new(&group(), &Areas { mask: DeviceMask(mask), rects: [rect; MAX_DEVICES] })
+        };
         let fine = URect::new(2, 2, 100, 50);
         refused(pass(0b1000, fine), "00905");
         refused(pass(0, fine), "00906");
@@ -157,7 +241,10 @@ mod tests {
         refused(pass(1, URect::new(0, 0, 100, 51)), "06169");
         refused(pass(1, URect::new(5, 0, 5, 50)), "08998");
         refused(pass(1, URect::new(0, 5, 9, 5)), "08999");
-        assert_eq!(pass(0b010, fine).unwrap().areas(), [URect::new(2, 2, 3, 3), fine, URect::new(2, 2, 3, 3)]);
+        assert_eq!(
+            pass(0b010, fine).unwrap().areas(),
+            [URect::new(2, 2, 3, 3), fine, URect::new(2, 2, 3, 3)]
+        );
     }
 
     #[test]

@@ -32,7 +32,8 @@ pub struct Spreader {
 
 impl Spreader {
     pub fn observe(&mut self, camera: u64, seconds: f32) {
-        if let Some(&at) = self.index.get(&camera).filter(|_| seconds.is_finite() && seconds > 0.0) {
+        if let Some(&at) = self.index.get(&camera).filter(|_| seconds.is_finite() && seconds > 0.0)
+        {
             let known = self.cameras[at].seconds.get_or_insert(seconds);
             *known += (seconds - *known) * SMOOTHING;
         }
@@ -52,12 +53,15 @@ impl Spreader {
         // The least free camera first and then the heaviest, each to the idlest device it may use.
         self.heaviest_first.clear();
         self.heaviest_first.extend(0..cameras.len());
-        self.heaviest_first.sort_unstable_by_key(|&at| (cameras[at].allowed.len(), !cost(&cameras[at]).to_bits(), at));
+        self.heaviest_first.sort_unstable_by_key(|&at| {
+            (cameras[at].allowed.len(), !cost(&cameras[at]).to_bits(), at)
+        });
         let (mut proposed, mut current) = ([0.0_f32; MAX_DEVICES], [0.0_f32; MAX_DEVICES]);
         let mut all_placed = true;
         for &at in &self.heaviest_first {
             let camera = &mut cameras[at];
-            camera.proposed = camera.allowed.iter().min_by_key(|&device| proposed[device].to_bits()).unwrap_or(0);
+            camera.proposed =
+                camera.allowed.iter().min_by_key(|&device| proposed[device].to_bits()).unwrap_or(0);
             proposed[camera.proposed] += cost(camera);
             match camera.device.filter(|&device| camera.allowed.contains(device)) {
                 Some(device) => current[device] += cost(camera),
@@ -74,14 +78,24 @@ impl Spreader {
         for layer in layers {
             let at = *self.index.entry(layer.camera).or_insert(self.cameras.len());
             if at == self.cameras.len() {
-                self.cameras.push(Camera { id: layer.camera, allowed: layer.allowed, pixels: 0.0, seconds: None, device: None, proposed: 0, seen: true });
+                self.cameras.push(Camera {
+                    id: layer.camera,
+                    allowed: layer.allowed,
+                    pixels: 0.0,
+                    seconds: None,
+                    device: None,
+                    proposed: 0,
+                    seen: true,
+                });
             }
             let camera = &mut self.cameras[at];
-            (camera.allowed, camera.pixels, camera.seen) = (layer.allowed, area(layer.rect) as f32, true);
+            (camera.allowed, camera.pixels, camera.seen) =
+                (layer.allowed, area(layer.rect) as f32, true);
         }
         self.cameras.retain_mut(|camera| std::mem::take(&mut camera.seen));
         if self.cameras.len() != self.index.len() {
-            self.index = self.cameras.iter().enumerate().map(|(at, camera)| (camera.id, at)).collect();
+            self.index =
+                self.cameras.iter().enumerate().map(|(at, camera)| (camera.id, at)).collect();
         }
     }
 }
@@ -93,18 +107,29 @@ mod tests {
     use super::*;
 
     fn run(spreader: &mut Spreader, cameras: &[(u32, f32)]) -> Vec<usize> {
-        let layer = |(id, camera): (usize, &(u32, f32))| Layer { camera: id as u64, rect: URect::new(0, 0, 9, 9), base: true, allowed: DeviceMask(camera.0) };
+        let layer = |(id, camera): (usize, &(u32, f32))| Layer {
+            camera: id as u64,
+            rect: URect::new(0, 0, 9, 9),
+            base: true,
+            allowed: DeviceMask(camera.0),
+        };
         let layers: Vec<Layer> = cameras.iter().enumerate().map(layer).collect();
         for _ in 0..20 {
             spreader.spread(layers.iter(), true);
-            cameras.iter().enumerate().for_each(|(id, camera)| spreader.observe(id as u64, camera.1));
+            cameras
+                .iter()
+                .enumerate()
+                .for_each(|(id, camera)| spreader.observe(id as u64, camera.1));
         }
         (0..cameras.len() as u64).map(|id| spreader.device(id).unwrap()).collect()
     }
 
     #[test]
     fn a_heavy_camera_gets_a_device_to_itself() {
-        assert_eq!(run(&mut Spreader::default(), &[(3, 1.0), (3, 1.0), (3, 3.0), (3, 1.0)]), [1, 1, 0, 1]);
+        assert_eq!(
+            run(&mut Spreader::default(), &[(3, 1.0), (3, 1.0), (3, 3.0), (3, 1.0)]),
+            [1, 1, 0, 1]
+        );
     }
 
     #[test]

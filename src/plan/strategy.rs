@@ -77,7 +77,12 @@ pub struct Effects {
 }
 
 impl AutoChoice {
-    pub(crate) fn new(devices: usize, several_displays: bool, separate_cameras: usize, effects: Effects) -> Self {
+    pub(crate) fn new(
+        devices: usize,
+        several_displays: bool,
+        separate_cameras: usize,
+        effects: Effects,
+    ) -> Self {
         if devices == 1 {
             Self::OneDevice
         } else if several_displays {
@@ -108,9 +113,12 @@ mod tests {
 
     #[test]
     fn auto_follows_its_documented_rule() {
-        let (plain, bloom) = (Effects::default(), Effects { read_neighbours: true, read_history: false });
+        let (plain, bloom) =
+            (Effects::default(), Effects { read_neighbours: true, read_history: false });
         let taa = Effects { read_history: true, ..bloom };
-        let pick = |devices, displays, cameras, effects| AutoChoice::new(devices, displays, cameras, effects).strategy();
+        let pick = |devices, displays, cameras, effects| {
+            AutoChoice::new(devices, displays, cameras, effects).strategy()
+        };
         assert_eq!(pick(1, true, 4, bloom), Strategy::Single);
         assert_eq!(pick(2, true, 2, bloom), Strategy::Split);
         assert_eq!(pick(2, false, 2, bloom), Strategy::Alternate);

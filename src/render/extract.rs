@@ -4,11 +4,14 @@ use bevy_camera::{Camera, ClearColor, ClearColorConfig, NormalizedRenderTarget, 
 use bevy_ecs::{message::MessageCursor, prelude::*};
 use bevy_math::{URect, UVec2};
 use bevy_window::{
-    ClosingWindow, CompositeAlphaMode, PresentMode, PrimaryWindow, RawHandleWrapper, Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded,
-    WindowResized,
+    ClosingWindow, CompositeAlphaMode, PresentMode, PrimaryWindow, RawHandleWrapper, Window,
+    WindowFocused, WindowMode, WindowMoved, WindowOccluded, WindowResized,
 };
 
-use crate::{CaptureWindow, DeviceAffinity, DeviceGroupConfig, DeviceMask, PresentModeRequest, plan::layout::full};
+use crate::{
+    CaptureWindow, DeviceAffinity, DeviceGroupConfig, DeviceMask, PresentModeRequest,
+    plan::layout::full,
+};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum TargetId {
@@ -65,8 +68,16 @@ pub struct Frame {
 /// What extraction remembers about the game's world.
 #[derive(Resource)]
 struct Readers {
-    windows: QueryState<(Entity, &'static Window, &'static RawHandleWrapper, Has<PrimaryWindow>), Without<ClosingWindow>>,
-    cameras: QueryState<(Entity, &'static Camera, &'static RenderTarget, Option<&'static DeviceAffinity>)>,
+    windows: QueryState<
+        (Entity, &'static Window, &'static RawHandleWrapper, Has<PrimaryWindow>),
+        Without<ClosingWindow>,
+    >,
+    cameras: QueryState<(
+        Entity,
+        &'static Camera,
+        &'static RenderTarget,
+        Option<&'static DeviceAffinity>,
+    )>,
     moved: MessageCursor<WindowMoved>,
     resized: MessageCursor<WindowResized>,
     covered: MessageCursor<WindowOccluded>,
@@ -74,7 +85,10 @@ struct Readers {
     captures: MessageCursor<CaptureWindow>,
 }
 
-fn unread<'a, M: Message>(cursor: &'a mut MessageCursor<M>, world: &'a World) -> impl Iterator<Item = &'a M> {
+fn unread<'a, M: Message>(
+    cursor: &'a mut MessageCursor<M>,
+    world: &'a World,
+) -> impl Iterator<Item = &'a M> {
     world.get_resource::<Messages<M>>().map(|messages| cursor.read(messages)).into_iter().flatten()
 }
 
@@ -111,10 +125,16 @@ impl Frame {
         self.captures.retain(|&window| main.get::<Window>(window).is_some());
 
         self.cameras.clear();
-        for (entity, camera, target, affinity) in readers.cameras.iter(main).filter(|(_, camera, ..)| camera.is_active) {
+        for (entity, camera, target, affinity) in
+            readers.cameras.iter(main).filter(|(_, camera, ..)| camera.is_active)
+        {
             let Some(target) = target.normalize(primary).map(TargetId::from) else { continue };
             let size = match &target {
-                TargetId::Window(window) => self.windows.iter().find(|known| known.entity == *window).map(|window| window.size),
+                TargetId::Window(window) => self
+                    .windows
+                    .iter()
+                    .find(|known| known.entity == *window)
+                    .map(|window| window.size),
                 TargetId::Texture(_) => camera.physical_target_size(),
             };
             let Some(target_size) = size else { continue };
@@ -128,7 +148,15 @@ impl Frame {
                 ClearColorConfig::None => None,
             };
             let affinity = affinity.map_or(DeviceMask::ALL, |affinity| affinity.0);
-            self.cameras.push(FrameCamera { entity, target, target_size, viewport, order: camera.order, clear, affinity });
+            self.cameras.push(FrameCamera {
+                entity,
+                target,
+                target_size,
+                viewport,
+                order: camera.order,
+                clear,
+                affinity,
+            });
         }
         self.cameras.sort_unstable_by_key(|camera| (camera.order, camera.entity.index_u32()));
     }

@@ -33,10 +33,18 @@ impl Measurements {
     /// Waits until the devices may be given another frame.
     pub fn throttle(&mut self, backend: &Backend, plans: &Plans, frame: &Frame) -> Result<()> {
         if let Some(oldest) = self.in_flight.len().checked_sub(plans.frames_in_flight(frame)) {
-            backend.gpu.wait_for(self.in_flight[oldest].serial, u64::MAX).during("vkWaitSemaphores")?;
+            backend
+                .gpu
+                .wait_for(self.in_flight[oldest].serial, u64::MAX)
+                .during("vkWaitSemaphores")?;
         }
-        if let Some(last) = self.last_start.filter(|_| frame.config.pacing && plans.planner.strategy == Strategy::Alternate) {
-            std::thread::sleep(self.pacer.spacing(plans.planner.active.len()).saturating_sub(last.elapsed()));
+        if let Some(last) = self
+            .last_start
+            .filter(|_| frame.config.pacing && plans.planner.strategy == Strategy::Alternate)
+        {
+            std::thread::sleep(
+                self.pacer.spacing(plans.planner.active.len()).saturating_sub(last.elapsed()),
+            );
         }
         self.last_start = Some(Instant::now());
         Ok(())
@@ -45,7 +53,12 @@ impl Measurements {
     pub fn end_frame(&mut self, serial: u64, plans: &Plans, presented: bool, outbox: &mut Outbox) {
         self.in_flight.push_back(InFlight {
             serial,
-            drawing: plans.targets.iter().flat_map(|target| &target.layout.cells).map(|cell| cell.device).collect(),
+            drawing: plans
+                .targets
+                .iter()
+                .flat_map(|target| &target.layout.cells)
+                .map(|cell| cell.device)
+                .collect(),
             balanced: plans.planner.balancing.then_some(plans.planner.shares),
             alternate: plans.planner.strategy == Strategy::Alternate,
         });
@@ -99,7 +112,9 @@ pub fn read_timings(
         } else {
             measurements.pacer = Pacer::default();
         }
-        done.drawing.iter().for_each(|device| outbox.measure(&diagnostics::GPU_TIME[device], busy[device]));
+        done.drawing
+            .iter()
+            .for_each(|device| outbox.measure(&diagnostics::GPU_TIME[device], busy[device]));
         outbox.measure(&diagnostics::GATHER_TIME, gather);
     }
     Ok(())

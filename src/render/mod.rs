@@ -47,12 +47,23 @@ pub fn install(render: &mut SubApp, schedule: impl ScheduleLabel + Clone) {
         .add_systems(
             schedule,
             (
-                (measure::read_timings.pipe(report::note_failure), negotiate::negotiate.pipe(report::note_failure))
+                (
+                    measure::read_timings.pipe(report::note_failure),
+                    negotiate::negotiate.pipe(report::note_failure),
+                )
                     .chain()
                     .run_if(backend::is_running)
                     .in_set(Negotiate),
-                negotiate::assign_areas.pipe(report::note_failure).run_if(backend::is_running).in_set(AssignAreas),
-                (present::present.pipe(report::note_failure).run_if(backend::is_running), report::send).chain().in_set(Present),
+                negotiate::assign_areas
+                    .pipe(report::note_failure)
+                    .run_if(backend::is_running)
+                    .in_set(AssignAreas),
+                (
+                    present::present.pipe(report::note_failure).run_if(backend::is_running),
+                    report::send,
+                )
+                    .chain()
+                    .in_set(Present),
             ),
         );
 }

@@ -52,7 +52,10 @@ impl Plans {
             Strategy::Alternate => self.planner.active.len() + usize::from(!frame.config.pacing),
             _ => 2,
         };
-        frame.config.frames_in_flight.map_or(automatic, |frames| frames.clamp(1, MOST_FRAMES_IN_FLIGHT) as usize)
+        frame
+            .config
+            .frames_in_flight
+            .map_or(automatic, |frames| frames.clamp(1, MOST_FRAMES_IN_FLIGHT) as usize)
     }
 
     /// The target for `id`. Targets are kept from frame to frame, so that planning need not allocate.
@@ -87,7 +90,11 @@ fn request(frame: &Frame) -> Request<'_> {
     }
 }
 
-pub fn negotiate(frame: Res<Frame>, mut backend: ResMut<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
+pub fn negotiate(
+    frame: Res<Frame>,
+    mut backend: ResMut<Backend>,
+    mut plans: ResMut<Plans>,
+) -> Result<()> {
     let (backend, plans) = (&mut *backend, &mut *plans);
     let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
     if backend.surfaces.iter().any(|(&window, surface)| surface.lost || !is_open(window)) {
@@ -115,7 +122,12 @@ pub fn negotiate(frame: Res<Frame>, mut backend: ResMut<Backend>, mut plans: Res
     }
     for camera in &frame.cameras {
         let opaque = camera.clear.is_some() && !frame.cameras_share_pixels;
-        let input = CameraInput { id: camera.entity.to_bits(), viewport: camera.viewport, opaque, affinity: camera.affinity };
+        let input = CameraInput {
+            id: camera.entity.to_bits(),
+            viewport: camera.viewport,
+            opaque,
+            affinity: camera.affinity,
+        };
         plans.entry(&camera.target, camera.target_size).cameras.push(input);
     }
 
@@ -130,10 +142,25 @@ pub fn negotiate(frame: Res<Frame>, mut backend: ResMut<Backend>, mut plans: Res
 }
 
 /// What a window's surface offers now, or `None` if it must sit this frame out.
-fn offer(backend: &mut Backend, frame: &Frame, window: &FrameWindow, lost_surfaces: &mut u32) -> Result<Option<SurfaceOffer>> {
+fn offer(
+    backend: &mut Backend,
+    frame: &Frame,
+    window: &FrameWindow,
+    lost_surfaces: &mut u32,
+) -> Result<Option<SurfaceOffer>> {
     // Enough for any strategy, so that switching needs no new swapchain.
-    let in_flight = frame.config.frames_in_flight.unwrap_or(backend.gpu.all().len() as u32 + 1).min(MOST_FRAMES_IN_FLIGHT);
-    let wishes = Wishes { size: window.size, present_mode: window.present_mode, alpha_mode: window.alpha_mode, exclusive: window.exclusive, images: in_flight + 1 };
+    let in_flight = frame
+        .config
+        .frames_in_flight
+        .unwrap_or(backend.gpu.all().len() as u32 + 1)
+        .min(MOST_FRAMES_IN_FLIGHT);
+    let wishes = Wishes {
+        size: window.size,
+        present_mode: window.present_mode,
+        alpha_mode: window.alpha_mode,
+        exclusive: window.exclusive,
+        images: in_flight + 1,
+    };
     let mut refresh = || {
         if !backend.surfaces.contains_key(&window.entity) {
             backend.surfaces.insert(window.entity, Surface::new(&backend.gpu, &window.handle)?);
@@ -146,12 +173,17 @@ fn offer(backend: &mut Backend, frame: &Frame, window: &FrameWindow, lost_surfac
         let Some(result) = error.vulkan_result() else { return Err(error) };
         let lost = result == ash::vk::Result::ERROR_SURFACE_LOST_KHR;
         *lost_surfaces += u32::from(lost);
-        let recoverable = backend.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
+        let recoverable =
+            backend.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
         if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
     })
 }
 
-pub fn assign_areas(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
+pub fn assign_areas(
+    frame: Res<Frame>,
+    backend: Res<Backend>,
+    mut plans: ResMut<Plans>,
+) -> Result<()> {
     let Plans { planner, targets, .. } = &mut *plans;
     Ok(planner.assign(&backend.gpu.capabilities, &request(&frame), targets)?)
 }

@@ -33,7 +33,13 @@ pub fn build(app: &mut App) {
     render.update_schedule = Some(DeviceGroupRender.intern());
     render.insert_resource(report::outbox(app.world()));
     super::install(&mut render, DeviceGroupRender);
-    render.add_systems(DeviceGroupRender, paint::paint.pipe(report::note_failure).run_if(backend::is_running).in_set(DeviceGroupSystems::Record));
+    render.add_systems(
+        DeviceGroupRender,
+        paint::paint
+            .pipe(report::note_failure)
+            .run_if(backend::is_running)
+            .in_set(DeviceGroupSystems::Record),
+    );
     render.edit_schedule(DeviceGroupRender, |schedule| {
         schedule.set_executor(SingleThreadedExecutor::new());
     });
@@ -49,11 +55,19 @@ pub fn build(app: &mut App) {
 
 pub fn start(app: &mut App, selection: DeviceSelection) -> Result<()> {
     let apps = app.sub_apps_mut();
-    let render = apps.sub_apps.get_mut(&DeviceGroupApp.intern()).ok_or(DeviceGroupError::Setup("DeviceGroupApp was removed from the app"))?;
+    let render = apps
+        .sub_apps
+        .get_mut(&DeviceGroupApp.intern())
+        .ok_or(DeviceGroupError::Setup("DeviceGroupApp was removed from the app"))?;
     open_device(apps.main.world_mut(), render.world_mut(), selection, &Instance::new(selection)?)
 }
 
-fn open_device(main: &mut World, render: &mut World, selection: DeviceSelection, instance: &Arc<Instance>) -> Result<()> {
+fn open_device(
+    main: &mut World,
+    render: &mut World,
+    selection: DeviceSelection,
+    instance: &Arc<Instance>,
+) -> Result<()> {
     let backend = Backend::new(Gpu::plain(instance.select(selection)?)?, selection)?;
     render.insert_resource(Studio::new(&backend, &main.get_resource_or_init::<Recipes>())?);
     backend.describe(&mut main.get_resource_or_init::<DeviceGroupStatus>());
@@ -62,8 +76,14 @@ fn open_device(main: &mut World, render: &mut World, selection: DeviceSelection,
 }
 
 fn replace_lost_device(main: &mut World, render: &mut World) {
-    let lost = render.get_resource::<Backend>().filter(|backend| backend.failure.as_ref().is_some_and(DeviceGroupError::is_device_lost));
-    let Some((selection, instance)) = lost.map(|backend| (backend.selection, backend.gpu.group.instance.clone())) else { return };
+    let lost = render
+        .get_resource::<Backend>()
+        .filter(|backend| backend.failure.as_ref().is_some_and(DeviceGroupError::is_device_lost));
+    let Some((selection, instance)) =
+        lost.map(|backend| (backend.selection, backend.gpu.group.instance.clone()))
+    else {
+        return;
+    };
     render.remove_resource::<Studio>();
     render.remove_resource::<Backend>();
     render.resource_mut::<Measurements>().forget_device();
@@ -96,10 +116,17 @@ pub fn move_to_thread(app: &mut App) {
         }
     };
     let Ok(thread) = thread::Builder::new().name("device group render".into()).spawn(run) else {
-        return report::fail_outside_a_frame(app.world_mut(), DeviceGroupError::Unsupported("the render thread could not be started"));
+        return report::fail_outside_a_frame(
+            app.world_mut(),
+            DeviceGroupError::Unsupported("the render thread could not be started"),
+        );
     };
     // In the main world, so that it is dropped before winit closes the display.
-    app.insert_resource(RenderThread { to_thread: Some(to_thread), from_thread, thread: Some(thread) });
+    app.insert_resource(RenderThread {
+        to_thread: Some(to_thread),
+        from_thread,
+        thread: Some(thread),
+    });
     let mut hand_over = SubApp::new();
     hand_over.set_extract(|main, _| {
         main.try_resource_scope(|main, mut thread: Mut<RenderThread>| thread.trade(main));

@@ -63,9 +63,18 @@ pub struct Studio {
 
 impl Studio {
     pub fn new(backend: &Backend, recipes: &Recipes) -> Result<Self> {
-        let device = GroupDevice { passes: Arc::new(Passes::new(&backend.gpu)?), gpu: backend.gpu.clone() };
-        let painters = recipes.0.iter().map(|make| make(&device).map_err(|error| DeviceGroupError::Renderer(error.to_string().trim_end().into())));
-        Ok(Self { painters: painters.collect::<Result<_>>()?, canvases: EntityHashMap::default(), device, recorder: backend.recorder.clone() })
+        let device =
+            GroupDevice { passes: Arc::new(Passes::new(&backend.gpu)?), gpu: backend.gpu.clone() };
+        let painters = recipes.0.iter().map(|make| {
+            make(&device)
+                .map_err(|error| DeviceGroupError::Renderer(error.to_string().trim_end().into()))
+        });
+        Ok(Self {
+            painters: painters.collect::<Result<_>>()?,
+            canvases: EntityHashMap::default(),
+            device,
+            recorder: backend.recorder.clone(),
+        })
     }
 
     pub fn extract(&mut self, main: &mut World) {
@@ -90,7 +99,9 @@ pub fn paint(
     measurements.throttle(&backend, &plans, &frame)?;
     let Studio { painters, canvases, device, .. } = &mut *studio;
     let mut recorder = backend.recorder.lock();
-    let fits = |window: Entity, canvas: &Canvas| plans.get(&TargetId::Window(window)).is_some_and(|target| target.size == canvas.size);
+    let fits = |window: Entity, canvas: &Canvas| {
+        plans.get(&TargetId::Window(window)).is_some_and(|target| target.size == canvas.size)
+    };
     if !canvases.iter().all(|(&window, canvas)| fits(window, canvas)) {
         recorder.drain();
         canvases.retain(|&window, canvas| fits(window, canvas));
@@ -99,22 +110,48 @@ pub fn paint(
     for (window, target) in plans.windows().filter(|(_, target)| target.present.is_some()) {
         if !canvases.contains_key(&window) {
             // SAFETY: a window is presented only if it has an area and is within the limit.
-            canvases.insert(window, unsafe { Canvas::new(&backend.gpu, &device.passes, target.size) }?);
+            canvases
+                .insert(window, unsafe { Canvas::new(&backend.gpu, &device.passes, target.size) }?);
         }
         let canvas = &canvases[&window];
-        let cameras = || frame.cameras.iter().filter(|camera| camera.target == TargetId::Window(window)).zip(&target.layout.areas);
-        let covered = cameras().any(|(camera, _)| camera.clear.is_some() && overlap(camera.viewport, full(target.size)) == Some(full(target.size)));
+        let cameras = || {
+            frame
+                .cameras
+                .iter()
+                .filter(|camera| camera.target == TargetId::Window(window))
+                .zip(&target.layout.areas)
+        };
+        let covered = cameras().any(|(camera, _)| {
+            camera.clear.is_some()
+                && overlap(camera.viewport, full(target.size)) == Some(full(target.size))
+        });
         let owners = target.layout.cells.iter().map(|cell| cell.device).collect();
-        canvas.begin_frame(recorder.record(Work::Render(None))?, (!covered).then_some((owners, frame.background)));
+        canvas.begin_frame(
+            recorder.record(Work::Render(None))?,
+            (!covered).then_some((owners, frame.background)),
+        );
 
         for (camera, areas) in cameras().filter(|(_, areas)| !areas.mask.is_empty()) {
             let valid = ValidPass::new(&backend.gpu.capabilities, areas)?;
             let commands = recorder.record(Work::Render(Some(camera.entity.to_bits())))?;
             // Vulkan allows viewports at least as large as the largest framebuffer.
-            let viewport = overlap(camera.viewport, full(backend.gpu.capabilities.max_framebuffer)).unwrap_or_default();
-            let pass = CameraPass { camera: camera.entity, window, window_size: target.size, viewport, areas: DeviceRenderAreas::new(areas), commands, mask: areas.mask };
+            let viewport = overlap(camera.viewport, full(backend.gpu.capabilities.max_framebuffer))
+                .unwrap_or_default();
+            let pass = CameraPass {
+                camera: camera.entity,
+                window,
+                window_size: target.size,
+                viewport,
+                areas: DeviceRenderAreas::new(areas),
+                commands,
+                mask: areas.mask,
+            };
             // SAFETY: the areas were planned for this size, and the viewport is not empty.
-            unsafe { canvas.draw(commands, &device.passes, &valid, viewport, camera.clear, || painters.iter_mut().for_each(|painter| painter.draw(&pass))) };
+            unsafe {
+                canvas.draw(commands, &device.passes, &valid, viewport, camera.clear, || {
+                    painters.iter_mut().for_each(|painter| painter.draw(&pass))
+                })
+            };
         }
         finished.0.insert(window, canvas.colour());
     }

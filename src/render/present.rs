@@ -35,14 +35,25 @@ pub fn present(
     let mut recorder = recorder.lock();
     let mut pictures = Vec::new();
     for (&window, surface) in surfaces.iter_mut() {
-        let (Some(canvas), Some(target)) = (canvases.0.get(&window).copied(), plans.get(&TargetId::Window(window))) else { continue };
+        let (Some(canvas), Some(target)) =
+            (canvases.0.get(&window).copied(), plans.get(&TargetId::Window(window)))
+        else {
+            continue;
+        };
         if frame.captures.contains(&window) {
             frame.captures.retain(|&wanted| wanted != window);
             // SAFETY: `Canvases` holds this frame's canvases, and a layout's cells tile its target.
             let rgba = unsafe { recorder.capture(canvas, target.size, &target.layout.cells) }?;
             outbox.report.captures.push(WindowCaptured { window, size: target.size, rgba });
         }
-        pictures.extend(target.present.map(|present| Picture { surface, canvas, size: target.size, moves: &target.moves, present, presented: false }));
+        pictures.extend(target.present.map(|present| Picture {
+            surface,
+            canvas,
+            size: target.size,
+            moves: &target.moves,
+            present,
+            presented: false,
+        }));
     }
     canvases.0.clear();
     // SAFETY: the plans were made this frame, for these canvases, from what these surfaces offer.

@@ -47,7 +47,9 @@ impl Outbox {
 
     /// Sends the report. If the channel is full it stays, and the next frame adds to it.
     pub fn flush(&mut self) {
-        if let Err(TrySendError::Full(report)) = self.sender.try_send(std::mem::take(&mut self.report)) {
+        if let Err(TrySendError::Full(report)) =
+            self.sender.try_send(std::mem::take(&mut self.report))
+        {
             self.report = report;
         }
     }
@@ -77,7 +79,11 @@ pub fn fail_outside_a_frame(main: &mut World, error: DeviceGroupError) {
 }
 
 /// Ends this device's work on an error. A lost device is replaced; any other error stops the app.
-pub fn note_failure(In(result): In<vulkan::Result<()>>, backend: Option<ResMut<Backend>>, mut outbox: ResMut<Outbox>) {
+pub fn note_failure(
+    In(result): In<vulkan::Result<()>>,
+    backend: Option<ResMut<Backend>>,
+    mut outbox: ResMut<Outbox>,
+) {
     let (Err(error), Some(mut backend)) = (result, backend) else { return };
     if backend.failure.is_none() {
         if error.is_device_lost() {
@@ -110,22 +116,42 @@ fn log_changes(backend: &Backend, status: &WindowStatus, (outcome, reasons): &mu
     let now = status.mode.map(|mode| (status.strategy, mode, status.active));
     if let Some((strategy, mode, active)) = now.filter(|_| now != *outcome) {
         let (devices, source) = (backend.gpu.all().len(), backend.gpu.group.instance.source);
-        tracing::info!("window {}: devices={devices} source={source} strategy={strategy} mode={mode} active={active}", status.window);
+        tracing::info!(
+            "window {}: devices={devices} source={source} strategy={strategy} mode={mode} active={active}",
+            status.window
+        );
         *outcome = now;
     }
-    for reason in status.reasons.iter().filter(|reason| **reason != Reason::NoArea && !reasons.contains(reason)) {
+    for reason in status
+        .reasons
+        .iter()
+        .filter(|reason| **reason != Reason::NoArea && !reasons.contains(reason))
+    {
         tracing::warn!("window {}: {reason}", status.window);
     }
     reasons.clone_from(&status.reasons);
 }
 
-pub fn send(backend: Option<Res<Backend>>, plans: Res<Plans>, mut outbox: ResMut<Outbox>, mut logged: Local<EntityHashMap<Logged>>) {
+pub fn send(
+    backend: Option<Res<Backend>>,
+    plans: Res<Plans>,
+    mut outbox: ResMut<Outbox>,
+    mut logged: Local<EntityHashMap<Logged>>,
+) {
     if let Some(backend) = backend.filter(|backend| backend.failure.is_none()) {
-        let windows: Vec<_> = plans.windows().filter_map(|(window, target)| window_status(&plans, window, target)).collect();
+        let windows: Vec<_> = plans
+            .windows()
+            .filter_map(|(window, target)| window_status(&plans, window, target))
+            .collect();
         logged.retain(|&window, _| windows.iter().any(|status| status.window == window));
-        windows.iter().for_each(|status| log_changes(&backend, status, logged.entry(status.window).or_default()));
-        let cameras = plans.targets.iter().flat_map(|target| target.cameras.iter().zip(&target.layout.areas));
-        let areas = cameras.map(|(camera, areas)| (Entity::from_bits(camera.id), DeviceRenderAreas::new(areas))).collect();
+        windows.iter().for_each(|status| {
+            log_changes(&backend, status, logged.entry(status.window).or_default())
+        });
+        let cameras =
+            plans.targets.iter().flat_map(|target| target.cameras.iter().zip(&target.layout.areas));
+        let areas = cameras
+            .map(|(camera, areas)| (Entity::from_bits(camera.id), DeviceRenderAreas::new(areas)))
+            .collect();
         outbox.report.plan = Some(PlanReport { auto_choice: plans.planner.auto, windows, areas });
     }
     outbox.flush();
@@ -146,14 +172,20 @@ pub fn receive(
     for report in inbox.receiver.try_iter() {
         status.frames_presented += report.frames_presented;
         if let Some(plan) = report.plan {
-            (status.auto_choice, status.windows, areas) = (plan.auto_choice, plan.windows, Some(plan.areas));
+            (status.auto_choice, status.windows, areas) =
+                (plan.auto_choice, plan.windows, Some(plan.areas));
         }
         if let Some(passes) = report.passes {
             status.passes = passes;
         }
         for (path, seconds) in report.measurements {
-            if let Some(diagnostic) = store.get_mut(&path).filter(|diagnostic| diagnostic.is_enabled) {
-                diagnostic.add_measurement(DiagnosticMeasurement { time: std::time::Instant::now(), value: f64::from(seconds) * 1e3 });
+            if let Some(diagnostic) =
+                store.get_mut(&path).filter(|diagnostic| diagnostic.is_enabled)
+            {
+                diagnostic.add_measurement(DiagnosticMeasurement {
+                    time: std::time::Instant::now(),
+                    value: f64::from(seconds) * 1e3,
+                });
             }
         }
         captured.write_batch(report.captures);

@@ -26,7 +26,8 @@ impl Trace {
     /// Starts, stops or changes file as the configuration does.
     pub fn follow(&mut self, path: Option<&Path>) {
         if self.path.as_deref() != path {
-            *self = Self { path: path.map(Path::to_owned), file: None, origins: Default::default() };
+            *self =
+                Self { path: path.map(Path::to_owned), file: None, origins: Default::default() };
             let open = |path| {
                 let mut file = BufWriter::new(File::create(path)?);
                 write!(file, r#"[{{"ph":"M","pid":0,"name":"process_name","args":{{"name":"device group"}}}}"#).map(|()| file)
@@ -44,9 +45,17 @@ impl Trace {
     fn write_span(&mut self, span: &Span) -> io::Result<()> {
         let (Some(file), device) = (&mut self.file, span.device) else { return Ok(()) };
         if self.origins[device].is_none() {
-            write!(file, ",\n{{\"ph\":\"M\",\"pid\":0,\"tid\":{device},\"name\":\"thread_name\",\"args\":{{\"name\":\"device {device}\"}}}}")?;
+            write!(
+                file,
+                ",\n{{\"ph\":\"M\",\"pid\":0,\"tid\":{device},\"name\":\"thread_name\",\"args\":{{\"name\":\"device {device}\"}}}}"
+            )?;
         }
-        let shared = self.origins.iter().flatten().copied().find(|origin| (span.start - origin).abs() < SAME_CLOCK_SECONDS);
+        let shared = self
+            .origins
+            .iter()
+            .flatten()
+            .copied()
+            .find(|origin| (span.start - origin).abs() < SAME_CLOCK_SECONDS);
         let origin = *self.origins[device].get_or_insert(shared.unwrap_or(span.start));
         let name = match span.work {
             Work::Render(_) => "render",
@@ -54,18 +63,26 @@ impl Trace {
             Work::Present => "present",
         };
         let (start, length) = ((span.start - origin) * 1e6, span.seconds * 1e6);
-        write!(file, ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",\"ts\":{start:.1},\"dur\":{length:.1}}}")
+        write!(
+            file,
+            ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",\"ts\":{start:.1},\"dur\":{length:.1}}}"
+        )
     }
 
     fn give_up(&self, error: &io::Error) -> Option<BufWriter<File>> {
-        tracing::error!("cannot write the trace to {}: {error}", self.path.as_deref().unwrap_or(Path::new("")).display());
+        tracing::error!(
+            "cannot write the trace to {}: {error}",
+            self.path.as_deref().unwrap_or(Path::new("")).display()
+        );
         None
     }
 }
 
 impl Drop for Trace {
     fn drop(&mut self) {
-        if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(b"\n]\n").and_then(|()| file.flush())) {
+        if let Some(Err(error)) =
+            self.file.as_mut().map(|file| file.write_all(b"\n]\n").and_then(|()| file.flush()))
+        {
             self.give_up(&error);
         }
     }

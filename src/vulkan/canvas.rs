@@ -25,25 +25,51 @@ impl Passes {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         // Vulkan guarantees one of the two.
         // SAFETY: a query on a physical device of the instance.
-        let d32 = unsafe { gpu.group.instance.raw.get_physical_device_format_properties(gpu.group.devices[0], vk::Format::D32_SFLOAT) };
-        let has_d32 = d32.optimal_tiling_features.contains(vk::FormatFeatureFlags::DEPTH_STENCIL_ATTACHMENT);
-        let depth_format = if has_d32 { vk::Format::D32_SFLOAT } else { vk::Format::X8_D24_UNORM_PACK32 };
+        let d32 = unsafe {
+            gpu.group
+                .instance
+                .raw
+                .get_physical_device_format_properties(gpu.group.devices[0], vk::Format::D32_SFLOAT)
+        };
+        let has_d32 =
+            d32.optimal_tiling_features.contains(vk::FormatFeatureFlags::DEPTH_STENCIL_ATTACHMENT);
+        let depth_format =
+            if has_d32 { vk::Format::D32_SFLOAT } else { vk::Format::X8_D24_UNORM_PACK32 };
         let pass = |load| {
             let attachment = |format, layout| {
-                vk::AttachmentDescription::default().format(format).samples(vk::SampleCountFlags::TYPE_1).initial_layout(layout).final_layout(layout)
+                vk::AttachmentDescription::default()
+                    .format(format)
+                    .samples(vk::SampleCountFlags::TYPE_1)
+                    .initial_layout(layout)
+                    .final_layout(layout)
             };
-            let colour = [vk::AttachmentReference { attachment: 0, layout: Layout::COLOR_ATTACHMENT_OPTIMAL }];
-            let depth = vk::AttachmentReference { attachment: 1, layout: Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL };
+            let colour = [vk::AttachmentReference {
+                attachment: 0,
+                layout: Layout::COLOR_ATTACHMENT_OPTIMAL,
+            }];
+            let depth = vk::AttachmentReference {
+                attachment: 1,
+                layout: Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL,
+            };
             let attachments = [
                 attachment(CANVAS_FORMAT, colour[0].layout).load_op(load),
-                attachment(depth_format, depth.layout).load_op(vk::AttachmentLoadOp::CLEAR).store_op(vk::AttachmentStoreOp::DONT_CARE),
+                attachment(depth_format, depth.layout)
+                    .load_op(vk::AttachmentLoadOp::CLEAR)
+                    .store_op(vk::AttachmentStoreOp::DONT_CARE),
             ];
-            let subpasses = [vk::SubpassDescription::default().color_attachments(&colour).depth_stencil_attachment(&depth)];
-            let info = vk::RenderPassCreateInfo::default().attachments(&attachments).subpasses(&subpasses);
+            let subpasses = [vk::SubpassDescription::default()
+                .color_attachments(&colour)
+                .depth_stencil_attachment(&depth)];
+            let info =
+                vk::RenderPassCreateInfo::default().attachments(&attachments).subpasses(&subpasses);
             // SAFETY: both formats are supported as attachments.
             gpu.own("vkCreateRenderPass", unsafe { gpu.device.create_render_pass(&info, None) })
         };
-        Ok(Self { clearing: pass(vk::AttachmentLoadOp::CLEAR)?, keeping: pass(vk::AttachmentLoadOp::LOAD)?, depth_format })
+        Ok(Self {
+            clearing: pass(vk::AttachmentLoadOp::CLEAR)?,
+            keeping: pass(vk::AttachmentLoadOp::LOAD)?,
+            depth_format,
+        })
     }
 }
 
@@ -62,20 +88,40 @@ impl Canvas {
     pub unsafe fn new(gpu: &Arc<Gpu>, passes: &Passes, size: UVec2) -> Result<Self> {
         // SAFETY: the caller's promise; every device can draw to and copy both formats.
         unsafe {
-            let colour = Image::new(gpu, size, CANVAS_FORMAT, Usage::COLOR_ATTACHMENT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST)?;
-            let depth = Image::new(gpu, size, passes.depth_format, Usage::DEPTH_STENCIL_ATTACHMENT)?;
+            let colour = Image::new(
+                gpu,
+                size,
+                CANVAS_FORMAT,
+                Usage::COLOR_ATTACHMENT | Usage::TRANSFER_SRC | Usage::TRANSFER_DST,
+            )?;
+            let depth =
+                Image::new(gpu, size, passes.depth_format, Usage::DEPTH_STENCIL_ATTACHMENT)?;
             let planes = [
                 Plane::of(*colour.raw, CANVAS_FORMAT, Layout::COLOR_ATTACHMENT_OPTIMAL),
-                Plane::of(*depth.raw, passes.depth_format, Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL),
+                Plane::of(
+                    *depth.raw,
+                    passes.depth_format,
+                    Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL,
+                ),
             ];
             let view = |plane: Plane| {
-                let info = vk::ImageViewCreateInfo::default().image(plane.image).view_type(vk::ImageViewType::TYPE_2D).format(plane.format).subresource_range(plane.range());
+                let info = vk::ImageViewCreateInfo::default()
+                    .image(plane.image)
+                    .view_type(vk::ImageViewType::TYPE_2D)
+                    .format(plane.format)
+                    .subresource_range(plane.range());
                 gpu.own("vkCreateImageView", gpu.device.create_image_view(&info, None))
             };
             let views = [view(planes[0])?, view(planes[1])?];
             let attachments = [*views[0], *views[1]];
-            let info = vk::FramebufferCreateInfo::default().render_pass(*passes.clearing).attachments(&attachments).width(size.x).height(size.y).layers(1);
-            let framebuffer = gpu.own("vkCreateFramebuffer", gpu.device.create_framebuffer(&info, None))?;
+            let info = vk::FramebufferCreateInfo::default()
+                .render_pass(*passes.clearing)
+                .attachments(&attachments)
+                .width(size.x)
+                .height(size.y)
+                .layers(1);
+            let framebuffer =
+                gpu.own("vkCreateFramebuffer", gpu.device.create_framebuffer(&info, None))?;
             Ok(Self { size, framebuffer, _views: views, planes, _images: [colour, depth] })
         }
     }
@@ -92,8 +138,15 @@ impl Canvas {
                 commands.transition(Plane { layout: Layout::UNDEFINED, ..plane }, plane.layout);
             }
             if let Some((devices, float32)) = background {
-                let plane = commands.on(devices).transition(self.colour(), Layout::TRANSFER_DST_OPTIMAL);
-                commands.device.cmd_clear_color_image(commands.raw, plane.image, plane.layout, &vk::ClearColorValue { float32 }, &[plane.range()]);
+                let plane =
+                    commands.on(devices).transition(self.colour(), Layout::TRANSFER_DST_OPTIMAL);
+                commands.device.cmd_clear_color_image(
+                    commands.raw,
+                    plane.image,
+                    plane.layout,
+                    &vk::ClearColorValue { float32 },
+                    &[plane.range()],
+                );
                 commands.transition(plane, self.colour().layout);
             }
         }
@@ -103,22 +156,47 @@ impl Canvas {
     ///
     /// # Safety
     /// The areas must lie in the canvas, and the viewport within the device's limits.
-    pub unsafe fn draw(&self, commands: Commands, passes: &Passes, pass: &ValidPass, viewport: URect, clear: Option<[f32; 4]>, draw: impl FnOnce()) {
+    pub unsafe fn draw(
+        &self,
+        commands: Commands,
+        passes: &Passes,
+        pass: &ValidPass,
+        viewport: URect,
+        clear: Option<[f32; 4]>,
+        draw: impl FnOnce(),
+    ) {
         let values = [
             vk::ClearValue { color: vk::ClearColorValue { float32: clear.unwrap_or_default() } },
             vk::ClearValue { depth_stencil: vk::ClearDepthStencilValue { depth: 0.0, stencil: 0 } },
         ];
         let render_pass = if clear.is_some() { &passes.clearing } else { &passes.keeping };
         let (corner, size) = (viewport.min.as_vec2(), viewport.size().as_vec2());
-        let viewport = vk::Viewport { x: corner.x, y: corner.y, width: size.x, height: size.y, min_depth: 0.0, max_depth: 1.0 };
+        let viewport = vk::Viewport {
+            x: corner.x,
+            y: corner.y,
+            width: size.x,
+            height: size.y,
+            min_depth: 0.0,
+            max_depth: 1.0,
+        };
         commands.on(pass.mask()).barrier();
         // SAFETY: the caller's promise; the framebuffer suits both render passes.
         unsafe {
-            commands.begin_pass(vk::RenderPassBeginInfo::default().render_pass(**render_pass).framebuffer(*self.framebuffer).clear_values(&values), pass);
+            commands.begin_pass(
+                vk::RenderPassBeginInfo::default()
+                    .render_pass(**render_pass)
+                    .framebuffer(*self.framebuffer)
+                    .clear_values(&values),
+                pass,
+            );
             commands.device.cmd_set_viewport(commands.raw, 0, &[viewport]);
             // A render area does not clip drawing. The scissor does, and may differ per device.
             for device in pass.mask().iter() {
-                commands.on(DeviceMask::only(device)).device.cmd_set_scissor(commands.raw, 0, &[rect_2d(pass.areas()[device])]);
+                commands.on(DeviceMask::only(device)).device.cmd_set_scissor(
+                    commands.raw,
+                    0,
+                    &[rect_2d(pass.areas()[device])],
+                );
             }
             commands.on(pass.mask());
             draw();

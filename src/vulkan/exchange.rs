@@ -16,7 +16,10 @@ use super::{
 };
 use crate::{
     DeviceMask,
-    plan::{layout::{Cell, area}, negotiate::Move},
+    plan::{
+        layout::{Cell, area},
+        negotiate::Move,
+    },
 };
 
 /// An inbox that stays unused for this many batches is freed.
@@ -73,7 +76,9 @@ unsafe fn in_layout(commands: Commands, plane: Plane, layout: Layout, copy: impl
 impl Recorder {
     fn claim_inbox(&mut self, owner: usize, size: u64) -> Result<vk::Buffer> {
         let Inboxes { all, finished } = &mut self.inboxes;
-        let fits = |inbox: &&mut Inbox| inbox.owner == owner && inbox.busy_until <= *finished && inbox.buffer.size >= size;
+        let fits = |inbox: &&mut Inbox| {
+            inbox.owner == owner && inbox.busy_until <= *finished && inbox.buffer.size >= size
+        };
         if let Some(inbox) = all.iter_mut().filter(fits).min_by_key(|inbox| inbox.buffer.size) {
             inbox.busy_until = u64::MAX;
             return Ok(*inbox.buffer.raw);
@@ -97,7 +102,13 @@ impl Recorder {
         // SAFETY: the caller's promise; the inbox is large enough, and its heap has COPY_DST.
         unsafe {
             in_layout(commands, plane, Layout::TRANSFER_SRC_OPTIMAL, || {
-                commands.device.cmd_copy_image_to_buffer(commands.raw, plane.image, Layout::TRANSFER_SRC_OPTIMAL, inbox, &regions);
+                commands.device.cmd_copy_image_to_buffer(
+                    commands.raw,
+                    plane.image,
+                    Layout::TRANSFER_SRC_OPTIMAL,
+                    inbox,
+                    &regions,
+                );
             });
         }
         Ok(Parcel { trip, inbox })
@@ -110,12 +121,22 @@ impl Recorder {
     pub unsafe fn receive(&mut self, plane: Plane, Parcel { trip, inbox }: Parcel) -> Result<()> {
         self.wait_for_device(trip.to, trip.from);
         let serial = self.submitted() + 1;
-        self.inboxes.all.iter_mut().filter(|i| *i.buffer.raw == inbox).for_each(|inbox| inbox.busy_until = serial);
+        self.inboxes
+            .all
+            .iter_mut()
+            .filter(|i| *i.buffer.raw == inbox)
+            .for_each(|inbox| inbox.busy_until = serial);
         let commands = self.record(Work::Gather)?.on(DeviceMask::only(trip.to));
         // SAFETY: the caller's promise; `send` packed the same regions.
         unsafe {
             in_layout(commands, plane, Layout::TRANSFER_DST_OPTIMAL, || {
-                commands.device.cmd_copy_buffer_to_image(commands.raw, inbox, plane.image, Layout::TRANSFER_DST_OPTIMAL, &pack(&plane, trip.rect).0);
+                commands.device.cmd_copy_buffer_to_image(
+                    commands.raw,
+                    inbox,
+                    plane.image,
+                    Layout::TRANSFER_DST_OPTIMAL,
+                    &pack(&plane, trip.rect).0,
+                );
             });
         }
         Ok(())
@@ -125,26 +146,50 @@ impl Recorder {
     ///
     /// # Safety
     /// The canvas must be alive, in its layout and of this size, which the cells must tile.
-    pub unsafe fn capture(&mut self, canvas: Plane, size: UVec2, cells: &[Cell]) -> Result<Vec<u8>> {
+    pub unsafe fn capture(
+        &mut self,
+        canvas: Plane,
+        size: UVec2,
+        cells: &[Cell],
+    ) -> Result<Vec<u8>> {
         let (gpu, row) = (self.gpu.clone(), u64::from(size.x) * 4);
         let host = Buffer::new(&gpu, row * u64::from(size.y), Place::Host)?;
         let commands = self.record(Work::Gather)?;
         for &Cell { rect, device } in cells {
             let offset = u64::from(rect.min.y) * row + u64::from(rect.min.x) * 4;
-            let region = canvas.region(vk::ImageAspectFlags::COLOR, rect).buffer_offset(offset).buffer_row_length(size.x);
+            let region = canvas
+                .region(vk::ImageAspectFlags::COLOR, rect)
+                .buffer_offset(offset)
+                .buffer_row_length(size.x);
             // SAFETY: the caller's promise; the buffer holds the whole canvas.
             unsafe {
-                in_layout(commands.on(DeviceMask::only(device)), canvas, Layout::TRANSFER_SRC_OPTIMAL, || {
-                    gpu.device.cmd_copy_image_to_buffer(commands.raw, canvas.image, Layout::TRANSFER_SRC_OPTIMAL, *host.raw, &[region]);
-                });
+                in_layout(
+                    commands.on(DeviceMask::only(device)),
+                    canvas,
+                    Layout::TRANSFER_SRC_OPTIMAL,
+                    || {
+                        gpu.device.cmd_copy_image_to_buffer(
+                            commands.raw,
+                            canvas.image,
+                            Layout::TRANSFER_SRC_OPTIMAL,
+                            *host.raw,
+                            &[region],
+                        );
+                    },
+                );
             }
             commands.barrier();
         }
-        let done = self.submit().and_then(|serial| gpu.wait_for(serial, u64::MAX).during("vkWaitSemaphores"));
+        let done = self
+            .submit()
+            .and_then(|serial| gpu.wait_for(serial, u64::MAX).during("vkWaitSemaphores"));
         done.inspect_err(|_| self.drain())?;
         // SAFETY: the memory is coherent, has one instance, and every byte has been written.
         let bgra = unsafe {
-            let start = gpu.device.map_memory(*host.memory, 0, host.size, Default::default()).during("vkMapMemory")?;
+            let start = gpu
+                .device
+                .map_memory(*host.memory, 0, host.size, Default::default())
+                .during("vkMapMemory")?;
             std::slice::from_raw_parts(start.cast::<[u8; 4]>(), host.size as usize / 4)
         };
         Ok(bgra.iter().flat_map(|&[b, g, r, a]| [r, g, b, a]).collect())

@@ -17,9 +17,20 @@ impl FullScreen {
         Self { exclusive, monitor: monitor(window) }
     }
 
-    pub fn structures(self) -> (vk::SurfaceFullScreenExclusiveInfoEXT<'static>, Option<vk::SurfaceFullScreenExclusiveWin32InfoEXT<'static>>) {
-        let control = if self.exclusive { vk::FullScreenExclusiveEXT::APPLICATION_CONTROLLED } else { vk::FullScreenExclusiveEXT::DEFAULT };
-        let monitor = self.monitor.map(|monitor| vk::SurfaceFullScreenExclusiveWin32InfoEXT::default().hmonitor(monitor));
+    pub fn structures(
+        self,
+    ) -> (
+        vk::SurfaceFullScreenExclusiveInfoEXT<'static>,
+        Option<vk::SurfaceFullScreenExclusiveWin32InfoEXT<'static>>,
+    ) {
+        let control = if self.exclusive {
+            vk::FullScreenExclusiveEXT::APPLICATION_CONTROLLED
+        } else {
+            vk::FullScreenExclusiveEXT::DEFAULT
+        };
+        let monitor = self
+            .monitor
+            .map(|monitor| vk::SurfaceFullScreenExclusiveWin32InfoEXT::default().hmonitor(monitor));
         (vk::SurfaceFullScreenExclusiveInfoEXT::default().full_screen_exclusive(control), monitor)
     }
 }

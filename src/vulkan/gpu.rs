@@ -22,28 +22,42 @@ pub struct Gpu {
 impl Gpu {
     /// A device with no optional feature beyond what the backend needs.
     pub fn plain(group: Group) -> Result<Arc<Self>> {
-        let mut timelines = vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
+        let mut timelines =
+            vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
         // SAFETY: the feature is core in Vulkan 1.2, which every `Group` has.
         unsafe { Self::new(group, &[], vk::DeviceCreateInfo::default().push_next(&mut timelines)) }
     }
 
     /// # Safety
     /// `features` must enable timeline semaphores, and ask only for what the group supports.
-    pub unsafe fn new(group: Group, extensions: &[&CStr], features: vk::DeviceCreateInfo) -> Result<Arc<Self>> {
+    pub unsafe fn new(
+        group: Group,
+        extensions: &[&CStr],
+        features: vk::DeviceCreateInfo,
+    ) -> Result<Arc<Self>> {
         let mut names = extensions.to_vec();
         names.push(khr::swapchain::NAME);
         names.extend(group.full_screen_exclusive.then_some(ash::ext::full_screen_exclusive::NAME));
         names.sort();
         names.dedup();
         let names: Vec<_> = names.into_iter().map(CStr::as_ptr).collect();
-        let queues = [vk::DeviceQueueCreateInfo::default().queue_family_index(group.queue_family).queue_priorities(&[1.0])];
+        let queues = [vk::DeviceQueueCreateInfo::default()
+            .queue_family_index(group.queue_family)
+            .queue_priorities(&[1.0])];
         let devices = group.devices.clone();
         let mut members = vk::DeviceGroupDeviceCreateInfo::default().physical_devices(&devices);
-        let info = features.queue_create_infos(&queues).enabled_extension_names(&names).push_next(&mut members);
+        let info = features
+            .queue_create_infos(&queues)
+            .enabled_extension_names(&names)
+            .push_next(&mut members);
 
         // SAFETY: the devices are of one enumerated group, and the caller vouches for the features.
         unsafe {
-            let device = group.instance.raw.create_device(devices[0], &info, None).during("vkCreateDevice")?;
+            let device = group
+                .instance
+                .raw
+                .create_device(devices[0], &info, None)
+                .during("vkCreateDevice")?;
             let mut gpu = Self {
                 swapchains: khr::swapchain::Device::new(&group.instance.raw, &device),
                 queue: device.get_device_queue(group.queue_family, 0),
@@ -53,18 +67,28 @@ impl Gpu {
                 device,
             };
             let mut present = vk::DeviceGroupPresentCapabilitiesKHR::default();
-            gpu.swapchains.get_device_group_present_capabilities(&mut present).during("vkGetDeviceGroupPresentCapabilitiesKHR")?;
+            gpu.swapchains
+                .get_device_group_present_capabilities(&mut present)
+                .during("vkGetDeviceGroupPresentCapabilitiesKHR")?;
             let (all, limits) = (DeviceMask::first(devices.len()), gpu.group.properties.limits);
             gpu.capabilities = GroupCapabilities {
                 devices: all,
-                present_masks: std::array::from_fn(|device| DeviceMask(present.present_mask[device]) & all),
+                present_masks: std::array::from_fn(|device| {
+                    DeviceMask(present.present_mask[device]) & all
+                }),
                 modes: GroupPresentModes::from_bits(present.modes.as_raw()),
-                max_framebuffer: UVec2::new(limits.max_framebuffer_width, limits.max_framebuffer_height).min(UVec2::splat(limits.max_image_dimension2_d)),
+                max_framebuffer: UVec2::new(
+                    limits.max_framebuffer_width,
+                    limits.max_framebuffer_height,
+                )
+                .min(UVec2::splat(limits.max_image_dimension2_d)),
             };
             for _ in all.iter() {
-                let mut timeline = vk::SemaphoreTypeCreateInfo::default().semaphore_type(vk::SemaphoreType::TIMELINE);
+                let mut timeline = vk::SemaphoreTypeCreateInfo::default()
+                    .semaphore_type(vk::SemaphoreType::TIMELINE);
                 let info = vk::SemaphoreCreateInfo::default().push_next(&mut timeline);
-                gpu.timelines.push(gpu.device.create_semaphore(&info, None).during("vkCreateSemaphore")?);
+                gpu.timelines
+                    .push(gpu.device.create_semaphore(&info, None).during("vkCreateSemaphore")?);
             }
             Ok(Arc::new(gpu))
         }
@@ -84,19 +108,27 @@ impl Gpu {
     /// Waits until every device has finished a batch that has been submitted.
     pub fn wait_for(&self, serial: u64, nanoseconds: u64) -> VkResult<()> {
         let values = [serial; crate::plan::MAX_DEVICES];
-        let info = vk::SemaphoreWaitInfo::default().semaphores(&self.timelines).values(&values[..self.timelines.len()]);
+        let info = vk::SemaphoreWaitInfo::default()
+            .semaphores(&self.timelines)
+            .values(&values[..self.timelines.len()]);
         // SAFETY: the semaphores live as long as `self`.
         unsafe { self.device.wait_semaphores(&info, nanoseconds) }
     }
 
     /// Takes ownership of an object that `call` has just made on this device.
-    pub fn own<T: Destroy>(self: &Arc<Self>, call: &'static str, made: VkResult<T>) -> Result<Owned<T>> {
+    pub fn own<T: Destroy>(
+        self: &Arc<Self>,
+        call: &'static str,
+        made: VkResult<T>,
+    ) -> Result<Owned<T>> {
         Ok(Owned { handle: made.during(call)?, gpu: self.clone() })
     }
 
     pub fn semaphore(self: &Arc<Self>) -> Result<Owned<vk::Semaphore>> {
         // SAFETY: a default create info is valid.
-        self.own("vkCreateSemaphore", unsafe { self.device.create_semaphore(&Default::default(), None) })
+        self.own("vkCreateSemaphore", unsafe {
+            self.device.create_semaphore(&Default::default(), None)
+        })
     }
 }
 
@@ -105,7 +137,9 @@ impl Drop for Gpu {
         // SAFETY: every other object holds the `Gpu`, so they are gone and nobody submits.
         unsafe {
             let _ = self.device.device_wait_idle();
-            self.timelines.iter().for_each(|&timeline| self.device.destroy_semaphore(timeline, None));
+            self.timelines
+                .iter()
+                .for_each(|&timeline| self.device.destroy_semaphore(timeline, None));
             self.device.destroy_device(None);
         }
     }

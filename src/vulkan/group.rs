@@ -26,14 +26,23 @@ impl Instance {
         let link = |devices, topology: Topology| {
             let mut config = vklink::Config::new(devices);
             config.topology = topology.to_link();
-            config.with_env().and_then(vklink::Link::new).map(Some).map_err(DeviceGroupError::from_link)
+            config
+                .with_env()
+                .and_then(vklink::Link::new)
+                .map(Some)
+                .map_err(DeviceGroupError::from_link)
         };
         let (source, link) = match selection {
             DeviceSelection::Auto | DeviceSelection::Single => (DeviceSource::Hardware, None),
-            DeviceSelection::Linked => (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge)?),
-            DeviceSelection::Virtual { count, topology } => (DeviceSource::Virtual, link(vklink::Devices::Virtual(count), topology)?),
+            DeviceSelection::Linked => {
+                (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge)?)
+            }
+            DeviceSelection::Virtual { count, topology } => {
+                (DeviceSource::Virtual, link(vklink::Devices::Virtual(count), topology)?)
+            }
         };
-        let no_driver = |cause: &dyn std::fmt::Display| DeviceGroupError::NoDriver(cause.to_string());
+        let no_driver =
+            |cause: &dyn std::fmt::Display| DeviceGroupError::NoDriver(cause.to_string());
         let entry = match &link {
             Some(link) => link.entry(),
             // SAFETY: loading the system's Vulkan library runs only its own initialisers.
@@ -42,7 +51,9 @@ impl Instance {
 
         // SAFETY: the calls take no handles, and every pointer outlives its call.
         unsafe {
-            let offered = entry.enumerate_instance_extension_properties(None).map_err(|error| no_driver(&error))?;
+            let offered = entry
+                .enumerate_instance_extension_properties(None)
+                .map_err(|error| no_driver(&error))?;
             let mut extensions = vec![
                 khr::surface::NAME,
                 khr::xlib_surface::NAME,
@@ -54,12 +65,21 @@ impl Instance {
             ];
             extensions.retain(|name| lists(&offered, name));
             let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
-            let version = entry.try_enumerate_instance_version().ok().flatten().unwrap_or(vk::API_VERSION_1_0).min(NEWEST_VERSION);
+            let version = entry
+                .try_enumerate_instance_version()
+                .ok()
+                .flatten()
+                .unwrap_or(vk::API_VERSION_1_0)
+                .min(NEWEST_VERSION);
             if version < OLDEST_VERSION {
                 return Err(DeviceGroupError::Unsupported("the Vulkan loader is older than 1.2"));
             }
-            let application = vk::ApplicationInfo::default().engine_name(c"bevy_device_group").api_version(version);
-            let info = vk::InstanceCreateInfo::default().application_info(&application).enabled_extension_names(&names);
+            let application = vk::ApplicationInfo::default()
+                .engine_name(c"bevy_device_group")
+                .api_version(version);
+            let info = vk::InstanceCreateInfo::default()
+                .application_info(&application)
+                .enabled_extension_names(&names);
             let raw = entry.create_instance(&info, None).map_err(|error| no_driver(&error))?;
             Ok(Arc::new(Self { entry, raw, version, extensions, source, _link: link }))
         }
@@ -68,10 +88,14 @@ impl Instance {
     pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
         let mut groups = self.groups()?.into_iter();
         let best = match selection {
-            DeviceSelection::Single => groups.min_by_key(Group::rank).map(Group::first_device_alone),
+            DeviceSelection::Single => {
+                groups.min_by_key(Group::rank).map(Group::first_device_alone)
+            }
             _ => groups.next(),
         };
-        best.ok_or(DeviceGroupError::Unsupported("no GPU has Vulkan 1.2, a graphics queue and swapchains"))
+        best.ok_or(DeviceGroupError::Unsupported(
+            "no GPU has Vulkan 1.2, a graphics queue and swapchains",
+        ))
     }
 
     /// Every group that can draw and present, the best first.
@@ -79,15 +103,19 @@ impl Instance {
         let raw = &self.raw;
         // SAFETY: the instance is alive, and the list has the length that it asked for.
         let listed = unsafe {
-            let count = raw.enumerate_physical_device_groups_len().map_err(|error| DeviceGroupError::NoDriver(error.to_string()))?;
+            let count = raw
+                .enumerate_physical_device_groups_len()
+                .map_err(|error| DeviceGroupError::NoDriver(error.to_string()))?;
             let mut listed = vec![vk::PhysicalDeviceGroupProperties::default(); count];
-            raw.enumerate_physical_device_groups(&mut listed).during("vkEnumeratePhysicalDeviceGroups")?;
+            raw.enumerate_physical_device_groups(&mut listed)
+                .during("vkEnumeratePhysicalDeviceGroups")?;
             listed
         };
         if listed.is_empty() {
             return Err(DeviceGroupError::NoDriver("no driver lists a GPU".into()));
         }
-        let mut groups: Vec<Group> = listed.iter().filter_map(|group| Group::new(self, group)).collect();
+        let mut groups: Vec<Group> =
+            listed.iter().filter_map(|group| Group::new(self, group)).collect();
         groups.sort_by_key(|group| (std::cmp::Reverse(group.devices.len()), group.rank()));
         Ok(groups)
     }
@@ -118,15 +146,24 @@ pub struct Group {
 
 impl Group {
     fn new(instance: &Arc<Instance>, listed: &vk::PhysicalDeviceGroupProperties) -> Option<Self> {
-        let devices: Vec<_> = listed.physical_devices_as_slice().iter().copied().take(MAX_DEVICES).collect();
+        let devices: Vec<_> =
+            listed.physical_devices_as_slice().iter().copied().take(MAX_DEVICES).collect();
         let (raw, first) = (&instance.raw, *devices.first()?);
         // SAFETY: these are queries on physical devices that the instance has just listed.
         unsafe {
             let properties = raw.get_physical_device_properties(first);
             let extensions = raw.enumerate_device_extension_properties(first).ok()?;
             let families = raw.get_physical_device_queue_family_properties(first);
-            let family = families.iter().position(|family| family.queue_flags.contains(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE))?;
-            let name = |&device: &vk::PhysicalDevice| raw.get_physical_device_properties(device).device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned();
+            let family = families.iter().position(|family| {
+                family.queue_flags.contains(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE)
+            })?;
+            let name = |&device: &vk::PhysicalDevice| {
+                raw.get_physical_device_properties(device)
+                    .device_name_as_c_str()
+                    .unwrap_or_default()
+                    .to_string_lossy()
+                    .into_owned()
+            };
             let usable = properties.api_version >= OLDEST_VERSION
                 && instance.extensions.contains(&khr::surface::NAME)
                 && lists(&extensions, khr::swapchain::NAME);

@@ -21,7 +21,11 @@ pub struct Image {
 }
 
 impl Image {
-    pub fn describe(size: UVec2, format: vk::Format, usage: vk::ImageUsageFlags) -> vk::ImageCreateInfo<'static> {
+    pub fn describe(
+        size: UVec2,
+        format: vk::Format,
+        usage: vk::ImageUsageFlags,
+    ) -> vk::ImageCreateInfo<'static> {
         vk::ImageCreateInfo::default()
             .image_type(vk::ImageType::TYPE_2D)
             .format(format)
@@ -34,12 +38,18 @@ impl Image {
 
     /// # Safety
     /// The device must support `format` for `usage` at `size`, which must not be zero.
-    pub unsafe fn new(gpu: &Arc<Gpu>, size: UVec2, format: vk::Format, usage: vk::ImageUsageFlags) -> Result<Self> {
+    pub unsafe fn new(
+        gpu: &Arc<Gpu>,
+        size: UVec2,
+        format: vk::Format,
+        usage: vk::ImageUsageFlags,
+    ) -> Result<Self> {
         let info = Self::describe(size, format, usage);
         // SAFETY: the caller's promise; the memory is allocated for this image.
         unsafe {
             let raw = gpu.own("vkCreateImage", gpu.device.create_image(&info, None))?;
-            let memory = gpu.allocate(gpu.device.get_image_memory_requirements(*raw), Place::Replicated)?;
+            let memory =
+                gpu.allocate(gpu.device.get_image_memory_requirements(*raw), Place::Replicated)?;
             gpu.device.bind_image_memory(*raw, *memory, 0).during("vkBindImageMemory")?;
             Ok(Self { raw, _memory: memory })
         }
@@ -65,7 +75,8 @@ impl Plane {
 
     pub fn range(&self) -> vk::ImageSubresourceRange {
         vk::ImageSubresourceRange {
-            aspect_mask: aspects(self.format).fold(Aspect::empty(), |all, (aspect, _)| all | aspect),
+            aspect_mask: aspects(self.format)
+                .fold(Aspect::empty(), |all, (aspect, _)| all | aspect),
             base_mip_level: self.mip,
             level_count: 1,
             base_array_layer: self.layer,
@@ -75,11 +86,20 @@ impl Plane {
 
     /// A rectangle of one aspect, packed at the start of a buffer.
     pub fn region(&self, aspect: Aspect, rect: URect) -> vk::BufferImageCopy {
-        let layers = vk::ImageSubresourceLayers { aspect_mask: aspect, mip_level: self.mip, base_array_layer: self.layer, layer_count: 1 };
+        let layers = vk::ImageSubresourceLayers {
+            aspect_mask: aspect,
+            mip_level: self.mip,
+            base_array_layer: self.layer,
+            layer_count: 1,
+        };
         vk::BufferImageCopy::default()
             .image_subresource(layers)
             .image_offset(vk::Offset3D { x: rect.min.x as i32, y: rect.min.y as i32, z: 0 })
-            .image_extent(vk::Extent3D { width: rect.width(), height: rect.height(), depth: self.depth })
+            .image_extent(vk::Extent3D {
+                width: rect.width(),
+                height: rect.height(),
+                depth: self.depth,
+            })
     }
 }
 
@@ -90,18 +110,33 @@ pub fn aspects(format: vk::Format) -> impl Iterator<Item = (Aspect, u64)> {
     let within = |first: F, last: F| (first..=last).contains(&format);
     let main = match format {
         F::D16_UNORM | F::D16_UNORM_S8_UINT => Some((Aspect::DEPTH, 2)),
-        F::X8_D24_UNORM_PACK32 | F::D32_SFLOAT | F::D24_UNORM_S8_UINT | F::D32_SFLOAT_S8_UINT => Some((Aspect::DEPTH, 4)),
+        F::X8_D24_UNORM_PACK32 | F::D32_SFLOAT | F::D24_UNORM_S8_UINT | F::D32_SFLOAT_S8_UINT => {
+            Some((Aspect::DEPTH, 4))
+        }
         _ => [
             (within(F::R8_UNORM, F::R8_SRGB), 1),
             (within(F::R8G8_UNORM, F::R8G8_SRGB) || within(F::R16_UNORM, F::R16_SFLOAT), 2),
-            (within(F::R8G8B8A8_UNORM, F::A2B10G10R10_SINT_PACK32) || within(F::R16G16_UNORM, F::R16G16_SFLOAT), 4),
-            (within(F::R32_UINT, F::R32_SFLOAT) || within(F::B10G11R11_UFLOAT_PACK32, F::E5B9G9R9_UFLOAT_PACK32), 4),
-            (within(F::R16G16B16A16_UNORM, F::R16G16B16A16_SFLOAT) || within(F::R32G32_UINT, F::R32G32_SFLOAT), 8),
+            (
+                within(F::R8G8B8A8_UNORM, F::A2B10G10R10_SINT_PACK32)
+                    || within(F::R16G16_UNORM, F::R16G16_SFLOAT),
+                4,
+            ),
+            (
+                within(F::R32_UINT, F::R32_SFLOAT)
+                    || within(F::B10G11R11_UFLOAT_PACK32, F::E5B9G9R9_UFLOAT_PACK32),
+                4,
+            ),
+            (
+                within(F::R16G16B16A16_UNORM, F::R16G16B16A16_SFLOAT)
+                    || within(F::R32G32_UINT, F::R32G32_SFLOAT),
+                8,
+            ),
             (within(F::R64_UINT, F::R64_SFLOAT), 8),
             (within(F::R32G32B32A32_UINT, F::R32G32B32A32_SFLOAT), 16),
         ]
         .into_iter()
         .find_map(|(matches, bytes)| matches.then_some((Aspect::COLOR, bytes))),
     };
-    main.into_iter().chain(within(F::S8_UINT, F::D32_SFLOAT_S8_UINT).then_some((Aspect::STENCIL, 1)))
+    main.into_iter()
+        .chain(within(F::S8_UINT, F::D32_SFLOAT_S8_UINT).then_some((Aspect::STENCIL, 1)))
 }

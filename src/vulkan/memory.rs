@@ -25,34 +25,64 @@ impl Gpu {
         let memory = &self.group.memory;
         let suits = |&index: &u32| {
             let vk::MemoryType { property_flags, heap_index } = memory.memory_types[index as usize];
-            let replicated = self.all().len() > 1 && memory.memory_heaps[heap_index as usize].flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE);
+            let replicated = self.all().len() > 1
+                && memory.memory_heaps[heap_index as usize]
+                    .flags
+                    .contains(vk::MemoryHeapFlags::MULTI_INSTANCE);
             let accepts_copies = |owner: usize, sender: usize| {
                 // SAFETY: the heap exists, and the two device indices exist and differ.
-                let features = unsafe { self.device.get_device_group_peer_memory_features(heap_index, sender as u32, owner as u32) };
+                let features = unsafe {
+                    self.device.get_device_group_peer_memory_features(
+                        heap_index,
+                        sender as u32,
+                        owner as u32,
+                    )
+                };
                 features.contains(vk::PeerMemoryFeatureFlags::COPY_DST)
             };
             let local = property_flags.contains(Flags::DEVICE_LOCAL);
             match place {
                 Place::Replicated => local && (replicated || self.all().len() == 1),
-                Place::Inbox(owner) => local && self.all().iter().all(|sender| sender == owner || accepts_copies(owner, sender)),
+                Place::Inbox(owner) => {
+                    local
+                        && self
+                            .all()
+                            .iter()
+                            .all(|sender| sender == owner || accepts_copies(owner, sender))
+                }
                 // VUID-vkMapMemory-memory-00683: replicated memory cannot be mapped.
-                Place::Host => property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT) && !replicated,
+                Place::Host => {
+                    property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
+                        && !replicated
+                }
             }
         };
         (0..memory.memory_type_count).filter(|index| allowed & (1 << index) != 0).find(suits)
     }
 
-    pub(super) fn allocate(self: &Arc<Self>, needs: vk::MemoryRequirements, place: Place) -> Result<Owned<vk::DeviceMemory>> {
-        let memory_type = self.memory_type(needs.memory_type_bits, place).ok_or(DeviceGroupError::Unsupported(match place {
-            Place::Replicated => "the group has no device-local memory with an instance per device",
-            Place::Inbox(_) => "the group has no device-local memory that peers can copy to",
-            Place::Host => "the group has no coherent host memory",
-        }))?;
+    pub(super) fn allocate(
+        self: &Arc<Self>,
+        needs: vk::MemoryRequirements,
+        place: Place,
+    ) -> Result<Owned<vk::DeviceMemory>> {
+        let memory_type = self.memory_type(needs.memory_type_bits, place).ok_or(
+            DeviceGroupError::Unsupported(match place {
+                Place::Replicated => {
+                    "the group has no device-local memory with an instance per device"
+                }
+                Place::Inbox(_) => "the group has no device-local memory that peers can copy to",
+                Place::Host => "the group has no coherent host memory",
+            }),
+        )?;
         let mut instances = vk::MemoryAllocateFlagsInfo::default();
         if let Place::Inbox(owner) = place {
-            instances = instances.flags(vk::MemoryAllocateFlags::DEVICE_MASK).device_mask(1 << owner);
+            instances =
+                instances.flags(vk::MemoryAllocateFlags::DEVICE_MASK).device_mask(1 << owner);
         }
-        let info = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(memory_type).push_next(&mut instances);
+        let info = vk::MemoryAllocateInfo::default()
+            .allocation_size(needs.size)
+            .memory_type_index(memory_type)
+            .push_next(&mut instances);
         // SAFETY: the type and the mask are of this device, and the size is a resource's.
         self.own("vkAllocateMemory", unsafe { self.device.allocate_memory(&info, None) })
     }
@@ -67,7 +97,9 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(gpu: &Arc<Gpu>, size: u64, place: Place) -> Result<Self> {
-        let info = vk::BufferCreateInfo::default().size(size.max(1)).usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
+        let info = vk::BufferCreateInfo::default()
+            .size(size.max(1))
+            .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
         let instances: Vec<u32> = match place {
             Place::Inbox(owner) => vec![owner as u32; gpu.all().len()],
             _ => Vec::new(),
@@ -76,8 +108,12 @@ impl Buffer {
         unsafe {
             let raw = gpu.own("vkCreateBuffer", gpu.device.create_buffer(&info, None))?;
             let memory = gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), place)?;
-            let mut peers = vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&instances);
-            let bind = vk::BindBufferMemoryInfo::default().buffer(*raw).memory(*memory).push_next(&mut peers);
+            let mut peers =
+                vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&instances);
+            let bind = vk::BindBufferMemoryInfo::default()
+                .buffer(*raw)
+                .memory(*memory)
+                .push_next(&mut peers);
             gpu.device.bind_buffer_memory2(&[bind]).during("vkBindBufferMemory2")?;
             Ok(Self { raw, memory, size })
         }

@@ -48,7 +48,14 @@ pub fn rect_2d(rect: URect) -> vk::Rect2D {
 
 /// The part of a Vulkan rectangle that has no negative coordinate.
 pub fn urect(rect: vk::Rect2D) -> URect {
-    let edge = |start: i32, length: u32| (i64::from(start) + i64::from(length)).clamp(0, u32::MAX.into()) as u32;
+    let edge = |start: i32, length: u32| {
+        (i64::from(start) + i64::from(length)).clamp(0, u32::MAX.into()) as u32
+    };
     let vk::Rect2D { offset, extent } = rect;
-    URect::new(edge(offset.x, 0), edge(offset.y, 0), edge(offset.x, extent.width), edge(offset.y, extent.height))
+    URect::new(
+        edge(offset.x, 0),
+        edge(offset.y, 0),
+        edge(offset.x, extent.width),
+        edge(offset.y, extent.height),
+    )
 }

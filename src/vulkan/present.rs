@@ -4,11 +4,7 @@ use ash::vk::{self, ImageLayout as Layout};
 use bevy_math::UVec2;
 
 use super::{
-    During, Result,
-    exchange::Parcel,
-    image::Plane,
-    recorder::Recorder,
-    surface::Surface,
+    During, Result, exchange::Parcel, image::Plane, recorder::Recorder, surface::Surface,
     timing::Work,
 };
 use crate::{
@@ -69,7 +65,10 @@ impl Recorder {
         }
         self.submit()?;
         for (_, mode) in GroupPresentMode::NAMES {
-            let frames: Vec<&Acquired> = acquired.iter().filter(|frame| pictures[frame.picture].present.mode() == mode).collect();
+            let frames: Vec<&Acquired> = acquired
+                .iter()
+                .filter(|frame| pictures[frame.picture].present.mode() == mode)
+                .collect();
             if !frames.is_empty() {
                 self.present_in(mode, &frames, pictures)?;
             }
@@ -85,7 +84,11 @@ impl Recorder {
             Some((semaphore, _)) => semaphore,
             None => gpu.semaphore()?,
         };
-        let info = vk::AcquireNextImageInfoKHR::default().swapchain(*swapchain.raw).timeout(ACQUIRE_NANOSECONDS).semaphore(*semaphore).device_mask(mask.0);
+        let info = vk::AcquireNextImageInfoKHR::default()
+            .swapchain(*swapchain.raw)
+            .timeout(ACQUIRE_NANOSECONDS)
+            .semaphore(*semaphore)
+            .device_mask(mask.0);
         // SAFETY: the semaphore's last wait has finished, and `ValidPresent` holds the mask's rules.
         let (index, suboptimal) = match unsafe { gpu.swapchains.acquire_next_image2(&info) } {
             Ok(acquired) => acquired,
@@ -121,15 +124,41 @@ impl Recorder {
             let image = commands.transition(frame.image, Layout::TRANSFER_DST_OPTIMAL);
             let canvas = commands.transition(picture.canvas, Layout::TRANSFER_SRC_OPTIMAL);
             // A sum needs zero, in alpha too, wherever a device has nothing to show.
-            if (picture.present.mode() == GroupPresentMode::Sum && mask.len() > 1) || frame.size != picture.size {
-                commands.device.cmd_clear_color_image(commands.raw, image.image, image.layout, &Default::default(), &[image.range()]);
+            if (picture.present.mode() == GroupPresentMode::Sum && mask.len() > 1)
+                || frame.size != picture.size
+            {
+                commands.device.cmd_clear_color_image(
+                    commands.raw,
+                    image.image,
+                    image.layout,
+                    &Default::default(),
+                    &[image.range()],
+                );
                 commands.barrier();
             }
             for trip in picture.visible_moves(frame.size).filter(|trip| trip.from == trip.to) {
-                let vk::BufferImageCopy { image_subresource: layers, image_offset: offset, image_extent: extent, .. } = canvas.region(vk::ImageAspectFlags::COLOR, trip.rect);
-                let region = vk::ImageCopy { src_subresource: layers, src_offset: offset, dst_subresource: layers, dst_offset: offset, extent };
+                let vk::BufferImageCopy {
+                    image_subresource: layers,
+                    image_offset: offset,
+                    image_extent: extent,
+                    ..
+                } = canvas.region(vk::ImageAspectFlags::COLOR, trip.rect);
+                let region = vk::ImageCopy {
+                    src_subresource: layers,
+                    src_offset: offset,
+                    dst_subresource: layers,
+                    dst_offset: offset,
+                    extent,
+                };
                 commands.on(DeviceMask::only(trip.to));
-                commands.device.cmd_copy_image(commands.raw, canvas.image, canvas.layout, image.image, image.layout, &[region]);
+                commands.device.cmd_copy_image(
+                    commands.raw,
+                    canvas.image,
+                    canvas.layout,
+                    image.image,
+                    image.layout,
+                    &[region],
+                );
                 if picture.present.mode() == GroupPresentMode::LocalMultiDevice {
                     // Displays may overlap, and validation takes two devices' instances for one.
                     commands.barrier();
@@ -144,14 +173,28 @@ impl Recorder {
         Ok(())
     }
 
-    fn present_in(&mut self, mode: GroupPresentMode, frames: &[&Acquired], pictures: &mut [Picture]) -> Result<()> {
+    fn present_in(
+        &mut self,
+        mode: GroupPresentMode,
+        frames: &[&Acquired],
+        pictures: &mut [Picture],
+    ) -> Result<()> {
         // One row per frame gives as many masks as swapchains (01297).
-        let (swapchains, indices, masks): (Vec<_>, Vec<_>, Vec<_>) =
-            frames.iter().map(|frame| (frame.swapchain, frame.index, pictures[frame.picture].present.mask().0)).collect();
+        let (swapchains, indices, masks): (Vec<_>, Vec<_>, Vec<_>) = frames
+            .iter()
+            .map(|frame| (frame.swapchain, frame.index, pictures[frame.picture].present.mask().0))
+            .collect();
         let ready: Vec<_> = frames.iter().flat_map(|frame| frame.ready.iter().copied()).collect();
         let mut results = vec![vk::Result::SUCCESS; frames.len()];
-        let mut group = vk::DeviceGroupPresentInfoKHR::default().device_masks(&masks).mode(vk::DeviceGroupPresentModeFlagsKHR::from_raw(mode as u32));
-        let info = vk::PresentInfoKHR::default().wait_semaphores(&ready).swapchains(&swapchains).image_indices(&indices).results(&mut results).push_next(&mut group);
+        let mut group = vk::DeviceGroupPresentInfoKHR::default()
+            .device_masks(&masks)
+            .mode(vk::DeviceGroupPresentModeFlagsKHR::from_raw(mode as u32));
+        let info = vk::PresentInfoKHR::default()
+            .wait_semaphores(&ready)
+            .swapchains(&swapchains)
+            .image_indices(&indices)
+            .results(&mut results)
+            .push_next(&mut group);
         // SAFETY: `&mut self` has the queue to itself, each image was acquired with its mask, and
         // the batch that signals the semaphores is submitted.
         let overall = unsafe { self.gpu.swapchains.queue_present(self.gpu.queue, &info) };
@@ -173,6 +216,8 @@ impl Picture<'_> {
     /// While a window is being resized, its canvas and its swapchain can differ in size.
     fn visible_moves(&self, swapchain: UVec2) -> impl Iterator<Item = Move> {
         let bounds = full(swapchain.min(self.size));
-        self.moves.iter().filter_map(move |&trip| Some(Move { rect: overlap(trip.rect, bounds)?, ..trip }))
+        self.moves
+            .iter()
+            .filter_map(move |&trip| Some(Move { rect: overlap(trip.rect, bounds)?, ..trip }))
     }
 }

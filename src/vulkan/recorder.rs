@@ -23,7 +23,9 @@ pub struct Commands<'a> {
 }
 
 const ALL_STAGES: vk::PipelineStageFlags = vk::PipelineStageFlags::ALL_COMMANDS;
-const ALL_ACCESS: vk::AccessFlags = vk::AccessFlags::from_raw(vk::AccessFlags::MEMORY_READ.as_raw() | vk::AccessFlags::MEMORY_WRITE.as_raw());
+const ALL_ACCESS: vk::AccessFlags = vk::AccessFlags::from_raw(
+    vk::AccessFlags::MEMORY_READ.as_raw() | vk::AccessFlags::MEMORY_WRITE.as_raw(),
+);
 
 impl Commands<'_> {
     /// `devices` must be some devices of the group, and within a render pass some of its own.
@@ -35,9 +37,21 @@ impl Commands<'_> {
 
     /// Orders all later commands, and the host, after all earlier ones.
     pub fn barrier(self) {
-        let barrier = vk::MemoryBarrier::default().src_access_mask(vk::AccessFlags::MEMORY_WRITE).dst_access_mask(ALL_ACCESS | vk::AccessFlags::HOST_READ);
+        let barrier = vk::MemoryBarrier::default()
+            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
+            .dst_access_mask(ALL_ACCESS | vk::AccessFlags::HOST_READ);
         // SAFETY: the buffer is recording, and the barrier names no resource.
-        unsafe { self.device.cmd_pipeline_barrier(self.raw, ALL_STAGES, ALL_STAGES | vk::PipelineStageFlags::HOST, Default::default(), &[barrier], &[], &[]) }
+        unsafe {
+            self.device.cmd_pipeline_barrier(
+                self.raw,
+                ALL_STAGES,
+                ALL_STAGES | vk::PipelineStageFlags::HOST,
+                Default::default(),
+                &[barrier],
+                &[],
+                &[],
+            )
+        }
     }
 
     /// # Safety
@@ -51,7 +65,17 @@ impl Commands<'_> {
             .image(plane.image)
             .subresource_range(plane.range());
         // SAFETY: the caller's promise.
-        unsafe { self.device.cmd_pipeline_barrier(self.raw, ALL_STAGES, ALL_STAGES, Default::default(), &[], &[], &[barrier]) };
+        unsafe {
+            self.device.cmd_pipeline_barrier(
+                self.raw,
+                ALL_STAGES,
+                ALL_STAGES,
+                Default::default(),
+                &[],
+                &[],
+                &[barrier],
+            )
+        };
         Plane { layout, ..plane }
     }
 
@@ -62,7 +86,9 @@ impl Commands<'_> {
     pub unsafe fn begin_pass(self, info: vk::RenderPassBeginInfo, pass: &ValidPass) {
         let areas: SmallVec<[vk::Rect2D; 8]> = pass.areas().iter().copied().map(rect_2d).collect();
         let bounds = pass.areas().iter().copied().reduce(|a, b| a.union(b)).unwrap_or_default();
-        let mut group = vk::DeviceGroupRenderPassBeginInfo::default().device_mask(pass.mask().0).device_render_areas(&areas);
+        let mut group = vk::DeviceGroupRenderPassBeginInfo::default()
+            .device_mask(pass.mask().0)
+            .device_render_areas(&areas);
         let info = info.render_area(rect_2d(bounds)).push_next(&mut group);
         self.on(pass.mask());
         // SAFETY: the caller's promise, and `ValidPass` holds the group's rules.
@@ -71,9 +97,48 @@ impl Commands<'_> {
 }
 
 struct Batch {
-    commands: vk::CommandBuffer,
+    buffers: Vec<vk::CommandBuffer>,
+    /// How many of the buffers it holds commands in. The last of those is the one being recorded.
+    used: usize,
     stopwatch: Stopwatch,
     serial: u64,
+}
+
+impl Batch {
+    fn current<'a>(&self, gpu: &'a Gpu) -> Commands<'a> {
+        Commands { device: &gpu.device, raw: self.buffers[self.used - 1] }
+    }
+
+    /// # Safety
+    /// The caller must have the pool to itself, and the batch must not be pending.
+    unsafe fn begin_buffer(&mut self, gpu: &Gpu, pool: vk::CommandPool) -> Result<()> {
+        let allocation =
+            vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
+        let mut group = vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(gpu.all().0);
+        let info = vk::CommandBufferBeginInfo::default()
+            .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT)
+            .push_next(&mut group);
+        // SAFETY: the caller's promise.
+        unsafe {
+            if self.used == self.buffers.len() {
+                self.buffers.extend(
+                    gpu.device
+                        .allocate_command_buffers(&allocation)
+                        .during("vkAllocateCommandBuffers")?,
+                );
+            }
+            gpu.device
+                .begin_command_buffer(self.buffers[self.used], &info)
+                .during("vkBeginCommandBuffer")?;
+        }
+        self.used += 1;
+        Ok(())
+    }
+
+    fn end_buffer(&self, gpu: &Gpu) -> Result<()> {
+        // SAFETY: the buffer is recording, outside a render pass.
+        unsafe { gpu.device.end_command_buffer(self.current(gpu).raw) }.during("vkEndCommandBuffer")
+    }
 }
 
 /// A semaphore operation, and the one device that performs it.
@@ -101,10 +166,14 @@ pub struct Recorder {
 
 impl Recorder {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
-        let info = vk::CommandPoolCreateInfo::default().flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER).queue_family_index(gpu.group.queue_family);
+        let info = vk::CommandPoolCreateInfo::default()
+            .flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER)
+            .queue_family_index(gpu.group.queue_family);
         Ok(Self {
             // SAFETY: the device was made with a queue of this family.
-            pool: gpu.own("vkCreateCommandPool", unsafe { gpu.device.create_command_pool(&info, None) })?,
+            pool: gpu.own("vkCreateCommandPool", unsafe {
+                gpu.device.create_command_pool(&info, None)
+            })?,
             gpu: gpu.clone(),
             inboxes: Inboxes::default(),
             open: None,
@@ -131,7 +200,7 @@ impl Recorder {
             None => self.begin()?,
         };
         let batch = self.open.insert(batch);
-        let commands = Commands { device: &self.gpu.device, raw: batch.commands };
+        let commands = batch.current(&self.gpu);
         if fresh {
             batch.stopwatch.reset(commands);
         }
@@ -144,23 +213,29 @@ impl Recorder {
 
     fn begin(&mut self) -> Result<Batch> {
         self.retire()?;
-        let device = &self.gpu.device;
-        let allocation = vk::CommandBufferAllocateInfo::default().command_pool(*self.pool).command_buffer_count(1);
-        let mut group = vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(self.gpu.all().0);
-        let info = vk::CommandBufferBeginInfo::default().flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT).push_next(&mut group);
+        let mut batch = match self.spare.pop() {
+            Some(batch) => Batch { used: 0, ..batch },
+            None => Batch {
+                buffers: Vec::new(),
+                used: 0,
+                stopwatch: Stopwatch::new(&self.gpu)?,
+                serial: 0,
+            },
+        };
         // SAFETY: `&mut self` has the pool to itself, and a spare batch has finished on every device.
-        unsafe {
-            let batch = match self.spare.pop() {
-                Some(batch) => batch,
-                None => Batch {
-                    commands: device.allocate_command_buffers(&allocation).during("vkAllocateCommandBuffers")?[0],
-                    stopwatch: Stopwatch::new(&self.gpu)?,
-                    serial: 0,
-                },
-            };
-            device.begin_command_buffer(batch.commands, &info).during("vkBeginCommandBuffer")?;
-            Ok(batch)
-        }
+        unsafe { batch.begin_buffer(&self.gpu, *self.pool) }?;
+        Ok(batch)
+    }
+
+    /// Goes on with the open batch in a new command buffer, in which no state is set.
+    #[cfg(feature = "bevy_render")]
+    pub fn cut(&mut self) -> Result<()> {
+        let Some(mut batch) = self.open.take() else { return Ok(()) };
+        batch.end_buffer(&self.gpu)?;
+        // SAFETY: `&mut self` has the pool to itself, and an open batch is not pending.
+        unsafe { batch.begin_buffer(&self.gpu, *self.pool) }?;
+        self.open = Some(batch);
+        Ok(())
     }
 
     /// Reads the timings of finished batches and frees them for reuse. Gives the last one's serial.
@@ -177,7 +252,9 @@ impl Recorder {
     /// Makes `device` wait, before the open batch, until `other` has finished what is submitted.
     pub(super) fn wait_for_device(&mut self, device: usize, other: usize) {
         let semaphore = self.gpu.timelines[other];
-        if device != other && !self.waits.iter().any(|wait| (wait.semaphore, wait.device) == (semaphore, device)) {
+        if device != other
+            && !self.waits.iter().any(|wait| (wait.semaphore, wait.device) == (semaphore, device))
+        {
             self.waits.push(Operation { semaphore, value: self.submitted, device });
         }
     }
@@ -198,35 +275,45 @@ impl Recorder {
         let (gpu, serial) = (&self.gpu, self.submitted + 1);
         let mut batch = self.open.take();
         if let Some(batch) = &mut batch {
-            batch.stopwatch.lap(Commands { device: &gpu.device, raw: batch.commands }, None);
+            batch.stopwatch.lap(batch.current(gpu), None);
             batch.serial = serial;
-            // SAFETY: the buffer is recording, outside a render pass.
-            unsafe { gpu.device.end_command_buffer(batch.commands) }.during("vkEndCommandBuffer")?;
+            batch.end_buffer(gpu)?;
         }
-        self.signals.extend(gpu.timelines.iter().enumerate().map(|(device, &semaphore)| Operation { semaphore, value: serial, device }));
+        self.signals.extend(
+            gpu.timelines.iter().enumerate().map(|(device, &semaphore)| Operation {
+                semaphore,
+                value: serial,
+                device,
+            }),
+        );
 
         type List<T> = SmallVec<[T; 16]>;
-        let unzip = |operations: &mut Vec<Operation>| -> (List<vk::Semaphore>, List<u64>, List<u32>) {
-            operations.drain(..).map(|op| (op.semaphore, op.value, op.device as u32)).collect()
-        };
+        let unzip =
+            |operations: &mut Vec<Operation>| -> (List<vk::Semaphore>, List<u64>, List<u32>) {
+                operations.drain(..).map(|op| (op.semaphore, op.value, op.device as u32)).collect()
+            };
         let (waits, wait_values, waiters) = unzip(&mut self.waits);
         let (signals, signal_values, signallers) = unzip(&mut self.signals);
         let stages: List<_> = waits.iter().map(|_| ALL_STAGES).collect();
-        let (buffer, mask) = batch.as_ref().map(|batch| (batch.commands, gpu.all().0)).unzip();
-        let mut values = vk::TimelineSemaphoreSubmitInfo::default().wait_semaphore_values(&wait_values).signal_semaphore_values(&signal_values);
+        let buffers = batch.as_ref().map_or(&[][..], |batch| &batch.buffers[..batch.used]);
+        let masks: List<_> = buffers.iter().map(|_| gpu.all().0).collect();
+        let mut values = vk::TimelineSemaphoreSubmitInfo::default()
+            .wait_semaphore_values(&wait_values)
+            .signal_semaphore_values(&signal_values);
         let mut group = vk::DeviceGroupSubmitInfo::default()
             .wait_semaphore_device_indices(&waiters)
-            .command_buffer_device_masks(mask.as_slice())
+            .command_buffer_device_masks(&masks)
             .signal_semaphore_device_indices(&signallers);
         let info = vk::SubmitInfo::default()
             .wait_semaphores(&waits)
             .wait_dst_stage_mask(&stages)
-            .command_buffers(buffer.as_slice())
+            .command_buffers(buffers)
             .signal_semaphores(&signals)
             .push_next(&mut values)
             .push_next(&mut group);
         // SAFETY: `&mut self` has the queue to itself, and each wait's signal is already submitted.
-        unsafe { gpu.device.queue_submit(gpu.queue, &[info], vk::Fence::null()) }.during("vkQueueSubmit")?;
+        unsafe { gpu.device.queue_submit(gpu.queue, &[info], vk::Fence::null()) }
+            .during("vkQueueSubmit")?;
         self.in_flight.extend(batch);
         self.submitted = serial;
         Ok(serial)

@@ -31,32 +31,54 @@ pub struct Swapchain {
 
 impl Swapchain {
     /// `None` while the surface has no area.
-    pub fn new(surface: &Surface, wishes: Wishes, modes: GroupPresentModes, full_screen: Option<FullScreen>, old: Option<Self>) -> Result<Option<Self>> {
+    pub fn new(
+        surface: &Surface,
+        wishes: Wishes,
+        modes: GroupPresentModes,
+        full_screen: Option<FullScreen>,
+        old: Option<Self>,
+    ) -> Result<Option<Self>> {
         let (gpu, api, device) = (&surface.gpu, &surface.api, surface.gpu.group.devices[0]);
         // SAFETY: the device supports the surface.
         let (formats, present_modes, limits) = unsafe {
             (
-                api.get_physical_device_surface_formats(device, surface.raw).during("vkGetPhysicalDeviceSurfaceFormatsKHR")?,
-                api.get_physical_device_surface_present_modes(device, surface.raw).during("vkGetPhysicalDeviceSurfacePresentModesKHR")?,
-                api.get_physical_device_surface_capabilities(device, surface.raw).during("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")?,
+                api.get_physical_device_surface_formats(device, surface.raw)
+                    .during("vkGetPhysicalDeviceSurfaceFormatsKHR")?,
+                api.get_physical_device_surface_present_modes(device, surface.raw)
+                    .during("vkGetPhysicalDeviceSurfacePresentModesKHR")?,
+                api.get_physical_device_surface_capabilities(device, surface.raw)
+                    .during("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")?,
             )
         };
         let vector = |extent: vk::Extent2D| UVec2::new(extent.width, extent.height);
         let size = match limits.current_extent.width {
-            u32::MAX => wishes.size.max(vector(limits.min_image_extent)).min(vector(limits.max_image_extent)),
+            u32::MAX => wishes
+                .size
+                .max(vector(limits.min_image_extent))
+                .min(vector(limits.max_image_extent)),
             _ => vector(limits.current_extent),
         };
         if size.min_element() == 0 || size.cmpgt(gpu.capabilities.max_framebuffer).any() {
             return Ok(None);
         }
         // The canvas is copied bit for bit, so a UNORM image shows the same sRGB values.
-        let offered = |&format: &vk::Format| formats.contains(&vk::SurfaceFormatKHR { format, color_space: vk::ColorSpaceKHR::SRGB_NONLINEAR });
+        let offered = |&format: &vk::Format| {
+            formats.contains(&vk::SurfaceFormatKHR {
+                format,
+                color_space: vk::ColorSpaceKHR::SRGB_NONLINEAR,
+            })
+        };
         let format = [CANVAS_FORMAT, vk::Format::B8G8R8A8_UNORM].into_iter().find(offered);
-        let format = format.filter(|_| limits.supported_usage_flags.contains(vk::ImageUsageFlags::TRANSFER_DST));
-        let format = format.ok_or(DeviceGroupError::Unsupported("the surface has no 8-bit BGRA images that can be copied to"))?;
-        let most_images = if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
+        let format = format
+            .filter(|_| limits.supported_usage_flags.contains(vk::ImageUsageFlags::TRANSFER_DST));
+        let format = format.ok_or(DeviceGroupError::Unsupported(
+            "the surface has no 8-bit BGRA images that can be copied to",
+        ))?;
+        let most_images =
+            if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
 
-        let mut group = vk::DeviceGroupSwapchainCreateInfoKHR::default().modes(vk::DeviceGroupPresentModeFlagsKHR::from_raw(modes.bits()));
+        let mut group = vk::DeviceGroupSwapchainCreateInfoKHR::default()
+            .modes(vk::DeviceGroupPresentModeFlagsKHR::from_raw(modes.bits()));
         let mut structures = full_screen.map(FullScreen::structures);
         let mut info = vk::SwapchainCreateInfoKHR::default()
             .surface(surface.raw)
@@ -78,21 +100,37 @@ impl Swapchain {
             }
         }
         // SAFETY: every parameter is one that the surface has just offered.
-        let raw = gpu.own("vkCreateSwapchainKHR", unsafe { gpu.swapchains.create_swapchain(&info, None) })?;
+        let raw = gpu
+            .own("vkCreateSwapchainKHR", unsafe { gpu.swapchains.create_swapchain(&info, None) })?;
         // SAFETY: the swapchain is alive.
-        let images = unsafe { gpu.swapchains.get_swapchain_images(*raw) }.during("vkGetSwapchainImagesKHR")?;
-        let with_semaphores = |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
+        let images = unsafe { gpu.swapchains.get_swapchain_images(*raw) }
+            .during("vkGetSwapchainImagesKHR")?;
+        let with_semaphores =
+            |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
         let images = images.into_iter().map(with_semaphores).collect::<Result<_>>()?;
-        Ok(Some(Self { raw, wishes, modes, full_screen, size, images, acquired: VecDeque::new(), stale: false, holds_full_screen: false }))
+        Ok(Some(Self {
+            raw,
+            wishes,
+            modes,
+            full_screen,
+            size,
+            images,
+            acquired: VecDeque::new(),
+            stale: false,
+            holds_full_screen: false,
+        }))
     }
 
     /// Takes exclusive full screen if the game wants it. The system may say no, as it does to a
     /// window without focus; the window then presents as usual until it is next disturbed.
     pub fn claim_full_screen(&mut self, gpu: &Gpu) {
-        if !self.holds_full_screen && self.full_screen.is_some_and(|full_screen| full_screen.exclusive) {
+        if !self.holds_full_screen
+            && self.full_screen.is_some_and(|full_screen| full_screen.exclusive)
+        {
             let api = ext::full_screen_exclusive::Device::new(&gpu.group.instance.raw, &gpu.device);
             // SAFETY: the swapchain is application-controlled, current, and does not hold the mode.
-            self.holds_full_screen = unsafe { api.acquire_full_screen_exclusive_mode(*self.raw) }.is_ok();
+            self.holds_full_screen =
+                unsafe { api.acquire_full_screen_exclusive_mode(*self.raw) }.is_ok();
         }
     }
 }
@@ -110,7 +148,10 @@ fn present_mode(wish: PresentMode, offered: &[vk::PresentModeKHR]) -> vk::Presen
     preferred.iter().copied().find(|mode| offered.contains(mode)).unwrap_or(Mode::FIFO)
 }
 
-fn composite_alpha(wish: CompositeAlphaMode, offered: vk::CompositeAlphaFlagsKHR) -> vk::CompositeAlphaFlagsKHR {
+fn composite_alpha(
+    wish: CompositeAlphaMode,
+    offered: vk::CompositeAlphaFlagsKHR,
+) -> vk::CompositeAlphaFlagsKHR {
     use vk::CompositeAlphaFlagsKHR as Alpha;
     let preferred = match wish {
         CompositeAlphaMode::Auto | CompositeAlphaMode::Opaque => Alpha::OPAQUE,
@@ -129,8 +170,14 @@ mod tests {
 
     #[test]
     fn the_windows_present_mode_is_honoured_or_falls_back() {
-        assert_eq!(present_mode(PresentMode::Mailbox, &[Mode::FIFO, Mode::IMMEDIATE, Mode::MAILBOX]), Mode::MAILBOX);
-        assert_eq!(present_mode(PresentMode::AutoNoVsync, &[Mode::FIFO, Mode::MAILBOX]), Mode::MAILBOX);
+        assert_eq!(
+            present_mode(PresentMode::Mailbox, &[Mode::FIFO, Mode::IMMEDIATE, Mode::MAILBOX]),
+            Mode::MAILBOX
+        );
+        assert_eq!(
+            present_mode(PresentMode::AutoNoVsync, &[Mode::FIFO, Mode::MAILBOX]),
+            Mode::MAILBOX
+        );
         assert_eq!(present_mode(PresentMode::Immediate, &[Mode::FIFO, Mode::MAILBOX]), Mode::FIFO);
         assert_eq!(present_mode(PresentMode::Fifo, &[Mode::IMMEDIATE, Mode::FIFO]), Mode::FIFO);
     }

@@ -46,10 +46,17 @@ pub struct Stopwatch {
 
 impl Stopwatch {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
-        let info = vk::QueryPoolCreateInfo::default().query_type(vk::QueryType::TIMESTAMP).query_count((LAPS * gpu.all().len()) as u32);
+        let info = vk::QueryPoolCreateInfo::default()
+            .query_type(vk::QueryType::TIMESTAMP)
+            .query_count((LAPS * gpu.all().len()) as u32);
         // SAFETY: the count is not zero.
-        let create = || gpu.own("vkCreateQueryPool", unsafe { gpu.device.create_query_pool(&info, None) });
-        Ok(Self { pool: (gpu.group.timestamp_bits > 0).then(create).transpose()?, devices: gpu.all(), laps: Vec::new() })
+        let create =
+            || gpu.own("vkCreateQueryPool", unsafe { gpu.device.create_query_pool(&info, None) });
+        Ok(Self {
+            pool: (gpu.group.timestamp_bits > 0).then(create).transpose()?,
+            devices: gpu.all(),
+            laps: Vec::new(),
+        })
     }
 
     /// Runs `record` once per device with that device's first query: a query belongs to one device.
@@ -64,7 +71,9 @@ impl Stopwatch {
     pub fn reset(&mut self, commands: Commands) {
         self.laps.clear();
         // SAFETY: the buffer is recording outside a render pass, and the range is in the pool.
-        self.each_device(commands, |pool, first| unsafe { commands.device.cmd_reset_query_pool(commands.raw, pool, first, LAPS as u32) });
+        self.each_device(commands, |pool, first| unsafe {
+            commands.device.cmd_reset_query_pool(commands.raw, pool, first, LAPS as u32)
+        });
     }
 
     /// Ends the current stretch, and starts one of `next` unless the batch ends here.
@@ -72,7 +81,9 @@ impl Stopwatch {
         if next.is_none() || self.laps.len() < LAPS - 1 {
             let (lap, stage) = (self.laps.len() as u32, vk::PipelineStageFlags::BOTTOM_OF_PIPE);
             // SAFETY: the query is in the pool, was reset in this batch, and is written once.
-            self.each_device(commands, |pool, first| unsafe { commands.device.cmd_write_timestamp(commands.raw, stage, pool, first + lap) });
+            self.each_device(commands, |pool, first| unsafe {
+                commands.device.cmd_write_timestamp(commands.raw, stage, pool, first + lap)
+            });
             self.laps.push(next);
         }
     }
@@ -84,13 +95,30 @@ impl Stopwatch {
         for device in self.devices.iter() {
             let ticks = &mut [0_u64; LAPS][..self.laps.len()];
             // SAFETY: these queries were written by a batch that has finished.
-            if unsafe { gpu.device.get_query_pool_results(**pool, (device * LAPS) as u32, ticks, vk::QueryResultFlags::TYPE_64) }.is_err() {
+            if unsafe {
+                gpu.device.get_query_pool_results(
+                    **pool,
+                    (device * LAPS) as u32,
+                    ticks,
+                    vk::QueryResultFlags::TYPE_64,
+                )
+            }
+            .is_err()
+            {
                 continue;
             }
             for (pair, work) in ticks.windows(2).zip(self.laps.iter().flatten()) {
                 // A difference of over half the range is two stamps out of order, not a wrap.
-                let elapsed = Some(pair[1].wrapping_sub(pair[0]) & valid).filter(|&elapsed| elapsed < valid / 2).unwrap_or(0);
-                spans.push(Span { serial, device, work: *work, start: pair[0] as f64 * tick, seconds: (elapsed as f64 * tick) as f32 });
+                let elapsed = Some(pair[1].wrapping_sub(pair[0]) & valid)
+                    .filter(|&elapsed| elapsed < valid / 2)
+                    .unwrap_or(0);
+                spans.push(Span {
+                    serial,
+                    device,
+                    work: *work,
+                    start: pair[0] as f64 * tick,
+                    seconds: (elapsed as f64 * tick) as f32,
+                });
             }
         }
     }

@@ -14,9 +14,51 @@ use crate::{
 const TOLERANCE: u8 = 1;
 
 const SUITES: [(&str, &[&str]); 4] = [
-    ("basics", &["2d", "2d-bloom", "ui", "pbr", "msaa", "hdr", "gizmos", "transparency", "custom-material", "skinning", "changing-assets", "compute"]),
-    ("cameras", &["render-to-texture", "stacked", "split-screen", "four-views", "inset", "two-windows", "trails", "trails-msaa"]),
-    ("post_processing", &["bloom", "bloom-msaa", "fxaa", "smaa", "depth-of-field", "depth-of-field-msaa", "auto-exposure", "unknown-effect", "motion-blur", "taa"]),
+    (
+        "basics",
+        &[
+            "2d",
+            "2d-bloom",
+            "ui",
+            "pbr",
+            "msaa",
+            "hdr",
+            "gizmos",
+            "transparency",
+            "custom-material",
+            "skinning",
+            "changing-assets",
+            "compute",
+        ],
+    ),
+    (
+        "cameras",
+        &[
+            "render-to-texture",
+            "stacked",
+            "split-screen",
+            "four-views",
+            "inset",
+            "two-windows",
+            "trails",
+            "trails-msaa",
+        ],
+    ),
+    (
+        "post_processing",
+        &[
+            "bloom",
+            "bloom-msaa",
+            "fxaa",
+            "smaa",
+            "depth-of-field",
+            "depth-of-field-msaa",
+            "auto-exposure",
+            "unknown-effect",
+            "motion-blur",
+            "taa",
+        ],
+    ),
     ("lighting", &["deferred", "ssr", "ssao", "transmission", "fog", "oit", "occlusion-culling"]),
 ];
 
@@ -36,7 +78,12 @@ const SCRIPT: [(&str, u32); 11] = [
 ];
 
 pub fn all() -> Vec<Trial> {
-    let mut trials: Vec<_> = SUITES.into_iter().map(|(name, scenes)| trial(format!("engine::matches_stock::{name}"), move || matches_stock(scenes))).collect();
+    let mut trials: Vec<_> = SUITES
+        .into_iter()
+        .map(|(name, scenes)| {
+            trial(format!("engine::matches_stock::{name}"), move || matches_stock(scenes))
+        })
+        .collect();
     trials.extend(trials![
         the_main_pass_is_shared,
         screenshots_and_read_backs_are_whole,
@@ -77,11 +124,22 @@ impl Film {
                 app.run(orders, frames);
                 app.run_to_screen();
                 for title in windows(scene) {
-                    pictures.push(display.next_picture(title, pictures.len().checked_sub(windows(scene).len()).map(|last| &pictures[last])));
+                    pictures.push(
+                        display.next_picture(
+                            title,
+                            pictures
+                                .len()
+                                .checked_sub(windows(scene).len())
+                                .map(|last| &pictures[last]),
+                        ),
+                    );
                 }
             }
             let last = pictures.last().unwrap();
-            assert!(differences(last, &pictures[pictures.len() - 1 - windows(scene).len()], 8) > 20, "{scene} does not move");
+            assert!(
+                differences(last, &pictures[pictures.len() - 1 - windows(scene).len()], 8) > 20,
+                "{scene} does not move"
+            );
         }
         app.send("quit");
         assert!(app.exit_code() == 0 && !app.said("rendering error"), "{}", app.tail());
@@ -91,14 +149,22 @@ impl Film {
     fn compare(&self, scenes: &[&str], kind: &str, group: Group, validated: bool) {
         let display = Display::new();
         let launch = Launch::puppet(kind, &display, group);
-        let (mut app, mut pictures) = (start(if validated { launch.validated() } else { launch }), self.pictures.iter());
+        let (mut app, mut pictures) =
+            (start(if validated { launch.validated() } else { launch }), self.pictures.iter());
         for scene in scenes {
             app.run(&format!("scene {scene}"), 2);
             for (step, (orders, frames)) in SCRIPT.into_iter().enumerate() {
                 assert_eq!(app.run(orders, frames)["inactive"], Value::Null);
                 app.run_to_screen();
                 for title in windows(scene) {
-                    display.shows(title, pictures.next().unwrap(), TOLERANCE, &format!("{scene} {group:?} step {step}")).unwrap();
+                    display
+                        .shows(
+                            title,
+                            pictures.next().unwrap(),
+                            TOLERANCE,
+                            &format!("{scene} {group:?} step {step}"),
+                        )
+                        .unwrap();
                 }
             }
         }
@@ -124,7 +190,9 @@ fn it_runs_without_pipelined_rendering() {
 /// Checked twice: by the plugin's own account, and by what `vklink` saw each device run.
 fn the_main_pass_is_shared() {
     let display = Display::new();
-    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).env("VKLINK_TRACE", "1"));
+    let mut app = start(
+        Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).env("VKLINK_TRACE", "1"),
+    );
     for (scene, label, gathers_for) in [
         ("pbr", "main_opaque_pass_3d", None),
         ("msaa", "main_opaque_pass_3d", None),
@@ -138,16 +206,38 @@ fn the_main_pass_is_shared() {
         app.log.clear();
         let passes = app.run("", 4)["passes"].as_object().unwrap().clone();
         assert_eq!(passes[label]["policy"], "Split", "{scene}: {passes:?}");
-        let gathered: Vec<_> = passes.iter().filter(|(_, pass)| pass["gathered"] == true && pass["reason"].is_string()).map(|(label, _)| label.as_str()).collect();
+        let gathered: Vec<_> = passes
+            .iter()
+            .filter(|(_, pass)| pass["gathered"] == true && pass["reason"].is_string())
+            .map(|(label, _)| label.as_str())
+            .collect();
         assert_eq!(gathered, gathers_for.as_slice(), "{scene}");
         // Only a main pass has both colour and depth.
-        let main = app.log.iter().filter(|line| line.contains("vklink: pass") && !line.contains("attachments=1") && !line.contains("draws=0"));
-        let areas: BTreeSet<_> = main.filter_map(|line| Some(line.split_once("pass ")?.1.split_once(" att")?.0)).collect();
-        assert_eq!(areas, BTreeSet::from(["device=0 area=0,0,161,46", "device=1 area=0,46,161,45"]), "{scene}");
+        let main = app.log.iter().filter(|line| {
+            line.contains("vklink: pass")
+                && !line.contains("attachments=1")
+                && !line.contains("draws=0")
+        });
+        let areas: BTreeSet<_> = main
+            .filter_map(|line| Some(line.split_once("pass ")?.1.split_once(" att")?.0))
+            .collect();
+        assert_eq!(
+            areas,
+            BTreeSet::from(["device=0 area=0,0,161,46", "device=1 area=0,46,161,45"]),
+            "{scene}"
+        );
     }
     let passes = &app.run("scene depth-of-field-msaa", 6)["passes"]["main_opaque_pass_3d"];
-    assert!(passes["policy"] == "EveryDevice" && passes["reason"].to_string().contains("multisampled"), "{passes}");
-    for (scene, choice) in [("pbr", "LowestLatency"), ("bloom", "NeighbourEffects"), ("taa", "LowestLatency"), ("split-screen", "SeveralCameras")] {
+    assert!(
+        passes["policy"] == "EveryDevice" && passes["reason"].to_string().contains("multisampled"),
+        "{passes}"
+    );
+    for (scene, choice) in [
+        ("pbr", "LowestLatency"),
+        ("bloom", "NeighbourEffects"),
+        ("taa", "LowestLatency"),
+        ("split-screen", "SeveralCameras"),
+    ] {
         let status = app.run(&format!("scene {scene}; strategy auto"), 8);
         assert!(status["auto"].to_string().contains(choice), "{scene}: {}", status["auto"]);
     }
@@ -162,16 +252,33 @@ fn screenshots_and_read_backs_are_whole() {
         app.run("scene read-back", 4);
         let path = |strategy| folder.path().join(format!("{kind}-{strategy}.png"));
         let strategies = ["split", "alternate", "per-camera"];
-        strategies.iter().for_each(|strategy| _ = app.run(&format!("strategy {strategy}; screenshot {}", path(strategy).display()), 3));
-        let heard: BTreeSet<String> = serde_json::from_value(app.run("scene 2d", 10)["heard"].clone()).unwrap();
+        strategies.iter().for_each(|strategy| {
+            _ = app.run(&format!("strategy {strategy}; screenshot {}", path(strategy).display()), 3)
+        });
+        let heard: BTreeSet<String> =
+            serde_json::from_value(app.run("scene 2d", 10)["heard"].clone()).unwrap();
         app.send("quit");
         assert_eq!(app.exit_code(), 0);
-        (strategies.each_ref().map(|strategy| image::open(path(strategy)).unwrap().to_rgb8()), heard)
+        (
+            strategies.each_ref().map(|strategy| image::open(path(strategy)).unwrap().to_rgb8()),
+            heard,
+        )
     };
     let (stock, group) = (run("stock", Group::Single), run("bevy", Group::Virtual(3, "bridge")));
-    assert!(stock.0.iter().zip(&group.0).all(|(stock, group)| differences(stock, group, TOLERANCE) == 0));
+    assert!(
+        stock
+            .0
+            .iter()
+            .zip(&group.0)
+            .all(|(stock, group)| differences(stock, group, TOLERANCE) == 0)
+    );
     // Thirteen frames are read back. The last few may arrive after their entity is gone.
-    assert!(group.1.intersection(&stock.1).count() >= 8 && group.1.difference(&stock.1).count() <= 2, "{:?} {:?}", stock.1, group.1);
+    assert!(
+        group.1.intersection(&stock.1).count() >= 8 && group.1.difference(&stock.1).count() <= 2,
+        "{:?} {:?}",
+        stock.1,
+        group.1
+    );
 }
 
 fn render_errors_reach_the_games_handler() {
@@ -180,7 +287,10 @@ fn render_errors_reach_the_games_handler() {
     let mut app = launch();
     let before = app.run("camera; ignore-errors; bad-buffer", 6);
     let after = app.run("", 6);
-    assert!(matches!(&after["heard"].as_array().unwrap()[..], [error] if error.to_string().contains("the game's mistake")), "{after}");
+    assert!(
+        matches!(&after["heard"].as_array().unwrap()[..], [error] if error.to_string().contains("the game's mistake")),
+        "{after}"
+    );
     assert!(after["presented"].as_u64() > before["presented"].as_u64());
     app.finish();
 
@@ -192,7 +302,10 @@ fn render_errors_reach_the_games_handler() {
 fn it_stands_aside_and_says_why() {
     let display = Display::new();
     for (launch, why) in [
-        (Launch::puppet("bevy", &display, Group::Single).env("DEVICE_GROUP_DEVICES", ""), "more than one GPU"),
+        (
+            Launch::puppet("bevy", &display, Group::Single).env("DEVICE_GROUP_DEVICES", ""),
+            "more than one GPU",
+        ),
         (Launch::puppet("bevy", &display, Group::Single), "single device"),
         (Launch::puppet("windowless", &display, Group::Virtual(2, "bridge")), "no window"),
     ] {
@@ -202,10 +315,20 @@ fn it_stands_aside_and_says_why() {
             display.next_picture("main", None);
         }
         app.finish();
-        assert_eq!(app.log.iter().filter(|line| line.contains("bevy_device_group") && line.contains(why)).count(), 1, "{}", app.tail());
+        assert_eq!(
+            app.log
+                .iter()
+                .filter(|line| line.contains("bevy_device_group") && line.contains(why))
+                .count(),
+            1,
+            "{}",
+            app.tail()
+        );
     }
 }
 
 fn the_wrong_order_gets_the_fix() {
-    Launch::puppet("wrong-order", &Display::new(), Group::Virtual(2, "bridge")).start().fails_with(&["right after DefaultPlugins"]);
+    Launch::puppet("wrong-order", &Display::new(), Group::Virtual(2, "bridge"))
+        .start()
+        .fails_with(&["right after DefaultPlugins"]);
 }

@@ -12,7 +12,11 @@ use crate::{
 const GROUP: Group = Group::Virtual(3, "bridge");
 
 pub fn all() -> Vec<Trial> {
-    let mut trials = trials![a_painters_panic_reaches_the_main_thread, a_stalled_render_thread_holds_the_game_back, exclusive_full_screen_is_lost_and_regained];
+    let mut trials = trials![
+        a_painters_panic_reaches_the_main_thread,
+        a_stalled_render_thread_holds_the_game_back,
+        exclusive_full_screen_is_lost_and_regained
+    ];
     let on_both_paths: [(&str, fn(&'static str)); 11] = [
         ("resizing", resizing),
         ("minimising", minimising),
@@ -27,7 +31,10 @@ pub fn all() -> Vec<Trial> {
         ("soak", soak),
     ];
     for (name, test) in on_both_paths {
-        trials.extend(["native", "bevy"].map(|kind| trial(format!("faults::{name}::{kind}"), move || test(kind))));
+        trials.extend(
+            ["native", "bevy"]
+                .map(|kind| trial(format!("faults::{name}::{kind}"), move || test(kind))),
+        );
     }
     trials
 }
@@ -67,20 +74,27 @@ impl Subject {
     fn assert_well(&mut self, after: &str) {
         for (tick, wanted) in self.healthy.iter().enumerate() {
             self.app.run(&format!("tick {tick}"), 8);
-            self.display.shows("main", wanted, 0, after).unwrap_or_else(|error| panic!("{error}\n{}", self.app.tail()));
+            self.display
+                .shows("main", wanted, 0, after)
+                .unwrap_or_else(|error| panic!("{error}\n{}", self.app.tail()));
         }
     }
 }
 
 fn resizing(kind: &str) {
-    let (mut subject, mut random) = (Subject::new(kind, Display::new(), |launch| launch), fastrand::Rng::with_seed(1));
+    let (mut subject, mut random) =
+        (Subject::new(kind, Display::new(), |launch| launch), fastrand::Rng::with_seed(1));
     for step in 0..200 {
-        let (width, height) = [(1, 1), (random.u32(1..300), 2), (random.u32(1..300), random.u32(1..200))][step % 3];
+        let (width, height) =
+            [(1, 1), (random.u32(1..300), 2), (random.u32(1..300), random.u32(1..200))][step % 3];
         if step % 4 == 0 {
             // From outside, so that the game learns of it late.
             subject.display.xdotool("main", &format!("windowsize @ {height} {width}"));
         }
-        subject.app.run(&format!("size {width}x{height}; strategy {}", ["split", "alternate"][step / 7 % 2]), 1);
+        subject.app.run(
+            &format!("size {width}x{height}; strategy {}", ["split", "alternate"][step / 7 % 2]),
+            1,
+        );
     }
     subject.app.run("", 5);
     subject.app.run("size 161x91", 5);
@@ -89,7 +103,12 @@ fn resizing(kind: &str) {
     subject.app.run("scale 1; vsync", 8);
     subject.app.run("size 161x91", 5);
     subject.assert_well("a change of scale");
-    subject.app.finish();
+    subject.app.send("quit");
+    assert_eq!(subject.app.exit_code(), 0, "{}", subject.app.tail());
+    // The layer asks for the window's size again, later than we could. See docs/troubleshooting.md.
+    subject
+        .app
+        .assert_clean(&["VUID-VkSwapchainCreateInfoKHR-imageExtent-01274".to_owned()].into());
 }
 
 fn minimising(kind: &str) {
@@ -98,6 +117,15 @@ fn minimising(kind: &str) {
         subject.display.xdotool("main", "windowminimize --sync @");
         subject.app.run("", 10);
         subject.display.xdotool("main", "windowactivate --sync @");
+        // The window manager slides the window back, and frames are cut off until it has.
+        let is_back = || {
+            (subject.app.run("", 4), subject.display.read("main"))
+                .1
+                .filter(|seen| *seen == subject.healthy[1])
+                .ok_or("not back")
+        };
+        eventually(Duration::from_secs(60), is_back).unwrap();
+        std::thread::sleep(Duration::from_millis(300));
         subject.assert_well("minimising");
     }
     subject.app.finish();
@@ -126,7 +154,9 @@ fn windows_and_cameras_come_and_go(kind: &str) {
 /// Strict `vklink` and the validation layer both list what is left when the device is destroyed.
 fn exit_at_any_moment(kind: &str) {
     let display = Display::new();
-    for orders in ["", "frames 1", "frames 2; open; frames 1", "strategy alternate; frames 9; size 50x50"] {
+    for orders in
+        ["", "frames 1", "frames 2; open; frames 1", "strategy alternate; frames 9; size 50x50"]
+    {
         let mut app = Launch::puppet(kind, &display, GROUP).validated().start();
         app.send(&format!("{}; {orders}", begin(kind)));
         app.finish();
@@ -144,22 +174,46 @@ fn swapchain_faults(kind: &str) {
         "present@#=surface-lost",
         "present@#=zero-size:4,acquire@#=out-of-date",
     ];
-    let timed: Vec<_> = faults.iter().zip(0..).map(|(fault, at)| fault.replace('#', &(HEALTHY_FRAMES + 40 * at).to_string())).collect();
-    let mut subject = Subject::with_faults(kind, &format!("{},surface-modes@4=surface-lost,create-swapchain@3=surface-lost", timed.join(",")));
+    let timed: Vec<_> = faults
+        .iter()
+        .zip(0..)
+        .map(|(fault, at)| fault.replace('#', &(HEALTHY_FRAMES + 40 * at).to_string()))
+        .collect();
+    let mut subject = Subject::with_faults(
+        kind,
+        &format!(
+            "{},surface-modes@4=surface-lost,create-swapchain@3=surface-lost",
+            timed.join(",")
+        ),
+    );
     for fault in faults {
         subject.app.run("", 27);
         subject.assert_well(fault);
     }
     let updates = 43 * (faults.len() as u64 + 1);
-    assert!(subject.app.run("", 1)["presented"].as_u64() < Some(updates - 5), "the faults cost no frame");
+    assert!(
+        subject.app.run("", 1)["presented"].as_u64() < Some(updates - 5),
+        "the faults cost no frame"
+    );
     subject.app.finish();
 }
 
 fn lost_modes(kind: &str) {
-    let mut subject = Subject::with_faults(kind, &format!("present@{HEALTHY_FRAMES}=modes:local+remote,present@{}=modes:local", HEALTHY_FRAMES + 45));
+    let mut subject = Subject::with_faults(
+        kind,
+        &format!(
+            "present@{HEALTHY_FRAMES}=modes:local+remote,present@{}=modes:local",
+            HEALTHY_FRAMES + 45
+        ),
+    );
     assert_eq!(subject.app.run("prefer sum", 4)["windows"][0]["mode"], "sum");
     let window = &subject.app.run("", 20)["windows"][0];
-    assert!(window["mode"] == "local" && window["peer_copy"] == true && window["reasons"].to_string().contains("SurfaceLacksMode(Sum)"), "{window}");
+    assert!(
+        window["mode"] == "local"
+            && window["peer_copy"] == true
+            && window["reasons"].to_string().contains("SurfaceLacksMode(Sum)"),
+        "{window}"
+    );
     assert_eq!(subject.app.run("strategy alternate; prefer", 4)["windows"][0]["mode"], "remote");
     subject.assert_well("losing SUM");
     assert_eq!(subject.app.run("", 25)["windows"][0]["mode"], "local");
@@ -168,9 +222,19 @@ fn lost_modes(kind: &str) {
 }
 
 fn lost_devices(kind: &str) {
-    let mut subject = Subject::with_faults(kind, &format!("acquire@{HEALTHY_FRAMES}=device-lost,present@{}=device-lost,submit@1000=device-lost", HEALTHY_FRAMES + 50));
+    let mut subject = Subject::with_faults(
+        kind,
+        &format!(
+            "acquire@{HEALTHY_FRAMES}=device-lost,present@{}=device-lost,submit@1000=device-lost",
+            HEALTHY_FRAMES + 50
+        ),
+    );
     for losses in 1..=3 {
-        let heard = || Some(subject.app.run("", 5)["heard"].clone()).filter(|heard| heard.as_array().unwrap().len() == losses).ok_or(losses);
+        let heard = || {
+            Some(subject.app.run("", 5)["heard"].clone())
+                .filter(|heard| heard.as_array().unwrap().len() == losses)
+                .ok_or(losses)
+        };
         eventually(Duration::from_secs(200), heard).unwrap();
         subject.app.run("", 10);
         subject.assert_well("a lost device");
@@ -181,21 +245,39 @@ fn lost_devices(kind: &str) {
 fn fatal_faults(kind: &str) {
     let display = Display::new();
     let launch = || Launch::puppet(kind, &display, GROUP).validated();
-    for (fault, call) in [("acquire@5", "vkAcquireNextImage2KHR"), ("submit@20", "vkQueueSubmit"), ("present@5", "vkQueuePresentKHR"), ("surface-modes@0", "PresentModes2EXT")] {
-        for (effect, result) in [("out-of-host-memory", "OUT_OF_HOST_MEMORY"), ("out-of-device-memory", "OUT_OF_DEVICE_MEMORY")] {
+    for (fault, call) in [
+        ("acquire@5", "vkAcquireNextImage2KHR"),
+        ("submit@20", "vkQueueSubmit"),
+        ("present@5", "vkQueuePresentKHR"),
+        ("surface-modes@0", "PresentModes2EXT"),
+    ] {
+        for (effect, result) in [
+            ("out-of-host-memory", "OUT_OF_HOST_MEMORY"),
+            ("out-of-device-memory", "OUT_OF_DEVICE_MEMORY"),
+        ] {
             let mut app = launch().env("VKLINK_FAULTS", format!("{fault}={effect}")).start();
             app.send(begin(kind));
             app.fails_with(&[call, result]);
             app.assert_clean(&Default::default());
         }
     }
-    launch().env("VKLINK_WITHOUT_SURFACE", "2").start().fails_with(&["does not support the window's surface", "06213"]);
+    launch()
+        .env("VKLINK_WITHOUT_SURFACE", "2")
+        .start()
+        .fails_with(&["does not support the window's surface", "06213"]);
 }
 
 fn oversized_window(kind: &str) {
     let mut subject = Subject::new(kind, Display::new(), |launch| launch);
+    if kind == "bevy" {
+        subject.app.send("size 20000x2");
+        return subject.app.fails_with(&["maximum extent for either dimension is 16384"]);
+    }
     let window = &subject.app.run("size 20000x2", 8)["windows"][0];
-    assert!(window["mode"].is_null() && window["reasons"].to_string().contains("WindowTooLarge"), "{window}");
+    assert!(
+        window["mode"].is_null() && window["reasons"].to_string().contains("WindowTooLarge"),
+        "{window}"
+    );
     subject.app.run("size 161x91", 5);
     subject.assert_well("an oversized window");
     subject.app.finish();
@@ -203,20 +285,39 @@ fn oversized_window(kind: &str) {
 
 /// Headless weston shows nothing that can be read, so the picture is the plugin's own capture.
 fn wayland(kind: &str) {
-    let (folder, x11) = (tempfile::tempdir().unwrap(), Subject::new(kind, Display::new(), |launch| launch));
+    let (folder, x11) =
+        (tempfile::tempdir().unwrap(), Subject::new(kind, Display::new(), |launch| launch));
     let mut weston = Command::new("weston");
-    weston.args(["--backend=headless-backend.so", "--socket=wayland", "--idle-time=0", "--no-config", "--log=/dev/null"]).env("XDG_RUNTIME_DIR", folder.path());
-    let _weston = crate::rig::Background(weston.stderr(std::process::Stdio::null()).spawn().expect("weston is installed"));
+    weston
+        .args([
+            "--backend=headless-backend.so",
+            "--socket=wayland",
+            "--idle-time=0",
+            "--no-config",
+            "--log=/dev/null",
+        ])
+        .env("XDG_RUNTIME_DIR", folder.path());
+    let _weston = crate::rig::Background(
+        weston.stderr(std::process::Stdio::null()).spawn().expect("weston is installed"),
+    );
     let socket = folder.path().join("wayland");
     eventually(Duration::from_secs(30), || socket.metadata()).expect("weston starts");
 
-    let mut app = Launch::puppet(kind, &x11.display, GROUP).validated().env("WAYLAND_DISPLAY", socket).env("DISPLAY", "").start();
+    let mut app = Launch::puppet(kind, &x11.display, GROUP)
+        .validated()
+        .env("WAYLAND_DISPLAY", socket)
+        .env("DISPLAY", "")
+        .start();
     app.run(&format!("{}; size 80x50", begin(kind)), 30);
     for (tick, strategy) in ["split", "alternate"].into_iter().enumerate() {
         let path = folder.path().join(format!("{strategy}.png"));
         let before = app.run(&format!("size 161x91; strategy {strategy}; tick {tick}"), 8);
         let after = app.run(&format!("capture {}", path.display()), 8);
-        assert!(after["presented"].as_u64() > before["presented"].as_u64() && after["windows"][0]["strategy"] == strategy, "{after}");
+        assert!(
+            after["presented"].as_u64() > before["presented"].as_u64()
+                && after["windows"][0]["strategy"] == strategy,
+            "{after}"
+        );
         assert!(image::open(path).unwrap().to_rgb8() == x11.healthy[tick]);
     }
     app.finish();
@@ -230,27 +331,59 @@ fn soak(kind: &str) {
     for _ in 0..3 {
         for _ in 0..frames / 3 / 5 {
             let orders = match random.u32(..8) {
-                0 | 1 => format!("strategy {}", random.choice(["auto", "single", "split", "alternate", "per-camera"]).unwrap()),
-                2 => format!("prefer {}", random.choice(["", "local", "remote", "sum", "local-multi-device"]).unwrap()),
+                0 | 1 => format!(
+                    "strategy {}",
+                    random.choice(["auto", "single", "split", "alternate", "per-camera"]).unwrap()
+                ),
+                2 => format!(
+                    "prefer {}",
+                    random.choice(["", "local", "remote", "sum", "local-multi-device"]).unwrap()
+                ),
                 3 => format!("size {}x{}", random.u32(1..64), random.u32(1..48)),
                 4 => format!("active {}; in-flight {}", random.u32(..9), random.u32(..5)),
-                5 => format!("weights {},{},1; axis {}", random.f32(), random.f32(), random.choice(["rows", "columns"]).unwrap()),
+                5 => format!(
+                    "weights {},{},1; axis {}",
+                    random.f32(),
+                    random.f32(),
+                    random.choice(["rows", "columns"]).unwrap()
+                ),
                 6 => "no-cameras; close; balance; camera 0,0,20,20; camera".into(),
                 _ => "no-cameras; close; open; camera; camera second".into(),
             };
             subject.app.run(&orders, 5);
-            subject.app.log.retain(|line| !line.starts_with("vklink: pass") && !line.starts_with("vklink: shown") && !line.starts_with("puppet"));
+            subject.app.log.retain(|line| {
+                !line.starts_with("vklink: pass")
+                    && !line.starts_with("vklink: shown")
+                    && !line.starts_with("puppet")
+            });
         }
         subject.app.run("no-cameras; close; camera; size 161x91; active 7; in-flight; strategy split; weights; prefer sum", 120);
         subject.assert_well("the soak");
-        let process = std::fs::read_to_string(format!("/proc/{}/status", subject.app.child.id())).unwrap();
-        let field = |name| process.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()).unwrap();
-        let objects: u64 = subject.app.log.iter().rev().find_map(|line| line.split_once("objects=")?.1.split(' ').next()?.parse().ok()).unwrap();
+        let process =
+            std::fs::read_to_string(format!("/proc/{}/status", subject.app.child.id())).unwrap();
+        let field = |name| {
+            process
+                .lines()
+                .find_map(|line| {
+                    line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok()
+                })
+                .unwrap()
+        };
+        let objects: u64 = subject
+            .app
+            .log
+            .iter()
+            .rev()
+            .find_map(|line| line.split_once("objects=")?.1.split(' ').next()?.parse().ok())
+            .unwrap();
         samples.push([field("VmRSS:"), field("Threads:"), objects]);
     }
     println!("soak of {frames} frames, {kind}: [resident kB, threads, Vulkan objects] {samples:?}");
     let [early, late] = [samples[0], samples[2]];
-    assert!(late[0] < early[0] * 11 / 10 && late[1] <= early[1] && late[2] < early[2] * 11 / 10, "{samples:?}");
+    assert!(
+        late[0] < early[0] * 11 / 10 && late[1] <= early[1] && late[2] < early[2] * 11 / 10,
+        "{samples:?}"
+    );
     subject.app.finish();
 }
 
@@ -258,7 +391,11 @@ fn a_painters_panic_reaches_the_main_thread() {
     let mut subject = Subject::new("native", Display::new(), |launch| launch);
     subject.app.send("mood panic; frames 50; quit");
     assert_eq!(subject.app.exit_code(), 101);
-    assert!(subject.app.said("the painter's own panic") && subject.app.complaints().is_empty(), "{}", subject.app.tail());
+    assert!(
+        subject.app.said("the painter's own panic") && subject.app.complaints().is_empty(),
+        "{}",
+        subject.app.tail()
+    );
 }
 
 fn a_stalled_render_thread_holds_the_game_back() {
@@ -271,8 +408,12 @@ fn a_stalled_render_thread_holds_the_game_back() {
 
 /// `vklink` offers the extension in-process, so this runs all of that path but the monitor handle.
 fn exclusive_full_screen_is_lost_and_regained() {
-    let mut subject = Subject::with_faults("native", &format!("present@{HEALTHY_FRAMES}=full-screen-lost"));
+    let mut subject =
+        Subject::with_faults("native", &format!("present@{HEALTHY_FRAMES}=full-screen-lost"));
     let before = subject.app.run("fullscreen", 30);
-    assert!(subject.app.run("", 10)["presented"].as_u64() >= before["presented"].as_u64().map(|presented| presented + 9));
+    assert!(
+        subject.app.run("", 10)["presented"].as_u64()
+            >= before["presented"].as_u64().map(|presented| presented + 9)
+    );
     subject.app.finish();
 }

@@ -34,8 +34,16 @@ pub fn all() -> Vec<Trial> {
         variables_are_obeyed_or_rejected,
         no_driver_says_what_to_install,
     ];
-    let groups = [2, 3, 4].into_iter().flat_map(|count| TOPOLOGIES.into_iter().flat_map(move |topology| [Group::Virtual(count, topology), Group::Launched(count, topology)]));
-    trials.extend(groups.chain([Group::Linked, Group::Virtual(8, "bridge")]).map(|group| trial(format!("native::matrix::{group:?}"), move || matrix(group))));
+    let groups = [2, 3, 4].into_iter().flat_map(|count| {
+        TOPOLOGIES.into_iter().flat_map(move |topology| {
+            [Group::Virtual(count, topology), Group::Launched(count, topology)]
+        })
+    });
+    trials.extend(
+        groups
+            .chain([Group::Linked, Group::Virtual(8, "bridge")])
+            .map(|group| trial(format!("native::matrix::{group:?}"), move || matrix(group))),
+    );
     trials
 }
 
@@ -68,16 +76,30 @@ fn matrix(group: Group) {
     let display = Display::new();
     let mut app = Launch::puppet("native", &display, group).validated().start();
     for (layout, single) in LAYOUTS.iter().zip(&*SINGLE) {
-        let offered = lay_out(&mut app, &format!("{layout}; prefer"))["windows"][0]["offered"].clone();
-        for (turn, mode) in offered.as_array().unwrap().iter().map(|mode| mode.as_str().unwrap()).enumerate() {
+        let offered =
+            lay_out(&mut app, &format!("{layout}; prefer"))["windows"][0]["offered"].clone();
+        for (turn, mode) in
+            offered.as_array().unwrap().iter().map(|mode| mode.as_str().unwrap()).enumerate()
+        {
             for strategy in STRATEGIES {
                 let mut status = Value::Null;
                 for (tick, wanted) in single.iter().enumerate() {
                     let axis = ["rows", "columns"][(turn + tick / 3) % 2];
                     status = app.run(&format!("strategy {strategy}; require {mode}; axis {axis}; weights {},2,3,1,1,1,1,1; tick {tick}", tick + 1), 1);
-                    display.shows("main", wanted, 0, &format!("{group:?} {layout:.11} {strategy} {mode} {tick}")).unwrap();
+                    display
+                        .shows(
+                            "main",
+                            wanted,
+                            0,
+                            &format!("{group:?} {layout:.11} {strategy} {mode} {tick}"),
+                        )
+                        .unwrap();
                 }
-                assert_eq!((&status["windows"][0]["strategy"], &status["windows"][0]["mode"]), (&strategy.into(), &mode.into()), "{status}");
+                assert_eq!(
+                    (&status["windows"][0]["strategy"], &status["windows"][0]["mode"]),
+                    (&strategy.into(), &mode.into()),
+                    "{status}"
+                );
             }
         }
     }
@@ -93,7 +115,9 @@ fn matrix(group: Group) {
 /// Each device's colour in each of the areas that the status lists.
 fn planned_colours(status: &Value) -> Picture {
     let mut picture = Picture::new(161, 91);
-    for [device, left, top, right, bottom] in serde_json::from_value::<Vec<[u32; 5]>>(status["areas"].clone()).unwrap() {
+    for [device, left, top, right, bottom] in
+        serde_json::from_value::<Vec<[u32; 5]>>(status["areas"].clone()).unwrap()
+    {
         let colour = image::Rgb([0, 1, 2].map(|bit| ((device + 1) >> bit & 1) as u8 * 255));
         (left..right).for_each(|x| (top..bottom).for_each(|y| picture.put_pixel(x, y, colour)));
     }
@@ -101,16 +125,38 @@ fn planned_colours(status: &Value) -> Picture {
 }
 
 fn each_device_draws_where_the_plan_says() {
-    for (count, topology) in [2, 3, 4].into_iter().flat_map(|count| TOPOLOGIES.map(|topology| (count, topology))) {
+    for (count, topology) in
+        [2, 3, 4].into_iter().flat_map(|count| TOPOLOGIES.map(|topology| (count, topology)))
+    {
         let display = Display::new();
         let mut app = Launch::puppet("native", &display, Group::Virtual(count, topology)).start();
         let offered = app.run("mood devices; weights; camera", 4)["windows"][0]["offered"].clone();
         for mode in offered.as_array().unwrap().iter().map(|mode| mode.as_str().unwrap()) {
-            let quarters = "camera 0,0,80,45; camera 80,0,81,45; camera 0,45,80,46; camera 80,45,81,46";
-            for orders in ["strategy split; axis rows; camera".into(), "strategy split; axis columns; camera".into(), format!("strategy per-camera; {quarters}")] {
-                let wanted = planned_colours(&app.run(&format!("no-cameras; require {mode}; {orders}"), 4));
-                assert_eq!(wanted.pixels().map(|pixel| pixel.0).collect::<std::collections::BTreeSet<_>>().len(), count as usize);
-                display.shows("main", &wanted, 0, &format!("colours {count} {topology} {mode} {orders:.28}")).unwrap();
+            let quarters =
+                "camera 0,0,80,45; camera 80,0,81,45; camera 0,45,80,46; camera 80,45,81,46";
+            for orders in [
+                "strategy split; axis rows; camera".into(),
+                "strategy split; axis columns; camera".into(),
+                format!("strategy per-camera; {quarters}"),
+            ] {
+                let wanted =
+                    planned_colours(&app.run(&format!("no-cameras; require {mode}; {orders}"), 4));
+                assert_eq!(
+                    wanted
+                        .pixels()
+                        .map(|pixel| pixel.0)
+                        .collect::<std::collections::BTreeSet<_>>()
+                        .len(),
+                    count as usize
+                );
+                display
+                    .shows(
+                        "main",
+                        &wanted,
+                        0,
+                        &format!("colours {count} {topology} {mode} {orders:.28}"),
+                    )
+                    .unwrap();
             }
             app.run("no-cameras; camera; strategy alternate", 1);
             let mut shown = vec![eventually_flat(&display, None)];
@@ -127,19 +173,32 @@ fn each_device_draws_where_the_plan_says() {
 /// The device whose colour fills the window, once that is not `last`.
 fn eventually_flat(display: &Display, last: Option<u32>) -> u32 {
     let device = || {
-        let picture = display.read("main").filter(|picture| picture.pixels().all(|pixel| *pixel == picture[(0, 0)]))?;
-        (0..3).map(|bit| u32::from(picture[(0, 0)][bit] == 255) << bit).sum::<u32>().checked_sub(1).filter(|&device| Some(device) != last)
+        let picture = display
+            .read("main")
+            .filter(|picture| picture.pixels().all(|pixel| *pixel == picture[(0, 0)]))?;
+        (0..3)
+            .map(|bit| u32::from(picture[(0, 0)][bit] == 255) << bit)
+            .sum::<u32>()
+            .checked_sub(1)
+            .filter(|&device| Some(device) != last)
     };
-    crate::rig::eventually(std::time::Duration::from_secs(30), || device().ok_or("no device fills the window")).unwrap()
+    crate::rig::eventually(std::time::Duration::from_secs(30), || {
+        device().ok_or("no device fills the window")
+    })
+    .unwrap()
 }
 
 fn weights_and_affinity_set_the_areas() {
     let display = Display::new();
-    let mut app = Launch::puppet("native", &display, Group::Virtual(3, "bridge")).validated().start();
+    let mut app =
+        Launch::puppet("native", &display, Group::Virtual(3, "bridge")).validated().start();
     for (orders, areas) in [
         ("camera; strategy split; weights 1,0,6", "[[0,0,0,161,13],[2,0,13,161,91]]"),
         ("weights; active 6; axis columns", "[[1,0,0,81,91],[2,81,0,161,91]]"),
-        ("active 7; strategy per-camera; no-cameras; camera 0,0,80,91 on=4; camera 80,0,81,91 on=1", "[[2,0,0,80,91],[0,80,0,161,91]]"),
+        (
+            "active 7; strategy per-camera; no-cameras; camera 0,0,80,91 on=4; camera 80,0,81,91 on=1",
+            "[[2,0,0,80,91],[0,80,0,161,91]]",
+        ),
     ] {
         let status = app.run(&format!("mood devices; {orders}"), 4);
         assert_eq!(status["areas"].to_string(), areas);
@@ -150,10 +209,20 @@ fn weights_and_affinity_set_the_areas() {
 
 fn several_windows_each_get_their_mask() {
     let display = Display::new();
-    let mut app = Launch::puppet("native", &display, Group::Launched(2, "wall")).validated().env("VKLINK_TRACE", "1").start();
-    app.run("mood devices; strategy per-camera; prefer local; open; camera on=1; camera second on=2", 8);
-    display.shows("main", &Picture::from_pixel(161, 91, [255, 0, 0].into()), 0, "first window").unwrap();
-    display.shows("second", &Picture::from_pixel(161, 91, [0, 255, 0].into()), 0, "second window").unwrap();
+    let mut app = Launch::puppet("native", &display, Group::Launched(2, "wall"))
+        .validated()
+        .env("VKLINK_TRACE", "1")
+        .start();
+    app.run(
+        "mood devices; strategy per-camera; prefer local; open; camera on=1; camera second on=2",
+        8,
+    );
+    display
+        .shows("main", &Picture::from_pixel(161, 91, [255, 0, 0].into()), 0, "first window")
+        .unwrap();
+    display
+        .shows("second", &Picture::from_pixel(161, 91, [0, 255, 0].into()), 0, "second window")
+        .unwrap();
     app.finish();
     assert!(app.said("shown mode=LOCAL mask=0b1 ") && app.said("shown mode=LOCAL mask=0b10 "));
 }
@@ -175,7 +244,12 @@ fn unusable_requests_fall_back_or_are_refused() {
     .enumerate()
     {
         let window = &app.run(&format!("{orders}; tick {}", tick % 5), 4)["windows"][0];
-        assert!(window["strategy"] == strategy && window["mode"] == "local" && window["reasons"].to_string().contains(reason), "{orders}: {window}");
+        assert!(
+            window["strategy"] == strategy
+                && window["mode"] == "local"
+                && window["reasons"].to_string().contains(reason),
+            "{orders}: {window}"
+        );
         display.shows("main", &SINGLE[0][tick % 5], 0, orders).unwrap();
     }
     app.finish();
@@ -184,7 +258,9 @@ fn unusable_requests_fall_back_or_are_refused() {
 /// Only the direction is checked here, because it rests on time. The benchmark gives the figures.
 fn the_lines_follow_the_load_and_the_picture_holds() {
     let display = Display::new();
-    let mut app = Launch::puppet("native", &display, Group::Virtual(2, "bridge")).env("VKLINK_SLOW", "1:8").start();
+    let mut app = Launch::puppet("native", &display, Group::Virtual(2, "bridge"))
+        .env("VKLINK_SLOW", "1:8")
+        .start();
     let mut pictures = Vec::new();
     for tick in 0..2 {
         app.run(&format!("no-cameras; camera; mood uneven; strategy single; tick {tick}"), 6);
@@ -204,15 +280,25 @@ fn timings_are_published_and_traced() {
     let (display, folder) = (Display::new(), tempfile::tempdir().unwrap());
     for kind in ["native", "bevy"] {
         let path = folder.path().join(kind);
-        let mut app = Launch::puppet(kind, &display, Group::Virtual(2, "peer")).env("DEVICE_GROUP_TRACE", &path).start();
+        let mut app = Launch::puppet(kind, &display, Group::Virtual(2, "peer"))
+            .env("DEVICE_GROUP_TRACE", &path)
+            .start();
         let timings = &app.run("camera; strategy split", 30)["timings"];
         for name in ["gpu_time/0", "gpu_time/1", "gather_time", "present_interval"] {
-            assert!(timings[format!("device_group/{name}")].as_f64().is_some_and(|time| time > 0.0), "{kind} {name}: {timings}");
+            assert!(
+                timings[format!("device_group/{name}")].as_f64().is_some_and(|time| time > 0.0),
+                "{kind} {name}: {timings}"
+            );
         }
         app.finish();
         let events: Vec<Value> = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
         for (device, name) in [(0, "render"), (1, "render"), (1, "gather"), (0, "present")] {
-            assert!(events.iter().any(|event| event["tid"] == device && event["name"] == name && event["dur"].as_f64() > Some(0.0)), "{kind} {device} {name}");
+            assert!(
+                events.iter().any(|event| event["tid"] == device
+                    && event["name"] == name
+                    && event["dur"].as_f64() > Some(0.0)),
+                "{kind} {device} {name}"
+            );
         }
     }
 }
@@ -220,19 +306,31 @@ fn timings_are_published_and_traced() {
 fn variables_are_obeyed_or_rejected() {
     let display = Display::new();
     let launch = |kind| Launch::puppet(kind, &display, Group::Virtual(2, "bridge"));
-    let mut app = launch("native").env("DEVICE_GROUP_STRATEGY", " Per_Camera ").env("DEVICE_GROUP_PRESENT", "REMOTE").start();
+    let mut app = launch("native")
+        .env("DEVICE_GROUP_STRATEGY", " Per_Camera ")
+        .env("DEVICE_GROUP_PRESENT", "REMOTE")
+        .start();
     app.run("camera", 4);
     app.finish();
     assert!(app.said("devices=2 source=virtual strategy=per-camera mode=remote"), "{}", app.tail());
     for kind in ["native", "bevy"] {
-        launch(kind).env("DEVICE_GROUP_DEVICES", "virtual:9").start().fails_with(&["DEVICE_GROUP_DEVICES", "1 to 8"]);
-        launch(kind).env("DEVICE_GROUP_DEVICES", "linked").start().fails_with(&["could not be built"]);
+        launch(kind)
+            .env("DEVICE_GROUP_DEVICES", "virtual:9")
+            .start()
+            .fails_with(&["DEVICE_GROUP_DEVICES", "1 to 8"]);
+        launch(kind)
+            .env("DEVICE_GROUP_DEVICES", "linked")
+            .start()
+            .fails_with(&["could not be built"]);
     }
 }
 
 fn no_driver_says_what_to_install() {
     let display = Display::new();
     for group in [Group::Single, Group::Virtual(2, "bridge")] {
-        Launch::puppet("native", &display, group).env("VK_ICD_FILENAMES", "/nonexistent.json").start().fails_with(&["mesa-vulkan-drivers"]);
+        Launch::puppet("native", &display, group)
+            .env("VK_ICD_FILENAMES", "/nonexistent.json")
+            .start()
+            .fails_with(&["mesa-vulkan-drivers"]);
     }
 }

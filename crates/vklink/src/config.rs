@@ -104,9 +104,11 @@ impl Config {
                 c.present_masks = Some(list(v).map(number).collect::<Option<_>>()?);
                 Some(())
             }),
-            ("VKLINK_PRESENT_MODES", "local, remote, sum or local-multi-device, joined by +", |c, v| {
-                modes(v).map(|modes| c.present_modes = Some(modes))
-            }),
+            (
+                "VKLINK_PRESENT_MODES",
+                "local, remote, sum or local-multi-device, joined by +",
+                |c, v| modes(v).map(|modes| c.present_modes = Some(modes)),
+            ),
             ("VKLINK_SLOW", "DEVICE:FACTOR pairs, such as 1:2.5", |c, v| {
                 per_device(v, &mut c.slowdown, |factor| factor.parse().ok())
             }),
@@ -145,7 +147,10 @@ impl Config {
         let fits = |(device, &mask): (usize, &u32)| {
             mask == 0 || (mask >> count == 0 && mask & (1 << device) != 0)
         };
-        if masks.len() != count || !masks.iter().enumerate().all(fits) || masks.iter().all(|&m| m == 0) {
+        if masks.len() != count
+            || !masks.iter().enumerate().all(fits)
+            || masks.iter().all(|&m| m == 0)
+        {
             return Err(bad(
                 "the present mask list",
                 &format!("{masks:?}"),
@@ -234,7 +239,10 @@ mod tests {
     fn variables_set_their_fields() {
         assert_eq!(with("VKLINK_SLOW", " 1:2.5 ").unwrap().slowdown[..2], [1.0, 2.5]);
         assert_eq!(with("VKLINK_PRESENT_MASKS", "0, 0b11").unwrap().masks(2), [0, 3]);
-        assert_eq!(with("VKLINK_PRESENT_MODES", "Local+SUM").unwrap().modes(), Modes::LOCAL | Modes::SUM);
+        assert_eq!(
+            with("VKLINK_PRESENT_MODES", "Local+SUM").unwrap().modes(),
+            Modes::LOCAL | Modes::SUM
+        );
         assert_eq!(with("VKLINK_STRICT", "").unwrap(), Config::new(Devices::Virtual(2)));
     }
 

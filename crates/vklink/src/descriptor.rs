@@ -57,7 +57,9 @@ pub(crate) fn takes_sampler(kind: Type) -> bool {
 }
 
 unsafe fn fixed_samplers(info: &vk::DescriptorSetLayoutCreateInfo) -> FixedSamplers {
-    let fixed = |b: &&vk::DescriptorSetLayoutBinding| takes_sampler(b.descriptor_type) && !b.p_immutable_samplers.is_null();
+    let fixed = |b: &&vk::DescriptorSetLayoutBinding| {
+        takes_sampler(b.descriptor_type) && !b.p_immutable_samplers.is_null()
+    };
     slice(info.p_bindings, info.binding_count).iter().filter(fixed).map(|b| b.binding).collect()
 }
 
@@ -67,13 +69,19 @@ unsafe fn release_sets(pool: vk::DescriptorPool) {
     }
 }
 
-unsafe fn allocate(device: &Device, info: &vk::DescriptorSetAllocateInfo, out: *mut vk::DescriptorSet) -> VkResult<()> {
+unsafe fn allocate(
+    device: &Device,
+    info: &vk::DescriptorSetAllocateInfo,
+    out: *mut vk::DescriptorSet,
+) -> VkResult<()> {
     let layouts = slice(info.p_set_layouts, info.descriptor_set_count);
     out.write_bytes(0, layouts.len());
     // Identical pools with one history run out together, on device 0, so nothing needs undoing.
     let mut below = vec![[0; MAX_DEVICES]; layouts.len()];
     device.each(|driver, to| {
-        for (handles, set) in below.iter_mut().zip(driver.allocate_descriptor_sets(&to.value(*info))?) {
+        for (handles, set) in
+            below.iter_mut().zip(driver.allocate_descriptor_sets(&to.value(*info))?)
+        {
             handles[to.device] = set.as_raw();
         }
         Ok(())
@@ -97,7 +105,10 @@ enum Source {
 fn source(kind: Type) -> Source {
     match kind {
         Type::UNIFORM_TEXEL_BUFFER | Type::STORAGE_TEXEL_BUFFER => Source::TexelBuffer,
-        Type::UNIFORM_BUFFER | Type::STORAGE_BUFFER | Type::UNIFORM_BUFFER_DYNAMIC | Type::STORAGE_BUFFER_DYNAMIC => Source::Buffer,
+        Type::UNIFORM_BUFFER
+        | Type::STORAGE_BUFFER
+        | Type::UNIFORM_BUFFER_DYNAMIC
+        | Type::STORAGE_BUFFER_DYNAMIC => Source::Buffer,
         Type::INLINE_UNIFORM_BLOCK => Source::Inline,
         _ => Source::Image,
     }
@@ -108,15 +119,23 @@ impl Lower for vk::WriteDescriptorSet<'_> {
         let (kind, count) = (self.descriptor_type, self.descriptor_count);
         match source(kind) {
             Source::Buffer => self.p_buffer_info = to.array(self.p_buffer_info, count),
-            Source::TexelBuffer => self.p_texel_buffer_view = to.array(self.p_texel_buffer_view, count),
+            Source::TexelBuffer => {
+                self.p_texel_buffer_view = to.array(self.p_texel_buffer_view, count)
+            }
             Source::Inline => {}
             Source::Image => {
-                let sampled = takes_sampler(kind) && !self.dst_set.data().contains(&self.dst_binding);
-                let lowered = slice(self.p_image_info, count).iter().map(|info| vk::DescriptorImageInfo {
-                    sampler: if sampled { to.value(info.sampler) } else { vk::Sampler::null() },
-                    image_view: if kind == Type::SAMPLER { vk::ImageView::null() } else { to.value(info.image_view) },
-                    image_layout: info.image_layout,
-                });
+                let sampled =
+                    takes_sampler(kind) && !self.dst_set.data().contains(&self.dst_binding);
+                let lowered =
+                    slice(self.p_image_info, count).iter().map(|info| vk::DescriptorImageInfo {
+                        sampler: if sampled { to.value(info.sampler) } else { vk::Sampler::null() },
+                        image_view: if kind == Type::SAMPLER {
+                            vk::ImageView::null()
+                        } else {
+                            to.value(info.image_view)
+                        },
+                        image_layout: info.image_layout,
+                    });
                 self.p_image_info = to.arena.alloc_slice_fill_iter(lowered).as_ptr();
             }
         }
@@ -124,18 +143,32 @@ impl Lower for vk::WriteDescriptorSet<'_> {
     }
 }
 
-unsafe fn update(device: &Device, writes: &[vk::WriteDescriptorSet], copies: &[vk::CopyDescriptorSet]) {
+unsafe fn update(
+    device: &Device,
+    writes: &[vk::WriteDescriptorSet],
+    copies: &[vk::CopyDescriptorSet],
+) {
     let (write_count, copy_count) = (writes.len() as u32, copies.len() as u32);
     let _ = device.each(|below, to| {
-        let (writes, copies) = (to.array(writes.as_ptr(), write_count), to.array(copies.as_ptr(), copy_count));
+        let (writes, copies) =
+            (to.array(writes.as_ptr(), write_count), to.array(copies.as_ptr(), copy_count));
         below.update_descriptor_sets(slice(writes, write_count), slice(copies, copy_count));
         Ok(())
     });
 }
 
 /// A template is unpacked into ordinary writes, so its handles are lowered like any others.
-unsafe fn update_with_template(device: &Device, set: vk::DescriptorSet, template: &Template, data: *const c_void) {
-    unsafe fn gather<T>(arena: &bumpalo::Bump, entry: &vk::DescriptorUpdateTemplateEntry, first: *const c_void) -> *const T {
+unsafe fn update_with_template(
+    device: &Device,
+    set: vk::DescriptorSet,
+    template: &Template,
+    data: *const c_void,
+) {
+    unsafe fn gather<T>(
+        arena: &bumpalo::Bump,
+        entry: &vk::DescriptorUpdateTemplateEntry,
+        first: *const c_void,
+    ) -> *const T {
         let read = |index| first.byte_add(index * entry.stride).cast::<T>().read_unaligned();
         arena.alloc_slice_fill_with(entry.descriptor_count as usize, read).as_ptr()
     }
@@ -153,7 +186,8 @@ unsafe fn update_with_template(device: &Device, set: vk::DescriptorSet, template
             Source::Buffer => write.p_buffer_info = gather(&arena, entry, first),
             Source::TexelBuffer => write.p_texel_buffer_view = gather(&arena, entry, first),
             Source::Inline => {
-                let block = vk::WriteDescriptorSetInlineUniformBlock::default().data(slice(first.cast(), entry.descriptor_count));
+                let block = vk::WriteDescriptorSetInlineUniformBlock::default()
+                    .data(slice(first.cast(), entry.descriptor_count));
                 write.p_next = std::ptr::from_ref(arena.alloc(block)).cast();
             }
         }

@@ -45,7 +45,11 @@ commands! { commands:
     PFN_vkGetDeviceQueue2(device, _info, out) => *out = device.data().queue();
 }
 
-pub(crate) unsafe fn create(gpu: vk::PhysicalDevice, info: &vk::DeviceCreateInfo, out: *mut vk::Device) -> VkResult<()> {
+pub(crate) unsafe fn create(
+    gpu: vk::PhysicalDevice,
+    info: &vk::DeviceCreateInfo,
+    out: *mut vk::Device,
+) -> VkResult<()> {
     let instance = gpu.data().instance.clone();
     let shared = &instance.shared;
     let listed = chain::find::<vk::DeviceGroupDeviceCreateInfo>(info.p_next)
@@ -54,10 +58,22 @@ pub(crate) unsafe fn create(gpu: vk::PhysicalDevice, info: &vk::DeviceCreateInfo
         .unwrap_or(std::slice::from_ref(&gpu));
     let unique = (0..listed.len()).all(|i| !listed[..i].contains(&listed[i]));
     let one_group = listed.iter().all(|other| Arc::ptr_eq(&other.data().instance, &instance));
-    if !(require!(shared, unique, "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00375", "a physical device is listed twice")
-        && require!(shared, one_group, "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00376", "the devices are not of one group")
-        && require!(shared, listed.contains(&gpu), "VUID-VkDeviceGroupDeviceCreateInfo-physicalDeviceCount-00377", "physicalDevice is not in the list"))
-    {
+    if !(require!(
+        shared,
+        unique,
+        "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00375",
+        "a physical device is listed twice"
+    ) && require!(
+        shared,
+        one_group,
+        "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00376",
+        "the devices are not of one group"
+    ) && require!(
+        shared,
+        listed.contains(&gpu),
+        "VUID-VkDeviceGroupDeviceCreateInfo-physicalDeviceCount-00377",
+        "physicalDevice is not in the list"
+    )) {
         return Err(vk::Result::ERROR_INITIALIZATION_FAILED);
     }
     if extensions::asks_for_hidden_feature(info) {
@@ -68,18 +84,26 @@ pub(crate) unsafe fn create(gpu: vk::PhysicalDevice, info: &vk::DeviceCreateInfo
     if !asked.iter().all(|name| extensions::has(&gpu.data().gpu().device_extensions, name)) {
         return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
     }
-    let passed = asked.iter().copied().filter(|&name| name != ash::ext::full_screen_exclusive::NAME);
-    let passed: Vec<_> = passed.chain([ash::ext::external_memory_host::NAME]).map(CStr::as_ptr).collect();
+    let passed =
+        asked.iter().copied().filter(|&name| name != ash::ext::full_screen_exclusive::NAME);
+    let passed: Vec<_> =
+        passed.chain([ash::ext::external_memory_host::NAME]).map(CStr::as_ptr).collect();
 
     let arena = Bump::new();
     let mut below = vk::DeviceCreateInfo::default().enabled_extension_names(&passed);
     below.p_enabled_features = info.p_enabled_features;
     below.p_next = chain::rebuild(info.p_next, &Target { device: 0, arena: &arena });
     let physical: Vec<usize> = listed.iter().map(|gpu| gpu.data().index).collect();
-    let members = physical.iter().map(|&i| Member::new(&shared.gpus[i], instance.connections[i].clone(), below).map(Arc::new));
+    let members = physical.iter().map(|&i| {
+        Member::new(&shared.gpus[i], instance.connections[i].clone(), below).map(Arc::new)
+    });
     let members = members.collect::<VkResult<Vec<_>>>()?;
     let presents = asked.contains(&ash::khr::swapchain::NAME);
-    let engine = instance.display.as_ref().filter(|_| presents).map(|display| Engine::new(&shared.gpus[0], display.clone()));
+    let engine = instance
+        .display
+        .as_ref()
+        .filter(|_| presents)
+        .map(|display| Engine::new(&shared.gpus[0], display.clone()));
 
     let mut handles = Below::default();
     for (handle, member) in handles.iter_mut().zip(&members) {
@@ -88,7 +112,10 @@ pub(crate) unsafe fn create(gpu: vk::PhysicalDevice, info: &vk::DeviceCreateInfo
     let connection = &members[0].connection;
     let limits = connection.instance.get_physical_device_properties(connection.physical).limits;
     let device = Arc::new(Device {
-        max_framebuffer: vk::Extent2D { width: limits.max_framebuffer_width, height: limits.max_framebuffer_height },
+        max_framebuffer: vk::Extent2D {
+            width: limits.max_framebuffer_width,
+            height: limits.max_framebuffer_height,
+        },
         engine: engine.transpose()?,
         monitor: Monitor::default(),
         post: Post::default(),
@@ -110,7 +137,12 @@ unsafe fn destroy(handle: vk::Device) {
     device.workers.stop(&device.monitor);
     device.queue().release();
     let leaked = device.live_objects.load(Relaxed);
-    require!(device.shared(), leaked == 0, "VUID-vkDestroyDevice-device-05137", "{leaked} objects were not destroyed");
+    require!(
+        device.shared(),
+        leaked == 0,
+        "VUID-vkDestroyDevice-device-05137",
+        "{leaked} objects were not destroyed"
+    );
 }
 
 impl Device {
@@ -129,14 +161,25 @@ impl Device {
 
     /// Checks that a mask names only devices that exist, and at least one. Gives those that do.
     pub fn check_mask(&self, mask: u32, valid: &'static str, not_zero: &'static str) -> u32 {
-        require!(self.shared(), mask & !self.all() == 0, valid, "mask {mask:#b} names a device beyond the {} that exist", self.members.len());
+        require!(
+            self.shared(),
+            mask & !self.all() == 0,
+            valid,
+            "mask {mask:#b} names a device beyond the {} that exist",
+            self.members.len()
+        );
         require!(self.shared(), mask != 0, not_zero, "the mask is zero");
         mask & self.all()
     }
 
     /// Checks that a device index exists. Gives device 0 in place of one that does not.
     pub fn check_index(&self, index: u32, vuid: &'static str) -> usize {
-        let exists = require!(self.shared(), (index as usize) < self.members.len(), vuid, "there is no device {index}");
+        let exists = require!(
+            self.shared(),
+            (index as usize) < self.members.len(),
+            vuid,
+            "there is no device {index}"
+        );
         if exists { index as usize } else { 0 }
     }
 
@@ -176,7 +219,11 @@ impl Device {
         Ok(self.adopt(below, data))
     }
 
-    pub unsafe fn destroy<H: Wrapped>(&self, handle: H, destroy: impl Fn(&ash::Device, H)) -> Option<H::Data> {
+    pub unsafe fn destroy<H: Wrapped>(
+        &self,
+        handle: H,
+        destroy: impl Fn(&ash::Device, H),
+    ) -> Option<H::Data> {
         for (device, member) in self.members.iter().enumerate() {
             destroy(&member.device, handle.on(device));
         }
@@ -184,10 +231,15 @@ impl Device {
     }
 
     /// Makes one call on every device, and gives the first error.
-    pub unsafe fn each(&self, mut call: impl FnMut(&ash::Device, &Target) -> VkResult<()>) -> VkResult<()> {
+    pub unsafe fn each(
+        &self,
+        mut call: impl FnMut(&ash::Device, &Target) -> VkResult<()>,
+    ) -> VkResult<()> {
         let arena = Bump::new();
         let mut members = self.members.iter().enumerate();
-        members.try_for_each(|(device, member)| call(&member.device, &Target { device, arena: &arena }))
+        members.try_for_each(|(device, member)| {
+            call(&member.device, &Target { device, arena: &arena })
+        })
     }
 
     /// Asks device 0. The devices are identical, so it speaks for all.

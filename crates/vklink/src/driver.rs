@@ -13,27 +13,35 @@ const INTERFACE: u32 = 5;
 
 fn link() -> Option<&'static Link> {
     static LINK: OnceLock<Option<Link>> = OnceLock::new();
-    LINK.get_or_init(|| open().inspect_err(|error| export::say(format_args!("{error}"))).ok()).as_ref()
+    LINK.get_or_init(|| open().inspect_err(|error| export::say(format_args!("{error}"))).ok())
+        .as_ref()
 }
 
 fn open() -> Result<Link, Error> {
     let variable = |name| std::env::var(name).unwrap_or_default();
     let mut config = Config::new(match variable("VKLINK_DEVICES").as_str() {
         "linked" => Devices::Linked,
-        count => Devices::Virtual(count.parse().map_err(|_| bad("VKLINK_DEVICES", count, "1 to 8, or linked"))?),
+        count => Devices::Virtual(
+            count.parse().map_err(|_| bad("VKLINK_DEVICES", count, "1 to 8, or linked"))?,
+        ),
     });
     config.topology = variable("VKLINK_TOPOLOGY").parse()?;
     // The loader and the validation layer know this extension's commands only on Windows.
     config.full_screen_exclusive = cfg!(windows);
     let libraries = std::env::var_os("VKLINK_DRIVERS").unwrap_or_default();
     // SAFETY: these libraries are the Vulkan drivers that the loader would have opened.
-    let drivers = std::env::split_paths(&libraries).filter_map(|path| unsafe { open_driver(&path) });
+    let drivers =
+        std::env::split_paths(&libraries).filter_map(|path| unsafe { open_driver(&path) });
     Link::over(drivers.collect(), config.with_env()?)
 }
 
 unsafe fn open_driver(path: &std::path::Path) -> Option<ash::Entry> {
     let library = Box::leak(Box::new(libloading::Library::new(path).ok()?));
-    let negotiate = library.get::<unsafe extern "system" fn(&mut u32) -> vk::Result>(b"vk_icdNegotiateLoaderICDInterfaceVersion").ok()?;
+    let negotiate = library
+        .get::<unsafe extern "system" fn(&mut u32) -> vk::Result>(
+            b"vk_icdNegotiateLoaderICDInterfaceVersion",
+        )
+        .ok()?;
     let mut version = INTERFACE;
     (negotiate(&mut version) == vk::Result::SUCCESS && version == INTERFACE).then_some(())?;
     let get_instance_proc_addr = *library.get(b"vk_icdGetInstanceProcAddr").ok()?;
@@ -49,11 +57,17 @@ unsafe extern "system" fn negotiate(version: *mut u32) -> vk::Result {
 }
 
 #[unsafe(export_name = "vk_icdGetInstanceProcAddr")]
-unsafe extern "system" fn get_instance_proc_addr(instance: vk::Instance, name: *const c_char) -> vk::PFN_vkVoidFunction {
+unsafe extern "system" fn get_instance_proc_addr(
+    instance: vk::Instance,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
     export::guard(|| link()?.get_instance_proc_addr()(instance, name))
 }
 
 #[unsafe(export_name = "vk_icdGetPhysicalDeviceProcAddr")]
-unsafe extern "system" fn get_physical_device_proc_addr(_: vk::Instance, name: *const c_char) -> vk::PFN_vkVoidFunction {
+unsafe extern "system" fn get_physical_device_proc_addr(
+    _: vk::Instance,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
     export::guard(|| export::physical_device_command(export::name(name)?))
 }

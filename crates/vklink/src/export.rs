@@ -52,7 +52,11 @@ macro_rules! create {
     ($device:ident, $out:ident, $create:ident, $destroy:ident, |$to:pat_param| $info:expr, $data:expr) => {
         $device
             .data()
-            .replicate($data, |member, $to| member.device.$create(&$info, None), |below, made| below.$destroy(made, None))
+            .replicate(
+                $data,
+                |member, $to| member.device.$create(&$info, None),
+                |below, made| below.$destroy(made, None),
+            )
             .map(|handle| *$out = handle)
     };
 }
@@ -154,7 +158,10 @@ type Table = unsafe fn(&str) -> vk::PFN_vkVoidFunction;
 /// lose their suffix, or has its own rows in a table.
 unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
     let promoted = ["KHR", "EXT"].iter().find_map(|suffix| name.strip_suffix(suffix));
-    [Some(name), promoted].into_iter().flatten().find_map(|name| tables.iter().find_map(|table| table(name)))
+    [Some(name), promoted]
+        .into_iter()
+        .flatten()
+        .find_map(|name| tables.iter().find_map(|table| table(name)))
 }
 
 pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFunction {

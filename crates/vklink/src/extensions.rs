@@ -36,7 +36,8 @@ const DEVICE: &str = "KHR_swapchain KHR_swapchain_mutable_format KHR_device_grou
 fn keep(mut offered: Vec<vk::ExtensionProperties>, list: &str) -> Vec<vk::ExtensionProperties> {
     offered.retain(|extension| {
         let name = extension.extension_name_as_c_str().ok().and_then(|name| name.to_str().ok());
-        list.split_whitespace().any(|listed| Some(listed) == name.and_then(|n| n.strip_prefix("VK_")))
+        list.split_whitespace()
+            .any(|listed| Some(listed) == name.and_then(|n| n.strip_prefix("VK_")))
     });
     offered
 }
@@ -45,7 +46,10 @@ pub(crate) fn of_instance(driver: Vec<vk::ExtensionProperties>) -> Vec<vk::Exten
     keep(driver, INSTANCE)
 }
 
-pub(crate) fn of_device(driver: Vec<vk::ExtensionProperties>, full_screen: bool) -> Vec<vk::ExtensionProperties> {
+pub(crate) fn of_device(
+    driver: Vec<vk::ExtensionProperties>,
+    full_screen: bool,
+) -> Vec<vk::ExtensionProperties> {
     let own = vk::ExtensionProperties::default()
         .spec_version(ash::ext::full_screen_exclusive::SPEC_VERSION)
         .extension_name(ash::ext::full_screen_exclusive::NAME);
@@ -95,6 +99,8 @@ pub(crate) unsafe fn asks_for_hidden_feature(info: &vk::DeviceCreateInfo) -> boo
     use crate::chain::find;
     let core = find::<vk::PhysicalDeviceFeatures2>(info.p_next).map(|f| &f.features);
     core.or(info.p_enabled_features.as_ref()).is_some_and(|f| f.sparse_binding != 0)
-        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next).is_some_and(|f| f.buffer_device_address != 0)
-        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next).is_some_and(|f| f.buffer_device_address != 0)
+        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next)
+            .is_some_and(|f| f.buffer_device_address != 0)
+        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next)
+            .is_some_and(|f| f.buffer_device_address != 0)
 }

@@ -13,8 +13,20 @@ pub(crate) struct Block {
 /// The block of one aspect of a Vulkan 1.0 format.
 pub(crate) fn block(format: vk::Format, aspect: vk::ImageAspectFlags) -> Option<Block> {
     const ASTC: [(u32, u32); 14] = [
-        (4, 4), (5, 4), (5, 5), (6, 5), (6, 6), (8, 5), (8, 6), (8, 8), (10, 5), (10, 6), (10, 8),
-        (10, 10), (12, 10), (12, 12),
+        (4, 4),
+        (5, 4),
+        (5, 5),
+        (6, 5),
+        (6, 6),
+        (8, 5),
+        (8, 6),
+        (8, 8),
+        (10, 5),
+        (10, 6),
+        (10, 8),
+        (10, 10),
+        (12, 10),
+        (12, 12),
     ];
     // The core formats are numbered in runs of one size.
     let (bytes, (width, height)) = match format.as_raw() {

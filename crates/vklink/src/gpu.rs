@@ -29,8 +29,12 @@ pub(crate) struct Connection {
 
 impl Connection {
     unsafe fn open(driver: &ash::Entry, extensions: &[*const c_char]) -> VkResult<Self> {
-        let application = vk::ApplicationInfo::default().engine_name(c"vklink").api_version(extensions::API_VERSION);
-        let info = vk::InstanceCreateInfo::default().application_info(&application).enabled_extension_names(extensions);
+        let application = vk::ApplicationInfo::default()
+            .engine_name(c"vklink")
+            .api_version(extensions::API_VERSION);
+        let info = vk::InstanceCreateInfo::default()
+            .application_info(&application)
+            .enabled_extension_names(extensions);
         let instance = driver.create_instance(&info, None)?;
         Ok(Self { driver: driver.clone(), instance, physical: vk::PhysicalDevice::null() })
     }
@@ -47,7 +51,8 @@ impl Gpu {
     pub unsafe fn connect(&self, extensions: &[*const c_char]) -> VkResult<Connection> {
         let mut connection = Connection::open(&self.driver, extensions)?;
         let all = connection.instance.enumerate_physical_devices()?;
-        connection.physical = *all.get(self.position).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
+        connection.physical =
+            *all.get(self.position).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
         Ok(connection)
     }
 }
@@ -97,10 +102,13 @@ fn choose(all: &[Candidate], devices: Devices) -> Result<Vec<usize>, Error> {
             ranked.iter().map(like).find(|set| set.len() > 1).ok_or_else(|| {
                 // A software driver beside one real GPU does not make it a machine with two.
                 let real: Vec<_> = all.iter().filter(|gpu| gpu.class < SOFTWARE).collect();
-                let describe = |gpu: &&Candidate| format!("{} (driver {:#x})", gpu.name, gpu.model[2]);
+                let describe =
+                    |gpu: &&Candidate| format!("{} (driver {:#x})", gpu.name, gpu.model[2]);
                 match real.len() {
                     0 | 1 => Error::LoneGpu(all[ranked[0]].name.clone()),
-                    _ => Error::DifferentGpus(real.iter().map(describe).collect::<Vec<_>>().join(", ")),
+                    _ => Error::DifferentGpus(
+                        real.iter().map(describe).collect::<Vec<_>>().join(", "),
+                    ),
                 }
             })?
         }
@@ -116,7 +124,8 @@ const SOFTWARE: u8 = 3;
 unsafe fn survey(driver: &ash::Entry, config: &Config) -> VkResult<Vec<(Candidate, Gpu)>> {
     let connection = Connection::open(driver, &[])?;
     let instance = &connection.instance;
-    let instance_extensions = extensions::of_instance(driver.enumerate_instance_extension_properties(None)?);
+    let instance_extensions =
+        extensions::of_instance(driver.enumerate_instance_extension_properties(None)?);
     let mut found = Vec::new();
     for (position, physical) in instance.enumerate_physical_devices()?.into_iter().enumerate() {
         let properties = instance.get_physical_device_properties(physical);
@@ -126,17 +135,27 @@ unsafe fn survey(driver: &ash::Entry, config: &Config) -> VkResult<Vec<(Candidat
         let family = families.iter().position(|family| family.queue_flags.contains(wanted));
         let missing = [
             (properties.api_version >= extensions::API_VERSION, "Vulkan 1.3"),
-            (extensions::has(&offered, ash::ext::external_memory_host::NAME), "VK_EXT_external_memory_host"),
+            (
+                extensions::has(&offered, ash::ext::external_memory_host::NAME),
+                "VK_EXT_external_memory_host",
+            ),
             (family.is_some(), "a queue for both graphics and compute"),
         ]
         .into_iter()
         .find_map(|(present, what)| (!present).then_some(what));
         let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
         if missing.is_none() {
-            instance.get_physical_device_properties2(physical, &mut vk::PhysicalDeviceProperties2::default().push_next(&mut host));
+            instance.get_physical_device_properties2(
+                physical,
+                &mut vk::PhysicalDeviceProperties2::default().push_next(&mut host),
+            );
         }
         let candidate = Candidate {
-            name: properties.device_name_as_c_str().unwrap_or(c"a GPU").to_string_lossy().into_owned(),
+            name: properties
+                .device_name_as_c_str()
+                .unwrap_or(c"a GPU")
+                .to_string_lossy()
+                .into_owned(),
             class: match properties.device_type {
                 vk::PhysicalDeviceType::DISCRETE_GPU => 0,
                 vk::PhysicalDeviceType::INTEGRATED_GPU => 1,
@@ -171,7 +190,8 @@ mod tests {
 
     #[test]
     fn linking_takes_the_identical_gpus_and_virtual_the_best() {
-        let all = [gpu("soft", SOFTWARE, 0), gpu("small", 1, 1), gpu("big", 0, 2), gpu("big", 0, 2)];
+        let all =
+            [gpu("soft", SOFTWARE, 0), gpu("small", 1, 1), gpu("big", 0, 2), gpu("big", 0, 2)];
         assert_eq!(choose(&all, Devices::Linked), Ok(vec![2, 3]));
         assert_eq!(choose(&all, Devices::Virtual(3)), Ok(vec![2, 2, 2]));
     }
@@ -179,9 +199,17 @@ mod tests {
     #[test]
     fn each_refusal_names_its_cause() {
         let refusal = |all: &[Candidate]| choose(all, Devices::Linked).unwrap_err().to_string();
-        assert!(refusal(&[gpu("soft", SOFTWARE, 0), gpu("big", 0, 2)]).contains("big is the only one"));
-        assert!(refusal(&[gpu("small", 1, 1), gpu("big", 0, 2)]).contains("differ: small (driver 0x7), big"));
+        assert!(
+            refusal(&[gpu("soft", SOFTWARE, 0), gpu("big", 0, 2)]).contains("big is the only one")
+        );
+        assert!(
+            refusal(&[gpu("small", 1, 1), gpu("big", 0, 2)])
+                .contains("differ: small (driver 0x7), big")
+        );
         let old = Candidate { missing: Some("VK_EXT_external_memory_host"), ..gpu("old", 0, 3) };
-        assert!(refusal(&[old.clone(), old]).contains("old cannot join a group: it lacks VK_EXT_external_memory_host"));
+        assert!(
+            refusal(&[old.clone(), old])
+                .contains("old cannot join a group: it lacks VK_EXT_external_memory_host")
+        );
     }
 }

@@ -10,7 +10,8 @@ use ash::{prelude::VkResult, vk};
 
 use crate::member::Member;
 
-pub(crate) const HOST_HANDLE: vk::ExternalMemoryHandleTypeFlags = vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
+pub(crate) const HOST_HANDLE: vk::ExternalMemoryHandleTypeFlags =
+    vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;
 
 /// An allocation that drivers can import.
 pub(crate) struct Pages {
@@ -27,7 +28,8 @@ impl Pages {
     pub fn new(size: u64, alignment: u64) -> VkResult<Self> {
         const FULL: vk::Result = vk::Result::ERROR_OUT_OF_HOST_MEMORY;
         let size = usize::try_from(size.max(1)).map_err(|_| FULL)?;
-        let layout = Layout::from_size_align(size, alignment as usize).map_err(|_| FULL)?.pad_to_align();
+        let layout =
+            Layout::from_size_align(size, alignment as usize).map_err(|_| FULL)?.pad_to_align();
         // SAFETY: the layout's size is not zero.
         let start = NonNull::new(unsafe { alloc::alloc(layout) }).ok_or(FULL)?;
         Ok(Self { start, layout })
@@ -59,7 +61,12 @@ pub(crate) struct HostBuffer {
 
 impl HostBuffer {
     pub unsafe fn new(member: &Arc<Member>, pages: Arc<Pages>) -> VkResult<Self> {
-        let mut this = Self { buffer: vk::Buffer::null(), memory: member.import(&pages)?, pages, member: member.clone() };
+        let mut this = Self {
+            buffer: vk::Buffer::null(),
+            memory: member.import(&pages)?,
+            pages,
+            member: member.clone(),
+        };
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
         let info = vk::BufferCreateInfo::default()
             .size(this.pages.len() as u64)
@@ -73,7 +80,8 @@ impl HostBuffer {
     /// A buffer of `count` 32-bit pixels, each set to `value`.
     pub unsafe fn of_pixels(member: &Arc<Member>, count: usize, value: u32) -> VkResult<Self> {
         let pages = Pages::new(count as u64 * 4, member.import_alignment)?;
-        std::slice::from_raw_parts_mut(pages.start().cast::<std::mem::MaybeUninit<u32>>(), count).fill(std::mem::MaybeUninit::new(value));
+        std::slice::from_raw_parts_mut(pages.start().cast::<std::mem::MaybeUninit<u32>>(), count)
+            .fill(std::mem::MaybeUninit::new(value));
         Self::new(member, Arc::new(pages))
     }
 }

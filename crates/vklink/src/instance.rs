@@ -34,7 +34,11 @@ commands! { commands:
     PFN_vkEnumeratePhysicalDeviceGroups(instance, count, out) => groups(instance.data(), count, out);
 }
 
-pub(crate) unsafe fn create(shared: Arc<Shared>, info: &vk::InstanceCreateInfo, out: *mut vk::Instance) -> VkResult<()> {
+pub(crate) unsafe fn create(
+    shared: Arc<Shared>,
+    info: &vk::InstanceCreateInfo,
+    out: *mut vk::Instance,
+) -> VkResult<()> {
     if info.enabled_layer_count != 0 && !cfg!(feature = "driver") {
         return Err(vk::Result::ERROR_LAYER_NOT_PRESENT);
     }
@@ -46,14 +50,20 @@ pub(crate) unsafe fn create(shared: Arc<Shared>, info: &vk::InstanceCreateInfo, 
     // The devices that render need VK_KHR_surface only for the PRESENT_SRC layout.
     let presents = names().any(|name| name == ash::khr::surface::NAME);
     let surface = [ash::khr::surface::NAME.as_ptr()];
-    let connections = shared.gpus.iter().map(|gpu| gpu.connect(&surface[..usize::from(presents)]).map(Arc::new));
+    let connections =
+        shared.gpus.iter().map(|gpu| gpu.connect(&surface[..usize::from(presents)]).map(Arc::new));
     let instance = Arc::new(Instance {
         connections: connections.collect::<VkResult<_>>()?,
         display: presents.then(|| shared.gpus[0].connect(asked).map(Arc::new)).transpose()?,
         shared,
     });
     let physical = (0..instance.connections.len())
-        .map(|index| vk::PhysicalDevice::wrap(Below::default(), Physical { instance: instance.clone(), index }))
+        .map(|index| {
+            vk::PhysicalDevice::wrap(
+                Below::default(),
+                Physical { instance: instance.clone(), index },
+            )
+        })
         .collect();
     *out = vk::Instance::wrap(Below::default(), Handles { instance, physical });
     Ok(())
@@ -65,7 +75,11 @@ unsafe fn destroy(instance: vk::Instance) {
     }
 }
 
-unsafe fn groups(handles: &Handles, count: *mut u32, out: *mut vk::PhysicalDeviceGroupProperties) -> VkResult<()> {
+unsafe fn groups(
+    handles: &Handles,
+    count: *mut u32,
+    out: *mut vk::PhysicalDeviceGroupProperties,
+) -> VkResult<()> {
     fill_with(&[&handles.physical], count, out, |physical, group| {
         let group = &mut *group;
         group.physical_device_count = physical.len() as u32;

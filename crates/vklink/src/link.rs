@@ -121,8 +121,7 @@ static SLOTS: Mutex<[Weak<Shared>; 32]> = Mutex::new([const { Weak::new() }; 32]
 macro_rules! entry_points {
     ($($slot:literal)*) => { [$(get_instance_proc_addr::<$slot>),*] };
 }
-static ENTRY_POINTS: [vk::PFN_vkGetInstanceProcAddr; 32] =
-    entry_points!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31);
+static ENTRY_POINTS: [vk::PFN_vkGetInstanceProcAddr; 32] = entry_points!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31);
 
 fn shared_in(slot: usize) -> Result<Arc<Shared>, vk::Result> {
     SLOTS.lock()[slot].upgrade().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)

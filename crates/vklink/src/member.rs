@@ -36,10 +36,20 @@ pub(crate) struct Queue {
 
 impl Member {
     /// Creates the device from `info`, whose queue list is replaced.
-    pub unsafe fn new(gpu: &Gpu, connection: Arc<Connection>, info: vk::DeviceCreateInfo) -> VkResult<Self> {
-        let queue = vk::DeviceQueueCreateInfo::default().queue_family_index(gpu.queue_family).queue_priorities(&[1.0]);
+    pub unsafe fn new(
+        gpu: &Gpu,
+        connection: Arc<Connection>,
+        info: vk::DeviceCreateInfo,
+    ) -> VkResult<Self> {
+        let queue = vk::DeviceQueueCreateInfo::default()
+            .queue_family_index(gpu.queue_family)
+            .queue_priorities(&[1.0]);
         let queues = [queue];
-        let device = connection.instance.create_device(connection.physical, &info.queue_create_infos(&queues), None)?;
+        let device = connection.instance.create_device(
+            connection.physical,
+            &info.queue_create_infos(&queues),
+            None,
+        )?;
         let mut member = Self {
             device,
             connection,
@@ -54,13 +64,27 @@ impl Member {
         Ok(member)
     }
 
-    unsafe fn find_import_type(&self, memory: &vk::PhysicalDeviceMemoryProperties) -> VkResult<u32> {
+    unsafe fn find_import_type(
+        &self,
+        memory: &vk::PhysicalDeviceMemoryProperties,
+    ) -> VkResult<u32> {
         let probe = Pages::new(1, self.import_alignment)?;
-        let host = ash::ext::external_memory_host::Device::new(&self.connection.instance, &self.device);
+        let host =
+            ash::ext::external_memory_host::Device::new(&self.connection.instance, &self.device);
         let mut allowed = vk::MemoryHostPointerPropertiesEXT::default();
-        (host.fp().get_memory_host_pointer_properties_ext)(self.device.handle(), HOST_HANDLE, probe.start().cast(), &mut allowed).result()?;
+        (host.fp().get_memory_host_pointer_properties_ext)(
+            self.device.handle(),
+            HOST_HANDLE,
+            probe.start().cast(),
+            &mut allowed,
+        )
+        .result()?;
         crate::object::indices(allowed.memory_type_bits)
-            .find(|&i| memory.memory_types[i].property_flags.contains(vk::MemoryPropertyFlags::HOST_COHERENT))
+            .find(|&i| {
+                memory.memory_types[i]
+                    .property_flags
+                    .contains(vk::MemoryPropertyFlags::HOST_COHERENT)
+            })
             .map(|i| i as u32)
             .ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
     }
@@ -69,9 +93,15 @@ impl Member {
         let (device, queue) = (&self.device, self.queue.get_mut());
         queue.handle = device.get_device_queue(self.queue_family, 0);
         queue.fence = device.create_fence(&Default::default(), None)?;
-        let pool = vk::CommandPoolCreateInfo::default().flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER).queue_family_index(self.queue_family);
+        let pool = vk::CommandPoolCreateInfo::default()
+            .flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER)
+            .queue_family_index(self.queue_family);
         queue.pool = device.create_command_pool(&pool, None)?;
-        let buffers = device.allocate_command_buffers(&vk::CommandBufferAllocateInfo::default().command_pool(queue.pool).command_buffer_count(2))?;
+        let buffers = device.allocate_command_buffers(
+            &vk::CommandBufferAllocateInfo::default()
+                .command_pool(queue.pool)
+                .command_buffer_count(2),
+        )?;
         (queue.scratch, queue.flush) = (buffers[0], buffers[1]);
 
         // The program's semaphores never reach the driver, so this barrier carries their memory
@@ -79,14 +109,31 @@ impl Member {
         let all = vk::PipelineStageFlags::ALL_COMMANDS;
         let barrier = vk::MemoryBarrier::default()
             .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-            .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE | vk::AccessFlags::HOST_READ);
+            .dst_access_mask(
+                vk::AccessFlags::MEMORY_READ
+                    | vk::AccessFlags::MEMORY_WRITE
+                    | vk::AccessFlags::HOST_READ,
+            );
         device.begin_command_buffer(queue.flush, &Default::default())?;
-        device.cmd_pipeline_barrier(queue.flush, all, all | vk::PipelineStageFlags::HOST, Default::default(), &[barrier], &[], &[]);
+        device.cmd_pipeline_barrier(
+            queue.flush,
+            all,
+            all | vk::PipelineStageFlags::HOST,
+            Default::default(),
+            &[barrier],
+            &[],
+            &[],
+        );
         device.end_command_buffer(queue.flush)
     }
 
     /// Runs command buffers to completion.
-    pub unsafe fn execute(&self, queue: &mut Queue, buffers: &[vk::CommandBuffer], sync: vk::SubmitInfo) -> VkResult<()> {
+    pub unsafe fn execute(
+        &self,
+        queue: &mut Queue,
+        buffers: &[vk::CommandBuffer],
+        sync: vk::SubmitInfo,
+    ) -> VkResult<()> {
         let buffers = [buffers, &[queue.flush]].concat();
         self.device.queue_submit(queue.handle, &[sync.command_buffers(&buffers)], queue.fence)?;
         self.device.wait_for_fences(&[queue.fence], true, u64::MAX)?;
@@ -94,8 +141,14 @@ impl Member {
     }
 
     /// Records commands and runs them to completion.
-    pub unsafe fn run(&self, queue: &mut Queue, sync: vk::SubmitInfo, record: impl FnOnce(vk::CommandBuffer)) -> VkResult<()> {
-        let once = vk::CommandBufferBeginInfo::default().flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+    pub unsafe fn run(
+        &self,
+        queue: &mut Queue,
+        sync: vk::SubmitInfo,
+        record: impl FnOnce(vk::CommandBuffer),
+    ) -> VkResult<()> {
+        let once = vk::CommandBufferBeginInfo::default()
+            .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
         self.device.begin_command_buffer(queue.scratch, &once)?;
         record(queue.scratch);
         self.device.end_command_buffer(queue.scratch)?;
@@ -103,14 +156,24 @@ impl Member {
     }
 
     pub unsafe fn import(&self, pages: &Pages) -> VkResult<vk::DeviceMemory> {
-        let mut import = vk::ImportMemoryHostPointerInfoEXT::default().handle_type(HOST_HANDLE).host_pointer(pages.start().cast());
-        let info = vk::MemoryAllocateInfo::default().allocation_size(pages.len() as u64).memory_type_index(self.import_type);
+        let mut import = vk::ImportMemoryHostPointerInfoEXT::default()
+            .handle_type(HOST_HANDLE)
+            .host_pointer(pages.start().cast());
+        let info = vk::MemoryAllocateInfo::default()
+            .allocation_size(pages.len() as u64)
+            .memory_type_index(self.import_type);
         self.device.allocate_memory(&info.push_next(&mut import), None)
     }
 
     /// Fills device memory with [`LOUD`], if a buffer can reach it.
-    pub unsafe fn make_loud(&self, memory: vk::DeviceMemory, memory_type: u32, size: u64) -> VkResult<()> {
-        let info = vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_DST);
+    pub unsafe fn make_loud(
+        &self,
+        memory: vk::DeviceMemory,
+        memory_type: u32,
+        size: u64,
+    ) -> VkResult<()> {
+        let info =
+            vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_DST);
         let buffer = self.device.create_buffer(&info, None)?;
         let needs = self.device.get_buffer_memory_requirements(buffer);
         let mut result = Ok(());

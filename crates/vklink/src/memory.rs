@@ -36,21 +36,33 @@ impl MemoryTypes {
         use vk::MemoryPropertyFlags as F;
         let types = driver.memory_types_as_slice();
         let matching = |test: fn(F) -> bool| -> Vec<u32> {
-            (0..types.len() as u32).filter(|&i| test(types[i as usize].property_flags)).take(30).collect()
+            (0..types.len() as u32)
+                .filter(|&i| test(types[i as usize].property_flags))
+                .take(30)
+                .collect()
         };
         let mut local = matching(|flags| flags == F::DEVICE_LOCAL);
         if local.is_empty() {
             local = matching(|flags| flags.contains(F::DEVICE_LOCAL));
         }
-        let heap = |of: &[u32]| of.first().map_or(0, |&i| driver.memory_heaps[types[i as usize].heap_index as usize].size);
-        Self { heap_sizes: [heap(&local), heap(&matching(|flags| flags.contains(F::HOST_COHERENT)))], local }
+        let heap = |of: &[u32]| {
+            of.first()
+                .map_or(0, |&i| driver.memory_heaps[types[i as usize].heap_index as usize].size)
+        };
+        Self {
+            heap_sizes: [heap(&local), heap(&matching(|flags| flags.contains(F::HOST_COHERENT)))],
+            local,
+        }
     }
 
     pub fn properties(&self, several_devices: bool) -> vk::PhysicalDeviceMemoryProperties {
         use vk::{MemoryHeapFlags as H, MemoryPropertyFlags as F};
         let mappable = F::HOST_VISIBLE | F::HOST_COHERENT;
         let types: Vec<_> = (self.local.iter().map(|_| (F::DEVICE_LOCAL, DEVICE_HEAP)))
-            .chain([(mappable | F::HOST_CACHED, HOST_HEAP), (mappable | F::DEVICE_LOCAL, DEVICE_HEAP)])
+            .chain([
+                (mappable | F::HOST_CACHED, HOST_HEAP),
+                (mappable | F::DEVICE_LOCAL, DEVICE_HEAP),
+            ])
             .map(|(property_flags, heap_index)| vk::MemoryType { property_flags, heap_index })
             .collect();
         let instances = if several_devices { H::MULTI_INSTANCE } else { H::empty() };
@@ -70,7 +82,8 @@ impl MemoryTypes {
 
     /// The group's type bits for a resource with the driver's `bits`.
     pub fn translate(&self, bits: u32, fits_host_memory: bool) -> u32 {
-        let local: u32 = self.local.iter().enumerate().map(|(ours, &theirs)| (bits >> theirs & 1) << ours).sum();
+        let local: u32 =
+            self.local.iter().enumerate().map(|(ours, &theirs)| (bits >> theirs & 1) << ours).sum();
         local | if fits_host_memory { 0b11 << self.local.len() } else { 0 }
     }
 }
@@ -103,7 +116,10 @@ commands! { commands:
     PFN_vkGetDeviceMemoryOpaqueCaptureAddress(_device, _info) => 0_u64;
 }
 
-pub(crate) unsafe fn allocate(device: &Device, info: &vk::MemoryAllocateInfo) -> VkResult<vk::DeviceMemory> {
+pub(crate) unsafe fn allocate(
+    device: &Device,
+    info: &vk::MemoryAllocateInfo,
+) -> VkResult<vk::DeviceMemory> {
     let types = &device.members[0].types;
     let kind = types.kind(info.memory_type_index);
     if info.allocation_size > types.heap_sizes[usize::from(kind == Kind::Host)] {
@@ -111,12 +127,22 @@ pub(crate) unsafe fn allocate(device: &Device, info: &vk::MemoryAllocateInfo) ->
     }
     let mask = chain::find::<vk::MemoryAllocateFlagsInfo>(info.p_next)
         .filter(|flags| flags.flags.contains(vk::MemoryAllocateFlags::DEVICE_MASK))
-        .map(|flags| device.check_mask(flags.device_mask, "VUID-VkMemoryAllocateFlagsInfo-deviceMask-00675", "VUID-VkMemoryAllocateFlagsInfo-deviceMask-00676"));
+        .map(|flags| {
+            device.check_mask(
+                flags.device_mask,
+                "VUID-VkMemoryAllocateFlagsInfo-deviceMask-00675",
+                "VUID-VkMemoryAllocateFlagsInfo-deviceMask-00676",
+            )
+        });
     let instances = mask.filter(|&mask| mask != 0 && kind != Kind::Host).unwrap_or(device.all());
     // Whole pages, so that a buffer over the allocation can fill it.
     let size = info.allocation_size.next_multiple_of(4096);
-    let handle: vk::DeviceMemory = device.adopt(Below::default(), Memory { kind, instances, size, below: Mutex::default(), pages: Mutex::default() });
-    let made = indices(instances).try_for_each(|index| handle.data().backing(device, index).map(drop));
+    let handle: vk::DeviceMemory = device.adopt(
+        Below::default(),
+        Memory { kind, instances, size, below: Mutex::default(), pages: Mutex::default() },
+    );
+    let made =
+        indices(instances).try_for_each(|index| handle.data().backing(device, index).map(drop));
     made.map(|()| handle).inspect_err(|_| free(device, handle))
 }
 
@@ -129,7 +155,9 @@ impl Memory {
             return Ok(*below);
         }
         if let Kind::Local(driver_type) = self.kind {
-            let info = vk::MemoryAllocateInfo::default().allocation_size(self.size).memory_type_index(driver_type);
+            let info = vk::MemoryAllocateInfo::default()
+                .allocation_size(self.size)
+                .memory_type_index(driver_type);
             *below = member.device.allocate_memory(&info, None)?;
             if device.shared().config.strict {
                 member.make_loud(*below, driver_type, self.size)?;
@@ -157,18 +185,51 @@ pub(crate) unsafe fn free(device: &Device, handle: vk::DeviceMemory) {
 unsafe fn map(device: &Device, memory: &Memory, offset: u64) -> VkResult<*mut c_void> {
     let single = memory.kind == Kind::Host || memory.instances.is_power_of_two();
     let pages = memory.pages.lock();
-    let allowed = require!(device.shared(), !pages.is_empty(), "VUID-vkMapMemory-memory-00682", "the memory is not host-visible")
-        && require!(device.shared(), single, "VUID-vkMapMemory-memory-00683", "the memory has instances on devices {:#b}", memory.instances);
-    if allowed { Ok(pages[0].start().add(offset as usize).cast()) } else { Err(vk::Result::ERROR_MEMORY_MAP_FAILED) }
+    let allowed = require!(
+        device.shared(),
+        !pages.is_empty(),
+        "VUID-vkMapMemory-memory-00682",
+        "the memory is not host-visible"
+    ) && require!(
+        device.shared(),
+        single,
+        "VUID-vkMapMemory-memory-00683",
+        "the memory has instances on devices {:#b}",
+        memory.instances
+    );
+    if allowed {
+        Ok(pages[0].start().add(offset as usize).cast())
+    } else {
+        Err(vk::Result::ERROR_MEMORY_MAP_FAILED)
+    }
 }
 
-fn peer_features(device: &Device, heap: u32, local: u32, remote: u32) -> vk::PeerMemoryFeatureFlags {
+fn peer_features(
+    device: &Device,
+    heap: u32,
+    local: u32,
+    remote: u32,
+) -> vk::PeerMemoryFeatureFlags {
     use vk::PeerMemoryFeatureFlags as F;
-    require!(device.shared(), heap <= HOST_HEAP, "VUID-vkGetDeviceGroupPeerMemoryFeatures-heapIndex-00691", "there is no heap {heap}");
+    require!(
+        device.shared(),
+        heap <= HOST_HEAP,
+        "VUID-vkGetDeviceGroupPeerMemoryFeatures-heapIndex-00691",
+        "there is no heap {heap}"
+    );
     device.check_index(local, "VUID-vkGetDeviceGroupPeerMemoryFeatures-localDeviceIndex-00692");
     device.check_index(remote, "VUID-vkGetDeviceGroupPeerMemoryFeatures-remoteDeviceIndex-00693");
-    require!(device.shared(), local != remote, "VUID-vkGetDeviceGroupPeerMemoryFeatures-localDeviceIndex-00694", "both indices are {local}");
-    if heap == HOST_HEAP { F::COPY_SRC | F::COPY_DST | F::GENERIC_SRC | F::GENERIC_DST } else { F::COPY_DST }
+    require!(
+        device.shared(),
+        local != remote,
+        "VUID-vkGetDeviceGroupPeerMemoryFeatures-localDeviceIndex-00694",
+        "both indices are {local}"
+    );
+    if heap == HOST_HEAP {
+        F::COPY_SRC | F::COPY_DST | F::GENERIC_SRC | F::GENERIC_DST
+    } else {
+        F::COPY_DST
+    }
 }
 
 #[cfg(test)]
@@ -179,10 +240,20 @@ mod tests {
     #[test]
     fn a_discrete_gpus_types_are_renumbered() {
         let mappable = F::HOST_VISIBLE | F::HOST_COHERENT;
-        let types = [(F::empty(), 1), (F::DEVICE_LOCAL, 0), (F::DEVICE_LOCAL, 0), (mappable, 1), (mappable | F::DEVICE_LOCAL, 2)]
-            .map(|(property_flags, heap_index)| vk::MemoryType { property_flags, heap_index });
+        let types = [
+            (F::empty(), 1),
+            (F::DEVICE_LOCAL, 0),
+            (F::DEVICE_LOCAL, 0),
+            (mappable, 1),
+            (mappable | F::DEVICE_LOCAL, 2),
+        ]
+        .map(|(property_flags, heap_index)| vk::MemoryType { property_flags, heap_index });
         let heaps = [8, 16, 1].map(|size| vk::MemoryHeap { size, ..Default::default() });
-        let ours = MemoryTypes::new(&vk::PhysicalDeviceMemoryProperties::default().memory_types(&types).memory_heaps(&heaps));
+        let ours = MemoryTypes::new(
+            &vk::PhysicalDeviceMemoryProperties::default()
+                .memory_types(&types)
+                .memory_heaps(&heaps),
+        );
         assert_eq!(ours.heap_sizes, [8, 16]);
         assert!(ours.kind(1) == Kind::Local(2) && ours.kind(2) == Kind::Host);
         assert_eq!(ours.translate(0b00100, false), 0b0010);

@@ -86,7 +86,9 @@ fn hide_disjoint(format: &mut vk::FormatProperties) {
 
 fn supported(flags: vk::ImageCreateFlags) -> VkResult<()> {
     use vk::ImageCreateFlags as F;
-    if flags.intersects(F::SPARSE_BINDING | F::SPLIT_INSTANCE_BIND_REGIONS | F::DISJOINT | F::PROTECTED) {
+    if flags
+        .intersects(F::SPARSE_BINDING | F::SPLIT_INSTANCE_BIND_REGIONS | F::DISJOINT | F::PROTECTED)
+    {
         return Err(vk::Result::ERROR_FORMAT_NOT_SUPPORTED);
     }
     Ok(())
@@ -110,7 +112,10 @@ impl Physical {
         let name = properties.device_name_as_c_str().unwrap_or_default().to_string_lossy();
         let name = format!("vklink {}: {name}", self.index);
         properties.device_name = [0; vk::MAX_PHYSICAL_DEVICE_NAME_SIZE];
-        for (slot, byte) in properties.device_name[..vk::MAX_PHYSICAL_DEVICE_NAME_SIZE - 1].iter_mut().zip(name.bytes()) {
+        for (slot, byte) in properties.device_name[..vk::MAX_PHYSICAL_DEVICE_NAME_SIZE - 1]
+            .iter_mut()
+            .zip(name.bytes())
+        {
             *slot = byte as _;
         }
         let newest = extensions::API_VERSION | 0xfff;
@@ -134,9 +139,15 @@ impl Physical {
         }
     }
 
-    unsafe fn image_format(&self, info: &vk::PhysicalDeviceImageFormatInfo2, out: *mut vk::ImageFormatProperties2) -> VkResult<()> {
+    unsafe fn image_format(
+        &self,
+        info: &vk::PhysicalDeviceImageFormatInfo2,
+        out: *mut vk::ImageFormatProperties2,
+    ) -> VkResult<()> {
         supported(info.flags)?;
-        if find::<vk::PhysicalDeviceExternalImageFormatInfo>(info.p_next).is_some_and(|e| !e.handle_type.is_empty()) {
+        if find::<vk::PhysicalDeviceExternalImageFormatInfo>(info.p_next)
+            .is_some_and(|e| !e.handle_type.is_empty())
+        {
             return Err(vk::Result::ERROR_FORMAT_NOT_SUPPORTED);
         }
         ask!(self, fp_v1_1.get_physical_device_image_format_properties2(info, out)).result()

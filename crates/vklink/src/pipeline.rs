@@ -45,18 +45,28 @@ unsafe fn create_all<Info: Copy>(
     out.write_bytes(0, infos.len());
     let mut result = Ok(());
     for (index, info) in infos.iter().enumerate() {
-        if flags(info).contains(vk::PipelineCreateFlags::VIEW_INDEX_FROM_DEVICE_INDEX) && device.members.len() > 1 {
-            crate::export::say(format_args!("VK_PIPELINE_CREATE_VIEW_INDEX_FROM_DEVICE_INDEX_BIT is not supported"));
+        if flags(info).contains(vk::PipelineCreateFlags::VIEW_INDEX_FROM_DEVICE_INDEX)
+            && device.members.len() > 1
+        {
+            crate::export::say(format_args!(
+                "VK_PIPELINE_CREATE_VIEW_INDEX_FROM_DEVICE_INDEX_BIT is not supported"
+            ));
             return Err(vk::Result::ERROR_UNKNOWN);
         }
         let made = device.replicate(
             (),
-            |member, to| create(&member.device, to, *info).map(|made| made[0]).map_err(|(_, error)| error),
+            |member, to| {
+                create(&member.device, to, *info).map(|made| made[0]).map_err(|(_, error)| error)
+            },
             |below, pipeline| below.destroy_pipeline(pipeline, None),
         );
         match made {
             Ok(pipeline) => *out.add(index) = pipeline,
-            Err(error) if flags(info).contains(vk::PipelineCreateFlags::EARLY_RETURN_ON_FAILURE) => return Err(error),
+            Err(error)
+                if flags(info).contains(vk::PipelineCreateFlags::EARLY_RETURN_ON_FAILURE) =>
+            {
+                return Err(error);
+            }
             Err(error) => result = Err(error),
         }
     }

@@ -66,15 +66,26 @@ static INSTANCES: RwLock<Vec<(Weak<Instance>, vk::PhysicalDevice)>> = RwLock::ne
 static DEVICES: RwLock<Vec<(vk::Device, vk::Queue, Weak<Shim>)>> = RwLock::new(Vec::new());
 
 fn find_instance(matches: impl Fn(&Instance, vk::PhysicalDevice) -> bool) -> Option<Arc<Instance>> {
-    INSTANCES.read().iter().find_map(|(instance, device)| instance.upgrade().filter(|instance| matches(instance, *device)))
+    INSTANCES.read().iter().find_map(|(instance, device)| {
+        instance.upgrade().filter(|instance| matches(instance, *device))
+    })
 }
 
 /// Runs a hook's body. A panic in it fails the device instead of unwinding into wgpu.
-fn with_shim(matches: impl Fn(vk::Device, vk::Queue) -> bool, body: impl FnOnce(&Shim) -> vk::Result) -> vk::Result {
-    let found = DEVICES.read().iter().filter(|(device, queue, _)| matches(*device, *queue)).find_map(|(.., shim)| shim.upgrade());
+fn with_shim(
+    matches: impl Fn(vk::Device, vk::Queue) -> bool,
+    body: impl FnOnce(&Shim) -> vk::Result,
+) -> vk::Result {
+    let found = DEVICES
+        .read()
+        .iter()
+        .filter(|(device, queue, _)| matches(*device, *queue))
+        .find_map(|(.., shim)| shim.upgrade());
     let Some(shim) = found else { return vk::Result::ERROR_DEVICE_LOST };
     catch_unwind(AssertUnwindSafe(|| body(&shim))).unwrap_or_else(|_| {
-        shim.fail(DeviceGroupError::Renderer("a Vulkan call of wgpu's could not be followed".into()));
+        shim.fail(DeviceGroupError::Renderer(
+            "a Vulkan call of wgpu's could not be followed".into(),
+        ));
         vk::Result::ERROR_DEVICE_LOST
     })
 }
@@ -111,13 +122,22 @@ impl Shim {
         // SAFETY: the device was made with this queue.
         let queue = unsafe { gpu.device.get_device_queue(gpu.group.queue_family, 0) };
         let (executor, progress, canvases, presented, failure) = Default::default();
-        let shim = Arc::new(Self { executor, recorder, progress, canvases, presented, failure, gpu });
+        let shim =
+            Arc::new(Self { executor, recorder, progress, canvases, presented, failure, gpu });
         let mut devices = DEVICES.write();
         devices.retain(|(.., shim)| shim.strong_count() > 0);
         devices.push((handle, queue, Arc::downgrade(&shim)));
         drop(devices);
         // SAFETY: the function behaves as `vkGetDeviceProcAddr`, and the device is alive.
-        let device = unsafe { ash::Device::load_with(|name| get_device_proc_addr(handle, name.as_ptr()).map_or(std::ptr::null(), |found| found as *const c_void), handle) };
+        let device = unsafe {
+            ash::Device::load_with(
+                |name| {
+                    get_device_proc_addr(handle, name.as_ptr())
+                        .map_or(std::ptr::null(), |found| found as *const c_void)
+                },
+                handle,
+            )
+        };
         (shim, device)
     }
 
@@ -133,25 +153,38 @@ table! {
     PFN_vkGetPhysicalDeviceMemoryProperties => get_memory_properties,
 }
 
-unsafe fn resolve(name: *const c_char, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
+unsafe fn resolve(
+    name: *const c_char,
+    driver: impl FnOnce() -> vk::PFN_vkVoidFunction,
+) -> vk::PFN_vkVoidFunction {
     // SAFETY: Vulkan names are C strings.
     let name = unsafe { CStr::from_ptr(name) }.to_str().ok()?;
-    let ours = [find, objects::find, commands::find, queue::find, window::find].into_iter().find_map(|find| find(name));
+    let ours = [find, objects::find, commands::find, queue::find, window::find]
+        .into_iter()
+        .find_map(|find| find(name));
     // The driver must never see one of our command buffers.
     if ours.is_some() || name.starts_with("vkCmd") { ours } else { driver() }
 }
 
-unsafe extern "system" fn get_instance_proc_addr(handle: vk::Instance, name: *const c_char) -> vk::PFN_vkVoidFunction {
+unsafe extern "system" fn get_instance_proc_addr(
+    handle: vk::Instance,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
     let instance = find_instance(|instance, _| instance.raw.handle() == handle)?;
     // SAFETY: the arguments are the caller's.
     unsafe { resolve(name, || instance.entry.get_instance_proc_addr(handle, name)) }
 }
 
-unsafe extern "system" fn get_device_proc_addr(handle: vk::Device, name: *const c_char) -> vk::PFN_vkVoidFunction {
+unsafe extern "system" fn get_device_proc_addr(
+    handle: vk::Device,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
     let mut found = None;
     let _ = with_device(handle, |shim| {
         // SAFETY: the arguments are the caller's.
-        found = unsafe { resolve(name, || shim.gpu.group.instance.raw.get_device_proc_addr(handle, name)) };
+        found = unsafe {
+            resolve(name, || shim.gpu.group.instance.raw.get_device_proc_addr(handle, name))
+        };
         vk::Result::SUCCESS
     });
     found
@@ -159,14 +192,22 @@ unsafe extern "system" fn get_device_proc_addr(handle: vk::Device, name: *const 
 
 /// Replicated memory cannot be mapped (VUID-vkMapMemory-memory-00683), and wgpu would prefer it for
 /// uploads where it is host-visible.
-unsafe extern "system" fn get_memory_properties(device: vk::PhysicalDevice, out: *mut vk::PhysicalDeviceMemoryProperties) {
+unsafe extern "system" fn get_memory_properties(
+    device: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties,
+) {
     use vk::MemoryPropertyFlags as Flags;
     let Some(instance) = find_instance(|_, known| known == device) else { return };
     // SAFETY: the device is of this instance.
     let mut memory = unsafe { instance.raw.get_physical_device_memory_properties(device) };
     for kind in &mut memory.memory_types {
-        if memory.memory_heaps.get(kind.heap_index as usize).is_some_and(|heap| heap.flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE)) {
-            kind.property_flags &= !(Flags::HOST_VISIBLE | Flags::HOST_COHERENT | Flags::HOST_CACHED);
+        if memory
+            .memory_heaps
+            .get(kind.heap_index as usize)
+            .is_some_and(|heap| heap.flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE))
+        {
+            kind.property_flags &=
+                !(Flags::HOST_VISIBLE | Flags::HOST_COHERENT | Flags::HOST_CACHED);
         }
     }
     // SAFETY: the caller gives room for one structure.

@@ -31,11 +31,17 @@ table! {
 /// Defines a pair of hooks. `$adjust` may change the create info, and `$note` records the object.
 macro_rules! tracked {
     ($handle:ident, $info:ident, $create:ident, $destroy:ident, $adjust:expr, $note:expr, $forget:expr) => {
-        unsafe extern "system" fn $create(device: vk::Device, info: *const vk::$info, _: Allocator, out: *mut vk::$handle) -> vk::Result {
+        unsafe extern "system" fn $create(
+            device: vk::Device,
+            info: *const vk::$info,
+            _: Allocator,
+            out: *mut vk::$handle,
+        ) -> vk::Result {
             // SAFETY: the arguments are wgpu's, for this very call.
             with_device(device, |shim| unsafe {
                 let info = $adjust(*info);
-                let result = (shim.gpu.device.fp_v1_0().$create)(device, &info, std::ptr::null(), out);
+                let result =
+                    (shim.gpu.device.fp_v1_0().$create)(device, &info, std::ptr::null(), out);
                 if result == vk::Result::SUCCESS {
                     $note(&mut shim.executor.lock().resources, *out, &info);
                 }
@@ -57,19 +63,62 @@ macro_rules! tracked {
 
 use std::convert::identity as as_given;
 
-tracked!(Image, ImageCreateInfo, create_image, destroy_image, make_portable, note_image, |all, image| drop(all.images.remove(image)));
-tracked!(ImageView, ImageViewCreateInfo, create_image_view, destroy_image_view, as_given, note_view, |all, view| _ = all.views.remove(view));
-tracked!(RenderPass, RenderPassCreateInfo, create_render_pass, destroy_render_pass, as_given, note_render_pass, |all, pass| drop(all.render_passes.remove(pass)));
-tracked!(Framebuffer, FramebufferCreateInfo, create_framebuffer, destroy_framebuffer, as_given, note_framebuffer, |all, framebuffer| drop(all.framebuffers.remove(framebuffer)));
-tracked!(Buffer, BufferCreateInfo, create_buffer, destroy_buffer, as_given, note_buffer, |all, buffer| {
-    all.read_backs.remove(buffer);
-    all.writable.remove(buffer);
-});
+tracked!(
+    Image,
+    ImageCreateInfo,
+    create_image,
+    destroy_image,
+    make_portable,
+    note_image,
+    |all, image| drop(all.images.remove(image))
+);
+tracked!(
+    ImageView,
+    ImageViewCreateInfo,
+    create_image_view,
+    destroy_image_view,
+    as_given,
+    note_view,
+    |all, view| _ = all.views.remove(view)
+);
+tracked!(
+    RenderPass,
+    RenderPassCreateInfo,
+    create_render_pass,
+    destroy_render_pass,
+    as_given,
+    note_render_pass,
+    |all, pass| drop(all.render_passes.remove(pass))
+);
+tracked!(
+    Framebuffer,
+    FramebufferCreateInfo,
+    create_framebuffer,
+    destroy_framebuffer,
+    as_given,
+    note_framebuffer,
+    |all, framebuffer| drop(all.framebuffers.remove(framebuffer))
+);
+tracked!(
+    Buffer,
+    BufferCreateInfo,
+    create_buffer,
+    destroy_buffer,
+    as_given,
+    note_buffer,
+    |all, buffer| {
+        all.read_backs.remove(buffer);
+        all.writable.remove(buffer);
+    }
+);
 
 /// Any image that a device can write may have to be copied to another.
 fn make_portable(mut info: vk::ImageCreateInfo) -> vk::ImageCreateInfo {
     use vk::ImageUsageFlags as Usage;
-    if info.samples == vk::SampleCountFlags::TYPE_1 && aspects(info.format).next().is_some() && !info.usage.contains(Usage::TRANSIENT_ATTACHMENT) {
+    if info.samples == vk::SampleCountFlags::TYPE_1
+        && aspects(info.format).next().is_some()
+        && !info.usage.contains(Usage::TRANSIENT_ATTACHMENT)
+    {
         info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
     }
     info
@@ -88,26 +137,57 @@ fn note_buffer(all: &mut Resources, buffer: vk::Buffer, info: &vk::BufferCreateI
     all.read_backs.extend((info.usage == vk::BufferUsageFlags::TRANSFER_DST).then_some(buffer));
 }
 
-unsafe fn note_render_pass(all: &mut Resources, pass: vk::RenderPass, info: &vk::RenderPassCreateInfo) {
+unsafe fn note_render_pass(
+    all: &mut Resources,
+    pass: vk::RenderPass,
+    info: &vk::RenderPassCreateInfo,
+) {
     let attachment = |description: &vk::AttachmentDescription| {
-        let load_op = |aspect| if aspect == vk::ImageAspectFlags::STENCIL { description.stencil_load_op } else { description.load_op };
+        let load_op = |aspect| {
+            if aspect == vk::ImageAspectFlags::STENCIL {
+                description.stencil_load_op
+            } else {
+                description.load_op
+            }
+        };
         Attachment {
-            loads: aspects(description.format).any(|(aspect, _)| load_op(aspect) == vk::AttachmentLoadOp::LOAD),
-            read_only: description.initial_layout == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
+            loads: aspects(description.format)
+                .any(|(aspect, _)| load_op(aspect) == vk::AttachmentLoadOp::LOAD),
+            read_only: description.initial_layout
+                == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
         }
     };
     // SAFETY: the info is valid.
-    all.render_passes.insert(pass, unsafe { slice(info.p_attachments, info.attachment_count) }.iter().map(attachment).collect());
+    all.render_passes.insert(
+        pass,
+        unsafe { slice(info.p_attachments, info.attachment_count) }
+            .iter()
+            .map(attachment)
+            .collect(),
+    );
 }
 
-unsafe fn note_framebuffer(all: &mut Resources, framebuffer: vk::Framebuffer, info: &vk::FramebufferCreateInfo) {
+unsafe fn note_framebuffer(
+    all: &mut Resources,
+    framebuffer: vk::Framebuffer,
+    info: &vk::FramebufferCreateInfo,
+) {
     // SAFETY: the info is valid.
-    let views = unsafe { slice(info.p_attachments, info.attachment_count) }.iter().map(|view| all.views[view].clone()).collect();
+    let views = unsafe { slice(info.p_attachments, info.attachment_count) }
+        .iter()
+        .map(|view| all.views[view].clone())
+        .collect();
     all.framebuffers.insert(framebuffer, views);
 }
 
 /// wgpu writes each set once, in a call of its own.
-unsafe extern "system" fn update_descriptor_sets(device: vk::Device, count: u32, writes: *const vk::WriteDescriptorSet, copy_count: u32, copies: *const vk::CopyDescriptorSet) {
+unsafe extern "system" fn update_descriptor_sets(
+    device: vk::Device,
+    count: u32,
+    writes: *const vk::WriteDescriptorSet,
+    copy_count: u32,
+    copies: *const vk::CopyDescriptorSet,
+) {
     use vk::DescriptorType as Type;
     // SAFETY: the arguments are wgpu's, and each write's type tells which of its lists is valid.
     let _ = with_device(device, |shim| unsafe {
@@ -115,12 +195,20 @@ unsafe extern "system" fn update_descriptor_sets(device: vk::Device, count: u32,
         shim.gpu.device.update_descriptor_sets(writes, slice(copies, copy_count));
         let (all, mut set) = (&mut shim.executor.lock().resources, DescriptorSet::default());
         for write in writes {
-            let views = || slice(write.p_image_info, write.descriptor_count).iter().filter_map(|info| all.views.get(&info.image_view).cloned());
+            let views = || {
+                slice(write.p_image_info, write.descriptor_count)
+                    .iter()
+                    .filter_map(|info| all.views.get(&info.image_view).cloned())
+            };
             match write.descriptor_type {
                 Type::SAMPLED_IMAGE | Type::COMBINED_IMAGE_SAMPLER => set.sampled.extend(views()),
                 Type::STORAGE_IMAGE => set.storage_images.extend(views()),
                 Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC => {
-                    set.storage_buffers.extend(slice(write.p_buffer_info, write.descriptor_count).iter().map(|info| info.buffer));
+                    set.storage_buffers.extend(
+                        slice(write.p_buffer_info, write.descriptor_count)
+                            .iter()
+                            .map(|info| info.buffer),
+                    );
                 }
                 _ => {}
             }
@@ -130,7 +218,12 @@ unsafe extern "system" fn update_descriptor_sets(device: vk::Device, count: u32,
     });
 }
 
-unsafe extern "system" fn free_descriptor_sets(device: vk::Device, pool: vk::DescriptorPool, count: u32, sets: *const vk::DescriptorSet) -> vk::Result {
+unsafe extern "system" fn free_descriptor_sets(
+    device: vk::Device,
+    pool: vk::DescriptorPool,
+    count: u32,
+    sets: *const vk::DescriptorSet,
+) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     with_device(device, |shim| unsafe {
         let all = &mut shim.executor.lock().resources;
@@ -140,6 +233,9 @@ unsafe extern "system" fn free_descriptor_sets(device: vk::Device, pool: vk::Des
 }
 
 /// wgpu is told that `VK_EXT_debug_utils` is on, so that it names its passes. The driver is not.
-unsafe extern "system" fn ignore_name(_: vk::Device, _: *const vk::DebugUtilsObjectNameInfoEXT) -> vk::Result {
+unsafe extern "system" fn ignore_name(
+    _: vk::Device,
+    _: *const vk::DebugUtilsObjectNameInfoEXT,
+) -> vk::Result {
     vk::Result::SUCCESS
 }

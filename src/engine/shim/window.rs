@@ -38,11 +38,16 @@ table! {
 /// A canvas is not presentable but copied from, and no semaphore orders its first and last barriers.
 pub fn for_canvases(mut barrier: Barrier) -> Barrier {
     for image in &mut barrier.images {
-        if matches!(image.old_layout, Layout::UNDEFINED | Layout::PRESENT_SRC_KHR) || image.new_layout == Layout::PRESENT_SRC_KHR {
+        if matches!(image.old_layout, Layout::UNDEFINED | Layout::PRESENT_SRC_KHR)
+            || image.new_layout == Layout::PRESENT_SRC_KHR
+        {
             barrier.stages = [vk::PipelineStageFlags::ALL_COMMANDS; 2];
             image.src_access_mask |= vk::AccessFlags::MEMORY_WRITE;
         }
-        for layout in [&mut image.old_layout, &mut image.new_layout].into_iter().filter(|layout| **layout == Layout::PRESENT_SRC_KHR) {
+        for layout in [&mut image.old_layout, &mut image.new_layout]
+            .into_iter()
+            .filter(|layout| **layout == Layout::PRESENT_SRC_KHR)
+        {
             *layout = Layout::TRANSFER_SRC_OPTIMAL;
         }
     }
@@ -82,37 +87,70 @@ dummy_surfaces! {
     create_win32_surface(Win32SurfaceCreateInfoKHR),
 }
 
-unsafe extern "system" fn destroy_surface(_: vk::Instance, _: vk::SurfaceKHR, _: *const vk::AllocationCallbacks) {}
+unsafe extern "system" fn destroy_surface(
+    _: vk::Instance,
+    _: vk::SurfaceKHR,
+    _: *const vk::AllocationCallbacks,
+) {
+}
 
-unsafe extern "system" fn support(_: vk::PhysicalDevice, _: u32, _: vk::SurfaceKHR, out: *mut vk::Bool32) -> Outcome {
+unsafe extern "system" fn support(
+    _: vk::PhysicalDevice,
+    _: u32,
+    _: vk::SurfaceKHR,
+    out: *mut vk::Bool32,
+) -> Outcome {
     // SAFETY: the pointer is wgpu's.
     unsafe { answer(out, vk::TRUE) }
 }
 
-unsafe extern "system" fn capabilities(_: vk::PhysicalDevice, _: vk::SurfaceKHR, out: *mut vk::SurfaceCapabilitiesKHR) -> Outcome {
+unsafe extern "system" fn capabilities(
+    _: vk::PhysicalDevice,
+    _: vk::SurfaceKHR,
+    out: *mut vk::SurfaceCapabilitiesKHR,
+) -> Outcome {
     use vk::CompositeAlphaFlagsKHR as Alpha;
     let capabilities = vk::SurfaceCapabilitiesKHR::default()
         .min_image_count(2)
         .current_extent(vk::Extent2D { width: u32::MAX, height: u32::MAX })
         .supported_usage_flags(Usage::COLOR_ATTACHMENT)
-        .supported_composite_alpha(Alpha::OPAQUE | Alpha::PRE_MULTIPLIED | Alpha::POST_MULTIPLIED | Alpha::INHERIT);
+        .supported_composite_alpha(
+            Alpha::OPAQUE | Alpha::PRE_MULTIPLIED | Alpha::POST_MULTIPLIED | Alpha::INHERIT,
+        );
     // SAFETY: the pointer is wgpu's.
     unsafe { answer(out, capabilities) }
 }
 
-unsafe extern "system" fn formats(_: vk::PhysicalDevice, _: vk::SurfaceKHR, count: *mut u32, out: *mut vk::SurfaceFormatKHR) -> Outcome {
+unsafe extern "system" fn formats(
+    _: vk::PhysicalDevice,
+    _: vk::SurfaceKHR,
+    count: *mut u32,
+    out: *mut vk::SurfaceFormatKHR,
+) -> Outcome {
     // SAFETY: the pointers are wgpu's.
     unsafe { enumerate(&[vk::SurfaceFormatKHR::default().format(CANVAS_FORMAT)], count, out) }
 }
 
-unsafe extern "system" fn present_modes(_: vk::PhysicalDevice, _: vk::SurfaceKHR, count: *mut u32, out: *mut vk::PresentModeKHR) -> Outcome {
+unsafe extern "system" fn present_modes(
+    _: vk::PhysicalDevice,
+    _: vk::SurfaceKHR,
+    count: *mut u32,
+    out: *mut vk::PresentModeKHR,
+) -> Outcome {
     use vk::PresentModeKHR as Mode;
     // SAFETY: the pointers are wgpu's.
-    unsafe { enumerate(&[Mode::FIFO, Mode::FIFO_RELAXED, Mode::MAILBOX, Mode::IMMEDIATE], count, out) }
+    unsafe {
+        enumerate(&[Mode::FIFO, Mode::FIFO_RELAXED, Mode::MAILBOX, Mode::IMMEDIATE], count, out)
+    }
 }
 
 /// A swapchain's handle is that of its canvas.
-unsafe extern "system" fn create_swapchain(device: vk::Device, info: *const vk::SwapchainCreateInfoKHR, _: *const vk::AllocationCallbacks, out: *mut vk::SwapchainKHR) -> Outcome {
+unsafe extern "system" fn create_swapchain(
+    device: vk::Device,
+    info: *const vk::SwapchainCreateInfoKHR,
+    _: *const vk::AllocationCallbacks,
+    out: *mut vk::SwapchainKHR,
+) -> Outcome {
     // SAFETY: the pointers are wgpu's, which has checked the size against the device's limits.
     with_device(device, |shim| unsafe {
         let size = UVec2::new((*info).image_extent.width, (*info).image_extent.height);
@@ -125,14 +163,22 @@ unsafe extern "system" fn create_swapchain(device: vk::Device, info: *const vk::
             }
         };
         let image = *canvas.raw;
-        shim.executor.lock().resources.images.insert(image, ImageState::new(&Image::describe(size, CANVAS_FORMAT, usage)));
+        shim.executor
+            .lock()
+            .resources
+            .images
+            .insert(image, ImageState::new(&Image::describe(size, CANVAS_FORMAT, usage)));
         shim.canvases.lock().insert(image, canvas);
         answer(out, Handle::from_raw(image.as_raw()))
     })
 }
 
 /// wgpu has waited for the device.
-unsafe extern "system" fn destroy_swapchain(device: vk::Device, swapchain: vk::SwapchainKHR, _: *const vk::AllocationCallbacks) {
+unsafe extern "system" fn destroy_swapchain(
+    device: vk::Device,
+    swapchain: vk::SwapchainKHR,
+    _: *const vk::AllocationCallbacks,
+) {
     let image = vk::Image::from_raw(swapchain.as_raw());
     let _ = with_device(device, |shim| {
         shim.executor.lock().resources.images.remove(&image);
@@ -142,18 +188,36 @@ unsafe extern "system" fn destroy_swapchain(device: vk::Device, swapchain: vk::S
     });
 }
 
-unsafe extern "system" fn images(_: vk::Device, swapchain: vk::SwapchainKHR, count: *mut u32, out: *mut vk::Image) -> Outcome {
+unsafe extern "system" fn images(
+    _: vk::Device,
+    swapchain: vk::SwapchainKHR,
+    count: *mut u32,
+    out: *mut vk::Image,
+) -> Outcome {
     // SAFETY: the pointers are wgpu's.
     unsafe { enumerate(&[Handle::from_raw(swapchain.as_raw()); IMAGES], count, out) }
 }
 
-unsafe extern "system" fn acquire(_: vk::Device, _: vk::SwapchainKHR, _: u64, _: vk::Semaphore, _: vk::Fence, out: *mut u32) -> Outcome {
+unsafe extern "system" fn acquire(
+    _: vk::Device,
+    _: vk::SwapchainKHR,
+    _: u64,
+    _: vk::Semaphore,
+    _: vk::Fence,
+    out: *mut u32,
+) -> Outcome {
     // SAFETY: the pointer is wgpu's.
     unsafe { answer(out, 0) }
 }
 
 /// With timeline semaphores, wgpu's only fences are those of its acquires.
-unsafe extern "system" fn wait_for_acquire(_: vk::Device, _: u32, _: *const vk::Fence, _: vk::Bool32, _: u64) -> Outcome {
+unsafe extern "system" fn wait_for_acquire(
+    _: vk::Device,
+    _: u32,
+    _: *const vk::Fence,
+    _: vk::Bool32,
+    _: u64,
+) -> Outcome {
     Outcome::SUCCESS
 }
 
@@ -167,7 +231,9 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
     with_shim(
         |_, known| known == queue,
         |shim| {
-            shim.presented.lock().extend(swapchains.iter().map(|swapchain| vk::Image::from_raw(swapchain.as_raw())));
+            shim.presented
+                .lock()
+                .extend(swapchains.iter().map(|swapchain| vk::Image::from_raw(swapchain.as_raw())));
             Outcome::SUCCESS
         },
     )

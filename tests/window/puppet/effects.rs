@@ -37,8 +37,14 @@ pub fn plugin(app: &mut App) {
     let mut shaders = app.world_mut().resource_mut::<Assets<Shader>>();
     shaders.insert(&STRIPES, Shader::from_wgsl(stripes, "stripes.wgsl")).unwrap();
     shaders.insert(&SHIFT, Shader::from_wgsl(shift, "shift.wgsl")).unwrap();
-    app.add_plugins((MaterialPlugin::<Stripes>::default(), FullscreenMaterialPlugin::<Shift>::default(), ExtractResourcePlugin::<Simulated>::default()));
-    app.init_resource::<Simulated>().sub_app_mut(RenderApp).add_systems(RenderGraph, simulate.in_set(RenderGraphSystems::Begin));
+    app.add_plugins((
+        MaterialPlugin::<Stripes>::default(),
+        FullscreenMaterialPlugin::<Shift>::default(),
+        ExtractResourcePlugin::<Simulated>::default(),
+    ));
+    app.init_resource::<Simulated>()
+        .sub_app_mut(RenderApp)
+        .add_systems(RenderGraph, simulate.in_set(RenderGraphSystems::Begin));
 }
 
 #[derive(Asset, TypePath, AsBindGroup, Clone)]
@@ -69,8 +75,15 @@ impl FullscreenMaterial for Shift {
 #[derive(Resource, ExtractResource, Clone, Default)]
 pub struct Simulated(pub Handle<Image>);
 
-fn simulate(simulated: Res<Simulated>, images: Res<RenderAssets<GpuImage>>, mut context: RenderContext, mut kept: Local<Option<(ComputePipeline, Buffer)>>) {
-    let Some(image) = images.get(&simulated.0).filter(|_| simulated.0 != Handle::default()) else { return };
+fn simulate(
+    simulated: Res<Simulated>,
+    images: Res<RenderAssets<GpuImage>>,
+    mut context: RenderContext,
+    mut kept: Local<Option<(ComputePipeline, Buffer)>>,
+) {
+    let Some(image) = images.get(&simulated.0).filter(|_| simulated.0 != Handle::default()) else {
+        return;
+    };
     let device = context.render_device().clone();
     let (pipeline, counters) = kept.get_or_insert_with(|| {
         let source = "
@@ -84,8 +97,15 @@ fn simulate(simulated: Res<Simulated>, images: Res<RenderAssets<GpuImage>>, mut 
         let pipeline = RawComputePipelineDescriptor { label: None, layout: None, module: &module, entry_point: None, compilation_options: default(), cache: None };
         (device.create_compute_pipeline(&pipeline), device.create_buffer(&BufferDescriptor { label: None, size: 1024, usage: BufferUsages::STORAGE, mapped_at_creation: false }))
     });
-    let bindings = device.create_bind_group(None, &pipeline.get_bind_group_layout(0).into(), &BindGroupEntries::sequential((&image.texture_view, counters.as_entire_binding())));
-    let mut pass = context.command_encoder().begin_compute_pass(&ComputePassDescriptor { label: Some("simulate"), timestamp_writes: None });
+    let bindings = device.create_bind_group(
+        None,
+        &pipeline.get_bind_group_layout(0).into(),
+        &BindGroupEntries::sequential((&image.texture_view, counters.as_entire_binding())),
+    );
+    let mut pass = context.command_encoder().begin_compute_pass(&ComputePassDescriptor {
+        label: Some("simulate"),
+        timestamp_writes: None,
+    });
     pass.set_pipeline(pipeline);
     pass.set_bind_group(0, &bindings, &[]);
     pass.dispatch_workgroups(1, 1, 1);

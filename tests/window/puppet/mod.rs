@@ -7,9 +7,20 @@ mod native;
 mod orders;
 pub mod scenes;
 
-use std::{collections::VecDeque, sync::atomic::{AtomicU32, Ordering}};
+use std::{
+    collections::VecDeque,
+    sync::atomic::{AtomicU32, Ordering},
+};
 
-use bevy::{prelude::*, render::{Render, RenderApp, RenderSystems, RenderPlugin, pipelined_rendering::PipelinedRenderingPlugin}, time::TimeUpdateStrategy, winit::WinitSettings};
+use bevy::{
+    prelude::*,
+    render::{
+        Render, RenderApp, RenderPlugin, RenderSystems,
+        pipelined_rendering::PipelinedRenderingPlugin,
+    },
+    time::TimeUpdateStrategy,
+    winit::WinitSettings,
+};
 use bevy_device_group::{DeviceGroupLost, prelude::*};
 use serde_json::json;
 
@@ -32,26 +43,57 @@ pub struct Heard(pub Vec<String>);
 #[derive(Resource)]
 pub struct CapturePath(pub String);
 
-fn save_captures(path: Res<CapturePath>, mut captures: MessageReader<bevy_device_group::WindowCaptured>) {
+fn save_captures(
+    path: Res<CapturePath>,
+    mut captures: MessageReader<bevy_device_group::WindowCaptured>,
+) {
     for capture in captures.read() {
-        image::save_buffer(&path.0, &capture.rgba, capture.size.x, capture.size.y, image::ColorType::Rgba8).unwrap();
+        image::save_buffer(
+            &path.0,
+            &capture.rgba,
+            capture.size.x,
+            capture.size.y,
+            image::ColorType::Rgba8,
+        )
+        .unwrap();
     }
 }
 
 pub fn window(title: &str, position: IVec2) -> Window {
-    Window { title: title.into(), resolution: SIZE.into(), resize_constraints: WindowResizeConstraints { min_width: 1.0, min_height: 1.0, ..default() }, position: WindowPosition::At(position), present_mode: bevy::window::PresentMode::AutoNoVsync, ..default() }
+    Window {
+        title: title.into(),
+        resolution: SIZE.into(),
+        resize_constraints: WindowResizeConstraints {
+            min_width: 1.0,
+            min_height: 1.0,
+            ..default()
+        },
+        position: WindowPosition::At(position),
+        present_mode: bevy::window::PresentMode::AutoNoVsync,
+        ..default()
+    }
 }
 
 pub fn run(kind: &str) -> AppExit {
     let mut app = App::new();
-    let windows = WindowPlugin { primary_window: (kind != "windowless").then(|| window("main", IVec2::ZERO)), exit_condition: bevy::window::ExitCondition::DontExit, ..default() };
+    let windows = WindowPlugin {
+        primary_window: (kind != "windowless").then(|| window("main", IVec2::ZERO)),
+        exit_condition: bevy::window::ExitCondition::DontExit,
+        ..default()
+    };
     if kind == "native" {
         native::build(&mut app, windows);
     } else {
-        let mut plugins = DefaultPlugins.set(windows).set(RenderPlugin { synchronous_pipeline_compilation: true, ..default() });
+        let mut plugins = DefaultPlugins
+            .set(windows)
+            .set(RenderPlugin { synchronous_pipeline_compilation: true, ..default() });
         match kind {
             "unpipelined" => plugins = plugins.disable::<PipelinedRenderingPlugin>(),
-            "windowless" => plugins = plugins.disable::<bevy::winit::WinitPlugin>().add(bevy::app::ScheduleRunnerPlugin::default()),
+            "windowless" => {
+                plugins = plugins
+                    .disable::<bevy::winit::WinitPlugin>()
+                    .add(bevy::app::ScheduleRunnerPlugin::default())
+            }
             "wrong-order" => _ = app.add_plugins(DeviceGroupPresentPlugin),
             _ => {}
         }
@@ -72,26 +114,47 @@ pub fn run(kind: &str) -> AppExit {
         .insert_resource(TimeUpdateStrategy::ManualDuration(std::time::Duration::from_millis(40)))
         .add_systems(PreUpdate, obey)
         .add_systems(Update, save_captures.run_if(resource_exists::<CapturePath>))
-        .add_systems(Update, |mut lost: MessageReader<DeviceGroupLost>, mut heard: ResMut<Heard>| heard.0.extend(lost.read().map(|_| "lost".into())))
+        .add_systems(
+            Update,
+            |mut lost: MessageReader<DeviceGroupLost>, mut heard: ResMut<Heard>| {
+                heard.0.extend(lost.read().map(|_| "lost".into()))
+            },
+        )
         .run()
 }
 
-fn obey(world: &mut World, mut queue: Local<VecDeque<String>>, mut frames_left: Local<Option<u32>>) {
+fn obey(
+    world: &mut World,
+    mut queue: Local<VecDeque<String>>,
+    mut frames_left: Local<Option<u32>>,
+) {
     match &mut *frames_left {
-        Some(0) => println!("{READY}{}", status(world)),
+        // In one write, which no other thread's output can cut.
+        Some(0) => std::io::Write::write_all(
+            &mut std::io::stderr(),
+            format!("{READY}{}\n", status(world)).as_bytes(),
+        )
+        .unwrap(),
         Some(left) => return *left -= 1,
         None => {}
     }
     *frames_left = loop {
         let Some(order) = queue.pop_front() else {
-            let line = std::io::stdin().lines().next().and_then(Result::ok).unwrap_or("quit".into());
-            queue.extend(line.split(';').map(|order| order.trim().to_owned()).filter(|order| !order.is_empty()));
+            let line =
+                std::io::stdin().lines().next().and_then(Result::ok).unwrap_or("quit".into());
+            queue.extend(
+                line.split(';')
+                    .map(|order| order.trim().to_owned())
+                    .filter(|order| !order.is_empty()),
+            );
             continue;
         };
         match order.split_once(' ').unwrap_or((&order, "")) {
             ("frames", count) => break Some(count.parse::<u32>().unwrap() - 1),
             ("await-render", _) => {
-                while RENDERED_FRAMES.load(Ordering::SeqCst) < world.resource::<bevy::diagnostic::FrameCount>().0 {
+                while RENDERED_FRAMES.load(Ordering::SeqCst)
+                    < world.resource::<bevy::diagnostic::FrameCount>().0
+                {
                     std::thread::sleep(std::time::Duration::from_millis(2));
                 }
                 println!("{RENDERED}");
@@ -114,10 +177,23 @@ fn status(world: &mut World) -> serde_json::Value {
         })
     };
     let mut cameras = world.query::<(&Camera, &DeviceRenderAreas)>();
-    let areas = cameras.iter(world).sort_by_key::<&Camera, _>(|camera| camera.order).flat_map(|(_, areas)| areas.iter());
-    let areas: Vec<_> = areas.map(|(device, rect)| [device as u32, rect.min.x, rect.min.y, rect.max.x, rect.max.y]).collect();
-    let pass = |pass: &bevy_device_group::PassStatus| (pass.label.clone(), json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason }));
-    let timings = world.get_resource::<bevy::diagnostic::DiagnosticsStore>().into_iter().flat_map(|store| store.iter());
+    let areas = cameras
+        .iter(world)
+        .sort_by_key::<&Camera, _>(|camera| camera.order)
+        .flat_map(|(_, areas)| areas.iter());
+    let areas: Vec<_> = areas
+        .map(|(device, rect)| [device as u32, rect.min.x, rect.min.y, rect.max.x, rect.max.y])
+        .collect();
+    let pass = |pass: &bevy_device_group::PassStatus| {
+        (
+            pass.label.clone(),
+            json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason }),
+        )
+    };
+    let timings = world
+        .get_resource::<bevy::diagnostic::DiagnosticsStore>()
+        .into_iter()
+        .flat_map(|store| store.iter());
     json!({
         "inactive": status.inactive,
         "presented": status.frames_presented,

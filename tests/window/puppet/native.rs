@@ -34,10 +34,15 @@ fn fragment(@builtin(position) position: vec4f) -> @location(0) vec4f {
 pub struct Mood(pub String);
 
 pub fn build(app: &mut App, windows: WindowPlugin) {
-    app.add_plugins((bevy::log::LogPlugin::default(), TaskPoolPlugin::default(), bevy::time::TimePlugin, bevy::input::InputPlugin))
-        .add_plugins((windows, bevy::a11y::AccessibilityPlugin, bevy::winit::WinitPlugin::default()))
-        .add_plugins((DeviceGroupPresentPlugin, PainterPlugin::<Noise>::default()))
-        .init_resource::<Mood>();
+    app.add_plugins((
+        bevy::log::LogPlugin::default(),
+        TaskPoolPlugin::default(),
+        bevy::time::TimePlugin,
+        bevy::input::InputPlugin,
+    ))
+    .add_plugins((windows, bevy::a11y::AccessibilityPlugin, bevy::winit::WinitPlugin::default()))
+    .add_plugins((DeviceGroupPresentPlugin, PainterPlugin::<Noise>::default()))
+    .init_resource::<Mood>();
 }
 
 struct Noise {
@@ -54,7 +59,15 @@ impl Painter for Noise {
 
     fn extract(&mut self, world: &mut World) {
         let tick = world.resource::<Tick>().0;
-        let describe = |(entity, camera): (Entity, &Camera)| (entity, (tick * 16 + camera.order as u32, matches!(camera.clear_color, ClearColorConfig::None)));
+        let describe = |(entity, camera): (Entity, &Camera)| {
+            (
+                entity,
+                (
+                    tick * 16 + camera.order as u32,
+                    matches!(camera.clear_color, ClearColorConfig::None),
+                ),
+            )
+        };
         self.cameras = world.query::<(Entity, &Camera)>().iter(world).map(describe).collect();
         self.mood = world.resource::<Mood>().clone();
     }
@@ -71,7 +84,21 @@ impl Painter for Noise {
             _ => (3, 3),
         };
         // Each channel of a device's colour is one bit of its number plus one.
-        let flat = |device: usize| (0..3).map(|bit| (((device as u32 + 1) >> bit & 1) * 255) << (8 * bit)).sum::<u32>() * u32::from(mood == "devices");
-        self.pipeline.draw(pass, |device| [pass.viewport.min.x, pass.viewport.min.y, seed, holes.into(), flat(device), pass.viewport.height() / 2, light, heavy]);
+        let flat = |device: usize| {
+            (0..3).map(|bit| (((device as u32 + 1) >> bit & 1) * 255) << (8 * bit)).sum::<u32>()
+                * u32::from(mood == "devices")
+        };
+        self.pipeline.draw(pass, |device| {
+            [
+                pass.viewport.min.x,
+                pass.viewport.min.y,
+                seed,
+                holes.into(),
+                flat(device),
+                pass.viewport.height() / 2,
+                light,
+                heavy,
+            ]
+        });
     }
 }

@@ -3,7 +3,10 @@
 use bevy::{
     camera::{RenderTarget, Viewport},
     prelude::*,
-    render::{error_handler::{RenderErrorHandler, RenderErrorPolicy}, renderer::RenderDevice},
+    render::{
+        error_handler::{RenderErrorHandler, RenderErrorPolicy},
+        renderer::RenderDevice,
+    },
     window::{PrimaryWindow, WindowRef},
 };
 use bevy_device_group::prelude::*;
@@ -11,7 +14,10 @@ use bevy_device_group::prelude::*;
 use super::{Heard, Tick, native::Mood, scenes};
 
 fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> Vec<T> {
-    text.split([',', 'x']).filter(|number| !number.is_empty()).map(|number| number.parse().unwrap()).collect()
+    text.split([',', 'x'])
+        .filter(|number| !number.is_empty())
+        .map(|number| number.parse().unwrap())
+        .collect()
 }
 
 fn named<T: ToString>(name: &str, choices: impl IntoIterator<Item = T>) -> Option<T> {
@@ -28,8 +34,12 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
     let mode = named(rest, [Local, Remote, Sum, LocalMultiDevice]);
     let mut config = world.resource_mut::<DeviceGroupConfig>();
     match verb {
-        "strategy" => config.strategy = named(rest, [Auto, Single, Split, Alternate, PerCamera]).unwrap(),
-        "axis" => config.split_axis = if rest == "rows" { SplitAxis::Rows } else { SplitAxis::Columns },
+        "strategy" => {
+            config.strategy = named(rest, [Auto, Single, Split, Alternate, PerCamera]).unwrap()
+        }
+        "axis" => {
+            config.split_axis = if rest == "rows" { SplitAxis::Rows } else { SplitAxis::Columns }
+        }
         "weights" => config.balancing = Balancing::Weights(numbers(rest)),
         "balance" => config.balancing = Balancing::Measured,
         "active" => config.active = DeviceMask(rest.parse().unwrap()),
@@ -50,7 +60,8 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
             scenes::spawn(world, rest);
         }
         "capture" => {
-            let window = world.query_filtered::<Entity, With<PrimaryWindow>>().single(world).unwrap();
+            let window =
+                world.query_filtered::<Entity, With<PrimaryWindow>>().single(world).unwrap();
             world.write_message(bevy_device_group::CaptureWindow(window));
             world.insert_resource(super::CapturePath(rest.into()));
         }
@@ -62,7 +73,12 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         })),
         "bad-buffer" => {
             use bevy::render::render_resource::{BufferDescriptor, BufferUsages};
-            let description = BufferDescriptor { label: Some("the game's mistake"), size: u64::MAX, usage: BufferUsages::VERTEX, mapped_at_creation: false };
+            let description = BufferDescriptor {
+                label: Some("the game's mistake"),
+                size: u64::MAX,
+                usage: BufferUsages::VERTEX,
+                mapped_at_creation: false,
+            };
             world.resource::<RenderDevice>().create_buffer(&description);
         }
         _ => panic!("unknown order `{verb}`"),
@@ -70,11 +86,17 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
 }
 
 fn change_window(world: &mut World, verb: &str, rest: &str) {
-    let mut window = world.query_filtered::<&mut Window, With<PrimaryWindow>>().single_mut(world).unwrap();
+    let mut window =
+        world.query_filtered::<&mut Window, With<PrimaryWindow>>().single_mut(world).unwrap();
     match verb {
         "size" => window.resolution.set_physical_resolution(numbers(rest)[0], numbers(rest)[1]),
         "scale" => window.resolution.set_scale_factor_override(rest.parse().ok()),
-        "fullscreen" => window.mode = bevy::window::WindowMode::Fullscreen(MonitorSelection::Primary, VideoModeSelection::Current),
+        "fullscreen" => {
+            window.mode = bevy::window::WindowMode::Fullscreen(
+                MonitorSelection::Primary,
+                VideoModeSelection::Current,
+            )
+        }
         _ => window.present_mode = bevy::window::PresentMode::Fifo,
     }
 }
@@ -82,20 +104,34 @@ fn change_window(world: &mut World, verb: &str, rest: &str) {
 /// The words are a viewport `x,y,w,h`, `over`, `off`, `second`, and `on=MASK`, in any order.
 fn add_camera(world: &mut World, words: &str) {
     let order = world.query::<&Camera>().iter(world).len() as isize;
-    let second = world.query_filtered::<Entity, (With<Window>, Without<PrimaryWindow>)>().iter(world).next();
-    let (mut camera, is_native) = (Camera { order, ..default() }, world.contains_resource::<Mood>());
+    let second =
+        world.query_filtered::<Entity, (With<Window>, Without<PrimaryWindow>)>().iter(world).next();
+    let (mut camera, is_native) =
+        (Camera { order, ..default() }, world.contains_resource::<Mood>());
     let mut entity = world.spawn_empty();
     for word in words.split_whitespace() {
         match (word, word.strip_prefix("on=")) {
             ("over", _) => camera.clear_color = ClearColorConfig::None,
             ("off", _) => camera.is_active = false,
-            ("second", _) => _ = entity.insert(RenderTarget::Window(WindowRef::Entity(second.unwrap()))),
+            ("second", _) => {
+                _ = entity.insert(RenderTarget::Window(WindowRef::Entity(second.unwrap())))
+            }
             (_, Some(mask)) => _ = entity.insert(DeviceAffinity(DeviceMask(mask.parse().unwrap()))),
             _ => {
-                let [x, y, width, height] = numbers(word)[..] else { panic!("bad viewport `{word}`") };
-                camera.viewport = Some(Viewport { physical_position: UVec2::new(x, y), physical_size: UVec2::new(width, height), ..default() });
+                let [x, y, width, height] = numbers(word)[..] else {
+                    panic!("bad viewport `{word}`")
+                };
+                camera.viewport = Some(Viewport {
+                    physical_position: UVec2::new(x, y),
+                    physical_size: UVec2::new(width, height),
+                    ..default()
+                });
             }
         }
     }
-    if is_native { entity.insert(camera) } else { entity.insert((camera, Camera2d)) };
+    if is_native {
+        entity.insert(camera)
+    } else {
+        entity.insert((camera, Camera2d))
+    };
 }

@@ -35,34 +35,50 @@ pub struct Launch {
 
 fn built(name: &str) -> PathBuf {
     let path = std::env::current_exe().unwrap().parent().unwrap().with_file_name(name);
-    assert!(path.exists(), "{} is not built; scripts/test builds all that the tests need", path.display());
+    assert!(
+        path.exists(),
+        "{} is not built; scripts/test builds all that the tests need",
+        path.display()
+    );
     path
 }
 
 fn lavapipe_manifest() -> PathBuf {
-    let manifests = std::fs::read_dir(LAVAPIPE_FOLDER).expect("a Vulkan driver is installed").map(|entry| entry.unwrap().path());
-    let lavapipe = manifests.filter(|path| path.to_string_lossy().contains("lvp_icd") && !path.to_string_lossy().contains("i686"));
+    let manifests = std::fs::read_dir(LAVAPIPE_FOLDER)
+        .expect("a Vulkan driver is installed")
+        .map(|entry| entry.unwrap().path());
+    let lavapipe = manifests.filter(|path| {
+        path.to_string_lossy().contains("lvp_icd") && !path.to_string_lossy().contains("i686")
+    });
     lavapipe.min().expect("lavapipe is installed")
 }
 
 impl Launch {
     /// `kind` is one of those that [`crate::puppet::run`] knows.
     pub fn puppet(kind: &str, display: &Display, group: Group) -> Self {
-        Self::new(&std::env::current_exe().unwrap(), display, group).env(crate::puppet::VARIABLE, kind)
+        Self::new(&std::env::current_exe().unwrap(), display, group)
+            .env(crate::puppet::VARIABLE, kind)
     }
 
     pub fn example(line: &str, display: &Display, group: Group) -> Self {
         let mut words = line.split(' ');
-        let mut launch = Self::new(&built(&format!("examples/{}", words.next().unwrap())), display, group);
+        let mut launch =
+            Self::new(&built(&format!("examples/{}", words.next().unwrap())), display, group);
         launch.command.args(words);
         launch
     }
 
     fn new(program: &Path, display: &Display, group: Group) -> Self {
-        let (scratch, mut command, mut drivers) = (tempfile::tempdir().unwrap(), Command::new(program), lavapipe_manifest().into_os_string());
+        let (scratch, mut command, mut drivers) = (
+            tempfile::tempdir().unwrap(),
+            Command::new(program),
+            lavapipe_manifest().into_os_string(),
+        );
         match group {
             Group::Single => command.env("DEVICE_GROUP_DEVICES", "single"),
-            Group::Virtual(count, topology) => command.env("DEVICE_GROUP_DEVICES", format!("virtual:{count}")).env("DEVICE_GROUP_TOPOLOGY", topology),
+            Group::Virtual(count, topology) => command
+                .env("DEVICE_GROUP_DEVICES", format!("virtual:{count}"))
+                .env("DEVICE_GROUP_TOPOLOGY", topology),
             Group::Linked => {
                 let copy = scratch.path().join("second.json");
                 std::fs::copy(&drivers, &copy).unwrap();
@@ -71,12 +87,26 @@ impl Launch {
             }
             Group::Launched(count, topology) => {
                 command = Command::new(built("vklink"));
-                command.args(["--devices", &count.to_string(), "--topology", topology, "--"]).arg(program);
-                command.env("DEVICE_GROUP_DEVICES", "auto").env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
+                command
+                    .args(["--devices", &count.to_string(), "--topology", topology, "--"])
+                    .arg(program);
+                command
+                    .env("DEVICE_GROUP_DEVICES", "auto")
+                    .env("XDG_CACHE_HOME", env!("CARGO_TARGET_TMPDIR"))
             }
         };
-        command.env("DISPLAY", &display.name).env_remove("WAYLAND_DISPLAY").env("XDG_RUNTIME_DIR", scratch.path()).env("VK_ICD_FILENAMES", drivers);
-        command.envs([("VKLINK_STRICT", "1"), ("LP_NUM_THREADS", "0"), ("NO_COLOR", "1"), ("WGPU_VALIDATION", "0"), ("WINIT_X11_SCALE_FACTOR", "1")]);
+        command
+            .env("DISPLAY", &display.name)
+            .env_remove("WAYLAND_DISPLAY")
+            .env("XDG_RUNTIME_DIR", scratch.path())
+            .env("VK_ICD_FILENAMES", drivers);
+        command.envs([
+            ("VKLINK_STRICT", "1"),
+            ("LP_NUM_THREADS", "0"),
+            ("NO_COLOR", "1"),
+            ("WGPU_VALIDATION", "0"),
+            ("WINIT_X11_SCALE_FACTOR", "1"),
+        ]);
         Self { command, scratch }
     }
 
@@ -89,14 +119,26 @@ impl Launch {
     pub fn validated(self) -> Self {
         let layer = Path::new("/usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json");
         assert!(layer.exists(), "the validation layer is not installed");
-        self.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation").env("VK_LAYER_ENABLES", "VK_VALIDATION_FEATURE_ENABLE_SYNCHRONIZATION_VALIDATION_EXT")
+        self.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")
+            .env("VK_LAYER_ENABLES", "VK_VALIDATION_FEATURE_ENABLE_SYNCHRONIZATION_VALIDATION_EXT")
     }
 
     pub fn start(mut self) -> Program {
         let (output, into) = std::io::pipe().unwrap();
-        let child = self.command.stdin(Stdio::piped()).stdout(into.try_clone().unwrap()).stderr(into).spawn().unwrap();
+        let child = self
+            .command
+            .stdin(Stdio::piped())
+            .stdout(into.try_clone().unwrap())
+            .stderr(into)
+            .spawn()
+            .unwrap();
         let (sender, lines) = mpsc::channel();
-        std::thread::spawn(move || BufReader::new(output).split(b'\n').map_while(Result::ok).try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned())));
+        std::thread::spawn(move || {
+            BufReader::new(output)
+                .split(b'\n')
+                .map_while(Result::ok)
+                .try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
+        });
         Program { child, lines, log: Vec::new(), _scratch: self.scratch }
     }
 }
@@ -120,8 +162,13 @@ impl Program {
     }
 
     pub fn tail(&self) -> String {
-        let lines = self.log[self.log.len().saturating_sub(25)..].iter();
-        lines.map(|line| line.chars().take(900).collect::<String>() + "\n").collect()
+        let lines: Vec<_> = self
+            .log
+            .iter()
+            .filter(|line| !line.starts_with("puppet") && !line.contains("un-applied commands"))
+            .map(|line| format!("{line:.600}\n"))
+            .collect();
+        lines[lines.len().saturating_sub(20)..].concat()
     }
 
     /// Reads on to a line that holds `text`, and gives what follows that.
@@ -159,8 +206,26 @@ impl Program {
 
     /// The identifiers of what `vklink` or the validation layer has reported.
     pub fn complaints(&self) -> BTreeSet<String> {
-        let reports = self.log.iter().filter(|line| ["Validation Error: [", "Validation Warning: [", "Performance Warning: [", "vklink: violation"].iter().any(|mark| line.contains(mark)));
-        let name = |line: &String| line.split([' ', '[', ':', '(']).find(|word| ["VUID", "SYNC", "UNASSIGNED", "vklink-"].iter().any(|start| word.starts_with(start))).unwrap_or(line).to_owned();
+        let reports = self.log.iter().filter(|line| {
+            [
+                "Validation Error: [",
+                "Validation Warning: [",
+                "Performance Warning: [",
+                "vklink: violation",
+            ]
+            .iter()
+            .any(|mark| line.contains(mark))
+        });
+        let name = |line: &String| {
+            line.split([' ', '[', ':', '('])
+                .find(|word| {
+                    ["VUID", "SYNC", "UNASSIGNED", "vklink-"]
+                        .iter()
+                        .any(|start| word.starts_with(start))
+                })
+                .unwrap_or(line)
+                .to_owned()
+        };
         reports.map(name).collect()
     }
 
@@ -174,7 +239,11 @@ impl Program {
     /// Checks that nothing panicked, and that nothing but `allowed` was reported.
     pub fn assert_clean(&self, allowed: &BTreeSet<String>) {
         assert!(!self.said("panicked"), "{}", self.tail());
-        let examples: Vec<_> = self.complaints().difference(allowed).filter_map(|name| self.log.iter().find(|line| line.contains(name)).cloned()).collect();
+        let examples: Vec<_> = self
+            .complaints()
+            .difference(allowed)
+            .filter_map(|name| self.log.iter().find(|line| line.contains(name)).cloned())
+            .collect();
         assert!(examples.is_empty(), "{}", examples.join("\n"));
     }
 
@@ -189,7 +258,11 @@ impl Program {
     pub fn fails_with(&mut self, words: &[&str]) {
         self.send("frames 500; quit");
         assert_eq!(self.exit_code(), 1, "{}", self.tail());
-        assert!(words.iter().all(|word| self.said(word)) && !self.said("panicked"), "expected {words:?} in:\n{}", self.tail());
+        assert!(
+            words.iter().all(|word| self.said(word)) && !self.said("panicked"),
+            "expected {words:?} in:\n{}",
+            self.tail()
+        );
     }
 }
 

@@ -50,7 +50,10 @@ impl Recording {
 
     unsafe fn transition(&mut self, image: vk::Image, old: vk::ImageLayout, new: vk::ImageLayout) {
         if old != new {
-            self.forbid_peer(image.data().binding.remote, "a layout transition through a peer binding needs GENERIC_SRC and GENERIC_DST");
+            self.forbid_peer(
+                image.data().binding.remote,
+                "a layout transition through a peer binding needs GENERIC_SRC and GENERIC_DST",
+            );
             if let Some(slot) = &image.data().slot {
                 self.note(Note::Layout(slot.clone(), new));
             }

@@ -63,17 +63,31 @@ struct Trip {
 
 impl Trip {
     /// `pack` records the sender's copy of `size` bytes into the buffer that it is given.
-    unsafe fn send(&self, size: u64, unpack: Unpack, pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer)) -> VkResult<()> {
+    unsafe fn send(
+        &self,
+        size: u64,
+        unpack: Unpack,
+        pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer),
+    ) -> VkResult<()> {
         let device = &self.buffer.data().device;
         let crossing = device.post.crossing(device, self.from, self.to, size)?;
         pack(&device.members[self.from].device, self.buffer.on(self.from), crossing.sender.buffer);
-        self.buffer.data_mut().notes.push((1 << self.from, Note::PeerWrite(Arc::new(Parcel { crossing, unpack }))));
+        self.buffer
+            .data_mut()
+            .notes
+            .push((1 << self.from, Note::PeerWrite(Arc::new(Parcel { crossing, unpack }))));
         Ok(())
     }
 }
 
 /// Sends each region from each device that reaches `dst` remotely. Gives the other devices.
-unsafe fn route<R>(buffer: vk::CommandBuffer, src: &Binding, dst: &Binding, regions: &[R], send: impl Fn(&Trip, &R) -> VkResult<()>) -> u32 {
+unsafe fn route<R>(
+    buffer: vk::CommandBuffer,
+    src: &Binding,
+    dst: &Binding,
+    regions: &[R],
+    send: impl Fn(&Trip, &R) -> VkResult<()>,
+) -> u32 {
     buffer.data_mut().forbid_peer(src.remote, "a copy from peer memory needs COPY_SRC");
     let current = buffer.data().current;
     for from in indices(current & dst.remote) {
@@ -104,7 +118,8 @@ impl Rows {
             bytes: row(extent.width),
             pitch,
             per_slice: extent.height.div_ceil(height).into(),
-            slice_pitch: pitch * u64::from(region.buffer_image_height.max(extent.height).div_ceil(height)),
+            slice_pitch: pitch
+                * u64::from(region.buffer_image_height.max(extent.height).div_ceil(height)),
             slices: (extent.depth * region.image_subresource.layer_count).into(),
         })
     }
@@ -116,10 +131,16 @@ impl Rows {
     /// Copies of the rows alone, because the gaps between them are not the sender's to write.
     fn copies(&self, dst: u64) -> Vec<vk::BufferCopy> {
         let mut copies: Vec<vk::BufferCopy> = Vec::new();
-        for start in (0..self.slices).flat_map(|z| (0..self.per_slice).map(move |y| z * self.slice_pitch + y * self.pitch)) {
+        for start in (0..self.slices)
+            .flat_map(|z| (0..self.per_slice).map(move |y| z * self.slice_pitch + y * self.pitch))
+        {
             match copies.last_mut() {
                 Some(last) if last.src_offset + last.size == start => last.size += self.bytes,
-                _ => copies.push(vk::BufferCopy { src_offset: start, dst_offset: dst + start, size: self.bytes }),
+                _ => copies.push(vk::BufferCopy {
+                    src_offset: start,
+                    dst_offset: dst + start,
+                    size: self.bytes,
+                }),
             }
         }
         copies
@@ -128,47 +149,103 @@ impl Rows {
 
 unsafe fn block(image: vk::Image, part: &vk::ImageSubresourceLayers) -> VkResult<Block> {
     let image = image.data();
-    format::block(image.format, part.aspect_mask).filter(|_| image.samples == vk::SampleCountFlags::TYPE_1).ok_or_else(|| {
-        crate::export::say(format_args!("peer copies need a single-sampled image in a Vulkan 1.0 format"));
-        vk::Result::ERROR_FORMAT_NOT_SUPPORTED
-    })
-}
-
-unsafe fn copy_buffer(buffer: vk::CommandBuffer, src: vk::Buffer, dst: vk::Buffer, regions: &[vk::BufferCopy]) {
-    let local = route(buffer, src.data(), dst.data(), regions, |trip, region| {
-        trip.send(region.size, Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]), |below, commands, host| {
-            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(0)]);
+    format::block(image.format, part.aspect_mask)
+        .filter(|_| image.samples == vk::SampleCountFlags::TYPE_1)
+        .ok_or_else(|| {
+            crate::export::say(format_args!(
+                "peer copies need a single-sampled image in a Vulkan 1.0 format"
+            ));
+            vk::Result::ERROR_FORMAT_NOT_SUPPORTED
         })
-    });
-    record(buffer, local, |below, commands, to| below.cmd_copy_buffer(commands, to.value(src), to.value(dst), regions));
 }
 
-unsafe fn download(buffer: vk::CommandBuffer, (src, layout): Image, dst: vk::Buffer, regions: &[vk::BufferImageCopy]) {
+unsafe fn copy_buffer(
+    buffer: vk::CommandBuffer,
+    src: vk::Buffer,
+    dst: vk::Buffer,
+    regions: &[vk::BufferCopy],
+) {
+    let local = route(buffer, src.data(), dst.data(), regions, |trip, region| {
+        trip.send(
+            region.size,
+            Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]),
+            |below, commands, host| {
+                below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(0)]);
+            },
+        )
+    });
+    record(buffer, local, |below, commands, to| {
+        below.cmd_copy_buffer(commands, to.value(src), to.value(dst), regions)
+    });
+}
+
+unsafe fn download(
+    buffer: vk::CommandBuffer,
+    (src, layout): Image,
+    dst: vk::Buffer,
+    regions: &[vk::BufferImageCopy],
+) {
     let local = route(buffer, &src.data().binding, dst.data(), regions, |trip, region| {
         let rows = Rows::of(src, region)?;
-        trip.send(rows.span(), Unpack::Buffer(dst.on(trip.to), rows.copies(region.buffer_offset)), |below, commands, host| {
-            below.cmd_copy_image_to_buffer(commands, src.on(trip.from), layout, host, &[region.buffer_offset(0)]);
-        })
+        trip.send(
+            rows.span(),
+            Unpack::Buffer(dst.on(trip.to), rows.copies(region.buffer_offset)),
+            |below, commands, host| {
+                below.cmd_copy_image_to_buffer(
+                    commands,
+                    src.on(trip.from),
+                    layout,
+                    host,
+                    &[region.buffer_offset(0)],
+                );
+            },
+        )
     });
-    record(buffer, local, |below, commands, to| below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions));
+    record(buffer, local, |below, commands, to| {
+        below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions)
+    });
 }
 
-unsafe fn upload(buffer: vk::CommandBuffer, src: vk::Buffer, (dst, layout): Image, regions: &[vk::BufferImageCopy]) {
+unsafe fn upload(
+    buffer: vk::CommandBuffer,
+    src: vk::Buffer,
+    (dst, layout): Image,
+    regions: &[vk::BufferImageCopy],
+) {
     let local = route(buffer, src.data(), &dst.data().binding, regions, |trip, region| {
         let size = Rows::of(dst, region)?.span();
-        trip.send(size, Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0)), |below, commands, host| {
-            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[vk::BufferCopy { src_offset: region.buffer_offset, dst_offset: 0, size }]);
-        })
+        trip.send(
+            size,
+            Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0)),
+            |below, commands, host| {
+                below.cmd_copy_buffer(
+                    commands,
+                    src.on(trip.from),
+                    host,
+                    &[vk::BufferCopy { src_offset: region.buffer_offset, dst_offset: 0, size }],
+                );
+            },
+        )
     });
-    record(buffer, local, |below, commands, to| below.cmd_copy_buffer_to_image(commands, to.value(src), to.value(dst), layout, regions));
+    record(buffer, local, |below, commands, to| {
+        below.cmd_copy_buffer_to_image(commands, to.value(src), to.value(dst), layout, regions)
+    });
 }
 
-unsafe fn copy_image(buffer: vk::CommandBuffer, (src, src_layout): Image, (dst, dst_layout): Image, regions: &[vk::ImageCopy]) {
+unsafe fn copy_image(
+    buffer: vk::CommandBuffer,
+    (src, src_layout): Image,
+    (dst, dst_layout): Image,
+    regions: &[vk::ImageCopy],
+) {
     let local = route(buffer, &src.data().binding, &dst.data().binding, regions, |trip, region| {
         // A buffer holds one aspect at a time.
         indices(region.src_subresource.aspect_mask.as_raw()).try_for_each(|bit| {
             let aspect = vk::ImageAspectFlags::from_raw(1 << bit);
-            let (from, into) = (region.src_subresource.aspect_mask(aspect), region.dst_subresource.aspect_mask(aspect));
+            let (from, into) = (
+                region.src_subresource.aspect_mask(aspect),
+                region.dst_subresource.aspect_mask(aspect),
+            );
             let (read, written) = (block(src, &from)?, block(dst, &into)?);
             // Layers of one image may be depth slices of the other.
             let slices = region.extent.depth.max(from.layer_count);
@@ -177,14 +254,39 @@ unsafe fn copy_image(buffer: vk::CommandBuffer, (src, src_layout): Image, (dst, 
                 height: rescale(region.extent.height, read.height, block.height),
                 depth: slices / part.layer_count,
             };
-            let pack = vk::BufferImageCopy::default().image_subresource(from).image_offset(region.src_offset).image_extent(extent(read, from));
-            let unpack = vk::BufferImageCopy::default().image_subresource(into).image_offset(region.dst_offset).image_extent(extent(written, into));
-            trip.send(Rows::of(src, &pack)?.span(), Unpack::Image(dst.on(trip.to), dst_layout, unpack), |below, commands, host| {
-                below.cmd_copy_image_to_buffer(commands, src.on(trip.from), src_layout, host, &[pack]);
-            })
+            let pack = vk::BufferImageCopy::default()
+                .image_subresource(from)
+                .image_offset(region.src_offset)
+                .image_extent(extent(read, from));
+            let unpack = vk::BufferImageCopy::default()
+                .image_subresource(into)
+                .image_offset(region.dst_offset)
+                .image_extent(extent(written, into));
+            trip.send(
+                Rows::of(src, &pack)?.span(),
+                Unpack::Image(dst.on(trip.to), dst_layout, unpack),
+                |below, commands, host| {
+                    below.cmd_copy_image_to_buffer(
+                        commands,
+                        src.on(trip.from),
+                        src_layout,
+                        host,
+                        &[pack],
+                    );
+                },
+            )
         })
     });
-    record(buffer, local, |below, commands, to| below.cmd_copy_image(commands, to.value(src), src_layout, to.value(dst), dst_layout, regions));
+    record(buffer, local, |below, commands, to| {
+        below.cmd_copy_image(
+            commands,
+            to.value(src),
+            src_layout,
+            to.value(dst),
+            dst_layout,
+            regions,
+        )
+    });
 }
 
 fn rescale(texels: u32, from_block: u32, to_block: u32) -> u32 {

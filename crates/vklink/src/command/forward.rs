@@ -121,7 +121,13 @@ impl super::Recording {
     }
 
     pub(super) fn require_one_device(&self, vuid: &'static str) {
-        require!(self.device.shared(), self.current.is_power_of_two(), vuid, "an event is used under mask {:#b}", self.current);
+        require!(
+            self.device.shared(),
+            self.current.is_power_of_two(),
+            vuid,
+            "an event is used under mask {:#b}",
+            self.current
+        );
     }
 
     pub(super) unsafe fn note_event(&mut self, event: vk::Event, vuid: &'static str) {

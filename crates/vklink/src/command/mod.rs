@@ -99,20 +99,36 @@ commands! { commands:
 
 /// Records a command on each device of `mask`.
 #[inline]
-pub(crate) unsafe fn record(buffer: vk::CommandBuffer, mask: u32, mut call: impl FnMut(&ash::Device, vk::CommandBuffer, &Target)) {
+pub(crate) unsafe fn record(
+    buffer: vk::CommandBuffer,
+    mask: u32,
+    mut call: impl FnMut(&ash::Device, vk::CommandBuffer, &Target),
+) {
     let recording = buffer.data();
     for device in indices(mask) {
-        call(&recording.device.members[device].device, buffer.on(device), &Target { device, arena: &recording.arena });
+        call(
+            &recording.device.members[device].device,
+            buffer.on(device),
+            &Target { device, arena: &recording.arena },
+        );
     }
 }
 
-unsafe fn allocate(device: &Arc<Device>, info: &vk::CommandBufferAllocateInfo, out: *mut vk::CommandBuffer) -> VkResult<()> {
+unsafe fn allocate(
+    device: &Arc<Device>,
+    info: &vk::CommandBufferAllocateInfo,
+    out: *mut vk::CommandBuffer,
+) -> VkResult<()> {
     let mut below = vec![Below::default(); info.command_buffer_count as usize];
     out.write_bytes(0, below.len());
     // After a failure, the earlier devices' buffers go when their pool does.
     device.each(|driver, to| {
-        let buffers = driver.allocate_command_buffers(&info.command_pool(to.value(info.command_pool)))?;
-        below.iter_mut().zip(buffers).for_each(|(handles, buffer)| handles[to.device] = buffer.as_raw());
+        let buffers =
+            driver.allocate_command_buffers(&info.command_pool(to.value(info.command_pool)))?;
+        below
+            .iter_mut()
+            .zip(buffers)
+            .for_each(|(handles, buffer)| handles[to.device] = buffer.as_raw());
         Ok(())
     })?;
     for (index, handles) in below.into_iter().enumerate() {
@@ -135,9 +151,16 @@ unsafe fn allocate(device: &Arc<Device>, info: &vk::CommandBufferAllocateInfo, o
 unsafe fn begin(buffer: vk::CommandBuffer, info: &vk::CommandBufferBeginInfo) -> VkResult<()> {
     let recording = buffer.data_mut();
     let device = &recording.device;
-    recording.initial = chain::find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(device.all(), |group| {
-        device.check_mask(group.device_mask, "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00106", "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00107")
-    });
+    recording.initial = chain::find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(
+        device.all(),
+        |group| {
+            device.check_mask(
+                group.device_mask,
+                "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00106",
+                "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00107",
+            )
+        },
+    );
     (recording.current, recording.pass, recording.error) = (recording.initial, None, None);
     recording.notes.clear();
     recording.arena.reset();
@@ -160,10 +183,25 @@ unsafe fn begin(buffer: vk::CommandBuffer, info: &vk::CommandBufferBeginInfo) ->
 impl Recording {
     fn set_mask(&mut self, mask: u32) {
         let shared = self.device.shared();
-        let mask = self.device.check_mask(mask, "VUID-vkCmdSetDeviceMask-deviceMask-00108", "VUID-vkCmdSetDeviceMask-deviceMask-00109");
+        let mask = self.device.check_mask(
+            mask,
+            "VUID-vkCmdSetDeviceMask-deviceMask-00108",
+            "VUID-vkCmdSetDeviceMask-deviceMask-00109",
+        );
         let in_pass = self.pass.as_ref().map_or(u32::MAX, |pass| pass.mask);
-        require!(shared, mask & !self.initial == 0, "VUID-vkCmdSetDeviceMask-deviceMask-00110", "mask {mask:#b} exceeds the command buffer's {:#b}", self.initial);
-        require!(shared, mask & !in_pass == 0, "VUID-vkCmdSetDeviceMask-deviceMask-00111", "mask {mask:#b} exceeds the render pass's {in_pass:#b}");
+        require!(
+            shared,
+            mask & !self.initial == 0,
+            "VUID-vkCmdSetDeviceMask-deviceMask-00110",
+            "mask {mask:#b} exceeds the command buffer's {:#b}",
+            self.initial
+        );
+        require!(
+            shared,
+            mask & !in_pass == 0,
+            "VUID-vkCmdSetDeviceMask-deviceMask-00111",
+            "mask {mask:#b} exceeds the render pass's {in_pass:#b}"
+        );
         self.current = mask & self.initial & in_pass;
     }
 
@@ -175,7 +213,8 @@ impl Recording {
     #[inline]
     pub fn forbid_peer(&mut self, remote: u32, detail: &'static str) {
         if remote & self.current != 0 {
-            self.notes.push((remote & self.current, Note::Broken("vklink-peer-memory-features", detail)));
+            self.notes
+                .push((remote & self.current, Note::Broken("vklink-peer-memory-features", detail)));
         }
     }
 }

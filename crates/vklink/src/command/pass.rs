@@ -64,10 +64,15 @@ macro_rules! vuid {
 }
 
 impl Recording {
-    unsafe fn begin_render_pass(&mut self, info: &vk::RenderPassBeginInfo) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
+    unsafe fn begin_render_pass(
+        &mut self,
+        info: &vk::RenderPassBeginInfo,
+    ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
         let views = chain::find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
             .filter(|imageless| imageless.attachment_count > 0)
-            .map_or(&info.framebuffer.data()[..], |imageless| slice(imageless.p_attachments, imageless.attachment_count));
+            .map_or(&info.framebuffer.data()[..], |imageless| {
+                slice(imageless.p_attachments, imageless.attachment_count)
+            });
         let begun = self.begin_pass(info.p_next, info.render_area, views);
         for (view, &layout) in views.iter().zip(info.render_pass.data()) {
             if let Some(slot) = &view.data().data().slot {
@@ -77,23 +82,50 @@ impl Recording {
         begun
     }
 
-    unsafe fn begin_pass(&mut self, chain: *const c_void, area: vk::Rect2D, views: &[vk::ImageView]) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
+    unsafe fn begin_pass(
+        &mut self,
+        chain: *const c_void,
+        area: vk::Rect2D,
+        views: &[vk::ImageView],
+    ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
         let (device, shared) = (&self.device, self.device.shared());
         let (mut mask, mut areas) = (self.initial, [area; MAX_DEVICES]);
         if let Some(group) = chain::find::<vk::DeviceGroupRenderPassBeginInfo>(chain) {
-            mask = device.check_mask(group.device_mask, vuid!("deviceMask-00905"), vuid!("deviceMask-00906"));
-            require!(shared, mask & !self.initial == 0, vuid!("deviceMask-00907"), "mask {mask:#b} exceeds the command buffer's {:#b}", self.initial);
+            mask = device.check_mask(
+                group.device_mask,
+                vuid!("deviceMask-00905"),
+                vuid!("deviceMask-00906"),
+            );
+            require!(
+                shared,
+                mask & !self.initial == 0,
+                vuid!("deviceMask-00907"),
+                "mask {mask:#b} exceeds the command buffer's {:#b}",
+                self.initial
+            );
             mask &= self.initial;
             let listed = slice(group.p_device_render_areas, group.device_render_area_count);
             let count = device.members.len();
-            require!(shared, listed.is_empty() || listed.len() == count, vuid!("deviceRenderAreaCount-00908"), "{} areas for {count} devices", listed.len());
+            require!(
+                shared,
+                listed.is_empty() || listed.len() == count,
+                vuid!("deviceRenderAreaCount-00908"),
+                "{} areas for {count} devices",
+                listed.len()
+            );
             for (index, &given) in listed.iter().enumerate().take(count) {
                 let (offset, extent, limit) = (given.offset, given.extent, device.max_framebuffer);
                 let rules = [
                     (offset.x >= 0, vuid!("offset-06166")),
                     (offset.y >= 0, vuid!("offset-06167")),
-                    (i64::from(offset.x) + i64::from(extent.width) <= limit.width.into(), vuid!("offset-06168")),
-                    (i64::from(offset.y) + i64::from(extent.height) <= limit.height.into(), vuid!("offset-06169")),
+                    (
+                        i64::from(offset.x) + i64::from(extent.width) <= limit.width.into(),
+                        vuid!("offset-06168"),
+                    ),
+                    (
+                        i64::from(offset.y) + i64::from(extent.height) <= limit.height.into(),
+                        vuid!("offset-06169"),
+                    ),
                     (extent.width > 0, vuid!("extent-08998")),
                     (extent.height > 0, vuid!("extent-08999")),
                 ];
@@ -108,7 +140,10 @@ impl Recording {
         }
         self.current = mask;
         for view in views {
-            self.forbid_peer(view.data().data().binding.remote, "rendering to peer memory needs GENERIC_DST");
+            self.forbid_peer(
+                view.data().data().binding.remote,
+                "rendering to peer memory needs GENERIC_DST",
+            );
         }
         self.pass = Some(Pass { mask, areas, attachments: views.len(), draws: 0 });
         (mask, areas)
@@ -132,7 +167,10 @@ impl Recording {
         if self.device.shared().config.trace {
             for index in indices(mask) {
                 let vk::Rect2D { offset, extent } = areas[index];
-                let line = format!("area={},{},{},{} attachments={attachments} draws={draws}", offset.x, offset.y, extent.width, extent.height);
+                let line = format!(
+                    "area={},{},{},{} attachments={attachments} draws={draws}",
+                    offset.x, offset.y, extent.width, extent.height
+                );
                 self.notes.push((1 << index, Note::Pass(line.into())));
             }
         }

@@ -48,7 +48,11 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> Result<ExitCode, Box<dyn Error>> {
     // Building the group once here gives a clear error, where the program would only find no GPU.
-    let mut config = Config::new(if arguments.linked { Devices::Linked } else { Devices::Virtual(arguments.devices) });
+    let mut config = Config::new(if arguments.linked {
+        Devices::Linked
+    } else {
+        Devices::Virtual(arguments.devices)
+    });
     config.topology = arguments.topology.parse()?;
     if env::var_os("VKLINK_DRIVERS").is_none() {
         Link::new(config.with_env()?)?;
@@ -65,7 +69,10 @@ fn run(arguments: Arguments) -> Result<ExitCode, Box<dyn Error>> {
         .env("VK_DRIVER_FILES", &manifest)
         .env("VK_ICD_FILENAMES", &manifest)
         .env("VKLINK_DRIVERS", env::join_paths(drivers)?)
-        .env("VKLINK_DEVICES", if arguments.linked { "linked".into() } else { arguments.devices.to_string() })
+        .env(
+            "VKLINK_DEVICES",
+            if arguments.linked { "linked".into() } else { arguments.devices.to_string() },
+        )
         .env("VKLINK_TOPOLOGY", &arguments.topology)
         // Mesa's layer reorders physical devices, and would part them from their group order.
         .env("NODEVICE_SELECT", "1");
@@ -107,7 +114,12 @@ fn unpack_driver() -> Result<PathBuf, Box<dyn Error>> {
     });
     keep(&cache, &library, DRIVER)
         .and_then(|()| keep(&cache, &manifest, json.to_string().as_bytes()))
-        .map_err(|error| format!("cannot write to {} ({error}); set XDG_CACHE_HOME to another folder", cache.display()))?;
+        .map_err(|error| {
+            format!(
+                "cannot write to {} ({error}); set XDG_CACHE_HOME to another folder",
+                cache.display()
+            )
+        })?;
     Ok(manifest)
 }
 

@@ -6,7 +6,9 @@ use std::{
 };
 
 fn paths(variable: &str) -> Option<Vec<PathBuf>> {
-    env::var_os(variable).filter(|value| !value.is_empty()).map(|value| env::split_paths(&value).collect())
+    env::var_os(variable)
+        .filter(|value| !value.is_empty())
+        .map(|value| env::split_paths(&value).collect())
 }
 
 fn standard_folders() -> Vec<PathBuf> {
@@ -21,7 +23,8 @@ fn standard_folders() -> Vec<PathBuf> {
     let mut folders = paths("VK_ADD_DRIVER_FILES").unwrap_or_default();
     for folder in roots.concat().into_iter().map(|root| root.join("vulkan/icd.d")) {
         // A folder read twice would make one GPU look like two.
-        if let Some(folder) = folder.canonicalize().ok().filter(|folder| !folders.contains(folder)) {
+        if let Some(folder) = folder.canonicalize().ok().filter(|folder| !folders.contains(folder))
+        {
             folders.push(folder);
         }
     }
@@ -50,7 +53,13 @@ fn library(manifest: &Path) -> Option<PathBuf> {
 pub fn driver_libraries() -> Vec<PathBuf> {
     // Under another launcher the loader's settings name vklink, and the real drivers are known.
     paths("VKLINK_DRIVERS").unwrap_or_else(|| {
-        let places = paths("VK_DRIVER_FILES").or_else(|| paths("VK_ICD_FILENAMES")).unwrap_or_else(standard_folders);
-        places.into_iter().flat_map(manifests_at).filter_map(|manifest| library(&manifest)).collect()
+        let places = paths("VK_DRIVER_FILES")
+            .or_else(|| paths("VK_ICD_FILENAMES"))
+            .unwrap_or_else(standard_folders);
+        places
+            .into_iter()
+            .flat_map(manifests_at)
+            .filter_map(|manifest| library(&manifest))
+            .collect()
     })
 }

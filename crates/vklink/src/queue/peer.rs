@@ -46,14 +46,21 @@ pub(crate) struct Post {
 const FULL_INBOX: usize = 256;
 
 impl Post {
-    pub unsafe fn crossing(&self, device: &Device, from: usize, to: usize, size: u64) -> VkResult<Arc<Crossing>> {
+    pub unsafe fn crossing(
+        &self,
+        device: &Device,
+        from: usize,
+        to: usize,
+        size: u64,
+    ) -> VkResult<Arc<Crossing>> {
         let mut all = self.crossings.lock();
         let free = |c: &Arc<Crossing>| c.route == (from, to) && Arc::strong_count(c) == 1;
         if let Some(found) = all.iter().find(|c| free(c) && c.sender.pages.len() as u64 >= size) {
             return Ok(found.clone());
         }
         all.retain(|too_small| !free(too_small));
-        let pages = Arc::new(Pages::new(size.next_power_of_two(), device.members[from].import_alignment)?);
+        let pages =
+            Arc::new(Pages::new(size.next_power_of_two(), device.members[from].import_alignment)?);
         let crossing = Arc::new(Crossing {
             route: (from, to),
             sender: HostBuffer::new(&device.members[from], pages.clone())?,
@@ -69,7 +76,11 @@ impl Post {
         inbox.push(parcel);
         let full = inbox.len() >= FULL_INBOX;
         drop(inbox);
-        if full { self.deliver(&device.members[owner], owner, &mut device.members[owner].queue.lock()) } else { Ok(()) }
+        if full {
+            self.deliver(&device.members[owner], owner, &mut device.members[owner].queue.lock())
+        } else {
+            Ok(())
+        }
     }
 
     pub unsafe fn deliver(&self, member: &Member, index: usize, queue: &mut Queue) -> VkResult<()> {
@@ -82,13 +93,31 @@ impl Post {
             for parcel in &parcels {
                 let (below, source) = (&member.device, parcel.crossing.receiver.buffer);
                 match &parcel.unpack {
-                    Unpack::Buffer(buffer, regions) => below.cmd_copy_buffer(commands, source, *buffer, regions),
-                    Unpack::Image(image, layout, region) => below.cmd_copy_buffer_to_image(commands, source, *image, *layout, &[*region]),
+                    Unpack::Buffer(buffer, regions) => {
+                        below.cmd_copy_buffer(commands, source, *buffer, regions)
+                    }
+                    Unpack::Image(image, layout, region) => below.cmd_copy_buffer_to_image(
+                        commands,
+                        source,
+                        *image,
+                        *layout,
+                        &[*region],
+                    ),
                 }
                 // A later parcel may overwrite this one.
-                let (stage, write) = (vk::PipelineStageFlags::TRANSFER, vk::AccessFlags::TRANSFER_WRITE);
-                let barrier = vk::MemoryBarrier::default().src_access_mask(write).dst_access_mask(write);
-                below.cmd_pipeline_barrier(commands, stage, stage, Default::default(), &[barrier], &[], &[]);
+                let (stage, write) =
+                    (vk::PipelineStageFlags::TRANSFER, vk::AccessFlags::TRANSFER_WRITE);
+                let barrier =
+                    vk::MemoryBarrier::default().src_access_mask(write).dst_access_mask(write);
+                below.cmd_pipeline_barrier(
+                    commands,
+                    stage,
+                    stage,
+                    Default::default(),
+                    &[barrier],
+                    &[],
+                    &[],
+                );
             }
         })
     }

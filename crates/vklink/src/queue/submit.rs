@@ -19,7 +19,12 @@ commands! { commands:
     PFN_vkQueueBindSparse(_queue, _count, _infos, _fence) => vk::Result::ERROR_FEATURE_NOT_PRESENT;
 }
 
-unsafe fn submit<Info>(device: &Device, infos: &[Info], fence: vk::Fence, read: impl Fn(&mut Batch, &Info)) -> VkResult<()> {
+unsafe fn submit<Info>(
+    device: &Device,
+    infos: &[Info],
+    fence: vk::Fence,
+    read: impl Fn(&mut Batch, &Info),
+) -> VkResult<()> {
     device.inject(Call::Submit)?;
     for info in infos {
         let mut batch = Batch { device, jobs: Default::default() };
@@ -33,7 +38,11 @@ unsafe fn submit<Info>(device: &Device, infos: &[Info], fence: vk::Fence, read: 
     if !fence.is_null() {
         fence.data().remaining.store(device.members.len(), SeqCst);
         for index in indices(device.all()) {
-            device.workers.run(device, index, Job { fence: Some(fence.data().clone()), ..Job::default() });
+            device.workers.run(
+                device,
+                index,
+                Job { fence: Some(fence.data().clone()), ..Job::default() },
+            );
         }
     }
     Ok(())
@@ -61,35 +70,67 @@ impl Batch<'_> {
         let waits = slice(info.p_wait_semaphores, info.wait_semaphore_count);
         let buffers = slice(info.p_command_buffers, info.command_buffer_count);
         let signals = slice(info.p_signal_semaphores, info.signal_semaphore_count);
-        let values = chain::find::<vk::TimelineSemaphoreSubmitInfo>(info.p_next).copied().unwrap_or_default();
+        let values = chain::find::<vk::TimelineSemaphoreSubmitInfo>(info.p_next)
+            .copied()
+            .unwrap_or_default();
         let wait_values = slice(values.p_wait_semaphore_values, values.wait_semaphore_value_count);
-        let signal_values = slice(values.p_signal_semaphore_values, values.signal_semaphore_value_count);
+        let signal_values =
+            slice(values.p_signal_semaphore_values, values.signal_semaphore_value_count);
 
         // Without the structure, everything happens on device 0.
         let (mut waiters, mut masks, mut signallers): (&[u32], &[u32], &[u32]) = (&[], &[], &[]);
         if let Some(group) = chain::find::<vk::DeviceGroupSubmitInfo>(info.p_next) {
             waiters = slice(group.p_wait_semaphore_device_indices, group.wait_semaphore_count);
             masks = slice(group.p_command_buffer_device_masks, group.command_buffer_count);
-            signallers = slice(group.p_signal_semaphore_device_indices, group.signal_semaphore_count);
+            signallers =
+                slice(group.p_signal_semaphore_device_indices, group.signal_semaphore_count);
             for (listed, needed, vuid) in [
-                (waiters.len(), waits.len(), "VUID-VkDeviceGroupSubmitInfo-waitSemaphoreCount-00082"),
-                (masks.len(), buffers.len(), "VUID-VkDeviceGroupSubmitInfo-commandBufferCount-00083"),
-                (signallers.len(), signals.len(), "VUID-VkDeviceGroupSubmitInfo-signalSemaphoreCount-00084"),
+                (
+                    waiters.len(),
+                    waits.len(),
+                    "VUID-VkDeviceGroupSubmitInfo-waitSemaphoreCount-00082",
+                ),
+                (
+                    masks.len(),
+                    buffers.len(),
+                    "VUID-VkDeviceGroupSubmitInfo-commandBufferCount-00083",
+                ),
+                (
+                    signallers.len(),
+                    signals.len(),
+                    "VUID-VkDeviceGroupSubmitInfo-signalSemaphoreCount-00084",
+                ),
             ] {
-                require!(device.shared(), listed == needed, vuid, "{listed} entries, where the batch has {needed}");
+                require!(
+                    device.shared(),
+                    listed == needed,
+                    vuid,
+                    "{listed} entries, where the batch has {needed}"
+                );
             }
         }
         let index = |list: &[u32], at: usize| {
-            device.check_index(list.get(at).copied().unwrap_or(0), "VUID-VkDeviceGroupSubmitInfo-pWaitSemaphoreDeviceIndices-00085")
+            device.check_index(
+                list.get(at).copied().unwrap_or(0),
+                "VUID-VkDeviceGroupSubmitInfo-pWaitSemaphoreDeviceIndices-00085",
+            )
         };
         for (at, &semaphore) in waits.iter().enumerate() {
             self.wait(index(waiters, at), semaphore, wait_values.get(at).copied().unwrap_or(0));
         }
         for (at, &buffer) in buffers.iter().enumerate() {
-            self.execute(buffer, masks.get(at).copied().unwrap_or(1), "VUID-VkDeviceGroupSubmitInfo-pCommandBufferDeviceMasks-00086");
+            self.execute(
+                buffer,
+                masks.get(at).copied().unwrap_or(1),
+                "VUID-VkDeviceGroupSubmitInfo-pCommandBufferDeviceMasks-00086",
+            );
         }
         for (at, &semaphore) in signals.iter().enumerate() {
-            self.signal(index(signallers, at), semaphore, signal_values.get(at).copied().unwrap_or(0));
+            self.signal(
+                index(signallers, at),
+                semaphore,
+                signal_values.get(at).copied().unwrap_or(0),
+            );
         }
     }
 
@@ -104,10 +145,18 @@ impl Batch<'_> {
         }
         for buffer in slice(info.p_command_buffer_infos, info.command_buffer_info_count) {
             let mask = if buffer.device_mask == 0 { device.all() } else { buffer.device_mask };
-            self.execute(buffer.command_buffer, mask, "VUID-VkCommandBufferSubmitInfo-deviceMask-03891");
+            self.execute(
+                buffer.command_buffer,
+                mask,
+                "VUID-VkCommandBufferSubmitInfo-deviceMask-03891",
+            );
         }
         for signal in slice(info.p_signal_semaphore_infos, info.signal_semaphore_info_count) {
-            self.signal(device.check_index(signal.device_index, vuid), signal.semaphore, signal.value);
+            self.signal(
+                device.check_index(signal.device_index, vuid),
+                signal.semaphore,
+                signal.value,
+            );
         }
     }
 
@@ -132,7 +181,12 @@ impl Batch<'_> {
 
     unsafe fn execute(&mut self, buffer: vk::CommandBuffer, mask: u32, vuid: &'static str) {
         let (device, recording) = (self.device, buffer.data());
-        require!(device.shared(), mask & !device.all() == 0, vuid, "mask {mask:#b} names a device that does not exist");
+        require!(
+            device.shared(),
+            mask & !device.all() == 0,
+            vuid,
+            "mask {mask:#b} names a device that does not exist"
+        );
         let mask = mask & recording.initial;
         for index in indices(mask) {
             self.job(index).buffers.push(buffer.on(index));
@@ -144,7 +198,12 @@ impl Batch<'_> {
                 continue;
             }
             if let Note::QueryWritten(..) = note {
-                require!(device.shared(), runs_on.is_power_of_two(), "vklink-query-on-one-device", "a query is written on devices {runs_on:#b}, not on exactly one");
+                require!(
+                    device.shared(),
+                    runs_on.is_power_of_two(),
+                    "vklink-query-on-one-device",
+                    "a query is written on devices {runs_on:#b}, not on exactly one"
+                );
             }
             for index in indices(runs_on) {
                 match note {

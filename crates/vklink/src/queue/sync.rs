@@ -46,7 +46,9 @@ impl Monitor {
         let mut lock = self.lock.lock();
         while !done() {
             match deadline {
-                Some(deadline) if self.changed.wait_until(&mut lock, deadline).timed_out() => return done(),
+                Some(deadline) if self.changed.wait_until(&mut lock, deadline).timed_out() => {
+                    return done();
+                }
                 Some(_) => {}
                 None => self.changed.wait(&mut lock),
             }
@@ -63,7 +65,9 @@ impl Monitor {
     /// A wait by the program. It hears of a lost device only once no job runs, because it will
     /// then destroy what the jobs use.
     pub fn wait(&self, nanoseconds: u64, done: impl Fn() -> bool) -> VkResult<()> {
-        let deadline = Instant::now().checked_add(Duration::from_nanos(nanoseconds)).filter(|_| nanoseconds != u64::MAX);
+        let deadline = Instant::now()
+            .checked_add(Duration::from_nanos(nanoseconds))
+            .filter(|_| nanoseconds != u64::MAX);
         let in_time = self.sleep_until(deadline, || self.alive().is_err() || done());
         if self.alive().is_err() {
             self.sleep_until(None, || self.idle());
@@ -90,7 +94,10 @@ pub(crate) struct Point(Arc<Semaphore>, u64);
 
 impl Point {
     pub fn to_signal(semaphore: &Arc<Semaphore>, value: u64) -> Self {
-        Self(semaphore.clone(), if semaphore.timeline { value } else { semaphore.signals.fetch_add(1, SeqCst) + 1 })
+        Self(
+            semaphore.clone(),
+            if semaphore.timeline { value } else { semaphore.signals.fetch_add(1, SeqCst) + 1 },
+        )
     }
 
     /// `None` if the semaphore is binary and nothing has been submitted to signal it.

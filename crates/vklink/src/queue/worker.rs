@@ -37,7 +37,9 @@ impl Workers {
             let (sender, jobs) = crossbeam_channel::unbounded();
             let own = device.clone();
             let thread = thread::Builder::new().name(format!("vklink {index}"));
-            let Ok(thread) = thread.spawn(move || jobs.into_iter().for_each(|job| work(&own, index, job))) else {
+            let Ok(thread) =
+                thread.spawn(move || jobs.into_iter().for_each(|job| work(&own, index, job)))
+            else {
                 device.workers.stop(&device.monitor);
                 return Err(vk::Result::ERROR_OUT_OF_HOST_MEMORY);
             };
@@ -100,11 +102,14 @@ unsafe fn execute(device: &Device, index: usize, job: &Job) -> VkResult<()> {
     for (at, note) in job.notes.iter().enumerate() {
         match note {
             Note::QueryWritten(pool, query) => {
-                let clock = |ticks: u64| ((u128::from(ticks) * (slowdown * 1024.0) as u128) >> 10) as u64;
+                let clock =
+                    |ticks: u64| ((u128::from(ticks) * (slowdown * 1024.0) as u128) >> 10) as u64;
                 pool.data().collect(member, pool.on(index), *query, clock);
             }
             Note::Layout(slot, vk::ImageLayout::PRESENT_SRC_KHR) => {
-                let changes_again = job.notes[at + 1..].iter().any(|later| matches!(later, Note::Layout(other, _) if Arc::ptr_eq(slot, other)));
+                let changes_again = job.notes[at + 1..].iter().any(
+                    |later| matches!(later, Note::Layout(other, _) if Arc::ptr_eq(slot, other)),
+                );
                 if !changes_again {
                     slot.capture(member, index, &mut queue)?;
                 }

@@ -16,7 +16,12 @@ pub(super) fn add(picture: &mut [u32], instance: &[u32], strict: bool) {
     }
 }
 
-pub(super) fn copy_columns(picture: &mut [u32], instance: &[u32], width: usize, columns: Range<usize>) {
+pub(super) fn copy_columns(
+    picture: &mut [u32],
+    instance: &[u32],
+    width: usize,
+    columns: Range<usize>,
+) {
     for (to, from) in picture.chunks_exact_mut(width).zip(instance.chunks_exact(width)) {
         to[columns.clone()].copy_from_slice(&from[columns.clone()]);
     }

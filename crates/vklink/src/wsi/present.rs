@@ -44,7 +44,12 @@ impl Device {
         let physical = self.physical_masks();
         let mut masks = [0; vk::MAX_DEVICE_GROUP_SIZE];
         for (mask, &own) in masks.iter_mut().zip(&self.physical) {
-            *mask = self.physical.iter().enumerate().map(|(index, &other)| (physical[own] >> other & 1) << index).sum();
+            *mask = self
+                .physical
+                .iter()
+                .enumerate()
+                .map(|(index, &other)| (physical[own] >> other & 1) << index)
+                .sum();
         }
         if masks.iter().all(|&mask| mask == 0) {
             masks[0] = 1;
@@ -57,7 +62,11 @@ impl Device {
     }
 
     pub fn surface_modes(&self) -> Modes {
-        self.shared().faults.lock().surface_modes.map_or(self.group_modes(), |left| left & self.group_modes())
+        self.shared()
+            .faults
+            .lock()
+            .surface_modes
+            .map_or(self.group_modes(), |left| left & self.group_modes())
     }
 
     /// As [`inject`](Self::inject), for a call on a surface, which stays lost once it is lost.
@@ -70,7 +79,12 @@ impl Device {
 
 fn query_modes(device: &Device, surface: &Surface, vuid: &'static str) -> VkResult<Modes> {
     for &physical in &device.physical {
-        require!(device.shared(), device.shared().config.without_surface & (1 << physical) == 0, vuid, "physical device {physical} does not support the surface");
+        require!(
+            device.shared(),
+            device.shared().config.without_surface & (1 << physical) == 0,
+            vuid,
+            "physical device {physical} does not support the surface"
+        );
     }
     match device.inject_on(surface, Call::SurfaceModes) {
         // This query has no way to say that the device is lost.
@@ -86,7 +100,13 @@ macro_rules! vuid {
 }
 
 /// Whether the hardware that the group imitates could show this.
-fn obeys_rules(device: &Device, swapchain: &Swapchain, mode: Modes, mask: u32, acquired_with: u32) -> bool {
+fn obeys_rules(
+    device: &Device,
+    swapchain: &Swapchain,
+    mode: Modes,
+    mask: u32,
+    acquired_with: u32,
+) -> bool {
     let (shared, masks) = (device.shared(), device.present_masks());
     let engines = indices(mask).all(|index| masks[index] != 0);
     let one_engine_reaches = masks.iter().any(|reach| mask & !reach == 0);
@@ -98,10 +118,29 @@ fn obeys_rules(device: &Device, swapchain: &Swapchain, mode: Modes, mask: u32, a
         _ => (false, vuid!("mode-01303")),
     };
     let offered = device.group_modes().contains(mode);
-    require!(shared, holds, vuid, "mode {mode:?} cannot present mask {mask:#b} with present masks {:?}", &masks[..device.members.len()])
-        & require!(shared, mask == acquired_with, vuid!("pDeviceMasks-01302"), "presented with mask {mask:#b}, acquired with {acquired_with:#b}")
-        & require!(shared, swapchain.modes.contains(mode), vuid!("mode-01303"), "mode {mode:?} is not among the swapchain's {:?}", swapchain.modes)
-        & require!(shared, offered, "vklink-present-mode-offered", "the group does not offer mode {mode:?}")
+    require!(
+        shared,
+        holds,
+        vuid,
+        "mode {mode:?} cannot present mask {mask:#b} with present masks {:?}",
+        &masks[..device.members.len()]
+    ) & require!(
+        shared,
+        mask == acquired_with,
+        vuid!("pDeviceMasks-01302"),
+        "presented with mask {mask:#b}, acquired with {acquired_with:#b}"
+    ) & require!(
+        shared,
+        swapchain.modes.contains(mode),
+        vuid!("mode-01303"),
+        "mode {mode:?} is not among the swapchain's {:?}",
+        swapchain.modes
+    ) & require!(
+        shared,
+        offered,
+        "vklink-present-mode-offered",
+        "the group does not offer mode {mode:?}"
+    )
 }
 
 unsafe fn present(device: &Device, info: &vk::PresentInfoKHR) -> VkResult<()> {
@@ -111,23 +150,47 @@ unsafe fn present(device: &Device, info: &vk::PresentInfoKHR) -> VkResult<()> {
     let group = chain::find::<vk::DeviceGroupPresentInfoKHR>(info.p_next);
     let mode = group.map_or(Modes::LOCAL, |group| group.mode);
     let masks = group.map_or(&[][..], |group| slice(group.p_device_masks, group.swapchain_count));
-    require!(device.shared(), masks.is_empty() || masks.len() == swapchains.len(), vuid!("swapchainCount-01297"), "{} masks for {} swapchains", masks.len(), swapchains.len());
+    require!(
+        device.shared(),
+        masks.is_empty() || masks.len() == swapchains.len(),
+        vuid!("swapchainCount-01297"),
+        "{} masks for {} swapchains",
+        masks.len(),
+        swapchains.len()
+    );
 
     let mut job = Job::default();
     for semaphore in slice(info.p_wait_semaphores, info.wait_semaphore_count) {
         let point = Point::to_await(semaphore.data(), 0);
-        require!(device.shared(), point.is_some(), "VUID-vkQueuePresentKHR-pWaitSemaphores-03268", "a semaphore has no signal left to wait for");
+        require!(
+            device.shared(),
+            point.is_some(),
+            "VUID-vkQueuePresentKHR-pWaitSemaphores-03268",
+            "a semaphore has no signal left to wait for"
+        );
         job.waits.extend(point);
     }
     let mut worst = vk::Result::SUCCESS;
     for (at, swapchain) in swapchains.iter().map(|swapchain| swapchain.data()).enumerate() {
-        let (index, mask) = (*info.p_image_indices.add(at) as usize, masks.get(at).copied().unwrap_or(1));
-        let acquired_with = swapchain.state.lock().acquired_with.get_mut(index).and_then(Option::take);
-        require!(device.shared(), acquired_with.is_some(), "VUID-VkPresentInfoKHR-pImageIndices-01430", "image {index} is not acquired");
+        let (index, mask) =
+            (*info.p_image_indices.add(at) as usize, masks.get(at).copied().unwrap_or(1));
+        let acquired_with =
+            swapchain.state.lock().acquired_with.get_mut(index).and_then(Option::take);
+        require!(
+            device.shared(),
+            acquired_with.is_some(),
+            "VUID-VkPresentInfoKHR-pImageIndices-01430",
+            "image {index} is not acquired"
+        );
         if let Some(acquired_with) = acquired_with {
             let valid = obeys_rules(device, swapchain, mode, mask, acquired_with);
             swapchain.state.lock().queued += 1;
-            job.pictures.push(Picture { swapchain: swapchain.clone(), index, mode, mask: if valid { mask } else { 0 } });
+            job.pictures.push(Picture {
+                swapchain: swapchain.clone(),
+                index,
+                mode,
+                mask: if valid { mask } else { 0 },
+            });
         }
         let status = swapchain.status(device);
         if !info.p_results.is_null() {
@@ -150,9 +213,17 @@ pub(crate) struct Engine {
 
 impl Engine {
     pub unsafe fn new(gpu: &Gpu, display: Arc<Connection>) -> VkResult<Self> {
-        let extensions = [khr::swapchain::NAME.as_ptr(), ash::ext::external_memory_host::NAME.as_ptr()];
-        let member = Member::new(gpu, display, vk::DeviceCreateInfo::default().enabled_extension_names(&extensions))?;
-        Ok(Self { api: khr::swapchain::Device::new(&member.connection.instance, &member.device), member: Arc::new(member) })
+        let extensions =
+            [khr::swapchain::NAME.as_ptr(), ash::ext::external_memory_host::NAME.as_ptr()];
+        let member = Member::new(
+            gpu,
+            display,
+            vk::DeviceCreateInfo::default().enabled_extension_names(&extensions),
+        )?;
+        Ok(Self {
+            api: khr::swapchain::Device::new(&member.connection.instance, &member.device),
+            member: Arc::new(member),
+        })
     }
 }
 
@@ -169,7 +240,12 @@ pub(crate) struct Screen {
 }
 
 impl Screen {
-    pub unsafe fn new(engine: &Engine, surface: &Arc<Surface>, info: &vk::SwapchainCreateInfoKHR, old: Option<&Self>) -> VkResult<Self> {
+    pub unsafe fn new(
+        engine: &Engine,
+        surface: &Arc<Surface>,
+        info: &vk::SwapchainCreateInfoKHR,
+        old: Option<&Self>,
+    ) -> VkResult<Self> {
         let pixels = info.image_extent.width as usize * info.image_extent.height as usize;
         let mut screen = Self {
             engine: engine.clone(),
@@ -207,21 +283,45 @@ impl Screen {
         use vk::ImageLayout as L;
         const ONE_SECOND: u64 = 1_000_000_000;
         let Engine { member, api } = &self.engine;
-        let (index, suboptimal) = match api.acquire_next_image(self.swapchain, ONE_SECOND, self.acquired, vk::Fence::null()) {
+        let (index, suboptimal) = match api.acquire_next_image(
+            self.swapchain,
+            ONE_SECOND,
+            self.acquired,
+            vk::Fence::null(),
+        ) {
             // A hidden window may never give an image back, and nobody would see this picture.
             Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(false),
             other => other?,
         };
-        let (image, acquired, drawn) = (self.images[index as usize], [self.acquired], [self.drawn[index as usize]]);
-        let sync = vk::SubmitInfo::default().wait_semaphores(&acquired).wait_dst_stage_mask(&[vk::PipelineStageFlags::ALL_COMMANDS]).signal_semaphores(&drawn);
+        let (image, acquired, drawn) =
+            (self.images[index as usize], [self.acquired], [self.drawn[index as usize]]);
+        let sync = vk::SubmitInfo::default()
+            .wait_semaphores(&acquired)
+            .wait_dst_stage_mask(&[vk::PipelineStageFlags::ALL_COMMANDS])
+            .signal_semaphores(&drawn);
         let mut queue = member.queue.lock();
         member.run(&mut queue, sync, |commands| {
             transition(&member.device, commands, image, L::UNDEFINED, L::TRANSFER_DST_OPTIMAL);
-            member.device.cmd_copy_buffer_to_image(commands, self.canvas.buffer, image, L::TRANSFER_DST_OPTIMAL, &[whole(extent)]);
-            transition(&member.device, commands, image, L::TRANSFER_DST_OPTIMAL, L::PRESENT_SRC_KHR);
+            member.device.cmd_copy_buffer_to_image(
+                commands,
+                self.canvas.buffer,
+                image,
+                L::TRANSFER_DST_OPTIMAL,
+                &[whole(extent)],
+            );
+            transition(
+                &member.device,
+                commands,
+                image,
+                L::TRANSFER_DST_OPTIMAL,
+                L::PRESENT_SRC_KHR,
+            );
         })?;
         let (swapchains, indices) = ([self.swapchain], [index]);
-        let present = vk::PresentInfoKHR::default().wait_semaphores(&drawn).swapchains(&swapchains).image_indices(&indices);
+        let present = vk::PresentInfoKHR::default()
+            .wait_semaphores(&drawn)
+            .swapchains(&swapchains)
+            .image_indices(&indices);
         Ok(api.queue_present(queue.handle, &present)? | suboptimal)
     }
 }
@@ -234,7 +334,10 @@ impl Drop for Screen {
             let queue = member.queue.lock();
             let _ = member.device.queue_wait_idle(queue.handle);
             api.destroy_swapchain(self.swapchain, None);
-            self.drawn.iter().chain([&self.acquired]).for_each(|&semaphore| member.device.destroy_semaphore(semaphore, None));
+            self.drawn
+                .iter()
+                .chain([&self.acquired])
+                .for_each(|&semaphore| member.device.destroy_semaphore(semaphore, None));
         }
     }
 }
@@ -252,20 +355,37 @@ impl Picture {
     pub unsafe fn show(&self, device: &Device) -> VkResult<()> {
         let (screen, slot) = (self.swapchain.screen.lock(), &self.swapchain.slots[self.index]);
         let (width, height) = (slot.extent.width as usize, slot.extent.height as usize);
-        let canvas = std::slice::from_raw_parts_mut(screen.canvas.pages.start().cast::<u32>(), width * height);
-        let instance = |index: usize| std::slice::from_raw_parts(slot.captures[index].pages.start().cast::<u32>(), width * height);
+        let canvas = std::slice::from_raw_parts_mut(
+            screen.canvas.pages.start().cast::<u32>(),
+            width * height,
+        );
+        let instance = |index: usize| {
+            std::slice::from_raw_parts(
+                slot.captures[index].pages.start().cast::<u32>(),
+                width * height,
+            )
+        };
         let mut shown = indices(self.mask);
         if self.mode == Modes::LOCAL_MULTI_DEVICE || self.mask == 0 {
             canvas.fill(LOUD);
             for index in shown {
-                if let Some(vk::Rect2D { offset, extent }) = column(&device.physical_masks(), device.physical[index], slot.extent) {
+                if let Some(vk::Rect2D { offset, extent }) =
+                    column(&device.physical_masks(), device.physical[index], slot.extent)
+                {
                     let left = offset.x as usize;
-                    compose::copy_columns(canvas, instance(index), width, left..left + extent.width as usize);
+                    compose::copy_columns(
+                        canvas,
+                        instance(index),
+                        width,
+                        left..left + extent.width as usize,
+                    );
                 }
             }
         } else if let Some(first) = shown.next() {
             canvas.copy_from_slice(instance(first));
-            shown.for_each(|index| compose::add(canvas, instance(index), device.shared().config.strict));
+            shown.for_each(|index| {
+                compose::add(canvas, instance(index), device.shared().config.strict)
+            });
         }
 
         if self.swapchain.status(device).as_raw() >= 0 {
@@ -277,7 +397,10 @@ impl Picture {
             if device.shared().config.trace {
                 let seconds = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
                 let objects = device.live_objects.load(std::sync::atomic::Ordering::Relaxed);
-                crate::export::say(format_args!("shown mode={:?} mask={:#b} objects={objects} at={seconds:.6}", self.mode, self.mask));
+                crate::export::say(format_args!(
+                    "shown mode={:?} mask={:#b} objects={objects} at={seconds:.6}",
+                    self.mode, self.mask
+                ));
             }
         }
         Ok(())

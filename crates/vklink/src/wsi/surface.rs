@@ -57,8 +57,13 @@ commands! { physical_commands:
     PFN_vkGetPhysicalDeviceWin32PresentationSupportKHR(gpu, _family) => vk::Bool32::from(gpu.data().can_present());
 }
 
-unsafe fn create(instance: vk::Instance, out: *mut vk::SurfaceKHR, create: impl FnOnce(&Connection) -> VkResult<vk::SurfaceKHR>) -> VkResult<()> {
-    let display = instance.data().instance.display.clone().ok_or(vk::Result::ERROR_EXTENSION_NOT_PRESENT)?;
+unsafe fn create(
+    instance: vk::Instance,
+    out: *mut vk::SurfaceKHR,
+    create: impl FnOnce(&Connection) -> VkResult<vk::SurfaceKHR>,
+) -> VkResult<()> {
+    let display =
+        instance.data().instance.display.clone().ok_or(vk::Result::ERROR_EXTENSION_NOT_PRESENT)?;
     let surface = Surface {
         below: create(&display)?,
         api: khr::surface::Instance::new(&display.driver, &display.instance),
@@ -84,7 +89,12 @@ impl Surface {
     unsafe fn supported(&self, gpu: &Physical) -> VkResult<bool> {
         self.alive()?;
         let family = gpu.instance.shared.gpus[0].queue_family;
-        Ok(gpu.can_present() && self.api.get_physical_device_surface_support(self.display.physical, family, self.below)?)
+        Ok(gpu.can_present()
+            && self.api.get_physical_device_surface_support(
+                self.display.physical,
+                family,
+                self.below,
+            )?)
     }
 
     pub unsafe fn driver_capabilities(&self) -> VkResult<vk::SurfaceCapabilitiesKHR> {
@@ -107,8 +117,14 @@ impl Surface {
     unsafe fn formats(&self) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
         use vk::Format as F;
         self.alive()?;
-        let mut formats = self.api.get_physical_device_surface_formats(self.display.physical, self.below)?;
-        formats.retain(|f| matches!(f.format, F::B8G8R8A8_SRGB | F::B8G8R8A8_UNORM | F::R8G8B8A8_SRGB | F::R8G8B8A8_UNORM));
+        let mut formats =
+            self.api.get_physical_device_surface_formats(self.display.physical, self.below)?;
+        formats.retain(|f| {
+            matches!(
+                f.format,
+                F::B8G8R8A8_SRGB | F::B8G8R8A8_UNORM | F::R8G8B8A8_SRGB | F::R8G8B8A8_UNORM
+            )
+        });
         Ok(formats)
     }
 
@@ -128,11 +144,19 @@ impl Surface {
 }
 
 /// The part of a surface that a physical device shows: the engines take equal columns, in order.
-pub(crate) fn column(present_masks: &[u32], physical: usize, extent: vk::Extent2D) -> Option<vk::Rect2D> {
+pub(crate) fn column(
+    present_masks: &[u32],
+    physical: usize,
+    extent: vk::Extent2D,
+) -> Option<vk::Rect2D> {
     let engines = |masks: &[u32]| masks.iter().filter(|&&mask| mask != 0).count() as u32;
-    let edge = |devices: usize| extent.width * engines(&present_masks[..devices]) / engines(present_masks);
+    let edge =
+        |devices: usize| extent.width * engines(&present_masks[..devices]) / engines(present_masks);
     let (left, right) = (edge(physical), edge(physical + 1));
-    (left < right && extent.height > 0).then_some(vk::Rect2D { offset: vk::Offset2D { x: left as i32, y: 0 }, extent: extent.width(right - left) })
+    (left < right && extent.height > 0).then_some(vk::Rect2D {
+        offset: vk::Offset2D { x: left as i32, y: 0 },
+        extent: extent.width(right - left),
+    })
 }
 
 impl Drop for Surface {

@@ -74,19 +74,38 @@ unsafe fn create(device: &Device, info: &vk::SwapchainCreateInfoKHR) -> VkResult
         old.degrade(vk::Result::ERROR_OUT_OF_DATE_KHR);
     }
     device.inject_on(surface, Call::CreateSwapchain)?;
-    let modes = chain::find::<vk::DeviceGroupSwapchainCreateInfoKHR>(info.p_next).map_or(Modes::LOCAL, |group| group.modes);
-    require!(shared, !modes.is_empty(), "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-requiredbitmask", "modes is zero");
-    require!(shared, modes.as_raw() < 16, "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-parameter", "modes is {:#b}", modes.as_raw());
+    let modes = chain::find::<vk::DeviceGroupSwapchainCreateInfoKHR>(info.p_next)
+        .map_or(Modes::LOCAL, |group| group.modes);
+    require!(
+        shared,
+        !modes.is_empty(),
+        "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-requiredbitmask",
+        "modes is zero"
+    );
+    require!(
+        shared,
+        modes.as_raw() < 16,
+        "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-parameter",
+        "modes is {:#b}",
+        modes.as_raw()
+    );
     let engine = device.engine.as_ref().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
     let screen = Screen::new(engine, surface, info, old.map(|old| old.screen.lock()).as_deref())?;
     *surface.last_extent.lock() = info.image_extent;
 
     let mut slots: Vec<Arc<Slot>> = Vec::new();
     for _ in 0..info.min_image_count {
-        let slot = Slot::new(device, info).inspect_err(|_| slots.iter().for_each(|slot| destroy_image(device, slot.image, slot.memory)))?;
+        let slot = Slot::new(device, info).inspect_err(|_| {
+            slots.iter().for_each(|slot| destroy_image(device, slot.image, slot.memory))
+        })?;
         slots.push(slot);
     }
-    let state = State { free: (0..slots.len()).collect(), acquired_with: vec![None; slots.len()], queued: 0, status: vk::Result::SUCCESS };
+    let state = State {
+        free: (0..slots.len()).collect(),
+        acquired_with: vec![None; slots.len()],
+        queued: 0,
+        status: vk::Result::SUCCESS,
+    };
     let swapchain = Swapchain {
         surface: surface.clone(),
         modes,
@@ -103,9 +122,17 @@ unsafe fn destroy_image(device: &Device, image: vk::Image, memory: vk::DeviceMem
     memory::free(device, memory);
 }
 
-unsafe fn acquire(device: &Device, info: &vk::AcquireNextImageInfoKHR, out: *mut u32) -> VkResult<()> {
+unsafe fn acquire(
+    device: &Device,
+    info: &vk::AcquireNextImageInfoKHR,
+    out: *mut u32,
+) -> VkResult<()> {
     let swapchain = info.swapchain.data();
-    let mask = device.check_mask(info.device_mask, "VUID-VkAcquireNextImageInfoKHR-deviceMask-01290", "VUID-VkAcquireNextImageInfoKHR-deviceMask-01291");
+    let mask = device.check_mask(
+        info.device_mask,
+        "VUID-VkAcquireNextImageInfoKHR-deviceMask-01290",
+        "VUID-VkAcquireNextImageInfoKHR-deviceMask-01291",
+    );
     swapchain.absorb(device.inject_on(&swapchain.surface, Call::Acquire))?;
     if swapchain.status(device).as_raw() < 0 {
         return Err(swapchain.status(device));
@@ -126,7 +153,11 @@ unsafe fn acquire(device: &Device, info: &vk::AcquireNextImageInfoKHR, out: *mut
     }
     device.monitor.notify();
     // The image is the program's now, so an error that has just come up must wait for the present.
-    if swapchain.status(device) == vk::Result::SUCCESS { Ok(()) } else { Err(vk::Result::SUBOPTIMAL_KHR) }
+    if swapchain.status(device) == vk::Result::SUCCESS {
+        Ok(())
+    } else {
+        Err(vk::Result::SUBOPTIMAL_KHR)
+    }
 }
 
 impl Swapchain {
@@ -153,7 +184,12 @@ impl Swapchain {
     pub fn absorb(&self, injected: VkResult<()>) -> VkResult<()> {
         use vk::Result as R;
         match injected {
-            Err(status @ (R::SUBOPTIMAL_KHR | R::ERROR_OUT_OF_DATE_KHR | R::ERROR_SURFACE_LOST_KHR | R::ERROR_FULL_SCREEN_EXCLUSIVE_MODE_LOST_EXT)) => {
+            Err(
+                status @ (R::SUBOPTIMAL_KHR
+                | R::ERROR_OUT_OF_DATE_KHR
+                | R::ERROR_SURFACE_LOST_KHR
+                | R::ERROR_FULL_SCREEN_EXCLUSIVE_MODE_LOST_EXT),
+            ) => {
                 self.degrade(status);
                 Ok(())
             }
@@ -166,7 +202,11 @@ impl Slot {
     unsafe fn new(device: &Device, info: &vk::SwapchainCreateInfoKHR) -> VkResult<Arc<Self>> {
         let extent = info.image_extent;
         let pixels = extent.width as usize * extent.height as usize;
-        let captures = device.members.iter().map(|member| HostBuffer::of_pixels(member, pixels, LOUD)).collect::<VkResult<_>>()?;
+        let captures = device
+            .members
+            .iter()
+            .map(|member| HostBuffer::of_pixels(member, pixels, LOUD))
+            .collect::<VkResult<_>>()?;
 
         let mut image = vk::ImageCreateInfo::default()
             .flags(vk::ImageCreateFlags::ALIAS)
@@ -177,18 +217,24 @@ impl Slot {
             .array_layers(1)
             .samples(vk::SampleCountFlags::TYPE_1)
             .usage(info.image_usage | vk::ImageUsageFlags::TRANSFER_SRC);
-        let mut formats = chain::find::<vk::ImageFormatListCreateInfo>(info.p_next).copied().unwrap_or_default();
+        let mut formats =
+            chain::find::<vk::ImageFormatListCreateInfo>(info.p_next).copied().unwrap_or_default();
         if info.flags.contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT) {
             formats.p_next = std::ptr::null();
-            image.flags |= vk::ImageCreateFlags::MUTABLE_FORMAT | vk::ImageCreateFlags::EXTENDED_USAGE;
+            image.flags |=
+                vk::ImageCreateFlags::MUTABLE_FORMAT | vk::ImageCreateFlags::EXTENDED_USAGE;
             image = image.push_next(&mut formats);
         }
         let image = resource::create_image(device, &image)?;
         let needs = resource::image_needs(device, image);
-        let allocation = vk::MemoryAllocateInfo::default().allocation_size(needs.size).memory_type_index(needs.memory_type_bits.trailing_zeros());
-        let memory = memory::allocate(device, &allocation).inspect_err(|_| resource::destroy_image(device, image))?;
+        let allocation = vk::MemoryAllocateInfo::default()
+            .allocation_size(needs.size)
+            .memory_type_index(needs.memory_type_bits.trailing_zeros());
+        let memory = memory::allocate(device, &allocation)
+            .inspect_err(|_| resource::destroy_image(device, image))?;
         let binding = vk::BindImageMemoryInfo::default().image(image).memory(memory);
-        resource::bind_image(device, &binding).inspect_err(|_| destroy_image(device, image, memory))?;
+        resource::bind_image(device, &binding)
+            .inspect_err(|_| destroy_image(device, image, memory))?;
 
         let slot = Arc::new(Self { image, memory, extent, captures });
         image.data_mut().slot = Some(slot.clone());
@@ -201,19 +247,36 @@ impl Slot {
         let (below, image) = (&member.device, self.image.on(index));
         member.run(queue, Default::default(), |commands| {
             transition(below, commands, image, L::PRESENT_SRC_KHR, L::TRANSFER_SRC_OPTIMAL);
-            below.cmd_copy_image_to_buffer(commands, image, L::TRANSFER_SRC_OPTIMAL, self.captures[index].buffer, &[whole(self.extent)]);
+            below.cmd_copy_image_to_buffer(
+                commands,
+                image,
+                L::TRANSFER_SRC_OPTIMAL,
+                self.captures[index].buffer,
+                &[whole(self.extent)],
+            );
             transition(below, commands, image, L::TRANSFER_SRC_OPTIMAL, L::PRESENT_SRC_KHR);
         })
     }
 }
 
 pub(super) fn whole(extent: vk::Extent2D) -> vk::BufferImageCopy {
-    let layers = vk::ImageSubresourceLayers::default().aspect_mask(vk::ImageAspectFlags::COLOR).layer_count(1);
+    let layers = vk::ImageSubresourceLayers::default()
+        .aspect_mask(vk::ImageAspectFlags::COLOR)
+        .layer_count(1);
     vk::BufferImageCopy::default().image_subresource(layers).image_extent(extent.into())
 }
 
-pub(super) unsafe fn transition(device: &ash::Device, commands: vk::CommandBuffer, image: vk::Image, old: vk::ImageLayout, new: vk::ImageLayout) {
-    let range = vk::ImageSubresourceRange::default().aspect_mask(vk::ImageAspectFlags::COLOR).level_count(1).layer_count(1);
+pub(super) unsafe fn transition(
+    device: &ash::Device,
+    commands: vk::CommandBuffer,
+    image: vk::Image,
+    old: vk::ImageLayout,
+    new: vk::ImageLayout,
+) {
+    let range = vk::ImageSubresourceRange::default()
+        .aspect_mask(vk::ImageAspectFlags::COLOR)
+        .level_count(1)
+        .layer_count(1);
     let barrier = vk::ImageMemoryBarrier::default()
         .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
         .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)

@@ -1,0 +1,298 @@
+//! The table of `docs/performance.md`. `scripts/bench` builds the examples that it runs.
+
+mod run;
+mod table;
+mod timeline;
+
+use clap::Parser;
+use run::{Run, cargo_bench, field};
+use table::{Rounds, Target::*, Values, row};
+
+const SIZE: &str = "1280x720";
+
+/// Times the examples on one device and on a group, in interleaved rounds.
+#[derive(Parser)]
+struct Bench {
+    /// The parts to run. By default, all but `timelines`, which redraws the manual's pictures
+    #[arg(value_parser = ["canyon", "plaza", "overhead", "arena", "duel", "pacing", "balancing", "calls", "timelines"])]
+    parts: Vec<String>,
+    #[arg(long, default_value = "3")]
+    rounds: std::num::NonZeroUsize,
+    /// The group, as in DEVICE_GROUP_DEVICES. By default `auto` if there is one, else `virtual:2`
+    #[arg(long)]
+    devices: Option<String>,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+    #[arg(skip)]
+    software: bool,
+}
+
+fn main() {
+    let mut bench = Bench::parse();
+    let machine = String::from_utf8(
+        run::example("report")
+            .env_remove("DEVICE_GROUP_DEVICES")
+            .output()
+            .expect("scripts/bench builds the examples")
+            .stdout,
+    )
+    .unwrap();
+    bench.software = machine.lines().next().is_some_and(|group| group.contains("software"));
+    bench.devices.get_or_insert(
+        if machine.starts_with("group 0: devices=1 ") { "virtual:2" } else { "auto" }.into(),
+    );
+    println!("{machine}\nOn {}, {} rounds:\n", bench.devices(), bench.rounds);
+    table::heading();
+    let parts: [(&str, fn(&Bench)); 8] = [
+        ("canyon", Bench::canyon),
+        ("plaza", Bench::plaza),
+        ("overhead", Bench::overhead),
+        ("arena", Bench::arena),
+        ("duel", Bench::duel),
+        ("pacing", Bench::pacing),
+        ("balancing", Bench::balancing),
+        ("calls", Bench::calls),
+    ];
+    let named = |name: &str| bench.parts.iter().any(|part| part == name);
+    parts
+        .into_iter()
+        .filter(|(name, _)| bench.parts.is_empty() || named(name))
+        .for_each(|(_, part)| part(&bench));
+    if named("timelines") {
+        bench.timelines();
+    }
+}
+
+impl Bench {
+    fn devices(&self) -> &str {
+        self.devices.as_deref().unwrap_or_default()
+    }
+
+    /// A GPU needs far more frames than a core for a steady figure.
+    fn run(&self, example: &str, size: &str, warm_up: u32, frames: u32) -> Run {
+        let scale = if self.software { 1 } else { 100 };
+        Run::new(example, size, warm_up * scale, frames * scale)
+    }
+
+    fn rounds<'a>(&self, runs: impl IntoIterator<Item = (&'a str, Run)>) -> Rounds {
+        Rounds::run(
+            self.rounds.get(),
+            &runs.into_iter().map(|(name, run)| (name.to_owned(), run)).collect::<Vec<_>>(),
+        )
+    }
+
+    fn canyon(&self) {
+        let one = self.run("canyon", SIZE, 10, 12);
+        let modes = [
+            ("local", "peer"),
+            ("remote", "bridge"),
+            ("sum", "bridge"),
+            ("local-multi-device", "wall"),
+        ];
+        let on = |strategy, (mode, topology)| {
+            one.on(self.devices(), strategy)
+                .env("DEVICE_GROUP_PRESENT", mode)
+                .env("DEVICE_GROUP_TOPOLOGY", topology)
+        };
+        let shared: Vec<_> = ["split", "alternate"]
+            .into_iter()
+            .flat_map(|strategy| {
+                modes.map(|mode| (format!("{strategy}, {}", mode.0), on(strategy, mode)))
+            })
+            .collect();
+        let rounds = self.rounds(
+            [("one", one.clone()), ("ceiling", one.twice())]
+                .into_iter()
+                .chain(shared.iter().map(|(name, run)| (&**name, run.clone()))),
+        );
+        rounds.speed_up("`canyon`, ceiling", "ceiling", "one", Unset);
+        let target = (0.95 * rounds.ratio("one", "ceiling", |run| run.frame_ms).median()).min(1.9);
+        shared.iter().for_each(|(name, _)| {
+            rounds.speed_up(&format!("`canyon`, {name}"), name, "one", AtLeast(target))
+        });
+        memory("`canyon`", &rounds, "split, sum", "one");
+    }
+
+    fn plaza(&self) {
+        let one = self.run("plaza", SIZE, 10, 8);
+        let (stock, mut linked) = (one.flag("--stock"), one.on("linked", "split"));
+        let drivers = run::two_lavapipes().filter(|_| self.software);
+        drivers.iter().for_each(|drivers| linked = linked.env("VK_ICD_FILENAMES", drivers));
+        let runs = [
+            ("stock", stock.clone()),
+            ("ceiling", stock.twice()),
+            ("split", one.on(self.devices(), "split")),
+            ("alternate", one.on(self.devices(), "alternate")),
+        ];
+        let software_runs = [("linked", linked), ("threads", stock.env("LP_NUM_THREADS", "2"))];
+        let rounds = self.rounds(
+            runs.into_iter().chain(software_runs.into_iter().filter(|_| drivers.is_some())),
+        );
+        rounds.speed_up("`plaza` (shadowed PBR), ceiling", "ceiling", "stock", Unset);
+        rounds.speed_up("`plaza`, split", "split", "stock", AtLeast(1.65));
+        rounds.speed_up("`plaza`, alternate", "alternate", "stock", AtLeast(1.85));
+        if drivers.is_some() {
+            rounds.speed_up(
+                "`plaza`, stock Bevy with lavapipe on both cores",
+                "threads",
+                "stock",
+                Unset,
+            );
+            rounds.speed_up(
+                "`plaza`, split, `linked` against `virtual:2`",
+                "linked",
+                "split",
+                AtLeast(0.97),
+            );
+        }
+        memory("`plaza`", &rounds, "split", "stock");
+    }
+
+    fn overhead(&self) {
+        let one = self.run("plaza", "320x180", 10, 30);
+        let rounds = self.rounds([
+            ("stock", one.flag("--stock")),
+            ("plugin", one.on(if self.software { "auto" } else { "single" }, "auto")),
+        ]);
+        rounds.speed_up(
+            "`plaza` at 320x180, plugin added, one GPU",
+            "plugin",
+            "stock",
+            AtLeast(0.99),
+        );
+    }
+
+    fn arena(&self) {
+        let one = self.run("arena", SIZE, 10, 8);
+        let rounds = self.rounds([
+            ("stock", one.flag("--stock")),
+            ("split", one.on(self.devices(), "split")),
+            ("alternate", one.on(self.devices(), "alternate")),
+        ]);
+        for (strategy, other) in [("split", "alternate"), ("alternate", "split")] {
+            rounds.speed_up(
+                &format!("`arena`, {strategy}"),
+                strategy,
+                "stock",
+                if rounds.ms(strategy) < rounds.ms(other) { AtLeast(1.7) } else { Unset },
+            );
+        }
+    }
+
+    fn duel(&self) {
+        let one = self.run("duel", SIZE, 10, 8);
+        let rounds = self.rounds([
+            ("stock", one.flag("--stock")),
+            ("per-camera", one.on(self.devices(), "per-camera")),
+        ]);
+        rounds.speed_up("`duel`, per-camera", "per-camera", "stock", AtLeast(1.75));
+    }
+
+    /// The intervals are those at which `vklink` shows frames, so this part always runs on it.
+    fn pacing(&self) {
+        let paced = self
+            .run("canyon", "640x360", 30, 60)
+            .on("virtual:2", "alternate")
+            .env("VKLINK_TRACE", "1");
+        let rounds = self.rounds([("unpaced", paced.flag("--unpaced")), ("paced", paced)]);
+        for (name, target) in [("unpaced", Unset), ("paced", AtMost(0.1))] {
+            row(
+                &format!("`canyon` at 640x360, alternate, {name}"),
+                "deviation of the interval over its mean",
+                &rounds.of(name, |run| run.jitter),
+                target,
+            );
+        }
+        rounds.speed_up("the same, paced against unpaced", "paced", "unpaced", AtLeast(0.97));
+    }
+
+    /// Frames 30 to 50, against the best of three fixed splits around the ideal one.
+    fn balancing(&self) {
+        let uneven = Run::new("uneven", "320x360", 30, 20).on(self.devices(), "split");
+        let slowed = Run::new("canyon", "480x270", 30, 20)
+            .on("virtual:2", "split")
+            .env("VKLINK_SLOW", "1:2");
+        for (workload, balanced, weights) in [
+            ("80% of the cost in one half", uneven, ["66,34", "69,31", "72,28"]),
+            ("one device at half speed", slowed, ["64,36", "68,32", "72,28"]),
+        ] {
+            let fixed =
+                weights.map(|weights| (weights, balanced.flag(&format!("--weights {weights}"))));
+            let rounds = self.rounds(fixed.into_iter().chain([("balanced", balanced)]));
+            let best =
+                weights.into_iter().min_by(|a, b| rounds.ms(a).total_cmp(&rounds.ms(b))).unwrap();
+            rounds.speed_up(
+                &format!("{workload}, balanced against weights {best}"),
+                "balanced",
+                best,
+                AtLeast(1.0 / 1.05),
+            );
+        }
+    }
+
+    fn calls(&self) {
+        let recording = cargo_bench("recording", &[]);
+        let quartiles = ["low", "ratio", "high"].map(|name| field(&recording, name).unwrap());
+        row(
+            "10,000 draws through `virtual:1`",
+            "recording time over the driver's",
+            &Values::new(quartiles),
+            AtMost(1.1),
+        );
+        let planning = cargo_bench(
+            "planning",
+            &["--output-format", "bencher", "--warm-up-time", "1", "--measurement-time", "2"],
+        );
+        let microseconds = |name: String| {
+            let rest = planning
+                .split_once(&format!("test {name} "))
+                .unwrap()
+                .1
+                .split_once("bench:")
+                .unwrap()
+                .1;
+            rest.split_whitespace().next().unwrap().replace(',', "").parse::<f64>().unwrap() / 1e3
+        };
+        for strategy in ["split", "per-camera"] {
+            let [few, many] =
+                [16, 160].map(|cameras| microseconds(format!("{strategy}/{cameras}")));
+            row(
+                &format!("planning 8 devices, 16 cameras, {strategy}"),
+                "microseconds; no allocation",
+                &Values::new([few]),
+                AtMost(20.0),
+            );
+            row(
+                "the same, 160 cameras",
+                "time per camera over that of 16",
+                &Values::new([many / few / 10.0]),
+                AtMost(1.25),
+            );
+        }
+    }
+
+    fn timelines(&self) {
+        for (example, strategy) in
+            [("plaza", "split"), ("plaza", "alternate"), ("duel", "per-camera"), ("arena", "split")]
+        {
+            let picture = format!("docs/images/{example}-{strategy}.svg");
+            timeline::draw(
+                &self.run(example, SIZE, 10, 8).on(self.devices(), strategy),
+                &format!("{example}, {strategy}"),
+                picture.as_ref(),
+            );
+        }
+    }
+}
+
+fn memory(workload: &str, rounds: &Rounds, two: &str, one: &str) {
+    let megabytes = |name| rounds.of(name, |run| run.peak_kb / 1024.0).median();
+    let measured = format!("{:.0} against {:.0} MB", megabytes(two), megabytes(one));
+    row(
+        &format!("{workload}, peak memory of the process on two devices"),
+        &measured,
+        &rounds.ratio(two, one, |run| run.peak_kb),
+        AtMost(2.2),
+    );
+}

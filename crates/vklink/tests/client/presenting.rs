@@ -1,0 +1,182 @@
+//! The four present modes, and their rules.
+
+use ash::{
+    ext, khr,
+    vk::{self, DeviceGroupPresentModeFlagsKHR as Modes},
+};
+use vklink::{Call, Effect, Fault, Topology};
+
+use crate::{
+    client::{Client, columns},
+    window::Screen,
+};
+
+const PIXELS: [[u32; 4]; 2] = [[1, 2, 3, 4], [0x100, 0x200, 0x300, 0x400]];
+const BRIDGED: Modes = Modes::from_raw(0b0111);
+const REFUSED: [u32; 4] = [0xff00ff; 4];
+
+#[test]
+fn each_mode_shows_its_instances() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    for (mode, mask, shown) in [
+        (Modes::LOCAL, 0b01, PIXELS[0]),
+        (Modes::REMOTE, 0b10, PIXELS[1]),
+        (Modes::SUM, 0b11, [0x101, 0x202, 0x303, 0x404]),
+    ] {
+        screen.frame(mode, mask, PIXELS).unwrap();
+        screen.shows(shown);
+    }
+    let wall = Screen::new(Modes::LOCAL_MULTI_DEVICE, |config| config.topology = Topology::Wall);
+    wall.frame(Modes::LOCAL_MULTI_DEVICE, 0b11, PIXELS).unwrap();
+    wall.shows([1, 2, 0x300, 0x400]);
+    let api = khr::swapchain::Instance::new(&wall.client.entry, &wall.client.instance);
+    assert_eq!(
+        unsafe {
+            api.get_physical_device_present_rectangles(wall.client.physical[1], wall.surface)
+        }
+        .unwrap(),
+        [columns(2, 2)]
+    );
+}
+
+#[test]
+fn a_sum_that_overflows_even_in_alpha_is_garbage() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    screen
+        .frame(Modes::SUM, 0b11, [[0xff000001, 0xff000002, 0xf0, 0], [0, 0xff000000, 0xf0, 4]])
+        .unwrap();
+    screen.shows([1, REFUSED[0], REFUSED[0], 4]);
+}
+
+#[test]
+fn a_present_that_hardware_could_not_do_is_reported_and_shows_no_picture() {
+    let screen = Screen::new(Modes::from_raw(0b1111), |config| {
+        (config.present_masks, config.present_modes) =
+            (Some(vec![1, 0]), Some(Modes::from_raw(0b1111)))
+    });
+    for (mode, mask, rule) in [
+        (Modes::LOCAL, 0b10, "01298"),
+        (Modes::REMOTE, 0b10, "01299"),
+        (Modes::SUM, 0b11, "01300"),
+        (Modes::LOCAL_MULTI_DEVICE, 0b11, "01301"),
+    ] {
+        screen.frame(Modes::LOCAL, 0b01, PIXELS).unwrap();
+        screen.shows(PIXELS[0]);
+        screen.frame(mode, mask, PIXELS).unwrap();
+        screen.client.broke(rule);
+        screen.shows(REFUSED);
+    }
+}
+
+#[test]
+fn a_present_must_match_its_acquire_and_its_swapchain() {
+    let screen = Screen::new(Modes::LOCAL, |_| ());
+    // The plain acquire implies every device.
+    screen.present(screen.acquire(None).unwrap().0, Modes::LOCAL, &[0b01]).unwrap();
+    screen.client.broke("01302");
+    screen.present(screen.acquire(Some(1)).unwrap().0, Modes::LOCAL, &[0b01, 0b01]).unwrap();
+    screen.client.broke("01297");
+    screen.frame(Modes::SUM, 0b11, PIXELS).unwrap();
+    screen.client.broke("01303");
+    screen.acquire(Some(0)).unwrap();
+    screen.client.broke("01291");
+    Screen::new(Modes::empty(), |_| ()).client.broke("modes-requiredbitmask");
+}
+
+#[test]
+fn only_one_device_can_wait_on_an_acquire() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    let acquired = screen.acquire(Some(0b11)).unwrap().1;
+    screen.client.submit(screen.client.record(|_| ()), 0b11, &[(acquired, 0), (acquired, 1)], &[]);
+    screen.client.broke("03238");
+}
+
+#[test]
+fn an_image_can_be_bound_to_a_swapchains_memory() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    let (client, index) = (&screen.client, screen.acquire(Some(0b10)).unwrap().0);
+    unsafe {
+        let mut of_swapchain =
+            vk::ImageSwapchainCreateInfoKHR::default().swapchain(screen.swapchain);
+        let alias = client.keep(
+            client.create_image(&Client::image_info().push_next(&mut of_swapchain), None),
+            ash::Device::destroy_image,
+        );
+        let mut slot = vk::BindImageMemorySwapchainInfoKHR::default()
+            .swapchain(screen.swapchain)
+            .image_index(index);
+        client
+            .bind_image_memory2(&[vk::BindImageMemoryInfo::default()
+                .image(alias)
+                .push_next(&mut slot)])
+            .unwrap();
+        screen.paint(alias, PIXELS);
+    }
+    screen.present(index, Modes::REMOTE, &[0b10]).unwrap();
+    screen.shows(PIXELS[1]);
+}
+
+/// By the KHR query, and by the 2EXT one.
+fn modes(screen: &Screen) -> [ash::prelude::VkResult<Modes>; 2] {
+    let api = ext::full_screen_exclusive::Device::new(&screen.client.instance, &screen.client);
+    let info = vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(screen.surface);
+    unsafe {
+        [
+            screen.api.get_device_group_surface_present_modes(screen.surface),
+            api.get_device_group_surface_present_modes2(&info),
+        ]
+    }
+}
+
+#[test]
+fn a_surfaces_modes_can_change_and_it_can_be_lost() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    let inject = |call, effect| {
+        screen.client.link.as_ref().unwrap().inject(Fault { call, after: 0, effect })
+    };
+    assert_eq!(modes(&screen), [Ok(BRIDGED); 2]);
+    inject(Call::Present, Effect::SurfaceModes(Modes::LOCAL));
+    assert_eq!(screen.frame(Modes::LOCAL, 1, PIXELS), Ok(true));
+    assert_eq!(modes(&screen), [Ok(Modes::LOCAL); 2]);
+    inject(Call::Acquire, Effect::Return(vk::Result::ERROR_OUT_OF_DATE_KHR));
+    assert_eq!(
+        [(); 2].map(|()| screen.acquire(Some(1))),
+        [Err(vk::Result::ERROR_OUT_OF_DATE_KHR); 2]
+    );
+    inject(Call::SurfaceModes, Effect::Return(vk::Result::ERROR_SURFACE_LOST_KHR));
+    assert_eq!(modes(&screen), [Err(vk::Result::ERROR_SURFACE_LOST_KHR); 2]);
+}
+
+#[test]
+fn asking_for_modes_needs_every_device_to_support_the_surface() {
+    let screen = Screen::new(BRIDGED, |config| config.without_surface = 0b10);
+    let _ = modes(&screen);
+    let violations = screen.client.link.as_ref().unwrap().take_violations();
+    assert!(
+        matches!(&violations[..], [khr, ext] if khr.vuid.ends_with("06212") && ext.vuid.ends_with("06213")),
+        "{violations:?}"
+    );
+}
+
+#[test]
+fn the_2ext_query_comes_only_with_its_extension() {
+    for offered in [true, false] {
+        let mut config = vklink::Config::new(vklink::Devices::Virtual(2));
+        config.full_screen_exclusive = offered;
+        let link = vklink::Link::new(config).unwrap();
+        unsafe {
+            let instance = link.entry().create_instance(&Default::default(), None).unwrap();
+            let extensions = instance
+                .enumerate_device_extension_properties(
+                    instance.enumerate_physical_devices().unwrap()[0],
+                )
+                .unwrap();
+            assert_eq!(
+                extensions.iter().any(|extension| extension.extension_name_as_c_str()
+                    == Ok(ext::full_screen_exclusive::NAME)),
+                offered
+            );
+            instance.destroy_instance(None);
+        }
+    }
+}
