@@ -27,7 +27,7 @@ pub struct DeviceGroupConfig {
     /// Spaces the frames of [`Strategy::Alternate`] evenly.
     pub pacing: bool,
     /// How many frames the devices may have unfinished, from 1 to 16. `None` is 2, or in
-    /// [`Strategy::Alternate`] one per active device.
+    /// [`Strategy::Alternate`] one more than the active devices.
     pub frames_in_flight: Option<u32>,
     /// While set, each device's work is written to this file in Chrome's trace format.
     pub trace: Option<PathBuf>,

@@ -117,7 +117,7 @@ impl CameraPass<'_> {
     }
 
     /// Calls `record` with each drawing device's index. What it records runs on that device alone.
-    /// Set any state that differs per device, such as push constants, inside it.
+    /// Vulkan shares all state but the viewport and the scissor, so follow each change with its draw.
     pub fn for_each_device(&self, mut record: impl FnMut(usize)) {
         for device in self.mask.iter() {
             self.commands.on(DeviceMask::only(device));

@@ -9,6 +9,8 @@ use run::{Run, cargo_bench, field};
 use table::{Rounds, Target::*, Values, row};
 
 const SIZE: &str = "1280x720";
+/// So few pixels that a frame's time is that of the work which a split cannot divide.
+const TINY: &str = "32x18";
 
 /// Times the examples on one device and on a group, in interleaved rounds.
 #[derive(Parser)]
@@ -76,8 +78,17 @@ impl Bench {
     }
 
     fn rounds<'a>(&self, runs: impl IntoIterator<Item = (&'a str, Run)>) -> Rounds {
+        self.more_rounds(1, runs)
+    }
+
+    /// Short runs feel the machine's noise more, so they are repeated more.
+    fn more_rounds<'a>(
+        &self,
+        times: usize,
+        runs: impl IntoIterator<Item = (&'a str, Run)>,
+    ) -> Rounds {
         Rounds::run(
-            self.rounds.get(),
+            self.rounds.get() * times,
             &runs.into_iter().map(|(name, run)| (name.to_owned(), run)).collect::<Vec<_>>(),
         )
     }
@@ -121,6 +132,7 @@ impl Bench {
         drivers.iter().for_each(|drivers| linked = linked.env("VK_ICD_FILENAMES", drivers));
         let runs = [
             ("stock", stock.clone()),
+            ("tiny", self.run("plaza", TINY, 10, 16).flag("--stock")),
             ("ceiling", stock.twice()),
             ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
@@ -147,6 +159,7 @@ impl Bench {
             );
         }
         memory("`plaza`", &rounds, "split", "stock");
+        model("`plaza`", &rounds);
     }
 
     fn overhead(&self) {
@@ -167,6 +180,7 @@ impl Bench {
         let one = self.run("arena", SIZE, 10, 8);
         let rounds = self.rounds([
             ("stock", one.flag("--stock")),
+            ("tiny", self.run("arena", TINY, 10, 16).flag("--stock")),
             ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
         ]);
@@ -178,6 +192,7 @@ impl Bench {
                 if rounds.ms(strategy) < rounds.ms(other) { AtLeast(1.7) } else { Unset },
             );
         }
+        model("`arena`", &rounds);
     }
 
     fn duel(&self) {
@@ -191,14 +206,12 @@ impl Bench {
 
     /// The intervals are those at which `vklink` shows frames, so this part always runs on it.
     fn pacing(&self) {
-        let paced = self
-            .run("canyon", "640x360", 30, 60)
-            .on("virtual:2", "alternate")
-            .env("VKLINK_TRACE", "1");
-        let rounds = self.rounds([("unpaced", paced.flag("--unpaced")), ("paced", paced)]);
+        let paced =
+            self.run("canyon", SIZE, 16, 32).on("virtual:2", "alternate").env("VKLINK_TRACE", "1");
+        let rounds = self.more_rounds(2, [("unpaced", paced.flag("--unpaced")), ("paced", paced)]);
         for (name, target) in [("unpaced", Unset), ("paced", AtMost(0.1))] {
             row(
-                &format!("`canyon` at 640x360, alternate, {name}"),
+                &format!("`canyon`, alternate, {name}"),
                 "deviation of the interval over its mean",
                 &rounds.of(name, |run| run.jitter),
                 target,
@@ -215,11 +228,11 @@ impl Bench {
             .env("VKLINK_SLOW", "1:2");
         for (workload, balanced, weights) in [
             ("80% of the cost in one half", uneven, ["66,34", "69,31", "72,28"]),
-            ("one device at half speed", slowed, ["64,36", "68,32", "72,28"]),
+            ("one device at half speed", slowed, ["64,36", "69,31", "74,26"]),
         ] {
             let fixed =
                 weights.map(|weights| (weights, balanced.flag(&format!("--weights {weights}"))));
-            let rounds = self.rounds(fixed.into_iter().chain([("balanced", balanced)]));
+            let rounds = self.more_rounds(3, fixed.into_iter().chain([("balanced", balanced)]));
             let best =
                 weights.into_iter().min_by(|a, b| rounds.ms(a).total_cmp(&rounds.ms(b))).unwrap();
             rounds.speed_up(
@@ -294,5 +307,18 @@ fn memory(workload: &str, rounds: &Rounds, two: &str, one: &str) {
         &measured,
         &rounds.ratio(two, one, |run| run.peak_kb),
         AtMost(2.2),
+    );
+}
+
+/// Predicts a split on two devices from one device's times alone.
+fn model(workload: &str, rounds: &Rounds) {
+    let replicated = rounds.ms("tiny");
+    let divisible = rounds.ms("stock") - replicated;
+    let predicted = replicated + divisible / 2.0;
+    row(
+        &format!("{workload}, split, measured time over the model's"),
+        &format!("model: {replicated:.0} + {divisible:.0}/2 = {predicted:.0} ms"),
+        &rounds.of("split", |run| run.frame_ms / predicted),
+        Unset,
     );
 }

@@ -128,10 +128,10 @@ impl Replay<'_> {
             return Ok(false);
         }
         self.recorder.submit()?;
-        // SAFETY: as for sending.
-        parcels
-            .into_iter()
-            .try_for_each(|(plane, parcel)| unsafe { self.recorder.receive(plane, parcel) })?;
+        for (plane, parcel) in parcels {
+            // SAFETY: as for sending.
+            unsafe { self.recorder.receive(plane, parcel) }?;
+        }
         Ok(true)
     }
 }

@@ -1,37 +1,64 @@
 //! Spacing alternate frames evenly.
 //!
 //! Left alone, N devices start their frames together and finish them together: N pictures in a
-//! burst, then a gap. Starting each frame one Nth of a frame time after the last spreads them out,
-//! and once they are spread, nothing has to wait.
+//! burst, then a gap. Two things even that out. Frames start at least nearly an interval apart, so
+//! that the game's clock advances evenly. And a frame that finishes early is shown only when due,
+//! which also hides the difference between one frame's cost and the next's.
 
 use std::time::Duration;
 
-/// Slightly under an even spacing, so that the devices set the frame rate and the pacer never does.
-const SLACK: f32 = 0.96;
+/// Well under an even spacing, so that the devices set the frame rate and the pacer never does.
+const START_SLACK: f32 = 0.8;
+/// Just under it, so that a backlog of finished frames drains.
+const SHOW_SLACK: f32 = 0.97;
+/// No frame is held for longer than this many of the devices' own intervals, however slow the game.
+const LONGEST_HOLD: f32 = 1.3;
+const SMOOTHING: f32 = 0.08;
 /// A hitch must not hold back the frames after it.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
 pub struct Pacer {
-    /// Recent times that one device took over a frame.
-    recent: [f32; 5],
+    /// Recent times that one device took over a frame, divided by the number of devices.
+    recent: [f32; 7],
     observed: usize,
+    /// The mean time from one frame's start to the next's.
+    interval: f32,
+    intervals: f32,
+}
+
+fn pause(seconds: f32) -> Duration {
+    Duration::try_from_secs_f32(seconds).unwrap_or_default().min(LONGEST_PAUSE)
 }
 
 impl Pacer {
-    pub fn observe(&mut self, seconds: f32) {
-        self.recent[self.observed % self.recent.len()] = seconds;
+    pub fn observe_frame(&mut self, seconds: f32, devices: usize) {
+        self.recent[self.observed % self.recent.len()] = seconds / devices as f32;
         self.observed += 1;
     }
 
-    /// The least time from the start of one frame to the start of the next.
-    pub fn spacing(&self, devices: usize) -> Duration {
+    pub fn observe_start(&mut self, since_last: Duration) {
+        if self.typical() > 0.0 {
+            self.intervals += 1.0;
+            let seconds = since_last.as_secs_f32().min(3.0 * self.typical());
+            self.interval += (seconds - self.interval) * SMOOTHING.max(1.0 / self.intervals);
+        }
+    }
+
+    fn typical(&self) -> f32 {
         let mut recent = self.recent;
         recent.sort_unstable_by(f32::total_cmp);
-        let typical = recent[recent.len() / 2];
-        Duration::try_from_secs_f32(typical * SLACK / devices as f32)
-            .unwrap_or_default()
-            .min(LONGEST_PAUSE)
+        recent[recent.len() / 2]
+    }
+
+    /// The least time from the start of one frame to the start of the next.
+    pub fn start_spacing(&self) -> Duration {
+        pause(self.typical() * START_SLACK)
+    }
+
+    /// The least time from one present to the next.
+    pub fn show_spacing(&self) -> Duration {
+        pause((self.interval * SHOW_SLACK).min(self.typical() * LONGEST_HOLD))
     }
 }
 
@@ -39,20 +66,25 @@ impl Pacer {
 mod tests {
     use super::*;
 
-    /// The mean interval between finished frames, and its deviation as a fraction of the mean.
+    /// The mean interval between shown frames, and its deviation as a fraction of the mean. Frames
+    /// differ in cost by up to a tenth either way.
     fn simulate(devices: usize, paced: bool) -> (f32, f32) {
         let (mut pacer, mut random) = (Pacer::default(), fastrand::Rng::with_seed(3));
-        let (mut started, mut finished) = (0.0_f32, Vec::<f32>::new());
-        for frame in 0..400 {
-            let free = if frame < devices { 0.0 } else { finished[frame - devices] };
-            started =
-                free.max(started + if paced { pacer.spacing(devices).as_secs_f32() } else { 0.0 });
-            let cost = 0.1 * (1.0 + 0.01 * (random.f32() - 0.5));
-            finished.push(started + cost);
-            // The first frame compiles shaders.
-            pacer.observe(if frame == 0 { 30.0 } else { cost });
+        let (mut started, mut finished, mut shown) = (0.0_f32, Vec::<f32>::new(), vec![0.0_f32]);
+        for frame in 0..400_usize {
+            let finish_of = |back| frame.checked_sub(back).map_or(0.0, |earlier| finished[earlier]);
+            let start = finish_of(devices + 1).max(started + pacer.start_spacing().as_secs_f32());
+            pacer.observe_start(Duration::from_secs_f32(start - started));
+            let cost = 0.1 * (0.9 + 0.2 * random.f32());
+            started = start;
+            finished.push(start.max(finish_of(devices)) + cost);
+            shown.push(finished[frame].max(shown[frame] + pacer.show_spacing().as_secs_f32()));
+            if paced {
+                // The first frame compiles shaders.
+                pacer.observe_frame(if frame == 0 { 30.0 } else { cost }, devices);
+            }
         }
-        let gaps: Vec<f32> = finished[80..].windows(2).map(|pair| pair[1] - pair[0]).collect();
+        let gaps: Vec<f32> = shown[80..].windows(2).map(|pair| pair[1] - pair[0]).collect();
         let mean = gaps.iter().sum::<f32>() / gaps.len() as f32;
         (
             mean,
@@ -66,9 +98,19 @@ mod tests {
         for devices in 2..=4 {
             let (raw, paced) = (simulate(devices, false), simulate(devices, true));
             assert!(
-                raw.1 > 0.5 && paced.1 < 0.1 && paced.0 < raw.0 * 1.03,
+                raw.1 > 0.3 && paced.1 < 0.1 && paced.0 < raw.0 * 1.03,
                 "{devices} devices: {raw:?} {paced:?}"
             );
         }
+    }
+
+    #[test]
+    fn a_game_that_draws_seldom_is_not_held_back() {
+        let mut pacer = Pacer::default();
+        for _ in 0..20 {
+            pacer.observe_frame(0.01, 2);
+            pacer.observe_start(Duration::from_secs(1));
+        }
+        assert!(pacer.show_spacing() < Duration::from_millis(7));
     }
 }

@@ -2,17 +2,23 @@
 
 use std::sync::Arc;
 
-use bevy_ecs::{entity::EntityHashMap, prelude::*};
+use bevy_ecs::prelude::*;
 use parking_lot::Mutex;
 
 use crate::{
     DeviceGroupError, DeviceGroupStatus, DeviceSelection,
-    vulkan::{Result, gpu::Gpu, recorder::Recorder, surface::Surface},
+    vulkan::{
+        Result,
+        gpu::Gpu,
+        recorder::Recorder,
+        screens::{Presenter, Screens},
+    },
 };
 
 #[derive(Resource)]
 pub struct Backend {
-    pub surfaces: EntityHashMap<Surface>,
+    pub screens: Arc<Mutex<Screens>>,
+    pub presenter: Presenter,
     /// Shared with wgpu, which submits from any thread.
     pub recorder: Arc<Mutex<Recorder>>,
     pub gpu: Arc<Gpu>,
@@ -24,7 +30,9 @@ pub struct Backend {
 impl Backend {
     pub fn new(gpu: Arc<Gpu>, selection: DeviceSelection) -> Result<Self> {
         let recorder = Arc::new(Mutex::new(Recorder::new(&gpu)?));
-        Ok(Self { surfaces: EntityHashMap::default(), recorder, gpu, selection, failure: None })
+        let screens = Arc::<Mutex<Screens>>::default();
+        let presenter = Presenter::start(screens.clone(), recorder.clone())?;
+        Ok(Self { screens, presenter, recorder, gpu, selection, failure: None })
     }
 
     pub fn describe(&self, status: &mut DeviceGroupStatus) {
@@ -36,6 +44,7 @@ impl Backend {
 
 impl Drop for Backend {
     fn drop(&mut self) {
+        self.presenter.stop();
         self.recorder.lock().drain();
     }
 }

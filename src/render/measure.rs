@@ -8,7 +8,7 @@ use super::{backend::Backend, extract::Frame, negotiate::Plans, report::Outbox, 
 use crate::{
     DeviceMask, Strategy, diagnostics,
     plan::{layout::Shares, pace::Pacer},
-    vulkan::{During, Result, timing::Work},
+    vulkan::{During, Result, screens::When, timing::Work},
 };
 
 struct InFlight {
@@ -42,15 +42,22 @@ impl Measurements {
             .last_start
             .filter(|_| frame.config.pacing && plans.planner.strategy == Strategy::Alternate)
         {
-            std::thread::sleep(
-                self.pacer.spacing(plans.planner.active.len()).saturating_sub(last.elapsed()),
-            );
+            std::thread::sleep(self.pacer.start_spacing().saturating_sub(last.elapsed()));
+            self.pacer.observe_start(last.elapsed());
         }
         self.last_start = Some(Instant::now());
         Ok(())
     }
 
-    pub fn end_frame(&mut self, serial: u64, plans: &Plans, presented: bool, outbox: &mut Outbox) {
+    pub fn when(&self, plans: &Plans, frame: &Frame) -> When {
+        match plans.planner.strategy {
+            Strategy::Alternate if frame.config.pacing => When::InTurn(self.pacer.show_spacing()),
+            Strategy::Alternate => When::InTurn(std::time::Duration::ZERO),
+            _ => When::Now,
+        }
+    }
+
+    pub fn end_frame(&mut self, serial: u64, plans: &Plans) {
         self.in_flight.push_back(InFlight {
             serial,
             drawing: plans
@@ -62,8 +69,12 @@ impl Measurements {
             balanced: plans.planner.balancing.then_some(plans.planner.shares),
             alternate: plans.planner.strategy == Strategy::Alternate,
         });
-        if let Some(last) = presented.then(|| self.last_present.replace(Instant::now())).flatten() {
-            outbox.measure(&diagnostics::PRESENT_INTERVAL, last.elapsed().as_secs_f32());
+    }
+
+    pub fn note_present(&mut self, time: Instant, outbox: &mut Outbox) {
+        outbox.report.frames_presented += 1;
+        if let Some(last) = self.last_present.replace(time) {
+            outbox.measure(&diagnostics::PRESENT_INTERVAL, (time - last).as_secs_f32());
         }
     }
 
@@ -108,7 +119,7 @@ pub fn read_timings(
             plans.planner.balancer.observe(&shares, &busy);
         }
         if done.alternate {
-            measurements.pacer.observe(busy.iter().sum());
+            measurements.pacer.observe_frame(busy.iter().sum(), plans.planner.active.len());
         } else {
             measurements.pacer = Pacer::default();
         }

@@ -16,6 +16,7 @@ use crate::{
     },
     vulkan::{
         Result,
+        screens::Screens,
         surface::{Surface, Wishes},
     },
 };
@@ -48,8 +49,7 @@ impl Plans {
 
     pub fn frames_in_flight(&self, frame: &Frame) -> usize {
         let automatic = match self.planner.strategy {
-            // Unpaced, a device's next frame waits in its queue. Paced, it is held back until due.
-            Strategy::Alternate => self.planner.active.len() + usize::from(!frame.config.pacing),
+            Strategy::Alternate => self.planner.active.len() + 1,
             _ => 2,
         };
         frame
@@ -90,16 +90,15 @@ fn request(frame: &Frame) -> Request<'_> {
     }
 }
 
-pub fn negotiate(
-    frame: Res<Frame>,
-    mut backend: ResMut<Backend>,
-    mut plans: ResMut<Plans>,
-) -> Result<()> {
-    let (backend, plans) = (&mut *backend, &mut *plans);
+pub fn negotiate(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
+    let (backend, plans) = (&*backend, &mut *plans);
     let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
-    if backend.surfaces.iter().any(|(&window, surface)| surface.lost || !is_open(window)) {
-        backend.recorder.lock().drain();
-        backend.surfaces.retain(|&window, surface| !surface.lost && is_open(window));
+    let mut screens = backend.screens.lock();
+    if screens.surfaces.iter().any(|(&window, surface)| surface.lost || !is_open(window)) {
+        let mut recorder = backend.recorder.lock();
+        screens.flush(&mut recorder)?;
+        recorder.drain();
+        screens.surfaces.retain(|&window, surface| !surface.lost && is_open(window));
     }
     plans.retain(|id| match id {
         TargetId::Window(window) => is_open(*window),
@@ -116,7 +115,7 @@ pub fn negotiate(
     for window in &frame.windows {
         let offer = match obstacle(window.size) {
             Some(_) => None,
-            None => offer(backend, &frame, window, &mut plans.lost_surfaces)?,
+            None => offer(backend, &mut screens, &frame, window, &mut plans.lost_surfaces)?,
         };
         plans.entry(&TargetId::Window(window.entity), window.size).surface = offer;
     }
@@ -143,7 +142,8 @@ pub fn negotiate(
 
 /// What a window's surface offers now, or `None` if it must sit this frame out.
 fn offer(
-    backend: &mut Backend,
+    backend: &Backend,
+    screens: &mut Screens,
     frame: &Frame,
     window: &FrameWindow,
     lost_surfaces: &mut u32,
@@ -159,22 +159,27 @@ fn offer(
         present_mode: window.present_mode,
         alpha_mode: window.alpha_mode,
         exclusive: window.exclusive,
-        images: in_flight + 1,
+        // One more is on the screen, and in a group one more may be waiting for its turn.
+        images: in_flight + backend.gpu.all().len().min(2) as u32,
     };
     let mut refresh = || {
-        if !backend.surfaces.contains_key(&window.entity) {
-            backend.surfaces.insert(window.entity, Surface::new(&backend.gpu, &window.handle)?);
+        if !screens.surfaces.contains_key(&window.entity) {
+            screens.surfaces.insert(window.entity, Surface::new(&backend.gpu, &window.handle)?);
         }
-        let Some(surface) = backend.surfaces.get_mut(&window.entity) else { return Ok(None) };
+        let mut recorder = backend.recorder.lock();
+        if window.disturbed || !screens.surfaces[&window.entity].is_current(wishes) {
+            screens.flush(&mut recorder)?;
+        }
+        let Some(surface) = screens.surfaces.get_mut(&window.entity) else { return Ok(None) };
         surface.disturbed |= window.disturbed;
-        surface.refresh(&mut backend.recorder.lock(), wishes)
+        surface.refresh(&mut recorder, wishes)
     };
     refresh().or_else(|error| {
         let Some(result) = error.vulkan_result() else { return Err(error) };
         let lost = result == ash::vk::Result::ERROR_SURFACE_LOST_KHR;
         *lost_surfaces += u32::from(lost);
         let recoverable =
-            backend.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
+            screens.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
         if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
     })
 }

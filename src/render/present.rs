@@ -24,48 +24,41 @@ const IDLE_FRAME: Duration = Duration::from_millis(10);
 pub struct Canvases(pub EntityHashMap<Plane>);
 
 pub fn present(
-    mut backend: ResMut<Backend>,
+    backend: Res<Backend>,
     mut frame: ResMut<Frame>,
     mut plans: ResMut<Plans>,
     mut canvases: ResMut<Canvases>,
     mut measurements: ResMut<Measurements>,
     mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
-    let Backend { surfaces, recorder, .. } = &mut *backend;
-    let mut recorder = recorder.lock();
+    let (mut screens, mut recorder) = (backend.screens.lock(), backend.recorder.lock());
     let mut pictures = Vec::new();
-    for (&window, surface) in surfaces.iter_mut() {
-        let (Some(canvas), Some(target)) =
-            (canvases.0.get(&window).copied(), plans.get(&TargetId::Window(window)))
-        else {
-            continue;
-        };
+    for (window, canvas) in canvases.0.drain() {
+        let Some(target) = plans.get(&TargetId::Window(window)) else { continue };
         if frame.captures.contains(&window) {
             frame.captures.retain(|&wanted| wanted != window);
             // SAFETY: `Canvases` holds this frame's canvases, and a layout's cells tile its target.
             let rgba = unsafe { recorder.capture(canvas, target.size, &target.layout.cells) }?;
             outbox.report.captures.push(WindowCaptured { window, size: target.size, rgba });
         }
-        pictures.extend(target.present.map(|present| Picture {
-            surface,
-            canvas,
-            size: target.size,
-            moves: &target.moves,
-            present,
-            presented: false,
-        }));
+        pictures.extend(
+            target
+                .present
+                .map(|present| Picture::new(window, canvas, target.size, present, &target.moves)),
+        );
     }
-    canvases.0.clear();
+    let idle = pictures.is_empty();
     // SAFETY: the plans were made this frame, for these canvases, from what these surfaces offer.
-    unsafe { recorder.present(&mut pictures) }?;
+    unsafe { screens.show(&mut recorder, pictures, measurements.when(&plans, &frame)) }?;
+    backend.presenter.wake_for(&screens);
 
-    let presented = pictures.iter().any(|picture| picture.presented);
-    measurements.end_frame(recorder.submitted(), &plans, presented, &mut outbox);
-    drop(recorder);
-    if presented {
+    measurements.end_frame(recorder.submitted(), &plans);
+    for time in screens.presented.drain(..) {
         plans.lost_surfaces = 0;
-        outbox.report.frames_presented += 1;
-    } else {
+        measurements.note_present(time, &mut outbox);
+    }
+    drop((screens, recorder));
+    if idle {
         std::thread::sleep(IDLE_FRAME);
     }
     Ok(())

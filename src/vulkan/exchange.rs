@@ -49,6 +49,8 @@ impl Inboxes {
 pub struct Parcel {
     trip: Move,
     inbox: vk::Buffer,
+    /// The batch that fills the inbox.
+    sent_in: u64,
 }
 
 /// Where each aspect of a rectangle lies in an inbox, and the size of them all.
@@ -94,7 +96,7 @@ impl Recorder {
     ///
     /// # Safety
     /// The plane must be alive, single-sampled, a transfer source, in its layout, and hold the
-    /// rectangle. The two devices must exist and differ.
+    /// rectangle. The two devices must exist.
     pub unsafe fn send(&mut self, plane: Plane, trip: Move) -> Result<Parcel> {
         let (regions, size) = pack(&plane, trip.rect);
         let inbox = self.claim_inbox(trip.to, size)?;
@@ -111,21 +113,17 @@ impl Recorder {
                 );
             });
         }
-        Ok(Parcel { trip, inbox })
+        Ok(Parcel { trip, inbox, sent_in: self.submitted() + 1 })
     }
 
     /// Records the receiver's half of a move, after a wait for the sender.
     ///
     /// # Safety
     /// As for [`send`](Self::send), for a transfer destination with texels of the same size.
-    pub unsafe fn receive(&mut self, plane: Plane, Parcel { trip, inbox }: Parcel) -> Result<()> {
-        self.wait_for_device(trip.to, trip.from);
-        let serial = self.submitted() + 1;
-        self.inboxes
-            .all
-            .iter_mut()
-            .filter(|i| *i.buffer.raw == inbox)
-            .for_each(|inbox| inbox.busy_until = serial);
+    pub unsafe fn receive(&mut self, plane: Plane, parcel: Parcel) -> Result<()> {
+        let Parcel { trip, inbox, sent_in } = parcel;
+        self.wait_for_device(trip.to, trip.from, sent_in);
+        self.discard([parcel]);
         let commands = self.record(Work::Gather)?.on(DeviceMask::only(trip.to));
         // SAFETY: the caller's promise; `send` packed the same regions.
         unsafe {
@@ -140,6 +138,17 @@ impl Recorder {
             });
         }
         Ok(())
+    }
+
+    /// Frees the parcels' inboxes for when the open batch is done.
+    pub(super) fn discard(&mut self, parcels: impl IntoIterator<Item = Parcel>) {
+        let serial = self.submitted() + 1;
+        for parcel in parcels {
+            let inboxes = self.inboxes.all.iter_mut();
+            inboxes
+                .filter(|inbox| *inbox.buffer.raw == parcel.inbox)
+                .for_each(|inbox| inbox.busy_until = serial);
+        }
     }
 
     /// Waits for a canvas and gives its pixels as RGBA, each read from its owner.

@@ -193,6 +193,7 @@ destroy_with! {
     Buffer: device.destroy_buffer,
     CommandPool: device.destroy_command_pool,
     DeviceMemory: device.free_memory,
+    Fence: device.destroy_fence,
     Framebuffer: device.destroy_framebuffer,
     Image: device.destroy_image,
     ImageView: device.destroy_image_view,

@@ -17,6 +17,7 @@ pub mod image;
 mod memory;
 pub mod present;
 pub mod recorder;
+pub mod screens;
 pub mod surface;
 mod swapchain;
 pub mod timing;

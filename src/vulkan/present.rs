@@ -1,6 +1,9 @@
 //! From canvases to the screen: masked acquires, copies, and one masked present per mode.
 
+use std::time::Duration;
+
 use ash::vk::{self, ImageLayout as Layout};
+use bevy_ecs::entity::{Entity, EntityHashMap};
 use bevy_math::UVec2;
 
 use super::{
@@ -16,117 +19,158 @@ use crate::{
     },
 };
 
-/// A window that gives no image for this long sits the frame out.
-const ACQUIRE_NANOSECONDS: u64 = 2_000_000_000;
-
 /// One window's finished frame.
-pub struct Picture<'a> {
-    pub surface: &'a mut Surface,
-    pub canvas: Plane,
-    pub size: UVec2,
-    pub moves: &'a [Move],
-    pub present: ValidPresent,
-    /// Set once the frame has been handed to the presentation engine.
-    pub presented: bool,
+pub struct Picture {
+    window: Entity,
+    canvas: Plane,
+    size: UVec2,
+    present: ValidPresent,
+    /// What is still to be copied from the canvas.
+    moves: Vec<Move>,
+    pub(super) parcels: Vec<Parcel>,
 }
 
-struct Acquired {
-    /// Into the list of pictures.
-    picture: usize,
+impl Picture {
+    pub fn new(
+        window: Entity,
+        canvas: Plane,
+        size: UVec2,
+        present: ValidPresent,
+        moves: &[Move],
+    ) -> Self {
+        Self { window, canvas, size, present, moves: moves.to_vec(), parcels: Vec::new() }
+    }
+
+    pub(super) fn crosses_devices(&self) -> bool {
+        self.moves.iter().any(|trip| trip.from != trip.to)
+    }
+}
+
+pub struct Acquired {
+    window: Entity,
+    present: ValidPresent,
     swapchain: vk::SwapchainKHR,
     index: u32,
     image: Plane,
     size: UVec2,
     /// One for each device of the mask.
     ready: Vec<vk::Semaphore>,
-    parcels: Vec<Parcel>,
 }
 
+/// Why there is no image.
+pub enum Refusal {
+    Busy,
+    /// The swapchain or the surface must be made again.
+    Unusable,
+}
+
+type Surfaces = EntityHashMap<Surface>;
+
 impl Recorder {
+    /// Sends the parts that other devices show. With `all`, the canvas is not needed afterwards.
+    ///
     /// # Safety
-    /// Each canvas must be alive, in its layout and of its size, with its moves planned for that
-    /// size. Each present must have been validated against what its surface last offered.
-    pub unsafe fn present(&mut self, pictures: &mut [Picture]) -> Result<()> {
-        // Drawing must not wait for a swapchain image.
-        self.submit()?;
-        let mut acquired = Vec::new();
-        for (at, picture) in pictures.iter_mut().enumerate() {
-            let Some(mut frame) = self.acquire(at, picture)? else { continue };
-            for trip in picture.visible_moves(frame.size).filter(|trip| trip.from != trip.to) {
+    /// As for [`fill`](Self::fill).
+    pub(super) unsafe fn send_picture(
+        &mut self,
+        surfaces: &Surfaces,
+        picture: &mut Picture,
+        all: bool,
+    ) -> Result<()> {
+        // While a window is being resized, its canvas and its swapchain can differ in size.
+        let swapchain =
+            surfaces.get(&picture.window).and_then(|surface| surface.swapchain.as_ref());
+        let bounds =
+            full(swapchain.map_or(UVec2::ZERO, |swapchain| swapchain.size.min(picture.size)));
+        for trip in std::mem::take(&mut picture.moves) {
+            let Some(trip) = overlap(trip.rect, bounds).map(|rect| Move { rect, ..trip }) else {
+                continue;
+            };
+            if all || trip.from != trip.to {
                 // SAFETY: the caller's promise.
-                frame.parcels.push(unsafe { self.send(picture.canvas, trip) }?);
-            }
-            acquired.push(frame);
-        }
-        self.submit()?;
-        for frame in &mut acquired {
-            // SAFETY: the caller's promise, and the image has been acquired with this mask.
-            unsafe { self.fill(&pictures[frame.picture], frame) }?;
-        }
-        self.submit()?;
-        for (_, mode) in GroupPresentMode::NAMES {
-            let frames: Vec<&Acquired> = acquired
-                .iter()
-                .filter(|frame| pictures[frame.picture].present.mode() == mode)
-                .collect();
-            if !frames.is_empty() {
-                self.present_in(mode, &frames, pictures)?;
+                picture.parcels.push(unsafe { self.send(picture.canvas, trip) }?);
+            } else {
+                picture.moves.push(trip);
             }
         }
         Ok(())
     }
 
-    fn acquire(&mut self, at: usize, picture: &mut Picture) -> Result<Option<Acquired>> {
-        let (gpu, mask) = (self.gpu.clone(), picture.present.mask());
-        let Some(swapchain) = &mut picture.surface.swapchain else { return Ok(None) };
-        let finished = self.retire()?;
-        let semaphore = match swapchain.acquired.pop_front_if(|(_, serial)| *serial <= finished) {
-            Some((semaphore, _)) => semaphore,
-            None => gpu.semaphore()?,
+    /// Acquires an image, and makes the picture's devices wait for it before the open batch.
+    pub(super) fn acquire(
+        &mut self,
+        surfaces: &mut Surfaces,
+        picture: &Picture,
+        patience: Duration,
+    ) -> Result<std::result::Result<Acquired, Refusal>> {
+        let (gpu, mask, finished) = (self.gpu.clone(), picture.present.mask(), self.retire()?);
+        let Some(surface) = surfaces.get_mut(&picture.window) else {
+            return Ok(Err(Refusal::Unusable));
         };
-        let info = vk::AcquireNextImageInfoKHR::default()
+        let Some(swapchain) = &mut surface.swapchain else { return Ok(Err(Refusal::Unusable)) };
+        let mut info = vk::AcquireNextImageInfoKHR::default()
             .swapchain(*swapchain.raw)
-            .timeout(ACQUIRE_NANOSECONDS)
-            .semaphore(*semaphore)
+            .timeout(patience.as_nanos() as u64)
             .device_mask(mask.0);
+        // One device can wait on the semaphore, and the others on that one. Where they are all busy
+        // with later frames that would stall them, so the host waits instead.
+        let (mut semaphore, mut fence) = (None, None);
+        if picture.moves.is_empty() && mask.len() > 1 {
+            // SAFETY: a default create info is valid.
+            info.fence = **fence.insert(gpu.own("vkCreateFence", unsafe {
+                gpu.device.create_fence(&Default::default(), None)
+            })?);
+        } else {
+            let spare = swapchain.acquired.pop_front_if(|(_, serial)| *serial <= finished);
+            info.semaphore =
+                **semaphore.insert(spare.map_or_else(|| gpu.semaphore(), |spare| Ok(spare.0))?);
+        }
         // SAFETY: the semaphore's last wait has finished, and `ValidPresent` holds the mask's rules.
         let (index, suboptimal) = match unsafe { gpu.swapchains.acquire_next_image2(&info) } {
             Ok(acquired) => acquired,
-            Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(None),
-            Err(result) if picture.surface.absorb(result) => return Ok(None),
+            Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(Err(Refusal::Busy)),
+            Err(result) if surface.absorb(result) => return Ok(Err(Refusal::Unusable)),
             Err(result) => return Err(result).during("vkAcquireNextImage2KHR"),
         };
         swapchain.stale |= suboptimal;
-        self.wait_for_semaphore(mask.lowest(), *semaphore);
-        swapchain.acquired.push_back((semaphore, self.submitted() + 1));
+        if let Some(fence) = fence {
+            // SAFETY: the acquire signals it.
+            unsafe { gpu.device.wait_for_fences(&[*fence], true, u64::MAX) }
+                .during("vkWaitForFences")?;
+        }
+        if let Some(semaphore) = semaphore {
+            self.wait_for_semaphore(mask.lowest(), *semaphore);
+            swapchain.acquired.push_back((semaphore, self.submitted() + 1));
+            if mask.len() > 1 {
+                // The lowest device's timeline passes this serial only after its wait.
+                let serial = self.submit()?;
+                mask.iter().for_each(|device| self.wait_for_device(device, mask.lowest(), serial));
+            }
+        }
         let (image, ready) = &swapchain.images[index as usize];
-        Ok(Some(Acquired {
-            picture: at,
+        Ok(Ok(Acquired {
+            window: picture.window,
+            present: picture.present,
             swapchain: *swapchain.raw,
             index,
             image: Plane::of(*image, picture.canvas.format, Layout::UNDEFINED),
             size: swapchain.size,
             ready: mask.iter().map(|device| *ready[device]).collect(),
-            parcels: Vec::new(),
         }))
     }
 
-    unsafe fn fill(&mut self, picture: &Picture, frame: &mut Acquired) -> Result<()> {
-        let mask = picture.present.mask();
-        for (device, &ready) in mask.iter().zip(&frame.ready) {
-            // Only one device can wait on the acquire's semaphore, so the others wait on that one.
-            self.wait_for_device(device, mask.lowest());
-            self.signal(device, ready);
-        }
+    /// # Safety
+    /// While a picture has moves, its canvas must be alive, in its layout and of its size, for which
+    /// the moves were planned. Its present must have been validated against its surface's last offer.
+    pub(super) unsafe fn fill(&mut self, picture: Picture, frame: &Acquired) -> Result<()> {
+        let (mode, mask) = (picture.present.mode(), picture.present.mask());
+        mask.iter().zip(&frame.ready).for_each(|(device, &ready)| self.signal(device, ready));
         // SAFETY: the caller's promise. Moves are clipped to both images, whose texels are alike.
         unsafe {
             let commands = self.record(Work::Present)?.on(mask);
             let image = commands.transition(frame.image, Layout::TRANSFER_DST_OPTIMAL);
-            let canvas = commands.transition(picture.canvas, Layout::TRANSFER_SRC_OPTIMAL);
             // A sum needs zero, in alpha too, wherever a device has nothing to show.
-            if (picture.present.mode() == GroupPresentMode::Sum && mask.len() > 1)
-                || frame.size != picture.size
-            {
+            if (mode == GroupPresentMode::Sum && mask.len() > 1) || frame.size != picture.size {
                 commands.device.cmd_clear_color_image(
                     commands.raw,
                     image.image,
@@ -136,36 +180,39 @@ impl Recorder {
                 );
                 commands.barrier();
             }
-            for trip in picture.visible_moves(frame.size).filter(|trip| trip.from == trip.to) {
-                let vk::BufferImageCopy {
-                    image_subresource: layers,
-                    image_offset: offset,
-                    image_extent: extent,
-                    ..
-                } = canvas.region(vk::ImageAspectFlags::COLOR, trip.rect);
-                let region = vk::ImageCopy {
-                    src_subresource: layers,
-                    src_offset: offset,
-                    dst_subresource: layers,
-                    dst_offset: offset,
-                    extent,
-                };
-                commands.on(DeviceMask::only(trip.to));
-                commands.device.cmd_copy_image(
-                    commands.raw,
-                    canvas.image,
-                    canvas.layout,
-                    image.image,
-                    image.layout,
-                    &[region],
-                );
-                if picture.present.mode() == GroupPresentMode::LocalMultiDevice {
-                    // Displays may overlap, and validation takes two devices' instances for one.
-                    commands.barrier();
+            if !picture.moves.is_empty() {
+                let canvas = commands.transition(picture.canvas, Layout::TRANSFER_SRC_OPTIMAL);
+                for trip in &picture.moves {
+                    let vk::BufferImageCopy {
+                        image_subresource: layers,
+                        image_offset: offset,
+                        image_extent: extent,
+                        ..
+                    } = canvas.region(vk::ImageAspectFlags::COLOR, trip.rect);
+                    let region = vk::ImageCopy {
+                        src_subresource: layers,
+                        src_offset: offset,
+                        dst_subresource: layers,
+                        dst_offset: offset,
+                        extent,
+                    };
+                    commands.on(DeviceMask::only(trip.to));
+                    commands.device.cmd_copy_image(
+                        commands.raw,
+                        canvas.image,
+                        canvas.layout,
+                        image.image,
+                        image.layout,
+                        &[region],
+                    );
+                    if mode == GroupPresentMode::LocalMultiDevice {
+                        // Displays may overlap, and validation takes two devices' instances for one.
+                        commands.barrier();
+                    }
                 }
+                commands.on(mask).transition(canvas, picture.canvas.layout);
             }
-            commands.on(mask).transition(canvas, picture.canvas.layout);
-            for parcel in frame.parcels.drain(..) {
+            for parcel in picture.parcels {
                 self.receive(image, parcel)?;
             }
             self.record(Work::Present)?.on(mask).transition(image, Layout::PRESENT_SRC_KHR);
@@ -173,19 +220,33 @@ impl Recorder {
         Ok(())
     }
 
-    fn present_in(
-        &mut self,
-        mode: GroupPresentMode,
-        frames: &[&Acquired],
-        pictures: &mut [Picture],
-    ) -> Result<()> {
+    /// Presents filled images, whose batch is submitted. Tells whether any was taken.
+    pub(super) fn present(&mut self, surfaces: &mut Surfaces, images: &[Acquired]) -> Result<bool> {
+        let mut presented = false;
+        for (_, mode) in GroupPresentMode::NAMES {
+            let frames: Vec<&Acquired> =
+                images.iter().filter(|image| image.present.mode() == mode).collect();
+            for (frame, result) in frames.iter().zip(self.present_in(mode, &frames)) {
+                presented |= result.as_raw() >= 0;
+                if !surfaces.get_mut(&frame.window).is_some_and(|surface| surface.absorb(result)) {
+                    return Err(result).during("vkQueuePresentKHR");
+                }
+            }
+        }
+        Ok(presented)
+    }
+
+    fn present_in(&mut self, mode: GroupPresentMode, frames: &[&Acquired]) -> Vec<vk::Result> {
+        let mut results = vec![vk::Result::SUCCESS; frames.len()];
+        if frames.is_empty() {
+            return results;
+        }
         // One row per frame gives as many masks as swapchains (01297).
         let (swapchains, indices, masks): (Vec<_>, Vec<_>, Vec<_>) = frames
             .iter()
-            .map(|frame| (frame.swapchain, frame.index, pictures[frame.picture].present.mask().0))
+            .map(|frame| (frame.swapchain, frame.index, frame.present.mask().0))
             .collect();
         let ready: Vec<_> = frames.iter().flat_map(|frame| frame.ready.iter().copied()).collect();
-        let mut results = vec![vk::Result::SUCCESS; frames.len()];
         let mut group = vk::DeviceGroupPresentInfoKHR::default()
             .device_masks(&masks)
             .mode(vk::DeviceGroupPresentModeFlagsKHR::from_raw(mode as u32));
@@ -201,23 +262,6 @@ impl Recorder {
         if results.iter().all(|&result| result == vk::Result::SUCCESS) {
             results.fill(overall.err().unwrap_or(vk::Result::SUCCESS));
         }
-        for (frame, result) in frames.iter().zip(results) {
-            let picture = &mut pictures[frame.picture];
-            picture.presented = result.as_raw() >= 0;
-            if !picture.surface.absorb(result) {
-                return Err(result).during("vkQueuePresentKHR");
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Picture<'_> {
-    /// While a window is being resized, its canvas and its swapchain can differ in size.
-    fn visible_moves(&self, swapchain: UVec2) -> impl Iterator<Item = Move> {
-        let bounds = full(swapchain.min(self.size));
-        self.moves
-            .iter()
-            .filter_map(move |&trip| Some(Move { rect: overlap(trip.rect, bounds)?, ..trip }))
+        results
     }
 }

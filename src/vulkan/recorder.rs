@@ -249,13 +249,19 @@ impl Recorder {
         Ok(finished)
     }
 
-    /// Makes `device` wait, before the open batch, until `other` has finished what is submitted.
-    pub(super) fn wait_for_device(&mut self, device: usize, other: usize) {
+    /// Makes `device` wait, before the open batch, until `other` has finished a submitted one.
+    pub(super) fn wait_for_device(&mut self, device: usize, other: usize, serial: u64) {
         let semaphore = self.gpu.timelines[other];
-        if device != other
-            && !self.waits.iter().any(|wait| (wait.semaphore, wait.device) == (semaphore, device))
+        match self
+            .waits
+            .iter_mut()
+            .find(|wait| (wait.semaphore, wait.device) == (semaphore, device))
         {
-            self.waits.push(Operation { semaphore, value: self.submitted, device });
+            Some(wait) => wait.value = wait.value.max(serial),
+            None if device != other => {
+                self.waits.push(Operation { semaphore, value: serial, device })
+            }
+            None => {}
         }
     }
 

@@ -81,17 +81,25 @@ impl Surface {
         Ok(surface)
     }
 
+    /// Whether [`refresh`](Self::refresh) would change nothing.
+    pub fn is_current(&self, wishes: Wishes) -> bool {
+        self.suits(wishes) && !self.disturbed
+    }
+
+    fn suits(&self, wishes: Wishes) -> bool {
+        self.swapchain
+            .as_ref()
+            .is_some_and(|swapchain| swapchain.wishes == wishes && !swapchain.stale)
+    }
+
     /// Brings the swapchain up to date. Gives what can be presented, or `None` with no area.
     pub fn refresh(
         &mut self,
         recorder: &mut Recorder,
         wishes: Wishes,
     ) -> Result<Option<SurfaceOffer>> {
-        let suits = self
-            .swapchain
-            .as_ref()
-            .is_some_and(|swapchain| swapchain.wishes == wishes && !swapchain.stale);
-        if suits && !self.disturbed {
+        let suits = self.suits(wishes);
+        if self.is_current(wishes) {
             return Ok(Some(self.offer));
         }
         let full_screen = self

@@ -13,7 +13,7 @@ use crate::{
 /// In 255ths, for every effect. Temporal ones need no more, because their history is gathered too.
 const TOLERANCE: u8 = 1;
 
-const SUITES: [(&str, &[&str]); 4] = [
+const SUITES: [(&str, &[&str]); 5] = [
     (
         "basics",
         &[
@@ -60,6 +60,19 @@ const SUITES: [(&str, &[&str]); 4] = [
         ],
     ),
     ("lighting", &["deferred", "ssr", "ssao", "transmission", "fog", "oit", "occlusion-culling"]),
+    (
+        "surroundings",
+        &[
+            "atmosphere",
+            "atmosphere-msaa",
+            "skybox",
+            "contact-shadows",
+            "decal",
+            "wireframe",
+            "lens",
+            "viewport-node",
+        ],
+    ),
 ];
 
 /// Orders, and how many frames run before the screen is read. Bursts have frames in flight.

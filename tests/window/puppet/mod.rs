@@ -6,6 +6,7 @@ mod effects;
 mod native;
 mod orders;
 pub mod scenes;
+mod surroundings;
 
 use std::{
     collections::VecDeque,

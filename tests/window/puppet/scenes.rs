@@ -15,7 +15,7 @@ use bevy::{
     },
     material::OpaqueRendererMethod,
     mesh::{VertexAttributeValues, skinning::*},
-    pbr::{ScreenSpaceAmbientOcclusion, ScreenSpaceReflections},
+    pbr::{ScreenSpaceAmbientOcclusion, ScreenSpaceReflections, wireframe::WireframePlugin},
     post_process::{
         auto_exposure::{AutoExposure, AutoExposurePlugin},
         bloom::Bloom,
@@ -43,7 +43,7 @@ pub struct Prop;
 
 /// Turns about this axis.
 #[derive(Component)]
-struct Spin(Dir3);
+pub struct Spin(pub Dir3);
 
 /// Its mesh and its material are replaced every frame.
 #[derive(Component)]
@@ -53,7 +53,7 @@ struct Restless;
 struct Sketched;
 
 pub fn plugin(app: &mut App) {
-    app.add_plugins(AutoExposurePlugin)
+    app.add_plugins((AutoExposurePlugin, WireframePlugin::default()))
         .insert_resource(DirectionalLightShadowMap { size: 256 })
         .insert_resource(PointLightShadowMap { size: 64 })
         .add_systems(Update, (spin, replace_assets, sketch, follow_tick));
@@ -70,12 +70,13 @@ pub fn spawn(world: &mut World, name: &str) {
 }
 
 #[derive(bevy::ecs::system::SystemParam)]
-struct Stage<'w, 's> {
-    commands: Commands<'w, 's>,
-    meshes: ResMut<'w, Assets<Mesh>>,
-    materials: ResMut<'w, Assets<StandardMaterial>>,
+pub struct Stage<'w, 's> {
+    pub commands: Commands<'w, 's>,
+    pub meshes: ResMut<'w, Assets<Mesh>>,
+    pub materials: ResMut<'w, Assets<StandardMaterial>>,
+    pub images: ResMut<'w, Assets<Image>>,
+    pub assets: Res<'w, AssetServer>,
     stripes: ResMut<'w, Assets<Stripes>>,
-    images: ResMut<'w, Assets<Image>>,
     poses: ResMut<'w, Assets<SkinnedMeshInverseBindposes>>,
 }
 
@@ -244,7 +245,7 @@ impl Stage<'_, '_> {
                     self.commands.spawn((Prop, super::window("second", IVec2::new(400, 0)))).id();
                 self.camera(-3.0, (off, RenderTarget::Window(WindowRef::Entity(window))));
             }
-            _ => panic!("unknown scene `{name}`"),
+            _ => self.surroundings(name, plain),
         }
     }
 
@@ -260,7 +261,7 @@ impl Stage<'_, '_> {
     }
 
     /// A turning box of `material` across the middle of the picture, with the shadows of two lights.
-    fn pbr(&mut self, material: StandardMaterial, extras: impl Bundle) -> Entity {
+    pub fn pbr(&mut self, material: StandardMaterial, extras: impl Bundle) -> Entity {
         let floor = StandardMaterial {
             opaque_render_method: material.opaque_render_method,
             perceptual_roughness: 0.1,
