@@ -42,6 +42,9 @@ fn main() -> AppExit {
         "A D or arrows row  R restart",
     );
 
+    if windows {
+        app.insert_resource(PresentModeRequest::prefer([GroupPresentMode::Local]));
+    }
     for index in 0..count {
         let target = if index == 0 {
             WindowRef::Primary

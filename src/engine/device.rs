@@ -41,38 +41,61 @@ pub struct Renderer {
     pub instance: RenderInstance,
 }
 
+fn failed(error: &dyn std::fmt::Display) -> DeviceGroupError {
+    DeviceGroupError::Renderer(error.to_string())
+}
+
+/// wgpu's instance, which outlives lost devices. A resource that Bevy keeps from a lost device then
+/// draws wgpu's error. In a new instance its id would cause a panic, or name another resource.
+#[derive(Clone)]
+pub struct Wgpu(RenderInstance);
+
+impl Wgpu {
+    pub fn new(group: &Group, settings: &WgpuSettings) -> Result<Self> {
+        let (entry, raw_instance) = shim::instance(group);
+        let extensions = [&group.instance.extensions[..], &[ash::ext::debug_utils::NAME]].concat();
+        let flags = settings.instance_flags - wgpu::InstanceFlags::DISCARD_HAL_LABELS;
+        let owner = group.instance.clone();
+        let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
+        // SAFETY: wgpu gets the instance with what it was made with, but for labels, which the shim
+        // supplies. The callback keeps it alive, and leaves destroying it to us.
+        let instance = unsafe {
+            let instance = hal::vulkan::Instance::from_raw(
+                entry,
+                raw_instance,
+                group.instance.version,
+                0,
+                None,
+                extensions,
+                flags,
+                Default::default(),
+                false,
+                Some(keep_instance),
+            );
+            wgpu::Instance::from_hal::<hal::api::Vulkan>(instance.map_err(|error| failed(&error))?)
+        };
+        Ok(Self(RenderInstance(Arc::new(WgpuWrapper::new(instance)))))
+    }
+}
+
 /// Opens wgpu with as much of `like`'s features and limits as the group has.
-pub fn open(
+///
+/// # Safety
+/// The group must be of the Vulkan instance that `instance` was made for.
+pub unsafe fn open(
+    Wgpu(instance): Wgpu,
     group: Group,
     selection: DeviceSelection,
     settings: &WgpuSettings,
     like: &RenderDevice,
 ) -> Result<(Backend, Arc<Shim>, Renderer)> {
-    let failed = |error: &dyn std::fmt::Display| DeviceGroupError::Renderer(error.to_string());
-    let (entry, raw_instance) = shim::instance(&group);
-    let extensions = [&group.instance.extensions[..], &[ash::ext::debug_utils::NAME]].concat();
-    let flags = settings.instance_flags - wgpu::InstanceFlags::DISCARD_HAL_LABELS;
-    let owner = group.instance.clone();
-
-    // SAFETY: wgpu gets the instance and the device with what they were made with, but for labels,
-    // which the shim supplies. Its callbacks keep both alive, and leave destroying them to us.
+    shim::register(&group);
+    // SAFETY: the caller's promise, and wgpu gets the device with what it was made with. The callback
+    // keeps the device alive, and leaves destroying it to us.
     unsafe {
-        let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
-        let instance = hal::vulkan::Instance::from_raw(
-            entry,
-            raw_instance,
-            group.instance.version,
-            0,
-            None,
-            extensions,
-            flags,
-            Default::default(),
-            false,
-            Some(keep_instance),
-        );
-        let instance = instance.map_err(|error| failed(&error))?;
         let mut exposed = instance
-            .expose_adapter(group.devices[0])
+            .as_hal::<hal::api::Vulkan>()
+            .and_then(|instance| instance.expose_adapter(group.devices[0]))
             .ok_or_else(|| failed(&"wgpu does not support its GPUs"))?;
         exposed.features.remove(withheld_features());
         let features = exposed.features & like.features();
@@ -102,7 +125,6 @@ pub fn open(
             0,
         );
 
-        let instance = wgpu::Instance::from_hal::<hal::api::Vulkan>(instance);
         let adapter = instance.create_adapter_from_hal(exposed);
         let description = wgpu::DeviceDescriptor {
             label: settings.device_label.as_deref(),
@@ -119,7 +141,7 @@ pub fn open(
             queue: RenderQueue(Arc::new(WgpuWrapper::new(queue))),
             info: RenderAdapterInfo(WgpuWrapper::new(adapter.get_info())),
             adapter: RenderAdapter(Arc::new(WgpuWrapper::new(adapter))),
-            instance: RenderInstance(Arc::new(WgpuWrapper::new(instance))),
+            instance,
         };
         Ok((backend, shim, renderer))
     }

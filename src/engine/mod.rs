@@ -135,7 +135,10 @@ fn take_over(
     selection: DeviceSelection,
 ) -> Result<()> {
     let watched = app.world().resource::<RenderDevice>().clone();
-    let (backend, shim, renderer) = device::open(group, selection, settings, &watched)?;
+    let wgpu = device::Wgpu::new(&group, settings)?;
+    // SAFETY: `wgpu` was made for this group.
+    let (backend, shim, renderer) =
+        unsafe { device::open(wgpu.clone(), group, selection, settings, &watched) }?;
     let device::Renderer { device, queue, info, adapter, instance } = renderer;
     backend.describe(&mut app.world_mut().get_resource_or_init::<DeviceGroupStatus>());
     app.insert_resource(device.clone())
@@ -155,7 +158,7 @@ fn take_over(
             adapter.clone(),
             stock.synchronous_pipelines,
         ))
-        .insert_resource(recovery::Relay::new(settings.clone(), watched, &device))
+        .insert_resource(recovery::Relay::new(wgpu, settings.clone(), watched, &device))
         .insert_resource(device)
         .insert_resource(queue)
         .insert_resource(info)

@@ -47,6 +47,7 @@ pub fn wrap_handler(mut handlers: ResMut<Handlers>, mut current: ResMut<RenderEr
 /// In the render world.
 #[derive(Resource)]
 pub struct Relay {
+    wgpu: device::Wgpu,
     settings: WgpuSettings,
     /// The device whose errors Bevy hears of.
     watched: RenderDevice,
@@ -57,7 +58,12 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn new(settings: WgpuSettings, watched: RenderDevice, group: &RenderDevice) -> Self {
+    pub fn new(
+        wgpu: device::Wgpu,
+        settings: WgpuSettings,
+        watched: RenderDevice,
+        group: &RenderDevice,
+    ) -> Self {
         let caught = Arc::new(Mutex::new(None));
         let (on_error, on_loss) = (caught.clone(), caught.clone());
         group.wgpu_device().on_uncaptured_error(Arc::new(move |error| {
@@ -82,7 +88,7 @@ impl Relay {
         group.wgpu_device().set_device_lost_callback(move |_, description| {
             *on_loss.lock() = Some(lost(description))
         });
-        Self { settings, watched, caught, relayed: None, told_of_loss: false }
+        Self { wgpu, settings, watched, caught, relayed: None, told_of_loss: false }
     }
 }
 
@@ -143,12 +149,23 @@ fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupEr
     let (selection, instance) = (old.selection, old.gpu.group.instance.clone());
     drop(old);
     let mut relay = render.resource_mut::<Relay>();
+    let (wgpu, group) = (relay.wgpu.clone(), instance.select(selection)?);
+    // SAFETY: the Vulkan instance is the one that it always was.
     let (backend, shim, renderer) =
-        device::open(instance.select(selection)?, selection, &relay.settings, &relay.watched)?;
+        unsafe { device::open(wgpu, group, selection, &relay.settings, &relay.watched) }?;
     (relay.watched, relay.caught, relay.told_of_loss) =
         (renderer.device.clone(), Arc::default(), false);
     render.resource_mut::<Measurements>().forget_device();
     render.insert_resource(backend);
     render.insert_resource(Engine::new(shim));
+    // Bevy's recovery leaves these two holding the old device's buffers and bind groups.
+    reset::<bevy_sprite_render::SpriteMeta>(render);
+    reset::<bevy_sprite_render::ImageBindGroups>(render);
     Ok(RenderErrorPolicy::Recover(renderer.into()))
+}
+
+fn reset<R: Resource + Default>(render: &mut World) {
+    if render.contains_resource::<R>() {
+        render.insert_resource(R::default());
+    }
 }

@@ -15,7 +15,9 @@ pub fn all() -> Vec<Trial> {
     let mut trials = trials![
         a_painters_panic_reaches_the_main_thread,
         a_stalled_render_thread_holds_the_game_back,
-        exclusive_full_screen_is_lost_and_regained
+        exclusive_full_screen_is_lost_and_regained,
+        a_lit_scene_returns_after_a_lost_device,
+        what_bevy_cannot_recover_stops_with_an_error,
     ];
     let on_both_paths: [(&str, fn(&'static str)); 11] = [
         ("resizing", resizing),
@@ -242,6 +244,31 @@ fn lost_devices(kind: &str) {
     subject.app.finish();
 }
 
+fn losing_its_device(display: &Display, scene: &str) -> Program {
+    let launch = Launch::puppet("bevy", display, Group::Virtual(2, "bridge"));
+    let mut app = crate::engine::start(launch.env("VKLINK_FAULTS", "acquire@45=device-lost"));
+    app.run(&format!("scene {scene}; freeze; strategy split"), 6);
+    app
+}
+
+/// PBR with shadows, under sprites, UI and text.
+fn a_lit_scene_returns_after_a_lost_device() {
+    let display = Display::new();
+    let mut app = losing_its_device(&display, "stacked");
+    app.run_to_screen();
+    let before = display.next_picture("main", None);
+    // The change of size wipes the old picture off the screen.
+    assert_eq!(app.run("size 80x50", 25)["heard"].to_string(), r#"["lost"]"#);
+    app.run("size 161x91", 8);
+    display.shows("main", &before, 0, "a lit scene after a lost device").unwrap();
+    app.finish();
+}
+
+fn what_bevy_cannot_recover_stops_with_an_error() {
+    losing_its_device(&Display::new(), "auto-exposure")
+        .fails_with(&["the device was lost", "Quitting the application"]);
+}
+
 fn fatal_faults(kind: &str) {
     let display = Display::new();
     let launch = || Launch::puppet(kind, &display, GROUP).validated();
@@ -339,7 +366,10 @@ fn soak(kind: &str) {
                     "prefer {}",
                     random.choice(["", "local", "remote", "sum", "local-multi-device"]).unwrap()
                 ),
-                3 => format!("size {}x{}", random.u32(1..64), random.u32(1..48)),
+                // Stock Bevy quits if a game shrinks its window under a camera's viewport.
+                3 => {
+                    format!("no-cameras; camera; size {}x{}", random.u32(1..64), random.u32(1..48))
+                }
                 4 => format!("active {}; in-flight {}", random.u32(..9), random.u32(..5)),
                 5 => format!(
                     "weights {},{},1; axis {}",

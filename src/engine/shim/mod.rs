@@ -101,12 +101,16 @@ unsafe fn slice<'a, T>(start: *const T, count: u32) -> &'a [T] {
     if count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(start, count as usize) } }
 }
 
-/// wgpu's entry and instance for a group. They are valid while the group's instance lives.
-pub fn instance(group: &Group) -> (ash::Entry, ash::Instance) {
+/// Lets the hooks find the group's instance from its handles.
+pub fn register(group: &Group) {
     let mut instances = INSTANCES.write();
     instances.retain(|(instance, _)| instance.strong_count() > 0);
     instances.push((Arc::downgrade(&group.instance), group.devices[0]));
-    drop(instances);
+}
+
+/// wgpu's entry and instance for a group. They are valid while the group's instance lives.
+pub fn instance(group: &Group) -> (ash::Entry, ash::Instance) {
+    register(group);
     // SAFETY: the function behaves as `vkGetInstanceProcAddr`, and the instance is alive.
     unsafe {
         let entry = ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr });

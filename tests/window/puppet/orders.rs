@@ -59,6 +59,7 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
             despawn::<With<scenes::Prop>>(world);
             scenes::spawn(world, rest);
         }
+        "freeze" => scenes::freeze(world),
         "capture" => {
             let window =
                 world.query_filtered::<Entity, With<PrimaryWindow>>().single(world).unwrap();

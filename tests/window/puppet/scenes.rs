@@ -11,11 +11,14 @@ use bevy::{
     ecs::system::RunSystemOnce,
     light::{
         CascadeShadowConfigBuilder, DirectionalLightShadowMap, FogVolume, PointLightShadowMap,
-        VolumetricFog, VolumetricLight,
+        VolumetricFog, VolumetricLight, atmosphere::ScatteringMedium,
     },
     material::OpaqueRendererMethod,
     mesh::{VertexAttributeValues, skinning::*},
-    pbr::{ScreenSpaceAmbientOcclusion, ScreenSpaceReflections, wireframe::WireframePlugin},
+    pbr::{
+        ScreenSpaceAmbientOcclusion, ScreenSpaceReflections, decal::ForwardDecalMaterial,
+        wireframe::WireframePlugin,
+    },
     post_process::{
         auto_exposure::{AutoExposure, AutoExposurePlugin},
         bloom::Bloom,
@@ -69,13 +72,19 @@ pub fn spawn(world: &mut World, name: &str) {
         .unwrap();
 }
 
+pub fn freeze(world: &mut World) {
+    let spinning: Vec<_> = world.query_filtered::<Entity, With<Spin>>().iter(world).collect();
+    spinning.into_iter().for_each(|entity| _ = world.entity_mut(entity).remove::<Spin>());
+}
+
 #[derive(bevy::ecs::system::SystemParam)]
 pub struct Stage<'w, 's> {
     pub commands: Commands<'w, 's>,
     pub meshes: ResMut<'w, Assets<Mesh>>,
     pub materials: ResMut<'w, Assets<StandardMaterial>>,
     pub images: ResMut<'w, Assets<Image>>,
-    pub assets: Res<'w, AssetServer>,
+    pub media: ResMut<'w, Assets<ScatteringMedium>>,
+    pub decals: ResMut<'w, Assets<ForwardDecalMaterial<StandardMaterial>>>,
     stripes: ResMut<'w, Assets<Stripes>>,
     poses: ResMut<'w, Assets<SkinnedMeshInverseBindposes>>,
 }

@@ -54,7 +54,7 @@ impl Stage<'_, '_> {
             }
             "decal" => {
                 self.pbr(plain, (Msaa::Off, DepthPrepass));
-                let material = self.assets.add(ForwardDecalMaterial {
+                let material = self.decals.add(ForwardDecalMaterial {
                     base: StandardMaterial::from(Color::srgb(0.1, 0.9, 0.1)),
                     extension: ForwardDecalMaterialExt { depth_fade_factor: 1.0 },
                 });
@@ -93,7 +93,7 @@ impl Stage<'_, '_> {
             ..default()
         };
         self.pbr(material, (settings, extras));
-        let air = self.assets.add(ScatteringMedium::earth(32, 32));
+        let air = self.media.add(ScatteringMedium::earth(32, 32));
         self.commands.spawn((Prop, Atmosphere::earth(air)));
     }
 }
