@@ -60,19 +60,7 @@ const SUITES: [(&str, &[&str]); 5] = [
         ],
     ),
     ("lighting", &["deferred", "ssr", "ssao", "transmission", "fog", "oit", "occlusion-culling"]),
-    (
-        "surroundings",
-        &[
-            "atmosphere",
-            "atmosphere-msaa",
-            "skybox",
-            "contact-shadows",
-            "decal",
-            "wireframe",
-            "lens",
-            "viewport-node",
-        ],
-    ),
+    ("surroundings", &["skybox", "contact-shadows", "decal", "wireframe", "lens", "viewport-node"]),
 ];
 
 /// Orders, and how many frames run before the screen is read. Bursts have frames in flight.

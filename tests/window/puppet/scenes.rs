@@ -11,7 +11,7 @@ use bevy::{
     ecs::system::RunSystemOnce,
     light::{
         CascadeShadowConfigBuilder, DirectionalLightShadowMap, FogVolume, PointLightShadowMap,
-        VolumetricFog, VolumetricLight, atmosphere::ScatteringMedium,
+        VolumetricFog, VolumetricLight,
     },
     material::OpaqueRendererMethod,
     mesh::{VertexAttributeValues, skinning::*},
@@ -83,7 +83,6 @@ pub struct Stage<'w, 's> {
     pub meshes: ResMut<'w, Assets<Mesh>>,
     pub materials: ResMut<'w, Assets<StandardMaterial>>,
     pub images: ResMut<'w, Assets<Image>>,
-    pub media: ResMut<'w, Assets<ScatteringMedium>>,
     pub decals: ResMut<'w, Assets<ForwardDecalMaterial<StandardMaterial>>>,
     stripes: ResMut<'w, Assets<Stripes>>,
     poses: ResMut<'w, Assets<SkinnedMeshInverseBindposes>>,

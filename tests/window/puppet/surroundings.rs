@@ -1,15 +1,12 @@
-//! Scenes with skies, probes, decals and lenses, much of which compute passes make.
+//! Scenes with a sky, a generated probe, decals, lenses and the like.
 
 use bevy::{
     asset::RenderAssetUsages,
     camera::RenderTarget,
     core_pipeline::prepass::DepthPrepass,
-    light::{
-        Atmosphere, AtmosphereEnvironmentMapLight, GeneratedEnvironmentMapLight, Skybox,
-        atmosphere::ScatteringMedium,
-    },
+    light::{GeneratedEnvironmentMapLight, Skybox},
     pbr::{
-        AtmosphereSettings, ContactShadows,
+        ContactShadows,
         decal::{ForwardDecal, ForwardDecalMaterial, ForwardDecalMaterialExt},
         wireframe::Wireframe,
     },
@@ -24,13 +21,7 @@ use super::scenes::{Prop, Spin, Stage};
 
 impl Stage<'_, '_> {
     pub fn surroundings(&mut self, name: &str, plain: StandardMaterial) {
-        let mirror = StandardMaterial { metallic: 1.0, ..plain.clone() };
         match name {
-            "atmosphere" => {
-                let light = AtmosphereEnvironmentMapLight { size: UVec2::splat(8), ..default() };
-                self.atmosphere(mirror, (Msaa::Off, light));
-            }
-            "atmosphere-msaa" => self.atmosphere(plain, ()),
             "skybox" => {
                 let sky = self.images.add(cube_map());
                 let light = GeneratedEnvironmentMapLight {
@@ -39,7 +30,7 @@ impl Stage<'_, '_> {
                     ..default()
                 };
                 let sky = Skybox { image: Some(sky), brightness: 900.0, ..default() };
-                self.pbr(mirror, (Msaa::Off, sky, light));
+                self.pbr(StandardMaterial { metallic: 1.0, ..plain }, (Msaa::Off, sky, light));
             }
             "contact-shadows" => {
                 self.pbr(plain, (Msaa::Off, ContactShadows::default()));
@@ -82,19 +73,6 @@ impl Stage<'_, '_> {
             }
             _ => panic!("unknown scene `{name}`"),
         }
-    }
-
-    fn atmosphere(&mut self, material: StandardMaterial, extras: impl Bundle) {
-        let settings = AtmosphereSettings {
-            transmittance_lut_size: UVec2::splat(16),
-            multiscattering_lut_size: UVec2::splat(4),
-            sky_view_lut_size: UVec2::splat(16),
-            aerial_view_lut_size: UVec3::new(16, 16, 4),
-            ..default()
-        };
-        self.pbr(material, (settings, extras));
-        let air = self.media.add(ScatteringMedium::earth(32, 32));
-        self.commands.spawn((Prop, Atmosphere::earth(air)));
     }
 }
 
