@@ -14,6 +14,7 @@ const NEWEST_VERSION: u32 = vk::API_VERSION_1_3;
 pub struct Instance {
     pub entry: ash::Entry,
     pub raw: ash::Instance,
+    #[cfg_attr(not(feature = "bevy_render"), expect(dead_code, reason = "only wgpu asks"))]
     pub version: u32,
     pub extensions: Vec<&'static CStr>,
     pub source: DeviceSource,

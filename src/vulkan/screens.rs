@@ -88,10 +88,10 @@ impl Screens {
         if !in_turn {
             self.flush(recorder)?;
         }
-        // SAFETY: the caller's promise.
         let stage = if later {
             Stage::Sent(pictures)
         } else {
+            // SAFETY: the caller's promise.
             Stage::Filled(unsafe { self.fill(recorder, pictures) }?)
         };
         self.waiting.push_back(Waiting { stage, serial: recorder.submitted(), spacing });
