@@ -1,6 +1,9 @@
 //! The native path's render passes, and the images that they draw into.
 
-use std::sync::Arc;
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
+    sync::Arc,
+};
 
 use ash::vk::{self, ImageLayout as Layout, ImageUsageFlags as Usage};
 use bevy_math::{URect, UVec2};
@@ -199,8 +202,10 @@ impl Canvas {
                 );
             }
             commands.on(pass.mask());
-            draw();
+            // The pass must end even after a panic, because the present thread may submit the batch.
+            let drawn = catch_unwind(AssertUnwindSafe(draw));
             commands.on(pass.mask()).device.cmd_end_render_pass(commands.raw);
+            drawn.unwrap_or_else(|panic| resume_unwind(panic));
         }
     }
 }

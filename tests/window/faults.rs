@@ -417,15 +417,21 @@ fn soak(kind: &str) {
     subject.app.finish();
 }
 
+/// In alternate on a slow `peer` group, frames are still waiting for the present thread.
 fn a_painters_panic_reaches_the_main_thread() {
-    let mut subject = Subject::new("native", Display::new(), |launch| launch);
-    subject.app.send("mood panic; frames 50; quit");
-    assert_eq!(subject.app.exit_code(), 101);
-    assert!(
-        subject.app.said("the painter's own panic") && subject.app.complaints().is_empty(),
-        "{}",
-        subject.app.tail()
-    );
+    let display = Display::new();
+    for strategy in ["split", "alternate"] {
+        let launch = Launch::puppet("native", &display, Group::Virtual(2, "peer")).validated();
+        let mut app = launch.env("VKLINK_DELAY", "1:50").start();
+        app.run(&format!("camera; strategy {strategy}"), 10);
+        app.send("mood panic; frames 50; quit");
+        assert_eq!(app.exit_code(), 101);
+        assert!(
+            app.said("the painter's own panic") && app.complaints().is_empty(),
+            "{}",
+            app.tail()
+        );
+    }
 }
 
 fn a_stalled_render_thread_holds_the_game_back() {

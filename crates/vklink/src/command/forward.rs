@@ -17,7 +17,7 @@ macro_rules! forward {
         commands! { commands: $(
             $pfn(buffer $(, $arg)*) => {
                 $({ let $state = buffer.data_mut(); $also; })?
-                record(buffer, forward!(@mask $scope buffer), |below, commands, _to| {
+                record(buffer, forward!(@mask $scope buffer), move |below, commands, _to| {
                     (below.$table().$function)(commands $(, forward!(@arg _to $arg $([$($len)?])?))*)
                 })
             };

@@ -12,7 +12,7 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 use bumpalo::Bump;
 
 use crate::{
-    chain,
+    MAX_DEVICES, chain,
     device::Device,
     export::slice,
     lower::Target,
@@ -41,6 +41,8 @@ pub(crate) enum Note {
 
 pub(crate) struct Recording {
     pub device: Arc<Device>,
+    /// The members' function tables, which `device` keeps alive. It saves each command three loads.
+    drivers: [*const ash::Device; MAX_DEVICES],
     secondary: bool,
     pub initial: u32,
     pub current: u32,
@@ -105,13 +107,17 @@ pub(crate) unsafe fn record(
     mut call: impl FnMut(&ash::Device, vk::CommandBuffer, &Target),
 ) {
     let recording = buffer.data();
-    for device in indices(mask) {
-        call(
-            &recording.device.members[device].device,
-            buffer.on(device),
-            &Target { device, arena: &recording.arena },
-        );
-    }
+    let mut on = move |device: usize| {
+        let target = Target { device, arena: &recording.arena };
+        call(&*recording.drivers[device], buffer.on(device), &target)
+    };
+    // With no loop around it, the call to the driver is a jump.
+    if mask.is_power_of_two() { on(mask.trailing_zeros() as usize) } else { on_several(mask, on) }
+}
+
+#[inline(never)]
+fn on_several(mask: u32, on: impl FnMut(usize)) {
+    indices(mask).for_each(on)
 }
 
 unsafe fn allocate(
@@ -131,9 +137,12 @@ unsafe fn allocate(
             .for_each(|(handles, buffer)| handles[to.device] = buffer.as_raw());
         Ok(())
     })?;
+    let last = device.members.len() - 1;
+    let drivers = std::array::from_fn(|index| &raw const device.members[index.min(last)].device);
     for (index, handles) in below.into_iter().enumerate() {
         let recording = Recording {
             device: device.clone(),
+            drivers,
             secondary: info.level == vk::CommandBufferLevel::SECONDARY,
             initial: 0,
             current: 0,
