@@ -207,7 +207,7 @@ impl Bench {
     /// The intervals are those at which `vklink` shows frames, so this part always runs on it.
     fn pacing(&self) {
         let paced =
-            self.run("canyon", SIZE, 16, 32).on("virtual:2", "alternate").env("VKLINK_TRACE", "1");
+            self.run("canyon", SIZE, 16, 36).on("virtual:2", "alternate").env("VKLINK_TRACE", "1");
         let rounds = self.more_rounds(2, [("unpaced", paced.flag("--unpaced")), ("paced", paced)]);
         for (name, target) in [("unpaced", Unset), ("paced", AtMost(0.1))] {
             row(

@@ -95,9 +95,9 @@ impl Run {
     }
 }
 
-/// Leaves out the first third as warm-up, and the last frames, which drain the queue.
+/// Leaves out the first third as warm-up, and the last frames, which wait while the app exits.
 fn jitter(shown: &[f64]) -> f64 {
-    let steady = shown.get(shown.len() / 3..shown.len().saturating_sub(3)).unwrap_or_default();
+    let steady = shown.get(shown.len() / 3..shown.len().saturating_sub(6)).unwrap_or_default();
     let gaps: Vec<f64> = steady.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
     (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f64>() / gaps.len() as f64).sqrt() / mean

@@ -125,12 +125,7 @@ impl Screens {
             (self.waiting[at].stage, self.waiting[at].serial) = (filled, recorder.submitted());
         }
         while let Some(front) = self.waiting.front() {
-            let backlog =
-                self.waiting.iter().skip(1).filter(|frame| frame.serial <= finished).count().min(8);
-            let spacing = front.spacing.mul_f32(1.0 - HURRY * backlog as f32);
-            let early = self
-                .last_present
-                .map_or(Duration::ZERO, |last| spacing.saturating_sub(last.elapsed()));
+            let early = self.time_until_turn(finished);
             let is_due = front.spacing.is_zero() || (front.serial <= finished && early.is_zero());
             if !is_due || !self.present_front(recorder)? {
                 let next_batch = self
@@ -146,6 +141,15 @@ impl Screens {
             }
         }
         Ok(None)
+    }
+
+    /// How long the oldest frame has to wait, once it is finished.
+    fn time_until_turn(&self, finished: u64) -> Duration {
+        let Some((front, last)) = self.waiting.front().zip(self.last_present) else {
+            return Duration::ZERO;
+        };
+        let backlog = self.waiting.iter().skip(1).filter(|frame| frame.serial <= finished).count();
+        front.spacing.mul_f32(1.0 - HURRY * backlog.min(8) as f32).saturating_sub(last.elapsed())
     }
 
     /// Tells whether the oldest frame was ready for it.
@@ -177,7 +181,10 @@ impl Screens {
                     &picture,
                     if holds_images { patience } else { ACQUIRE_PATIENCE },
                 )? {
-                    Err(Refusal::Busy) if holds_images => _ = self.present_front(recorder)?,
+                    Err(Refusal::Busy) if holds_images => {
+                        thread::sleep(self.time_until_turn(recorder.retire()?));
+                        self.present_front(recorder)?;
+                    }
                     other => break other,
                 }
                 patience = LONGEST_WAIT;
