@@ -208,16 +208,27 @@ impl Bench {
     fn pacing(&self) {
         let paced =
             self.run("canyon", SIZE, 16, 36).on("virtual:2", "alternate").env("VKLINK_TRACE", "1");
-        let rounds = self.more_rounds(2, [("unpaced", paced.flag("--unpaced")), ("paced", paced)]);
-        for (name, target) in [("unpaced", Unset), ("paced", AtMost(0.1))] {
+        let runs = [
+            // Its frames are all alike, so what varies here is the machine's own speed.
+            ("split, for comparison", paced.on("virtual:2", "split")),
+            ("alternate, unpaced", paced.flag("--unpaced")),
+            ("alternate, paced", paced),
+        ];
+        let rounds = self.more_rounds(2, runs.clone());
+        for ((name, _), target) in runs.into_iter().zip([Unset, Unset, AtMost(0.1)]) {
             row(
-                &format!("`canyon`, alternate, {name}"),
+                &format!("`canyon`, {name}"),
                 "deviation of the interval over its mean",
                 &rounds.of(name, |run| run.jitter),
                 target,
             );
         }
-        rounds.speed_up("the same, paced against unpaced", "paced", "unpaced", AtLeast(0.97));
+        rounds.speed_up(
+            "the same, paced against unpaced",
+            "alternate, paced",
+            "alternate, unpaced",
+            AtLeast(0.97),
+        );
     }
 
     /// Frames 30 to 50, against the best of three fixed splits around the ideal one.
