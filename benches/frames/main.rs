@@ -96,7 +96,7 @@ impl Bench {
     }
 
     fn canyon(&self) {
-        let one = self.run("canyon", SIZE, 16, 16);
+        let one = self.run("canyon", SIZE, 10, 12);
         let modes = [
             ("local", "peer"),
             ("remote", "bridge"),
