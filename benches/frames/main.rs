@@ -11,8 +11,6 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 /// So few pixels that a frame's time is that of the work which a split cannot divide.
 const TINY: &str = "32x18";
-/// The warm-up of a split, which takes in the frames in which its line settles.
-const SETTLED: u32 = 24;
 
 /// Times the examples on one device and on a group, in interleaved rounds.
 #[derive(Parser)]
@@ -129,15 +127,14 @@ impl Bench {
 
     fn plaza(&self) {
         let one = self.run("plaza", SIZE, 10, 8);
-        let split = self.run("plaza", SIZE, SETTLED, 8);
-        let (stock, mut linked) = (one.flag("--stock"), split.on("linked", "split"));
+        let (stock, mut linked) = (one.flag("--stock"), one.on("linked", "split"));
         let drivers = run::two_lavapipes().filter(|_| self.software);
         drivers.iter().for_each(|drivers| linked = linked.env("VK_ICD_FILENAMES", drivers));
         let runs = [
             ("stock", stock.clone()),
             ("tiny", self.run("plaza", TINY, 10, 16).flag("--stock")),
             ("ceiling", stock.twice()),
-            ("split", split.on(self.devices(), "split")),
+            ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
         ];
         let software_runs = [("linked", linked), ("threads", stock.env("LP_NUM_THREADS", "2"))];
@@ -184,7 +181,7 @@ impl Bench {
         let rounds = self.rounds([
             ("stock", one.flag("--stock")),
             ("tiny", self.run("arena", TINY, 10, 16).flag("--stock")),
-            ("split", self.run("arena", SIZE, SETTLED, 8).on(self.devices(), "split")),
+            ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
         ]);
         for (strategy, other) in [("split", "alternate"), ("alternate", "split")] {
@@ -305,7 +302,7 @@ impl Bench {
         {
             let picture = format!("docs/images/{example}-{strategy}.svg");
             timeline::draw(
-                &self.run(example, SIZE, SETTLED, 8).on(self.devices(), strategy),
+                &self.run(example, SIZE, 24, 8).on(self.devices(), strategy),
                 &format!("{example}, {strategy}"),
                 picture.as_ref(),
             );
