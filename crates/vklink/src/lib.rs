@@ -4,37 +4,20 @@
 #![allow(unsafe_op_in_unsafe_fn)]
 
 #[macro_use]
-mod export;
+mod api;
 
-mod chain;
 mod command;
 mod config;
-mod descriptor;
-mod device;
-#[cfg(feature = "driver")]
-mod driver;
 mod error;
-mod extensions;
-mod fault;
-mod format;
-mod gpu;
-mod host;
-mod instance;
+mod hardware;
 mod link;
-mod lower;
-mod member;
-mod memory;
-mod object;
-mod physical;
-mod pipeline;
-mod plain;
-mod query;
+mod objects;
 mod queue;
-mod resource;
-mod spirv;
+mod strict;
+mod transport;
 mod wsi;
 
 pub use config::{Config, Devices, MAX_DEVICES, Topology};
 pub use error::Error;
-pub use fault::{Call, Effect, Fault};
 pub use link::{Link, Violation};
+pub use strict::fault::{Call, Effect, Fault};

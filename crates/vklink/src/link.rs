@@ -10,10 +10,11 @@ use ash::vk;
 use parking_lot::Mutex;
 
 use crate::{
-    Call, Config, Error, Fault, export,
-    fault::Faults,
-    gpu::{self, Gpu},
-    instance,
+    Call, Config, Error, Fault,
+    api::export,
+    hardware::gpu::{self, Gpu},
+    objects::instance,
+    strict::fault::Faults,
 };
 
 /// A broken rule that strict mode saw.
@@ -106,7 +107,7 @@ impl Shared {
     #[cold]
     pub fn report(&self, vuid: &'static str, detail: fmt::Arguments) {
         if self.config.strict {
-            crate::export::say(format_args!("violation {vuid}: {detail}"));
+            crate::api::export::say(format_args!("violation {vuid}: {detail}"));
             let mut violations = self.violations.lock();
             if violations.len() < 1000 {
                 violations.push(Violation { vuid, detail: detail.to_string() });

@@ -3,7 +3,7 @@
 use ash::vk;
 
 use super::{Note, Recording, record};
-use crate::{export::slice, object::Wrapped};
+use crate::{api::export::slice, objects::handle::Wrapped};
 
 commands! { commands:
     PFN_vkCmdPipelineBarrier(buffer, src, dst, flags, count, barriers, buffer_count, buffers, image_count, images) => {

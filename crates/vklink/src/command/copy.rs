@@ -7,11 +7,11 @@ use ash::{prelude::VkResult, vk};
 
 use super::{Note, record};
 use crate::{
-    export::slice,
-    format::{self, Block},
-    object::{Wrapped, indices},
-    queue::peer::{Parcel, Unpack},
-    resource::Binding,
+    api::export::slice,
+    objects::format::{self, Block},
+    objects::handle::{Wrapped, indices},
+    objects::resource::Binding,
+    transport::peer::{Parcel, Unpack},
 };
 
 commands! { commands:
@@ -152,7 +152,7 @@ unsafe fn block(image: vk::Image, part: &vk::ImageSubresourceLayers) -> VkResult
     format::block(image.format, part.aspect_mask)
         .filter(|_| image.samples == vk::SampleCountFlags::TYPE_1)
         .ok_or_else(|| {
-            crate::export::say(format_args!(
+            crate::api::export::say(format_args!(
                 "peer copies need a single-sampled image in a Vulkan 1.0 format"
             ));
             vk::Result::ERROR_FORMAT_NOT_SUPPORTED

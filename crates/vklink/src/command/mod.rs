@@ -3,7 +3,6 @@
 
 pub(crate) mod barrier;
 pub(crate) mod copy;
-pub(crate) mod forward;
 pub(crate) mod pass;
 
 use std::{collections::HashSet, ops::Range, sync::Arc};
@@ -12,13 +11,14 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 use bumpalo::Bump;
 
 use crate::{
-    MAX_DEVICES, chain,
-    device::Device,
-    export::slice,
-    lower::Target,
-    object::{Below, Wrapped, indices},
-    plain::Event,
-    queue::peer::Parcel,
+    MAX_DEVICES,
+    api::export::slice,
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Below, Wrapped, indices},
+    objects::lower::Target,
+    objects::plain::Event,
+    transport::peer::Parcel,
     wsi::swapchain::Slot,
 };
 

@@ -6,9 +6,10 @@ use ash::{vk, vk::Handle};
 
 use super::{Note, Recording, record};
 use crate::{
-    MAX_DEVICES, chain,
-    export::slice,
-    object::{Wrapped, indices},
+    MAX_DEVICES,
+    api::export::slice,
+    objects::chain,
+    objects::handle::{Wrapped, indices},
 };
 
 /// The layout in which a render pass leaves each attachment.
@@ -155,7 +156,7 @@ impl Recording {
 
     /// Counts a draw, and gives the mask that it runs under.
     #[inline]
-    pub(super) fn count_draw(&mut self) -> u32 {
+    pub(crate) fn count_draw(&mut self) -> u32 {
         if let Some(pass) = &mut self.pass {
             pass.draws += 1;
         }

@@ -4,7 +4,6 @@
 //! order: it waits for the job's semaphores, runs its command buffers, and signals. Semaphores and
 //! fences live on the host, so nothing else orders one device against another.
 
-pub(crate) mod peer;
 pub(crate) mod submit;
 pub(crate) mod sync;
 pub(crate) mod worker;

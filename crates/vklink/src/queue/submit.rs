@@ -6,11 +6,12 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 
 use super::{sync::Point, worker::Job};
 use crate::{
-    Call, MAX_DEVICES, chain,
+    Call, MAX_DEVICES,
+    api::export::slice,
     command::Note,
-    device::Device,
-    export::slice,
-    object::{Wrapped, indices},
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Wrapped, indices},
 };
 
 commands! { commands:

@@ -12,9 +12,9 @@ use ash::{prelude::VkResult, vk};
 use parking_lot::{Condvar, Mutex};
 
 use crate::{
-    chain,
-    export::slice,
-    object::{Below, Wrapped},
+    api::export::slice,
+    objects::chain,
+    objects::handle::{Below, Wrapped},
 };
 
 /// Where every thread of a logical device sleeps until some counter changes.

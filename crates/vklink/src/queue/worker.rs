@@ -12,7 +12,10 @@ use crossbeam_channel::Sender;
 use parking_lot::RwLock;
 
 use super::sync::{Fence, Monitor, Point};
-use crate::{command::Note, device::Device, export::say, object::Wrapped, wsi::present::Picture};
+use crate::{
+    api::export::say, command::Note, objects::device::Device, objects::handle::Wrapped,
+    wsi::present::Picture,
+};
 
 /// One thread's share of a submission or a present.
 #[derive(Default)]

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::member::LOUD;
+use crate::hardware::member::LOUD;
 
 /// Adds `instance` to `picture` in every channel. Overflow is undefined in Vulkan: here it wraps,
 /// or in strict mode turns the pixel magenta.

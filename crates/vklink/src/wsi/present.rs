@@ -10,14 +10,15 @@ use super::{
     swapchain::{Swapchain, transition, whole},
 };
 use crate::{
-    Call, chain,
-    device::Device,
-    export::slice,
-    gpu::{Connection, Gpu},
-    host::HostBuffer,
-    member::{LOUD, Member},
-    object::{Wrapped, indices},
+    Call,
+    api::export::slice,
+    hardware::gpu::{Connection, Gpu},
+    hardware::member::{LOUD, Member},
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Wrapped, indices},
     queue::{sync::Point, worker::Job},
+    transport::host::HostBuffer,
 };
 
 commands! { commands:
@@ -397,7 +398,7 @@ impl Picture {
             if device.shared().config.trace {
                 let seconds = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
                 let objects = device.live_objects.load(std::sync::atomic::Ordering::Relaxed);
-                crate::export::say(format_args!(
+                crate::api::export::say(format_args!(
                     "shown mode={:?} mask={:#b} objects={objects} at={seconds:.6}",
                     self.mode, self.mask
                 ));

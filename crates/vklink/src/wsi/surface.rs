@@ -9,10 +9,10 @@ use ash::{ext, khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
 use crate::{
-    export::{fill, fill_with},
-    gpu::Connection,
-    object::{Below, Wrapped},
-    physical::Physical,
+    api::export::{fill, fill_with},
+    hardware::gpu::Connection,
+    objects::handle::{Below, Wrapped},
+    objects::physical::Physical,
 };
 
 pub(crate) struct Surface {

@@ -10,15 +10,16 @@ use parking_lot::Mutex;
 
 use super::{present::Screen, surface::Surface};
 use crate::{
-    Call, chain,
-    device::Device,
-    export::fill,
-    host::HostBuffer,
-    member::{LOUD, Member, Queue},
-    memory,
-    object::{Below, Wrapped},
+    Call,
+    api::export::fill,
+    hardware::member::{LOUD, Member, Queue},
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Below, Wrapped},
+    objects::memory,
+    objects::resource,
     queue::sync::{Point, not_ready},
-    resource,
+    transport::host::HostBuffer,
 };
 
 pub(crate) struct Swapchain {

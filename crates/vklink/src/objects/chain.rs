@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk::{self, TaggedStructure};
 
-use crate::lower::{Lower, Target};
+use crate::objects::lower::{Lower, Target};
 
 unsafe fn nodes(first: *const c_void) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
     let some = |node: *mut vk::BaseOutStructure<'static>| (!node.is_null()).then_some(node);

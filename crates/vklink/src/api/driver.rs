@@ -6,7 +6,7 @@ use std::{ffi::c_char, sync::OnceLock};
 
 use ash::vk;
 
-use crate::{Config, Devices, Error, Link, config::bad, export};
+use crate::{Config, Devices, Error, Link, api::export, config::bad};
 
 /// The loader interface from which a driver owns its surfaces and takes any API version.
 const INTERFACE: u32 = 5;

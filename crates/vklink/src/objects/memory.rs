@@ -7,10 +7,11 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
 
 use crate::{
-    Call, MAX_DEVICES, chain,
-    device::Device,
-    host::Pages,
-    object::{Below, Wrapped, indices},
+    Call, MAX_DEVICES,
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Below, Wrapped, indices},
+    transport::host::Pages,
 };
 
 const DEVICE_HEAP: u32 = 0;

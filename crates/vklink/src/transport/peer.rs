@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use crate::{
     MAX_DEVICES,
-    device::Device,
-    host::{HostBuffer, Pages},
-    member::{Member, Queue},
+    hardware::member::{Member, Queue},
+    objects::device::Device,
+    transport::host::{HostBuffer, Pages},
 };
 
 /// Host memory that one device writes and another reads.

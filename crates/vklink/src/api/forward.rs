@@ -9,8 +9,8 @@
 
 use ash::vk;
 
-use super::{Note, record};
-use crate::object::Wrapped;
+use crate::command::{Note, Recording, record};
+use crate::objects::handle::Wrapped;
 
 macro_rules! forward {
     ($($scope:ident $pfn:ident $table:ident.$function:ident($($arg:ident $([$($len:tt)?])?),*) $(=> |$state:ident| $also:expr)?;)*) => {
@@ -115,12 +115,12 @@ forward! {
         => |state| state.note_event(event, "VUID-vkCmdResetEvent2-commandBuffer-03833");
 }
 
-impl super::Recording {
+impl Recording {
     fn note_query(&mut self, pool: vk::QueryPool, query: u32) {
         self.note(Note::QueryWritten(pool, query));
     }
 
-    pub(super) fn require_one_device(&self, vuid: &'static str) {
+    pub(crate) fn require_one_device(&self, vuid: &'static str) {
         require!(
             self.device.shared(),
             self.current.is_power_of_two(),
@@ -130,7 +130,7 @@ impl super::Recording {
         );
     }
 
-    pub(super) unsafe fn note_event(&mut self, event: vk::Event, vuid: &'static str) {
+    pub(crate) unsafe fn note_event(&mut self, event: vk::Event, vuid: &'static str) {
         self.require_one_device(vuid);
         self.note(Note::Event(event.data().clone()));
     }

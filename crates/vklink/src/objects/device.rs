@@ -12,15 +12,16 @@ use ash::{prelude::VkResult, vk};
 use bumpalo::Bump;
 
 use crate::{
-    chain,
-    export::{self, slice},
-    extensions,
-    instance::Instance,
+    api::export::{self, slice},
+    hardware::extensions,
+    hardware::member::Member,
     link::Shared,
-    lower::Target,
-    member::Member,
-    object::{Below, Wrapped},
-    queue::{peer::Post, sync::Monitor, worker::Workers},
+    objects::chain,
+    objects::handle::{Below, Wrapped},
+    objects::instance::Instance,
+    objects::lower::Target,
+    queue::{sync::Monitor, worker::Workers},
+    transport::peer::Post,
     wsi::present::Engine,
 };
 

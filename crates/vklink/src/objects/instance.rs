@@ -5,12 +5,12 @@ use std::sync::Arc;
 use ash::{prelude::VkResult, vk};
 
 use crate::{
-    export::{fill, fill_with, slice},
-    extensions,
-    gpu::Connection,
+    api::export::{fill, fill_with, slice},
+    hardware::extensions,
+    hardware::gpu::Connection,
     link::Shared,
-    object::{Below, Wrapped},
-    physical::Physical,
+    objects::handle::{Below, Wrapped},
+    objects::physical::Physical,
 };
 
 pub(crate) struct Instance {

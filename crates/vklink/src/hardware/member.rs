@@ -6,9 +6,9 @@ use ash::{prelude::VkResult, vk};
 use parking_lot::Mutex;
 
 use crate::{
-    gpu::{Connection, Gpu},
-    host::{HOST_HANDLE, Pages},
-    memory::MemoryTypes,
+    hardware::gpu::{Connection, Gpu},
+    objects::memory::MemoryTypes,
+    transport::host::{HOST_HANDLE, Pages},
 };
 
 /// What new device memory holds in strict mode: magenta, in both RGBA and BGRA.
@@ -79,7 +79,7 @@ impl Member {
             &mut allowed,
         )
         .result()?;
-        crate::object::indices(allowed.memory_type_bits)
+        crate::objects::handle::indices(allowed.memory_type_bits)
             .find(|&i| {
                 memory.memory_types[i]
                     .property_flags

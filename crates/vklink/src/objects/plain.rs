@@ -11,7 +11,7 @@ use std::{
 use ash::vk;
 use parking_lot::Mutex;
 
-use crate::object::{Below, Wrapped};
+use crate::objects::handle::{Below, Wrapped};
 
 #[derive(Default)]
 pub(crate) struct Event {

@@ -2,7 +2,9 @@
 
 use ash::{prelude::VkResult, vk};
 
-use crate::{device::Device, export::slice, lower::Target, object::Wrapped};
+use crate::{
+    api::export::slice, objects::device::Device, objects::handle::Wrapped, objects::lower::Target,
+};
 
 commands! { commands:
     PFN_vkCreateShaderModule(device, info, _alloc, out) => create!(device, out, create_shader_module, destroy_shader_module, |to| to.value(*info), ());
@@ -48,7 +50,7 @@ unsafe fn create_all<Info: Copy>(
         if flags(info).contains(vk::PipelineCreateFlags::VIEW_INDEX_FROM_DEVICE_INDEX)
             && device.members.len() > 1
         {
-            crate::export::say(format_args!(
+            crate::api::export::say(format_args!(
                 "VK_PIPELINE_CREATE_VIEW_INDEX_FROM_DEVICE_INDEX_BIT is not supported"
             ));
             return Err(vk::Result::ERROR_UNKNOWN);

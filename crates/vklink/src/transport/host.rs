@@ -8,7 +8,7 @@ use std::{
 
 use ash::{prelude::VkResult, vk};
 
-use crate::member::Member;
+use crate::hardware::member::Member;
 
 pub(crate) const HOST_HANDLE: vk::ExternalMemoryHandleTypeFlags =
     vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT;

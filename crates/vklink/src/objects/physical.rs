@@ -5,14 +5,14 @@ use std::sync::Arc;
 use ash::{prelude::VkResult, vk};
 
 use crate::{
-    chain::{find, find_mut},
-    device,
-    export::{fill, fill_with},
-    extensions,
-    gpu::Gpu,
-    instance::Instance,
-    memory::MemoryTypes,
-    object::Wrapped,
+    api::export::{fill, fill_with},
+    hardware::extensions,
+    hardware::gpu::Gpu,
+    objects::chain::{find, find_mut},
+    objects::device,
+    objects::handle::Wrapped,
+    objects::instance::Instance,
+    objects::memory::MemoryTypes,
 };
 
 pub(crate) struct Physical {

@@ -6,10 +6,10 @@ use ash::{prelude::VkResult, vk, vk::DescriptorType as Type, vk::Handle};
 
 use crate::{
     MAX_DEVICES,
-    device::Device,
-    export::slice,
-    lower::{Lower, Target},
-    object::{Below, Wrapped},
+    api::export::slice,
+    objects::device::Device,
+    objects::handle::{Below, Wrapped},
+    objects::lower::{Lower, Target},
 };
 
 /// The bindings with immutable samplers. An update's sampler field may hold anything for these.

@@ -4,7 +4,7 @@ use std::ffi::c_char;
 
 use ash::{prelude::VkResult, vk};
 
-use crate::{Config, Devices, Error, MAX_DEVICES, extensions};
+use crate::{Config, Devices, Error, MAX_DEVICES, hardware::extensions};
 
 /// One of the machine's GPUs, described so that it can be found again in a new instance.
 #[derive(Clone)]

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ash::vk::{self, Handle};
 
-use crate::*;
+use crate::{objects::*, *};
 
 /// The driver's handle on each device of a logical device.
 pub(crate) type Below = [u64; MAX_DEVICES];

@@ -1,21 +1,22 @@
 //! Buffers and images, and their binding to memory instances.
 //!
 //! The driver's resource is always bound to its own device's instance. A peer binding is only
-//! noted, and copies to it are sent through the host: see [`crate::queue::peer`].
+//! noted, and copies to it are sent through the host: see [`crate::transport::peer`].
 
 use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
 
 use crate::{
-    MAX_DEVICES, chain,
-    device::Device,
-    export::slice,
-    host::HOST_HANDLE,
-    lower::Target,
-    member::Member,
-    memory::Kind,
-    object::{Wrapped, indices},
+    MAX_DEVICES,
+    api::export::slice,
+    hardware::member::Member,
+    objects::chain,
+    objects::device::Device,
+    objects::handle::{Wrapped, indices},
+    objects::lower::Target,
+    objects::memory::Kind,
+    transport::host::HOST_HANDLE,
     wsi::swapchain::Slot,
 };
 

@@ -4,7 +4,7 @@ use std::ffi::{CStr, c_void};
 
 use ash::vk;
 
-use crate::chain::find_mut;
+use crate::objects::chain::find_mut;
 
 pub(crate) const API_VERSION: u32 = vk::API_VERSION_1_3;
 
@@ -96,7 +96,7 @@ pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
 
 /// Whether a device is being created with a feature that is not advertised.
 pub(crate) unsafe fn asks_for_hidden_feature(info: &vk::DeviceCreateInfo) -> bool {
-    use crate::chain::find;
+    use crate::objects::chain::find;
     let core = find::<vk::PhysicalDeviceFeatures2>(info.p_next).map(|f| &f.features);
     core.or(info.p_enabled_features.as_ref()).is_some_and(|f| f.sparse_binding != 0)
         || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next)

@@ -7,7 +7,7 @@ use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
 use smallvec::{SmallVec, smallvec};
 
-use crate::{device::Device, member::Member, object::Wrapped};
+use crate::{hardware::member::Member, objects::device::Device, objects::handle::Wrapped};
 
 pub(crate) struct Pool {
     timestamps: bool,

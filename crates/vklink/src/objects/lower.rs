@@ -5,7 +5,7 @@ use std::ptr;
 use ash::vk;
 use bumpalo::Bump;
 
-use crate::{chain, export::slice, spirv};
+use crate::{api::export::slice, objects::chain, objects::spirv};
 
 /// The device to lower for, and the memory that holds the copies.
 pub(crate) struct Target<'a> {
@@ -75,7 +75,7 @@ lower! {
     }
     DescriptorSetAllocateInfo { descriptor_pool, p_set_layouts[descriptor_set_count] }
     DescriptorSetLayoutBinding {
-        p_immutable_samplers[descriptor_count] if |b| crate::descriptor::takes_sampler(b.descriptor_type)
+        p_immutable_samplers[descriptor_count] if |b| crate::objects::descriptor::takes_sampler(b.descriptor_type)
     }
     DescriptorSetLayoutCreateInfo { p_bindings[binding_count] }
     FramebufferCreateInfo {

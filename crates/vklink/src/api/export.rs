@@ -14,16 +14,16 @@ use ash::{prelude::VkResult, vk};
 macro_rules! export {
     ($pfn:ident($($arg:ident),*) => $body:expr) => {{
         #[allow(non_camel_case_types, clippy::too_many_arguments)]
-        unsafe extern "system" fn enter<F: Fn($($arg),*) -> O, O: $crate::export::Reply, $($arg),*>(
+        unsafe extern "system" fn enter<F: Fn($($arg),*) -> O, O: $crate::api::export::Reply, $($arg),*>(
             $($arg: $arg),*
         ) -> O::Raw {
             const { assert!(size_of::<F>() == 0) };
             // A closure that captures nothing has no bytes, so any aligned address holds one.
             let body = std::ptr::NonNull::<F>::dangling().as_ref();
-            $crate::export::guard(|| body($($arg),*))
+            $crate::api::export::guard(|| body($($arg),*))
         }
         #[allow(non_camel_case_types)]
-        unsafe fn typed<F: Fn($($arg),*) -> O, O: $crate::export::Reply, $($arg),*>(
+        unsafe fn typed<F: Fn($($arg),*) -> O, O: $crate::api::export::Reply, $($arg),*>(
             _signature: Option<unsafe extern "system" fn($($arg),*) -> O::Raw>,
             _body: F,
         ) -> ash::vk::PFN_vkVoidFunction {
@@ -165,20 +165,20 @@ unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
 }
 
 pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[crate::physical::commands, crate::wsi::surface::physical_commands], name)
+    find(&[crate::objects::physical::commands, crate::wsi::surface::physical_commands], name)
 }
 
 pub(crate) unsafe fn instance_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[crate::instance::commands, crate::wsi::surface::commands], name)
+    find(&[crate::objects::instance::commands, crate::wsi::surface::commands], name)
         .or_else(|| physical_device_command(name))
         .or_else(|| device_command(name))
 }
 
 pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    use crate::*;
+    use crate::{objects::*, *};
     let tables: &[Table] = &[
         command::commands,
-        command::forward::commands,
+        api::forward::commands,
         command::barrier::commands,
         command::pass::commands,
         command::copy::commands,

@@ -1,0 +1,3 @@
+//! The test double.
+
+pub(crate) mod fault;

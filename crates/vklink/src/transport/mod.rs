@@ -1,0 +1,4 @@
+//! Bytes from one GPU to another.
+
+pub(crate) mod host;
+pub(crate) mod peer;
