@@ -165,34 +165,34 @@ unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
 }
 
 pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[crate::objects::physical::commands, crate::wsi::surface::physical_commands], name)
+    find(&[super::physical::commands, super::surface::physical_commands], name)
 }
 
 pub(crate) unsafe fn instance_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[crate::objects::instance::commands, crate::wsi::surface::commands], name)
+    find(&[super::instance::commands, super::surface::commands], name)
         .or_else(|| physical_device_command(name))
         .or_else(|| device_command(name))
 }
 
 pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    use crate::{objects::*, *};
+    use super::*;
     let tables: &[Table] = &[
         command::commands,
-        api::forward::commands,
-        command::barrier::commands,
-        command::pass::commands,
-        command::copy::commands,
+        forward::commands,
+        barrier::commands,
+        pass::commands,
+        copy::commands,
         descriptor::commands,
         device::commands,
         memory::commands,
         pipeline::commands,
         plain::commands,
         query::commands,
-        queue::submit::commands,
-        queue::sync::commands,
+        submit::commands,
+        sync::commands,
         resource::commands,
-        wsi::present::commands,
-        wsi::swapchain::commands,
+        present::commands,
+        swapchain::commands,
     ];
     find(tables, name)
 }

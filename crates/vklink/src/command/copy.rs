@@ -14,35 +14,12 @@ use crate::{
     transport::peer::{Parcel, Unpack},
 };
 
-commands! { commands:
-    PFN_vkCmdCopyBuffer(buffer, src, dst, count, regions) => copy_buffer(buffer, src, dst, slice(regions, count));
-    PFN_vkCmdCopyImage(buffer, src, src_layout, dst, dst_layout, count, regions) => copy_image(buffer, (src, src_layout), (dst, dst_layout), slice(regions, count));
-    PFN_vkCmdCopyBufferToImage(buffer, src, dst, layout, count, regions) => upload(buffer, src, (dst, layout), slice(regions, count));
-    PFN_vkCmdCopyImageToBuffer(buffer, src, layout, dst, count, regions) => download(buffer, (src, layout), dst, slice(regions, count));
-    PFN_vkCmdCopyBuffer2(buffer, info) => {
-        let regions = slice((*info).p_regions, (*info).region_count).iter();
-        let regions = regions.map(|r| vk::BufferCopy { src_offset: r.src_offset, dst_offset: r.dst_offset, size: r.size });
-        copy_buffer(buffer, (*info).src_buffer, (*info).dst_buffer, &regions.collect::<Vec<_>>())
-    };
-    PFN_vkCmdCopyImage2(buffer, info) => {
-        let regions = slice((*info).p_regions, (*info).region_count).iter().map(|r| vk::ImageCopy {
-            src_subresource: r.src_subresource,
-            src_offset: r.src_offset,
-            dst_subresource: r.dst_subresource,
-            dst_offset: r.dst_offset,
-            extent: r.extent,
-        });
-        copy_image(buffer, ((*info).src_image, (*info).src_image_layout), ((*info).dst_image, (*info).dst_image_layout), &regions.collect::<Vec<_>>())
-    };
-    PFN_vkCmdCopyBufferToImage2(buffer, info) =>
-        upload(buffer, (*info).src_buffer, ((*info).dst_image, (*info).dst_image_layout), &older((*info).p_regions, (*info).region_count));
-    PFN_vkCmdCopyImageToBuffer2(buffer, info) =>
-        download(buffer, ((*info).src_image, (*info).src_image_layout), (*info).dst_buffer, &older((*info).p_regions, (*info).region_count));
-}
-
 type Image = (vk::Image, vk::ImageLayout);
 
-unsafe fn older(regions: *const vk::BufferImageCopy2, count: u32) -> Vec<vk::BufferImageCopy> {
+pub(crate) unsafe fn older(
+    regions: *const vk::BufferImageCopy2,
+    count: u32,
+) -> Vec<vk::BufferImageCopy> {
     let older = |r: &vk::BufferImageCopy2| vk::BufferImageCopy {
         buffer_offset: r.buffer_offset,
         buffer_row_length: r.buffer_row_length,
@@ -159,7 +136,7 @@ unsafe fn block(image: vk::Image, part: &vk::ImageSubresourceLayers) -> VkResult
         })
 }
 
-unsafe fn copy_buffer(
+pub(crate) unsafe fn copy_buffer(
     buffer: vk::CommandBuffer,
     src: vk::Buffer,
     dst: vk::Buffer,
@@ -179,7 +156,7 @@ unsafe fn copy_buffer(
     });
 }
 
-unsafe fn download(
+pub(crate) unsafe fn download(
     buffer: vk::CommandBuffer,
     (src, layout): Image,
     dst: vk::Buffer,
@@ -206,7 +183,7 @@ unsafe fn download(
     });
 }
 
-unsafe fn upload(
+pub(crate) unsafe fn upload(
     buffer: vk::CommandBuffer,
     src: vk::Buffer,
     (dst, layout): Image,
@@ -232,7 +209,7 @@ unsafe fn upload(
     });
 }
 
-unsafe fn copy_image(
+pub(crate) unsafe fn copy_image(
     buffer: vk::CommandBuffer,
     (src, src_layout): Image,
     (dst, dst_layout): Image,

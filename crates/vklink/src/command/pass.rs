@@ -2,9 +2,9 @@
 
 use std::ffi::c_void;
 
-use ash::{vk, vk::Handle};
+use ash::vk;
 
-use super::{Note, Recording, record};
+use super::{Note, Recording};
 use crate::{
     MAX_DEVICES,
     api::export::slice,
@@ -23,41 +23,6 @@ pub(crate) struct Pass {
     draws: u32,
 }
 
-commands! { commands:
-    PFN_vkCreateRenderPass(device, info, _alloc, out) => create!(device, out, create_render_pass, destroy_render_pass, |_| *info,
-        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
-    PFN_vkCreateRenderPass2(device, info, _alloc, out) => create!(device, out, create_render_pass2, destroy_render_pass, |_| *info,
-        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
-    PFN_vkDestroyRenderPass(device, pass, _alloc) => destroy!(device, pass, destroy_render_pass);
-    PFN_vkGetRenderAreaGranularity(device, pass, out) => *out = device.data().ask(|below, to| below.get_render_area_granularity(to.value(pass)));
-    PFN_vkCreateFramebuffer(device, info, _alloc, out) => {
-        let imageless = (*info).flags.contains(vk::FramebufferCreateFlags::IMAGELESS);
-        let views = slice((*info).p_attachments, if imageless { 0 } else { (*info).attachment_count });
-        create!(device, out, create_framebuffer, destroy_framebuffer, |to| to.value(*info), views.to_vec())
-    };
-    PFN_vkDestroyFramebuffer(device, framebuffer, _alloc) => destroy!(device, framebuffer, destroy_framebuffer);
-
-    PFN_vkCmdBeginRenderPass(buffer, info, contents) => {
-        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
-        record(buffer, mask, |below, commands, to| below.cmd_begin_render_pass(commands, &to.value(*info).render_area(areas[to.device]), contents))
-    };
-    PFN_vkCmdBeginRenderPass2(buffer, info, subpass) => {
-        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
-        record(buffer, mask, |below, commands, to| below.cmd_begin_render_pass2(commands, &to.value(*info).render_area(areas[to.device]), &*subpass))
-    };
-    PFN_vkCmdBeginRendering(buffer, info) => {
-        let attachments = slice((*info).p_color_attachments, (*info).color_attachment_count).iter().chain((*info).p_depth_attachment.as_ref());
-        let views: smallvec::SmallVec<[_; 9]> = attachments.map(|a| a.image_view).filter(|view| !view.is_null()).collect();
-        let (mask, areas) = buffer.data_mut().begin_pass((*info).p_next, (*info).render_area, &views);
-        record(buffer, mask, |below, commands, to| below.cmd_begin_rendering(commands, &to.value(*info).render_area(areas[to.device])))
-    };
-    PFN_vkCmdNextSubpass(buffer, contents) => record(buffer, buffer.data().pass_mask(), |below, commands, _| below.cmd_next_subpass(commands, contents));
-    PFN_vkCmdNextSubpass2(buffer, begin, end) => record(buffer, buffer.data().pass_mask(), |below, commands, _| below.cmd_next_subpass2(commands, &*begin, &*end));
-    PFN_vkCmdEndRenderPass(buffer) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass(commands));
-    PFN_vkCmdEndRenderPass2(buffer, end) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass2(commands, &*end));
-    PFN_vkCmdEndRendering(buffer) => record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_rendering(commands));
-}
-
 macro_rules! vuid {
     ($rule:literal) => {
         concat!("VUID-VkDeviceGroupRenderPassBeginInfo-", $rule)
@@ -65,7 +30,7 @@ macro_rules! vuid {
 }
 
 impl Recording {
-    unsafe fn begin_render_pass(
+    pub(crate) unsafe fn begin_render_pass(
         &mut self,
         info: &vk::RenderPassBeginInfo,
     ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
@@ -83,7 +48,7 @@ impl Recording {
         begun
     }
 
-    unsafe fn begin_pass(
+    pub(crate) unsafe fn begin_pass(
         &mut self,
         chain: *const c_void,
         area: vk::Rect2D,
@@ -150,7 +115,7 @@ impl Recording {
         (mask, areas)
     }
 
-    fn pass_mask(&self) -> u32 {
+    pub(crate) fn pass_mask(&self) -> u32 {
         self.pass.as_ref().map_or(0, |pass| pass.mask)
     }
 
@@ -163,7 +128,7 @@ impl Recording {
         self.current
     }
 
-    fn end_pass(&mut self) -> u32 {
+    pub(crate) fn end_pass(&mut self) -> u32 {
         let Some(Pass { mask, areas, attachments, draws }) = self.pass.take() else { return 0 };
         if self.device.shared().config.trace {
             for index in indices(mask) {

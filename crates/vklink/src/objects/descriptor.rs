@@ -8,7 +8,7 @@ use crate::{
     MAX_DEVICES,
     api::export::slice,
     objects::device::Device,
-    objects::handle::{Below, Wrapped},
+    objects::handle::Wrapped,
     objects::lower::{Lower, Target},
 };
 
@@ -17,59 +17,24 @@ pub(crate) type FixedSamplers = Arc<[u32]>;
 pub(crate) type Pool = HashSet<vk::DescriptorSet>;
 pub(crate) type Template = Vec<vk::DescriptorUpdateTemplateEntry>;
 
-commands! { commands:
-    PFN_vkCreateDescriptorSetLayout(device, info, _alloc, out) =>
-        create!(device, out, create_descriptor_set_layout, destroy_descriptor_set_layout, |to| to.value(*info), fixed_samplers(&*info));
-    PFN_vkDestroyDescriptorSetLayout(device, layout, _alloc) => destroy!(device, layout, destroy_descriptor_set_layout);
-    PFN_vkGetDescriptorSetLayoutSupport(device, info, out) =>
-        device.data().ask(|below, to| below.get_descriptor_set_layout_support(&to.value(*info), &mut *out));
-    PFN_vkCreateDescriptorPool(device, info, _alloc, out) => create!(device, out, create_descriptor_pool, destroy_descriptor_pool, |_| *info, Pool::new());
-    PFN_vkDestroyDescriptorPool(device, pool, _alloc) => if !pool.is_null() {
-        release_sets(pool);
-        destroy!(device, pool, destroy_descriptor_pool)
-    };
-    PFN_vkResetDescriptorPool(device, pool, flags) => {
-        release_sets(pool);
-        device.data().each(|below, to| below.reset_descriptor_pool(to.value(pool), flags))
-    };
-    PFN_vkAllocateDescriptorSets(device, info, out) => allocate(device.data(), &*info, out);
-    PFN_vkFreeDescriptorSets(device, pool, count, sets) => {
-        let result = device.data().each(|below, to| below.free_descriptor_sets(to.value(pool), slice(to.array(sets, count), count)));
-        for set in slice(sets, count) {
-            pool.data_mut().remove(set);
-            set.release();
-        }
-        result
-    };
-    PFN_vkUpdateDescriptorSets(device, write_count, writes, copy_count, copies) => update(device.data(), slice(writes, write_count), slice(copies, copy_count));
-
-    PFN_vkCreateDescriptorUpdateTemplate(device, info, _alloc, out) => {
-        let entries = slice((*info).p_descriptor_update_entries, (*info).descriptor_update_entry_count);
-        *out = device.data().adopt(Below::default(), entries.to_vec());
-        vk::Result::SUCCESS
-    };
-    PFN_vkDestroyDescriptorUpdateTemplate(device, template, _alloc) => drop(device.data().retire(template));
-    PFN_vkUpdateDescriptorSetWithTemplate(device, set, template, data) => update_with_template(device.data(), set, template.data(), data);
-}
-
 pub(crate) fn takes_sampler(kind: Type) -> bool {
     matches!(kind, Type::SAMPLER | Type::COMBINED_IMAGE_SAMPLER)
 }
 
-unsafe fn fixed_samplers(info: &vk::DescriptorSetLayoutCreateInfo) -> FixedSamplers {
+pub(crate) unsafe fn fixed_samplers(info: &vk::DescriptorSetLayoutCreateInfo) -> FixedSamplers {
     let fixed = |b: &&vk::DescriptorSetLayoutBinding| {
         takes_sampler(b.descriptor_type) && !b.p_immutable_samplers.is_null()
     };
     slice(info.p_bindings, info.binding_count).iter().filter(fixed).map(|b| b.binding).collect()
 }
 
-unsafe fn release_sets(pool: vk::DescriptorPool) {
+pub(crate) unsafe fn release_sets(pool: vk::DescriptorPool) {
     for set in pool.data_mut().drain() {
         set.release();
     }
 }
 
-unsafe fn allocate(
+pub(crate) unsafe fn allocate(
     device: &Device,
     info: &vk::DescriptorSetAllocateInfo,
     out: *mut vk::DescriptorSet,
@@ -143,7 +108,7 @@ impl Lower for vk::WriteDescriptorSet<'_> {
     }
 }
 
-unsafe fn update(
+pub(crate) unsafe fn update(
     device: &Device,
     writes: &[vk::WriteDescriptorSet],
     copies: &[vk::CopyDescriptorSet],
@@ -158,7 +123,7 @@ unsafe fn update(
 }
 
 /// A template is unpacked into ordinary writes, so its handles are lowered like any others.
-unsafe fn update_with_template(
+pub(crate) unsafe fn update_with_template(
     device: &Device,
     set: vk::DescriptorSet,
     template: &Template,

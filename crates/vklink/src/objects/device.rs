@@ -12,7 +12,7 @@ use ash::{prelude::VkResult, vk};
 use bumpalo::Bump;
 
 use crate::{
-    api::export::{self, slice},
+    api::export::slice,
     hardware::extensions,
     hardware::member::Member,
     link::Shared,
@@ -37,13 +37,6 @@ pub(crate) struct Device {
     pub engine: Option<Engine>,
     queue: std::sync::OnceLock<vk::Queue>,
     pub live_objects: AtomicI64,
-}
-
-commands! { commands:
-    PFN_vkGetDeviceProcAddr(_device, name) => export::name(name).and_then(|name| export::device_command(name));
-    PFN_vkDestroyDevice(device, _alloc) => destroy(device);
-    PFN_vkGetDeviceQueue(device, _family, _index, out) => *out = device.data().queue();
-    PFN_vkGetDeviceQueue2(device, _info, out) => *out = device.data().queue();
 }
 
 pub(crate) unsafe fn create(
@@ -133,7 +126,7 @@ pub(crate) unsafe fn create(
     Ok(())
 }
 
-unsafe fn destroy(handle: vk::Device) {
+pub(crate) unsafe fn destroy(handle: vk::Device) {
     let Some(device) = handle.release() else { return };
     device.workers.stop(&device.monitor);
     device.queue().release();
@@ -156,7 +149,7 @@ impl Device {
         (1 << self.members.len()) - 1
     }
 
-    fn queue(&self) -> vk::Queue {
+    pub(crate) fn queue(&self) -> vk::Queue {
         self.queue.get().copied().unwrap_or_default()
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ash::{prelude::VkResult, vk};
 
 use crate::{
-    api::export::{fill, fill_with, slice},
+    api::export::{fill_with, slice},
     hardware::extensions,
     hardware::gpu::Connection,
     link::Shared,
@@ -23,15 +23,7 @@ pub(crate) struct Instance {
 
 pub(crate) struct Handles {
     pub instance: Arc<Instance>,
-    physical: Vec<vk::PhysicalDevice>,
-}
-
-commands! { commands:
-    PFN_vkEnumerateInstanceVersion(out) => { *out = extensions::API_VERSION; vk::Result::SUCCESS };
-    PFN_vkEnumerateInstanceLayerProperties(count, out) => fill(&[], count, out);
-    PFN_vkDestroyInstance(instance, _alloc) => destroy(instance);
-    PFN_vkEnumeratePhysicalDevices(instance, count, out) => fill(&instance.data().physical, count, out);
-    PFN_vkEnumeratePhysicalDeviceGroups(instance, count, out) => groups(instance.data(), count, out);
+    pub physical: Vec<vk::PhysicalDevice>,
 }
 
 pub(crate) unsafe fn create(
@@ -69,13 +61,13 @@ pub(crate) unsafe fn create(
     Ok(())
 }
 
-unsafe fn destroy(instance: vk::Instance) {
+pub(crate) unsafe fn destroy(instance: vk::Instance) {
     for physical in instance.release().into_iter().flat_map(|handles| handles.physical) {
         physical.release();
     }
 }
 
-unsafe fn groups(
+pub(crate) unsafe fn groups(
     handles: &Handles,
     count: *mut u32,
     out: *mut vk::PhysicalDeviceGroupProperties,

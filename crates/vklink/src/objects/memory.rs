@@ -7,7 +7,7 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
 
 use crate::{
-    Call, MAX_DEVICES,
+    MAX_DEVICES,
     objects::chain,
     objects::device::Device,
     objects::handle::{Below, Wrapped, indices},
@@ -93,28 +93,11 @@ pub(crate) struct Memory {
     pub kind: Kind,
     /// The devices that hold an instance.
     pub instances: u32,
-    size: u64,
+    pub size: u64,
     /// The driver's memory on each device. A device with no instance gets a stand-in when a
     /// resource is first bound, because the driver wants every resource bound.
     below: Mutex<[vk::DeviceMemory; MAX_DEVICES]>,
     pages: Mutex<Vec<Pages>>,
-}
-
-commands! { commands:
-    PFN_vkAllocateMemory(device, info, _alloc, out) => match device.data().shared().fault(Call::Allocate) {
-        Some(error) => Err(error),
-        None => allocate(device.data(), &*info).map(|memory| *out = memory),
-    };
-    PFN_vkFreeMemory(device, memory, _alloc) => free(device.data(), memory);
-    PFN_vkMapMemory(device, memory, offset, _size, _flags, out) => map(device.data(), memory.data(), offset).map(|start| *out = start);
-    PFN_vkUnmapMemory(_device, _memory) => ();
-    PFN_vkFlushMappedMemoryRanges(_device, _count, _ranges) => vk::Result::SUCCESS;
-    PFN_vkInvalidateMappedMemoryRanges(_device, _count, _ranges) => vk::Result::SUCCESS;
-    PFN_vkGetDeviceMemoryCommitment(_device, memory, out) => *out = memory.data().size;
-    PFN_vkGetDeviceGroupPeerMemoryFeatures(device, heap, local, remote, out) => *out = peer_features(device.data(), heap, local, remote);
-    PFN_vkGetBufferDeviceAddress(_device, _info) => 0_u64;
-    PFN_vkGetBufferOpaqueCaptureAddress(_device, _info) => 0_u64;
-    PFN_vkGetDeviceMemoryOpaqueCaptureAddress(_device, _info) => 0_u64;
 }
 
 pub(crate) unsafe fn allocate(
@@ -183,7 +166,7 @@ pub(crate) unsafe fn free(device: &Device, handle: vk::DeviceMemory) {
     }
 }
 
-unsafe fn map(device: &Device, memory: &Memory, offset: u64) -> VkResult<*mut c_void> {
+pub(crate) unsafe fn map(device: &Device, memory: &Memory, offset: u64) -> VkResult<*mut c_void> {
     let single = memory.kind == Kind::Host || memory.instances.is_power_of_two();
     let pages = memory.pages.lock();
     let allowed = require!(
@@ -205,7 +188,7 @@ unsafe fn map(device: &Device, memory: &Memory, offset: u64) -> VkResult<*mut c_
     }
 }
 
-fn peer_features(
+pub(crate) fn peer_features(
     device: &Device,
     heap: u32,
     local: u32,

@@ -7,7 +7,7 @@ use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
 use smallvec::{SmallVec, smallvec};
 
-use crate::{hardware::member::Member, objects::device::Device, objects::handle::Wrapped};
+use crate::{hardware::member::Member, objects::device::Device};
 
 pub(crate) struct Pool {
     timestamps: bool,
@@ -15,22 +15,8 @@ pub(crate) struct Pool {
     results: Mutex<Vec<Option<SmallVec<[u64; 1]>>>>,
 }
 
-commands! { commands:
-    PFN_vkCreateQueryPool(device, info, _alloc, out) => create!(device, out, create_query_pool, destroy_query_pool, |_| *info, Pool::new(&*info));
-    PFN_vkDestroyQueryPool(device, pool, _alloc) => destroy!(device, pool, destroy_query_pool);
-    PFN_vkResetQueryPool(device, pool, first, count) => {
-        pool.data().forget(first..first + count);
-        let _ = device.data().each(|below, to| {
-            below.reset_query_pool(to.value(pool), first, count);
-            Ok(())
-        });
-    };
-    PFN_vkGetQueryPoolResults(device, pool, first, count, _size, out, stride, flags) =>
-        pool.data().read(device.data(), first..first + count, out.cast(), stride as usize, flags);
-}
-
 impl Pool {
-    fn new(info: &vk::QueryPoolCreateInfo) -> Arc<Self> {
+    pub(crate) fn new(info: &vk::QueryPoolCreateInfo) -> Arc<Self> {
         Arc::new(Self {
             timestamps: info.query_type == vk::QueryType::TIMESTAMP,
             values_per_query: match info.query_type {
@@ -75,7 +61,7 @@ impl Pool {
         self.results.lock()[query as usize] = (status == vk::Result::SUCCESS).then_some(values);
     }
 
-    unsafe fn read(
+    pub(crate) unsafe fn read(
         &self,
         device: &Device,
         queries: Range<u32>,

@@ -37,53 +37,8 @@ pub(crate) struct Image {
     fits_host_memory: bool,
 }
 
-commands! { commands:
-    PFN_vkCreateBuffer(device, info, _alloc, out) =>
-        create!(device, out, create_buffer, destroy_buffer, |to| buffer_info(&*info, to), Binding::default());
-    PFN_vkDestroyBuffer(device, buffer, _alloc) => {
-        device.data().settle_peer_writes();
-        destroy!(device, buffer, destroy_buffer)
-    };
-    PFN_vkCreateImage(device, info, _alloc, out) => create_image(device.data(), &*info).map(|image| *out = image);
-    PFN_vkDestroyImage(device, image, _alloc) => destroy_image(device.data(), image);
-    PFN_vkGetImageSubresourceLayout(device, image, part, out) =>
-        *out = device.data().ask(|below, to| below.get_image_subresource_layout(to.value(image), *part));
-
-    PFN_vkGetBufferMemoryRequirements(device, buffer, out) =>
-        *out = needs(device.data(), true, |below, to| below.get_buffer_memory_requirements(to.value(buffer)));
-    PFN_vkGetImageMemoryRequirements(device, image, out) => *out = image_needs(device.data(), image);
-    PFN_vkGetBufferMemoryRequirements2(device, info, out) =>
-        answer(&mut *out, needs(device.data(), true, |below, to| below.get_buffer_memory_requirements(to.value((*info).buffer))));
-    PFN_vkGetImageMemoryRequirements2(device, info, out) => answer(&mut *out, image_needs(device.data(), (*info).image));
-    PFN_vkGetDeviceBufferMemoryRequirements(device, info, out) => answer(&mut *out, needs(device.data(), true, |below, to| {
-        let mut found = vk::MemoryRequirements2::default();
-        let buffer = buffer_info(&*(*info).p_create_info, to);
-        below.get_device_buffer_memory_requirements(&(*info).create_info(&buffer), &mut found);
-        found.memory_requirements
-    }));
-    PFN_vkGetDeviceImageMemoryRequirements(device, info, out) => {
-        let host = fits_host_memory(&device.data().members[0], &*(*info).p_create_info);
-        answer(&mut *out, needs(device.data(), host, |below, to| {
-            let mut found = vk::MemoryRequirements2::default();
-            let image = image_info(&*(*info).p_create_info, host, to);
-            below.get_device_image_memory_requirements(&(*info).create_info(&image), &mut found);
-            found.memory_requirements
-        }))
-    };
-    PFN_vkGetImageSparseMemoryRequirements(_device, _image, count, _out) => *count = 0;
-    PFN_vkGetImageSparseMemoryRequirements2(_device, _info, count, _out) => *count = 0;
-    PFN_vkGetDeviceImageSparseMemoryRequirements(_device, _info, count, _out) => *count = 0;
-
-    PFN_vkBindBufferMemory(device, buffer, memory, offset) =>
-        bind_buffer(device.data(), &vk::BindBufferMemoryInfo::default().buffer(buffer).memory(memory).memory_offset(offset));
-    PFN_vkBindImageMemory(device, image, memory, offset) =>
-        bind_image(device.data(), &vk::BindImageMemoryInfo::default().image(image).memory(memory).memory_offset(offset));
-    PFN_vkBindBufferMemory2(device, count, infos) => slice(infos, count).iter().try_for_each(|info| bind_buffer(device.data(), info));
-    PFN_vkBindImageMemory2(device, count, infos) => slice(infos, count).iter().try_for_each(|info| bind_image(device.data(), info));
-}
-
 /// Any buffer may end up in host memory, which the driver must be told at creation.
-unsafe fn buffer_info<'a>(
+pub(crate) unsafe fn buffer_info<'a>(
     info: &vk::BufferCreateInfo<'a>,
     to: &Target,
 ) -> vk::BufferCreateInfo<'a> {
@@ -92,7 +47,7 @@ unsafe fn buffer_info<'a>(
     vk::BufferCreateInfo { p_next: std::ptr::from_ref(external).cast(), ..*info }
 }
 
-unsafe fn image_info<'a>(
+pub(crate) unsafe fn image_info<'a>(
     info: &vk::ImageCreateInfo<'a>,
     host: bool,
     to: &Target,
@@ -109,7 +64,7 @@ unsafe fn image_info<'a>(
 }
 
 /// As on most GPUs, only linear images can live in host memory.
-unsafe fn fits_host_memory(member: &Member, info: &vk::ImageCreateInfo) -> bool {
+pub(crate) unsafe fn fits_host_memory(member: &Member, info: &vk::ImageCreateInfo) -> bool {
     let mut external =
         vk::PhysicalDeviceExternalImageFormatInfo::default().handle_type(HOST_HANDLE);
     let format = vk::PhysicalDeviceImageFormatInfo2::default()
@@ -164,7 +119,7 @@ pub(crate) unsafe fn destroy_image(device: &Device, image: vk::Image) {
     device.destroy(image, |below, image| below.destroy_image(image, None));
 }
 
-unsafe fn needs(
+pub(crate) unsafe fn needs(
     device: &Device,
     host: bool,
     ask: impl FnOnce(&ash::Device, &Target) -> vk::MemoryRequirements,
@@ -180,7 +135,7 @@ pub(crate) unsafe fn image_needs(device: &Device, image: vk::Image) -> vk::Memor
     })
 }
 
-unsafe fn answer(out: &mut vk::MemoryRequirements2, needs: vk::MemoryRequirements) {
+pub(crate) unsafe fn answer(out: &mut vk::MemoryRequirements2, needs: vk::MemoryRequirements) {
     out.memory_requirements = needs;
     if let Some(dedicated) = chain::find_mut::<vk::MemoryDedicatedRequirements>(out.p_next) {
         dedicated.prefers_dedicated_allocation = vk::FALSE;
@@ -239,7 +194,7 @@ unsafe fn bind(
     Ok(binding)
 }
 
-unsafe fn bind_buffer(device: &Device, info: &vk::BindBufferMemoryInfo) -> VkResult<()> {
+pub(crate) unsafe fn bind_buffer(device: &Device, info: &vk::BindBufferMemoryInfo) -> VkResult<()> {
     let group = chain::find::<vk::BindBufferMemoryDeviceGroupInfo>(info.p_next);
     let listed = group.map(|group| slice(group.p_device_indices, group.device_index_count));
     let rules = [

@@ -14,13 +14,7 @@ use crate::{
     objects::handle::{Wrapped, indices},
 };
 
-commands! { commands:
-    PFN_vkQueueSubmit(queue, count, infos, fence) => submit(queue.data(), slice(infos, count), fence, |batch, info| batch.read(info));
-    PFN_vkQueueSubmit2(queue, count, infos, fence) => submit(queue.data(), slice(infos, count), fence, |batch, info| batch.read2(info));
-    PFN_vkQueueBindSparse(_queue, _count, _infos, _fence) => vk::Result::ERROR_FEATURE_NOT_PRESENT;
-}
-
-unsafe fn submit<Info>(
+pub(crate) unsafe fn submit<Info>(
     device: &Device,
     infos: &[Info],
     fence: vk::Fence,
@@ -60,13 +54,13 @@ impl Device {
     }
 }
 
-struct Batch<'a> {
+pub(crate) struct Batch<'a> {
     device: &'a Device,
     jobs: [Option<Job>; MAX_DEVICES],
 }
 
 impl Batch<'_> {
-    unsafe fn read(&mut self, info: &vk::SubmitInfo) {
+    pub(crate) unsafe fn read(&mut self, info: &vk::SubmitInfo) {
         let device = self.device;
         let waits = slice(info.p_wait_semaphores, info.wait_semaphore_count);
         let buffers = slice(info.p_command_buffers, info.command_buffer_count);
@@ -135,7 +129,7 @@ impl Batch<'_> {
         }
     }
 
-    unsafe fn read2(&mut self, info: &vk::SubmitInfo2) {
+    pub(crate) unsafe fn read2(&mut self, info: &vk::SubmitInfo2) {
         let device = self.device;
         let vuid = match device.members.len() {
             1 => "VUID-VkSemaphoreSubmitInfo-device-03888",

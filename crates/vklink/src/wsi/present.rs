@@ -21,19 +21,6 @@ use crate::{
     transport::host::HostBuffer,
 };
 
-commands! { commands:
-    PFN_vkQueuePresentKHR(queue, info) => present(queue.data(), &*info);
-    PFN_vkGetDeviceGroupPresentCapabilitiesKHR(device, out) => {
-        (*out).present_mask = device.data().present_masks();
-        (*out).modes = device.data().group_modes();
-        vk::Result::SUCCESS
-    };
-    PFN_vkGetDeviceGroupSurfacePresentModesKHR(device, surface, out) =>
-        query_modes(device.data(), surface.data(), "VUID-vkGetDeviceGroupSurfacePresentModesKHR-surface-06212").map(|modes| *out = modes);
-    PFN_vkGetDeviceGroupSurfacePresentModes2EXT(device, info, out) =>
-        query_modes(device.data(), (*info).surface.data(), "VUID-vkGetDeviceGroupSurfacePresentModes2EXT-pSurfaceInfo-06213").map(|modes| *out = modes);
-}
-
 impl Device {
     fn physical_masks(&self) -> Vec<u32> {
         self.shared().config.masks(self.shared().gpus.len())
@@ -41,7 +28,7 @@ impl Device {
 
     /// The group's present masks in this device's indices. A subset of the group that has no
     /// engine is given one, so that a program which picks any one GPU can present.
-    fn present_masks(&self) -> [u32; vk::MAX_DEVICE_GROUP_SIZE] {
+    pub(crate) fn present_masks(&self) -> [u32; vk::MAX_DEVICE_GROUP_SIZE] {
         let physical = self.physical_masks();
         let mut masks = [0; vk::MAX_DEVICE_GROUP_SIZE];
         for (mask, &own) in masks.iter_mut().zip(&self.physical) {
@@ -58,7 +45,7 @@ impl Device {
         masks
     }
 
-    fn group_modes(&self) -> Modes {
+    pub(crate) fn group_modes(&self) -> Modes {
         if self.members.len() == 1 { Modes::LOCAL } else { self.shared().config.modes() }
     }
 
@@ -78,7 +65,11 @@ impl Device {
     }
 }
 
-fn query_modes(device: &Device, surface: &Surface, vuid: &'static str) -> VkResult<Modes> {
+pub(crate) fn query_modes(
+    device: &Device,
+    surface: &Surface,
+    vuid: &'static str,
+) -> VkResult<Modes> {
     for &physical in &device.physical {
         require!(
             device.shared(),
@@ -144,7 +135,7 @@ fn obeys_rules(
     )
 }
 
-unsafe fn present(device: &Device, info: &vk::PresentInfoKHR) -> VkResult<()> {
+pub(crate) unsafe fn present(device: &Device, info: &vk::PresentInfoKHR) -> VkResult<()> {
     let swapchains = slice(info.p_swapchains, info.swapchain_count);
     let Some(first) = swapchains.first() else { return Ok(()) };
     first.data().absorb(device.inject_on(&first.data().surface, Call::Present))?;

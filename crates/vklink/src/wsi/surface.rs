@@ -5,11 +5,10 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::SeqCst},
 };
 
-use ash::{ext, khr, prelude::VkResult, vk};
+use ash::{khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
 use crate::{
-    api::export::{fill, fill_with},
     hardware::gpu::Connection,
     objects::handle::{Below, Wrapped},
     objects::physical::Physical,
@@ -24,40 +23,7 @@ pub(crate) struct Surface {
     pub lost: AtomicBool,
 }
 
-macro_rules! create_surface {
-    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident) => {
-        create($instance, $out, |display| $($api)::+::Instance::new(&display.driver, &display.instance).$create(&*$info, None))
-    };
-}
-
-commands! { commands:
-    PFN_vkCreateXcbSurfaceKHR(instance, info, _alloc, out) => create_surface!(instance, info, out, khr::xcb_surface, create_xcb_surface);
-    PFN_vkCreateXlibSurfaceKHR(instance, info, _alloc, out) => create_surface!(instance, info, out, khr::xlib_surface, create_xlib_surface);
-    PFN_vkCreateWaylandSurfaceKHR(instance, info, _alloc, out) => create_surface!(instance, info, out, khr::wayland_surface, create_wayland_surface);
-    PFN_vkCreateWin32SurfaceKHR(instance, info, _alloc, out) => create_surface!(instance, info, out, khr::win32_surface, create_win32_surface);
-    PFN_vkCreateHeadlessSurfaceEXT(instance, info, _alloc, out) => create_surface!(instance, info, out, ext::headless_surface, create_headless_surface);
-    PFN_vkDestroySurfaceKHR(_instance, surface, _alloc) => drop(surface.release());
-}
-
-commands! { physical_commands:
-    PFN_vkGetPhysicalDeviceSurfaceSupportKHR(gpu, _family, surface, out) => surface.data().supported(gpu.data()).map(|yes| *out = yes.into());
-    PFN_vkGetPhysicalDeviceSurfaceCapabilitiesKHR(gpu, surface, out) => surface.data().capabilities(gpu.data()).map(|found| *out = found);
-    PFN_vkGetPhysicalDeviceSurfaceCapabilities2KHR(gpu, info, out) =>
-        (*info).surface.data().capabilities(gpu.data()).map(|found| (*out).surface_capabilities = found);
-    PFN_vkGetPhysicalDeviceSurfaceFormatsKHR(_gpu, surface, count, out) => surface.data().formats().and_then(|formats| fill(&formats, count, out));
-    PFN_vkGetPhysicalDeviceSurfaceFormats2KHR(_gpu, info, count, out) =>
-        (*info).surface.data().formats().and_then(|formats| fill_with(&formats, count, out, |format, out| (*out).surface_format = *format));
-    PFN_vkGetPhysicalDeviceSurfacePresentModesKHR(_gpu, surface, count, out) => surface.data().present_modes().and_then(|modes| fill(&modes, count, out));
-    PFN_vkGetPhysicalDeviceSurfacePresentModes2EXT(_gpu, info, count, out) => (*info).surface.data().present_modes().and_then(|modes| fill(&modes, count, out));
-    PFN_vkGetPhysicalDevicePresentRectanglesKHR(gpu, surface, count, out) =>
-        surface.data().rectangle(gpu.data()).and_then(|found| fill(found.as_slice(), count, out));
-    PFN_vkGetPhysicalDeviceXcbPresentationSupportKHR(gpu, _family, _connection, _visual) => vk::Bool32::from(gpu.data().can_present());
-    PFN_vkGetPhysicalDeviceXlibPresentationSupportKHR(gpu, _family, _display, _visual) => vk::Bool32::from(gpu.data().can_present());
-    PFN_vkGetPhysicalDeviceWaylandPresentationSupportKHR(gpu, _family, _display) => vk::Bool32::from(gpu.data().can_present());
-    PFN_vkGetPhysicalDeviceWin32PresentationSupportKHR(gpu, _family) => vk::Bool32::from(gpu.data().can_present());
-}
-
-unsafe fn create(
+pub(crate) unsafe fn create(
     instance: vk::Instance,
     out: *mut vk::SurfaceKHR,
     create: impl FnOnce(&Connection) -> VkResult<vk::SurfaceKHR>,
@@ -76,7 +42,7 @@ unsafe fn create(
 }
 
 impl Physical {
-    fn can_present(&self) -> bool {
+    pub(crate) fn can_present(&self) -> bool {
         self.instance.shared.config.without_surface & (1 << self.index) == 0
     }
 }
@@ -86,7 +52,7 @@ impl Surface {
         if self.lost.load(SeqCst) { Err(vk::Result::ERROR_SURFACE_LOST_KHR) } else { Ok(()) }
     }
 
-    unsafe fn supported(&self, gpu: &Physical) -> VkResult<bool> {
+    pub(crate) unsafe fn supported(&self, gpu: &Physical) -> VkResult<bool> {
         self.alive()?;
         let family = gpu.instance.shared.gpus[0].queue_family;
         Ok(gpu.can_present()
@@ -102,7 +68,10 @@ impl Surface {
         self.api.get_physical_device_surface_capabilities(self.display.physical, self.below)
     }
 
-    unsafe fn capabilities(&self, gpu: &Physical) -> VkResult<vk::SurfaceCapabilitiesKHR> {
+    pub(crate) unsafe fn capabilities(
+        &self,
+        gpu: &Physical,
+    ) -> VkResult<vk::SurfaceCapabilitiesKHR> {
         let mut found = self.driver_capabilities()?.max_image_array_layers(1);
         let zero_size = &mut gpu.instance.shared.faults.lock().zero_size_queries;
         if *zero_size > 0 {
@@ -114,7 +83,7 @@ impl Surface {
     }
 
     /// Only formats of four 8-bit channels, which are the ones that the engine can sum.
-    unsafe fn formats(&self) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
+    pub(crate) unsafe fn formats(&self) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
         use vk::Format as F;
         self.alive()?;
         let mut formats =
@@ -128,12 +97,12 @@ impl Surface {
         Ok(formats)
     }
 
-    unsafe fn present_modes(&self) -> VkResult<Vec<vk::PresentModeKHR>> {
+    pub(crate) unsafe fn present_modes(&self) -> VkResult<Vec<vk::PresentModeKHR>> {
         self.alive()?;
         self.api.get_physical_device_surface_present_modes(self.display.physical, self.below)
     }
 
-    unsafe fn rectangle(&self, gpu: &Physical) -> VkResult<Option<vk::Rect2D>> {
+    pub(crate) unsafe fn rectangle(&self, gpu: &Physical) -> VkResult<Option<vk::Rect2D>> {
         let extent = match self.driver_capabilities()?.current_extent {
             vk::Extent2D { width: u32::MAX, .. } => *self.last_extent.lock(),
             extent => extent,

@@ -11,7 +11,6 @@ use parking_lot::Mutex;
 use super::{present::Screen, surface::Surface};
 use crate::{
     Call,
-    api::export::fill,
     hardware::member::{LOUD, Member, Queue},
     objects::chain,
     objects::device::Device,
@@ -44,30 +43,17 @@ pub(crate) struct State {
 
 /// One image of a swapchain.
 pub(crate) struct Slot {
-    image: vk::Image,
+    pub image: vk::Image,
     pub memory: vk::DeviceMemory,
     pub extent: vk::Extent2D,
     /// Per device, its instance as it last was in the PRESENT_SRC layout.
     pub captures: Vec<HostBuffer>,
 }
 
-commands! { commands:
-    PFN_vkCreateSwapchainKHR(device, info, _alloc, out) => create(device.data(), &*info).map(|swapchain| *out = swapchain);
-    PFN_vkDestroySwapchainKHR(device, swapchain, _alloc) => if let Some(swapchain) = device.data().retire(swapchain) {
-        swapchain.finish(device.data());
-        swapchain.slots.iter().for_each(|slot| destroy_image(device.data(), slot.image, slot.memory));
-    };
-    PFN_vkGetSwapchainImagesKHR(_device, swapchain, count, out) => fill(&swapchain.data().slots.iter().map(|slot| slot.image).collect::<Vec<_>>(), count, out);
-    PFN_vkAcquireNextImageKHR(device, swapchain, timeout, semaphore, fence, out) => {
-        let info = vk::AcquireNextImageInfoKHR::default().swapchain(swapchain).timeout(timeout).semaphore(semaphore).fence(fence);
-        acquire(device.data(), &info.device_mask(device.data().all()), out)
-    };
-    PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(device.data(), &*info, out);
-    PFN_vkAcquireFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
-    PFN_vkReleaseFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
-}
-
-unsafe fn create(device: &Device, info: &vk::SwapchainCreateInfoKHR) -> VkResult<vk::SwapchainKHR> {
+pub(crate) unsafe fn create(
+    device: &Device,
+    info: &vk::SwapchainCreateInfoKHR,
+) -> VkResult<vk::SwapchainKHR> {
     let (shared, surface) = (device.shared(), info.surface.data());
     let old = (!info.old_swapchain.is_null()).then(|| info.old_swapchain.data());
     if let Some(old) = old {
@@ -118,12 +104,12 @@ unsafe fn create(device: &Device, info: &vk::SwapchainCreateInfoKHR) -> VkResult
     Ok(device.adopt(Below::default(), Arc::new(swapchain)))
 }
 
-unsafe fn destroy_image(device: &Device, image: vk::Image, memory: vk::DeviceMemory) {
+pub(crate) unsafe fn destroy_image(device: &Device, image: vk::Image, memory: vk::DeviceMemory) {
     resource::destroy_image(device, image);
     memory::free(device, memory);
 }
 
-unsafe fn acquire(
+pub(crate) unsafe fn acquire(
     device: &Device,
     info: &vk::AcquireNextImageInfoKHR,
     out: *mut u32,
@@ -163,7 +149,7 @@ unsafe fn acquire(
 
 impl Swapchain {
     /// Waits until the engine has shown everything queued.
-    fn finish(&self, device: &Device) {
+    pub(crate) fn finish(&self, device: &Device) {
         let _ = device.monitor.wait(u64::MAX, || self.state.lock().queued == 0);
     }
 

@@ -1,0 +1,53 @@
+//! Command pools and buffers.
+
+use crate::command::*;
+use crate::{
+    api::export::slice,
+    objects::handle::{Wrapped, indices},
+};
+use ash::vk::Handle;
+
+commands! { commands:
+    PFN_vkCreateCommandPool(device, info, _alloc, out) => device.data().replicate(
+        Pool::new(),
+        |member, _| member.device.create_command_pool(&(*info).queue_family_index(member.queue_family), None),
+        |below, pool| below.destroy_command_pool(pool, None),
+    ).map(|pool| *out = pool);
+    PFN_vkDestroyCommandPool(device, pool, _alloc) => if !pool.is_null() {
+        pool.data_mut().drain().for_each(|buffer| drop(buffer.release()));
+        destroy!(device, pool, destroy_command_pool)
+    };
+    PFN_vkResetCommandPool(device, pool, flags) => {
+        pool.data().iter().for_each(|buffer| buffer.data_mut().notes.clear());
+        device.data().each(|below, to| below.reset_command_pool(to.value(pool), flags))
+    };
+    PFN_vkTrimCommandPool(_device, _pool, _flags) => ();
+    PFN_vkAllocateCommandBuffers(device, info, out) => allocate(device.data(), &*info, out);
+    PFN_vkFreeCommandBuffers(device, pool, count, buffers) => {
+        let _ = device.data().each(|below, to| {
+            below.free_command_buffers(to.value(pool), slice(to.array(buffers, count), count));
+            Ok(())
+        });
+        for buffer in slice(buffers, count) {
+            pool.data_mut().remove(buffer);
+            buffer.release();
+        }
+    };
+    PFN_vkResetCommandBuffer(buffer, flags) => {
+        buffer.data_mut().notes.clear();
+        buffer.data().device.each(|below, to| below.reset_command_buffer(to.value(buffer), flags))
+    };
+    PFN_vkBeginCommandBuffer(buffer, info) => begin(buffer, &*info);
+    PFN_vkEndCommandBuffer(buffer) => {
+        let recording = buffer.data();
+        indices(recording.initial)
+            .try_for_each(|index| recording.device.members[index].device.end_command_buffer(buffer.on(index)))
+            .and(recording.error.map_or(Ok(()), Err))
+    };
+    PFN_vkCmdSetDeviceMask(buffer, mask) => buffer.data_mut().set_mask(mask);
+    PFN_vkCmdExecuteCommands(buffer, count, secondaries) => slice(secondaries, count).iter().for_each(|&secondary| {
+        let mask = buffer.data().current & secondary.data().initial;
+        record(buffer, mask, |below, commands, to| below.cmd_execute_commands(commands, &[to.value(secondary)]));
+        buffer.data_mut().notes.extend(secondary.data().notes.iter().map(|(noted, note)| (noted & mask, note.clone())));
+    });
+}

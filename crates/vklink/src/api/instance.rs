@@ -1,0 +1,13 @@
+//! Instances, and the enumeration of the group.
+
+use crate::objects::instance::*;
+use crate::{api::export::fill, hardware::extensions, objects::handle::Wrapped};
+use ash::vk;
+
+commands! { commands:
+    PFN_vkEnumerateInstanceVersion(out) => { *out = extensions::API_VERSION; vk::Result::SUCCESS };
+    PFN_vkEnumerateInstanceLayerProperties(count, out) => fill(&[], count, out);
+    PFN_vkDestroyInstance(instance, _alloc) => destroy(instance);
+    PFN_vkEnumeratePhysicalDevices(instance, count, out) => fill(&instance.data().physical, count, out);
+    PFN_vkEnumeratePhysicalDeviceGroups(instance, count, out) => groups(instance.data(), count, out);
+}
