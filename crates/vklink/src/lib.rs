@@ -3,21 +3,35 @@
 // command's valid usage in the specification, so their bodies do not restate it line by line.
 #![allow(unsafe_op_in_unsafe_fn)]
 
-#[macro_use]
+// Each folder imports only those that follow it here, and the plain files.
+#[cfg(feature = "driver")]
+mod driver;
+mod link;
+
 mod api;
 
+mod wsi;
+
+mod queue;
+
 mod command;
+
+mod objects;
+
+mod transport;
+
+mod hardware;
+
+mod strict;
+
 mod config;
 mod error;
-mod hardware;
-mod link;
-mod objects;
-mod queue;
-mod strict;
-mod transport;
-mod wsi;
+mod raw;
 
 pub use config::{Config, Devices, MAX_DEVICES, Topology};
 pub use error::Error;
-pub use link::{Link, Violation};
-pub use strict::fault::{Call, Effect, Fault};
+pub use link::Link;
+pub use strict::{
+    Violation,
+    fault::{Call, Effect, Fault},
+};

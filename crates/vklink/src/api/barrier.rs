@@ -1,37 +1,53 @@
 //! Barriers and events in command buffers.
 
-use crate::command::record;
-use crate::{api::export::slice, objects::handle::Wrapped};
+use crate::{
+    command::{barrier::image_barriers, record},
+    objects::handle::Wrapped,
+    raw::slice,
+};
 
 commands! { commands:
-    PFN_vkCmdPipelineBarrier(buffer, src, dst, flags, count, barriers, buffer_count, buffers, image_count, images) => {
-        buffer.data_mut().watch(slice(images, image_count));
+    PFN_vkCmdPipelineBarrier(
+        buffer, src, dst, flags, count, memory, buffer_count, buffers, image_count, images
+    ) => {
+        let (buffers, images) = (slice(buffers, buffer_count), slice(images, image_count));
+        buffer.data_mut().check_transitions(images);
         record(buffer, buffer.data().current, |below, commands, to| {
-            let (buffers, images) = (to.array(buffers, buffer_count), to.array(images, image_count));
-            (below.fp_v1_0().cmd_pipeline_barrier)(commands, src, dst, flags, count, barriers, buffer_count, buffers, image_count, images)
+            let (buffers, images) = (buffer.data().barriers(buffers, to), buffer.data().barriers(images, to));
+            below.cmd_pipeline_barrier(commands, src, dst, flags, slice(memory, count), buffers, images)
         })
     };
-    PFN_vkCmdWaitEvents(buffer, event_count, events, src, dst, count, barriers, buffer_count, buffers, image_count, images) => {
+    PFN_vkCmdWaitEvents(
+        buffer, event_count, events, src, dst, count, memory, buffer_count, buffers, image_count, images
+    ) => {
+        let (buffers, images) = (slice(buffers, buffer_count), slice(images, image_count));
         buffer.data().require_one_device("VUID-vkCmdWaitEvents-commandBuffer-01167");
-        buffer.data_mut().watch(slice(images, image_count));
+        buffer.data_mut().check_transitions(images);
         record(buffer, buffer.data().current, |below, commands, to| {
-            let (events, buffers, images) = (to.array(events, event_count), to.array(buffers, buffer_count), to.array(images, image_count));
-            (below.fp_v1_0().cmd_wait_events)(commands, event_count, events, src, dst, count, barriers, buffer_count, buffers, image_count, images)
+            let events = slice(to.array(events, event_count), event_count);
+            let (buffers, images) = (buffer.data().barriers(buffers, to), buffer.data().barriers(images, to));
+            below.cmd_wait_events(commands, events, src, dst, slice(memory, count), buffers, images)
         })
     };
     PFN_vkCmdPipelineBarrier2(buffer, info) => {
-        buffer.data_mut().watch2(&*info);
-        record(buffer, buffer.data().current, |below, commands, to| below.cmd_pipeline_barrier2(commands, &to.value(*info)))
+        buffer.data_mut().check_transitions(image_barriers(&*info));
+        record(buffer, buffer.data().current, |below, commands, to| {
+            below.cmd_pipeline_barrier2(commands, &buffer.data().dependency(&*info, to))
+        })
     };
     PFN_vkCmdSetEvent2(buffer, event, info) => {
         buffer.data_mut().note_event(event, "VUID-vkCmdSetEvent2-commandBuffer-03826");
-        record(buffer, buffer.data().current, |below, commands, to| below.cmd_set_event2(commands, to.value(event), &to.value(*info)))
+        record(buffer, buffer.data().current, |below, commands, to| {
+            below.cmd_set_event2(commands, to.value(event), &buffer.data().dependency(&*info, to))
+        })
     };
     PFN_vkCmdWaitEvents2(buffer, count, events, infos) => {
+        let infos = slice(infos, count);
         buffer.data().require_one_device("VUID-vkCmdWaitEvents2-commandBuffer-03846");
-        slice(infos, count).iter().for_each(|info| buffer.data_mut().watch2(info));
+        infos.iter().for_each(|info| buffer.data_mut().check_transitions(image_barriers(info)));
         record(buffer, buffer.data().current, |below, commands, to| {
-            (below.fp_v1_3().cmd_wait_events2)(commands, count, to.array(events, count), to.array(infos, count))
+            let infos: Vec<_> = infos.iter().map(|info| buffer.data().dependency(info, to)).collect();
+            below.cmd_wait_events2(commands, slice(to.array(events, count), count), &infos)
         })
     };
 }

@@ -1,24 +1,28 @@
 //! Command pools and buffers.
 
-use crate::command::*;
-use crate::{
-    api::export::slice,
-    objects::handle::{Wrapped, indices},
-};
 use ash::vk::Handle;
+
+use crate::{
+    command::{Pool, allocate, begin, record},
+    objects::handle::Wrapped,
+    raw::{indices, slice},
+};
 
 commands! { commands:
     PFN_vkCreateCommandPool(device, info, _alloc, out) => device.data().replicate(
-        Pool::new(),
-        |member, _| member.device.create_command_pool(&(*info).queue_family_index(member.queue_family), None),
+        Pool { family: (*info).queue_family_index, buffers: Default::default() },
+        |member, _| {
+            let info = (*info).queue_family_index(member.family((*info).queue_family_index));
+            member.device.create_command_pool(&info, None)
+        },
         |below, pool| below.destroy_command_pool(pool, None),
     ).map(|pool| *out = pool);
     PFN_vkDestroyCommandPool(device, pool, _alloc) => if !pool.is_null() {
-        pool.data_mut().drain().for_each(|buffer| drop(buffer.release()));
+        pool.data_mut().buffers.drain().for_each(|buffer| drop(buffer.release()));
         destroy!(device, pool, destroy_command_pool)
     };
     PFN_vkResetCommandPool(device, pool, flags) => {
-        pool.data().iter().for_each(|buffer| buffer.data_mut().notes.clear());
+        pool.data().buffers.iter().for_each(|buffer| buffer.data_mut().notes.clear());
         device.data().each(|below, to| below.reset_command_pool(to.value(pool), flags))
     };
     PFN_vkTrimCommandPool(_device, _pool, _flags) => ();
@@ -29,7 +33,7 @@ commands! { commands:
             Ok(())
         });
         for buffer in slice(buffers, count) {
-            pool.data_mut().remove(buffer);
+            pool.data_mut().buffers.remove(buffer);
             buffer.release();
         }
     };

@@ -1,8 +1,11 @@
 //! Copies.
 
-use crate::api::export::slice;
-use crate::command::copy::*;
 use ash::vk;
+
+use crate::{
+    command::copy::{copy_buffer, copy_image, download, older, upload},
+    raw::slice,
+};
 
 commands! { commands:
     PFN_vkCmdCopyBuffer(buffer, src, dst, count, regions) => copy_buffer(buffer, src, dst, slice(regions, count));

@@ -1,11 +1,14 @@
 //! Descriptor layouts, pools, sets and updates.
 
-use crate::objects::descriptor::*;
+use ash::vk::{self, Handle};
+
 use crate::{
-    api::export::slice,
-    objects::handle::{Below, Wrapped},
+    objects::{
+        descriptor::{Pool, allocate, fixed_samplers, release_sets, update, update_with_template},
+        handle::{Below, Wrapped},
+    },
+    raw::slice,
 };
-use ash::{vk, vk::Handle};
 
 commands! { commands:
     PFN_vkCreateDescriptorSetLayout(device, info, _alloc, out) =>

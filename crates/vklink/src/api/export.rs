@@ -1,11 +1,6 @@
 //! How Rust functions become Vulkan entry points, and how they are found by name.
 
-use std::{
-    ffi::{CStr, c_char},
-    fmt,
-    io::Write,
-    panic::{AssertUnwindSafe, catch_unwind},
-};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use ash::{prelude::VkResult, vk};
 
@@ -35,12 +30,14 @@ macro_rules! export {
     }};
 }
 
+pub(crate) use export;
+
 /// Defines a module's table of entry points.
 macro_rules! commands {
     ($table:ident: $($pfn:ident($($arg:ident),*) => $body:expr;)*) => {
         pub(crate) unsafe fn $table(name: &str) -> ash::vk::PFN_vkVoidFunction {
             $(if name == &stringify!($pfn)["PFN_".len()..] {
-                return export!($pfn($($arg),*) => $body);
+                return $crate::api::export::export!($pfn($($arg),*) => $body);
             })*
             None
         }
@@ -65,17 +62,6 @@ macro_rules! create {
 macro_rules! destroy {
     ($device:ident, $handle:ident, $destroy:ident) => {{
         $device.data().destroy($handle, |below, handle| below.$destroy(handle, None));
-    }};
-}
-
-/// Reports `$vuid` in strict mode unless `$holds`, and evaluates to `$holds`.
-macro_rules! require {
-    ($shared:expr, $holds:expr, $vuid:expr, $($detail:tt)*) => {{
-        let holds: bool = $holds;
-        if !holds {
-            $shared.report($vuid, format_args!($($detail)*));
-        }
-        holds
     }};
 }
 
@@ -114,44 +100,6 @@ pub(crate) fn guard<O: Reply>(body: impl FnOnce() -> O) -> O::Raw {
     catch_unwind(AssertUnwindSafe(body)).map_or_else(|_| O::after_panic(), O::raw)
 }
 
-/// Writes one whole line to standard error, and carries on if that is closed.
-pub(crate) fn say(message: fmt::Arguments) {
-    let _ = std::io::stderr().write_all(format!("vklink: {message}\n").as_bytes());
-}
-
-pub(crate) unsafe fn name<'a>(name: *const c_char) -> Option<&'a str> {
-    name.as_ref().and_then(|name| CStr::from_ptr(name).to_str().ok())
-}
-
-/// A Vulkan array, whose pointer may be null or dangling when its length is zero.
-pub(crate) unsafe fn slice<'a, T>(first: *const T, len: u32) -> &'a [T] {
-    if len == 0 || first.is_null() { &[] } else { std::slice::from_raw_parts(first, len as usize) }
-}
-
-/// Answers an enumeration call.
-pub(crate) unsafe fn fill<T: Copy>(items: &[T], count: *mut u32, out: *mut T) -> VkResult<()> {
-    fill_with(items, count, out, |item, slot| slot.write(*item))
-}
-
-/// Answers an enumeration call whose elements have a header that the caller owns.
-pub(crate) unsafe fn fill_with<S, T>(
-    items: &[S],
-    count: *mut u32,
-    out: *mut T,
-    write: impl Fn(&S, *mut T),
-) -> VkResult<()> {
-    if out.is_null() {
-        *count = items.len() as u32;
-        return Ok(());
-    }
-    let written = items.len().min(*count as usize);
-    for (index, item) in items[..written].iter().enumerate() {
-        write(item, out.add(index));
-    }
-    *count = written as u32;
-    if written < items.len() { Err(vk::Result::INCOMPLETE) } else { Ok(()) }
-}
-
 type Table = unsafe fn(&str) -> vk::PFN_vkVoidFunction;
 
 /// Every extension on offer that has commands was either promoted to the core, where its commands
@@ -188,10 +136,8 @@ pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
         pipeline::commands,
         plain::commands,
         query::commands,
-        submit::commands,
         sync::commands,
         resource::commands,
-        present::commands,
         swapchain::commands,
     ];
     find(tables, name)

@@ -5,19 +5,26 @@
 //!
 //! - `shared`: state, which every device of the command buffer gets whatever the current mask.
 //! - `masked`: actions, and the viewport and scissor, which go to the current mask.
+//! - `into(a)`: as `masked`, where the buffer `a` exists.
 //! - `draw`: as `masked`, and counted for the trace.
 
 use ash::vk;
 
-use crate::command::{Note, Recording, record};
-use crate::objects::handle::Wrapped;
+use crate::{
+    command::{Note, record},
+    objects::handle::Wrapped,
+};
 
 macro_rules! forward {
-    ($($scope:ident $pfn:ident $table:ident.$function:ident($($arg:ident $([$($len:tt)?])?),*) $(=> |$state:ident| $also:expr)?;)*) => {
+    ($(
+        $scope:ident $(($target:ident))? $pfn:ident
+        $table:ident.$function:ident($($arg:ident $([$($len:tt)?])?),*)
+        $(=> |$state:ident| $also:expr)?;
+    )*) => {
         commands! { commands: $(
             $pfn(buffer $(, $arg)*) => {
                 $({ let $state = buffer.data_mut(); $also; })?
-                record(buffer, forward!(@mask $scope buffer), move |below, commands, _to| {
+                record(buffer, forward!(@mask $scope buffer $($target)?), move |below, commands, _to| {
                     (below.$table().$function)(commands $(, forward!(@arg _to $arg $([$($len)?])?))*)
                 })
             };
@@ -25,6 +32,7 @@ macro_rules! forward {
     };
     (@mask shared $buffer:ident) => { $buffer.data().initial };
     (@mask masked $buffer:ident) => { $buffer.data().current };
+    (@mask into $buffer:ident $target:ident) => { $buffer.data().current & !$target.data().absent };
     (@mask draw $buffer:ident) => { $buffer.data_mut().count_draw() };
     (@arg $to:ident $arg:ident) => { $arg };
     (@arg $to:ident $arg:ident []) => { $to.value($arg) };
@@ -93,19 +101,19 @@ forward! {
         => |state| state.forbid_peer(remote(image), NOT_A_COPY);
     masked PFN_vkCmdClearDepthStencilImage fp_v1_0.cmd_clear_depth_stencil_image(image[], layout, value, count, ranges)
         => |state| state.forbid_peer(remote(image), NOT_A_COPY);
-    masked PFN_vkCmdFillBuffer fp_v1_0.cmd_fill_buffer(dst[], offset, size, value)
-        => |state| state.forbid_peer(dst.data().remote, NOT_A_COPY);
-    masked PFN_vkCmdUpdateBuffer fp_v1_0.cmd_update_buffer(dst[], offset, size, data)
-        => |state| state.forbid_peer(dst.data().remote, NOT_A_COPY);
+    into(dst) PFN_vkCmdFillBuffer fp_v1_0.cmd_fill_buffer(dst[], offset, size, value)
+        => |state| state.forbid_peer(dst.data().binding.remote, NOT_A_COPY);
+    into(dst) PFN_vkCmdUpdateBuffer fp_v1_0.cmd_update_buffer(dst[], offset, size, data)
+        => |state| state.forbid_peer(dst.data().binding.remote, NOT_A_COPY);
 
     masked PFN_vkCmdBeginQuery fp_v1_0.cmd_begin_query(pool[], query, flags);
-    masked PFN_vkCmdEndQuery fp_v1_0.cmd_end_query(pool[], query) => |state| state.note_query(pool, query);
-    masked PFN_vkCmdWriteTimestamp fp_v1_0.cmd_write_timestamp(stage, pool[], query) => |state| state.note_query(pool, query);
-    masked PFN_vkCmdWriteTimestamp2 fp_v1_3.cmd_write_timestamp2(stage, pool[], query) => |state| state.note_query(pool, query);
+    masked PFN_vkCmdEndQuery fp_v1_0.cmd_end_query(pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdWriteTimestamp fp_v1_0.cmd_write_timestamp(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdWriteTimestamp2 fp_v1_3.cmd_write_timestamp2(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
     masked PFN_vkCmdResetQueryPool fp_v1_0.cmd_reset_query_pool(pool[], first, count)
         => |state| state.note(Note::QueriesReset(pool, first..first + count));
-    masked PFN_vkCmdCopyQueryPoolResults fp_v1_0.cmd_copy_query_pool_results(pool[], first, count, dst[], offset, stride, flags)
-        => |state| state.forbid_peer(dst.data().remote, "vklink cannot copy query results to peer memory");
+    into(dst) PFN_vkCmdCopyQueryPoolResults fp_v1_0.cmd_copy_query_pool_results(pool[], first, count, dst[], offset, stride, flags)
+        => |state| state.forbid_peer(dst.data().binding.remote, "vklink cannot copy query results to peer memory");
 
     masked PFN_vkCmdSetEvent fp_v1_0.cmd_set_event(event[], stages)
         => |state| state.note_event(event, "VUID-vkCmdSetEvent-commandBuffer-01152");
@@ -113,25 +121,4 @@ forward! {
         => |state| state.note_event(event, "VUID-vkCmdResetEvent-commandBuffer-01157");
     masked PFN_vkCmdResetEvent2 fp_v1_3.cmd_reset_event2(event[], stages)
         => |state| state.note_event(event, "VUID-vkCmdResetEvent2-commandBuffer-03833");
-}
-
-impl Recording {
-    fn note_query(&mut self, pool: vk::QueryPool, query: u32) {
-        self.note(Note::QueryWritten(pool, query));
-    }
-
-    pub(crate) fn require_one_device(&self, vuid: &'static str) {
-        require!(
-            self.device.shared(),
-            self.current.is_power_of_two(),
-            vuid,
-            "an event is used under mask {:#b}",
-            self.current
-        );
-    }
-
-    pub(crate) unsafe fn note_event(&mut self, event: vk::Event, vuid: &'static str) {
-        self.require_one_device(vuid);
-        self.note(Note::Event(event.data().clone()));
-    }
 }

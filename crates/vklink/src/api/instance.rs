@@ -1,8 +1,15 @@
 //! Instances, and the enumeration of the group.
 
-use crate::objects::instance::*;
-use crate::{api::export::fill, hardware::extensions, objects::handle::Wrapped};
 use ash::vk;
+
+use crate::{
+    hardware::extensions,
+    objects::{
+        handle::Wrapped,
+        instance::{destroy, groups},
+    },
+    raw::fill,
+};
 
 commands! { commands:
     PFN_vkEnumerateInstanceVersion(out) => { *out = extensions::API_VERSION; vk::Result::SUCCESS };

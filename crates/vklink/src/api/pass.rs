@@ -1,14 +1,12 @@
 //! Render passes, framebuffers and dynamic rendering.
 
-use crate::command::record;
-use crate::{api::export::slice, objects::handle::Wrapped};
-use ash::{vk, vk::Handle};
+use ash::vk::{self, Handle};
+
+use crate::{command::record, objects::handle::Wrapped, raw::slice};
 
 commands! { commands:
-    PFN_vkCreateRenderPass(device, info, _alloc, out) => create!(device, out, create_render_pass, destroy_render_pass, |_| *info,
-        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
-    PFN_vkCreateRenderPass2(device, info, _alloc, out) => create!(device, out, create_render_pass2, destroy_render_pass, |_| *info,
-        slice((*info).p_attachments, (*info).attachment_count).iter().map(|a| a.final_layout).collect());
+    PFN_vkCreateRenderPass(device, info, _alloc, out) => create!(device, out, create_render_pass, destroy_render_pass, |_| *info, ());
+    PFN_vkCreateRenderPass2(device, info, _alloc, out) => create!(device, out, create_render_pass2, destroy_render_pass, |_| *info, ());
     PFN_vkDestroyRenderPass(device, pass, _alloc) => destroy!(device, pass, destroy_render_pass);
     PFN_vkGetRenderAreaGranularity(device, pass, out) => *out = device.data().ask(|below, to| below.get_render_area_granularity(to.value(pass)));
     PFN_vkCreateFramebuffer(device, info, _alloc, out) => {

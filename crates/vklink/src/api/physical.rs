@@ -1,28 +1,30 @@
 //! Physical-device queries.
 
-use crate::objects::physical::*;
-use crate::{
-    api::export::{fill, fill_with},
-    hardware::extensions,
-    objects::chain::find_mut,
-    objects::device,
-    objects::handle::Wrapped,
-};
 use ash::vk;
 
+use super::device;
+use crate::{
+    objects::{
+        features,
+        handle::Wrapped,
+        physical::{ask, hide_disjoint, supported},
+    },
+    raw::{fill, fill_with, find_mut},
+};
+
 commands! { commands:
-    PFN_vkCreateDevice(gpu, info, _alloc, out) => device::create(gpu, &*info, out);
+    PFN_vkCreateDevice(gpu, info, _alloc, out) => device::create(gpu, &*info).map(|device| *out = device);
     PFN_vkEnumerateDeviceExtensionProperties(gpu, _layer, count, out) => fill(&gpu.data().gpu().device_extensions, count, out);
     PFN_vkEnumerateDeviceLayerProperties(_gpu, count, out) => fill(&[], count, out);
     PFN_vkGetPhysicalDeviceToolProperties(_gpu, count, out) => fill(&[], count, out);
     PFN_vkGetPhysicalDeviceFeatures(gpu, out) => {
         ask!(gpu.data(), fp_v1_0.get_physical_device_features(out));
-        extensions::hide_core_features(&mut *out)
+        features::hide_core_features(&mut *out)
     };
     PFN_vkGetPhysicalDeviceFeatures2(gpu, out) => {
         ask!(gpu.data(), fp_v1_1.get_physical_device_features2(out));
-        extensions::hide_core_features(&mut (*out).features);
-        extensions::hide_chained_features((*out).p_next)
+        features::hide_core_features(&mut (*out).features);
+        features::hide_chained_features((*out).p_next)
     };
     PFN_vkGetPhysicalDeviceProperties(gpu, out) => {
         ask!(gpu.data(), fp_v1_0.get_physical_device_properties(out));
@@ -31,9 +33,9 @@ commands! { commands:
     PFN_vkGetPhysicalDeviceProperties2(gpu, out) => gpu.data().properties2(&mut *out);
     PFN_vkGetPhysicalDeviceMemoryProperties(gpu, out) => *out = gpu.data().memory();
     PFN_vkGetPhysicalDeviceMemoryProperties2(gpu, out) => (*out).memory_properties = gpu.data().memory();
-    PFN_vkGetPhysicalDeviceQueueFamilyProperties(gpu, count, out) => { let _ = fill(&[gpu.data().family()], count, out); };
+    PFN_vkGetPhysicalDeviceQueueFamilyProperties(gpu, count, out) => { let _ = fill(&gpu.data().families(), count, out); };
     PFN_vkGetPhysicalDeviceQueueFamilyProperties2(gpu, count, out) => {
-        let _ = fill_with(&[gpu.data().family()], count, out, |family, out| (*out).queue_family_properties = *family);
+        let _ = fill_with(&gpu.data().families(), count, out, |family, out| (*out).queue_family_properties = *family);
     };
     PFN_vkGetPhysicalDeviceFormatProperties(gpu, format, out) => {
         ask!(gpu.data(), fp_v1_0.get_physical_device_format_properties(format, out));

@@ -1,7 +1,12 @@
 //! Shaders, pipelines and their caches.
 
-use crate::objects::pipeline::*;
-use crate::{api::export::slice, objects::handle::Wrapped};
+use crate::{
+    objects::{
+        handle::Wrapped,
+        pipeline::{create_all, plain},
+    },
+    raw::slice,
+};
 
 commands! { commands:
     PFN_vkCreateShaderModule(device, info, _alloc, out) => create!(device, out, create_shader_module, destroy_shader_module, |to| to.value(*info), ());

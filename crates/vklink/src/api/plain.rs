@@ -1,9 +1,13 @@
 //! Views, samplers, events and private data.
 
-use crate::objects::handle::{Below, Wrapped};
-use crate::objects::plain::*;
-use ash::vk;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use ash::vk;
+
+use crate::objects::{
+    handle::{Below, Wrapped},
+    plain::PrivateData,
+};
 
 commands! { commands:
     PFN_vkCreateBufferView(device, info, _alloc, out) => create!(device, out, create_buffer_view, destroy_buffer_view, |to| to.value(*info), ());

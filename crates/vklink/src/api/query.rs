@@ -1,18 +1,24 @@
 //! Query pools.
 
-use crate::objects::handle::Wrapped;
-use crate::objects::query::*;
+use ash::vk;
+
+use crate::objects::{handle::Wrapped, query::Pool};
 
 commands! { commands:
-    PFN_vkCreateQueryPool(device, info, _alloc, out) => create!(device, out, create_query_pool, destroy_query_pool, |_| *info, Pool::new(&*info));
+    PFN_vkCreateQueryPool(device, info, _alloc, out) => Pool::new(device.data(), &*info)
+        .and_then(|pool| create!(device, out, create_query_pool, destroy_query_pool, |_| *info, pool));
     PFN_vkDestroyQueryPool(device, pool, _alloc) => destroy!(device, pool, destroy_query_pool);
     PFN_vkResetQueryPool(device, pool, first, count) => {
-        pool.data().forget(first..first + count);
+        pool.data().reset(first..first + count);
         let _ = device.data().each(|below, to| {
             below.reset_query_pool(to.value(pool), first, count);
             Ok(())
         });
     };
-    PFN_vkGetQueryPoolResults(device, pool, first, count, _size, out, stride, flags) =>
-        pool.data().read(device.data(), first..first + count, out.cast(), stride as usize, flags);
+    PFN_vkGetQueryPoolResults(device, pool, first, count, _size, out, stride, flags) => {
+        let (pool, queries) = (pool.data(), first..first + count);
+        let is_ready = || !flags.contains(vk::QueryResultFlags::WAIT) || pool.are_available(queries.clone());
+        let waited = device.data().scheduler.wait(u64::MAX, is_ready);
+        waited.and_then(|()| pool.read(queries, out.cast(), stride as usize, flags))
+    };
 }

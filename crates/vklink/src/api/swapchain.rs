@@ -1,21 +1,40 @@
-//! Swapchains.
+//! Swapchains, presents, and the modes that a group offers.
 
-use crate::wsi::swapchain::*;
-use crate::{api::export::fill, objects::handle::Wrapped};
 use ash::vk;
 
+use crate::{
+    objects::handle::Wrapped,
+    raw::fill_with,
+    wsi::{acquire::acquire, modes, present::present, swapchain},
+};
+
 commands! { commands:
-    PFN_vkCreateSwapchainKHR(device, info, _alloc, out) => create(device.data(), &*info).map(|swapchain| *out = swapchain);
-    PFN_vkDestroySwapchainKHR(device, swapchain, _alloc) => if let Some(swapchain) = device.data().retire(swapchain) {
-        swapchain.finish(device.data());
-        swapchain.slots.iter().for_each(|slot| destroy_image(device.data(), slot.image, slot.memory));
-    };
-    PFN_vkGetSwapchainImagesKHR(_device, swapchain, count, out) => fill(&swapchain.data().slots.iter().map(|slot| slot.image).collect::<Vec<_>>(), count, out);
+    PFN_vkCreateSwapchainKHR(device, info, _alloc, out) =>
+        swapchain::create(&device.data().scheduler, &*info).map(|swapchain| *out = swapchain);
+    PFN_vkDestroySwapchainKHR(device, swapchain, _alloc) =>
+        device.data().retire(swapchain).iter().for_each(|it| it.destroy(&device.data().scheduler));
+    PFN_vkGetSwapchainImagesKHR(_device, swapchain, count, out) =>
+        fill_with(&swapchain.data().slots, count, out, |slot, out| out.write(slot.image));
     PFN_vkAcquireNextImageKHR(device, swapchain, timeout, semaphore, fence, out) => {
-        let info = vk::AcquireNextImageInfoKHR::default().swapchain(swapchain).timeout(timeout).semaphore(semaphore).fence(fence);
-        acquire(device.data(), &info.device_mask(device.data().all()), out)
+        let info = vk::AcquireNextImageInfoKHR { swapchain, timeout, semaphore, fence, ..Default::default() };
+        acquire(&device.data().scheduler, &info.device_mask(device.data().all()), out)
     };
-    PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(device.data(), &*info, out);
+    PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(&device.data().scheduler, &*info, out);
+    PFN_vkQueuePresentKHR(queue, info) => present(queue.data(), &*info);
     PFN_vkAcquireFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
     PFN_vkReleaseFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
+
+    PFN_vkGetDeviceGroupPresentCapabilitiesKHR(device, out) => {
+        (*out).present_mask = modes::present_masks(device.data());
+        (*out).modes = modes::of_group(device.data());
+        vk::Result::SUCCESS
+    };
+    PFN_vkGetDeviceGroupSurfacePresentModesKHR(device, surface, out) => {
+        let vuid = "VUID-vkGetDeviceGroupSurfacePresentModesKHR-surface-06212";
+        modes::query(&device.data().scheduler, surface.data(), vuid).map(|modes| *out = modes)
+    };
+    PFN_vkGetDeviceGroupSurfacePresentModes2EXT(device, info, out) => {
+        let vuid = "VUID-vkGetDeviceGroupSurfacePresentModes2EXT-pSurfaceInfo-06213";
+        modes::query(&device.data().scheduler, (*info).surface.data(), vuid).map(|modes| *out = modes)
+    };
 }

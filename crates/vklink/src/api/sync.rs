@@ -1,36 +1,50 @@
-//! Semaphores, fences and waits.
+//! Submitting, semaphores, fences and waits.
 
-use crate::queue::sync::*;
-use crate::{
-    api::export::slice,
-    objects::chain,
-    objects::handle::{Below, Wrapped},
-};
-use ash::vk;
 use std::sync::{Arc, atomic::Ordering::SeqCst};
 
+use ash::vk;
+
+use crate::{
+    objects::handle::{Below, Wrapped},
+    queue::{
+        submit::submit,
+        sync::{Fence, Point, Semaphore, not_ready},
+    },
+    raw::{find, slice},
+};
+
 commands! { commands:
+    PFN_vkQueueSubmit(queue, count, infos, fence) =>
+        submit(queue.data(), slice(infos, count), fence, |batch, info| batch.read(info));
+    PFN_vkQueueSubmit2(queue, count, infos, fence) =>
+        submit(queue.data(), slice(infos, count), fence, |batch, info| batch.read2(info));
+    PFN_vkQueueBindSparse(_queue, _count, _infos, _fence) => vk::Result::ERROR_FEATURE_NOT_PRESENT;
+    PFN_vkDeviceWaitIdle(device) => device.data().scheduler.wait_idle(None);
+    PFN_vkQueueWaitIdle(queue) => queue.data().scheduler.wait_idle(Some(queue.data().index));
+
     PFN_vkCreateSemaphore(device, info, _alloc, out) => {
-        let timeline = chain::find::<vk::SemaphoreTypeCreateInfo>((*info).p_next).filter(|t| t.semaphore_type == vk::SemaphoreType::TIMELINE);
-        let value = timeline.map_or(0, |t| t.initial_value).into();
-        *out = device.data().adopt(Below::default(), Arc::new(Semaphore { timeline: timeline.is_some(), value, ..Default::default() }));
+        let timeline = find::<vk::SemaphoreTypeCreateInfo>((*info).p_next)
+            .filter(|kind| kind.semaphore_type == vk::SemaphoreType::TIMELINE);
+        let semaphore = Semaphore::new(timeline.map(|timeline| timeline.initial_value));
+        *out = device.data().adopt(Below::default(), semaphore);
         vk::Result::SUCCESS
     };
     PFN_vkDestroySemaphore(device, semaphore, _alloc) => drop(device.data().retire(semaphore));
     PFN_vkGetSemaphoreCounterValue(device, semaphore, out) => {
-        *out = semaphore.data().value.load(SeqCst);
-        device.data().monitor.wait(0, || true)
+        *out = semaphore.data().value();
+        device.data().scheduler.wait(0, || true)
     };
     PFN_vkSignalSemaphore(device, info) => {
-        Point::to_signal((*info).semaphore.data(), (*info).value).signal();
-        device.data().monitor.notify();
+        let point = Point::to_signal((*info).semaphore.data(), (*info).value);
+        device.data().scheduler.change(|| point.signal());
         vk::Result::SUCCESS
     };
     PFN_vkWaitSemaphores(device, info, timeout) => {
-        let (semaphores, values) = (slice((*info).p_semaphores, (*info).semaphore_count), slice((*info).p_values, (*info).semaphore_count));
-        let reached = |index: usize| semaphores[index].data().value.load(SeqCst) >= values[index];
-        let all = !(*info).flags.contains(vk::SemaphoreWaitFlags::ANY);
-        device.data().monitor.wait(timeout, || all_or_any(all, semaphores.len(), reached))
+        let vk::SemaphoreWaitInfo { flags, semaphore_count: count, p_semaphores, p_values, .. } = *info;
+        let (semaphores, values) = (slice(p_semaphores, count), slice(p_values, count));
+        let reached = |index: usize| semaphores[index].data().value() >= values[index];
+        let all = !flags.contains(vk::SemaphoreWaitFlags::ANY);
+        device.data().scheduler.wait(timeout, || all_or_any(all, count, reached))
     };
 
     PFN_vkCreateFence(device, info, _alloc, out) => {
@@ -43,10 +57,15 @@ commands! { commands:
         slice(fences, count).iter().for_each(|fence| fence.data().remaining.store(1, SeqCst));
         vk::Result::SUCCESS
     };
-    PFN_vkGetFenceStatus(device, fence) => device.data().monitor.wait(0, || signalled(fence)).map_err(not_ready);
-    PFN_vkWaitForFences(device, count, fences, all, timeout) =>
-        device.data().monitor.wait(timeout, || all_or_any(all != 0, count as usize, |index| signalled(*fences.add(index))));
+    PFN_vkGetFenceStatus(device, fence) =>
+        device.data().scheduler.wait(0, || fence.data().is_signalled()).map_err(not_ready);
+    PFN_vkWaitForFences(device, count, fences, all, timeout) => {
+        let fences = slice(fences, count);
+        let signalled = |index: usize| fences[index].data().is_signalled();
+        device.data().scheduler.wait(timeout, || all_or_any(all != 0, count, signalled))
+    };
+}
 
-    PFN_vkDeviceWaitIdle(device) => device.data().monitor.wait(u64::MAX, || device.data().monitor.idle());
-    PFN_vkQueueWaitIdle(queue) => queue.data().monitor.wait(u64::MAX, || queue.data().monitor.idle());
+fn all_or_any(all: bool, count: u32, test: impl Fn(usize) -> bool) -> bool {
+    if all { (0..count as usize).all(test) } else { (0..count as usize).any(test) }
 }

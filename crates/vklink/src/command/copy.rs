@@ -7,11 +7,13 @@ use ash::{prelude::VkResult, vk};
 
 use super::{Note, record};
 use crate::{
-    api::export::slice,
-    objects::format::{self, Block},
-    objects::handle::{Wrapped, indices},
-    objects::resource::Binding,
-    transport::peer::{Parcel, Unpack},
+    objects::{
+        binding::Binding,
+        format::{self, Block},
+        handle::Wrapped,
+    },
+    raw::{indices, slice},
+    transport::parcel::{Parcel, Unpack},
 };
 
 type Image = (vk::Image, vk::ImageLayout);
@@ -36,44 +38,84 @@ struct Trip {
     buffer: vk::CommandBuffer,
     from: usize,
     to: usize,
+    /// The owner's queue family that may write the destination.
+    family: u32,
 }
 
 impl Trip {
-    /// `pack` records the sender's copy of `size` bytes into the buffer that it is given.
+    /// `pack` records the sender's copy of `size` bytes to the buffer and offset that it is given.
     unsafe fn send(
         &self,
         size: u64,
         unpack: Unpack,
-        pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer),
+        pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer, u64),
     ) -> VkResult<()> {
         let device = &self.buffer.data().device;
-        let crossing = device.post.crossing(device, self.from, self.to, size)?;
-        pack(&device.members[self.from].device, self.buffer.on(self.from), crossing.sender.buffer);
-        self.buffer
-            .data_mut()
-            .notes
-            .push((1 << self.from, Note::PeerWrite(Arc::new(Parcel { crossing, unpack }))));
+        let (sender, lease) =
+            (&device.members[self.from], device.outbound[self.from].lease(size, &device.members)?);
+        let source = lease.buffer(&device.members[self.to])?;
+        pack(&sender.device, self.buffer.on(self.from), lease.buffer(sender)?, lease.offset);
+        let target = unpack.shifted(lease.offset);
+        let parcel = Parcel { owner: self.to, source, target, family: self.family, _lease: lease };
+        self.buffer.data_mut().notes.push((1 << self.from, Note::PeerWrite(Arc::new(parcel))));
         Ok(())
+    }
+
+    unsafe fn send_texels(
+        &self,
+        (src, layout): Image,
+        region: &vk::BufferImageCopy,
+        unpack: Unpack,
+    ) -> VkResult<()> {
+        self.send(Rows::of(src, region)?.span(), unpack, |below, commands, host, offset| {
+            let region = region.buffer_offset(offset);
+            below.cmd_copy_image_to_buffer(commands, src.on(self.from), layout, host, &[region]);
+        })
+    }
+}
+
+/// One side of a copy.
+struct Side<'a> {
+    binding: &'a Binding,
+    absent: u32,
+    families: &'a [u32],
+}
+
+impl Side<'_> {
+    unsafe fn buffer(buffer: vk::Buffer) -> Self {
+        let buffer = buffer.data();
+        Self { binding: &buffer.binding, absent: buffer.absent, families: &buffer.families }
+    }
+
+    unsafe fn image(image: vk::Image) -> Self {
+        Self { binding: &image.data().binding, absent: 0, families: &[] }
     }
 }
 
 /// Sends each region from each device that reaches `dst` remotely. Gives the other devices.
 unsafe fn route<R>(
     buffer: vk::CommandBuffer,
-    src: &Binding,
-    dst: &Binding,
+    src: Side,
+    dst: Side,
     regions: &[R],
     send: impl Fn(&Trip, &R) -> VkResult<()>,
 ) -> u32 {
-    buffer.data_mut().forbid_peer(src.remote, "a copy from peer memory needs COPY_SRC");
-    let current = buffer.data().current;
-    for from in indices(current & dst.remote) {
-        let trip = Trip { buffer, from, to: dst.owner[from].into() };
+    buffer.data_mut().forbid_peer(src.binding.remote, "a copy from peer memory needs COPY_SRC");
+    let current = buffer.data().current & !src.absent;
+    for from in indices(current & dst.binding.remote) {
+        // An exclusive resource belongs to the sender's family. A shared one can take a copy engine.
+        let (recording, shared) = (buffer.data(), dst.families.iter().copied());
+        let families = &recording.device.group().families;
+        let copier = shared
+            .into_iter()
+            .find(|&it| families.get(it as usize).is_some_and(|it| it.only_copies()));
+        let family = copier.unwrap_or(recording.family);
+        let trip = Trip { buffer, from, to: dst.binding.owner[from].into(), family };
         if let Err(error) = regions.iter().try_for_each(|region| send(&trip, region)) {
             buffer.data_mut().error = Some(error);
         }
     }
-    current & !dst.remote
+    current & !dst.binding.remote
 }
 
 /// Where a region's rows of blocks lie in a buffer.
@@ -129,7 +171,7 @@ unsafe fn block(image: vk::Image, part: &vk::ImageSubresourceLayers) -> VkResult
     format::block(image.format, part.aspect_mask)
         .filter(|_| image.samples == vk::SampleCountFlags::TYPE_1)
         .ok_or_else(|| {
-            crate::api::export::say(format_args!(
+            crate::raw::say(format_args!(
                 "peer copies need a single-sampled image in a Vulkan 1.0 format"
             ));
             vk::Result::ERROR_FORMAT_NOT_SUPPORTED
@@ -142,14 +184,11 @@ pub(crate) unsafe fn copy_buffer(
     dst: vk::Buffer,
     regions: &[vk::BufferCopy],
 ) {
-    let local = route(buffer, src.data(), dst.data(), regions, |trip, region| {
-        trip.send(
-            region.size,
-            Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]),
-            |below, commands, host| {
-                below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(0)]);
-            },
-        )
+    let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |trip, region| {
+        let unpack = Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]);
+        trip.send(region.size, unpack, |below, commands, host, offset| {
+            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(offset)]);
+        })
     });
     record(buffer, local, |below, commands, to| {
         below.cmd_copy_buffer(commands, to.value(src), to.value(dst), regions)
@@ -162,21 +201,9 @@ pub(crate) unsafe fn download(
     dst: vk::Buffer,
     regions: &[vk::BufferImageCopy],
 ) {
-    let local = route(buffer, &src.data().binding, dst.data(), regions, |trip, region| {
-        let rows = Rows::of(src, region)?;
-        trip.send(
-            rows.span(),
-            Unpack::Buffer(dst.on(trip.to), rows.copies(region.buffer_offset)),
-            |below, commands, host| {
-                below.cmd_copy_image_to_buffer(
-                    commands,
-                    src.on(trip.from),
-                    layout,
-                    host,
-                    &[region.buffer_offset(0)],
-                );
-            },
-        )
+    let local = route(buffer, Side::image(src), Side::buffer(dst), regions, |trip, region| {
+        let rows = Rows::of(src, region)?.copies(region.buffer_offset);
+        trip.send_texels((src, layout), region, Unpack::Buffer(dst.on(trip.to), rows))
     });
     record(buffer, local, |below, commands, to| {
         below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions)
@@ -189,20 +216,13 @@ pub(crate) unsafe fn upload(
     (dst, layout): Image,
     regions: &[vk::BufferImageCopy],
 ) {
-    let local = route(buffer, src.data(), &dst.data().binding, regions, |trip, region| {
+    let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |trip, region| {
         let size = Rows::of(dst, region)?.span();
-        trip.send(
-            size,
-            Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0)),
-            |below, commands, host| {
-                below.cmd_copy_buffer(
-                    commands,
-                    src.on(trip.from),
-                    host,
-                    &[vk::BufferCopy { src_offset: region.buffer_offset, dst_offset: 0, size }],
-                );
-            },
-        )
+        let unpack = Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0));
+        trip.send(size, unpack, |below, commands, host, dst_offset| {
+            let region = vk::BufferCopy { src_offset: region.buffer_offset, dst_offset, size };
+            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region]);
+        })
     });
     record(buffer, local, |below, commands, to| {
         below.cmd_copy_buffer_to_image(commands, to.value(src), to.value(dst), layout, regions)
@@ -215,7 +235,7 @@ pub(crate) unsafe fn copy_image(
     (dst, dst_layout): Image,
     regions: &[vk::ImageCopy],
 ) {
-    let local = route(buffer, &src.data().binding, &dst.data().binding, regions, |trip, region| {
+    let local = route(buffer, Side::image(src), Side::image(dst), regions, |trip, region| {
         // A buffer holds one aspect at a time.
         indices(region.src_subresource.aspect_mask.as_raw()).try_for_each(|bit| {
             let aspect = vk::ImageAspectFlags::from_raw(1 << bit);
@@ -239,18 +259,10 @@ pub(crate) unsafe fn copy_image(
                 .image_subresource(into)
                 .image_offset(region.dst_offset)
                 .image_extent(extent(written, into));
-            trip.send(
-                Rows::of(src, &pack)?.span(),
+            trip.send_texels(
+                (src, src_layout),
+                &pack,
                 Unpack::Image(dst.on(trip.to), dst_layout, unpack),
-                |below, commands, host| {
-                    below.cmd_copy_image_to_buffer(
-                        commands,
-                        src.on(trip.from),
-                        src_layout,
-                        host,
-                        &[pack],
-                    );
-                },
             )
         })
     });

@@ -12,16 +12,26 @@ use bumpalo::Bump;
 
 use crate::{
     MAX_DEVICES,
-    objects::chain,
-    objects::device::Device,
-    objects::handle::{Below, Wrapped, indices},
-    objects::lower::Target,
-    objects::plain::Event,
-    transport::peer::Parcel,
-    wsi::swapchain::Slot,
+    objects::{
+        device::Device,
+        handle::{Below, Wrapped, wrapped},
+        lower::Target,
+        plain::Event,
+    },
+    raw::{find, indices},
+    strict::require,
+    transport::parcel::Parcel,
 };
 
-pub(crate) type Pool = HashSet<vk::CommandBuffer>;
+wrapped! {
+    CommandBuffer: Recording,
+    CommandPool: Pool,
+}
+
+pub(crate) struct Pool {
+    pub family: u32,
+    pub buffers: HashSet<vk::CommandBuffer>,
+}
 
 /// Something that a command implies beyond what the driver does, once it is known where it runs.
 #[derive(Clone)]
@@ -30,8 +40,6 @@ pub(crate) enum Note {
     QueriesReset(vk::QueryPool, Range<u32>),
     Event(Arc<Event>),
     PeerWrite(Arc<Parcel>),
-    /// A swapchain image changed layout.
-    Layout(Arc<Slot>, vk::ImageLayout),
     /// A line for the trace.
     Pass(Arc<str>),
     /// A rule that is broken if the command runs.
@@ -42,7 +50,10 @@ pub(crate) struct Recording {
     pub device: Arc<Device>,
     /// The members' function tables, which `device` keeps alive. It saves each command three loads.
     drivers: [*const ash::Device; MAX_DEVICES],
+    family: u32,
     secondary: bool,
+    /// It is submitted once, so its notes can then go.
+    pub one_time: bool,
     pub initial: u32,
     pub current: u32,
     pub pass: Option<pass::Pass>,
@@ -97,6 +108,8 @@ pub(crate) unsafe fn allocate(
         let recording = Recording {
             device: device.clone(),
             drivers,
+            family: info.command_pool.data().family,
+            one_time: false,
             secondary: info.level == vk::CommandBufferLevel::SECONDARY,
             initial: 0,
             current: 0,
@@ -106,7 +119,7 @@ pub(crate) unsafe fn allocate(
             arena: Bump::new(),
         };
         *out.add(index) = vk::CommandBuffer::wrap(handles, recording);
-        info.command_pool.data_mut().insert(*out.add(index));
+        info.command_pool.data_mut().buffers.insert(*out.add(index));
     }
     Ok(())
 }
@@ -117,17 +130,16 @@ pub(crate) unsafe fn begin(
 ) -> VkResult<()> {
     let recording = buffer.data_mut();
     let device = &recording.device;
-    recording.initial = chain::find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(
-        device.all(),
-        |group| {
+    recording.initial =
+        find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(device.all(), |group| {
             device.check_mask(
                 group.device_mask,
                 "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00106",
                 "VUID-VkDeviceGroupCommandBufferBeginInfo-deviceMask-00107",
             )
-        },
-    );
+        });
     (recording.current, recording.pass, recording.error) = (recording.initial, None, None);
+    recording.one_time = info.flags.contains(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
     recording.notes.clear();
     recording.arena.reset();
 
@@ -148,7 +160,7 @@ pub(crate) unsafe fn begin(
 
 impl Recording {
     pub(crate) fn set_mask(&mut self, mask: u32) {
-        let shared = self.device.shared();
+        let strict = self.device.strict();
         let mask = self.device.check_mask(
             mask,
             "VUID-vkCmdSetDeviceMask-deviceMask-00108",
@@ -156,14 +168,14 @@ impl Recording {
         );
         let in_pass = self.pass.as_ref().map_or(u32::MAX, |pass| pass.mask);
         require!(
-            shared,
+            strict,
             mask & !self.initial == 0,
             "VUID-vkCmdSetDeviceMask-deviceMask-00110",
             "mask {mask:#b} exceeds the command buffer's {:#b}",
             self.initial
         );
         require!(
-            shared,
+            strict,
             mask & !in_pass == 0,
             "VUID-vkCmdSetDeviceMask-deviceMask-00111",
             "mask {mask:#b} exceeds the render pass's {in_pass:#b}"
@@ -173,6 +185,21 @@ impl Recording {
 
     pub fn note(&mut self, note: Note) {
         self.notes.push((self.current, note));
+    }
+
+    pub fn require_one_device(&self, vuid: &'static str) {
+        let mask = self.current;
+        require!(
+            self.device.strict(),
+            mask.is_power_of_two(),
+            vuid,
+            "an event is used under mask {mask:#b}"
+        );
+    }
+
+    pub unsafe fn note_event(&mut self, event: vk::Event, vuid: &'static str) {
+        self.require_one_device(vuid);
+        self.note(Note::Event(event.data().clone()));
     }
 
     /// Notes that the devices of `remote` use peer memory in a way that needs more than COPY_DST.

@@ -7,13 +7,10 @@ use ash::vk;
 use super::{Note, Recording};
 use crate::{
     MAX_DEVICES,
-    api::export::slice,
-    objects::chain,
-    objects::handle::{Wrapped, indices},
+    objects::handle::Wrapped,
+    raw::{find, indices, slice},
+    strict::require,
 };
-
-/// The layout in which a render pass leaves each attachment.
-pub(crate) type FinalLayouts = Vec<vk::ImageLayout>;
 
 /// The render pass instance being recorded.
 pub(crate) struct Pass {
@@ -34,18 +31,12 @@ impl Recording {
         &mut self,
         info: &vk::RenderPassBeginInfo,
     ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
-        let views = chain::find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
+        let views = find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
             .filter(|imageless| imageless.attachment_count > 0)
             .map_or(&info.framebuffer.data()[..], |imageless| {
                 slice(imageless.p_attachments, imageless.attachment_count)
             });
-        let begun = self.begin_pass(info.p_next, info.render_area, views);
-        for (view, &layout) in views.iter().zip(info.render_pass.data()) {
-            if let Some(slot) = &view.data().data().slot {
-                self.note(Note::Layout(slot.clone(), layout));
-            }
-        }
-        begun
+        self.begin_pass(info.p_next, info.render_area, views)
     }
 
     pub(crate) unsafe fn begin_pass(
@@ -54,16 +45,16 @@ impl Recording {
         area: vk::Rect2D,
         views: &[vk::ImageView],
     ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
-        let (device, shared) = (&self.device, self.device.shared());
+        let (device, strict) = (&self.device, self.device.strict());
         let (mut mask, mut areas) = (self.initial, [area; MAX_DEVICES]);
-        if let Some(group) = chain::find::<vk::DeviceGroupRenderPassBeginInfo>(chain) {
+        if let Some(group) = find::<vk::DeviceGroupRenderPassBeginInfo>(chain) {
             mask = device.check_mask(
                 group.device_mask,
                 vuid!("deviceMask-00905"),
                 vuid!("deviceMask-00906"),
             );
             require!(
-                shared,
+                strict,
                 mask & !self.initial == 0,
                 vuid!("deviceMask-00907"),
                 "mask {mask:#b} exceeds the command buffer's {:#b}",
@@ -73,7 +64,7 @@ impl Recording {
             let listed = slice(group.p_device_render_areas, group.device_render_area_count);
             let count = device.members.len();
             require!(
-                shared,
+                strict,
                 listed.is_empty() || listed.len() == count,
                 vuid!("deviceRenderAreaCount-00908"),
                 "{} areas for {count} devices",
@@ -97,7 +88,7 @@ impl Recording {
                 ];
                 areas[index] = given;
                 for (holds, vuid) in rules {
-                    if !require!(shared, holds, vuid, "device {index} has the area {given:?}") {
+                    if !require!(strict, holds, vuid, "device {index} has the area {given:?}") {
                         // A driver may crash on such an area, so that device sits the pass out.
                         mask &= !(1 << index);
                     }
@@ -130,7 +121,7 @@ impl Recording {
 
     pub(crate) fn end_pass(&mut self) -> u32 {
         let Some(Pass { mask, areas, attachments, draws }) = self.pass.take() else { return 0 };
-        if self.device.shared().config.trace {
+        if self.device.strict().traces() {
             for index in indices(mask) {
                 let vk::Rect2D { offset, extent } = areas[index];
                 let line = format!(

@@ -1,10 +1,8 @@
 //! What a group advertises: whatever the driver has, less what cannot be replicated.
 
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 
 use ash::vk;
-
-use crate::objects::chain::find_mut;
 
 pub(crate) const API_VERSION: u32 = vk::API_VERSION_1_3;
 
@@ -58,49 +56,4 @@ pub(crate) fn of_device(
 
 pub(crate) fn has(list: &[vk::ExtensionProperties], name: &CStr) -> bool {
     list.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
-}
-
-pub(crate) fn hide_core_features(features: &mut vk::PhysicalDeviceFeatures) {
-    *features = features
-        .sparse_binding(false)
-        .sparse_residency_buffer(false)
-        .sparse_residency_image2_d(false)
-        .sparse_residency_image3_d(false)
-        .sparse_residency2_samples(false)
-        .sparse_residency4_samples(false)
-        .sparse_residency8_samples(false)
-        .sparse_residency16_samples(false)
-        .sparse_residency_aliased(false)
-        .shader_resource_residency(false);
-}
-
-pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
-    macro_rules! hide {
-        ($($ty:ident { $($field:ident)* })*) => {$(
-            if let Some(features) = find_mut::<vk::$ty>(chain) {
-                $(features.$field = vk::FALSE;)*
-            }
-        )*};
-    }
-    hide! {
-        PhysicalDeviceVulkan11Features { protected_memory }
-        PhysicalDeviceProtectedMemoryFeatures { protected_memory }
-        PhysicalDeviceVulkan12Features {
-            buffer_device_address buffer_device_address_capture_replay buffer_device_address_multi_device
-        }
-        PhysicalDeviceBufferDeviceAddressFeatures {
-            buffer_device_address buffer_device_address_capture_replay buffer_device_address_multi_device
-        }
-    }
-}
-
-/// Whether a device is being created with a feature that is not advertised.
-pub(crate) unsafe fn asks_for_hidden_feature(info: &vk::DeviceCreateInfo) -> bool {
-    use crate::objects::chain::find;
-    let core = find::<vk::PhysicalDeviceFeatures2>(info.p_next).map(|f| &f.features);
-    core.or(info.p_enabled_features.as_ref()).is_some_and(|f| f.sparse_binding != 0)
-        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next)
-            .is_some_and(|f| f.buffer_device_address != 0)
-        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next)
-            .is_some_and(|f| f.buffer_device_address != 0)
 }

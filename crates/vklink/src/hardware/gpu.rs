@@ -4,15 +4,18 @@ use std::ffi::c_char;
 
 use ash::{prelude::VkResult, vk};
 
-use crate::{Config, Devices, Error, MAX_DEVICES, hardware::extensions};
+use super::{extensions, families};
+use crate::{Config, Devices, Error, MAX_DEVICES};
 
 /// One of the machine's GPUs, described so that it can be found again in a new instance.
 #[derive(Clone)]
 pub(crate) struct Gpu {
     driver: ash::Entry,
     position: usize,
-    pub queue_family: u32,
-    pub queue_properties: vk::QueueFamilyProperties,
+    pub name: String,
+    /// The driver draws on the CPU.
+    pub is_software: bool,
+    pub families: Vec<vk::QueueFamilyProperties>,
     pub memory: vk::PhysicalDeviceMemoryProperties,
     pub import_alignment: u64,
     pub instance_extensions: Vec<vk::ExtensionProperties>,
@@ -131,15 +134,13 @@ unsafe fn survey(driver: &ash::Entry, config: &Config) -> VkResult<Vec<(Candidat
         let properties = instance.get_physical_device_properties(physical);
         let offered = instance.enumerate_device_extension_properties(physical)?;
         let families = instance.get_physical_device_queue_family_properties(physical);
-        let wanted = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE;
-        let family = families.iter().position(|family| family.queue_flags.contains(wanted));
         let missing = [
             (properties.api_version >= extensions::API_VERSION, "Vulkan 1.3"),
             (
                 extensions::has(&offered, ash::ext::external_memory_host::NAME),
                 "VK_EXT_external_memory_host",
             ),
-            (family.is_some(), "a queue for both graphics and compute"),
+            (families::can_draw(&families), "a queue for both graphics and compute"),
         ]
         .into_iter()
         .find_map(|(present, what)| (!present).then_some(what));
@@ -168,8 +169,9 @@ unsafe fn survey(driver: &ash::Entry, config: &Config) -> VkResult<Vec<(Candidat
         let gpu = Gpu {
             driver: driver.clone(),
             position,
-            queue_family: family.unwrap_or(0) as u32,
-            queue_properties: family.map(|family| families[family]).unwrap_or_default(),
+            name: candidate.name.clone(),
+            is_software: candidate.class == SOFTWARE,
+            families,
             memory: instance.get_physical_device_memory_properties(physical),
             import_alignment: host.min_imported_host_pointer_alignment.max(4096),
             instance_extensions: instance_extensions.clone(),

@@ -1,23 +1,11 @@
-//! Reading and rewriting `pNext` chains.
+//! Rewriting `pNext` chains.
 
 use std::ffi::c_void;
 
 use ash::vk::{self, TaggedStructure};
 
-use crate::objects::lower::{Lower, Target};
-
-unsafe fn nodes(first: *const c_void) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
-    let some = |node: *mut vk::BaseOutStructure<'static>| (!node.is_null()).then_some(node);
-    std::iter::successors(some(first.cast_mut().cast()), move |&node| some((*node).p_next))
-}
-
-pub(crate) unsafe fn find<'a, T: TaggedStructure>(first: *const c_void) -> Option<&'a T> {
-    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &*node.cast())
-}
-
-pub(crate) unsafe fn find_mut<'a, T: TaggedStructure>(first: *mut c_void) -> Option<&'a mut T> {
-    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &mut *node.cast())
-}
+use super::lower::{Lower, Target};
+use crate::raw::nodes;
 
 macro_rules! structures {
     (translated: $($translated:ident)*; consumed: $($consumed:ident)*; copied: $($copied:ident)*;) => {

@@ -4,13 +4,12 @@ use std::{collections::HashSet, ffi::c_void, sync::Arc};
 
 use ash::{prelude::VkResult, vk, vk::DescriptorType as Type, vk::Handle};
 
-use crate::{
-    MAX_DEVICES,
-    api::export::slice,
-    objects::device::Device,
-    objects::handle::Wrapped,
-    objects::lower::{Lower, Target},
+use super::{
+    device::Device,
+    handle::Wrapped,
+    lower::{Lower, Target},
 };
+use crate::{MAX_DEVICES, raw::slice};
 
 /// The bindings with immutable samplers. An update's sampler field may hold anything for these.
 pub(crate) type FixedSamplers = Arc<[u32]>;

@@ -1,4 +1,4 @@
-//! The logical device: one driver device per member, and the threads that feed them.
+//! The logical device: one driver device per member.
 
 use std::{
     ffi::CStr,
@@ -11,66 +11,65 @@ use std::{
 use ash::{prelude::VkResult, vk};
 use bumpalo::Bump;
 
+use super::{
+    buffer::KnownNeeds,
+    chain, features,
+    handle::{Below, Wrapped},
+    instance::{Group, Instance},
+    lower::Target,
+};
 use crate::{
-    api::export::slice,
-    hardware::extensions,
-    hardware::member::Member,
-    link::Shared,
-    objects::chain,
-    objects::handle::{Below, Wrapped},
-    objects::instance::Instance,
-    objects::lower::Target,
-    queue::{sync::Monitor, worker::Workers},
-    transport::peer::Post,
-    wsi::present::Engine,
+    MAX_DEVICES,
+    hardware::{extensions, member::Member},
+    raw::{find, slice},
+    strict::{Strict, require},
+    transport::{arena::Arena, pinned::Pages},
 };
 
 pub(crate) struct Device {
     pub instance: Arc<Instance>,
     pub members: Vec<Arc<Member>>,
-    /// For each device index, its position in the physical group.
-    pub physical: Vec<usize>,
     pub max_framebuffer: vk::Extent2D,
-    pub monitor: Monitor,
-    pub post: Post,
-    pub workers: Workers,
-    pub engine: Option<Engine>,
-    queue: std::sync::OnceLock<vk::Queue>,
+    /// Per device, the driver's memory type for imported host memory.
+    pub import_types: Vec<u32>,
+    /// Per device, the host memory through which it sends.
+    pub outbound: [Arena; MAX_DEVICES],
+    pub query_results: Arena,
+    pub buffer_needs: KnownNeeds,
     pub live_objects: AtomicI64,
 }
 
 pub(crate) unsafe fn create(
     gpu: vk::PhysicalDevice,
     info: &vk::DeviceCreateInfo,
-    out: *mut vk::Device,
-) -> VkResult<()> {
+) -> VkResult<Device> {
     let instance = gpu.data().instance.clone();
-    let shared = &instance.shared;
-    let listed = chain::find::<vk::DeviceGroupDeviceCreateInfo>(info.p_next)
+    let (group, strict) = (&instance.group, &instance.group.strict);
+    let listed = find::<vk::DeviceGroupDeviceCreateInfo>(info.p_next)
         .map(|group| slice(group.p_physical_devices, group.physical_device_count))
         .filter(|listed| !listed.is_empty())
         .unwrap_or(std::slice::from_ref(&gpu));
     let unique = (0..listed.len()).all(|i| !listed[..i].contains(&listed[i]));
     let one_group = listed.iter().all(|other| Arc::ptr_eq(&other.data().instance, &instance));
     if !(require!(
-        shared,
+        strict,
         unique,
         "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00375",
         "a physical device is listed twice"
     ) && require!(
-        shared,
+        strict,
         one_group,
         "VUID-VkDeviceGroupDeviceCreateInfo-pPhysicalDevices-00376",
         "the devices are not of one group"
     ) && require!(
-        shared,
+        strict,
         listed.contains(&gpu),
         "VUID-VkDeviceGroupDeviceCreateInfo-physicalDeviceCount-00377",
         "physicalDevice is not in the list"
     )) {
         return Err(vk::Result::ERROR_INITIALIZATION_FAILED);
     }
-    if extensions::asks_for_hidden_feature(info) {
+    if features::asks_for_hidden_feature(info) {
         return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT);
     }
     let asked = slice(info.pp_enabled_extension_names, info.enabled_extension_count);
@@ -86,62 +85,43 @@ pub(crate) unsafe fn create(
     let arena = Bump::new();
     let mut below = vk::DeviceCreateInfo::default().enabled_extension_names(&passed);
     below.p_enabled_features = info.p_enabled_features;
-    below.p_next = chain::rebuild(info.p_next, &Target { device: 0, arena: &arena });
-    let physical: Vec<usize> = listed.iter().map(|gpu| gpu.data().index).collect();
-    let members = physical.iter().map(|&i| {
-        Member::new(&shared.gpus[i], instance.connections[i].clone(), below).map(Arc::new)
+    let chain = chain::rebuild(info.p_next, &Target { device: 0, arena: &arena });
+    below.p_next = features::with_timelines(chain, &arena);
+    let members = listed.iter().map(|gpu| gpu.data().index).map(|physical| {
+        let connection = instance.connections[physical].clone();
+        Member::new(&group.gpus[physical], physical, connection, &group.families, below)
+            .map(Arc::new)
     });
     let members = members.collect::<VkResult<Vec<_>>>()?;
-    let presents = asked.contains(&ash::khr::swapchain::NAME);
-    let engine = instance
-        .display
-        .as_ref()
-        .filter(|_| presents)
-        .map(|display| Engine::new(&shared.gpus[0], display.clone()));
 
-    let mut handles = Below::default();
-    for (handle, member) in handles.iter_mut().zip(&members) {
-        *handle = vk::Handle::as_raw(member.device.handle());
-    }
+    let probe = Pages::new(1, &members)?;
+    let import_types = members.iter().map(|member| member.import_type(probe.start().cast()));
     let connection = &members[0].connection;
     let limits = connection.instance.get_physical_device_properties(connection.physical).limits;
-    let device = Arc::new(Device {
+    Ok(Device {
         max_framebuffer: vk::Extent2D {
             width: limits.max_framebuffer_width,
             height: limits.max_framebuffer_height,
         },
-        engine: engine.transpose()?,
-        monitor: Monitor::default(),
-        post: Post::default(),
-        workers: Workers::default(),
-        queue: Default::default(),
+        import_types: import_types
+            .collect::<VkResult<_>>()
+            .map_err(|_| vk::Result::ERROR_INITIALIZATION_FAILED)?,
+        outbound: Default::default(),
+        query_results: Arena::default(),
+        buffer_needs: KnownNeeds::default(),
         live_objects: AtomicI64::new(0),
         instance,
         members,
-        physical,
-    });
-    Workers::start(&device)?;
-    device.queue.get_or_init(|| vk::Queue::wrap(Below::default(), device.clone()));
-    *out = vk::Device::wrap(handles, device);
-    Ok(())
-}
-
-pub(crate) unsafe fn destroy(handle: vk::Device) {
-    let Some(device) = handle.release() else { return };
-    device.workers.stop(&device.monitor);
-    device.queue().release();
-    let leaked = device.live_objects.load(Relaxed);
-    require!(
-        device.shared(),
-        leaked == 0,
-        "VUID-vkDestroyDevice-device-05137",
-        "{leaked} objects were not destroyed"
-    );
+    })
 }
 
 impl Device {
-    pub fn shared(&self) -> &Shared {
-        &self.instance.shared
+    pub fn group(&self) -> &Group {
+        &self.instance.group
+    }
+
+    pub fn strict(&self) -> &Strict {
+        &self.group().strict
     }
 
     /// The mask of every device.
@@ -149,27 +129,23 @@ impl Device {
         (1 << self.members.len()) - 1
     }
 
-    pub(crate) fn queue(&self) -> vk::Queue {
-        self.queue.get().copied().unwrap_or_default()
-    }
-
     /// Checks that a mask names only devices that exist, and at least one. Gives those that do.
     pub fn check_mask(&self, mask: u32, valid: &'static str, not_zero: &'static str) -> u32 {
         require!(
-            self.shared(),
+            self.strict(),
             mask & !self.all() == 0,
             valid,
             "mask {mask:#b} names a device beyond the {} that exist",
             self.members.len()
         );
-        require!(self.shared(), mask != 0, not_zero, "the mask is zero");
+        require!(self.strict(), mask != 0, not_zero, "the mask is zero");
         mask & self.all()
     }
 
     /// Checks that a device index exists. Gives device 0 in place of one that does not.
     pub fn check_index(&self, index: u32, vuid: &'static str) -> usize {
         let exists = require!(
-            self.shared(),
+            self.strict(),
             (index as usize) < self.members.len(),
             vuid,
             "there is no device {index}"

@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use ash::vk::{self, Handle};
 
-use crate::{objects::*, *};
+use super::{buffer, descriptor, image, instance, memory, physical, plain, query};
+use crate::MAX_DEVICES;
 
 /// The driver's handle on each device of a logical device.
 pub(crate) type Below = [u64; MAX_DEVICES];
@@ -35,6 +36,10 @@ pub(crate) trait Wrapped: Handle + Copy {
         if self.is_null() { self } else { Self::from_raw((*object(self)).below[device]) }
     }
 
+    unsafe fn set_on(self, device: usize, below: Self) {
+        (*object(self)).below[device] = below.as_raw();
+    }
+
     #[inline]
     unsafe fn data<'a>(self) -> &'a Self::Data {
         &(*object(self)).data
@@ -56,36 +61,34 @@ fn object<H: Wrapped>(handle: H) -> *mut Object<H::Data> {
     handle.as_raw() as usize as *mut _
 }
 
+/// Says what each handle type keeps beside the driver's handles.
 macro_rules! wrapped {
     ($($handle:ident: $data:ty,)*) => {$(
-        impl Wrapped for vk::$handle {
+        impl $crate::objects::handle::Wrapped for ash::vk::$handle {
             type Data = $data;
         }
 
-        impl lower::Lower for vk::$handle {
+        impl $crate::objects::lower::Lower for ash::vk::$handle {
             #[inline]
-            unsafe fn lower(&mut self, to: &lower::Target) {
-                *self = self.on(to.device);
+            unsafe fn lower(&mut self, to: &$crate::objects::lower::Target) {
+                *self = $crate::objects::handle::Wrapped::on(*self, to.device);
             }
         }
     )*};
 }
+pub(crate) use wrapped;
 
 wrapped! {
-    Buffer: resource::Binding,
+    Buffer: buffer::Buffer,
     BufferView: (),
-    CommandBuffer: command::Recording,
-    CommandPool: command::Pool,
     DescriptorPool: descriptor::Pool,
     DescriptorSet: descriptor::FixedSamplers,
     DescriptorSetLayout: descriptor::FixedSamplers,
     DescriptorUpdateTemplate: descriptor::Template,
-    Device: Arc<device::Device>,
     DeviceMemory: memory::Memory,
     Event: Arc<plain::Event>,
-    Fence: Arc<queue::sync::Fence>,
     Framebuffer: Vec<vk::ImageView>,
-    Image: resource::Image,
+    Image: image::Image,
     ImageView: vk::Image,
     Instance: instance::Handles,
     PhysicalDevice: physical::Physical,
@@ -94,22 +97,8 @@ wrapped! {
     PipelineLayout: (),
     PrivateDataSlot: plain::PrivateData,
     QueryPool: Arc<query::Pool>,
-    Queue: Arc<device::Device>,
-    RenderPass: command::pass::FinalLayouts,
+    RenderPass: (),
     Sampler: (),
     SamplerYcbcrConversion: (),
-    Semaphore: Arc<queue::sync::Semaphore>,
     ShaderModule: (),
-    SurfaceKHR: Arc<wsi::surface::Surface>,
-    SwapchainKHR: Arc<wsi::swapchain::Swapchain>,
-}
-
-/// The device indices in a mask, lowest first.
-#[inline]
-pub(crate) fn indices(mut mask: u32) -> impl Iterator<Item = usize> {
-    std::iter::from_fn(move || {
-        let index = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
-        mask &= mask - 1;
-        Some(index)
-    })
 }

@@ -4,21 +4,55 @@ use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
 
+use super::{
+    handle::{Below, Wrapped},
+    physical::Physical,
+};
 use crate::{
-    api::export::{fill_with, slice},
-    hardware::extensions,
-    hardware::gpu::Connection,
-    link::Shared,
-    objects::handle::{Below, Wrapped},
-    objects::physical::Physical,
+    Config,
+    hardware::{
+        extensions,
+        families::{self, Family},
+        gpu::{Connection, Gpu},
+        memory_types::MemoryTypes,
+    },
+    raw::{fill_with, slice},
+    strict::Strict,
 };
 
+/// What all the Vulkan objects of one [`Link`](crate::Link) share.
+pub(crate) struct Group {
+    pub config: Config,
+    /// The GPU under each physical device.
+    pub gpus: Vec<Gpu>,
+    pub families: Vec<Family>,
+    pub memory: MemoryTypes,
+    pub strict: Strict,
+}
+
+impl Group {
+    pub fn new(config: Config, gpus: Vec<Gpu>) -> Self {
+        Self {
+            families: families::shared_by(
+                &gpus.iter().map(|gpu| &gpu.families[..]).collect::<Vec<_>>(),
+            ),
+            memory: MemoryTypes::shared_by(&gpus.iter().map(|gpu| gpu.memory).collect::<Vec<_>>()),
+            strict: Strict::new(&config),
+            config,
+            gpus,
+        }
+    }
+
+    /// Per physical device, those whose images it can present.
+    pub fn present_masks(&self) -> Vec<u32> {
+        self.config.masks(self.gpus.len())
+    }
+}
+
 pub(crate) struct Instance {
-    pub shared: Arc<Shared>,
+    pub group: Arc<Group>,
     /// One per physical device of the group.
     pub connections: Vec<Arc<Connection>>,
-    /// The presentation engine's own connection, which owns the real surfaces.
-    pub display: Option<Arc<Connection>>,
 }
 
 pub(crate) struct Handles {
@@ -27,7 +61,7 @@ pub(crate) struct Handles {
 }
 
 pub(crate) unsafe fn create(
-    shared: Arc<Shared>,
+    group: Arc<Group>,
     info: &vk::InstanceCreateInfo,
     out: *mut vk::Instance,
 ) -> VkResult<()> {
@@ -36,19 +70,11 @@ pub(crate) unsafe fn create(
     }
     let asked = slice(info.pp_enabled_extension_names, info.enabled_extension_count);
     let names = || asked.iter().map(|&name| std::ffi::CStr::from_ptr(name));
-    if !names().all(|name| extensions::has(&shared.gpus[0].instance_extensions, name)) {
+    if !names().all(|name| extensions::has(&group.gpus[0].instance_extensions, name)) {
         return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
     }
-    // The devices that render need VK_KHR_surface only for the PRESENT_SRC layout.
-    let presents = names().any(|name| name == ash::khr::surface::NAME);
-    let surface = [ash::khr::surface::NAME.as_ptr()];
-    let connections =
-        shared.gpus.iter().map(|gpu| gpu.connect(&surface[..usize::from(presents)]).map(Arc::new));
-    let instance = Arc::new(Instance {
-        connections: connections.collect::<VkResult<_>>()?,
-        display: presents.then(|| shared.gpus[0].connect(asked).map(Arc::new)).transpose()?,
-        shared,
-    });
+    let connections = group.gpus.iter().map(|gpu| gpu.connect(asked).map(Arc::new));
+    let instance = Arc::new(Instance { connections: connections.collect::<VkResult<_>>()?, group });
     let physical = (0..instance.connections.len())
         .map(|index| {
             vk::PhysicalDevice::wrap(

@@ -5,7 +5,8 @@ use std::ptr;
 use ash::vk;
 use bumpalo::Bump;
 
-use crate::{api::export::slice, objects::chain, objects::spirv};
+use super::{chain, spirv};
+use crate::{hardware::member::Member, raw::slice};
 
 /// The device to lower for, and the memory that holds the copies.
 pub(crate) struct Target<'a> {
@@ -18,6 +19,12 @@ impl Target<'_> {
     pub unsafe fn value<T: Lower>(&self, mut value: T) -> T {
         value.lower(self);
         value
+    }
+
+    /// A list of queue families, in the member's numbering.
+    pub unsafe fn families(&self, member: &Member, first: *const u32, len: u32) -> *const u32 {
+        let families = slice(first, len).iter().map(|&family| member.family(family));
+        self.arena.alloc_slice_fill_iter(families).as_ptr()
     }
 
     #[inline]
@@ -63,19 +70,12 @@ macro_rules! lower {
 
 lower! {
     BlitImageInfo2 { src_image, dst_image }
-    BufferMemoryBarrier { buffer }
-    BufferMemoryBarrier2 { buffer }
-    BufferMemoryRequirementsInfo2 { buffer }
     BufferViewCreateInfo { buffer }
     ComputePipelineCreateInfo { stage, layout }
     CopyDescriptorSet { src_set, dst_set }
-    DependencyInfo {
-        p_buffer_memory_barriers[buffer_memory_barrier_count],
-        p_image_memory_barriers[image_memory_barrier_count]
-    }
     DescriptorSetAllocateInfo { descriptor_pool, p_set_layouts[descriptor_set_count] }
     DescriptorSetLayoutBinding {
-        p_immutable_samplers[descriptor_count] if |b| crate::objects::descriptor::takes_sampler(b.descriptor_type)
+        p_immutable_samplers[descriptor_count] if |b| super::descriptor::takes_sampler(b.descriptor_type)
     }
     DescriptorSetLayoutCreateInfo { p_bindings[binding_count] }
     FramebufferCreateInfo {
@@ -85,9 +85,6 @@ lower! {
     GraphicsPipelineCreateInfo {
         p_stages[stage_count], layout, render_pass
     }
-    ImageMemoryBarrier { image }
-    ImageMemoryBarrier2 { image }
-    ImageMemoryRequirementsInfo2 { image }
     ImageViewCreateInfo { image; .. }
     PipelineLayoutCreateInfo { p_set_layouts[set_layout_count] }
     PipelineShaderStageCreateInfo { module; .. }

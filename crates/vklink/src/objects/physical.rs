@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
 
+use super::instance::Instance;
 use crate::{
-    hardware::extensions,
-    hardware::gpu::Gpu,
-    objects::chain::{find, find_mut},
-    objects::instance::Instance,
-    objects::memory::MemoryTypes,
+    hardware::{extensions, gpu::Gpu},
+    raw::{find, find_mut},
 };
 
 pub(crate) struct Physical {
@@ -44,16 +42,15 @@ pub(crate) fn supported(flags: vk::ImageCreateFlags) -> VkResult<()> {
 
 impl Physical {
     pub fn gpu(&self) -> &Gpu {
-        &self.instance.shared.gpus[self.index]
+        &self.instance.group.gpus[self.index]
     }
 
     pub(crate) fn memory(&self) -> vk::PhysicalDeviceMemoryProperties {
-        MemoryTypes::new(&self.gpu().memory).properties(self.instance.connections.len() > 1)
+        self.instance.group.memory.properties(self.instance.connections.len() > 1)
     }
 
-    pub(crate) fn family(&self) -> vk::QueueFamilyProperties {
-        let flags = vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE | vk::QueueFlags::TRANSFER;
-        self.gpu().queue_properties.queue_flags(flags).queue_count(1)
+    pub fn families(&self) -> Vec<vk::QueueFamilyProperties> {
+        self.instance.group.families.iter().map(|family| family.properties).collect()
     }
 
     pub(crate) fn identify(&self, properties: &mut vk::PhysicalDeviceProperties) {

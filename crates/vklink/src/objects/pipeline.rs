@@ -2,7 +2,7 @@
 
 use ash::{prelude::VkResult, vk};
 
-use crate::{objects::device::Device, objects::lower::Target};
+use super::{device::Device, lower::Target};
 
 /// Deriving is a hint, and its index would point into a batch that is taken apart here.
 pub(crate) fn plain(flags: vk::PipelineCreateFlags) -> vk::PipelineCreateFlags {
@@ -24,7 +24,7 @@ pub(crate) unsafe fn create_all<Info: Copy>(
         if flags(info).contains(vk::PipelineCreateFlags::VIEW_INDEX_FROM_DEVICE_INDEX)
             && device.members.len() > 1
         {
-            crate::api::export::say(format_args!(
+            crate::raw::say(format_args!(
                 "VK_PIPELINE_CREATE_VIEW_INDEX_FROM_DEVICE_INDEX_BIT is not supported"
             ));
             return Err(vk::Result::ERROR_UNKNOWN);

@@ -1,100 +1,139 @@
-//! Query pools. The device that wrote a query reads it back when its batch ends, so that the
-//! program's own read never waits on a busy device.
+//! Query pools.
+//!
+//! The batch that writes a query also copies its result to the host. The program's own read then
+//! asks no driver: lavapipe's `vkGetQueryPoolResults` waits until its whole device is idle.
 
 use std::{ops::Range, sync::Arc};
 
 use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
-use smallvec::{SmallVec, smallvec};
 
-use crate::{hardware::member::Member, objects::device::Device};
+use super::device::Device;
+use crate::{hardware::member::Member, transport::arena::Lease};
 
 pub(crate) struct Pool {
     timestamps: bool,
     values_per_query: usize,
-    results: Mutex<Vec<Option<SmallVec<[u64; 1]>>>>,
+    values: Lease,
+    states: Mutex<Vec<State>>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct State {
+    /// How often the query has been reset, which tells a result from an older batch's.
+    resets: u32,
+    /// Once it has a result, what its timestamp is multiplied by.
+    available: Option<f32>,
+}
+
+/// A query that a submitted batch writes.
+pub(crate) struct Written {
+    pool: Arc<Pool>,
+    below: vk::QueryPool,
+    query: u32,
+    resets: u32,
 }
 
 impl Pool {
-    pub(crate) fn new(info: &vk::QueryPoolCreateInfo) -> Arc<Self> {
-        Arc::new(Self {
+    pub fn new(device: &Device, info: &vk::QueryPoolCreateInfo) -> VkResult<Arc<Self>> {
+        let values_per_query = match info.query_type {
+            vk::QueryType::PIPELINE_STATISTICS => info.pipeline_statistics.as_raw().count_ones(),
+            _ => 1,
+        };
+        let size = u64::from(info.query_count) * u64::from(values_per_query) * 8;
+        Ok(Arc::new(Self {
             timestamps: info.query_type == vk::QueryType::TIMESTAMP,
-            values_per_query: match info.query_type {
-                vk::QueryType::PIPELINE_STATISTICS => {
-                    info.pipeline_statistics.as_raw().count_ones() as usize
-                }
-                _ => 1,
-            },
-            results: Mutex::new(vec![None; info.query_count as usize]),
-        })
+            values_per_query: values_per_query as usize,
+            values: device.query_results.lease(size, &device.members)?,
+            states: Mutex::new(vec![State::default(); info.query_count as usize]),
+        }))
     }
 
-    pub fn forget(&self, queries: Range<u32>) {
-        self.results.lock()[queries.start as usize..queries.end as usize].fill(None);
-    }
-
-    /// Fetches a query that `member` has written. `clock` maps the driver's timestamps to the
-    /// device's own.
-    pub unsafe fn collect(
-        &self,
-        member: &Member,
-        below: vk::QueryPool,
-        query: u32,
-        clock: impl Fn(u64) -> u64,
-    ) {
-        let mut values: SmallVec<[u64; 1]> = smallvec![0; self.values_per_query];
-        let size = size_of_val(&values[..]);
-        let get = member.device.fp_v1_0().get_query_pool_results;
-        let status = get(
-            member.device.handle(),
-            below,
-            query,
-            1,
-            size,
-            values.as_mut_ptr().cast(),
-            size as u64,
-            Flags::TYPE_64,
-        );
-        if self.timestamps {
-            values[0] = clock(values[0]);
+    pub fn reset(&self, queries: Range<u32>) {
+        for state in &mut self.states.lock()[queries.start as usize..queries.end as usize] {
+            *state = State { resets: state.resets.wrapping_add(1), available: None };
         }
-        self.results.lock()[query as usize] = (status == vk::Result::SUCCESS).then_some(values);
     }
 
-    pub(crate) unsafe fn read(
+    pub fn write(self: &Arc<Self>, below: vk::QueryPool, query: u32) -> Written {
+        let resets = self.states.lock()[query as usize].resets;
+        Written { pool: self.clone(), below, query, resets }
+    }
+
+    pub fn are_available(&self, queries: Range<u32>) -> bool {
+        let states = &self.states.lock()[queries.start as usize..queries.end as usize];
+        states.iter().all(|state| state.available.is_some())
+    }
+
+    pub unsafe fn read(
         &self,
-        device: &Device,
         queries: Range<u32>,
         out: *mut u8,
         stride: usize,
         flags: Flags,
     ) -> VkResult<()> {
-        let queries = queries.start as usize..queries.end as usize;
-        let ready = || self.results.lock()[queries.clone()].iter().all(Option::is_some);
-        if flags.contains(Flags::WAIT) {
-            device.monitor.wait(u64::MAX, ready)?;
-        }
-        let results = self.results.lock();
-        for (row, result) in results[queries.clone()].iter().enumerate() {
+        let (states, mut result) = (self.states.lock(), Ok(()));
+        for (row, query) in queries.map(|query| query as usize).enumerate() {
+            let out = out.add(row * stride);
             let write = |column: usize, value: u64| match flags.contains(Flags::TYPE_64) {
-                true => out.add(row * stride).cast::<u64>().add(column).write_unaligned(value),
-                false => {
-                    out.add(row * stride).cast::<u32>().add(column).write_unaligned(value as u32)
-                }
+                true => out.cast::<u64>().add(column).write_unaligned(value),
+                false => out.cast::<u32>().add(column).write_unaligned(value as u32),
             };
-            if result.is_some() || flags.contains(Flags::PARTIAL) {
-                (0..self.values_per_query).for_each(|column| {
-                    write(column, result.as_ref().map_or(0, |values| values[column]))
-                });
+            let (available, columns) = (states[query].available, 0..self.values_per_query);
+            let values = self.values.start().cast::<u64>().add(query * self.values_per_query);
+            match available {
+                Some(rate) if self.timestamps => {
+                    write(0, ((u128::from(*values) * (rate * 1024.0) as u128) >> 10) as u64)
+                }
+                Some(_) => columns.for_each(|column| write(column, *values.add(column))),
+                None if flags.contains(Flags::PARTIAL) => {
+                    columns.for_each(|column| write(column, 0))
+                }
+                None => {}
             }
             if flags.contains(Flags::WITH_AVAILABILITY) {
-                write(self.values_per_query, result.is_some().into());
+                write(self.values_per_query, available.is_some().into());
             }
+            result = result.and(available.map(drop).ok_or(vk::Result::NOT_READY));
         }
-        if results[queries].iter().all(Option::is_some) {
-            Ok(())
-        } else {
-            Err(vk::Result::NOT_READY)
+        result
+    }
+}
+
+impl Written {
+    /// Whether no reset has been submitted since.
+    pub fn is_current(&self) -> bool {
+        self.pool.states.lock()[self.query as usize].resets == self.resets
+    }
+
+    /// Records the copies of these queries' results to the host.
+    pub unsafe fn fetch(
+        all: &[Self],
+        member: &Arc<Member>,
+        commands: vk::CommandBuffer,
+    ) -> VkResult<()> {
+        for run in all.chunk_by(|a, b| a.below == b.below && a.query + 1 == b.query) {
+            let Self { pool, below, query, .. } = &run[0];
+            let stride = pool.values_per_query as u64 * 8;
+            member.device.cmd_copy_query_pool_results(
+                commands,
+                *below,
+                *query,
+                run.len() as u32,
+                pool.values.buffer(member)?,
+                pool.values.offset + u64::from(*query) * stride,
+                stride,
+                Flags::TYPE_64 | Flags::WAIT,
+            );
+        }
+        Ok(())
+    }
+
+    /// Makes the fetched result available. The device's clock runs at `rate` times the driver's.
+    pub fn publish(&self, rate: f32) {
+        let state = &mut self.pool.states.lock()[self.query as usize];
+        if state.resets == self.resets {
+            state.available = Some(rate);
         }
     }
 }

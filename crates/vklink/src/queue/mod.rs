@@ -1,9 +1,22 @@
-//! The group's one queue.
+//! Submits, semaphores, fences, and the order of work.
 //!
-//! A submission is cut into one job per device. Each device has a thread that takes its jobs in
-//! order: it waits for the job's semaphores, runs its command buffers, and signals. Semaphores and
-//! fences live on the host, so nothing else orders one device against another.
+//! A submission is cut into one [`job`] per device. The [`scheduler`] hands a job to its driver as
+//! soon as each of its waits is met, or will be met by work that the same driver already has. So a
+//! driver's queue holds its next batch while it runs this one, and never waits for another GPU.
+//!
+//! Only an edge between two GPUs needs the host. A thread per driver queue waits on that queue's
+//! timeline; what a finished batch signals then releases the jobs that were held for it.
+//!
+//! ```text
+//! sender's queue   | batch, copying down |
+//! host                                   | release |           | signal |
+//! owner's queue                                    | copy up   | the batch that waits |
+//! ```
 
+mod driver_queue;
+pub(crate) mod job;
+pub(crate) mod poison;
+pub(crate) mod scheduler;
+mod state;
 pub(crate) mod submit;
 pub(crate) mod sync;
-pub(crate) mod worker;

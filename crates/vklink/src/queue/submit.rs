@@ -1,57 +1,61 @@
 //! Cutting a submission into one job per device.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 
-use super::{sync::Point, worker::Job};
+use super::{
+    job::{Address, Job, Lane},
+    scheduler::Scheduler,
+    sync::Point,
+};
 use crate::{
     Call, MAX_DEVICES,
-    api::export::slice,
     command::Note,
-    objects::chain,
-    objects::device::Device,
-    objects::handle::{Wrapped, indices},
+    objects::{
+        device::Device,
+        handle::{Wrapped, wrapped},
+        query::Written,
+    },
+    raw::{find, indices, slice},
+    strict::require,
 };
 
+wrapped! {
+    Queue: Queue,
+}
+
+/// One of the group's queues.
+pub(crate) struct Queue {
+    pub scheduler: Arc<Scheduler>,
+    pub index: usize,
+}
+
 pub(crate) unsafe fn submit<Info>(
-    device: &Device,
+    Queue { scheduler, index }: &Queue,
     infos: &[Info],
     fence: vk::Fence,
     read: impl Fn(&mut Batch, &Info),
 ) -> VkResult<()> {
-    device.inject(Call::Submit)?;
+    scheduler.inject(Call::Submit)?;
+    let (device, mut jobs) = (&*scheduler.device, Vec::new());
     for info in infos {
         let mut batch = Batch { device, jobs: Default::default() };
         read(&mut batch, info);
-        for (index, job) in batch.jobs.into_iter().enumerate() {
-            if let Some(job) = job {
-                device.workers.run(device, index, job);
-            }
-        }
+        jobs.extend(batch.jobs.into_iter().enumerate().filter_map(|(device, job)| {
+            let mut job = job?;
+            job.queries.retain(Written::is_current);
+            Some((device, job))
+        }));
     }
     if !fence.is_null() {
         fence.data().remaining.store(device.members.len(), SeqCst);
-        for index in indices(device.all()) {
-            device.workers.run(
-                device,
-                index,
-                Job { fence: Some(fence.data().clone()), ..Job::default() },
-            );
-        }
+        let job = || Job { fence: Some(fence.data().clone()), ..Job::default() };
+        jobs.extend(indices(device.all()).map(|device| (device, job())));
     }
-    Ok(())
-}
-
-impl Device {
-    /// Counts a call, and fails it if a fault is due or the device is lost.
-    pub fn inject(&self, call: Call) -> VkResult<()> {
-        let fault = self.shared().fault(call);
-        if fault == Some(vk::Result::ERROR_DEVICE_LOST) {
-            self.monitor.lose();
-        }
-        self.monitor.wait(0, || true).and(fault.map_or(Ok(()), Err))
-    }
+    let address = |device| Address { device, queue: *index };
+    scheduler.run(jobs.into_iter().map(|(device, job)| (address(device), Lane::Program, job)));
+    scheduler.wait(0, || true)
 }
 
 pub(crate) struct Batch<'a> {
@@ -65,16 +69,15 @@ impl Batch<'_> {
         let waits = slice(info.p_wait_semaphores, info.wait_semaphore_count);
         let buffers = slice(info.p_command_buffers, info.command_buffer_count);
         let signals = slice(info.p_signal_semaphores, info.signal_semaphore_count);
-        let values = chain::find::<vk::TimelineSemaphoreSubmitInfo>(info.p_next)
-            .copied()
-            .unwrap_or_default();
+        let values =
+            find::<vk::TimelineSemaphoreSubmitInfo>(info.p_next).copied().unwrap_or_default();
         let wait_values = slice(values.p_wait_semaphore_values, values.wait_semaphore_value_count);
         let signal_values =
             slice(values.p_signal_semaphore_values, values.signal_semaphore_value_count);
 
         // Without the structure, everything happens on device 0.
         let (mut waiters, mut masks, mut signallers): (&[u32], &[u32], &[u32]) = (&[], &[], &[]);
-        if let Some(group) = chain::find::<vk::DeviceGroupSubmitInfo>(info.p_next) {
+        if let Some(group) = find::<vk::DeviceGroupSubmitInfo>(info.p_next) {
             waiters = slice(group.p_wait_semaphore_device_indices, group.wait_semaphore_count);
             masks = slice(group.p_command_buffer_device_masks, group.command_buffer_count);
             signallers =
@@ -97,7 +100,7 @@ impl Batch<'_> {
                 ),
             ] {
                 require!(
-                    device.shared(),
+                    device.strict(),
                     listed == needed,
                     vuid,
                     "{listed} entries, where the batch has {needed}"
@@ -162,7 +165,7 @@ impl Batch<'_> {
     unsafe fn wait(&mut self, index: usize, semaphore: vk::Semaphore, value: u64) {
         let point = Point::to_await(semaphore.data(), value);
         require!(
-            self.device.shared(),
+            self.device.strict(),
             point.is_some(),
             "VUID-vkQueueSubmit-pWaitSemaphores-03238",
             "device {index} waits on a binary semaphore with no signal left; each signal serves one wait"
@@ -177,7 +180,7 @@ impl Batch<'_> {
     unsafe fn execute(&mut self, buffer: vk::CommandBuffer, mask: u32, vuid: &'static str) {
         let (device, recording) = (self.device, buffer.data());
         require!(
-            device.shared(),
+            device.strict(),
             mask & !device.all() == 0,
             vuid,
             "mask {mask:#b} names a device that does not exist"
@@ -187,27 +190,42 @@ impl Batch<'_> {
             self.job(index).buffers.push(buffer.on(index));
         }
         for (noted, note) in &recording.notes {
-            let runs_on = noted & mask;
-            if let Note::Broken(vuid, detail) = note {
-                require!(device.shared(), runs_on == 0, vuid, "devices {runs_on:#b}: {detail}");
-                continue;
+            self.apply(note, noted & mask);
+        }
+        if recording.one_time {
+            // The jobs now hold its pinned memory, which goes back as soon as they end.
+            buffer.data_mut().notes.clear();
+        }
+    }
+
+    unsafe fn apply(&mut self, note: &Note, devices: u32) {
+        let strict = self.device.strict();
+        match note {
+            Note::Broken(vuid, detail) => {
+                require!(strict, devices == 0, vuid, "devices {devices:#b}: {detail}");
             }
-            if let Note::QueryWritten(..) = note {
+            Note::QueryWritten(pool, query) => {
                 require!(
-                    device.shared(),
-                    runs_on.is_power_of_two(),
+                    strict,
+                    devices.is_power_of_two(),
                     "vklink-query-on-one-device",
-                    "a query is written on devices {runs_on:#b}, not on exactly one"
+                    "a query is written on devices {devices:#b}, not on exactly one"
                 );
-            }
-            for index in indices(runs_on) {
-                match note {
-                    // From the submit on, the old results are not what the program asks for.
-                    Note::QueriesReset(pool, queries) => pool.data().forget(queries.clone()),
-                    Note::Event(event) => event.owner.store(index, SeqCst),
-                    _ => {}
+                for index in indices(devices).take(1) {
+                    self.job(index).queries.push(pool.data().write(pool.on(index), *query));
                 }
-                self.job(index).notes.push(note.clone());
+            }
+            // From the submit on, the old results are not what the program asks for.
+            Note::QueriesReset(pool, queries) if devices != 0 => pool.data().reset(queries.clone()),
+            Note::QueriesReset(..) => {}
+            Note::Event(event) => {
+                indices(devices).for_each(|index| event.owner.store(index, SeqCst))
+            }
+            Note::PeerWrite(parcel) => {
+                indices(devices).for_each(|index| self.job(index).parcels.push(parcel.clone()))
+            }
+            Note::Pass(pass) => {
+                indices(devices).for_each(|index| self.job(index).trace.push(pass.clone()))
             }
         }
     }

@@ -1,94 +1,50 @@
-//! Semaphores and fences, as counters on the host.
+//! Semaphores and fences, as counters on the host. They change only under the scheduler's lock.
 
-use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst},
-    },
-    time::{Duration, Instant},
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst},
 };
 
-use ash::{prelude::VkResult, vk};
-use parking_lot::{Condvar, Mutex};
+use ash::vk;
 
-use crate::objects::handle::Wrapped;
+use crate::objects::handle::wrapped;
 
-/// Where every thread of a logical device sleeps until some counter changes.
-#[derive(Default)]
-pub(crate) struct Monitor {
-    lock: Mutex<()>,
-    changed: Condvar,
-    lost: AtomicBool,
-    /// Jobs queued or running.
-    pub pending: AtomicUsize,
-}
-
-impl Monitor {
-    pub fn notify(&self) {
-        let _sleepers_are_parked = self.lock.lock();
-        self.changed.notify_all();
-    }
-
-    pub fn lose(&self) {
-        self.lost.store(true, SeqCst);
-        self.notify();
-    }
-
-    pub fn alive(&self) -> VkResult<()> {
-        if self.lost.load(SeqCst) { Err(vk::Result::ERROR_DEVICE_LOST) } else { Ok(()) }
-    }
-
-    fn sleep_until(&self, deadline: Option<Instant>, done: impl Fn() -> bool) -> bool {
-        let mut lock = self.lock.lock();
-        while !done() {
-            match deadline {
-                Some(deadline) if self.changed.wait_until(&mut lock, deadline).timed_out() => {
-                    return done();
-                }
-                Some(_) => {}
-                None => self.changed.wait(&mut lock),
-            }
-        }
-        true
-    }
-
-    /// A wait by one of the device's own threads.
-    pub fn reach(&self, points: &[Point]) -> VkResult<()> {
-        self.sleep_until(None, || self.alive().is_err() || points.iter().all(Point::reached));
-        self.alive()
-    }
-
-    /// A wait by the program. It hears of a lost device only once no job runs, because it will
-    /// then destroy what the jobs use.
-    pub fn wait(&self, nanoseconds: u64, done: impl Fn() -> bool) -> VkResult<()> {
-        let deadline = Instant::now()
-            .checked_add(Duration::from_nanos(nanoseconds))
-            .filter(|_| nanoseconds != u64::MAX);
-        let in_time = self.sleep_until(deadline, || self.alive().is_err() || done());
-        if self.alive().is_err() {
-            self.sleep_until(None, || self.idle());
-        }
-        self.alive().and(if in_time { Ok(()) } else { Err(vk::Result::TIMEOUT) })
-    }
-
-    pub fn idle(&self) -> bool {
-        self.pending.load(SeqCst) == 0
-    }
+wrapped! {
+    Fence: Arc<Fence>,
+    Semaphore: Arc<Semaphore>,
 }
 
 /// A timeline. A binary semaphore is one too: its nth wait waits for its nth signal.
 #[derive(Default)]
 pub(crate) struct Semaphore {
-    pub timeline: bool,
-    pub value: AtomicU64,
-    pub signals: AtomicU64,
-    pub waits: AtomicU64,
+    timeline: bool,
+    value: AtomicU64,
+    signals: AtomicU64,
+    waits: AtomicU64,
+}
+
+impl Semaphore {
+    /// With an initial value, a timeline.
+    pub fn new(initial: Option<u64>) -> Arc<Self> {
+        let value = initial.unwrap_or(0).into();
+        Arc::new(Self { timeline: initial.is_some(), value, ..Self::default() })
+    }
+
+    pub fn value(&self) -> u64 {
+        self.value.load(SeqCst)
+    }
 }
 
 /// A value on a semaphore's timeline.
+#[derive(Clone)]
 pub(crate) struct Point(Arc<Semaphore>, u64);
 
 impl Point {
+    /// One that belongs to no semaphore of the program's.
+    pub fn fresh() -> Self {
+        Self(Semaphore::new(Some(0)), 1)
+    }
+
     pub fn to_signal(semaphore: &Arc<Semaphore>, value: u64) -> Self {
         Self(
             semaphore.clone(),
@@ -109,8 +65,13 @@ impl Point {
         self.0.value.fetch_max(self.1, SeqCst);
     }
 
-    pub(crate) fn reached(&self) -> bool {
-        self.0.value.load(SeqCst) >= self.1
+    pub fn reached(&self) -> bool {
+        self.0.value() >= self.1
+    }
+
+    /// Whether signalling this reaches `other`.
+    pub fn covers(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0) && self.1 >= other.1
     }
 }
 
@@ -119,15 +80,13 @@ pub(crate) struct Fence {
     pub remaining: AtomicUsize,
 }
 
+impl Fence {
+    pub fn is_signalled(&self) -> bool {
+        self.remaining.load(SeqCst) == 0
+    }
+}
+
 /// What a poll returns in place of a timeout.
 pub(crate) fn not_ready(error: vk::Result) -> vk::Result {
     if error == vk::Result::TIMEOUT { vk::Result::NOT_READY } else { error }
-}
-
-pub(crate) unsafe fn signalled(fence: vk::Fence) -> bool {
-    fence.data().remaining.load(SeqCst) == 0
-}
-
-pub(crate) fn all_or_any(all: bool, count: usize, test: impl Fn(usize) -> bool) -> bool {
-    if all { (0..count).all(test) } else { (0..count).any(test) }
 }

@@ -1,12 +1,16 @@
-//! Presentation.
+//! Surfaces, swapchains and presents.
 //!
-//! A swapchain image is an ordinary image with an instance per device. When a device leaves its
-//! instance in the PRESENT_SRC layout, it copies it to the host. The presentation engine is one more
-//! driver device with a thread of its own: it waits for a present's semaphores, combines the host
-//! copies as the mode says, and shows the result through a real swapchain. It waits for nothing
-//! else, so a missing semaphore shows as a stale picture.
+//! The member that drives a surface's display owns the driver's swapchain, and its instance of each
+//! swapchain image is the driver's own image. So a LOCAL present from it moves no pixel. The other
+//! members' instances are ordinary images, from which a present [fetches](route) what it shows.
+//!
+//! A present takes its turn behind earlier work in its queue. The driver's call, which may block, is
+//! made by a thread of vklink's.
 
+pub(crate) mod acquire;
 mod compose;
+pub(crate) mod modes;
 pub(crate) mod present;
+mod route;
 pub(crate) mod surface;
 pub(crate) mod swapchain;

@@ -9,41 +9,61 @@ use ash::{khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
 use crate::{
+    Call,
     hardware::gpu::Connection,
-    objects::handle::{Below, Wrapped},
-    objects::physical::Physical,
+    objects::{
+        device::Device,
+        handle::{Below, Wrapped, wrapped},
+        instance::Instance,
+        physical::Physical,
+    },
+    queue::scheduler::Scheduler,
 };
 
+wrapped! {
+    SurfaceKHR: Arc<Surface>,
+}
+
 pub(crate) struct Surface {
-    display: Arc<Connection>,
-    api: khr::surface::Instance,
-    pub below: vk::SurfaceKHR,
+    instance: Arc<Instance>,
+    /// Per physical device, the surface in its driver's instance.
+    below: Vec<(khr::surface::Instance, vk::SurfaceKHR)>,
+    /// The physical devices whose drivers can show it, the best first. That one answers for all.
+    displays: Vec<usize>,
     /// Stands in where the window system leaves the size to the swapchain.
     pub last_extent: Mutex<vk::Extent2D>,
-    pub lost: AtomicBool,
+    lost: AtomicBool,
 }
 
 pub(crate) unsafe fn create(
-    instance: vk::Instance,
-    out: *mut vk::SurfaceKHR,
-    create: impl FnOnce(&Connection) -> VkResult<vk::SurfaceKHR>,
-) -> VkResult<()> {
-    let display =
-        instance.data().instance.display.clone().ok_or(vk::Result::ERROR_EXTENSION_NOT_PRESENT)?;
-    let surface = Surface {
-        below: create(&display)?,
-        api: khr::surface::Instance::new(&display.driver, &display.instance),
-        display,
+    instance: &Arc<Instance>,
+    create: impl Fn(&Connection) -> VkResult<vk::SurfaceKHR>,
+) -> VkResult<vk::SurfaceKHR> {
+    let mut surface = Surface {
+        instance: instance.clone(),
+        below: Vec::new(),
+        displays: Vec::new(),
         last_extent: Mutex::default(),
         lost: AtomicBool::new(false),
     };
-    *out = vk::SurfaceKHR::wrap(Below::default(), Arc::new(surface));
-    Ok(())
+    for (physical, connection) in instance.connections.iter().enumerate() {
+        let api = khr::surface::Instance::new(&connection.driver, &connection.instance);
+        surface.below.push((api, create(connection)?));
+        if surface.driver_supports(physical, 0)? {
+            surface.displays.push(physical);
+        }
+    }
+    let masks = instance.group.present_masks();
+    surface.displays.sort_by_key(|&physical| masks[physical] == 0);
+    Ok(vk::SurfaceKHR::wrap(Below::default(), Arc::new(surface)))
 }
 
 impl Physical {
-    pub(crate) fn can_present(&self) -> bool {
-        self.instance.shared.config.without_surface & (1 << self.index) == 0
+    /// A present may need commands that a transfer queue cannot run.
+    pub fn can_present(&self, family: u32) -> bool {
+        let group = &self.instance.group;
+        !group.strict.denies_surfaces(self.index)
+            && group.families.get(family as usize).is_some_and(|family| !family.only_copies())
     }
 }
 
@@ -52,42 +72,65 @@ impl Surface {
         if self.lost.load(SeqCst) { Err(vk::Result::ERROR_SURFACE_LOST_KHR) } else { Ok(()) }
     }
 
-    pub(crate) unsafe fn supported(&self, gpu: &Physical) -> VkResult<bool> {
+    /// As [`Scheduler::inject`], for a call on a surface, which stays lost once it is lost.
+    pub fn inject(&self, scheduler: &Arc<Scheduler>, call: Call) -> VkResult<()> {
+        let injected = scheduler.inject(call);
+        self.lost.fetch_or(injected == Err(vk::Result::ERROR_SURFACE_LOST_KHR), SeqCst);
+        injected.and(self.alive())
+    }
+
+    pub fn on(&self, physical: usize) -> vk::SurfaceKHR {
+        self.below[physical].1
+    }
+
+    /// The member that should own the driver's swapchain.
+    pub fn display_in(&self, device: &Device) -> Option<usize> {
+        let member =
+            |&physical: &usize| device.members.iter().position(|it| it.physical == physical);
+        self.displays.iter().find_map(member)
+    }
+
+    /// Asks the driver that shows the surface.
+    fn ask<R>(
+        &self,
+        ask: impl FnOnce(&khr::surface::Instance, vk::PhysicalDevice, vk::SurfaceKHR) -> VkResult<R>,
+    ) -> VkResult<R> {
         self.alive()?;
-        let family = gpu.instance.shared.gpus[0].queue_family;
-        Ok(gpu.can_present()
-            && self.api.get_physical_device_surface_support(
-                self.display.physical,
-                family,
-                self.below,
-            )?)
+        let &display = self.displays.first().ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
+        ask(&self.below[display].0, self.instance.connections[display].physical, self.on(display))
+    }
+
+    unsafe fn driver_supports(&self, physical: usize, family: u32) -> VkResult<bool> {
+        let (gpu, (api, surface)) =
+            (self.instance.connections[physical].physical, &self.below[physical]);
+        let family = self.instance.group.families[family as usize].below[physical];
+        api.get_physical_device_surface_support(gpu, family, *surface)
+    }
+
+    pub unsafe fn supported(&self, gpu: &Physical, family: u32) -> VkResult<bool> {
+        self.alive()?;
+        let display = self.displays.first().filter(|_| gpu.can_present(family));
+        display.map_or(Ok(false), |&display| self.driver_supports(display, family))
     }
 
     pub unsafe fn driver_capabilities(&self) -> VkResult<vk::SurfaceCapabilitiesKHR> {
-        self.alive()?;
-        self.api.get_physical_device_surface_capabilities(self.display.physical, self.below)
+        self.ask(|api, gpu, surface| api.get_physical_device_surface_capabilities(gpu, surface))
     }
 
-    pub(crate) unsafe fn capabilities(
-        &self,
-        gpu: &Physical,
-    ) -> VkResult<vk::SurfaceCapabilitiesKHR> {
+    pub unsafe fn capabilities(&self) -> VkResult<vk::SurfaceCapabilitiesKHR> {
         let mut found = self.driver_capabilities()?.max_image_array_layers(1);
-        let zero_size = &mut gpu.instance.shared.faults.lock().zero_size_queries;
-        if *zero_size > 0 {
-            *zero_size -= 1;
+        if self.instance.group.strict.shrinks_surface() {
             let zero = vk::Extent2D::default();
             found = found.current_extent(zero).min_image_extent(zero).max_image_extent(zero);
         }
         Ok(found)
     }
 
-    /// Only formats of four 8-bit channels, which are the ones that the engine can sum.
+    /// Only formats of four 8-bit channels, which are the ones that can be summed.
     pub(crate) unsafe fn formats(&self) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
         use vk::Format as F;
-        self.alive()?;
         let mut formats =
-            self.api.get_physical_device_surface_formats(self.display.physical, self.below)?;
+            self.ask(|api, gpu, surface| api.get_physical_device_surface_formats(gpu, surface))?;
         formats.retain(|f| {
             matches!(
                 f.format,
@@ -98,8 +141,7 @@ impl Surface {
     }
 
     pub(crate) unsafe fn present_modes(&self) -> VkResult<Vec<vk::PresentModeKHR>> {
-        self.alive()?;
-        self.api.get_physical_device_surface_present_modes(self.display.physical, self.below)
+        self.ask(|api, gpu, surface| api.get_physical_device_surface_present_modes(gpu, surface))
     }
 
     pub(crate) unsafe fn rectangle(&self, gpu: &Physical) -> VkResult<Option<vk::Rect2D>> {
@@ -107,8 +149,7 @@ impl Surface {
             vk::Extent2D { width: u32::MAX, .. } => *self.last_extent.lock(),
             extent => extent,
         };
-        let shared = &gpu.instance.shared;
-        Ok(column(&shared.config.masks(shared.gpus.len()), gpu.index, extent))
+        Ok(column(&self.instance.group.present_masks(), gpu.index, extent))
     }
 }
 
@@ -131,6 +172,6 @@ pub(crate) fn column(
 impl Drop for Surface {
     fn drop(&mut self) {
         // SAFETY: each of the driver's swapchains holds its surface.
-        unsafe { self.api.destroy_surface(self.below, None) }
+        self.below.iter().for_each(|(api, surface)| unsafe { api.destroy_surface(*surface, None) })
     }
 }

@@ -1,160 +1,277 @@
-//! Swapchains and acquiring their images.
+//! Swapchains: the driver's on one member, and images like its own on the others.
 
-use std::{
-    collections::VecDeque,
-    sync::{Arc, atomic::Ordering::SeqCst},
-};
+use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes, vk::Handle};
+use bumpalo::Bump;
 use parking_lot::Mutex;
 
-use super::{present::Screen, surface::Surface};
+use super::surface::Surface;
 use crate::{
     Call,
-    hardware::member::{LOUD, Member, Queue},
-    objects::chain,
-    objects::device::Device,
-    objects::handle::{Below, Wrapped},
-    objects::memory,
-    objects::resource,
-    queue::sync::{Point, not_ready},
-    transport::host::HostBuffer,
+    objects::{
+        binding::needs_of_images,
+        device::Device,
+        handle::{Below, Wrapped, wrapped},
+        image::{self, Image, RealSwapchain},
+        lower::Target,
+        memory,
+    },
+    queue::{
+        job::{Address, Job, Lane},
+        scheduler::Scheduler,
+        sync::Point,
+    },
+    raw::{find, indices, say},
+    strict::require,
 };
+
+wrapped! {
+    SwapchainKHR: Arc<Swapchain>,
+}
+
+/// A present copies out of an image and into it.
+const COPIES: vk::ImageUsageFlags = vk::ImageUsageFlags::from_raw(
+    vk::ImageUsageFlags::TRANSFER_SRC.as_raw() | vk::ImageUsageFlags::TRANSFER_DST.as_raw(),
+);
 
 pub(crate) struct Swapchain {
     pub surface: Arc<Surface>,
+    pub real: RealSwapchain,
     pub modes: Modes,
+    pub extent: vk::Extent2D,
     /// The surface's modes when the swapchain was made.
     surface_modes: Modes,
-    pub slots: Vec<Arc<Slot>>,
-    pub screen: Mutex<Screen>,
-    pub state: Mutex<State>,
+    pub slots: Vec<Slot>,
+    /// What the driver's acquires signal.
+    pub(super) released: vk::Fence,
+    pub(super) state: Mutex<State>,
 }
 
-pub(crate) struct State {
-    pub free: VecDeque<usize>,
+#[derive(Default)]
+pub(super) struct State {
     /// Per image that the program holds, the mask that it was acquired with.
     pub acquired_with: Vec<Option<u32>>,
-    /// Presents that the engine has yet to show.
+    /// An image that the driver has given, but not yet released.
+    pub promised: Option<u32>,
+    /// Presents that the driver has yet to take, and the queue and the end of the latest.
     pub queued: usize,
+    pub latest: Option<(usize, Point)>,
+    /// A thread is in a call on the driver's swapchain, which allows one at a time.
+    pub in_driver: bool,
     /// What acquires and presents return from now on.
     status: vk::Result,
 }
 
 /// One image of a swapchain.
+#[derive(Default)]
 pub(crate) struct Slot {
     pub image: vk::Image,
-    pub memory: vk::DeviceMemory,
-    pub extent: vk::Extent2D,
-    /// Per device, its instance as it last was in the PRESENT_SRC layout.
-    pub captures: Vec<HostBuffer>,
+    /// The instances of the members that have no swapchain.
+    memory: vk::DeviceMemory,
+    /// The driver's semaphore. One per image, because nothing tells when a present has used it.
+    pub(super) presentable: vk::Semaphore,
 }
 
 pub(crate) unsafe fn create(
-    device: &Device,
+    scheduler: &Arc<Scheduler>,
     info: &vk::SwapchainCreateInfoKHR,
 ) -> VkResult<vk::SwapchainKHR> {
-    let (shared, surface) = (device.shared(), info.surface.data());
+    let (device, surface) = (&*scheduler.device, info.surface.data());
     let old = (!info.old_swapchain.is_null()).then(|| info.old_swapchain.data());
     if let Some(old) = old {
-        old.finish(device);
+        old.finish(scheduler);
         old.degrade(vk::Result::ERROR_OUT_OF_DATE_KHR);
     }
-    device.inject_on(surface, Call::CreateSwapchain)?;
-    let modes = chain::find::<vk::DeviceGroupSwapchainCreateInfoKHR>(info.p_next)
+    surface.inject(scheduler, Call::CreateSwapchain)?;
+    let modes = find::<vk::DeviceGroupSwapchainCreateInfoKHR>(info.p_next)
         .map_or(Modes::LOCAL, |group| group.modes);
     require!(
-        shared,
+        device.strict(),
         !modes.is_empty(),
         "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-requiredbitmask",
         "modes is zero"
     );
     require!(
-        shared,
+        device.strict(),
         modes.as_raw() < 16,
         "VUID-VkDeviceGroupSwapchainCreateInfoKHR-modes-parameter",
         "modes is {:#b}",
         modes.as_raw()
     );
-    let engine = device.engine.as_ref().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
-    let screen = Screen::new(engine, surface, info, old.map(|old| old.screen.lock()).as_deref())?;
-    *surface.last_extent.lock() = info.image_extent;
-
-    let mut slots: Vec<Arc<Slot>> = Vec::new();
-    for _ in 0..info.min_image_count {
-        let slot = Slot::new(device, info).inspect_err(|_| {
-            slots.iter().for_each(|slot| destroy_image(device, slot.image, slot.memory))
-        })?;
-        slots.push(slot);
-    }
-    let state = State {
-        free: (0..slots.len()).collect(),
-        acquired_with: vec![None; slots.len()],
-        queued: 0,
-        status: vk::Result::SUCCESS,
-    };
-    let swapchain = Swapchain {
+    let mut swapchain = Swapchain {
+        real: create_real(device, surface, info, old.map(|old| old.real.raw).unwrap_or_default())?,
         surface: surface.clone(),
         modes,
-        surface_modes: device.surface_modes(),
-        slots,
-        screen: Mutex::new(screen),
-        state: Mutex::new(state),
+        extent: info.image_extent,
+        surface_modes: super::modes::of_surfaces(device),
+        slots: Vec::new(),
+        released: vk::Fence::null(),
+        state: Mutex::default(),
     };
+    *surface.last_extent.lock() = info.image_extent;
+    swapchain.add_images(scheduler, info).inspect_err(|_| swapchain.destroy(scheduler))?;
     Ok(device.adopt(Below::default(), Arc::new(swapchain)))
 }
 
-pub(crate) unsafe fn destroy_image(device: &Device, image: vk::Image, memory: vk::DeviceMemory) {
-    resource::destroy_image(device, image);
-    memory::free(device, memory);
+/// The formats that views may have, as a chain of its own.
+unsafe fn view_formats<'a>(
+    info: &vk::SwapchainCreateInfoKHR,
+) -> Option<vk::ImageFormatListCreateInfo<'a>> {
+    let list = find::<vk::ImageFormatListCreateInfo>(info.p_next)?;
+    let mutable = info.flags.contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT);
+    mutable.then_some(vk::ImageFormatListCreateInfo { p_next: std::ptr::null(), ..*list })
 }
 
-pub(crate) unsafe fn acquire(
+unsafe fn create_real(
     device: &Device,
-    info: &vk::AcquireNextImageInfoKHR,
-    out: *mut u32,
-) -> VkResult<()> {
-    let swapchain = info.swapchain.data();
-    let mask = device.check_mask(
-        info.device_mask,
-        "VUID-VkAcquireNextImageInfoKHR-deviceMask-01290",
-        "VUID-VkAcquireNextImageInfoKHR-deviceMask-01291",
-    );
-    swapchain.absorb(device.inject_on(&swapchain.surface, Call::Acquire))?;
-    if swapchain.status(device).as_raw() < 0 {
-        return Err(swapchain.status(device));
+    surface: &Surface,
+    info: &vk::SwapchainCreateInfoKHR,
+    old_swapchain: vk::SwapchainKHR,
+) -> VkResult<RealSwapchain> {
+    let refuse = |why: &str| {
+        say(format_args!("cannot make a swapchain: {why}"));
+        vk::Result::ERROR_INITIALIZATION_FAILED
+    };
+    let display =
+        surface.display_in(device).ok_or_else(|| refuse("no GPU can show the surface"))?;
+    if !surface.driver_capabilities()?.supported_usage_flags.contains(COPIES) {
+        return Err(refuse("the surface's images cannot be copied"));
     }
-    let waited = device.monitor.wait(info.timeout, || !swapchain.state.lock().free.is_empty());
-    waited.map_err(|error| if info.timeout == 0 { not_ready(error) } else { error })?;
-    let mut state = swapchain.state.lock();
-    let index = state.free.pop_front().ok_or(vk::Result::NOT_READY)?;
-    state.acquired_with[index] = Some(mask);
-    drop(state);
+    let (member, arena, mut formats) = (&device.members[display], Bump::new(), view_formats(info));
+    let mut below = vk::SwapchainCreateInfoKHR {
+        p_next: std::ptr::null(),
+        surface: surface.on(member.physical),
+        image_usage: info.image_usage | COPIES,
+        old_swapchain,
+        ..*info
+    };
+    if info.image_sharing_mode == vk::SharingMode::CONCURRENT {
+        let (families, count) = (info.p_queue_family_indices, info.queue_family_index_count);
+        below.p_queue_family_indices =
+            Target { device: display, arena: &arena }.families(member, families, count);
+    }
+    if let Some(formats) = &mut formats {
+        below = below.push_next(formats);
+    }
+    Ok(RealSwapchain { device: display, raw: member.swapchains.create_swapchain(&below, None)? })
+}
 
-    *out = index as u32;
-    if !info.semaphore.is_null() {
-        Point::to_signal(info.semaphore.data(), 0).signal();
-    }
-    if !info.fence.is_null() {
-        info.fence.data().remaining.store(0, SeqCst);
-    }
-    device.monitor.notify();
-    // The image is the program's now, so an error that has just come up must wait for the present.
-    if swapchain.status(device) == vk::Result::SUCCESS {
-        Ok(())
-    } else {
-        Err(vk::Result::SUBOPTIMAL_KHR)
-    }
+/// Creates an image that will be bound to a swapchain's.
+pub(crate) unsafe fn create_alias(
+    device: &Device,
+    info: &vk::ImageCreateInfo,
+    swapchain: &Swapchain,
+) -> VkResult<vk::Image> {
+    image::create(device, &info.usage(info.usage | COPIES), Some(swapchain.real))
 }
 
 impl Swapchain {
-    /// Waits until the engine has shown everything queued.
-    pub(crate) fn finish(&self, device: &Device) {
-        let _ = device.monitor.wait(u64::MAX, || self.state.lock().queued == 0);
+    unsafe fn add_images(
+        &mut self,
+        scheduler: &Arc<Scheduler>,
+        info: &vk::SwapchainCreateInfoKHR,
+    ) -> VkResult<()> {
+        let (device, mut formats) = (&*scheduler.device, view_formats(info));
+        let mut like = vk::ImageCreateInfo {
+            queue_family_index_count: info.queue_family_index_count,
+            p_queue_family_indices: info.p_queue_family_indices,
+            ..Default::default()
+        }
+        .flags(vk::ImageCreateFlags::ALIAS)
+        .image_type(vk::ImageType::TYPE_2D)
+        .format(info.image_format)
+        .extent(self.extent.into())
+        .mip_levels(1)
+        .array_layers(1)
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .sharing_mode(info.image_sharing_mode)
+        .usage(info.image_usage | COPIES);
+        if let Some(formats) = &mut formats {
+            like.flags |=
+                vk::ImageCreateFlags::MUTABLE_FORMAT | vk::ImageCreateFlags::EXTENDED_USAGE;
+            like = like.push_next(formats);
+        }
+        let display = &device.members[self.real.device];
+        self.released = display.device.create_fence(&Default::default(), None)?;
+        for real in display.swapchains.get_swapchain_images(self.real.raw)? {
+            let image: vk::Image = device.adopt(Below::default(), Image::new(&like, false));
+            image.set_on(self.real.device, real);
+            self.slots.push(Slot { image, ..Slot::default() });
+            self.state.get_mut().acquired_with.push(None);
+            let (others, last) = (self.others(device), self.slots.len() - 1);
+            self.slots[last].presentable =
+                display.device.create_semaphore(&Default::default(), None)?;
+            self.slots[last].add_instances(scheduler, &like, others)?;
+        }
+        Ok(())
+    }
+
+    /// The members that do not own the driver's swapchain.
+    fn others(&self, device: &Device) -> u32 {
+        device.all() & !(1 << self.real.device)
+    }
+
+    pub unsafe fn bind_alias(
+        &self,
+        device: &Device,
+        info: &vk::BindImageMemoryInfo,
+        index: u32,
+    ) -> VkResult<()> {
+        let exists = require!(
+            device.strict(),
+            (index as usize) < self.slots.len(),
+            "VUID-VkBindImageMemorySwapchainInfoKHR-imageIndex-01644",
+            "there is no image {index}"
+        );
+        if !exists {
+            return Err(vk::Result::ERROR_UNKNOWN);
+        }
+        image::note_binding(device, info, Some(device.all()));
+        device.each(|below, to| {
+            let mut real = vk::BindImageMemorySwapchainInfoKHR::default()
+                .swapchain(self.real.raw)
+                .image_index(index);
+            let info = vk::BindImageMemoryInfo::default().image(to.value(info.image));
+            below.bind_image_memory2(&[if to.device == self.real.device {
+                info.push_next(&mut real)
+            } else {
+                info.memory(self.slots[index as usize].memory.data().backing(device, to.device)?)
+            }])
+        })
+    }
+
+    /// Waits until the driver is done with every present.
+    unsafe fn finish(&self, scheduler: &Arc<Scheduler>) {
+        let Some((queue, presented)) = self.state.lock().latest.take() else { return };
+        let member = scheduler.device.members[self.real.device].clone();
+        let mut job = Job { waits: [presented].into_iter().collect(), ..Job::default() };
+        job.errand = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
+        let idle = job.done();
+        scheduler.run([(Address { device: self.real.device, queue }, Lane::Presents, job)]);
+        let _ = scheduler.wait(u64::MAX, || idle.reached());
+    }
+
+    pub unsafe fn destroy(&self, scheduler: &Arc<Scheduler>) {
+        self.finish(scheduler);
+        let device = &*scheduler.device;
+        let display = &device.members[self.real.device];
+        if self.state.lock().promised.take().is_some() {
+            const ONE_SECOND: u64 = 1_000_000_000;
+            let _ = display.device.wait_for_fences(&[self.released], true, ONE_SECOND);
+        }
+        for slot in &self.slots {
+            slot.image.set_on(self.real.device, vk::Image::null());
+            device.destroy(slot.image, |below, image| below.destroy_image(image, None));
+            memory::free(device, slot.memory);
+            display.device.destroy_semaphore(slot.presentable, None);
+        }
+        display.swapchains.destroy_swapchain(self.real.raw, None);
+        display.device.destroy_fence(self.released, None);
     }
 
     pub fn status(&self, device: &Device) -> vk::Result {
-        if device.surface_modes() != self.surface_modes {
+        if super::modes::of_surfaces(device) != self.surface_modes {
             self.degrade(vk::Result::SUBOPTIMAL_KHR);
         }
         self.surface.alive().err().unwrap_or(self.state.lock().status)
@@ -167,10 +284,10 @@ impl Swapchain {
         }
     }
 
-    /// Keeps an injected result that describes the swapchain as its status, and passes on any other.
-    pub fn absorb(&self, injected: VkResult<()>) -> VkResult<()> {
+    /// Keeps a result that describes the swapchain as its status, and passes on any other.
+    pub fn absorb(&self, result: VkResult<()>) -> VkResult<()> {
         use vk::Result as R;
-        match injected {
+        match result {
             Err(
                 status @ (R::SUBOPTIMAL_KHR
                 | R::ERROR_OUT_OF_DATE_KHR
@@ -186,91 +303,37 @@ impl Swapchain {
 }
 
 impl Slot {
-    unsafe fn new(device: &Device, info: &vk::SwapchainCreateInfoKHR) -> VkResult<Arc<Self>> {
-        let extent = info.image_extent;
-        let pixels = extent.width as usize * extent.height as usize;
-        let captures = device
-            .members
-            .iter()
-            .map(|member| HostBuffer::of_pixels(member, pixels, LOUD))
-            .collect::<VkResult<_>>()?;
-
-        let mut image = vk::ImageCreateInfo::default()
-            .flags(vk::ImageCreateFlags::ALIAS)
-            .image_type(vk::ImageType::TYPE_2D)
-            .format(info.image_format)
-            .extent(extent.into())
-            .mip_levels(1)
-            .array_layers(1)
-            .samples(vk::SampleCountFlags::TYPE_1)
-            .usage(info.image_usage | vk::ImageUsageFlags::TRANSFER_SRC);
-        let mut formats =
-            chain::find::<vk::ImageFormatListCreateInfo>(info.p_next).copied().unwrap_or_default();
-        if info.flags.contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT) {
-            formats.p_next = std::ptr::null();
-            image.flags |=
-                vk::ImageCreateFlags::MUTABLE_FORMAT | vk::ImageCreateFlags::EXTENDED_USAGE;
-            image = image.push_next(&mut formats);
+    unsafe fn add_instances(
+        &mut self,
+        scheduler: &Arc<Scheduler>,
+        like: &vk::ImageCreateInfo,
+        devices: u32,
+    ) -> VkResult<()> {
+        if devices == 0 {
+            return Ok(());
         }
-        let image = resource::create_image(device, &image)?;
-        let needs = resource::image_needs(device, image);
+        let (device, arena) = (&*scheduler.device, Bump::new());
+        for index in indices(devices) {
+            let member = &device.members[index];
+            let info =
+                image::describe(like, member, false, &Target { device: index, arena: &arena });
+            self.image.set_on(index, member.device.create_image(&info, None)?);
+        }
+        let needs = needs_of_images(device, devices, false, |index, member| {
+            member.device.get_image_memory_requirements(self.image.on(index))
+        });
+        let mut instances = vk::MemoryAllocateFlagsInfo::default()
+            .flags(vk::MemoryAllocateFlags::DEVICE_MASK)
+            .device_mask(devices);
         let allocation = vk::MemoryAllocateInfo::default()
             .allocation_size(needs.size)
-            .memory_type_index(needs.memory_type_bits.trailing_zeros());
-        let memory = memory::allocate(device, &allocation)
-            .inspect_err(|_| resource::destroy_image(device, image))?;
-        let binding = vk::BindImageMemoryInfo::default().image(image).memory(memory);
-        resource::bind_image(device, &binding)
-            .inspect_err(|_| destroy_image(device, image, memory))?;
-
-        let slot = Arc::new(Self { image, memory, extent, captures });
-        image.data_mut().slot = Some(slot.clone());
-        Ok(slot)
-    }
-
-    /// Copies one device's instance to the host.
-    pub unsafe fn capture(&self, member: &Member, index: usize, queue: &mut Queue) -> VkResult<()> {
-        use vk::ImageLayout as L;
-        let (below, image) = (&member.device, self.image.on(index));
-        member.run(queue, Default::default(), |commands| {
-            transition(below, commands, image, L::PRESENT_SRC_KHR, L::TRANSFER_SRC_OPTIMAL);
-            below.cmd_copy_image_to_buffer(
-                commands,
-                image,
-                L::TRANSFER_SRC_OPTIMAL,
-                self.captures[index].buffer,
-                &[whole(self.extent)],
-            );
-            transition(below, commands, image, L::TRANSFER_SRC_OPTIMAL, L::PRESENT_SRC_KHR);
+            .memory_type_index(needs.memory_type_bits.trailing_zeros())
+            .push_next(&mut instances);
+        self.memory = memory::allocate(device, &allocation)?;
+        scheduler.poison(self.memory.data())?;
+        indices(devices).try_for_each(|index| {
+            let backing = self.memory.data().backing(device, index)?;
+            device.members[index].device.bind_image_memory(self.image.on(index), backing, 0)
         })
     }
-}
-
-pub(super) fn whole(extent: vk::Extent2D) -> vk::BufferImageCopy {
-    let layers = vk::ImageSubresourceLayers::default()
-        .aspect_mask(vk::ImageAspectFlags::COLOR)
-        .layer_count(1);
-    vk::BufferImageCopy::default().image_subresource(layers).image_extent(extent.into())
-}
-
-pub(super) unsafe fn transition(
-    device: &ash::Device,
-    commands: vk::CommandBuffer,
-    image: vk::Image,
-    old: vk::ImageLayout,
-    new: vk::ImageLayout,
-) {
-    let range = vk::ImageSubresourceRange::default()
-        .aspect_mask(vk::ImageAspectFlags::COLOR)
-        .level_count(1)
-        .layer_count(1);
-    let barrier = vk::ImageMemoryBarrier::default()
-        .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-        .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
-        .old_layout(old)
-        .new_layout(new)
-        .image(image)
-        .subresource_range(range);
-    let all = vk::PipelineStageFlags::ALL_COMMANDS;
-    device.cmd_pipeline_barrier(commands, all, all, Default::default(), &[], &[], &[barrier]);
 }

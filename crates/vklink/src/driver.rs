@@ -6,15 +6,14 @@ use std::{ffi::c_char, sync::OnceLock};
 
 use ash::vk;
 
-use crate::{Config, Devices, Error, Link, api::export, config::bad};
+use crate::{Config, Devices, Error, Link, api::export, config::bad, raw};
 
 /// The loader interface from which a driver owns its surfaces and takes any API version.
 const INTERFACE: u32 = 5;
 
 fn link() -> Option<&'static Link> {
     static LINK: OnceLock<Option<Link>> = OnceLock::new();
-    LINK.get_or_init(|| open().inspect_err(|error| export::say(format_args!("{error}"))).ok())
-        .as_ref()
+    LINK.get_or_init(|| open().inspect_err(|error| raw::say(format_args!("{error}"))).ok()).as_ref()
 }
 
 fn open() -> Result<Link, Error> {
@@ -69,5 +68,5 @@ unsafe extern "system" fn get_physical_device_proc_addr(
     _: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    export::guard(|| export::physical_device_command(export::name(name)?))
+    export::guard(|| export::physical_device_command(raw::name(name)?))
 }

@@ -1,0 +1,111 @@
+//! Buffers.
+//!
+//! A driver must be told at creation that a buffer will be in imported host memory, and AMD's then
+//! lets it be nowhere else. So the drivers' buffers are made only when the program binds its own.
+
+use ash::{prelude::VkResult, vk, vk::BufferUsageFlags as Usage, vk::Handle};
+use parking_lot::RwLock;
+use smallvec::SmallVec;
+
+use super::{
+    binding::{Binding, needs_of_all},
+    device::Device,
+    handle::Wrapped,
+};
+use crate::{
+    hardware::{
+        member::{HOST_HANDLE, Member},
+        memory_types::Kind,
+    },
+    raw::{find, indices, slice},
+};
+
+pub(crate) struct Buffer {
+    flags: vk::BufferCreateFlags,
+    usage: Usage,
+    size: u64,
+    /// The queue families that share it. Empty if it is exclusive.
+    pub families: SmallVec<[u32; 3]>,
+    pub binding: Binding,
+    /// The devices that only copy into a peer's instance, and so have no buffer of their own.
+    pub absent: u32,
+}
+
+/// Vulkan gives buffers of the same flags and usage the same alignment and memory types.
+#[derive(Default)]
+pub(crate) struct KnownNeeds(RwLock<Vec<(vk::BufferCreateFlags, Usage, vk::MemoryRequirements)>>);
+
+impl Buffer {
+    pub unsafe fn new(info: &vk::BufferCreateInfo) -> Self {
+        let concurrent = info.sharing_mode == vk::SharingMode::CONCURRENT;
+        let count = if concurrent { info.queue_family_index_count } else { 0 };
+        Self {
+            flags: info.flags,
+            usage: info.usage,
+            size: info.size,
+            families: slice(info.p_queue_family_indices, count).into(),
+            binding: Binding::default(),
+            absent: 0,
+        }
+    }
+
+    unsafe fn create(&self, member: &Member, size: u64, host: bool) -> VkResult<vk::Buffer> {
+        let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
+        let families: SmallVec<[u32; 3]> =
+            self.families.iter().map(|&family| member.family(family)).collect();
+        let mut info =
+            vk::BufferCreateInfo::default().flags(self.flags).usage(self.usage).size(size);
+        if !families.is_empty() {
+            info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
+        }
+        member.device.create_buffer(&if host { info.push_next(&mut external) } else { info }, None)
+    }
+
+    /// All zero if the drivers could not be asked, which leaves no memory type to bind.
+    pub unsafe fn needs(&self, device: &Device) -> vk::MemoryRequirements {
+        let known = &device.buffer_needs.0;
+        let listed =
+            known.read().iter().find(|it| (it.0, it.1) == (self.flags, self.usage)).copied();
+        let needs = listed.map(|(.., needs)| Ok(needs)).unwrap_or_else(|| {
+            let probe = |member: &Member, host| {
+                let buffer = self.create(member, 1, host)?;
+                let needs = member.device.get_buffer_memory_requirements(buffer);
+                member.device.destroy_buffer(buffer, None);
+                VkResult::Ok(needs)
+            };
+            needs_of_all(device, device.all(), |_, member| {
+                Ok((probe(member, false)?, probe(member, true).ok()))
+            })
+            .inspect(|&needs| known.write().push((self.flags, self.usage, needs)))
+        });
+        // Vulkan 1.3 bounds a buffer's need by its size, rounded up to its alignment.
+        let round = |alignment| self.size.checked_next_multiple_of(alignment).unwrap_or(u64::MAX);
+        needs.map(|needs| needs.size(round(needs.alignment))).unwrap_or_default()
+    }
+}
+
+pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> VkResult<()> {
+    let group = find::<vk::BindBufferMemoryDeviceGroupInfo>(info.p_next);
+    let listed = group.map(|group| slice(group.p_device_indices, group.device_index_count));
+    let rules = [
+        "VUID-VkBindBufferMemoryDeviceGroupInfo-deviceIndexCount-01606",
+        "VUID-VkBindBufferMemoryDeviceGroupInfo-pDeviceIndices-01607",
+        "VUID-VkBindBufferMemoryInfo-pNext-01605",
+    ];
+    let (memory, buffer) = (info.memory.data(), info.buffer.data_mut());
+    let host = memory.kind == Kind::Host;
+    buffer.binding = Binding::new(device, (!host).then_some(memory.instances), listed, rules);
+    if (Usage::TRANSFER_SRC | Usage::TRANSFER_DST).contains(buffer.usage) {
+        buffer.absent = buffer.binding.remote & !memory.instances;
+    }
+    for index in indices(device.all() & !buffer.absent) {
+        let member = &device.members[index];
+        // One left by a bind that failed is destroyed with the rest.
+        if info.buffer.on(index).is_null() {
+            info.buffer.set_on(index, buffer.create(member, buffer.size, host)?);
+        }
+        let backing = memory.backing(device, index)?;
+        member.device.bind_buffer_memory(info.buffer.on(index), backing, info.memory_offset)?;
+    }
+    Ok(())
+}

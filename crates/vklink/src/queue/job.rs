@@ -1,0 +1,62 @@
+//! One device's share of a submission, or of what vklink does for itself.
+
+use std::sync::Arc;
+
+use ash::{prelude::VkResult, vk};
+use smallvec::SmallVec;
+
+use super::sync::{Fence, Point};
+use crate::{objects::query::Written, transport::parcel::Parcel};
+
+/// Records commands of vklink's own. What it captures lives until they have run.
+pub(crate) type Record = Box<dyn Fn(&ash::Device, vk::CommandBuffer) + Send>;
+/// A call that may block. It has the driver's queue to itself, and no lock is held meanwhile.
+pub(crate) type Errand = Box<dyn FnOnce(vk::Queue) -> VkResult<()> + Send>;
+
+#[derive(Default)]
+pub(crate) struct Job {
+    pub waits: SmallVec<[Point; 2]>,
+    /// The program's command buffers, in the driver's handles.
+    pub buffers: SmallVec<[vk::CommandBuffer; 2]>,
+    pub record: Option<Record>,
+    /// A job with an errand has no commands.
+    pub errand: Option<Errand>,
+    pub queries: Vec<Written>,
+    /// What the commands leave in host memory. The job is done once their owners have unpacked them.
+    pub parcels: Vec<Arc<Parcel>>,
+    pub trace: Vec<Arc<str>>,
+    pub signals: SmallVec<[Point; 2]>,
+    /// A driver's semaphore to signal, for its present to wait on.
+    pub presentable: Option<vk::Semaphore>,
+    pub fence: Option<Arc<Fence>>,
+}
+
+impl Job {
+    /// Makes the job signal a new point, and gives that.
+    pub fn done(&mut self) -> Point {
+        let point = Point::fresh();
+        self.signals.push(point.clone());
+        point
+    }
+
+    pub(super) fn has_commands(&self) -> bool {
+        !self.buffers.is_empty() || self.record.is_some()
+    }
+}
+
+/// Jobs of one lane start and finish in order. The lanes of a queue do not hold each other up, and
+/// the earlier one here goes first.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lane {
+    /// vklink's own work, which waits for nothing.
+    Own,
+    Presents,
+    Program,
+}
+
+/// One queue of one device. Every device has the same queues.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Address {
+    pub device: usize,
+    pub queue: usize,
+}

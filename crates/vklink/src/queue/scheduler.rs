@@ -1,0 +1,271 @@
+//! The lock round the queues' state, and the threads that wait for the drivers.
+//!
+//! The lock is held for bookkeeping and for `vkQueueSubmit`, never across a call that waits.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use ash::{prelude::VkResult, vk};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::{
+    driver_queue::DriverQueue,
+    job::{Address, Job, Lane},
+    state::{Queue, State},
+};
+use crate::{Call, objects::device::Device};
+
+pub(crate) struct Scheduler {
+    pub device: Arc<Device>,
+    /// The family and the index in it of each of the group's queues.
+    pub queues: Vec<(u32, u32)>,
+    inner: Mutex<Inner>,
+    /// Per driver's queue, where its thread sleeps.
+    work: Vec<Condvar>,
+}
+
+struct Inner {
+    state: State,
+    lost: bool,
+    sleepers: Vec<Sleeper>,
+    /// Per driver's queue: the thread that follows its timeline, and the one that runs its errands.
+    /// They start when first needed.
+    threads: Vec<[Option<JoinHandle<()>>; 2]>,
+}
+
+/// A thread of the program that waits. It is woken only once its condition holds.
+struct Sleeper(*const (dyn Fn(&State) -> bool + Sync), *const Condvar);
+
+// SAFETY: both point to shareable values that their thread keeps while it is in the list.
+unsafe impl Send for Sleeper {}
+
+#[derive(Clone, Copy)]
+enum Role {
+    Follower,
+    Runner,
+}
+
+impl Scheduler {
+    pub unsafe fn new(device: Device) -> VkResult<Arc<Self>> {
+        let families = device.group().families.iter().zip(0..);
+        let queues: Vec<(u32, u32)> = families
+            .flat_map(|(it, family)| {
+                (0..it.properties.queue_count).map(move |index| (family, index))
+            })
+            .collect();
+        let mut all = Vec::new();
+        for member in &device.members {
+            for &(family, index) in &queues {
+                let driver = DriverQueue::new(member, family, index)?;
+                all.push(Queue::new(driver, device.strict().handicap(member.physical)));
+            }
+        }
+        let threads = all.iter().map(|_| Default::default()).collect();
+        let work = (0..2 * all.len()).map(|_| Condvar::new()).collect();
+        let state = State::new(all, queues.iter().map(|queue| queue.0).collect());
+        let inner = Mutex::new(Inner { state, lost: false, sleepers: Vec::new(), threads });
+        Ok(Arc::new(Self { device: Arc::new(device), queues, inner, work }))
+    }
+
+    /// Queues jobs, and starts those that can start.
+    pub fn run(self: &Arc<Self>, jobs: impl IntoIterator<Item = (Address, Lane, Job)>) {
+        let mut inner = self.inner.lock();
+        jobs.into_iter().for_each(|(address, lane, job)| inner.state.push(address, lane, job));
+        self.advance(&mut inner);
+    }
+
+    /// Changes something that jobs or threads may be waiting for.
+    pub fn change<R>(self: &Arc<Self>, change: impl FnOnce() -> R) -> R {
+        let mut inner = self.inner.lock();
+        let result = change();
+        self.advance(&mut inner);
+        result
+    }
+
+    fn lose(self: &Arc<Self>) {
+        let mut inner = self.inner.lock();
+        inner.lost = true;
+        self.advance(&mut inner);
+    }
+
+    /// Counts a call, and fails it if a fault is due or the device is lost.
+    pub fn inject(self: &Arc<Self>, call: Call) -> VkResult<()> {
+        let fault = self.device.strict().fault(call);
+        if fault == Some(vk::Result::ERROR_DEVICE_LOST) {
+            self.lose();
+        }
+        self.wait(0, || true).and(fault.map_or(Ok(()), Err))
+    }
+
+    /// Waits until `done`, which only jobs and [`change`](Self::change) may make true.
+    pub fn wait(&self, nanoseconds: u64, done: impl Fn() -> bool + Sync) -> VkResult<()> {
+        self.wait_for_state(nanoseconds, |_| done())
+    }
+
+    /// As [`wait`](Self::wait), for a thread that an errand may be, and so must not wait for errands.
+    pub fn wait_even_if_lost(
+        &self,
+        nanoseconds: u64,
+        done: impl Fn() -> bool + Sync,
+    ) -> VkResult<()> {
+        let in_time = sleep(&mut self.inner.lock(), &|_| done(), deadline(nanoseconds), false);
+        if in_time { Ok(()) } else { Err(vk::Result::TIMEOUT) }
+    }
+
+    /// Waits for one of the group's queues, or for all.
+    pub fn wait_idle(&self, queue: Option<usize>) -> VkResult<()> {
+        self.wait_for_state(u64::MAX, |state| match queue {
+            Some(queue) => state.across_devices(queue).all(Queue::is_empty),
+            None => state.queues.iter().all(Queue::is_empty),
+        })
+    }
+
+    /// The program hears of a lost device only once no driver is busy, because it will then destroy
+    /// what its batches use.
+    fn wait_for_state(
+        &self,
+        nanoseconds: u64,
+        done: impl Fn(&State) -> bool + Sync,
+    ) -> VkResult<()> {
+        let mut inner = self.inner.lock();
+        if nanoseconds > 0 && !inner.lost && !done(&inner.state) {
+            sleep(&mut inner, &done, deadline(nanoseconds), true);
+        }
+        if inner.lost {
+            sleep(&mut inner, &|state| !state.queues.iter().any(Queue::is_busy), None, false);
+            return Err(vk::Result::ERROR_DEVICE_LOST);
+        }
+        if done(&inner.state) { Ok(()) } else { Err(vk::Result::TIMEOUT) }
+    }
+
+    /// Drops what has not started, and ends the threads.
+    pub fn stop(self: &Arc<Self>) {
+        self.lose();
+        let _ = self.wait(0, || true);
+        let threads = std::mem::take(&mut self.inner.lock().threads);
+        self.work.iter().for_each(|work| _ = work.notify_all());
+        threads.into_iter().flatten().flatten().for_each(|thread| _ = thread.join());
+    }
+
+    fn advance(self: &Arc<Self>, inner: &mut Inner) {
+        // SAFETY: the program keeps what it submitted alive until its jobs have ended.
+        let advance = AssertUnwindSafe(|| unsafe { inner.state.advance() });
+        inner.lost = inner.lost || !matches!(catch_unwind(advance), Ok(Ok(())));
+        for at in 0..inner.threads.len() {
+            if !inner.state.queues[at].driver.is_idle() {
+                self.wake(inner, at, Role::Follower);
+            }
+            if inner.state.errands.iter().any(|errand| errand.0 == at) {
+                self.wake(inner, at, Role::Runner);
+            }
+        }
+        if inner.lost {
+            inner.state.abandon();
+        }
+        for &Sleeper(done, woken) in &inner.sleepers {
+            // SAFETY: a sleeper leaves the list, under this lock, before it lets go of either.
+            unsafe { _ = (inner.lost || (*done)(&inner.state)) && (*woken).notify_one() }
+        }
+    }
+
+    fn wake(self: &Arc<Self>, inner: &mut Inner, at: usize, role: Role) {
+        let thread = &mut inner.threads[at][role as usize];
+        if thread.is_none() {
+            let (own, device) = (self.clone(), at / self.queues.len());
+            let builder = thread::Builder::new().name(format!("vklink {device}"));
+            *thread = builder.spawn(move || own.serve(at, role)).ok();
+        }
+        if thread.is_none() {
+            // Nothing would tell when the driver is done, so this waits for it after all.
+            let queue = &mut inner.state.queues[at];
+            _ = finish(&queue.driver.member.device, queue.driver.timeline, queue.driver.handed);
+            queue.driver.finished = queue.driver.handed;
+            if matches!(role, Role::Runner) {
+                queue.errand_returned();
+                inner.state.errands.retain(|errand| errand.0 != at);
+            }
+            inner.lost = true;
+        }
+        self.work[2 * at + role as usize].notify_one();
+    }
+
+    fn serve(self: &Arc<Self>, at: usize, role: Role) {
+        let mut inner = self.inner.lock();
+        while !inner.threads.is_empty() {
+            let outcome = match role {
+                Role::Follower => follow(&mut inner, at),
+                Role::Runner => run_errand(&mut inner, at),
+            };
+            match outcome {
+                Some(succeeded) => {
+                    inner.lost |= !succeeded;
+                    self.advance(&mut inner);
+                }
+                None => self.work[2 * at + role as usize].wait(&mut inner),
+            }
+        }
+    }
+}
+
+fn deadline(nanoseconds: u64) -> Option<Instant> {
+    Instant::now()
+        .checked_add(Duration::from_nanos(nanoseconds))
+        .filter(|_| nanoseconds != u64::MAX)
+}
+
+/// Tells whether it ended before the deadline.
+fn sleep(
+    inner: &mut MutexGuard<Inner>,
+    done: &(dyn Fn(&State) -> bool + Sync),
+    deadline: Option<Instant>,
+    until_lost: bool,
+) -> bool {
+    let woken = Condvar::new();
+    // SAFETY: only the lifetime changes, and the entry is removed before this function returns.
+    let erased: &'static (dyn Fn(&State) -> bool + Sync) = unsafe { std::mem::transmute(done) };
+    inner.sleepers.push(Sleeper(erased, &woken));
+    let mut in_time = true;
+    while in_time && !(done(&inner.state) || (until_lost && inner.lost)) {
+        match deadline {
+            Some(deadline) => in_time = !woken.wait_until(inner, deadline).timed_out(),
+            None => woken.wait(inner),
+        }
+    }
+    inner.sleepers.retain(|sleeper| !std::ptr::eq(sleeper.1, &woken));
+    in_time
+}
+
+fn finish(device: &ash::Device, timeline: vk::Semaphore, batch: u64) -> VkResult<()> {
+    let (timeline, batch) = ([timeline], [batch]);
+    let info = vk::SemaphoreWaitInfo::default().semaphores(&timeline).values(&batch);
+    // SAFETY: the timeline lives as long as the scheduler.
+    unsafe { device.wait_semaphores(&info, u64::MAX) }
+}
+
+/// Waits for the queue's oldest batch, if it has one. Tells whether that went well.
+fn follow(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
+    let queue = Some(&inner.state.queues[at]).filter(|queue| !queue.driver.is_idle())?;
+    let (member, timeline) = (queue.driver.member.clone(), queue.driver.timeline);
+    let (batch, handicap) = (queue.driver.finished + 1, queue.handicap);
+    let result = MutexGuard::unlocked(inner, || {
+        let start = Instant::now();
+        let result = finish(&member.device, timeline, batch);
+        handicap.iter().for_each(|it| thread::sleep(start.elapsed().mul_f32(it.slowdown - 1.0)));
+        result
+    });
+    inner.state.queues[at].driver.finished = batch;
+    Some(result.is_ok())
+}
+
+/// Runs the queue's errand, if it has one. Tells whether that went well.
+fn run_errand(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
+    let place = inner.state.errands.iter().position(|errand| errand.0 == at)?;
+    let (_, queue, errand) = inner.state.errands.swap_remove(place);
+    let result = MutexGuard::unlocked(inner, || catch_unwind(AssertUnwindSafe(|| errand(queue))));
+    inner.state.queues[at].errand_returned();
+    Some(matches!(result, Ok(Ok(()))))
+}

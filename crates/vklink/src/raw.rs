@@ -1,0 +1,75 @@
+//! Vulkan's C conventions: arrays, enumerations, `pNext` chains and masks.
+
+use std::{
+    ffi::{CStr, c_char, c_void},
+    fmt,
+    io::Write,
+};
+
+use ash::{
+    prelude::VkResult,
+    vk::{self, TaggedStructure},
+};
+
+/// Writes one whole line to standard error, and carries on if that is closed.
+pub(crate) fn say(message: fmt::Arguments) {
+    let _ = std::io::stderr().write_all(format!("vklink: {message}\n").as_bytes());
+}
+
+pub(crate) unsafe fn name<'a>(name: *const c_char) -> Option<&'a str> {
+    name.as_ref().and_then(|name| CStr::from_ptr(name).to_str().ok())
+}
+
+/// A Vulkan array, whose pointer may be null or dangling when its length is zero.
+pub(crate) unsafe fn slice<'a, T>(first: *const T, len: u32) -> &'a [T] {
+    if len == 0 || first.is_null() { &[] } else { std::slice::from_raw_parts(first, len as usize) }
+}
+
+/// Answers an enumeration call.
+pub(crate) unsafe fn fill<T: Copy>(items: &[T], count: *mut u32, out: *mut T) -> VkResult<()> {
+    fill_with(items, count, out, |item, slot| slot.write(*item))
+}
+
+/// Answers an enumeration call whose elements have a header that the caller owns.
+pub(crate) unsafe fn fill_with<S, T>(
+    items: &[S],
+    count: *mut u32,
+    out: *mut T,
+    write: impl Fn(&S, *mut T),
+) -> VkResult<()> {
+    if out.is_null() {
+        *count = items.len() as u32;
+        return Ok(());
+    }
+    let written = items.len().min(*count as usize);
+    for (index, item) in items[..written].iter().enumerate() {
+        write(item, out.add(index));
+    }
+    *count = written as u32;
+    if written < items.len() { Err(vk::Result::INCOMPLETE) } else { Ok(()) }
+}
+
+pub(crate) unsafe fn nodes(
+    first: *const c_void,
+) -> impl Iterator<Item = *mut vk::BaseOutStructure<'static>> {
+    let some = |node: *mut vk::BaseOutStructure<'static>| (!node.is_null()).then_some(node);
+    std::iter::successors(some(first.cast_mut().cast()), move |&node| some((*node).p_next))
+}
+
+pub(crate) unsafe fn find<'a, T: TaggedStructure>(first: *const c_void) -> Option<&'a T> {
+    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &*node.cast())
+}
+
+pub(crate) unsafe fn find_mut<'a, T: TaggedStructure>(first: *mut c_void) -> Option<&'a mut T> {
+    nodes(first).find(|&node| (*node).s_type == T::STRUCTURE_TYPE).map(|node| &mut *node.cast())
+}
+
+/// The device indices in a mask, lowest first.
+#[inline]
+pub(crate) fn indices(mut mask: u32) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let index = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(index)
+    })
+}
