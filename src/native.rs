@@ -7,13 +7,12 @@ use std::{marker::PhantomData, sync::Arc};
 
 use ash::vk;
 use bevy_app::{App, Plugin};
-use bevy_ecs::{entity::Entity, error::BevyError, world::World};
+use bevy_ecs::{entity::Entity, error::BevyError, resource::Resource, world::World};
 use bevy_math::{URect, UVec2};
 
 use crate::{
     DeviceMask, DeviceRenderAreas,
-    render::paint::Recipes,
-    vulkan::{canvas::Passes, gpu::Gpu, recorder::Commands},
+    vulkan::{canvas::Passes, commands::Commands, gpu::Gpu},
 };
 
 /// Draws cameras with Vulkan commands.
@@ -57,7 +56,7 @@ pub struct GroupDevice {
 
 impl GroupDevice {
     /// The logical device: Vulkan 1.2 or later, with no optional feature but timeline semaphores.
-    /// Its queue is the plugin's; do not submit to it or wait on it.
+    /// Its queues are the plugin's; do not submit to them or wait on them.
     pub fn device(&self) -> &ash::Device {
         &self.gpu.device
     }
@@ -124,5 +123,30 @@ impl CameraPass<'_> {
             record(device);
         }
         self.commands.on(self.mask);
+    }
+}
+
+pub(crate) trait AnyPainter: Send + Sync {
+    fn extract(&mut self, world: &mut World);
+    fn draw(&mut self, pass: &CameraPass);
+}
+
+impl<P: Painter> AnyPainter for P {
+    fn extract(&mut self, world: &mut World) {
+        Painter::extract(self, world);
+    }
+
+    fn draw(&mut self, pass: &CameraPass) {
+        Painter::draw(self, pass);
+    }
+}
+
+/// How to make each of the game's painters.
+#[derive(Resource, Default, Clone)]
+pub(crate) struct Recipes(pub Vec<fn(&GroupDevice) -> Result<Box<dyn AnyPainter>, BevyError>>);
+
+impl Recipes {
+    fn add<P: Painter>(&mut self) {
+        self.0.push(|gpu| Ok(Box::new(P::new(gpu)?)));
     }
 }

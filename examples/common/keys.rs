@@ -52,6 +52,7 @@ fn steer(
                     .skip_while(|mode| mode.as_ref() != request.modes.first())
                     .nth(1);
                 *request = PresentModeRequest::prefer(next.flatten());
+                request.modes.iter().for_each(|mode| info!("asking for {mode}"));
             }
             KeyCode::KeyX => {
                 config.split_axis = if config.split_axis == SplitAxis::Rows {

@@ -4,7 +4,7 @@ use ash::vk;
 use bevy_math::{URect, UVec2};
 use smallvec::SmallVec;
 
-use crate::vulkan::recorder::Commands;
+use crate::vulkan::commands::Commands;
 
 pub struct Command {
     pub meaning: Meaning,

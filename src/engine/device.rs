@@ -111,8 +111,8 @@ pub unsafe fn open(
             )?,
             selection,
         )?;
-        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.recorder.clone());
-        let (owner, family) = (shim.clone(), backend.gpu.group.queue_family);
+        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone());
+        let (owner, family) = (shim.clone(), backend.gpu.draw.family);
         let keep_device: hal::DropCallback = Box::new(move || drop(owner));
         let opened = exposed.adapter.device_from_raw(
             raw_device,

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     PassStatus,
     plan::strategy::Effects,
-    vulkan::{Result, gpu::Gpu, recorder::Recorder},
+    vulkan::{Result, exchange::Exchange, gpu::Gpu, timeline::Ticket},
 };
 
 #[derive(Default)]
@@ -27,16 +27,16 @@ pub struct Executor {
 }
 
 impl Executor {
-    /// Gives the serial of the batch that ends the submission.
+    /// Gives the batch that ends the submission.
     ///
     /// # Safety
     /// The command buffers must make a valid submission, whose resources are alive.
     pub unsafe fn submit(
         &mut self,
         gpu: &Gpu,
-        recorder: &mut Recorder,
+        exchange: &mut Exchange,
         buffers: &[&[Command]],
-    ) -> Result<u64> {
+    ) -> Result<Ticket> {
         let Self { resources, safe, sinks, passes, effects, frame, submission } = self;
         *submission += 1;
         let mut steps = Vec::new();
@@ -47,12 +47,12 @@ impl Executor {
             let places = Placer::new(resources, sinks, gpu.all(), *frame).place(&steps);
             // SAFETY: the caller's promise.
             unsafe {
-                Replay { gpu, recorder, resources }.run(&steps, places, |step, place, gathered| {
+                Replay { gpu, exchange, resources }.run(&steps, places, |step, place, gathered| {
                     pass_status::note(passes, step, place, gathered)
                 })
             }?;
         }
-        recorder.submit()
+        exchange.draw.submit()
     }
 
     /// Gives how the frame's passes ran, and what they read.

@@ -124,7 +124,7 @@ pub fn hand_over(
     }
     let mut replay = Replay {
         gpu: &shim.gpu,
-        recorder: &mut shim.recorder.lock(),
+        exchange: &mut shim.exchange.lock(),
         resources: &mut executor.resources,
     };
     for (window, target) in plans.windows() {

@@ -34,7 +34,8 @@ pub use known_passes::SplitSafePasses;
 
 use crate::{
     DeviceGroupError, DeviceGroupStatus, DeviceGroupSystems, DeviceSelection,
-    render::{self, backend, extract::Frame, paint::Recipes, report},
+    native::Recipes,
+    render::{self, backend, extract::Frame, report},
     vulkan::{
         Result,
         group::{Group, Instance},

@@ -15,8 +15,9 @@ use crate::{
     plan::{layout::full, rules::ValidPass},
     vulkan::{
         Result,
+        commands::Commands,
+        exchange::{Due, Exchange},
         gpu::Gpu,
-        recorder::{Commands, Recorder},
         rect_2d,
         timing::Work,
     },
@@ -24,7 +25,7 @@ use crate::{
 
 pub struct Replay<'a> {
     pub gpu: &'a Gpu,
-    pub recorder: &'a mut Recorder,
+    pub exchange: &'a mut Exchange,
     pub resources: &'a mut Resources,
 }
 
@@ -70,9 +71,9 @@ impl Replay<'_> {
             // As from wgpu, the driver gets each render pass in a command buffer of its own.
             // lavapipe 22.3 carries state from one pass into the next, and loses point-light shadows.
             if std::mem::replace(&mut after_pass, step.pass.is_some()) || step.pass.is_some() {
-                self.recorder.cut()?;
+                self.exchange.draw.cut()?;
             }
-            let commands = self.recorder.record(Work::Render(place.camera))?;
+            let commands = self.exchange.draw.record(Work::Render(place.camera))?;
             if gathered {
                 compute_state.iter().for_each(|state| (state.record)(commands));
             }
@@ -104,7 +105,7 @@ impl Replay<'_> {
             ran(step, &place, gathered);
         }
         // wgpu orders its submissions with semaphores, which only one device could wait on.
-        self.recorder.record(Work::Render(None))?.barrier();
+        self.exchange.draw.record(Work::Render(None))?.barrier();
         Ok(())
     }
 
@@ -121,16 +122,16 @@ impl Replay<'_> {
             };
             for trip in held.supply(&need) {
                 // SAFETY: a portable plane can be copied both ways, and every barrier is tracked.
-                parcels.push((plane, unsafe { self.recorder.send(plane, trip) }?));
+                parcels.push((plane, unsafe { self.exchange.pack(plane, trip, Due::Now) }?));
             }
         }
         if parcels.is_empty() {
             return Ok(false);
         }
-        self.recorder.submit()?;
+        self.exchange.dispatch(parcels.iter_mut().map(|(_, parcel)| parcel))?;
         for (plane, parcel) in parcels {
             // SAFETY: as for sending.
-            unsafe { self.recorder.receive(plane, parcel) }?;
+            unsafe { parcel.unpack(&mut self.exchange.draw, plane, Work::Gather) }?;
         }
         Ok(true)
     }

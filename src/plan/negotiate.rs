@@ -53,19 +53,29 @@ impl Terms<'_> {
             .find(|&mode| self.check(mode).map_err(|reason| note(reasons, reason)).is_ok())
     }
 
-    /// The best mode that needs no copy, else LOCAL after a peer copy, else whatever works.
+    /// The usable mode that moves the fewest pixels between devices. Among equals LOCAL goes first,
+    /// because its copies are the plugin's own, and run beside the drawing.
     pub fn automatic(&self) -> Option<GroupPresentMode> {
-        let direct = match self.strategy {
-            Strategy::Split | Strategy::PerCamera => {
-                [(LocalMultiDevice, self.surface.displays().len() > 1), (Sum, true)]
-            }
-            _ => [
-                (Local, self.group.engines().includes(self.drawing)),
-                (Remote, self.group.reachable().includes(self.drawing)),
-            ],
-        };
-        let direct = direct.into_iter().filter_map(|(mode, fits)| fits.then_some(mode));
-        direct.chain([Local, Remote, Sum, LocalMultiDevice]).find(|&mode| self.check(mode).is_ok())
+        let usable = [Local, LocalMultiDevice, Remote, Sum]
+            .into_iter()
+            .filter(|&mode| self.check(mode).is_ok());
+        usable.min_by(|&a, &b| self.pictures_moved(a).total_cmp(&self.pictures_moved(b)))
+    }
+
+    /// How many whole pictures cross between devices in an average frame.
+    fn pictures_moved(&self, mode: GroupPresentMode) -> f32 {
+        let (drawing, displays) = (self.drawing.len() as f32, self.surface.displays().len() as f32);
+        let with_engine = (self.drawing & self.group.engines()).len() as f32;
+        let all_but_one_area = 1.0 - with_engine.min(1.0) / drawing;
+        match (matches!(self.strategy, Strategy::Split | Strategy::PerCamera), mode) {
+            // The areas follow the displays.
+            (true, LocalMultiDevice) if displays > 1.0 => 0.0,
+            // Each image is summed whole, however little of it is drawn.
+            (true, Sum) => drawing - with_engine.min(1.0),
+            (true, _) => all_but_one_area,
+            (false, LocalMultiDevice) => 1.0 - with_engine / drawing / displays,
+            (false, _) => 1.0 - with_engine / drawing,
+        }
     }
 }
 

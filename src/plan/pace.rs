@@ -13,6 +13,10 @@ const START_SLACK: f32 = 0.8;
 const SHOW_SLACK: f32 = 0.97;
 /// No frame is held for longer than this many of the devices' own intervals, however slow the game.
 const LONGEST_HOLD: f32 = 1.3;
+/// Drawing and sending a frame takes up to this many times its usual GPU time.
+const DRAW_SLACK: f32 = 1.25;
+/// Half a frame at 60 Hz, in seconds.
+const LONGEST_DISPLAY_HOLD: f32 = 0.008;
 const SMOOTHING: f32 = 0.08;
 /// A hitch must not hold back the frames after it.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -60,6 +64,30 @@ impl Pacer {
     pub fn show_spacing(&self) -> Duration {
         pause((self.interval * SHOW_SLACK).min(self.typical() * LONGEST_HOLD))
     }
+
+    /// With vsync, how many frames must be under way before they have swapchain images, for none of
+    /// the devices to idle. Two more can be drawn meanwhile: one with an image, and the next.
+    pub fn frames_before_images(&self, devices: usize) -> usize {
+        let frames_per_draw = self.typical() * devices as f32 / self.interval.max(1e-6);
+        ((frames_per_draw * DRAW_SLACK + 0.5).ceil() as usize).saturating_sub(2)
+    }
+}
+
+/// Starts frames later while the display is what holds them up.
+///
+/// A frame that waits for a swapchain image was begun too soon, and shows older input than it could.
+/// Holding the game back for as long as it waits halves the wait, and leaves the rest as a margin.
+#[derive(Debug, Default)]
+pub struct DisplayHold {
+    seconds: f32,
+}
+
+impl DisplayHold {
+    pub fn after_waiting(&mut self, waited: Duration) -> Duration {
+        let waited = waited.as_secs_f32().min(LONGEST_DISPLAY_HOLD);
+        self.seconds += (waited - self.seconds) * SMOOTHING;
+        pause(self.seconds.min(2.0 * waited))
+    }
 }
 
 #[cfg(test)]
@@ -101,6 +129,19 @@ mod tests {
                 raw.1 > 0.3 && paced.1 < 0.1 && paced.0 < raw.0 * 1.03,
                 "{devices} devices: {raw:?} {paced:?}"
             );
+        }
+    }
+
+    #[test]
+    fn the_hold_takes_half_the_slack_and_never_costs_a_refresh() {
+        for (work, wanted) in [(0.002, 0.0073), (0.012, 0.0023), (0.030, 0.0)] {
+            let (mut hold, mut held) = (DisplayHold::default(), 0.0_f32);
+            for _ in 0..200 {
+                let slack = (1.0 / 60.0 - work - held).max(0.0);
+                held = hold.after_waiting(Duration::from_secs_f32(slack)).as_secs_f32();
+                assert!(held == 0.0 || work + held < 1.0 / 60.0);
+            }
+            assert!((held - wanted).abs() < 2e-4, "{work}: {held}");
         }
     }
 

@@ -234,10 +234,11 @@ fn automatic_modes_follow_the_documented_table() {
         cameras: vec![(URect::new(0, 0, 12, 12), true, DeviceMask::ALL)],
     };
     for (masks, modes, [single, split, alternate]) in [
-        ([3, 0], 0b0111, [Local, Sum, Remote]),
+        ([3, 0], 0b0111, [Local, Local, Local]),
         ([1, 0], 0b0001, [Local, Local, Local]),
         ([1, 2], 0b1001, [Local, LocalMultiDevice, Local]),
-        ([0, 3], 0b0111, [Remote, Sum, Remote]),
+        ([0, 3], 0b0111, [Local, Local, Local]),
+        ([3, 0], 0b0110, [Remote, Remote, Remote]),
     ] {
         let group = group(2, &masks, modes);
         for (strategy, expected) in [

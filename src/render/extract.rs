@@ -13,6 +13,9 @@ use crate::{
     plan::layout::full,
 };
 
+/// As in Bevy's own renderer.
+const DEFAULT_LATENCY: u32 = 2;
+
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum TargetId {
     Window(Entity),
@@ -35,6 +38,8 @@ pub struct FrameWindow {
     pub present_mode: PresentMode,
     pub alpha_mode: CompositeAlphaMode,
     pub exclusive: bool,
+    /// How many frames may wait for the display.
+    pub latency: u32,
     /// Something happened that can change what its surface offers.
     pub disturbed: bool,
 }
@@ -174,6 +179,7 @@ impl Frame {
                 present_mode: window.present_mode,
                 alpha_mode: window.composite_alpha_mode,
                 exclusive: matches!(window.mode, WindowMode::Fullscreen(..)),
+                latency: window.desired_maximum_frame_latency.map_or(DEFAULT_LATENCY, u32::from),
                 disturbed: false,
             });
         }

@@ -7,13 +7,19 @@ use bevy_ecs::prelude::*;
 use super::{backend::Backend, extract::Frame, negotiate::Plans, report::Outbox, trace::Trace};
 use crate::{
     DeviceMask, Strategy, diagnostics,
-    plan::{layout::Shares, pace::Pacer},
-    vulkan::{During, Result, screens::When, timing::Work},
+    plan::{
+        layout::Shares,
+        pace::{DisplayHold, Pacer},
+    },
+    vulkan::{Result, presenter::Shown, screens::When, timeline::Ticket, timing::Work},
 };
+
+/// Frames that are drawn, and on a link or held for their turn.
+const FRAMES_IN_TRANSIT: usize = 2;
 
 struct InFlight {
     /// Its last batch.
-    serial: u64,
+    drawn: Ticket,
     drawing: DeviceMask,
     /// The balancer's shares, if they set its lines.
     balanced: Option<Shares>,
@@ -25,19 +31,18 @@ pub struct Measurements {
     in_flight: VecDeque<InFlight>,
     pacer: Pacer,
     last_start: Option<Instant>,
-    last_present: Option<Instant>,
+    hold: DisplayHold,
     trace: Trace,
 }
 
 impl Measurements {
     /// Waits until the devices may be given another frame.
     pub fn throttle(&mut self, backend: &Backend, plans: &Plans, frame: &Frame) -> Result<()> {
-        if let Some(oldest) = self.in_flight.len().checked_sub(plans.frames_in_flight(frame)) {
-            backend
-                .gpu
-                .wait_for(self.in_flight[oldest].serial, u64::MAX)
-                .during("vkWaitSemaphores")?;
+        let in_flight = plans.frames_in_flight(frame);
+        if let Some(oldest) = self.in_flight.len().checked_sub(in_flight) {
+            self.in_flight[oldest].drawn.wait(u64::MAX)?;
         }
+        backend.screens.presenter.wait_for_presents(in_flight + FRAMES_IN_TRANSIT)?;
         if let Some(last) = self
             .last_start
             .filter(|_| frame.config.pacing && plans.planner.strategy == Strategy::Alternate)
@@ -57,9 +62,10 @@ impl Measurements {
         }
     }
 
-    pub fn end_frame(&mut self, serial: u64, plans: &Plans) {
+    pub fn end_frame(&mut self, backend: &Backend, plans: &Plans) -> Result<()> {
+        let mut exchange = backend.exchange.lock();
         self.in_flight.push_back(InFlight {
-            serial,
+            drawn: exchange.draw.submitted(),
             drawing: plans
                 .targets
                 .iter()
@@ -69,13 +75,35 @@ impl Measurements {
             balanced: plans.planner.balancing.then_some(plans.planner.shares),
             alternate: plans.planner.strategy == Strategy::Alternate,
         });
+        exchange.end_frame()
     }
 
-    pub fn note_present(&mut self, time: Instant, outbox: &mut Outbox) {
-        outbox.report.frames_presented += 1;
-        if let Some(last) = self.last_present.replace(time) {
-            outbox.measure(&diagnostics::PRESENT_INTERVAL, (time - last).as_secs_f32());
+    /// With vsync, keeps the game from running further ahead of the display than it needs to.
+    pub fn follow_display(
+        &mut self,
+        backend: &Backend,
+        plans: &Plans,
+        frame: &Frame,
+    ) -> Result<()> {
+        let mut swapchains = backend.screens.surfaces.values().flat_map(|it| &it.swapchain);
+        if !swapchains.any(|swapchain| swapchain.is_vsynced) {
+            return Ok(());
         }
+        let ahead = self.pacer.frames_before_images(plans.planner.active.len());
+        let start = Instant::now();
+        backend.screens.presenter.wait_for_images(ahead.min(plans.frames_in_flight(frame)))?;
+        std::thread::sleep(self.hold.after_waiting(start.elapsed()));
+        Ok(())
+    }
+
+    /// Tells whether any frame was presented.
+    pub fn note_shown(&mut self, shown: Shown, outbox: &mut Outbox) -> bool {
+        self.trace.write(&shown.spans);
+        outbox.report.frames_presented += shown.intervals.len() as u64;
+        for interval in shown.intervals.iter().flatten() {
+            outbox.measure(&diagnostics::PRESENT_INTERVAL, interval.as_secs_f32());
+        }
+        !shown.intervals.is_empty()
     }
 
     /// Serials start again on a new device.
@@ -92,11 +120,14 @@ pub fn read_timings(
     mut outbox: ResMut<Outbox>,
     mut cameras: Local<Vec<(u64, f32)>>,
 ) -> Result<()> {
-    let mut recorder = backend.recorder.lock();
-    let finished = recorder.retire()?;
+    let recorder = &mut backend.exchange.lock().draw;
+    recorder.retire()?;
+    let finished = recorder.retired();
     measurements.trace.follow(frame.config.trace.as_deref());
-    while let Some(done) = measurements.in_flight.pop_front_if(|frame| frame.serial <= finished) {
-        let count = recorder.spans.partition_point(|span| span.serial <= done.serial);
+    while let Some(done) =
+        measurements.in_flight.pop_front_if(|frame| frame.drawn.serial <= finished)
+    {
+        let count = recorder.spans.partition_point(|span| span.serial <= done.drawn.serial);
         measurements.trace.write(&recorder.spans[..count]);
         let (mut busy, mut gather) = (Shares::default(), 0.0);
         for span in recorder.spans.drain(..count) {

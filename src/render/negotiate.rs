@@ -2,6 +2,7 @@
 
 use bevy_ecs::prelude::*;
 use bevy_math::UVec2;
+use bevy_platform::collections::hash_map::Entry;
 
 use super::{
     backend::Backend,
@@ -14,11 +15,7 @@ use crate::{
         layout::CameraInput,
         planner::{Planner, Request, Target},
     },
-    vulkan::{
-        Result,
-        screens::Screens,
-        surface::{Surface, Wishes},
-    },
+    vulkan::{Result, surface::Surface, swapchain::Wishes},
 };
 
 const MOST_FRAMES_IN_FLIGHT: u32 = 16;
@@ -90,15 +87,17 @@ fn request(frame: &Frame) -> Request<'_> {
     }
 }
 
-pub fn negotiate(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Plans>) -> Result<()> {
-    let (backend, plans) = (&*backend, &mut *plans);
+pub fn negotiate(
+    frame: Res<Frame>,
+    mut backend: ResMut<Backend>,
+    mut plans: ResMut<Plans>,
+) -> Result<()> {
+    let (backend, plans) = (&mut *backend, &mut *plans);
     let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
-    let mut screens = backend.screens.lock();
-    if screens.surfaces.iter().any(|(&window, surface)| surface.lost || !is_open(window)) {
-        let mut recorder = backend.recorder.lock();
-        screens.flush(&mut recorder)?;
-        recorder.drain();
-        screens.surfaces.retain(|&window, surface| !surface.lost && is_open(window));
+    let screens = &mut backend.screens;
+    if screens.surfaces.iter().any(|(&window, surface)| surface.is_lost() || !is_open(window)) {
+        screens.settle()?;
+        screens.surfaces.retain(|&window, surface| !surface.is_lost() && is_open(window));
     }
     plans.retain(|id| match id {
         TargetId::Window(window) => is_open(*window),
@@ -115,7 +114,7 @@ pub fn negotiate(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Pla
     for window in &frame.windows {
         let offer = match obstacle(window.size) {
             Some(_) => None,
-            None => offer(backend, &mut screens, &frame, window, &mut plans.lost_surfaces)?,
+            None => offer(backend, window, &mut plans.lost_surfaces)?,
         };
         plans.entry(&TargetId::Window(window.entity), window.size).surface = offer;
     }
@@ -142,44 +141,40 @@ pub fn negotiate(frame: Res<Frame>, backend: Res<Backend>, mut plans: ResMut<Pla
 
 /// What a window's surface offers now, or `None` if it must sit this frame out.
 fn offer(
-    backend: &Backend,
-    screens: &mut Screens,
-    frame: &Frame,
+    backend: &mut Backend,
     window: &FrameWindow,
     lost_surfaces: &mut u32,
 ) -> Result<Option<SurfaceOffer>> {
-    // Enough for any strategy, so that switching needs no new swapchain.
-    let in_flight = frame
-        .config
-        .frames_in_flight
-        .unwrap_or(backend.gpu.all().len() as u32 + 1)
-        .min(MOST_FRAMES_IN_FLIGHT);
-    let wishes = Wishes {
-        size: window.size,
-        present_mode: window.present_mode,
-        alpha_mode: window.alpha_mode,
-        exclusive: window.exclusive,
-        // One more is on the screen, and in a group one more may be waiting for its turn.
-        images: in_flight + backend.gpu.all().len().min(2) as u32,
-    };
+    let Backend { screens, gpu, .. } = backend;
     let mut refresh = || {
-        if !screens.surfaces.contains_key(&window.entity) {
-            screens.surfaces.insert(window.entity, Surface::new(&backend.gpu, &window.handle)?);
-        }
-        let mut recorder = backend.recorder.lock();
-        if window.disturbed || !screens.surfaces[&window.entity].is_current(wishes) {
-            screens.flush(&mut recorder)?;
-        }
-        let Some(surface) = screens.surfaces.get_mut(&window.entity) else { return Ok(None) };
+        let surface = match screens.surfaces.entry(window.entity) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(Surface::new(gpu, &window.handle)?),
+        };
+        // On the draw queue, a round of alternate frames is presented in one burst.
+        let burst = if surface.has_own_queue() { 1 } else { gpu.all().len() as u32 };
+        let wishes = Wishes {
+            size: window.size,
+            present_mode: window.present_mode,
+            alpha_mode: window.alpha_mode,
+            exclusive: window.exclusive,
+            images: window.latency.min(MOST_FRAMES_IN_FLIGHT) + burst,
+        };
         surface.disturbed |= window.disturbed;
-        surface.refresh(&mut recorder, wishes)
+        if surface.is_current(wishes) {
+            return Ok(Some(surface.offer()));
+        }
+        screens.presenter.flush()?;
+        surface.refresh(wishes)
     };
     refresh().or_else(|error| {
         let Some(result) = error.vulkan_result() else { return Err(error) };
         let lost = result == ash::vk::Result::ERROR_SURFACE_LOST_KHR;
         *lost_surfaces += u32::from(lost);
-        let recoverable =
-            screens.surfaces.get_mut(&window.entity).map_or(lost, |surface| surface.absorb(result));
+        let recoverable = screens
+            .surfaces
+            .get(&window.entity)
+            .map_or(lost, |surface| surface.damage.absorb(result));
         if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
     })
 }

@@ -20,11 +20,12 @@ use super::{
     DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems, Measurements,
     backend::{self, Backend},
     extract,
-    paint::{self, Recipes, Studio},
+    paint::{self, Studio},
     report::{self, Outbox},
 };
 use crate::{
     DeviceGroupError, DeviceGroupStatus, DeviceSelection,
+    native::Recipes,
     vulkan::{Result, gpu::Gpu, group::Instance},
 };
 

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use bevy_ecs::{entity::EntityHashMap, error::BevyError, prelude::*};
-use parking_lot::Mutex;
+use bevy_ecs::{entity::EntityHashMap, prelude::*};
 
 use super::{
     Measurements,
@@ -14,7 +13,7 @@ use super::{
 };
 use crate::{
     DeviceGroupError, DeviceRenderAreas,
-    native::{CameraPass, GroupDevice, Painter},
+    native::{AnyPainter, CameraPass, GroupDevice, Recipes},
     plan::{
         layout::{full, overlap},
         rules::ValidPass,
@@ -22,35 +21,9 @@ use crate::{
     vulkan::{
         Result,
         canvas::{Canvas, Passes},
-        recorder::Recorder,
         timing::Work,
     },
 };
-
-trait AnyPainter: Send + Sync {
-    fn extract(&mut self, world: &mut World);
-    fn draw(&mut self, pass: &CameraPass);
-}
-
-impl<P: Painter> AnyPainter for P {
-    fn extract(&mut self, world: &mut World) {
-        Painter::extract(self, world);
-    }
-
-    fn draw(&mut self, pass: &CameraPass) {
-        Painter::draw(self, pass);
-    }
-}
-
-/// How to make each of the game's painters.
-#[derive(Resource, Default, Clone)]
-pub struct Recipes(Vec<fn(&GroupDevice) -> std::result::Result<Box<dyn AnyPainter>, BevyError>>);
-
-impl Recipes {
-    pub fn add<P: Painter>(&mut self) {
-        self.0.push(|gpu| Ok(Box::new(P::new(gpu)?)));
-    }
-}
 
 /// The painters and what they draw on, for one logical device.
 #[derive(Resource)]
@@ -58,7 +31,6 @@ pub struct Studio {
     painters: Vec<Box<dyn AnyPainter>>,
     canvases: EntityHashMap<Canvas>,
     device: GroupDevice,
-    recorder: Arc<Mutex<Recorder>>,
 }
 
 impl Studio {
@@ -73,7 +45,6 @@ impl Studio {
             painters: painters.collect::<Result<_>>()?,
             canvases: EntityHashMap::default(),
             device,
-            recorder: backend.recorder.clone(),
         })
     }
 
@@ -84,7 +55,7 @@ impl Studio {
 
 impl Drop for Studio {
     fn drop(&mut self) {
-        self.recorder.lock().drain();
+        self.device.gpu.drain();
     }
 }
 
@@ -98,15 +69,15 @@ pub fn paint(
 ) -> Result<()> {
     measurements.throttle(&backend, &plans, &frame)?;
     let Studio { painters, canvases, device, .. } = &mut *studio;
-    let mut recorder = backend.recorder.lock();
     let fits = |window: Entity, canvas: &Canvas| {
         plans.get(&TargetId::Window(window)).is_some_and(|target| target.size == canvas.size)
     };
     if !canvases.iter().all(|(&window, canvas)| fits(window, canvas)) {
-        recorder.drain();
+        backend.gpu.draw.drain();
         canvases.retain(|&window, canvas| fits(window, canvas));
     }
 
+    let recorder = &mut backend.exchange.lock().draw;
     for (window, target) in plans.windows().filter(|(_, target)| target.present.is_some()) {
         if !canvases.contains_key(&window) {
             // SAFETY: a window is presented only if it has an area and is within the limit.

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     WindowCaptured,
-    vulkan::{Result, image::Plane, present::Picture},
+    vulkan::{Result, capture::capture, image::Plane, present::Picture},
 };
 
 /// With no window to present, nothing else would keep the loop from spinning.
@@ -31,33 +31,37 @@ pub fn present(
     mut measurements: ResMut<Measurements>,
     mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
-    let (mut screens, mut recorder) = (backend.screens.lock(), backend.recorder.lock());
+    let Backend { screens, exchange, .. } = &*backend;
     let mut pictures = Vec::new();
     for (window, canvas) in canvases.0.drain() {
         let Some(target) = plans.get(&TargetId::Window(window)) else { continue };
         if frame.captures.contains(&window) {
             frame.captures.retain(|&wanted| wanted != window);
             // SAFETY: `Canvases` holds this frame's canvases, and a layout's cells tile its target.
-            let rgba = unsafe { recorder.capture(canvas, target.size, &target.layout.cells) }?;
+            let rgba = unsafe { capture(exchange, canvas, target.size, &target.layout.cells) }?;
             outbox.report.captures.push(WindowCaptured { window, size: target.size, rgba });
         }
-        pictures.extend(
-            target
-                .present
-                .map(|present| Picture::new(window, canvas, target.size, present, &target.moves)),
-        );
+        let swapchain =
+            screens.surfaces.get(&window).and_then(|surface| surface.swapchain.as_ref());
+        if let Some((swapchain, present)) = swapchain.zip(target.present) {
+            // SAFETY: the plans were made this frame, for this canvas, from what this surface offers.
+            pictures.push(unsafe {
+                Picture::new(swapchain, canvas, target.size, present, &target.moves)
+            });
+        }
     }
     let idle = pictures.is_empty();
-    // SAFETY: the plans were made this frame, for these canvases, from what these surfaces offer.
-    unsafe { screens.show(&mut recorder, pictures, measurements.when(&plans, &frame)) }?;
-    backend.presenter.wake_for(&screens);
-
-    measurements.end_frame(recorder.submitted(), &plans);
-    for time in screens.presented.drain(..) {
+    screens.show(
+        exchange,
+        pictures,
+        measurements.when(&plans, &frame),
+        frame.config.trace.is_some(),
+    )?;
+    measurements.end_frame(&backend, &plans)?;
+    measurements.follow_display(&backend, &plans, &frame)?;
+    if measurements.note_shown(screens.presenter.take_shown(), &mut outbox) {
         plans.lost_surfaces = 0;
-        measurements.note_present(time, &mut outbox);
     }
-    drop((screens, recorder));
     if idle {
         std::thread::sleep(IDLE_FRAME);
     }

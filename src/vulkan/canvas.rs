@@ -10,9 +10,9 @@ use bevy_math::{URect, UVec2};
 
 use super::{
     Result,
+    commands::Commands,
     gpu::{Gpu, Owned},
     image::{CANVAS_FORMAT, Image, Plane},
-    recorder::Commands,
     rect_2d,
 };
 use crate::{DeviceMask, plan::rules::ValidPass};
@@ -202,7 +202,7 @@ impl Canvas {
                 );
             }
             commands.on(pass.mask());
-            // The pass must end even after a panic, because the present thread may submit the batch.
+            // The pass must end even after a panic, so that the command buffer stays valid.
             let drawn = catch_unwind(AssertUnwindSafe(draw));
             commands.on(pass.mask()).device.cmd_end_render_pass(commands.raw);
             drawn.unwrap_or_else(|panic| resume_unwind(panic));

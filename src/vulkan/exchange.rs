@@ -1,60 +1,65 @@
-//! Moving pixels between devices, and to the host.
+//! Moving pixels between devices.
 //!
 //! Only COPY_DST is guaranteed on peer memory, so the sender pushes. It copies into a buffer in the
 //! receiver's memory, which the receiver copies into its image. A buffer has no layout, so neither
 //! device touches an image that the other owns, and the sender need not wait for the receiver.
+//!
+//! Pixels that are not needed at once leave by the copy queue, beside the next drawing. That queue
+//! copies only from buffer to buffer, which every transfer family can do at any size.
+
+use std::sync::Arc;
 
 use ash::vk::{self, ImageLayout as Layout};
-use bevy_math::{URect, UVec2};
+use bevy_math::URect;
+use smallvec::SmallVec;
 
 use super::{
-    During, Result,
+    Result,
+    gpu::Gpu,
     image::{Plane, aspects},
-    memory::{Buffer, Place},
-    recorder::{Commands, Recorder},
+    memory::Place,
+    pool::{Loan, Pool},
+    recorder::Recorder,
+    timeline::Ticket,
     timing::Work,
 };
 use crate::{
     DeviceMask,
-    plan::{
-        layout::{Cell, area},
-        negotiate::Move,
-    },
+    plan::{layout::area, negotiate::Move},
 };
 
-/// An inbox that stays unused for this many batches is freed.
-const IDLE_BATCHES: u64 = 240;
-
-struct Inbox {
-    buffer: Buffer,
-    owner: usize,
-    /// The serial of the batch that empties it, or `u64::MAX` until that is known.
-    busy_until: u64,
-}
-
-#[derive(Default)]
-pub struct Inboxes {
-    all: Vec<Inbox>,
-    finished: u64,
-}
-
-impl Inboxes {
-    pub fn retire(&mut self, finished: u64) {
-        self.finished = finished;
-        self.all.retain(|inbox| inbox.busy_until.saturating_add(IDLE_BATCHES) > finished);
-    }
-}
-
-/// Pixels on their way to a device.
+/// Pixels in a buffer, on their way to a device.
 pub struct Parcel {
-    trip: Move,
-    inbox: vk::Buffer,
-    /// The batch that fills the inbox.
-    sent_in: u64,
+    pub trip: Move,
+    buffer: Arc<Loan>,
+    size: u64,
+    /// The batch that fills the buffer.
+    pub filled: Ticket,
+    /// The buffer is still the sender's.
+    outgoing: bool,
 }
 
-/// Where each aspect of a rectangle lies in an inbox, and the size of them all.
-fn pack(plane: &Plane, rect: URect) -> (smallvec::SmallVec<[vk::BufferImageCopy; 2]>, u64) {
+/// When a parcel is needed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Due {
+    /// By the receiver's next drawing.
+    #[cfg_attr(
+        not(feature = "bevy_render"),
+        expect(dead_code, reason = "only Bevy's passes gather")
+    )]
+    Now,
+    Later,
+}
+
+/// The draw queue's recorder, with what it takes to send pixels.
+pub struct Exchange {
+    pub draw: Recorder,
+    copy: Option<Recorder>,
+    pool: Pool,
+}
+
+/// Where each aspect of a rectangle lies in a parcel, and the size of them all.
+fn regions(plane: &Plane, rect: URect) -> (SmallVec<[vk::BufferImageCopy; 2]>, u64) {
     let mut size = 0;
     let regions = aspects(plane.format).map(|(aspect, bytes)| {
         let region = plane.region(aspect, rect).buffer_offset(size);
@@ -64,143 +69,111 @@ fn pack(plane: &Plane, rect: URect) -> (smallvec::SmallVec<[vk::BufferImageCopy;
     (regions.collect(), size)
 }
 
-/// Records `copy` with the plane in `layout`, and puts it back: every device's instance must stay in
-/// the one layout that later barriers name.
-unsafe fn in_layout(commands: Commands, plane: Plane, layout: Layout, copy: impl FnOnce()) {
-    // SAFETY: the caller vouches for the plane and its layout.
-    unsafe {
-        let changed = commands.transition(plane, layout);
-        copy();
-        commands.transition(changed, plane.layout);
-    }
-}
-
-impl Recorder {
-    fn claim_inbox(&mut self, owner: usize, size: u64) -> Result<vk::Buffer> {
-        let Inboxes { all, finished } = &mut self.inboxes;
-        let fits = |inbox: &&mut Inbox| {
-            inbox.owner == owner && inbox.busy_until <= *finished && inbox.buffer.size >= size
-        };
-        if let Some(inbox) = all.iter_mut().filter(fits).min_by_key(|inbox| inbox.buffer.size) {
-            inbox.busy_until = u64::MAX;
-            return Ok(*inbox.buffer.raw);
-        }
-        // With room to spare, because a moving split line changes the size a little every frame.
-        let buffer = Buffer::new(&self.gpu, size + size / 4, Place::Inbox(owner))?;
-        let raw = *buffer.raw;
-        all.push(Inbox { buffer, owner, busy_until: u64::MAX });
-        Ok(raw)
+impl Exchange {
+    pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
+        let mut draw = Recorder::new(gpu, &gpu.draw)?;
+        draw.timed = true;
+        let copy = gpu.copy.as_ref().map(|queue| Recorder::new(gpu, queue)).transpose()?;
+        Ok(Self { draw, copy, pool: Pool::default() })
     }
 
-    /// Records the sender's half of a move. Submit before receiving it.
+    /// Records the sender's half of a move. [`dispatch`](Self::dispatch) the parcel next.
     ///
     /// # Safety
-    /// The plane must be alive, single-sampled, a transfer source, in its layout, and hold the
+    /// The subresource must be alive, single-sampled, a transfer source, in its layout, and hold the
     /// rectangle. The two devices must exist.
-    pub unsafe fn send(&mut self, plane: Plane, trip: Move) -> Result<Parcel> {
-        let (regions, size) = pack(&plane, trip.rect);
-        let inbox = self.claim_inbox(trip.to, size)?;
-        let commands = self.record(Work::Gather)?.on(DeviceMask::only(trip.from));
-        // SAFETY: the caller's promise; the inbox is large enough, and its heap has COPY_DST.
+    pub unsafe fn pack(&mut self, plane: Plane, trip: Move, due: Due) -> Result<Parcel> {
+        let place = match (due, &self.copy) {
+            _ if trip.from == trip.to => Place::Outbox(trip.to),
+            (Due::Now, _) => Place::Inbox(trip.to),
+            (Due::Later, Some(_)) => Place::Outbox(trip.from),
+            // Through peer memory the sender's queue could be held up by the receiver's.
+            (Due::Later, None) => Place::Host,
+        };
+        let (regions, size) = regions(&plane, trip.rect);
+        let buffer = self.pool.lend(&self.draw.gpu, size, place)?;
+        let work = if trip.from == trip.to { Work::Present } else { Work::Gather };
+        let commands = self.draw.record(work)?.on(DeviceMask::only(trip.from));
+        let source = Layout::TRANSFER_SRC_OPTIMAL;
+        // SAFETY: the caller's promise; the buffer is large enough, and the sender can copy to it.
         unsafe {
-            in_layout(commands, plane, Layout::TRANSFER_SRC_OPTIMAL, || {
+            commands.in_layout(plane, source, || {
                 commands.device.cmd_copy_image_to_buffer(
                     commands.raw,
                     plane.image,
-                    Layout::TRANSFER_SRC_OPTIMAL,
-                    inbox,
+                    source,
+                    *buffer.raw,
                     &regions,
-                );
+                )
             });
         }
-        Ok(Parcel { trip, inbox, sent_in: self.submitted() + 1 })
+        self.draw.keep(&buffer);
+        let outgoing = trip.from != trip.to && place == Place::Outbox(trip.from);
+        Ok(Parcel { trip, buffer, size, filled: self.draw.pending(trip.from), outgoing })
     }
 
-    /// Records the receiver's half of a move, after a wait for the sender.
-    ///
-    /// # Safety
-    /// As for [`send`](Self::send), for a transfer destination with texels of the same size.
-    pub unsafe fn receive(&mut self, plane: Plane, parcel: Parcel) -> Result<()> {
-        let Parcel { trip, inbox, sent_in } = parcel;
-        self.wait_for_device(trip.to, trip.from, sent_in);
-        self.discard([parcel]);
-        let commands = self.record(Work::Gather)?.on(DeviceMask::only(trip.to));
-        // SAFETY: the caller's promise; `send` packed the same regions.
-        unsafe {
-            in_layout(commands, plane, Layout::TRANSFER_DST_OPTIMAL, || {
-                commands.device.cmd_copy_buffer_to_image(
+    /// Submits the drawing so far, and after it the copies that take parcels to their receivers.
+    pub fn dispatch<'a>(
+        &mut self,
+        parcels: impl IntoIterator<Item = &'a mut Parcel>,
+    ) -> Result<()> {
+        self.draw.submit()?;
+        let outgoing: SmallVec<[_; 8]> =
+            parcels.into_iter().filter(|parcel| parcel.outgoing).collect();
+        let Some(copy) = self.copy.as_mut().filter(|_| !outgoing.is_empty()) else { return Ok(()) };
+        copy.open(outgoing.iter().map(|parcel| parcel.trip.from).collect())?;
+        for parcel in outgoing {
+            let Move { from, to, .. } = parcel.trip;
+            let inbox = self.pool.lend(&copy.gpu, parcel.size, Place::Inbox(to))?;
+            let commands = copy.record(Work::Gather)?.on(DeviceMask::only(from));
+            let region = vk::BufferCopy::default().size(parcel.size);
+            // SAFETY: both buffers are large enough and shared with this family, and are kept below.
+            unsafe {
+                commands.device.cmd_copy_buffer(
                     commands.raw,
-                    inbox,
-                    plane.image,
-                    Layout::TRANSFER_DST_OPTIMAL,
-                    &pack(&plane, trip.rect).0,
-                );
-            });
+                    *parcel.buffer.raw,
+                    *inbox.raw,
+                    &[region],
+                )
+            };
+            copy.wait(from, &parcel.filled);
+            copy.keep(&parcel.buffer);
+            copy.keep(&inbox);
+            (parcel.buffer, parcel.filled, parcel.outgoing) = (inbox, copy.pending(from), false);
         }
+        copy.submit().map(drop)
+    }
+
+    /// Frees what finished batches have used.
+    pub fn end_frame(&mut self) -> Result<()> {
+        self.copy.iter_mut().try_for_each(Recorder::retire)?;
+        self.pool.end_frame();
         Ok(())
     }
+}
 
-    /// Frees the parcels' inboxes for when the open batch is done.
-    pub(super) fn discard(&mut self, parcels: impl IntoIterator<Item = Parcel>) {
-        let serial = self.submitted() + 1;
-        for parcel in parcels {
-            let inboxes = self.inboxes.all.iter_mut();
-            inboxes
-                .filter(|inbox| *inbox.buffer.raw == parcel.inbox)
-                .for_each(|inbox| inbox.busy_until = serial);
-        }
-    }
-
-    /// Waits for a canvas and gives its pixels as RGBA, each read from its owner.
+impl Parcel {
+    /// Records the receiver's half of a move that has been dispatched, after a wait for it.
     ///
     /// # Safety
-    /// The canvas must be alive, in its layout and of this size, which the cells must tile.
-    pub unsafe fn capture(
-        &mut self,
-        canvas: Plane,
-        size: UVec2,
-        cells: &[Cell],
-    ) -> Result<Vec<u8>> {
-        let (gpu, row) = (self.gpu.clone(), u64::from(size.x) * 4);
-        let host = Buffer::new(&gpu, row * u64::from(size.y), Place::Host)?;
-        let commands = self.record(Work::Gather)?;
-        for &Cell { rect, device } in cells {
-            let offset = u64::from(rect.min.y) * row + u64::from(rect.min.x) * 4;
-            let region = canvas
-                .region(vk::ImageAspectFlags::COLOR, rect)
-                .buffer_offset(offset)
-                .buffer_row_length(size.x);
-            // SAFETY: the caller's promise; the buffer holds the whole canvas.
-            unsafe {
-                in_layout(
-                    commands.on(DeviceMask::only(device)),
-                    canvas,
-                    Layout::TRANSFER_SRC_OPTIMAL,
-                    || {
-                        gpu.device.cmd_copy_image_to_buffer(
-                            commands.raw,
-                            canvas.image,
-                            Layout::TRANSFER_SRC_OPTIMAL,
-                            *host.raw,
-                            &[region],
-                        );
-                    },
-                );
-            }
-            commands.barrier();
+    /// As for [`Exchange::pack`], for a transfer destination with texels of the same size.
+    pub unsafe fn unpack(&self, recorder: &mut Recorder, plane: Plane, work: Work) -> Result<()> {
+        let commands = recorder.record(work)?.on(DeviceMask::only(self.trip.to));
+        let (target, regions) = (Layout::TRANSFER_DST_OPTIMAL, regions(&plane, self.trip.rect).0);
+        // SAFETY: the caller's promise; `pack` laid out the same regions.
+        unsafe {
+            commands.in_layout(plane, target, || {
+                commands.device.cmd_copy_buffer_to_image(
+                    commands.raw,
+                    *self.buffer.raw,
+                    plane.image,
+                    target,
+                    &regions,
+                )
+            });
         }
-        let done = self
-            .submit()
-            .and_then(|serial| gpu.wait_for(serial, u64::MAX).during("vkWaitSemaphores"));
-        done.inspect_err(|_| self.drain())?;
-        // SAFETY: the memory is coherent, has one instance, and every byte has been written.
-        let bgra = unsafe {
-            let start = gpu
-                .device
-                .map_memory(*host.memory, 0, host.size, Default::default())
-                .during("vkMapMemory")?;
-            std::slice::from_raw_parts(start.cast::<[u8; 4]>(), host.size as usize / 4)
-        };
-        Ok(bgra.iter().flat_map(|&[b, g, r, a]| [r, g, b, a]).collect())
+        recorder.wait(self.trip.to, &self.filled);
+        recorder.keep(&self.buffer);
+        Ok(())
     }
 }

@@ -5,18 +5,20 @@ use std::{ffi::CStr, fmt, ops::Deref, sync::Arc};
 use ash::{khr, prelude::VkResult, vk};
 use bevy_math::UVec2;
 
-use super::{During, Result, group::Group};
-use crate::{DeviceMask, GroupCapabilities, GroupPresentModes};
+use super::{During, Result, families::Families, group::Group, queue::Queue};
+use crate::{DeviceGroupError, DeviceMask, GroupCapabilities, GroupPresentModes};
 
 pub struct Gpu {
     pub group: Group,
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
     pub capabilities: GroupCapabilities,
-    /// Only the [`Recorder`](super::recorder::Recorder) uses it, which keeps that to one thread.
-    pub(super) queue: vk::Queue,
-    /// Per device, the serial of the last batch that it has finished.
-    pub(super) timelines: Vec<vk::Semaphore>,
+    /// See [`Families`].
+    pub draw: Arc<Queue>,
+    pub show: Option<Arc<Queue>>,
+    pub copy: Option<Arc<Queue>>,
+    /// The queue families in use.
+    pub families: Vec<u32>,
 }
 
 impl Gpu {
@@ -41,9 +43,17 @@ impl Gpu {
         names.sort();
         names.dedup();
         let names: Vec<_> = names.into_iter().map(CStr::as_ptr).collect();
-        let queues = [vk::DeviceQueueCreateInfo::default()
-            .queue_family_index(group.queue_family)
-            .queue_priorities(&[1.0])];
+        let chosen = Families::choose(&group.queue_families)
+            .map(|all| if group.devices.len() > 1 { all } else { all.draw_only() })
+            .ok_or(DeviceGroupError::Unsupported("the GPU has no graphics queue"))?;
+        let queue = |&(family, count): &(u32, usize)| {
+            // A family's later queues present and copy, which should not wait for drawing.
+            let priorities = &[0.5, 1.0, 1.0][..count];
+            vk::DeviceQueueCreateInfo::default()
+                .queue_family_index(family)
+                .queue_priorities(priorities)
+        };
+        let queues: Vec<_> = chosen.counts().iter().map(queue).collect();
         let devices = group.devices.clone();
         let mut members = vk::DeviceGroupDeviceCreateInfo::default().physical_devices(&devices);
         let info = features
@@ -58,11 +68,14 @@ impl Gpu {
                 .raw
                 .create_device(devices[0], &info, None)
                 .during("vkCreateDevice")?;
+            let queue = |slot| Arc::new(Queue::new(&device, slot));
             let mut gpu = Self {
                 swapchains: khr::swapchain::Device::new(&group.instance.raw, &device),
-                queue: device.get_device_queue(group.queue_family, 0),
+                draw: queue(chosen.draw),
+                show: chosen.show.map(queue),
+                copy: chosen.copy.map(queue),
+                families: queues.iter().map(|queue| queue.queue_family_index).collect(),
                 capabilities: GroupCapabilities::default(),
-                timelines: Vec::new(),
                 group,
                 device,
             };
@@ -83,13 +96,6 @@ impl Gpu {
                 )
                 .min(UVec2::splat(limits.max_image_dimension2_d)),
             };
-            for _ in all.iter() {
-                let mut timeline = vk::SemaphoreTypeCreateInfo::default()
-                    .semaphore_type(vk::SemaphoreType::TIMELINE);
-                let info = vk::SemaphoreCreateInfo::default().push_next(&mut timeline);
-                gpu.timelines
-                    .push(gpu.device.create_semaphore(&info, None).during("vkCreateSemaphore")?);
-            }
             Ok(Arc::new(gpu))
         }
     }
@@ -98,21 +104,14 @@ impl Gpu {
         self.capabilities.devices
     }
 
-    /// The last batch that every device has finished.
-    pub fn finished(&self) -> VkResult<u64> {
-        // SAFETY: the semaphores live as long as `self`.
-        let value = |&timeline| unsafe { self.device.get_semaphore_counter_value(timeline) };
-        self.timelines.iter().try_fold(u64::MAX, |least, timeline| Ok(least.min(value(timeline)?)))
-    }
-
-    /// Waits until every device has finished a batch that has been submitted.
-    pub fn wait_for(&self, serial: u64, nanoseconds: u64) -> VkResult<()> {
-        let values = [serial; crate::plan::MAX_DEVICES];
-        let info = vk::SemaphoreWaitInfo::default()
-            .semaphores(&self.timelines)
-            .values(&values[..self.timelines.len()]);
-        // SAFETY: the semaphores live as long as `self`.
-        unsafe { self.device.wait_semaphores(&info, nanoseconds) }
+    /// Waits for all that has been submitted, presents included. It is then no longer in use, even
+    /// after an error.
+    pub fn drain(&self) {
+        [&self.draw]
+            .into_iter()
+            .chain(&self.copy)
+            .chain(&self.show)
+            .for_each(|queue| queue.drain());
     }
 
     /// Takes ownership of an object that `call` has just made on this device.
@@ -137,9 +136,6 @@ impl Drop for Gpu {
         // SAFETY: every other object holds the `Gpu`, so they are gone and nobody submits.
         unsafe {
             let _ = self.device.device_wait_idle();
-            self.timelines
-                .iter()
-                .for_each(|&timeline| self.device.destroy_semaphore(timeline, None));
             self.device.destroy_device(None);
         }
     }

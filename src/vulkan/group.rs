@@ -4,7 +4,7 @@ use std::{ffi::CStr, sync::Arc};
 
 use ash::{khr, vk};
 
-use super::{During, Result};
+use super::{During, Result, families::Families};
 use crate::{DeviceGroupError, DeviceSelection, DeviceSource, Topology, plan::MAX_DEVICES};
 
 /// Timeline semaphores are core from here on.
@@ -140,8 +140,7 @@ pub struct Group {
     pub names: Vec<String>,
     pub properties: vk::PhysicalDeviceProperties,
     pub memory: vk::PhysicalDeviceMemoryProperties,
-    pub queue_family: u32,
-    pub timestamp_bits: u32,
+    pub queue_families: Vec<vk::QueueFamilyProperties>,
     pub full_screen_exclusive: bool,
 }
 
@@ -154,10 +153,7 @@ impl Group {
         unsafe {
             let properties = raw.get_physical_device_properties(first);
             let extensions = raw.enumerate_device_extension_properties(first).ok()?;
-            let families = raw.get_physical_device_queue_family_properties(first);
-            let family = families.iter().position(|family| {
-                family.queue_flags.contains(vk::QueueFlags::GRAPHICS | vk::QueueFlags::COMPUTE)
-            })?;
+            let queue_families = raw.get_physical_device_queue_family_properties(first);
             let name = |&device: &vk::PhysicalDevice| {
                 raw.get_physical_device_properties(device)
                     .device_name_as_c_str()
@@ -166,6 +162,7 @@ impl Group {
                     .into_owned()
             };
             let usable = properties.api_version >= OLDEST_VERSION
+                && Families::choose(&queue_families).is_some()
                 && instance.extensions.contains(&khr::surface::NAME)
                 && lists(&extensions, khr::swapchain::NAME);
             usable.then(|| Self {
@@ -173,8 +170,7 @@ impl Group {
                 names: devices.iter().map(name).collect(),
                 properties,
                 memory: raw.get_physical_device_memory_properties(first),
-                queue_family: family as u32,
-                timestamp_bits: families[family].timestamp_valid_bits,
+                queue_families,
                 full_screen_exclusive: lists(&extensions, ash::ext::full_screen_exclusive::NAME)
                     && instance.extensions.contains(&khr::get_surface_capabilities2::NAME),
                 devices,

@@ -16,6 +16,8 @@ pub enum Place {
     Replicated,
     /// One instance, on this device, to which the others can copy.
     Inbox(usize),
+    /// One instance, on this device, for it alone.
+    Outbox(usize),
     /// One instance, which the host can read.
     Host,
 }
@@ -43,6 +45,7 @@ impl Gpu {
             let local = property_flags.contains(Flags::DEVICE_LOCAL);
             match place {
                 Place::Replicated => local && (replicated || self.all().len() == 1),
+                Place::Outbox(_) => local,
                 Place::Inbox(owner) => {
                     local
                         && self
@@ -57,7 +60,13 @@ impl Gpu {
                 }
             }
         };
-        (0..memory.memory_type_count).filter(|index| allowed & (1 << index) != 0).find(suits)
+        // The CPU is very slow to read memory that is not cached.
+        let is_slow = |&index: &u32| {
+            let flags = memory.memory_types[index as usize].property_flags;
+            place == Place::Host && !flags.contains(Flags::HOST_CACHED)
+        };
+        let types = (0..memory.memory_type_count).filter(|index| allowed & (1 << index) != 0);
+        types.filter(suits).min_by_key(is_slow)
     }
 
     pub(super) fn allocate(
@@ -67,7 +76,7 @@ impl Gpu {
     ) -> Result<Owned<vk::DeviceMemory>> {
         let memory_type = self.memory_type(needs.memory_type_bits, place).ok_or(
             DeviceGroupError::Unsupported(match place {
-                Place::Replicated => {
+                Place::Replicated | Place::Outbox(_) => {
                     "the group has no device-local memory with an instance per device"
                 }
                 Place::Inbox(_) => "the group has no device-local memory that peers can copy to",
@@ -75,7 +84,7 @@ impl Gpu {
             }),
         )?;
         let mut instances = vk::MemoryAllocateFlagsInfo::default();
-        if let Place::Inbox(owner) = place {
+        if let Place::Inbox(owner) | Place::Outbox(owner) = place {
             instances =
                 instances.flags(vk::MemoryAllocateFlags::DEVICE_MASK).device_mask(1 << owner);
         }
@@ -88,7 +97,7 @@ impl Gpu {
     }
 }
 
-/// A transfer buffer with its own memory.
+/// A transfer buffer with its own memory, which any queue may use.
 pub struct Buffer {
     pub raw: Owned<vk::Buffer>,
     pub memory: Owned<vk::DeviceMemory>,
@@ -97,11 +106,15 @@ pub struct Buffer {
 
 impl Buffer {
     pub fn new(gpu: &Arc<Gpu>, size: u64, place: Place) -> Result<Self> {
-        let info = vk::BufferCreateInfo::default()
+        let mut info = vk::BufferCreateInfo::default()
             .size(size.max(1))
             .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
+        if gpu.families.len() > 1 {
+            info =
+                info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&gpu.families);
+        }
         let instances: Vec<u32> = match place {
-            Place::Inbox(owner) => vec![owner as u32; gpu.all().len()],
+            Place::Inbox(owner) | Place::Outbox(owner) => vec![owner as u32; gpu.all().len()],
             _ => Vec::new(),
         };
         // SAFETY: the memory is allocated for this buffer, with an instance on each listed device.

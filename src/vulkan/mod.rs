@@ -4,22 +4,36 @@
 //! fills its own area. Presenting copies those areas into a swapchain image: locally where the
 //! present mode can show them from there, else through peer memory.
 //!
-//! All work goes through one [`Recorder`](recorder::Recorder), whose command buffers are begun and
-//! submitted for every device and narrowed inside by masks. Each device signals a timeline semaphore
-//! of its own, so that devices wait for each other only where pixels cross.
+//! Drawing is recorded for every device and narrowed inside by masks. Each device signals a timeline
+//! semaphore of its own, so that devices wait for each other only where pixels cross. Where the group
+//! has the queues, pixels travel and are shown beside the next frame's drawing:
+//!
+//! ```text
+//! device 1, draw queue  | draw n | pack | draw n+1         | pack |
+//! device 1, copy queue                  | send n |                | send n+1 |
+//! device 0, draw queue  | draw n | pack | draw n+1         | pack |
+//! device 0, show queue                           | fill, present n |         | fill, present n+1 |
+//! ```
 
 pub mod canvas;
+pub mod capture;
+pub mod commands;
 pub mod exchange;
+mod families;
 mod full_screen;
 pub mod gpu;
 pub mod group;
 pub mod image;
 mod memory;
+mod pool;
 pub mod present;
+pub mod presenter;
+mod queue;
 pub mod recorder;
 pub mod screens;
 pub mod surface;
-mod swapchain;
+pub mod swapchain;
+pub mod timeline;
 pub mod timing;
 
 use ash::vk;

@@ -1,107 +1,30 @@
-//! Recording batches for every device, submitting them, and knowing when they are done.
+//! Recording batches for one queue, submitting them, and reusing them once they are done.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use ash::vk;
-use smallvec::SmallVec;
 
 use super::{
     During, Result,
-    exchange::Inboxes,
+    commands::Commands,
     gpu::{Gpu, Owned},
-    image::Plane,
-    rect_2d,
+    pool::Loan,
+    queue::{Operation, Queue, Submission},
+    timeline::{Ticket, Timeline},
     timing::{Span, Stopwatch, Work},
 };
-use crate::{DeviceMask, plan::rules::ValidPass};
+use crate::DeviceMask;
 
-/// A command buffer being recorded. The current device mask is whatever was last set.
-#[derive(Clone, Copy)]
-pub struct Commands<'a> {
-    pub device: &'a ash::Device,
-    pub raw: vk::CommandBuffer,
-}
-
-const ALL_STAGES: vk::PipelineStageFlags = vk::PipelineStageFlags::ALL_COMMANDS;
-const ALL_ACCESS: vk::AccessFlags = vk::AccessFlags::from_raw(
-    vk::AccessFlags::MEMORY_READ.as_raw() | vk::AccessFlags::MEMORY_WRITE.as_raw(),
-);
-
-impl Commands<'_> {
-    /// `devices` must be some devices of the group, and within a render pass some of its own.
-    pub fn on(self, devices: DeviceMask) -> Self {
-        // SAFETY: the buffer is recording, and was begun for every device.
-        unsafe { self.device.cmd_set_device_mask(self.raw, devices.0) };
-        self
-    }
-
-    /// Orders all later commands, and the host, after all earlier ones.
-    pub fn barrier(self) {
-        let barrier = vk::MemoryBarrier::default()
-            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-            .dst_access_mask(ALL_ACCESS | vk::AccessFlags::HOST_READ);
-        // SAFETY: the buffer is recording, and the barrier names no resource.
-        unsafe {
-            self.device.cmd_pipeline_barrier(
-                self.raw,
-                ALL_STAGES,
-                ALL_STAGES | vk::PipelineStageFlags::HOST,
-                Default::default(),
-                &[barrier],
-                &[],
-                &[],
-            )
-        }
-    }
-
-    /// # Safety
-    /// The plane must be alive and in the layout that it names.
-    pub unsafe fn transition(self, plane: Plane, layout: vk::ImageLayout) -> Plane {
-        let barrier = vk::ImageMemoryBarrier::default()
-            .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
-            .dst_access_mask(ALL_ACCESS)
-            .old_layout(plane.layout)
-            .new_layout(layout)
-            .image(plane.image)
-            .subresource_range(plane.range());
-        // SAFETY: the caller's promise.
-        unsafe {
-            self.device.cmd_pipeline_barrier(
-                self.raw,
-                ALL_STAGES,
-                ALL_STAGES,
-                Default::default(),
-                &[],
-                &[],
-                &[barrier],
-            )
-        };
-        Plane { layout, ..plane }
-    }
-
-    /// Begins a render pass with a mask and an area per device, in place of `info`'s area.
-    ///
-    /// # Safety
-    /// `info` must be valid, and the areas must lie in its framebuffer.
-    pub unsafe fn begin_pass(self, info: vk::RenderPassBeginInfo, pass: &ValidPass) {
-        let areas: SmallVec<[vk::Rect2D; 8]> = pass.areas().iter().copied().map(rect_2d).collect();
-        let bounds = pass.areas().iter().copied().reduce(|a, b| a.union(b)).unwrap_or_default();
-        let mut group = vk::DeviceGroupRenderPassBeginInfo::default()
-            .device_mask(pass.mask().0)
-            .device_render_areas(&areas);
-        let info = info.render_area(rect_2d(bounds)).push_next(&mut group);
-        self.on(pass.mask());
-        // SAFETY: the caller's promise, and `ValidPass` holds the group's rules.
-        unsafe { self.device.cmd_begin_render_pass(self.raw, &info, vk::SubpassContents::INLINE) }
-    }
-}
-
+#[derive(Default)]
 struct Batch {
     buffers: Vec<vk::CommandBuffer>,
     /// How many of the buffers it holds commands in. The last of those is the one being recorded.
     used: usize,
-    stopwatch: Stopwatch,
+    devices: DeviceMask,
     serial: u64,
+    stopwatch: Stopwatch,
+    /// The buffers that its commands use.
+    loans: Vec<Arc<Loan>>,
 }
 
 impl Batch {
@@ -114,22 +37,19 @@ impl Batch {
     unsafe fn begin_buffer(&mut self, gpu: &Gpu, pool: vk::CommandPool) -> Result<()> {
         let allocation =
             vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
-        let mut group = vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(gpu.all().0);
+        let mut group =
+            vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(self.devices.0);
         let info = vk::CommandBufferBeginInfo::default()
             .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT)
             .push_next(&mut group);
         // SAFETY: the caller's promise.
         unsafe {
             if self.used == self.buffers.len() {
-                self.buffers.extend(
-                    gpu.device
-                        .allocate_command_buffers(&allocation)
-                        .during("vkAllocateCommandBuffers")?,
-                );
+                let made = gpu.device.allocate_command_buffers(&allocation);
+                self.buffers.extend(made.during("vkAllocateCommandBuffers")?);
             }
-            gpu.device
-                .begin_command_buffer(self.buffers[self.used], &info)
-                .during("vkBeginCommandBuffer")?;
+            let begun = gpu.device.begin_command_buffer(self.buffers[self.used], &info);
+            begun.during("vkBeginCommandBuffer")?;
         }
         self.used += 1;
         Ok(())
@@ -141,89 +61,80 @@ impl Batch {
     }
 }
 
-/// A semaphore operation, and the one device that performs it.
-#[derive(Clone, Copy)]
-struct Operation {
-    semaphore: vk::Semaphore,
-    value: u64,
-    device: usize,
-}
-
 pub struct Recorder {
-    pub(super) gpu: Arc<Gpu>,
-    pub(super) inboxes: Inboxes,
+    pub gpu: Arc<Gpu>,
+    pub(super) queue: Arc<Queue>,
     pool: Owned<vk::CommandPool>,
+    /// The last batch submitted.
+    submitted: Ticket,
     open: Option<Batch>,
+    /// The open batch's waits and signals.
+    next: Submission,
     in_flight: VecDeque<Batch>,
     spare: Vec<Batch>,
-    waits: Vec<Operation>,
-    signals: Vec<Operation>,
-    work: Work,
-    submitted: u64,
+    /// Whether new batches take timestamps, which a transfer queue's cannot.
+    pub timed: bool,
     /// Timings of finished batches, for the owner to take.
     pub spans: Vec<Span>,
 }
 
 impl Recorder {
-    pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
+    pub fn new(gpu: &Arc<Gpu>, queue: &Arc<Queue>) -> Result<Self> {
         let info = vk::CommandPoolCreateInfo::default()
             .flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER)
-            .queue_family_index(gpu.group.queue_family);
+            .queue_family_index(queue.family);
+        // SAFETY: the device was made with a queue of this family.
+        let pool = unsafe { gpu.device.create_command_pool(&info, None) };
         Ok(Self {
-            // SAFETY: the device was made with a queue of this family.
-            pool: gpu.own("vkCreateCommandPool", unsafe {
-                gpu.device.create_command_pool(&info, None)
-            })?,
+            pool: gpu.own("vkCreateCommandPool", pool)?,
+            submitted: Ticket { timeline: Timeline::new(gpu)?, serial: 0, devices: gpu.all() },
             gpu: gpu.clone(),
-            inboxes: Inboxes::default(),
+            queue: queue.clone(),
             open: None,
+            next: Submission::default(),
             in_flight: VecDeque::new(),
             spare: Vec::new(),
-            waits: Vec::new(),
-            signals: Vec::new(),
-            work: Work::Render(None),
-            submitted: 0,
+            timed: false,
             spans: Vec::new(),
         })
     }
 
-    /// The serial of the last batch submitted.
-    pub fn submitted(&self) -> u64 {
-        self.submitted
+    /// The last batch submitted.
+    pub fn submitted(&self) -> Ticket {
+        self.submitted.clone()
     }
 
-    /// The open batch, with all devices in its mask. What follows is timed as `work`.
+    /// The open batch, on one of its devices.
+    pub fn pending(&self, device: usize) -> Ticket {
+        Ticket { serial: self.submitted.serial + 1, ..self.submitted.on(device) }
+    }
+
+    /// Opens a batch for these devices alone, unless one is open.
+    pub fn open(&mut self, devices: DeviceMask) -> Result<()> {
+        self.take_open(devices).map(|batch| self.open = Some(batch))
+    }
+
+    /// The open batch, or a new one for every device, with all its devices in the mask. What follows
+    /// is timed as `work`.
     pub fn record(&mut self, work: Work) -> Result<Commands<'_>> {
-        let fresh = self.open.is_none();
-        let batch = match self.open.take() {
-            Some(batch) => batch,
-            None => self.begin()?,
-        };
+        let batch = self.take_open(self.gpu.all())?;
         let batch = self.open.insert(batch);
         let commands = batch.current(&self.gpu);
-        if fresh {
-            batch.stopwatch.reset(commands);
-        }
-        if fresh || work != self.work {
-            batch.stopwatch.lap(commands, Some(work));
-        }
-        self.work = work;
-        Ok(commands.on(self.gpu.all()))
+        batch.stopwatch.switch(commands, Some(work));
+        Ok(commands.on(batch.devices))
     }
 
-    fn begin(&mut self) -> Result<Batch> {
+    fn take_open(&mut self, devices: DeviceMask) -> Result<Batch> {
+        if let Some(batch) = self.open.take() {
+            return Ok(batch);
+        }
         self.retire()?;
-        let mut batch = match self.spare.pop() {
-            Some(batch) => Batch { used: 0, ..batch },
-            None => Batch {
-                buffers: Vec::new(),
-                used: 0,
-                stopwatch: Stopwatch::new(&self.gpu)?,
-                serial: 0,
-            },
-        };
+        let mut batch = Batch { used: 0, devices, ..self.spare.pop().unwrap_or_default() };
         // SAFETY: `&mut self` has the pool to itself, and a spare batch has finished on every device.
         unsafe { batch.begin_buffer(&self.gpu, *self.pool) }?;
+        let (timed, commands) =
+            (if self.timed { devices } else { DeviceMask::NONE }, batch.current(&self.gpu));
+        batch.stopwatch.start(&self.gpu, self.queue.family, commands, timed)?;
         Ok(batch)
     }
 
@@ -238,102 +149,68 @@ impl Recorder {
         Ok(())
     }
 
-    /// Reads the timings of finished batches and frees them for reuse. Gives the last one's serial.
-    pub fn retire(&mut self) -> Result<u64> {
-        let finished = self.gpu.finished().during("vkGetSemaphoreCounterValue")?;
-        while let Some(batch) = self.in_flight.pop_front_if(|batch| batch.serial <= finished) {
-            batch.stopwatch.read(&self.gpu, batch.serial, &mut self.spans);
-            self.spare.push(batch);
-        }
-        self.inboxes.retire(finished);
-        Ok(finished)
-    }
-
-    /// Makes `device` wait, before the open batch, until `other` has finished a submitted one.
-    pub(super) fn wait_for_device(&mut self, device: usize, other: usize, serial: u64) {
-        let semaphore = self.gpu.timelines[other];
-        match self
-            .waits
-            .iter_mut()
-            .find(|wait| (wait.semaphore, wait.device) == (semaphore, device))
+    /// Reads the timings of finished batches, and frees the batches and their loans for reuse.
+    pub fn retire(&mut self) -> Result<()> {
+        while let Some(oldest) = self.in_flight.front_mut()
+            && self.submitted.timeline.finished(oldest.devices)? >= oldest.serial
         {
-            Some(wait) => wait.value = wait.value.max(serial),
-            None if device != other => {
-                self.waits.push(Operation { semaphore, value: serial, device })
+            oldest.stopwatch.read(&self.gpu, oldest.serial, &mut self.spans);
+            oldest.loans.clear();
+            self.spare.extend(self.in_flight.pop_front());
+        }
+        Ok(())
+    }
+
+    /// The last batch that [`retire`](Self::retire) has seen the end of.
+    pub fn retired(&self) -> u64 {
+        self.in_flight.front().map_or(self.submitted.serial, |oldest| oldest.serial - 1)
+    }
+
+    /// Keeps a buffer until the open batch is done.
+    pub(super) fn keep(&mut self, loan: &Arc<Loan>) {
+        self.open.iter_mut().for_each(|batch| batch.loans.push(loan.clone()));
+    }
+
+    /// Makes `device` wait for a submitted batch, before the open one.
+    pub(super) fn wait(&mut self, device: usize, ticket: &Ticket) {
+        let is_own = Arc::ptr_eq(&ticket.timeline, &self.submitted.timeline);
+        for signal in ticket.signals().filter(|signal| !is_own || signal.device != device) {
+            let same =
+                |wait: &&mut Operation| (wait.semaphore, wait.device) == (signal.semaphore, device);
+            match self.next.waits.iter_mut().find(same) {
+                Some(wait) => wait.value = wait.value.max(signal.value),
+                None => self.next.waits.push(Operation { device, ..signal }),
             }
-            None => {}
         }
     }
 
-    pub(super) fn wait_for_semaphore(&mut self, device: usize, semaphore: vk::Semaphore) {
-        self.waits.push(Operation { semaphore, value: 0, device });
-    }
-
+    /// Makes `device` signal a binary semaphore, after the open batch.
     pub(super) fn signal(&mut self, device: usize, semaphore: vk::Semaphore) {
-        self.signals.push(Operation { semaphore, value: 0, device });
+        self.next.signals.push(Operation { semaphore, value: 0, device });
     }
 
-    /// Submits the open batch to every device. Gives its serial.
-    pub fn submit(&mut self) -> Result<u64> {
-        if self.open.is_none() && self.waits.is_empty() && self.signals.is_empty() {
-            return Ok(self.submitted);
-        }
-        let (gpu, serial) = (&self.gpu, self.submitted + 1);
-        let mut batch = self.open.take();
-        if let Some(batch) = &mut batch {
-            batch.stopwatch.lap(batch.current(gpu), None);
-            batch.serial = serial;
-            batch.end_buffer(gpu)?;
-        }
-        self.signals.extend(
-            gpu.timelines.iter().enumerate().map(|(device, &semaphore)| Operation {
-                semaphore,
-                value: serial,
-                device,
-            }),
-        );
-
-        type List<T> = SmallVec<[T; 16]>;
-        let unzip =
-            |operations: &mut Vec<Operation>| -> (List<vk::Semaphore>, List<u64>, List<u32>) {
-                operations.drain(..).map(|op| (op.semaphore, op.value, op.device as u32)).collect()
-            };
-        let (waits, wait_values, waiters) = unzip(&mut self.waits);
-        let (signals, signal_values, signallers) = unzip(&mut self.signals);
-        let stages: List<_> = waits.iter().map(|_| ALL_STAGES).collect();
-        let buffers = batch.as_ref().map_or(&[][..], |batch| &batch.buffers[..batch.used]);
-        let masks: List<_> = buffers.iter().map(|_| gpu.all().0).collect();
-        let mut values = vk::TimelineSemaphoreSubmitInfo::default()
-            .wait_semaphore_values(&wait_values)
-            .signal_semaphore_values(&signal_values);
-        let mut group = vk::DeviceGroupSubmitInfo::default()
-            .wait_semaphore_device_indices(&waiters)
-            .command_buffer_device_masks(&masks)
-            .signal_semaphore_device_indices(&signallers);
-        let info = vk::SubmitInfo::default()
-            .wait_semaphores(&waits)
-            .wait_dst_stage_mask(&stages)
-            .command_buffers(buffers)
-            .signal_semaphores(&signals)
-            .push_next(&mut values)
-            .push_next(&mut group);
-        // SAFETY: `&mut self` has the queue to itself, and each wait's signal is already submitted.
-        unsafe { gpu.device.queue_submit(gpu.queue, &[info], vk::Fence::null()) }
-            .during("vkQueueSubmit")?;
-        self.in_flight.extend(batch);
-        self.submitted = serial;
-        Ok(serial)
-    }
-
-    /// Waits for everything, presents included. After this, even after an error, nothing is in use.
-    pub fn drain(&mut self) {
-        // SAFETY: `&mut self` has the queue to itself.
-        let _ = unsafe { self.gpu.device.queue_wait_idle(self.gpu.queue) };
+    /// Submits the open batch, if there is one. Gives the last batch submitted.
+    pub fn submit(&mut self) -> Result<Ticket> {
+        let Some(mut batch) = self.open.take() else { return Ok(self.submitted()) };
+        let ticket = Ticket { devices: batch.devices, ..self.pending(0) };
+        let mut submission =
+            Submission { devices: batch.devices, ..std::mem::take(&mut self.next) };
+        submission.buffers.extend_from_slice(&batch.buffers[..batch.used]);
+        submission.signals.extend(ticket.signals());
+        batch.serial = ticket.serial;
+        batch.stopwatch.switch(batch.current(&self.gpu), None);
+        batch.end_buffer(&self.gpu)?;
+        // SAFETY: each wait's signal is submitted, and the batch is kept until it is done.
+        unsafe { self.queue.submit(submission) }.during("vkQueueSubmit")?;
+        self.in_flight.push_back(batch);
+        self.submitted = ticket;
+        Ok(self.submitted())
     }
 }
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.drain();
+        // Other queues may be waiting on its timeline.
+        self.gpu.drain();
     }
 }

@@ -1,42 +1,105 @@
-//! Swapchains, made for every usable device-group mode.
+//! Swapchains, made for every usable device-group mode, and their masked acquires and presents.
 
-use std::collections::VecDeque;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
-use ash::{ext, vk};
+use ash::{ext, khr, vk};
 use bevy_math::UVec2;
 use bevy_window::{CompositeAlphaMode, PresentMode};
+use smallvec::SmallVec;
 
 use super::{
     During, Result,
     full_screen::FullScreen,
     gpu::{Gpu, Owned},
     image::CANVAS_FORMAT,
-    surface::{Surface, Wishes},
+    queue::Queue,
 };
-use crate::{DeviceGroupError, GroupPresentModes};
+use crate::{DeviceGroupError, GroupPresentModes, MAX_DEVICES, plan::rules::ValidPresent};
 
+/// A window that gives no image for this long sits the frame out.
+const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
+
+/// What a window asks of its swapchain. Any change makes a new one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Wishes {
+    pub size: UVec2,
+    pub present_mode: PresentMode,
+    pub alpha_mode: CompositeAlphaMode,
+    pub exclusive: bool,
+    pub images: u32,
+}
+
+/// A surface, as a swapchain needs it.
+pub struct Site {
+    pub gpu: Arc<Gpu>,
+    pub api: khr::surface::Instance,
+    pub raw: vk::SurfaceKHR,
+    /// The queue that is meant for presents supports it.
+    pub has_own_queue: bool,
+}
+
+/// What a result has said must be made again.
+#[derive(Default)]
+pub struct Damage {
+    swapchain: AtomicBool,
+    surface: AtomicBool,
+}
+
+impl Damage {
+    /// Takes in a result, unless it is an error that a new swapchain or surface would not mend.
+    pub fn absorb(&self, result: vk::Result) -> bool {
+        use vk::Result as R;
+        match result {
+            R::ERROR_SURFACE_LOST_KHR => self.surface.store(true, Relaxed),
+            R::SUBOPTIMAL_KHR
+            | R::ERROR_OUT_OF_DATE_KHR
+            | R::ERROR_FULL_SCREEN_EXCLUSIVE_MODE_LOST_EXT => self.swapchain.store(true, Relaxed),
+            _ => return result == R::SUCCESS,
+        }
+        true
+    }
+
+    pub fn to_swapchain(&self) -> bool {
+        self.swapchain.load(Relaxed)
+    }
+
+    pub fn to_surface(&self) -> bool {
+        self.surface.load(Relaxed)
+    }
+}
+
+/// One thread at a time acquires and presents: the present thread, or the render thread after a flush.
 pub struct Swapchain {
-    pub raw: Owned<vk::SwapchainKHR>,
+    gpu: Arc<Gpu>,
+    raw: Owned<vk::SwapchainKHR>,
     pub wishes: Wishes,
     pub modes: GroupPresentModes,
     pub full_screen: Option<FullScreen>,
     pub size: UVec2,
+    pub has_own_queue: bool,
+    /// The display's refresh sets the rate at which images come back.
+    pub is_vsynced: bool,
     /// Each image, with a semaphore per device for its present to wait on.
     pub images: Vec<(vk::Image, Vec<Owned<vk::Semaphore>>)>,
-    /// Semaphores for acquiring, oldest first, each with the serial of the batch that waits on it.
-    pub acquired: VecDeque<(Owned<vk::Semaphore>, u64)>,
-    pub stale: bool,
-    holds_full_screen: bool,
+    released: Owned<vk::Fence>,
+    pub damage: Damage,
+    holds_full_screen: AtomicBool,
 }
 
 impl Swapchain {
     /// `None` while the surface has no area.
     pub fn new(
-        surface: &Surface,
+        surface: &Site,
         wishes: Wishes,
         modes: GroupPresentModes,
         full_screen: Option<FullScreen>,
-        old: Option<Self>,
+        old: Option<Arc<Self>>,
     ) -> Result<Option<Self>> {
         let (gpu, api, device) = (&surface.gpu, &surface.api, surface.gpu.group.devices[0]);
         // SAFETY: the device supports the surface.
@@ -77,6 +140,7 @@ impl Swapchain {
         let most_images =
             if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
 
+        let present_mode = present_mode(wishes.present_mode, &present_modes);
         let mut group = vk::DeviceGroupSwapchainCreateInfoKHR::default()
             .modes(vk::DeviceGroupPresentModeFlagsKHR::from_raw(modes.bits()));
         let mut structures = full_screen.map(FullScreen::structures);
@@ -89,7 +153,7 @@ impl Swapchain {
             .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
             .pre_transform(limits.current_transform)
             .composite_alpha(composite_alpha(wishes.alpha_mode, limits.supported_composite_alpha))
-            .present_mode(present_mode(wishes.present_mode, &present_modes))
+            .present_mode(present_mode)
             .clipped(true)
             .old_swapchain(old.as_ref().map_or(vk::SwapchainKHR::null(), |old| *old.raw))
             .push_next(&mut group);
@@ -108,29 +172,86 @@ impl Swapchain {
         let with_semaphores =
             |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
         let images = images.into_iter().map(with_semaphores).collect::<Result<_>>()?;
+        // SAFETY: a default create info is valid.
+        let released = unsafe { gpu.device.create_fence(&Default::default(), None) };
         Ok(Some(Self {
+            gpu: gpu.clone(),
             raw,
             wishes,
             modes,
             full_screen,
             size,
             images,
-            acquired: VecDeque::new(),
-            stale: false,
-            holds_full_screen: false,
+            has_own_queue: surface.has_own_queue,
+            is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
+                .contains(&present_mode),
+            released: gpu.own("vkCreateFence", released)?,
+            damage: Damage::default(),
+            holds_full_screen: AtomicBool::new(false),
         }))
     }
 
     /// Takes exclusive full screen if the game wants it. The system may say no, as it does to a
     /// window without focus; the window then presents as usual until it is next disturbed.
-    pub fn claim_full_screen(&mut self, gpu: &Gpu) {
-        if !self.holds_full_screen
-            && self.full_screen.is_some_and(|full_screen| full_screen.exclusive)
+    pub fn claim_full_screen(&self) {
+        if !self.holds_full_screen.load(Relaxed) && self.full_screen.is_some_and(|it| it.exclusive)
         {
-            let api = ext::full_screen_exclusive::Device::new(&gpu.group.instance.raw, &gpu.device);
+            let api = ext::full_screen_exclusive::Device::new(
+                &self.gpu.group.instance.raw,
+                &self.gpu.device,
+            );
             // SAFETY: the swapchain is application-controlled, current, and does not hold the mode.
-            self.holds_full_screen =
-                unsafe { api.acquire_full_screen_exclusive_mode(*self.raw) }.is_ok();
+            let claimed = unsafe { api.acquire_full_screen_exclusive_mode(*self.raw) };
+            self.holds_full_screen.store(claimed.is_ok(), Relaxed);
+        }
+    }
+
+    /// Waits until an image is free on every device of the mask. A semaphore could tell only one.
+    pub fn acquire(&self, present: ValidPresent) -> Result<Option<u32>> {
+        let (device, fence) = (&self.gpu.device, [*self.released]);
+        let info = vk::AcquireNextImageInfoKHR::default()
+            .swapchain(*self.raw)
+            .timeout(ACQUIRE_PATIENCE.as_nanos() as u64)
+            .fence(fence[0])
+            .device_mask(present.mask().0);
+        // SAFETY: the fence is unsignalled and idle, and `ValidPresent` holds the mask's rules.
+        let (index, suboptimal) = match unsafe { self.gpu.swapchains.acquire_next_image2(&info) } {
+            Ok(acquired) => acquired,
+            Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(None),
+            Err(result) if self.damage.absorb(result) => return Ok(None),
+            Err(result) => return Err(result).during("vkAcquireNextImage2KHR"),
+        };
+        self.damage.swapchain.fetch_or(suboptimal, Relaxed);
+        // SAFETY: the acquire signals the fence.
+        unsafe {
+            device.wait_for_fences(&fence, true, u64::MAX).during("vkWaitForFences")?;
+            device.reset_fences(&fence).during("vkResetFences")?;
+        }
+        Ok(Some(index))
+    }
+
+    /// Presents an image that was acquired for `present`. Tells whether it was taken.
+    ///
+    /// Each swapchain gets a call of its own, because AMD's driver gives all of a call the first mask.
+    pub fn present(&self, queue: &Queue, index: u32, present: ValidPresent) -> Result<bool> {
+        let ready: SmallVec<[_; MAX_DEVICES]> =
+            present.mask().iter().map(|device| *self.images[index as usize].1[device]).collect();
+        let (swapchains, indices, masks) = ([*self.raw], [index], [present.mask().0]);
+        let mut group = vk::DeviceGroupPresentInfoKHR::default()
+            .device_masks(&masks)
+            .mode(vk::DeviceGroupPresentModeFlagsKHR::from_raw(present.mode() as u32));
+        let info = vk::PresentInfoKHR::default()
+            .wait_semaphores(&ready)
+            .swapchains(&swapchains)
+            .image_indices(&indices)
+            .push_next(&mut group);
+        // SAFETY: the queue is borrowed, and the batch that signals the semaphores is submitted.
+        let call = |queue| unsafe { (self.gpu.swapchains.fp().queue_present_khr)(queue, &info) };
+        let result = queue.borrow(call).during("vkQueueSubmit")?;
+        if self.damage.absorb(result) {
+            Ok(result.as_raw() >= 0)
+        } else {
+            Err(result).during("vkQueuePresentKHR")
         }
     }
 }

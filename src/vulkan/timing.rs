@@ -6,8 +6,8 @@ use ash::vk;
 
 use super::{
     Result,
+    commands::Commands,
     gpu::{Gpu, Owned},
-    recorder::Commands,
 };
 use crate::DeviceMask;
 
@@ -34,29 +34,44 @@ pub struct Span {
 }
 
 /// Timestamps per batch and device. Stretches beyond these count towards the last one.
-const LAPS: usize = 64;
+const LAPS: usize = 256;
 
+#[derive(Default)]
 pub struct Stopwatch {
-    /// `None` where the queue has no timestamps.
     pool: Option<Owned<vk::QueryPool>>,
+    /// Those that are timed in this batch, and the bits of their timestamps that count.
     devices: DeviceMask,
+    valid: u64,
     /// What follows each timestamp.
     laps: Vec<Option<Work>>,
 }
 
 impl Stopwatch {
-    pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
-        let info = vk::QueryPoolCreateInfo::default()
-            .query_type(vk::QueryType::TIMESTAMP)
-            .query_count((LAPS * gpu.all().len()) as u32);
-        // SAFETY: the count is not zero.
-        let create =
-            || gpu.own("vkCreateQueryPool", unsafe { gpu.device.create_query_pool(&info, None) });
-        Ok(Self {
-            pool: (gpu.group.timestamp_bits > 0).then(create).transpose()?,
-            devices: gpu.all(),
-            laps: Vec::new(),
-        })
+    /// Starts a batch of this queue family, in which `devices` are timed if they can be.
+    pub fn start(
+        &mut self,
+        gpu: &Arc<Gpu>,
+        family: u32,
+        commands: Commands,
+        devices: DeviceMask,
+    ) -> Result<()> {
+        let bits = gpu.group.queue_families[family as usize].timestamp_valid_bits;
+        self.valid = u64::MAX.checked_shr(64_u32.saturating_sub(bits)).unwrap_or(0);
+        self.devices = if bits == 0 { DeviceMask::NONE } else { devices };
+        self.laps.clear();
+        if self.pool.is_none() && !self.devices.is_empty() {
+            let info = vk::QueryPoolCreateInfo::default()
+                .query_type(vk::QueryType::TIMESTAMP)
+                .query_count((LAPS * gpu.all().len()) as u32);
+            // SAFETY: the count is not zero.
+            let pool = unsafe { gpu.device.create_query_pool(&info, None) };
+            self.pool = Some(gpu.own("vkCreateQueryPool", pool)?);
+        }
+        // SAFETY: the buffer is recording outside a render pass, and the range is in the pool.
+        self.each_device(commands, |pool, first| unsafe {
+            commands.device.cmd_reset_query_pool(commands.raw, pool, first, LAPS as u32)
+        });
+        Ok(())
     }
 
     /// Runs `record` once per device with that device's first query: a query belongs to one device.
@@ -68,17 +83,9 @@ impl Stopwatch {
         }
     }
 
-    pub fn reset(&mut self, commands: Commands) {
-        self.laps.clear();
-        // SAFETY: the buffer is recording outside a render pass, and the range is in the pool.
-        self.each_device(commands, |pool, first| unsafe {
-            commands.device.cmd_reset_query_pool(commands.raw, pool, first, LAPS as u32)
-        });
-    }
-
-    /// Ends the current stretch, and starts one of `next` unless the batch ends here.
-    pub fn lap(&mut self, commands: Commands, next: Option<Work>) {
-        if next.is_none() || self.laps.len() < LAPS - 1 {
+    /// Starts a stretch of `next`, unless one is under way. `None` ends the batch.
+    pub fn switch(&mut self, commands: Commands, next: Option<Work>) {
+        if self.laps.last() != Some(&next) && (next.is_none() || self.laps.len() < LAPS - 1) {
             let (lap, stage) = (self.laps.len() as u32, vk::PipelineStageFlags::BOTTOM_OF_PIPE);
             // SAFETY: the query is in the pool, was reset in this batch, and is written once.
             self.each_device(commands, |pool, first| unsafe {
@@ -91,34 +98,20 @@ impl Stopwatch {
     pub fn read(&self, gpu: &Gpu, serial: u64, spans: &mut Vec<Span>) {
         let Some(pool) = &self.pool else { return };
         let tick = f64::from(gpu.group.properties.limits.timestamp_period) * 1e-9;
-        let valid = u64::MAX >> 64_u32.saturating_sub(gpu.group.timestamp_bits);
         for device in self.devices.iter() {
-            let ticks = &mut [0_u64; LAPS][..self.laps.len()];
+            let (ticks, first) = (&mut [0_u64; LAPS][..self.laps.len()], (device * LAPS) as u32);
+            let wide = vk::QueryResultFlags::TYPE_64;
             // SAFETY: these queries were written by a batch that has finished.
-            if unsafe {
-                gpu.device.get_query_pool_results(
-                    **pool,
-                    (device * LAPS) as u32,
-                    ticks,
-                    vk::QueryResultFlags::TYPE_64,
-                )
-            }
-            .is_err()
-            {
+            if unsafe { gpu.device.get_query_pool_results(**pool, first, ticks, wide) }.is_err() {
                 continue;
             }
-            for (pair, work) in ticks.windows(2).zip(self.laps.iter().flatten()) {
+            for (pair, &work) in ticks.windows(2).zip(self.laps.iter().flatten()) {
                 // A difference of over half the range is two stamps out of order, not a wrap.
-                let elapsed = Some(pair[1].wrapping_sub(pair[0]) & valid)
-                    .filter(|&elapsed| elapsed < valid / 2)
+                let elapsed = Some(pair[1].wrapping_sub(pair[0]) & self.valid)
+                    .filter(|&elapsed| elapsed < self.valid / 2)
                     .unwrap_or(0);
-                spans.push(Span {
-                    serial,
-                    device,
-                    work: *work,
-                    start: pair[0] as f64 * tick,
-                    seconds: (elapsed as f64 * tick) as f32,
-                });
+                let (start, seconds) = (pair[0] as f64 * tick, (elapsed as f64 * tick) as f32);
+                spans.push(Span { serial, device, work, start, seconds });
             }
         }
     }

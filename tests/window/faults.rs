@@ -216,7 +216,10 @@ fn lost_modes(kind: &str) {
             && window["reasons"].to_string().contains("SurfaceLacksMode(Sum)"),
         "{window}"
     );
-    assert_eq!(subject.app.run("strategy alternate; prefer", 4)["windows"][0]["mode"], "remote");
+    assert_eq!(
+        subject.app.run("strategy alternate; prefer remote", 4)["windows"][0]["mode"],
+        "remote"
+    );
     subject.assert_well("losing SUM");
     assert_eq!(subject.app.run("", 25)["windows"][0]["mode"], "local");
     subject.assert_well("losing REMOTE");

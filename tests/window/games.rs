@@ -45,8 +45,9 @@ fn is_played_with_keys(game: &str, [scoring, losing]: [&str; 2]) {
     app.wait_for("strategy=single");
     display.xdotool(game, "windowactivate --sync @");
     for (key, line) in [
-        ("2", "strategy=split mode=sum"),
-        ("m", "strategy=split mode=local"),
+        ("2", "strategy=split mode=local"),
+        ("m", "asking for local"),
+        ("m", "strategy=split mode=remote"),
         ("3", "strategy=alternate"),
         ("4", "strategy=per-camera"),
         ("r", "new round"),
@@ -120,7 +121,7 @@ fn wall_opens_a_window_per_device() {
 fn minimal_runs_on_the_group() {
     let display = Display::new();
     let mut app = Launch::example("minimal", &display, Group::Virtual(2, "bridge")).start();
-    app.wait_for("devices=2 source=virtual strategy=split mode=sum");
+    app.wait_for("devices=2 source=virtual strategy=split mode=local");
 }
 
 fn report_lists_the_group() {

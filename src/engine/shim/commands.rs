@@ -13,7 +13,7 @@ use smallvec::SmallVec;
 use super::slice;
 use crate::{
     engine::command::{Barrier, BeginPass, Command, Meaning, Texels},
-    vulkan::{recorder::Commands, urect},
+    vulkan::{commands::Commands, urect},
 };
 
 type List = Vec<Command>;

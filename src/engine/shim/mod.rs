@@ -41,17 +41,17 @@ use super::executor::Executor;
 use crate::{
     DeviceGroupError,
     vulkan::{
+        exchange::Exchange,
         gpu::Gpu,
         group::{Group, Instance},
         image::Image,
-        recorder::Recorder,
     },
 };
 
 /// One logical device, as wgpu uses it. Its locks are taken in the order of its fields.
 pub struct Shim {
     pub executor: Mutex<Executor>,
-    pub recorder: Arc<Mutex<Recorder>>,
+    pub exchange: Arc<Mutex<Exchange>>,
     progress: Mutex<queue::Progress>,
     canvases: Mutex<HashMap<vk::Image, Image>>,
     /// The canvases that wgpu has presented this frame.
@@ -121,13 +121,13 @@ pub fn instance(group: &Group) -> (ash::Entry, ash::Instance) {
 
 impl Shim {
     /// Also gives wgpu's device, which is valid while the shim lives.
-    pub fn new(gpu: Arc<Gpu>, recorder: Arc<Mutex<Recorder>>) -> (Arc<Self>, ash::Device) {
+    pub fn new(gpu: Arc<Gpu>, exchange: Arc<Mutex<Exchange>>) -> (Arc<Self>, ash::Device) {
         let handle = gpu.device.handle();
         // SAFETY: the device was made with this queue.
-        let queue = unsafe { gpu.device.get_device_queue(gpu.group.queue_family, 0) };
+        let queue = unsafe { gpu.device.get_device_queue(gpu.draw.family, 0) };
         let (executor, progress, canvases, presented, failure) = Default::default();
         let shim =
-            Arc::new(Self { executor, recorder, progress, canvases, presented, failure, gpu });
+            Arc::new(Self { executor, exchange, progress, canvases, presented, failure, gpu });
         let mut devices = DEVICES.write();
         devices.retain(|(.., shim)| shim.strong_count() > 0);
         devices.push((handle, queue, Arc::downgrade(&shim)));
@@ -147,7 +147,7 @@ impl Shim {
 
     /// Ends this device's work. From here on, whatever wgpu submits counts as finished.
     pub fn fail(&self, error: DeviceGroupError) {
-        self.recorder.lock().drain();
+        self.gpu.drain();
         let _ = self.failure.set(error);
     }
 }

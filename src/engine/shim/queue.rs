@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use ash::vk;
 
 use super::{Shim, commands, slice, with_device, with_shim};
-use crate::vulkan::During;
+use crate::vulkan::timeline::Ticket;
 
 table! {
     PFN_vkQueueSubmit => submit,
@@ -20,9 +20,22 @@ table! {
 
 #[derive(Default)]
 pub struct Progress {
-    /// wgpu's values, each with the serial of its last batch.
-    pending: VecDeque<(u64, u64)>,
+    /// wgpu's values, each with its last batch, or none if the device had failed.
+    pending: VecDeque<(u64, Option<Ticket>)>,
     reached: u64,
+}
+
+impl Progress {
+    /// Gives the highest value whose batch is done.
+    fn advance(&mut self, failed: bool) -> crate::vulkan::Result<u64> {
+        while let Some((value, ticket)) = self.pending.front()
+            && ticket.as_ref().filter(|_| !failed).map_or(Ok(true), Ticket::is_done)?
+        {
+            self.reached = self.reached.max(*value);
+            self.pending.pop_front();
+        }
+        Ok(self.reached)
+    }
 }
 
 impl Shim {
@@ -53,18 +66,15 @@ unsafe extern "system" fn submit(
     // SAFETY: the arguments are wgpu's, and it has finished recording these buffers.
     let body = |shim: &Shim| unsafe {
         for submit in slice(submits, count) {
-            let mut executor = shim.executor.lock();
             let buffers: Vec<&[_]> = slice(submit.p_command_buffers, submit.command_buffer_count)
                 .iter()
                 .map(|&buffer| &commands::list(buffer)[..])
                 .collect();
-            let result = shim
-                .failure
-                .get()
-                .is_none()
-                .then(|| executor.submit(&shim.gpu, &mut shim.recorder.lock(), &buffers));
-            let serial = result.and_then(|result| shim.check(result)).unwrap_or(0);
-            shim.progress.lock().pending.push_back((signalled_value(submit), serial));
+            let result = shim.failure.get().is_none().then(|| {
+                shim.executor.lock().submit(&shim.gpu, &mut shim.exchange.lock(), &buffers)
+            });
+            let ticket = result.and_then(|result| shim.check(result));
+            shim.progress.lock().pending.push_back((signalled_value(submit), ticket));
         }
         vk::Result::SUCCESS
     };
@@ -77,20 +87,11 @@ unsafe extern "system" fn counter_value(
     out: *mut u64,
 ) -> vk::Result {
     with_device(device, |shim| {
-        let finished = shim
-            .failure
-            .get()
-            .is_none()
-            .then(|| shim.check(shim.gpu.finished().during("vkGetSemaphoreCounterValue")));
-        let (finished, mut progress) =
-            (finished.flatten().unwrap_or(u64::MAX), shim.progress.lock());
-        while let Some((value, _)) =
-            progress.pending.pop_front_if(|(_, serial)| *serial <= finished)
-        {
-            progress.reached = progress.reached.max(value);
-        }
+        let reached = shim.progress.lock().advance(shim.failure.get().is_some());
+        // After a failure nothing is in use, so everything counts as finished.
+        let reached = shim.check(reached).or_else(|| shim.progress.lock().advance(true).ok());
         // SAFETY: the caller gives room for one value.
-        unsafe { out.write(progress.reached) };
+        unsafe { out.write(reached.unwrap_or(0)) };
         vk::Result::SUCCESS
     })
 }
@@ -103,21 +104,13 @@ unsafe extern "system" fn wait(
     with_device(device, |shim| {
         // SAFETY: wgpu waits for one value.
         let wanted = unsafe { *(*info).p_values };
-        let serial = shim
-            .progress
-            .lock()
-            .pending
-            .iter()
-            .take_while(|(value, _)| *value <= wanted)
-            .last()
-            .map(|(_, serial)| *serial);
-        match serial
-            .filter(|_| shim.failure.get().is_none())
-            .map(|serial| shim.gpu.wait_for(serial, nanoseconds))
-        {
-            Some(Err(vk::Result::TIMEOUT)) => return vk::Result::TIMEOUT,
-            Some(result) => drop(shim.check(result.during("vkWaitSemaphores"))),
-            None => {}
+        let progress = shim.progress.lock();
+        let last = progress.pending.iter().take_while(|(value, _)| *value <= wanted).last();
+        let ticket = last.and_then(|(_, ticket)| ticket.clone());
+        drop(progress);
+        let ticket = ticket.filter(|_| shim.failure.get().is_none());
+        if ticket.and_then(|ticket| shim.check(ticket.wait(nanoseconds))) == Some(false) {
+            return vk::Result::TIMEOUT;
         }
         vk::Result::SUCCESS
     })
@@ -125,7 +118,7 @@ unsafe extern "system" fn wait(
 
 unsafe extern "system" fn wait_idle(device: vk::Device) -> vk::Result {
     with_device(device, |shim| {
-        shim.recorder.lock().drain();
+        shim.gpu.draw.drain();
         vk::Result::SUCCESS
     })
 }

@@ -1,0 +1,60 @@
+//! Transfer buffers, lent for a few frames at a time.
+
+use std::sync::Arc;
+
+use super::{
+    Result,
+    gpu::Gpu,
+    memory::{Buffer, Place},
+};
+
+/// A buffer that stays unused for this many frames is freed.
+const IDLE_FRAMES: u64 = 60;
+const SMALLEST: u64 = 1 << 16;
+
+/// A buffer that is the pool's again once every clone of its `Arc` is dropped.
+pub type Loan = Buffer;
+
+struct Entry {
+    buffer: Arc<Loan>,
+    place: Place,
+    lent_in: u64,
+}
+
+impl Entry {
+    fn is_free(&self) -> bool {
+        Arc::strong_count(&self.buffer) == 1
+    }
+}
+
+#[derive(Default)]
+pub struct Pool {
+    entries: Vec<Entry>,
+    frame: u64,
+}
+
+impl Pool {
+    pub fn lend(&mut self, gpu: &Arc<Gpu>, size: u64, place: Place) -> Result<Arc<Loan>> {
+        let size = size.max(SMALLEST);
+        let is_spare = |entry: &Entry, sizes: std::ops::Range<u64>| {
+            entry.place == place && entry.is_free() && sizes.contains(&entry.buffer.size)
+        };
+        let fitting = self.entries.iter_mut().filter(|entry| is_spare(entry, size..2 * size));
+        if let Some(entry) = fitting.min_by_key(|entry| entry.buffer.size) {
+            entry.lent_in = self.frame;
+            return Ok(entry.buffer.clone());
+        }
+        // These are what a growing window leaves behind.
+        self.entries.retain(|entry| !is_spare(entry, size / 2..size));
+        // Rounded up, because a moving split line changes the size a little on every frame.
+        let size = size.next_multiple_of(size.next_power_of_two() / 16);
+        let buffer = Arc::new(Buffer::new(gpu, size, place)?);
+        self.entries.push(Entry { buffer: buffer.clone(), place, lent_in: self.frame });
+        Ok(buffer)
+    }
+
+    pub fn end_frame(&mut self) {
+        self.frame += 1;
+        self.entries.retain(|entry| !entry.is_free() || self.frame - entry.lent_in < IDLE_FRAMES);
+    }
+}
