@@ -1,16 +1,20 @@
-//! Prints the machine's device groups, or those that the `DEVICE_GROUP_*` variables select.
+//! Prints the machine's GPUs and device groups, or the groups that the `DEVICE_GROUP_*` variables select.
 
 use std::process::ExitCode;
 
 use bevy_device_group::{DeviceSelection, GroupInfo, survey};
 
 fn main() -> ExitCode {
+    // Where there is no driver, the survey says so.
+    for (number, gpu) in vklink::gpus().unwrap_or_default().iter().enumerate() {
+        println!("GPU {number}: {gpu}");
+    }
     match DeviceSelection::Auto.with_env().and_then(survey) {
         Ok(groups) => {
             groups.iter().enumerate().for_each(|(number, group)| print(number, group));
             if groups.iter().all(|group| group.devices.len() == 1) {
                 println!(
-                    "No group has several devices. DEVICE_GROUP_DEVICES=virtual:2 makes one in software."
+                    "No group has several devices. DEVICE_GROUP_DEVICES=linked joins GPUs, and virtual:2 doubles one."
                 );
             }
             ExitCode::SUCCESS
@@ -35,6 +39,7 @@ fn print(number: usize, group: &GroupInfo) {
     {
         println!("  device {device}: {name}, present mask {mask}");
     }
+    group.notes.iter().for_each(|note| println!("  note: {note}"));
     for peer in &group.peers {
         println!(
             "  peer features of heap {}, device {} on device {}'s memory: {:?}",

@@ -83,8 +83,12 @@ pub enum DeviceSelection {
     Auto,
     /// The best single GPU.
     Single,
-    /// The machine's identical, unbridged GPUs, joined by `vklink`.
+    /// The machine's unbridged GPUs, alike or not, joined by `vklink`. Software drivers are left out
+    /// unless there is nothing else.
     Linked,
+    /// As [`Linked`](Self::Linked), with these GPUs in this order: `"0,2"` by the numbers that the
+    /// `report` example shows, or `"radeon,geforce"` by parts of their names, in any letter case.
+    LinkedOnly(&'static str),
     /// Devices that `vklink` makes on one GPU, for development and tests.
     Virtual {
         /// How many, from 1 to 8.

@@ -2,6 +2,8 @@
 
 use std::ffi::OsString;
 
+use bevy_ecs::world::World;
+
 use crate::{
     DeviceGroupConfig, DeviceGroupError, DeviceSelection, GroupPresentMode, MAX_DEVICES,
     PresentModeRequest, Strategy, Topology,
@@ -42,11 +44,17 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
             DeviceSelection::Virtual { topology, .. } => topology,
             _ => Topology::default(),
         };
-        let valid = format!("auto, single, linked, virtual:N (N from 1 to {MAX_DEVICES})");
+        let valid = format!(
+            "auto, single, linked, linked:GPU,GPU (by number or name), virtual:N (N from 1 to {MAX_DEVICES})"
+        );
         let named = self.parse("DEVICE_GROUP_DEVICES", valid, |text| match text {
             "auto" => Some(DeviceSelection::Auto),
             "single" => Some(DeviceSelection::Single),
             "linked" => Some(DeviceSelection::Linked),
+            _ if let Some(gpus) = text.strip_prefix("linked:") => {
+                let gpus = Some(gpus.trim()).filter(|gpus| !gpus.is_empty())?;
+                Some(DeviceSelection::LinkedOnly(gpus.to_owned().leak()))
+            }
             _ => {
                 let count = text
                     .strip_prefix("virtual:")?
@@ -86,11 +94,14 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
     }
 }
 
-pub fn apply(
-    config: &mut DeviceGroupConfig,
-    request: &mut PresentModeRequest,
-) -> Result<(), DeviceGroupError> {
-    Variables(std::env::var_os).apply(config, request)
+/// Applies the variables to the game's resources, and gives the devices that they then ask for.
+pub fn apply(world: &mut World) -> Result<DeviceSelection, DeviceGroupError> {
+    let mut config = world.get_resource_or_init::<DeviceGroupConfig>().clone();
+    let request = &mut world.get_resource_or_init::<PresentModeRequest>();
+    Variables(std::env::var_os).apply(&mut config, request)?;
+    let selection = config.devices;
+    world.insert_resource(config);
+    Ok(selection)
 }
 
 impl DeviceSelection {
@@ -130,6 +141,13 @@ mod tests {
         assert_eq!(config.devices, DeviceSelection::Virtual { count: 3, topology: Topology::Wall });
         assert_eq!(config.strategy, Strategy::PerCamera);
         assert_eq!(request, PresentModeRequest::require([GroupPresentMode::LocalMultiDevice]));
+    }
+
+    #[test]
+    fn linked_takes_a_list_of_gpus() {
+        let (config, _) = with(&[("DEVICES", "Linked:Radeon,2")]).unwrap();
+        assert_eq!(config.devices, DeviceSelection::LinkedOnly("radeon,2"));
+        assert!(with(&[("DEVICES", "linked:")]).is_err());
     }
 
     #[test]

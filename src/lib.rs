@@ -37,8 +37,10 @@ pub use plan::{
 };
 pub use plugin::DeviceGroupPresentPlugin;
 pub use render::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
-pub use status::{DeviceGroupStatus, DeviceSource, PassPolicy, PassStatus, WindowStatus};
-pub use survey::{GroupInfo, PeerFeatures, survey};
+pub use status::{
+    DeviceGroupStatus, DeviceSource, ImageStatus, PassPolicy, PassStatus, WindowStatus,
+};
+pub use survey::{GroupInfo, LinkSpeed, PeerFeatures, measure_links, survey};
 
 /// What most games need.
 pub mod prelude {

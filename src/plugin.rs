@@ -6,7 +6,8 @@ use bevy_ecs::prelude::*;
 
 use crate::{render::report, *};
 
-/// Renders the game on every device of a Vulkan device group. Add it right after `DefaultPlugins`.
+/// Renders the game on every device of a Vulkan device group. Add it anywhere after
+/// `DefaultPlugins`.
 ///
 /// With Bevy's renderer in the app, that renderer moves onto the group; where there is no group, the
 /// plugin stands aside. Without it, the plugin runs a render thread of its own, and the game draws
@@ -62,15 +63,10 @@ impl Plugin for DeviceGroupPresentPlugin {
 }
 
 fn start(app: &mut App) -> Result<(), DeviceGroupError> {
-    let world = app.world_mut();
-    let mut config = world.get_resource_or_init::<DeviceGroupConfig>().clone();
-    env::apply(&mut config, &mut world.get_resource_or_init::<PresentModeRequest>())?;
-    let selection = config.devices;
-    world.insert_resource(config);
-
+    let selection = env::apply(app.world_mut())?;
     #[cfg(feature = "bevy_render")]
     if engine::is_in(app) {
-        return engine::start(app, selection);
+        return engine::start(app);
     }
     if app.sub_apps().sub_apps.keys().any(|label| format!("{label:?}") == "RenderApp") {
         return Err(DeviceGroupError::Setup(

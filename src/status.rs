@@ -21,12 +21,17 @@ pub struct DeviceGroupStatus {
     pub source: DeviceSource,
     /// The devices' names, by index.
     pub devices: Vec<String>,
+    /// A sentence for each linked GPU that takes a slower route, or that costs the group features or
+    /// limits which the first GPU has.
+    pub notes: Vec<String>,
     /// What the group can present.
     pub capabilities: GroupCapabilities,
     /// Why [`Strategy::Auto`] chose what it did, if it is in use.
     pub auto_choice: Option<AutoChoice>,
     /// What was negotiated for each window.
     pub windows: Vec<WindowStatus>,
+    /// How each image that cameras draw to is shared.
+    pub images: Vec<ImageStatus>,
     /// How Bevy's render passes ran in the last frame, one entry per label.
     pub passes: Vec<PassStatus>,
     /// How many frames have been presented.
@@ -81,6 +86,20 @@ pub struct WindowStatus {
     pub present_mask: DeviceMask,
     /// Whether the last frame's pixels crossed between devices to be presented.
     pub peer_copy: bool,
+    /// One for each request that was not met.
+    pub reasons: Vec<Reason>,
+}
+
+/// How an image that cameras draw to is shared.
+#[derive(Debug, Clone, PartialEq, Reflect)]
+#[non_exhaustive]
+pub struct ImageStatus {
+    /// The cameras, in drawing order.
+    pub cameras: Vec<Entity>,
+    /// The strategy in use. Never [`Strategy::Auto`].
+    pub strategy: Strategy,
+    /// The devices that drew it in the last frame.
+    pub devices: DeviceMask,
     /// One for each request that was not met.
     pub reasons: Vec<Reason>,
 }

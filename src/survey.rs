@@ -4,7 +4,7 @@ use ash::vk::PeerMemoryFeatureFlags;
 
 use crate::{
     DeviceGroupError, DeviceSelection, DeviceSource, GroupCapabilities,
-    vulkan::{gpu::Gpu, group::Instance},
+    vulkan::{gpu::Gpu, group::Instance, link},
 };
 
 /// A device group that the plugin could use.
@@ -17,6 +17,8 @@ pub struct GroupInfo {
     pub devices: Vec<String>,
     /// Whether the driver renders on the CPU.
     pub software: bool,
+    /// As [`DeviceGroupStatus::notes`](crate::DeviceGroupStatus::notes).
+    pub notes: Vec<String>,
     /// What the group can present.
     pub capabilities: GroupCapabilities,
     /// What each device can do with each other device's memory.
@@ -46,6 +48,29 @@ pub fn survey(selection: DeviceSelection) -> Result<Vec<GroupInfo>, DeviceGroupE
     groups.into_iter().map(|group| Ok(describe(&*Gpu::plain(group)?))).collect()
 }
 
+/// How fast one device's pixels reach another.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct LinkSpeed {
+    /// The sending device.
+    pub from: usize,
+    /// The receiving device.
+    pub to: usize,
+    /// From the start of a copy to its arrival. Through host memory, that is two links in turn.
+    pub bytes_per_second: f64,
+}
+
+/// Times copies to and from device 0 of the group that `selection` chooses. It takes a few
+/// milliseconds a device.
+pub fn measure_links(selection: DeviceSelection) -> Result<Vec<LinkSpeed>, DeviceGroupError> {
+    let gpu = Gpu::plain(Instance::new(selection)?.select(selection)?)?;
+    let measure = |(from, to)| {
+        let seconds = link::seconds_per_byte(&gpu, from, to)?;
+        Ok(LinkSpeed { from, to, bytes_per_second: 1.0 / f64::from(seconds) })
+    };
+    gpu.all().iter().skip(1).flat_map(|other| [(other, 0), (0, other)]).map(measure).collect()
+}
+
 fn describe(gpu: &Gpu) -> GroupInfo {
     let count = gpu.all().len() as u32;
     let pairs = || {
@@ -65,6 +90,7 @@ fn describe(gpu: &Gpu) -> GroupInfo {
         source: gpu.group.instance.source,
         devices: gpu.group.names.clone(),
         software: gpu.group.is_software(),
+        notes: gpu.group.instance.notes(),
         capabilities: gpu.capabilities,
         peers: peers.collect(),
     }

@@ -1,5 +1,8 @@
 //! The table of `docs/performance.md`. `scripts/bench` builds the examples that it runs.
 
+mod chart;
+mod flips;
+mod model;
 mod run;
 mod table;
 mod timeline;
@@ -12,11 +15,32 @@ const SIZE: &str = "1280x720";
 /// So few pixels that a frame's time is that of the work which a split cannot divide.
 const TINY: &str = "32x18";
 
+/// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
+const PARTS: [(&str, fn(&Bench)); 17] = [
+    ("model-canyon", model::canyon),
+    ("model-games", model::games),
+    ("model-draws", model::draws),
+    ("model-latency", model::latency),
+    ("model-unlike", model::unlike),
+    ("model-rig", model::rig),
+    ("canyon", Bench::canyon),
+    ("plaza", Bench::plaza),
+    ("overhead", Bench::overhead),
+    ("arena", Bench::arena),
+    ("duel", Bench::duel),
+    ("rig", Bench::rig),
+    ("pacing", Bench::pacing),
+    ("balancing", Bench::balancing),
+    ("calls", Bench::calls),
+    ("chart", model::draw_chart),
+    ("timelines", Bench::timelines),
+];
+
 /// Times the examples on one device and on a group, in interleaved rounds.
 #[derive(Parser)]
 struct Bench {
-    /// The parts to run. By default, all but `timelines`, which redraws the manual's pictures
-    #[arg(value_parser = ["canyon", "plaza", "overhead", "arena", "duel", "pacing", "balancing", "calls", "timelines"])]
+    /// The parts to run. By default, all but those that redraw the manual's pictures
+    #[arg(value_parser = clap::builder::PossibleValuesParser::new(PARTS.map(|part| part.0)))]
     parts: Vec<String>,
     #[arg(long, default_value = "3")]
     rounds: std::num::NonZeroUsize,
@@ -40,30 +64,18 @@ fn main() {
             .stdout,
     )
     .unwrap();
-    bench.software = machine.lines().next().is_some_and(|group| group.contains("software"));
-    bench.devices.get_or_insert(
-        if machine.starts_with("group 0: devices=1 ") { "virtual:2" } else { "auto" }.into(),
-    );
+    let group = machine.lines().find(|line| line.starts_with("group 0")).unwrap_or_default();
+    bench.software = group.contains("software");
+    bench
+        .devices
+        .get_or_insert(if group.contains("devices=1 ") { "virtual:2" } else { "auto" }.into());
     println!("{machine}\nOn {}, {} rounds:\n", bench.devices(), bench.rounds);
     table::heading();
-    let parts: [(&str, fn(&Bench)); 8] = [
-        ("canyon", Bench::canyon),
-        ("plaza", Bench::plaza),
-        ("overhead", Bench::overhead),
-        ("arena", Bench::arena),
-        ("duel", Bench::duel),
-        ("pacing", Bench::pacing),
-        ("balancing", Bench::balancing),
-        ("calls", Bench::calls),
-    ];
-    let named = |name: &str| bench.parts.iter().any(|part| part == name);
-    parts
-        .into_iter()
-        .filter(|(name, _)| bench.parts.is_empty() || named(name))
-        .for_each(|(_, part)| part(&bench));
-    if named("timelines") {
-        bench.timelines();
-    }
+    let is_wanted = |name: &str| match &bench.parts[..] {
+        [] => !matches!(name, "chart" | "timelines"),
+        named => named.iter().any(|part| part == name),
+    };
+    PARTS.into_iter().filter(|part| is_wanted(part.0)).for_each(|part| part.1(&bench));
 }
 
 impl Bench {
@@ -143,6 +155,7 @@ impl Bench {
         );
         rounds.speed_up("`plaza` (shadowed PBR), ceiling", "ceiling", "stock", Unset);
         rounds.speed_up("`plaza`, split", "split", "stock", AtLeast(1.65));
+        rounds.speed_up("`plaza`, split against the ceiling", "split", "ceiling", AtLeast(0.92));
         rounds.speed_up("`plaza`, alternate", "alternate", "stock", AtLeast(1.85));
         if drivers.is_some() {
             rounds.speed_up(
@@ -202,6 +215,17 @@ impl Bench {
             ("per-camera", one.on(self.devices(), "per-camera")),
         ]);
         rounds.speed_up("`duel`, per-camera", "per-camera", "stock", AtLeast(1.75));
+    }
+
+    fn rig(&self) {
+        let one = Run::rig(16, "320x180", 10, 8);
+        let runs = [("ceiling", one.twice()), ("group", one.on(self.devices(), "per-camera"))];
+        self.rounds(runs).speed_up(
+            "`rig`, 16 cameras, against the ceiling",
+            "group",
+            "ceiling",
+            AtLeast(0.95),
+        );
     }
 
     /// The intervals are those at which `vklink` shows frames, so this part always runs on it.

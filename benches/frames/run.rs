@@ -12,37 +12,88 @@ pub struct Run {
     variables: Vec<(&'static str, String)>,
     /// How many processes run at once.
     copies: usize,
+    warm_up: u32,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Figures {
     /// Of all the copies together.
     pub frame_ms: f64,
     pub peak_kb: f64,
-    /// The deviation of the interval between shown frames over its mean, if `vklink` traced them.
+    /// The deviation of the interval between shown frames over its mean, if they were followed.
     pub jitter: f64,
+    // The rest come from `simgpu`. These are per frame, on the first GPU.
+    pub cpu_ms: f64,
+    pub busy_ms: f64,
+    pub pixel_ms: f64,
+    pub bytes_up: f64,
+    pub latency_ms: f64,
+    /// Over the whole run, of all GPUs.
+    pub bytes_down: f64,
+    /// The most at any time, on any GPU.
+    pub device_bytes: f64,
+    pub pinned_bytes: f64,
+}
+
+const REPORT: &str = "SIMGPU_REPORT";
+
+fn built(name: &str) -> PathBuf {
+    std::env::current_exe().unwrap().parent().unwrap().with_file_name(name)
+}
+
+fn scratch(name: &str) -> PathBuf {
+    PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name)
 }
 
 pub fn example(name: &str) -> Command {
-    let folder = std::env::current_exe().unwrap().parent().unwrap().with_file_name("examples");
-    let mut command = Command::new(folder.join(name));
+    let mut command = Command::new(built("examples").join(name));
     command.env("LP_NUM_THREADS", "0").env("RUST_LOG", "error").env("WINIT_X11_SCALE_FACTOR", "1");
     command
 }
 
 /// The number after `name=` in a line.
 pub fn field(line: &str, name: &str) -> Option<f64> {
-    line.split(' ').find_map(|word| word.strip_prefix(name)?.strip_prefix('=')?.trim().parse().ok())
+    line.split_whitespace()
+        .find_map(|word| word.strip_prefix(name)?.strip_prefix('=')?.trim().parse().ok())
 }
 
 impl Run {
-    /// A still scene, timed over `frames` after `warm_up`.
+    fn of(line: String, warm_up: u32, frames: u32) -> Self {
+        let line = format!("{line} --time-after {warm_up} --frames {}", warm_up + frames);
+        Self {
+            line,
+            variables: vec![("DEVICE_GROUP_DEVICES", "single".into())],
+            copies: 1,
+            warm_up,
+        }
+    }
+
+    /// A game that plays itself, timed over `frames` after `warm_up`.
+    pub fn playing(example: &str, size: &str, warm_up: u32, frames: u32) -> Self {
+        Self::of(format!("{example} --size {size} --no-overlay"), warm_up, frames)
+    }
+
+    /// The same, of a still scene.
     pub fn new(example: &str, size: &str, warm_up: u32, frames: u32) -> Self {
-        let line = format!(
-            "{example} --size {size} --paused --no-overlay --time-after {warm_up} --frames {}",
-            warm_up + frames
-        );
-        Self { line, variables: vec![("DEVICE_GROUP_DEVICES", "single".into())], copies: 1 }
+        Self::playing(example, size, warm_up, frames).flag("--paused")
+    }
+
+    pub fn rig(cameras: u32, size: &str, warm_up: u32, frames: u32) -> Self {
+        Self::of(format!("rig --no-write --cameras {cameras} --size {size}"), warm_up, frames)
+    }
+
+    /// On one of `simgpu`'s timed GPUs, with this many nanoseconds a pixel.
+    pub fn simulated(&self, scale: f64) -> Self {
+        let (manifest, library) = (scratch("simgpu.json"), built("libsimgpu.so"));
+        let driver = serde_json::json!({ "library_path": library, "api_version": "1.3.0" });
+        let text = serde_json::json!({ "file_format_version": "1.0.0", "ICD": driver });
+        std::fs::write(&manifest, text.to_string()).unwrap();
+        self.env("VK_ICD_FILENAMES", manifest.to_str().unwrap())
+            .env("SIMGPU_NS_PER_PIXEL", &scale.to_string())
+            .env("SIMGPU_COUNT", "1")
+            .env(REPORT, scratch("report.jsonl").to_str().unwrap())
+            .env("DISPLAY", &std::env::var("SIMULATED_DISPLAY").expect("scripts/bench starts one"))
+            .env("WAYLAND_DISPLAY", "")
     }
 
     pub fn flag(&self, flag: &str) -> Self {
@@ -63,7 +114,7 @@ impl Run {
 
     pub fn measure(&self) -> Figures {
         let start = |_| {
-            let mut words = self.line.split(' ');
+            let mut words = self.line.split_whitespace();
             let mut command = example(words.next().unwrap());
             command
                 .args(words)
@@ -74,7 +125,7 @@ impl Run {
                 .expect("scripts/bench builds the examples")
         };
         let children: Vec<_> = (0..self.copies).map(start).collect();
-        let mut figures = Figures { frame_ms: 0.0, peak_kb: 0.0, jitter: 0.0 };
+        let mut figures = Figures::default();
         for child in children {
             let output = child.wait_with_output().unwrap();
             let (out, log) =
@@ -88,17 +139,30 @@ impl Run {
                 1.0 / (1.0 / frame_ms + 1.0 / figures.frame_ms)
             };
             figures.peak_kb = field(&out, "peak_kb").unwrap_or(0.0);
-            figures.jitter =
-                jitter(&log.lines().filter_map(|line| field(line, "at")).collect::<Vec<_>>());
+            let all = |text: &str, name| {
+                text.lines().filter_map(|it| field(it, name)).collect::<Vec<_>>()
+            };
+            // The first third warms up, and the last frames wait while the app exits.
+            let shown = all(&log, "at");
+            figures.jitter = deviation(
+                shown.get(shown.len() / 3..shown.len().saturating_sub(6)).unwrap_or_default(),
+            );
+            if let Some((_, report)) = self.variables.iter().find(|it| it.0 == REPORT) {
+                crate::flips::read(
+                    report.as_ref(),
+                    self.warm_up as usize,
+                    &all(&out, "update_at"),
+                    &mut figures,
+                );
+            }
         }
         figures
     }
 }
 
-/// Leaves out the first third as warm-up, and the last frames, which wait while the app exits.
-fn jitter(shown: &[f64]) -> f64 {
-    let steady = shown.get(shown.len() / 3..shown.len().saturating_sub(6)).unwrap_or_default();
-    let gaps: Vec<f64> = steady.windows(2).map(|pair| pair[1] - pair[0]).collect();
+/// Of the intervals between these times, over their mean.
+pub fn deviation(times: &[f64]) -> f64 {
+    let gaps: Vec<f64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
     (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f64>() / gaps.len() as f64).sqrt() / mean
 }
@@ -110,7 +174,7 @@ pub fn two_lavapipes() -> Option<String> {
     let first = manifests.find(|path| {
         path.to_string_lossy().contains("lvp_icd") && !path.to_string_lossy().contains("i686")
     })?;
-    let second = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("second_lavapipe.json");
+    let second = scratch("second_lavapipe.json");
     std::fs::copy(&first, &second).ok()?;
     Some(format!("{}:{}", first.display(), second.display()))
 }

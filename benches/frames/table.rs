@@ -42,7 +42,7 @@ impl Rounds {
 
     /// A row for how many times as fast `name` is as `baseline`.
     pub fn speed_up(&self, workload: &str, name: &str, baseline: &str, target: Target) {
-        let times = format!("{:.0} against {:.0} ms", self.ms(name), self.ms(baseline));
+        let times = format!("{:.1} against {:.1} ms", self.ms(name), self.ms(baseline));
         row(workload, &times, &self.ratio(baseline, name, |figures| figures.frame_ms), target);
     }
 }

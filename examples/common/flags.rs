@@ -25,6 +25,9 @@ pub struct Flags {
     /// Print the time per frame after this many frames of warm-up
     #[arg(long, value_name = "N", requires = "frames")]
     pub time_after: Option<u64>,
+    /// Keep vsync on, and print when each update after the warm-up starts
+    #[arg(long, requires = "time_after")]
+    pub latency: bool,
     /// Do not pace alternate frames
     #[arg(long)]
     pub unpaced: bool,

@@ -3,6 +3,7 @@
 #![allow(dead_code, unused_imports, reason = "each example uses a part of it")]
 
 pub mod engine;
+mod figures;
 mod flags;
 pub mod fullscreen;
 mod keys;
@@ -25,7 +26,7 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// `topology` wires the virtual devices that stand in where the machine has no group.
+    /// `topology` wires the virtual devices that stand in where the machine has one GPU.
     pub fn new(flags: Flags, topology: Topology) -> Self {
         Self::look(flags, topology).unwrap_or_else(|error| {
             eprintln!("error: {error}");
@@ -40,10 +41,10 @@ impl Setup {
         {
             if survey(DeviceSelection::Auto)?.iter().any(|group| group.devices.len() > 1) {
                 devices = DeviceSelection::Auto;
+            } else if survey(DeviceSelection::Linked).is_ok() {
+                devices = DeviceSelection::Linked;
             } else {
-                eprintln!(
-                    "This machine has no hardware device group, so the example uses virtual:2."
-                );
+                eprintln!("This machine has one GPU, so the example uses virtual:2.");
             }
         }
         let group = survey(devices)?.into_iter().next();
@@ -57,7 +58,7 @@ impl Setup {
     }
 
     pub fn window(&self, title: &str, size: UVec2) -> Window {
-        let present_mode = if self.flags.frames.is_some() {
+        let present_mode = if self.flags.frames.is_some() && !self.flags.latency {
             bevy::window::PresentMode::AutoNoVsync
         } else {
             default()

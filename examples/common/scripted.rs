@@ -1,8 +1,8 @@
-//! `--frames`, `--screenshot`, `--paused` and `--time-after`.
+//! `--frames`, `--screenshot`, `--paused`, `--time-after` and `--latency`.
 
 use std::{
     path::Path,
-    time::{Duration, Instant},
+    time::{Duration, Instant, UNIX_EPOCH},
 };
 
 use bevy::{
@@ -35,6 +35,9 @@ pub fn plugin(app: &mut App) {
         app.insert_resource(AwaitingScreenshot)
             .add_message::<WindowCaptured>()
             .add_systems(Update, (ask_for_screenshot, save_capture));
+    }
+    if flags.latency {
+        app.add_systems(First, stamp_updates);
     }
     app.add_systems(Last, (time_frames, finish.run_if(not(resource_exists::<AwaitingScreenshot>))));
 }
@@ -97,14 +100,18 @@ fn time_frames(setup: Res<Setup>, frame: Res<FrameCount>, mut start: Local<Optio
     if frame == first {
         *start = Some(Instant::now());
     } else if let Some(start) = start.take_if(|_| frame >= last) {
-        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
-        let peak =
-            status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
-        println!(
-            "frame_ms={:.3} peak_kb={}",
-            start.elapsed().as_secs_f64() * 1e3 / (frame - first) as f64,
-            peak.unwrap_or("0")
-        );
+        super::figures::print(start.elapsed() / (frame - first) as u32);
+    }
+}
+
+/// After the pause the display has shown every earlier frame, so updates and flips pair up.
+fn stamp_updates(setup: Res<Setup>, frame: Res<FrameCount>) {
+    let (Some(first), frame) = (setup.flags.time_after, u64::from(frame.0)) else { return };
+    if frame == first {
+        std::thread::sleep(Duration::from_millis(300));
+    }
+    if frame >= first {
+        println!("update_at={:.6}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64());
     }
 }
 

@@ -1,35 +1,25 @@
 //! Opening wgpu on the group's logical device.
 
-use std::sync::Arc;
+use std::{ffi::CStr, sync::Arc};
 
-use ash::vk;
+use ash::{khr, vk};
 use bevy_render::{
     renderer::{
         RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper,
     },
     settings::{RenderCreation, WgpuSettings},
 };
-use wgpu::{Features, hal};
+use wgpu::hal;
 
-use super::shim::{self, Shim};
+use super::{
+    settings,
+    shim::{self, Shim},
+};
 use crate::{
     DeviceGroupError, DeviceSelection,
     render::backend::Backend,
     vulkan::{Result, gpu::Gpu, group::Group},
 };
-
-/// Features that cannot be kept alike on several devices, or whose commands are not replayed.
-fn withheld_features() -> Features {
-    Features::MAPPABLE_PRIMARY_BUFFERS
-        | Features::TIMESTAMP_QUERY
-        | Features::TIMESTAMP_QUERY_INSIDE_ENCODERS
-        | Features::TIMESTAMP_QUERY_INSIDE_PASSES
-        | Features::PIPELINE_STATISTICS_QUERY
-        | Features::VULKAN_GOOGLE_DISPLAY_TIMING
-        | Features::VULKAN_EXTERNAL_MEMORY_WIN32
-        | Features::EXTENDED_ACCELERATION_STRUCTURE_VERTEX_FORMATS
-        | Features::all_experimental_mask()
-}
 
 /// What Bevy's renderer is made of.
 #[derive(Clone)]
@@ -41,55 +31,57 @@ pub struct Renderer {
     pub instance: RenderInstance,
 }
 
+/// The shim implements these itself, whatever the driver has.
+const SUPPLIED: [&CStr; 6] = [
+    ash::ext::debug_utils::NAME,
+    khr::surface::NAME,
+    khr::wayland_surface::NAME,
+    khr::win32_surface::NAME,
+    khr::xcb_surface::NAME,
+    khr::xlib_surface::NAME,
+];
+
 fn failed(error: &dyn std::fmt::Display) -> DeviceGroupError {
     DeviceGroupError::Renderer(error.to_string())
 }
 
-/// wgpu's instance, which outlives lost devices. A resource that Bevy keeps from a lost device then
-/// draws wgpu's error. In a new instance its id would cause a panic, or name another resource.
-#[derive(Clone)]
-pub struct Wgpu(RenderInstance);
-
-impl Wgpu {
-    pub fn new(group: &Group, settings: &WgpuSettings) -> Result<Self> {
-        let (entry, raw_instance) = shim::instance(group);
-        let extensions = [&group.instance.extensions[..], &[ash::ext::debug_utils::NAME]].concat();
-        let flags = settings.instance_flags - wgpu::InstanceFlags::DISCARD_HAL_LABELS;
-        let owner = group.instance.clone();
-        let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
-        // SAFETY: wgpu gets the instance with what it was made with, but for labels, which the shim
-        // supplies. The callback keeps it alive, and leaves destroying it to us.
-        let instance = unsafe {
-            let instance = hal::vulkan::Instance::from_raw(
-                entry,
-                raw_instance,
-                group.instance.version,
-                0,
-                None,
-                extensions,
-                flags,
-                Default::default(),
-                false,
-                Some(keep_instance),
-            );
-            wgpu::Instance::from_hal::<hal::api::Vulkan>(instance.map_err(|error| failed(&error))?)
-        };
-        Ok(Self(RenderInstance(Arc::new(WgpuWrapper::new(instance)))))
-    }
+/// wgpu's instance for a group. It outlives lost devices: a resource that Bevy keeps from a lost device
+/// then draws wgpu's error, where in a new instance its id would cause a panic or name another.
+pub fn instance(group: &Group, settings: &WgpuSettings) -> Result<RenderInstance> {
+    let (entry, raw_instance) = shim::instance(group);
+    let mut extensions = group.instance.extensions.clone();
+    extensions.extend(SUPPLIED.into_iter().filter(|it| !group.instance.extensions.contains(it)));
+    let flags = settings.instance_flags - wgpu::InstanceFlags::DISCARD_HAL_LABELS;
+    let owner = group.instance.clone();
+    let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
+    // SAFETY: wgpu gets the instance with what it was made with, but for what the shim
+    // supplies. The callback keeps it alive, and leaves destroying it to us.
+    let instance = unsafe {
+        let instance = hal::vulkan::Instance::from_raw(
+            entry,
+            raw_instance,
+            group.instance.version,
+            0,
+            None,
+            extensions,
+            flags,
+            settings.instance_memory_budget_thresholds,
+            false,
+            Some(keep_instance),
+        );
+        wgpu::Instance::from_hal::<hal::api::Vulkan>(instance.map_err(|error| failed(&error))?)
+    };
+    Ok(RenderInstance(Arc::new(WgpuWrapper::new(instance))))
 }
 
-/// Opens wgpu with as much of `like`'s features and limits as the group has.
-///
 /// # Safety
-/// The group must be of the Vulkan instance that `instance` was made for.
+/// The group must be the one that `instance` was made for.
 pub unsafe fn open(
-    Wgpu(instance): Wgpu,
+    instance: RenderInstance,
     group: Group,
     selection: DeviceSelection,
     settings: &WgpuSettings,
-    like: &RenderDevice,
 ) -> Result<(Backend, Arc<Shim>, Renderer)> {
-    shim::register(&group);
     // SAFETY: the caller's promise, and wgpu gets the device with what it was made with. The callback
     // keeps the device alive, and leaves destroying it to us.
     unsafe {
@@ -97,9 +89,9 @@ pub unsafe fn open(
             .as_hal::<hal::api::Vulkan>()
             .and_then(|instance| instance.expose_adapter(group.devices[0]))
             .ok_or_else(|| failed(&"wgpu does not support its GPUs"))?;
-        exposed.features.remove(withheld_features());
-        let features = exposed.features & like.features();
-        let limits = like.limits().or_worse_values_from(&exposed.capabilities.limits);
+        exposed.features.remove(settings::withheld_features());
+        let (features, limits) =
+            settings::resolve(settings, exposed.features, &exposed.capabilities.limits)?;
 
         let extensions = exposed.adapter.required_device_extensions(features);
         let mut wanted = exposed.adapter.physical_device_features(&extensions, features);
@@ -111,7 +103,8 @@ pub unsafe fn open(
             )?,
             selection,
         )?;
-        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone());
+        let labels = !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
+        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone(), labels);
         let (owner, family) = (shim.clone(), backend.gpu.draw.family);
         let keep_device: hal::DropCallback = Box::new(move || drop(owner));
         let opened = exposed.adapter.device_from_raw(

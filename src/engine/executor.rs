@@ -1,64 +1,125 @@
 //! Running wgpu's submissions on the group, and what is learnt from them over a frame.
 
+use smallvec::SmallVec;
+
 use super::{
     command::Command,
-    known_passes::SplitSafePasses,
-    pass_status,
-    placement::{Placer, Sink},
+    gather::Mover,
+    known_passes::{self, SplitSafePasses},
+    labels::Labels,
+    multisample::SampleMover,
+    pass_status::Passes,
+    placement::{Division, Place, Placer},
+    reaches::Reaches,
+    reader::Reader,
     replay::Replay,
     resources::Resources,
-    steps::Reader,
+    steps::Step,
 };
 use crate::{
-    PassStatus,
-    plan::strategy::Effects,
+    plan::{shadows::ShadowMaps, strategy::Effects},
     vulkan::{Result, exchange::Exchange, gpu::Gpu, timeline::Ticket},
 };
+
+pub type Tickets = SmallVec<[Ticket; 2]>;
+
+/// What a frame's steps were like.
+#[derive(Default)]
+pub struct Findings {
+    pub passes: Passes,
+    pub effects: Effects,
+    pub shadow_maps: ShadowMaps,
+    pub cameras_with_history: Vec<u64>,
+    pub has_ambient_occlusion: bool,
+}
 
 #[derive(Default)]
 pub struct Executor {
     pub resources: Resources,
     pub safe: SplitSafePasses,
-    pub sinks: Vec<Sink>,
-    passes: Vec<PassStatus>,
-    effects: Effects,
+    pub reaches: Reaches,
+    pub plan: Division,
+    samples: SampleMover,
+    findings: Findings,
     frame: u64,
     submission: u64,
 }
 
 impl Executor {
-    /// Gives the batch that ends the submission.
+    /// Gives the batches that end the submission.
     ///
     /// # Safety
     /// The command buffers must make a valid submission, whose resources are alive.
     pub unsafe fn submit(
         &mut self,
         gpu: &Gpu,
+        labels: Option<&ash::ext::debug_utils::Device>,
         exchange: &mut Exchange,
         buffers: &[&[Command]],
-    ) -> Result<Ticket> {
-        let Self { resources, safe, sinks, passes, effects, frame, submission } = self;
-        *submission += 1;
-        let mut steps = Vec::new();
-        let mut reader =
-            Reader { resources, safe, effects, frame: *frame, submission: *submission };
+    ) -> Result<Tickets> {
+        self.submission += 1;
+        let Self { resources, safe, plan, samples, findings, .. } = self;
+        let (all, frame, mut steps, mut tickets) =
+            (gpu.all(), self.frame, Vec::new(), Tickets::new());
+        let mut reader = Reader {
+            resources,
+            safe,
+            reaches: self.reaches,
+            effects: &mut findings.effects,
+            all,
+            is_mixed: gpu.group.is_mixed,
+            frame,
+            submission: self.submission,
+        };
         buffers.iter().for_each(|buffer| reader.read(buffer, &mut steps));
         if !steps.is_empty() {
-            let places = Placer::new(resources, sinks, gpu.all(), *frame).place(&steps);
+            steps.iter().for_each(|step| findings.count_shadow_maps(step, resources));
+            let places = Placer::new(resources, plan, all, frame).place(&steps);
+            let mut replay = Replay {
+                gpu,
+                labels: Labels::new(labels),
+                mover: Mover { exchange, resources, samples },
+                plan,
+                frame,
+            };
             // SAFETY: the caller's promise.
-            unsafe {
-                Replay { gpu, exchange, resources }.run(&steps, places, |step, place, gathered| {
-                    pass_status::note(passes, step, place, gathered)
+            tickets = unsafe {
+                replay.run(&steps, places, |step, place, gathered| {
+                    findings.note(step, place, gathered)
                 })
             }?;
         }
-        exchange.draw.submit()
+        tickets.push(exchange.draw.submit()?);
+        Ok(tickets)
     }
 
-    /// Gives how the frame's passes ran, and what they read.
-    pub fn end_frame(&mut self) -> (Vec<PassStatus>, Effects) {
+    pub fn mover<'a>(&'a mut self, exchange: &'a mut Exchange) -> Mover<'a> {
+        Mover { exchange, resources: &mut self.resources, samples: &mut self.samples }
+    }
+
+    pub fn end_frame(&mut self) -> Findings {
         self.frame += 1;
-        self.sinks.clear();
-        (std::mem::take(&mut self.passes), std::mem::take(&mut self.effects))
+        self.plan.sinks.clear();
+        std::mem::take(&mut self.findings)
+    }
+}
+
+impl Findings {
+    fn count_shadow_maps(&mut self, step: &Step, resources: &Resources) {
+        let Some(shape) = step.shape.as_ref().filter(|it| it.is_shadow_map && !it.clips.is_empty())
+        else {
+            return;
+        };
+        let texel_bytes: u64 =
+            step.writes.iter().map(|&id| resources.image(id).texel_bytes()).sum();
+        self.shadow_maps.count += 1;
+        self.shadow_maps.bytes += shape.size.as_u64vec2().element_product() * texel_bytes;
+    }
+
+    fn note(&mut self, step: &Step, place: &Place, gathered: bool) {
+        self.passes.note(step, place, gathered);
+        self.has_ambient_occlusion |= step.label == known_passes::AMBIENT_OCCLUSION;
+        self.cameras_with_history
+            .extend(place.camera.filter(|_| step.reads.iter().any(|read| read.is_history)));
     }
 }

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use ash::vk;
 use bevy_ecs::{entity::EntityHashMap, prelude::*, system::SystemState};
 use bevy_render::{
-    MainWorld,
+    Extract, MainWorld,
     camera::ExtractedCamera,
     render_resource::TextureView,
     view::{ExtractedWindows, ViewTarget},
 };
 
 use super::{
-    SplitSafePasses, holdings::Holdings, placement::Sink, replay::Replay, resources::PlaneId,
+    SplitSafePasses, holdings::Holdings, placement::Sink, reaches::Scene, resources::SubresourceId,
     shim::Shim,
 };
 use crate::{
+    Strategy,
     plan::planner::Target,
     render::{
         self, Measurements,
@@ -25,7 +26,7 @@ use crate::{
         present::Canvases,
         report::Outbox,
     },
-    vulkan::Result,
+    vulkan::{Result, link},
 };
 
 /// The render world's hold on wgpu's side of the device.
@@ -34,23 +35,31 @@ pub struct Engine {
     pub shim: Arc<Shim>,
     /// The canvas that each window has acquired.
     canvases: EntityHashMap<vk::Image>,
+    has_ambient_occlusion: bool,
 }
 
 impl Engine {
     pub fn new(shim: Arc<Shim>) -> Self {
-        Self { shim, canvases: EntityHashMap::default() }
+        Self { shim, canvases: EntityHashMap::default(), has_ambient_occlusion: false }
     }
 }
 
 pub fn extract(render: &mut World) {
     render.resource_scope(|render, mut main: Mut<MainWorld>| {
-        render::extract::extract(&mut main, render);
-        if let (Some(engine), Some(safe)) =
-            (render.get_resource::<Engine>(), main.get_resource::<SplitSafePasses>())
-        {
-            engine.shim.executor.lock().safe.clone_from(safe);
-        }
+        render::extract::extract(&mut main, render)
     });
+}
+
+pub fn extract_reaches(
+    engine: Res<Engine>,
+    safe: Extract<Option<Res<SplitSafePasses>>>,
+    scene: Extract<Scene>,
+) {
+    let mut executor = engine.shim.executor();
+    executor.reaches = scene.reaches(engine.has_ambient_occlusion);
+    if let Some(safe) = safe.as_deref().filter(|safe| **safe != executor.safe) {
+        executor.safe.clone_from(safe);
+    }
 }
 
 /// Tells the executor which images the cameras finish in, and how the plan divides them.
@@ -60,7 +69,7 @@ pub fn name_sinks(
     windows: Res<ExtractedWindows>,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
-    let Engine { shim, canvases } = &mut *engine;
+    let Engine { shim, canvases, .. } = &mut *engine;
     // Before the executor's lock, because wgpu takes its own locks first when it submits.
     let raw = |view: &TextureView| {
         // SAFETY: the handle is only looked up, never used or destroyed.
@@ -74,26 +83,28 @@ pub fn name_sinks(
         Some((raw(view.out_texture()?)?, camera.target.clone()?.into(), false))
     }));
 
-    let mut executor = shim.executor.lock();
+    let (executor, planner) = (&mut *shim.executor(), &plans.planner);
+    let plan = &mut executor.plan;
+    (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
+    (plan.is_split, plan.divides_shadows) =
+        (planner.strategy == Strategy::Split, planner.shadows.divided);
     canvases.clear();
     for (view, id, is_canvas) in outputs {
-        let Some((planes, target)) = executor.resources.views.get(&view).zip(plans.get(&id)) else {
+        let Some((view, target)) = executor.resources.views.get(&view).zip(plans.get(&id)) else {
             continue;
         };
-        let image = planes.image;
         if let (TargetId::Window(window), true) = (id, is_canvas) {
-            canvases.insert(window, image);
+            canvases.insert(window, view.image);
         }
-        if !target.layout.cells.is_empty() && executor.sinks.iter().all(|sink| sink.image != image)
-        {
-            executor.sinks.push(sink(image, target));
+        if !target.layout.cells.is_empty() {
+            plan.sinks.entry(view.image).or_insert_with(|| sink(target));
         }
     }
 }
 
-fn sink(image: vk::Image, target: &Target) -> Sink {
+fn sink(target: &Target) -> Sink {
     let cameras = target.layout.layers.iter().map(|layer| (layer.camera, layer.rect)).collect();
-    Sink { image, size: target.size, cells: Holdings::of(&target.layout.cells), cameras }
+    Sink { size: target.size, cells: Holdings::of(&target.layout.cells), cameras }
 }
 
 /// Holds the recorded frame back until the devices may have it. It is exclusive, so that it blocks
@@ -106,37 +117,52 @@ pub fn throttle(
     measurements.throttle(&backend, &plans, &frame)
 }
 
+/// Tells the planner and the game what the frame's passes were like.
+pub fn learn(
+    mut engine: ResMut<Engine>,
+    mut plans: ResMut<Plans>,
+    mut outbox: ResMut<Outbox>,
+) -> Result<()> {
+    let (findings, planner) = (engine.shim.executor().end_frame(), &mut plans.planner);
+    (outbox.report.passes, planner.effects) = (Some(findings.passes.list), findings.effects);
+    (engine.has_ambient_occlusion, planner.shadows.maps) =
+        (findings.has_ambient_occlusion, findings.shadow_maps);
+    findings.cameras_with_history.into_iter().for_each(|it| planner.spreader.observe_history(it));
+    let gpu = &engine.shim.gpu;
+    if planner.shadows.wants_link_speed() && engine.shim.failure.get().is_none() {
+        let slower =
+            |slowest: f32, from| link::seconds_per_byte(gpu, from, 0).map(|it| it.max(slowest));
+        planner.shadows.seconds_per_byte = Some(gpu.all().iter().skip(1).try_fold(0.0, slower)?);
+    }
+    Ok(())
+}
+
 /// Hands the canvases that Bevy has presented to the backend.
 pub fn hand_over(
     engine: Res<Engine>,
     backend: Res<Backend>,
-    mut plans: ResMut<Plans>,
+    plans: Res<Plans>,
     mut finished: ResMut<Canvases>,
-    mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
     let shim = &engine.shim;
-    let (mut executor, presented) =
-        (shim.executor.lock(), std::mem::take(&mut *shim.presented.lock()));
-    let (passes, effects) = executor.end_frame();
-    (outbox.report.passes, plans.planner.effects) = (Some(passes), effects);
+    let (mut executor, mut exchange) = (shim.executor(), shim.exchange.lock());
+    let presented = std::mem::take(&mut *shim.presented.lock());
     if let Some(error) = shim.failure.get().or(backend.failure.as_ref()) {
         return Err(error.clone());
     }
-    let mut replay = Replay {
-        gpu: &shim.gpu,
-        exchange: &mut shim.exchange.lock(),
-        resources: &mut executor.resources,
-    };
+    let mut mover = executor.mover(&mut exchange);
     for (window, target) in plans.windows() {
         let Some(&image) = engine.canvases.get(&window).filter(|image| presented.contains(image))
         else {
             continue;
         };
-        let id = PlaneId { image, mip: 0, layer: 0 };
-        let canvas = replay.resources.plane(id);
-        if replay.resources.size(id) == target.size && canvas.layout != vk::ImageLayout::UNDEFINED {
+        let id = SubresourceId { image, mip: 0, layer: 0 };
+        let canvas = mover.resources.subresource(id);
+        if mover.resources.size(id) == target.size && canvas.layout != vk::ImageLayout::UNDEFINED {
             // SAFETY: a canvas leaves the list of presented ones when it is destroyed.
-            unsafe { replay.gather(vec![(id, Holdings::of(&target.layout.cells))]) }?;
+            unsafe {
+                mover.gather(&[(id, Holdings::of(&target.layout.cells))], &[], Default::default())
+            }?;
             finished.0.insert(window, canvas);
         }
     }

@@ -1,5 +1,6 @@
-//! What is known about passes by their wgpu labels. A pass that is not known is assumed to read
-//! every pixel of every texture that it binds.
+//! What is known about Bevy's passes by their wgpu labels, beyond what their shaders show.
+
+use std::ffi::CStr;
 
 use bevy_ecs::{reflect::ReflectResource, resource::Resource};
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};
@@ -7,7 +8,8 @@ use bevy_reflect::{Reflect, std_traits::ReflectDefault};
 /// Your own render passes that are safe to split, by the label of their `RenderPassDescriptor`.
 ///
 /// A pass is safe if each fragment reads only its own pixel from textures of the target's size. The
-/// devices then need not exchange pixels before it. A pass that is marked wrongly shows seams.
+/// devices then need not exchange pixels before it. A pass that is marked wrongly shows seams. One
+/// that reads only by `textureLoad` at its own `@builtin(position)` needs no mark.
 #[derive(Resource, Debug, Clone, PartialEq, Eq, Default, Reflect)]
 #[reflect(Resource, Default)]
 pub struct SplitSafePasses(Vec<String>);
@@ -49,9 +51,52 @@ pub fn reads_own_depth(label: &str) -> bool {
     matches!(label, "render_sky" | "volumetric lighting pass")
 }
 
-/// Compute passes that write every texel of their storage textures, whatever was there.
-pub fn overwrites_storage(label: &str) -> bool {
-    matches!(label, "ssao_preprocess_depth" | "ssao" | "ssao_spatial_denoise")
+/// How far from its own pixel a full-screen pass reads this frame's textures of its own size.
+pub fn margin(label: &str) -> Option<u32> {
+    match label {
+        "contrast_adaptive_sharpening" => Some(2),
+        "taa" => Some(4),
+        // It follows an edge for up to 26.5 pixels each way.
+        "fxaa" => Some(30),
+        _ => None,
+    }
+}
+
+/// Bloom's first pass samples the viewport that its last pass draws.
+pub const BLOOM_FIRST: &str = "bloom_downsampling_first_pass";
+pub const BLOOM_LAST: &str = "bloom_upsampling_final_pass";
+/// It reads as far as [`Reaches::ambient`](super::reaches::Reaches::ambient) says.
+pub const AMBIENT_OCCLUSION: &str = "ssao";
+pub const TRANSPARENCY_RESOLVE: &str = "oit_resolve";
+
+/// For a compute pass that writes every texel of its storage textures, whatever was there: the side
+/// of the square of pixels that each workgroup makes. Each reads a few texels around its own.
+pub fn tile(label: &str) -> Option<u32> {
+    match label {
+        "ssao_preprocess_depth" => Some(16),
+        AMBIENT_OCCLUSION | "ssao_spatial_denoise" => Some(8),
+        _ => None,
+    }
+}
+
+pub fn draws_shadow_map(label: &str) -> bool {
+    label.starts_with("shadow_")
+}
+
+/// Culling and clustering. Their atomics only order lists that last a frame, so each device may have
+/// its own order.
+pub fn builds_lists(label: &str) -> bool {
+    label.starts_with("clustering")
+        || label == "bin unpacking"
+        || ["_mesh_preprocessing", "_indirect_parameters_building"]
+            .iter()
+            .any(|end| label.ends_with(end))
+}
+
+/// The buffers in which order-independent transparency lists each pixel's fragments. Its resolve
+/// empties them, so a device that resolves all that it drew needs nobody else's.
+pub fn is_fragment_list(name: &CStr) -> bool {
+    [c"oit_heads", c"oit_nodes", c"oit_atomic_counter"].contains(&name)
 }
 
 /// wgpu's own passes, which zero a new texture.

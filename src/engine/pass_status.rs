@@ -1,5 +1,7 @@
 //! Telling the game how each pass ran.
 
+use bevy_platform::collections::HashMap;
+
 use super::{
     known_passes,
     placement::{Cause, Place},
@@ -7,30 +9,44 @@ use super::{
 };
 use crate::{PassPolicy, PassStatus};
 
-/// Adds a step to the frame's list. Of passes with one label, the least shared one stands for all.
-pub fn note(passes: &mut Vec<PassStatus>, step: &Step, place: &Place, gathered: bool) {
-    if (step.label.is_empty() && step.pass.is_none()) || known_passes::is_internal(step.label) {
-        return;
-    }
-    let devices = place.drawing.or(place.devices);
-    let policy = match &step.pass {
-        _ if devices.len() == 1 => PassPolicy::OneDevice,
-        Some(pass) if (place.area.complete(pass.size) & devices).len() < 2 => PassPolicy::Split,
-        _ => PassPolicy::EveryDevice,
-    };
-    let reason = match place.cause.filter(|_| policy == PassPolicy::EveryDevice) {
-        Some(cause) => Some(explain(cause)),
-        None => gathered.then(|| "it may read pixels that another device drew".to_owned()),
-    };
-    let label = if step.label.is_empty() { "(no label)" } else { step.label };
-    match passes.iter_mut().find(|known| known.label == label) {
-        None => passes.push(PassStatus { label: label.to_owned(), policy, gathered, reason }),
-        Some(known) => {
-            known.gathered |= gathered;
-            known.reason = known.reason.take().or(reason);
-            if policy == PassPolicy::EveryDevice || known.policy == PassPolicy::OneDevice {
-                known.policy = policy;
+/// A frame's passes, one for each label, in the order in which they first ran.
+#[derive(Default)]
+pub struct Passes {
+    pub list: Vec<PassStatus>,
+    places: HashMap<String, usize>,
+}
+
+impl Passes {
+    /// Of passes with one label, the least shared one stands for all.
+    pub fn note(&mut self, step: &Step, place: &Place, gathered: bool) {
+        if (step.label.is_empty() && !step.is_pass()) || known_passes::is_internal(step.label) {
+            return;
+        }
+        let devices = place.drawing.or(place.devices);
+        let policy = match &step.shape {
+            _ if devices.len() == 1 => PassPolicy::OneDevice,
+            Some(shape) if (place.area.complete(shape.size) & devices).len() < 2 => {
+                PassPolicy::Split
             }
+            _ => PassPolicy::EveryDevice,
+        };
+        let label = if step.label.is_empty() { "(no label)" } else { step.label };
+        let at = *self.places.entry_ref(label).or_insert_with(|| {
+            self.list.push(PassStatus { label: label.to_owned(), policy, gathered, reason: None });
+            self.list.len() - 1
+        });
+        let known = &mut self.list[at];
+        known.gathered |= gathered;
+        if policy == PassPolicy::EveryDevice || known.policy == PassPolicy::OneDevice {
+            known.policy = policy;
+        }
+        if known.reason.is_none() {
+            let matters = |cause: &Cause| {
+                policy == PassPolicy::EveryDevice
+                    || matches!(cause, Cause::Divergence | Cause::CountsSamples)
+            };
+            let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
+            known.reason = place.cause.filter(matters).map(explain).or_else(fetched);
         }
     }
 }
@@ -40,16 +56,20 @@ fn explain(cause: Cause) -> String {
         if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") }
     };
     match cause {
-        Cause::SharedState => {
-            "it writes buffers or queries, which must be alike on every device".into()
+        Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
+        Cause::Divergence => {
+            "what it stores would differ between devices, so one stores for all".into()
         }
+        Cause::CountsSamples => "it has occlusion queries, so one device draws all of it".into(),
         Cause::ReadBy(reader) => format!("{} may read any of its pixels", name(reader)),
-        Cause::MultisampledFor(reader) => format!(
-            "{} may read any of its pixels, and multisampled ones cannot be gathered",
-            name(reader)
-        ),
+        Cause::MultisampledFor(reader) => {
+            format!(
+                "{} may read any of its pixels, and multisampled ones are costly to gather",
+                name(reader)
+            )
+        }
         Cause::MultisampledHistory => {
-            "the next frame reads its pixels, and multisampled ones cannot be gathered".into()
+            "the next frame reads its pixels, and multisampled ones are costly to gather".into()
         }
         Cause::NoKnownReader => "nothing in the frame shows which of its pixels are needed".into(),
     }

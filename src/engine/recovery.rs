@@ -1,18 +1,14 @@
 //! Render errors and lost devices, through Bevy's own `RenderErrorHandler`.
 //!
-//! Bevy watches the device that it made itself, and that cannot be changed from outside. So an error
-//! on the group is kept here, a harmless one is raised on the watched device, and a wrapper around
-//! the game's handler puts the real one in its place. After a recovery Bevy watches the group itself.
-
-use std::sync::Arc;
+//! wgpu is never told that the group is lost, because several of its calls then panic. A harmless
+//! error is raised instead, and a wrapper around the game's handler puts the loss in its place.
 
 use bevy_ecs::prelude::*;
 use bevy_render::{
     error_handler::{ErrorType, RenderError, RenderErrorHandler, RenderErrorPolicy},
-    renderer::{RenderDevice, WgpuWrapper},
+    renderer::{RenderDevice, RenderInstance},
     settings::WgpuSettings,
 };
-use parking_lot::Mutex;
 
 use super::{device, frame::Engine};
 use crate::{
@@ -47,72 +43,41 @@ pub fn wrap_handler(mut handlers: ResMut<Handlers>, mut current: ResMut<RenderEr
 /// In the render world.
 #[derive(Resource)]
 pub struct Relay {
-    wgpu: device::Wgpu,
     settings: WgpuSettings,
-    /// The device whose errors Bevy hears of.
-    watched: RenderDevice,
-    caught: Arc<Mutex<Option<RenderError>>>,
-    /// The error that Bevy is handling under another's name.
+    /// The loss that Bevy is handling under another error's name.
     relayed: Option<RenderError>,
     told_of_loss: bool,
+    /// A device has been replaced, and no error has followed yet.
+    has_recovered: bool,
 }
 
 impl Relay {
-    pub fn new(
-        wgpu: device::Wgpu,
-        settings: WgpuSettings,
-        watched: RenderDevice,
-        group: &RenderDevice,
-    ) -> Self {
-        let caught = Arc::new(Mutex::new(None));
-        let (on_error, on_loss) = (caught.clone(), caught.clone());
-        group.wgpu_device().on_uncaptured_error(Arc::new(move |error| {
-            tracing::error!("rendering error on the device group: {error}");
-            let (ty, description, source) = match error {
-                wgpu::Error::OutOfMemory { source } => {
-                    (ErrorType::OutOfMemory, String::new(), source)
-                }
-                wgpu::Error::Validation { source, description } => {
-                    (ErrorType::Validation, description, source)
-                }
-                wgpu::Error::Internal { source, description } => {
-                    (ErrorType::Internal, description, source)
-                }
-            };
-            on_error.lock().get_or_insert(RenderError {
-                ty,
-                description,
-                source: Some(WgpuWrapper::new(source)),
-            });
-        }));
-        group.wgpu_device().set_device_lost_callback(move |_, description| {
-            *on_loss.lock() = Some(lost(description))
+    pub fn new(settings: WgpuSettings) -> Self {
+        Self { settings, relayed: None, told_of_loss: false, has_recovered: false }
+    }
+}
+
+pub fn relay(
+    mut relay: ResMut<Relay>,
+    engine: Res<Engine>,
+    backend: Res<Backend>,
+    device: Res<RenderDevice>,
+) {
+    let Some(failure) = &backend.failure else { return };
+    engine.shim.fail(failure.clone());
+    if failure.is_device_lost() && !std::mem::replace(&mut relay.told_of_loss, true) {
+        let _ = device.create_buffer(&wgpu::BufferDescriptor {
+            label: Some("bevy_device_group: this stands in for the failure on the device group"),
+            size: 0,
+            usage: wgpu::BufferUsages::empty(),
+            mapped_at_creation: false,
         });
-        Self { wgpu, settings, watched, caught, relayed: None, told_of_loss: false }
+        relay.relayed = Some(RenderError {
+            ty: ErrorType::DeviceLost,
+            description: failure.to_string(),
+            source: None,
+        });
     }
-}
-
-fn lost(description: String) -> RenderError {
-    RenderError { ty: ErrorType::DeviceLost, description, source: None }
-}
-
-pub fn relay(mut relay: ResMut<Relay>, engine: Res<Engine>, backend: Res<Backend>) {
-    let mut error = relay.caught.lock().take();
-    if let Some(failure) = &backend.failure {
-        engine.shim.fail(failure.clone());
-        if failure.is_device_lost() && !std::mem::replace(&mut relay.told_of_loss, true) {
-            error = Some(lost(failure.to_string()));
-        }
-    }
-    let Some(error) = error else { return };
-    let label = Some("bevy_device_group: this stands in for the failure on the device group");
-    let _ = relay.watched.create_buffer(&wgpu::BufferDescriptor {
-        label,
-        size: 0,
-        usage: wgpu::BufferUsages::empty(),
-        mapped_at_creation: false,
-    });
-    relay.relayed = Some(error);
 }
 
 fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderErrorPolicy {
@@ -122,6 +87,12 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
     let is_lost = error.ty == ErrorType::DeviceLost;
     if is_lost && !std::mem::replace(&mut render.resource_mut::<Relay>().told_of_loss, true) {
         main.write_message(DeviceGroupLost { cause: error.description.clone() });
+    }
+    if !is_lost && std::mem::take(&mut render.resource_mut::<Relay>().has_recovered) {
+        tracing::warn!(
+            "this error follows a lost device. Bevy 0.19 does not rebuild skins or auto exposure on a new \
+             one, and stock Bevy stops there too"
+        );
     }
     let policy =
         (!is_lost || !std::ptr::fn_addr_eq(game, stock)).then(|| game(error, main, render));
@@ -146,15 +117,14 @@ fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupEr
     let old = render
         .remove_resource::<Backend>()
         .ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;
-    let (selection, instance) = (old.selection, old.gpu.group.instance.clone());
+    let (selection, group) = (old.selection, old.gpu.group.clone());
     drop(old);
+    let instance = render.resource::<RenderInstance>().clone();
     let mut relay = render.resource_mut::<Relay>();
-    let (wgpu, group) = (relay.wgpu.clone(), instance.select(selection)?);
-    // SAFETY: the Vulkan instance is the one that it always was.
+    // SAFETY: the group and wgpu's instance are those that they always were.
     let (backend, shim, renderer) =
-        unsafe { device::open(wgpu, group, selection, &relay.settings, &relay.watched) }?;
-    (relay.watched, relay.caught, relay.told_of_loss) =
-        (renderer.device.clone(), Arc::default(), false);
+        unsafe { device::open(instance, group, selection, &relay.settings) }?;
+    (relay.told_of_loss, relay.has_recovered) = (false, true);
     render.resource_mut::<Measurements>().forget_device();
     render.insert_resource(backend);
     render.insert_resource(Engine::new(shim));

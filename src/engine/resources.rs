@@ -1,35 +1,53 @@
-//! wgpu's objects as the analysis sees them, and which devices hold each image's latest contents.
-//!
-//! Buffers need no such record: whatever writes one runs on every device.
+//! wgpu's objects as the analysis sees them, and which devices hold their latest contents.
 
-use std::{
-    collections::{HashMap, HashSet},
-    ops::Range,
-};
+use std::{ops::Range, sync::Arc};
 
 use ash::vk;
 use bevy_math::{UVec2, UVec3};
+use bevy_platform::collections::HashMap;
+use smallvec::SmallVec;
 
-use super::holdings::Holdings;
-use crate::vulkan::image::{Plane, aspects};
+use super::{evolved::Evolved, holdings::Holdings, shader::ShaderUse};
+use crate::{
+    DeviceMask,
+    vulkan::{
+        exchange::Parcel,
+        image::{Subresource, aspects},
+        timeline::Ticket,
+    },
+};
+
+/// A subresource counts as history for this many frames after one last read its past.
+const HISTORY_FRAMES: u64 = 8;
 
 /// One mip level of one layer.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub struct PlaneId {
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct SubresourceId {
     pub image: vk::Image,
     pub mip: u32,
     pub layer: u32,
 }
 
-#[derive(Debug, Clone, Default)]
-pub struct PlaneState {
+#[derive(Default)]
+pub struct SubresourceState {
     pub layout: vk::ImageLayout,
     /// `None` where every device holds all of it.
     pub held: Option<Holdings>,
-    /// The last submission that wrote it.
-    pub written_in: u64,
-    /// The last frame in which it was made from a camera's picture.
-    pub pictured_in: Option<u64>,
+    /// Its latest pixels, sent ahead to devices that will need them.
+    pub inbound: Vec<Parcel>,
+    /// The last submission that wrote it, and its frame.
+    pub written_in: Option<(u64, u64)>,
+    /// What it holds was made from a camera's picture.
+    pub shows_scene: bool,
+    /// The last frame that read what an earlier frame left in it, and the devices that read all of it.
+    pub history: Option<(u64, DeviceMask)>,
+}
+
+impl SubresourceState {
+    /// If it is history, the devices that read all of it.
+    pub fn history_readers(&self, frame: u64) -> Option<DeviceMask> {
+        self.history.filter(|history| frame - history.0 < HISTORY_FRAMES).map(|history| history.1)
+    }
 }
 
 pub struct ImageState {
@@ -37,32 +55,27 @@ pub struct ImageState {
     extent: UVec3,
     mips: u32,
     layers: u32,
-    pub multisampled: bool,
-    /// It can be copied between devices.
-    pub portable: bool,
+    pub samples: u32,
+    /// It can be sent between devices.
+    pub transferable: bool,
     /// The devices have written it, so their instances may differ.
-    pub varies: bool,
-    /// The last frame that read an earlier submission's contents, for one that is not portable.
-    pub remembered_in: Option<u64>,
-    planes: Vec<PlaneState>,
+    pub rendered: bool,
+    subresources: Vec<SubresourceState>,
 }
 
 impl ImageState {
-    pub fn new(info: &vk::ImageCreateInfo) -> Self {
-        let copies = vk::ImageUsageFlags::TRANSFER_SRC | vk::ImageUsageFlags::TRANSFER_DST;
-        let multisampled = info.samples != vk::SampleCountFlags::TYPE_1;
+    pub fn new(info: &vk::ImageCreateInfo, transferable: bool) -> Self {
         Self {
             format: info.format,
             extent: UVec3::new(info.extent.width, info.extent.height, info.extent.depth),
             mips: info.mip_levels,
             layers: info.array_layers,
-            multisampled,
-            portable: !multisampled
-                && info.usage.contains(copies)
-                && aspects(info.format).next().is_some(),
-            varies: false,
-            remembered_in: None,
-            planes: vec![PlaneState::default(); (info.mip_levels * info.array_layers) as usize],
+            samples: info.samples.as_raw(),
+            transferable,
+            rendered: false,
+            subresources: (0..info.mip_levels * info.array_layers)
+                .map(|_| Default::default())
+                .collect(),
         }
     }
 
@@ -70,13 +83,36 @@ impl ImageState {
         aspects(self.format).fold(Default::default(), |all, (aspect, _)| all | aspect)
     }
 
+    pub fn texel_bytes(&self) -> u64 {
+        aspects(self.format).map(|(_, bytes)| bytes).sum()
+    }
+
     pub fn extent(&self, mip: u32) -> UVec3 {
         (self.extent >> mip).max(UVec3::ONE)
     }
+
+    /// Plain copies can move it.
+    pub fn is_copyable(&self) -> bool {
+        self.transferable && self.samples == 1
+    }
 }
 
-/// Some planes of an image.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct BufferState {
+    pub size: u64,
+    /// The host reads it, so it has one instance. These are its latest writers.
+    pub read_back: Option<SmallVec<[Ticket; 2]>>,
+    /// See [`is_fragment_list`](super::known_passes::is_fragment_list).
+    pub is_fragment_list: bool,
+}
+
+impl BufferState {
+    pub fn new(size: u64, is_read_back: bool) -> Self {
+        Self { size, read_back: is_read_back.then(SmallVec::new), is_fragment_list: false }
+    }
+}
+
+/// Some subresources of an image.
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct View {
     pub image: vk::Image,
     mips: Range<u32>,
@@ -84,17 +120,37 @@ pub struct View {
 }
 
 impl View {
-    pub fn planes(&self) -> impl Iterator<Item = PlaneId> + use<> {
+    pub fn subresources(&self) -> impl Iterator<Item = SubresourceId> + use<> {
         let Self { image, mips, layers } = self.clone();
-        mips.flat_map(move |mip| layers.clone().map(move |layer| PlaneId { image, mip, layer }))
+        mips.flat_map(move |mip| {
+            layers.clone().map(move |layer| SubresourceId { image, mip, layer })
+        })
     }
 }
 
-#[derive(Default)]
+#[derive(Clone)]
+pub enum Bound {
+    Image(View),
+    Buffer(vk::Buffer, Range<u64>),
+}
+
+#[derive(Clone)]
+pub struct Binding {
+    pub binding: u32,
+    pub is_storage: bool,
+    pub bound: Bound,
+}
+
 pub struct DescriptorSet {
-    pub sampled: HashSet<View>,
-    pub storage_images: HashSet<View>,
-    pub storage_buffers: HashSet<vk::Buffer>,
+    bindings: Vec<Binding>,
+    /// Those that can differ between devices, as of an epoch. Most materials have none.
+    live: (Option<u64>, Option<Arc<[Binding]>>),
+}
+
+impl DescriptorSet {
+    pub fn new(bindings: Vec<Binding>) -> Self {
+        Self { bindings, live: (None, None) }
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -103,17 +159,28 @@ pub struct Attachment {
     pub read_only: bool,
 }
 
+pub struct RenderPass {
+    pub attachments: Vec<Attachment>,
+    /// A mask of the layers of each attachment that it draws.
+    pub layers: u32,
+}
+
 #[derive(Default)]
 pub struct Resources {
     pub images: HashMap<vk::Image, ImageState>,
     pub views: HashMap<vk::ImageView, View>,
+    pub buffers: HashMap<vk::Buffer, BufferState>,
+    /// The buffers that not every device writes. All others are alike everywhere.
+    pub evolved: HashMap<vk::Buffer, Evolved>,
     pub sets: HashMap<vk::DescriptorSet, DescriptorSet>,
-    pub render_passes: HashMap<vk::RenderPass, Vec<Attachment>>,
+    pub render_passes: HashMap<vk::RenderPass, RenderPass>,
     pub framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
-    /// Buffers that the host reads. They have one instance, which device 0 writes.
-    pub read_backs: HashSet<vk::Buffer>,
-    /// Buffers whose last barrier lets shaders write them.
-    pub writable: HashSet<vk::Buffer>,
+    pub modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
+    pub pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
+    /// Per query, the device that last wrote it.
+    pub query_owners: HashMap<vk::QueryPool, Vec<u8>>,
+    /// Counts the images that have become rendered, and the buffers that have become evolved.
+    epoch: u64,
 }
 
 /// wgpu keeps whatever a submitted command uses alive, so an id made from a [`View`] of a command
@@ -122,7 +189,7 @@ impl Resources {
     pub fn view(&self, image: vk::Image, range: vk::ImageSubresourceRange) -> Option<View> {
         let state = self.images.get(&image)?;
         let span = |start: u32, count: u32, most: u32| start..start.saturating_add(count).min(most);
-        // The "layers" of a 3D image are slices of its one plane.
+        // The "layers" of a 3D image are slices of its one subresource.
         let layers = if state.layers == 1 {
             0..1
         } else {
@@ -135,32 +202,75 @@ impl Resources {
         })
     }
 
-    pub fn image(&self, id: PlaneId) -> &ImageState {
+    /// The subresources of one side of a copy.
+    pub fn copied(
+        &self,
+        image: vk::Image,
+        part: vk::ImageSubresourceLayers,
+    ) -> impl Iterator<Item = SubresourceId> + use<> {
+        let range = vk::ImageSubresourceRange {
+            aspect_mask: part.aspect_mask,
+            base_mip_level: part.mip_level,
+            level_count: 1,
+            base_array_layer: part.base_array_layer,
+            layer_count: part.layer_count,
+        };
+        self.view(image, range).into_iter().flat_map(|view| view.subresources())
+    }
+
+    pub fn image(&self, id: SubresourceId) -> &ImageState {
         &self.images[&id.image]
     }
 
-    pub fn image_mut(&mut self, id: PlaneId) -> &mut ImageState {
-        self.images.get_mut(&id.image).expect("a submitted image is alive")
-    }
-
-    pub fn size(&self, id: PlaneId) -> UVec2 {
+    pub fn size(&self, id: SubresourceId) -> UVec2 {
         self.image(id).extent(id.mip).truncate()
     }
 
-    pub fn state(&mut self, id: PlaneId) -> &mut PlaneState {
-        let image = self.image_mut(id);
-        &mut image.planes[(id.mip * image.layers + id.layer) as usize]
+    pub fn state(&self, id: SubresourceId) -> &SubresourceState {
+        let image = self.image(id);
+        &image.subresources[(id.mip * image.layers + id.layer) as usize]
     }
 
-    pub fn plane(&mut self, id: PlaneId) -> Plane {
-        let (layout, image) = (self.state(id).layout, self.image(id));
-        Plane {
-            image: id.image,
-            format: image.format,
-            layout,
-            mip: id.mip,
-            layer: id.layer,
-            depth: image.extent(id.mip).z,
+    pub fn state_mut(&mut self, id: SubresourceId) -> &mut SubresourceState {
+        let image = self.images.get_mut(&id.image).expect("a submitted image is alive");
+        &mut image.subresources[(id.mip * image.layers + id.layer) as usize]
+    }
+
+    pub fn subresource(&self, id: SubresourceId) -> Subresource {
+        let (SubresourceId { image, mip, layer }, state) = (id, self.image(id));
+        let (layout, depth) = (self.state(id).layout, state.extent(mip).z);
+        Subresource { image, format: state.format, layout, mip, layer, depth }
+    }
+
+    pub fn mark_rendered(&mut self, image: vk::Image) {
+        let state = self.images.get_mut(&image);
+        self.epoch += u64::from(state.is_some_and(|it| !std::mem::replace(&mut it.rendered, true)));
+    }
+
+    /// Starts to follow which devices hold a buffer's bytes. Until now `all` did.
+    pub fn mark_evolved(&mut self, buffer: vk::Buffer, all: DeviceMask) {
+        if let Some(state) =
+            self.buffers.get(&buffer).filter(|_| !self.evolved.contains_key(&buffer))
+        {
+            self.evolved.insert(buffer, Evolved::new(state.size, all));
+            self.epoch += 1;
         }
+    }
+
+    /// The bindings of a set that can differ between devices, if it has any.
+    pub fn live_bindings(&mut self, set: vk::DescriptorSet) -> Option<Arc<[Binding]>> {
+        let set = self.sets.get_mut(&set)?;
+        if set.live.0 != Some(self.epoch) {
+            let is_live = |it: &&Binding| match &it.bound {
+                Bound::Image(view) => self
+                    .images
+                    .get(&view.image)
+                    .is_some_and(|image| image.rendered || it.is_storage),
+                Bound::Buffer(buffer, _) => it.is_storage || self.evolved.contains_key(buffer),
+            };
+            let live: Vec<_> = set.bindings.iter().filter(is_live).cloned().collect();
+            set.live = (Some(self.epoch), (!live.is_empty()).then(|| live.into()));
+        }
+        set.live.1.clone()
     }
 }

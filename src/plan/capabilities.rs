@@ -113,11 +113,19 @@ impl GroupCapabilities {
 pub struct SurfaceOffer {
     /// The modes that the group, the surface and the swapchain all have.
     pub modes: GroupPresentModes,
-    /// Per device, the part of the surface that it shows in LOCAL_MULTI_DEVICE. Often empty.
+    /// Per device, the part of the surface that is on its own displays. Often empty.
     pub rectangles: [URect; MAX_DEVICES],
+    /// The devices that do not support the surface.
+    pub unsupported: DeviceMask,
 }
 
 impl SurfaceOffer {
+    /// The devices to present from in LOCAL. From any other the driver would move the picture again.
+    pub fn presenters(&self, group: &GroupCapabilities) -> DeviceMask {
+        let able = group.engines() & !self.unsupported;
+        (able & self.displays()).or(able)
+    }
+
     /// The devices that show a part of the surface.
     pub fn displays(&self) -> DeviceMask {
         (0..MAX_DEVICES).filter(|&device| !self.rectangles[device].is_empty()).collect()

@@ -30,7 +30,8 @@ impl Areas {
         areas
     }
 
-    /// Cuts `rect` into stripes for `devices`, in proportion to their shares.
+    /// Cuts `rect` into stripes for `devices`, in proportion to their shares. The lines fall on even
+    /// pixels, because derivatives are taken in 2x2 quads.
     pub fn stripes(rect: URect, axis: SplitAxis, devices: DeviceMask, shares: &Shares) -> Self {
         let weighted = devices.iter().any(|device| shares[device] > 0.0);
         let share = |device: usize| if weighted { f64::from(shares[device]) } else { 1.0 };
@@ -40,7 +41,9 @@ impl Areas {
         let (mut areas, mut stripe, mut sum) = (Self::default(), rect, 0.0);
         for device in devices.iter() {
             sum += share(device);
-            stripe.max[axis] = rect.min[axis] + (sum * scale + 0.5) as u32;
+            let line = ((f64::from(rect.min[axis]) + sum * scale) / 2.0).round() * 2.0;
+            let line = if sum < total { line as u32 } else { u32::MAX };
+            stripe.max[axis] = line.max(stripe.min[axis]).min(rect.max[axis]);
             areas.grow(device, stripe);
             stripe.min[axis] = stripe.max[axis];
         }

@@ -11,8 +11,10 @@ pub mod pace;
 pub mod planner;
 pub mod reason;
 pub mod rules;
+pub mod shadows;
 pub mod spread;
 pub mod strategy;
+pub mod tune;
 
 #[cfg(test)]
 mod properties;

@@ -30,7 +30,7 @@ impl Terms<'_> {
         }
         let (engines, displays) = (self.group.engines(), self.surface.displays());
         let allowed = match mode {
-            Local => !engines.is_empty(),
+            Local => !self.surface.presenters(self.group).is_empty(),
             Remote => !self.group.reachable().is_empty(),
             Sum if self.strategy == Strategy::Alternate => {
                 self.drawing.iter().all(|d| self.group.one_engine_reaches(DeviceMask::only(d)))
@@ -65,7 +65,7 @@ impl Terms<'_> {
     /// How many whole pictures cross between devices in an average frame.
     fn pictures_moved(&self, mode: GroupPresentMode) -> f32 {
         let (drawing, displays) = (self.drawing.len() as f32, self.surface.displays().len() as f32);
-        let with_engine = (self.drawing & self.group.engines()).len() as f32;
+        let with_engine = (self.drawing & self.surface.presenters(self.group)).len() as f32;
         let all_but_one_area = 1.0 - with_engine.min(1.0) / drawing;
         match (matches!(self.strategy, Strategy::Split | Strategy::PerCamera), mode) {
             // The areas follow the displays.
@@ -99,7 +99,7 @@ pub fn route(
     moves.clear();
     match mode {
         Local | Remote => {
-            let able = if mode == Local { group.engines() } else { group.reachable() };
+            let able = if mode == Local { surface.presenters(group) } else { group.reachable() };
             let to = (able & owners).or(able).lowest();
             moves.extend(cells.iter().map(|cell| Move { rect: cell.rect, from: cell.device, to }));
             DeviceMask::only(to)

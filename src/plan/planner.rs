@@ -11,8 +11,10 @@ use super::{
     negotiate::{Move, Terms, route},
     reason::{Reason, note},
     rules::{BrokenRule, ValidPresent},
+    shadows::ShadowSharing,
     spread::Spreader,
     strategy::{AutoChoice, Effects, SplitAxis, Strategy},
+    tune::{Tuner, Way},
 };
 
 /// What the game asks for. Any value is accepted.
@@ -57,6 +59,8 @@ pub struct Target {
 pub struct Planner {
     pub balancer: Balancer,
     pub spreader: Spreader,
+    pub tuner: Tuner,
+    pub shadows: ShadowSharing,
     pub effects: Effects,
     /// What the request came to.
     pub strategy: Strategy,
@@ -85,29 +89,11 @@ impl Planner {
             self.reasons.push(Reason::AbsentDevices(absent));
         }
         let active = (request.active & group.devices).or(group.devices);
-        self.active = active;
-
-        self.auto = (request.strategy == Strategy::Auto).then(|| {
-            targets
-                .iter_mut()
-                .for_each(|target| target.layout.stack(target.size, active, &target.cameras));
-            let windows = || {
-                targets.iter().filter_map(|target| Some((target.surface.as_ref()?, &target.layout)))
-            };
-            let spans = |surface: &SurfaceOffer| {
-                surface.modes.contains(GroupPresentMode::LocalMultiDevice)
-                    && surface.displays().len() > 1
-            };
-            let separate =
-                windows().flat_map(|(_, layout)| &layout.layers).filter(|layer| layer.base).count();
-            AutoChoice::new(
-                active.len(),
-                windows().any(|(surface, _)| spans(surface)),
-                separate,
-                self.effects,
-            )
-        });
-        self.strategy = self.auto.map_or(request.strategy, AutoChoice::strategy);
+        (self.strategy, self.active, self.auto) = (request.strategy, active, None);
+        match request.strategy {
+            Strategy::Auto => self.choose(targets),
+            _ => self.tuner.rest(),
+        }
         if active.len() == 1 && self.strategy != Strategy::Single {
             self.reasons.push(Reason::OneDevice);
             self.strategy = Strategy::Single;
@@ -116,6 +102,43 @@ impl Planner {
             target.reasons.clear();
             target.outcome = self.settle(group, request, target);
         }
+    }
+
+    fn choose(&mut self, targets: &mut [Target]) {
+        let active = self.active;
+        targets.iter_mut().for_each(|it| it.layout.stack(it.size, active, &it.cameras));
+        let mut surfaces = targets.iter().filter_map(|target| target.surface.as_ref());
+        let has_window = surfaces.clone().next().is_some();
+        let spans_displays = surfaces.any(|surface| {
+            surface.modes.contains(GroupPresentMode::LocalMultiDevice)
+                && surface.displays().len() > 1
+        });
+        let layers = targets.iter().flat_map(|target| &target.layout.layers);
+        let separate = layers.filter(|layer| layer.base).count();
+        let rule =
+            AutoChoice::new(active.len(), spans_displays, separate, has_window, self.effects);
+        let guess = Way { strategy: rule.strategy(), devices: active };
+        let way = if spans_displays || separate == 0 {
+            self.tuner.rest();
+            guess
+        } else {
+            self.tuner.choose(guess, separate > 1, &self.shares)
+        };
+        let is_single = way.strategy == Strategy::Single;
+        let idle =
+            active & !if is_single { DeviceMask::only(active.lowest()) } else { way.devices };
+        if !idle.is_empty() && !self.tuner.is_timing() {
+            self.reasons.push(Reason::DoesNotPay(idle));
+        }
+        self.auto = Some(if way == guess { rule } else { AutoChoice::timed(way.strategy) });
+        (self.strategy, self.active) = (way.strategy, way.devices);
+    }
+
+    /// Under alternate, the device that will draw the frame after this one.
+    #[cfg(feature = "bevy_render")]
+    pub fn next_in_turn(&self) -> Option<usize> {
+        let turn = self.frame.wrapping_add(1) % self.active.len().max(1);
+        self.active.iter().nth(turn).filter(|_| self.strategy == Strategy::Alternate)
     }
 
     fn settle(
@@ -178,7 +201,10 @@ impl Planner {
         self.spreader.spread(
             per_camera.flat_map(|target| &target.layout.layers).filter(|layer| layer.base),
             request.weights.is_none(),
+            self.auto.is_some(),
         );
+        let is_measured_split = self.strategy == Strategy::Split && request.weights.is_none();
+        self.shadows.decide(if is_measured_split { self.active.len() } else { 1 });
 
         self.balancing = false;
         for target in targets {
@@ -196,9 +222,14 @@ impl Planner {
                     .map(|displays| displays.within(rect))
                     .filter(|areas| allowed.includes(areas.mask));
                 following.unwrap_or_else(|| {
-                    match (outcome.strategy, camera.and_then(|id| self.spreader.device(id))) {
+                    match (outcome.strategy, camera.and_then(|id| self.spreader.assignment(id))) {
                         (Strategy::Alternate, _) => Areas::whole(rect, turn(allowed)),
-                        (Strategy::PerCamera, Some(device)) => Areas::whole(rect, device),
+                        (Strategy::PerCamera, Some(own)) if own.devices.len() == 1 => {
+                            Areas::whole(rect, own.devices.lowest())
+                        }
+                        (Strategy::PerCamera, Some(own)) => {
+                            Areas::stripes(rect, request.axis, own.devices, &own.shares)
+                        }
                         (Strategy::Split | Strategy::PerCamera, _) => {
                             Areas::stripes(rect, request.axis, allowed, &self.shares)
                         }

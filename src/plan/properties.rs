@@ -88,6 +88,7 @@ fn target(group: &GroupCapabilities, number: usize, window: &Window) -> Target {
         surface: Some(SurfaceOffer {
             modes: GroupPresentModes::from_bits(window.modes & group.modes.bits()),
             rectangles,
+            unsupported: DeviceMask::NONE,
         }),
         cameras: window.cameras.iter().enumerate().map(camera).collect(),
         ..Target::default()
@@ -114,6 +115,14 @@ fn check_areas(group: &GroupCapabilities, target: &Target) {
                 ),
                 "pixel {x},{y}"
             );
+        }
+        let edges = |rect: URect| [rect.min.x, rect.min.y, rect.max.x, rect.max.y];
+        let given = target.cameras.iter().flat_map(|camera| edges(camera.viewport));
+        let follows_displays =
+            target.outcome.unwrap().mode == Some(GroupPresentMode::LocalMultiDevice);
+        for edge in areas.cells().flat_map(|cell| edges(cell.rect)).filter(|edge| edge % 2 == 1) {
+            let is_given = given.clone().chain(target.size.to_array()).any(|it| it == edge);
+            assert!(is_given || follows_displays, "a line on pixel {edge}");
         }
         if mask != 0 {
             let pass = ValidPass::new(group, areas).unwrap();

@@ -50,6 +50,9 @@ pub enum Reason {
     /// The choice of devices changed after start-up.
     #[error("the choice of devices is fixed at start-up; restart to change it")]
     DevicesAreFixed,
+    /// [`Strategy::Auto`](crate::Strategy::Auto) has found frames to be faster without these devices.
+    #[error("devices {0} are left idle, because frames were no faster with them")]
+    DoesNotPay(DeviceMask),
     /// The window has no pixels, as when it is minimised.
     #[error("the window has no area")]
     NoArea,

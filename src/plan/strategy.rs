@@ -8,7 +8,7 @@ use bevy_reflect::Reflect;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default, Reflect)]
 #[non_exhaustive]
 pub enum Strategy {
-    /// Picked each frame from the topology, the cameras and their effects: see [`AutoChoice`].
+    /// Picked from the topology, the cameras, their effects and the frame rate: see [`AutoChoice`].
     #[default]
     Auto,
     /// One device draws everything.
@@ -48,7 +48,8 @@ pub enum SplitAxis {
     Columns,
 }
 
-/// Why [`Strategy::Auto`] chose what it did. The first of these that applies decides.
+/// Why [`Strategy::Auto`] chose what it did. The first of the first five that applies makes
+/// a guess. Where the display does not set the frame rate, the other strategies are then timed too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Reflect, thiserror::Error)]
 #[non_exhaustive]
 pub enum AutoChoice {
@@ -62,11 +63,23 @@ pub enum AutoChoice {
     #[error("an effect reads neighbouring pixels, and none reads the last frame")]
     NeighbourEffects,
     /// Per-camera.
-    #[error("there is a separate camera for each device")]
+    #[error("there are separate cameras to give the devices")]
     SeveralCameras,
     /// Split.
     #[error("splitting adds no latency")]
     LowestLatency,
+    /// Single.
+    #[error("one device is the fastest, or is being timed")]
+    TimedSingle,
+    /// Split.
+    #[error("a split is the fastest, or is being timed")]
+    TimedSplit,
+    /// Alternate.
+    #[error("alternate frames are the fastest, or are being timed")]
+    TimedAlternate,
+    /// Per-camera.
+    #[error("a device per camera is the fastest, or is being timed")]
+    TimedPerCamera,
 }
 
 /// What the last frame's passes read.
@@ -81,12 +94,15 @@ impl AutoChoice {
         devices: usize,
         several_displays: bool,
         separate_cameras: usize,
+        has_window: bool,
         effects: Effects,
     ) -> Self {
         if devices == 1 {
             Self::OneDevice
         } else if several_displays {
             Self::SeveralDisplays
+        } else if separate_cameras > 1 && !has_window {
+            Self::SeveralCameras
         } else if effects.read_neighbours && !effects.read_history {
             Self::NeighbourEffects
         } else if separate_cameras >= devices && !effects.read_neighbours {
@@ -96,13 +112,22 @@ impl AutoChoice {
         }
     }
 
+    pub(crate) fn timed(strategy: Strategy) -> Self {
+        match strategy {
+            Strategy::Auto | Strategy::Single => Self::TimedSingle,
+            Strategy::Split => Self::TimedSplit,
+            Strategy::Alternate => Self::TimedAlternate,
+            Strategy::PerCamera => Self::TimedPerCamera,
+        }
+    }
+
     /// The strategy that this choice stands for.
     pub fn strategy(self) -> Strategy {
         match self {
-            Self::OneDevice => Strategy::Single,
-            Self::SeveralDisplays | Self::LowestLatency => Strategy::Split,
-            Self::NeighbourEffects => Strategy::Alternate,
-            Self::SeveralCameras => Strategy::PerCamera,
+            Self::OneDevice | Self::TimedSingle => Strategy::Single,
+            Self::SeveralDisplays | Self::LowestLatency | Self::TimedSplit => Strategy::Split,
+            Self::NeighbourEffects | Self::TimedAlternate => Strategy::Alternate,
+            Self::SeveralCameras | Self::TimedPerCamera => Strategy::PerCamera,
         }
     }
 }
@@ -117,7 +142,7 @@ mod tests {
             (Effects::default(), Effects { read_neighbours: true, read_history: false });
         let taa = Effects { read_history: true, ..bloom };
         let pick = |devices, displays, cameras, effects| {
-            AutoChoice::new(devices, displays, cameras, effects).strategy()
+            AutoChoice::new(devices, displays, cameras, true, effects).strategy()
         };
         assert_eq!(pick(1, true, 4, bloom), Strategy::Single);
         assert_eq!(pick(2, true, 2, bloom), Strategy::Split);
@@ -125,5 +150,6 @@ mod tests {
         assert_eq!(pick(2, false, 2, plain), Strategy::PerCamera);
         assert_eq!(pick(3, false, 2, plain), Strategy::Split);
         assert_eq!(pick(2, false, 2, taa), Strategy::Split);
+        assert_eq!(AutoChoice::new(4, false, 3, false, bloom), AutoChoice::SeveralCameras);
     }
 }

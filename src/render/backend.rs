@@ -30,6 +30,8 @@ impl Backend {
     pub fn describe(&self, status: &mut DeviceGroupStatus) {
         status.source = self.gpu.group.instance.source;
         status.devices.clone_from(&self.gpu.group.names);
+        status.notes = self.gpu.group.instance.notes();
+        status.notes.iter().for_each(|note| tracing::warn!("{note}"));
         status.capabilities = self.gpu.capabilities;
     }
 }

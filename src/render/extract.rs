@@ -16,7 +16,7 @@ use crate::{
 /// As in Bevy's own renderer.
 const DEFAULT_LATENCY: u32 = 2;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum TargetId {
     Window(Entity),
     Texture(NormalizedRenderTarget),
@@ -66,8 +66,8 @@ pub struct Frame {
     pub background: [f32; 4],
     /// Windows whose next picture the game wants.
     pub captures: Vec<Entity>,
-    /// Cameras share one texture per target and do not clear it for themselves, as Bevy's do.
-    pub cameras_share_pixels: bool,
+    /// Its cameras share one texture per target, and do not clear it for themselves.
+    pub has_bevys_renderer: bool,
 }
 
 /// What extraction remembers about the game's world.

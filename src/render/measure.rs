@@ -1,6 +1,9 @@
 //! Frames in flight: holding back the next one, and learning from those that have finished.
 
-use std::{collections::VecDeque, time::Instant};
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 
 use bevy_ecs::prelude::*;
 
@@ -16,6 +19,8 @@ use crate::{
 
 /// Frames that are drawn, and on a link or held for their turn.
 const FRAMES_IN_TRANSIT: usize = 2;
+/// A frame that waits longer than this for a swapchain image was faster than the display.
+const DISPLAY_WAIT: Duration = Duration::from_micros(300);
 
 struct InFlight {
     /// Its last batch.
@@ -23,15 +28,22 @@ struct InFlight {
     drawing: DeviceMask,
     /// The balancer's shares, if they set its lines.
     balanced: Option<Shares>,
-    alternate: bool,
+    strategy: Strategy,
+    /// How many devices drew each shadow map.
+    shadow_copies: usize,
 }
 
 #[derive(Resource, Default)]
 pub struct Measurements {
     in_flight: VecDeque<InFlight>,
+    /// The last batch of each recent frame that took pixels to the host.
+    deliveries: VecDeque<Ticket>,
     pacer: Pacer,
     last_start: Option<Instant>,
     hold: DisplayHold,
+    /// The last frame's time, and whether the display held it up.
+    interval: Option<Duration>,
+    waited_for_display: bool,
     trace: Trace,
 }
 
@@ -42,6 +54,10 @@ impl Measurements {
         if let Some(oldest) = self.in_flight.len().checked_sub(in_flight) {
             self.in_flight[oldest].drawn.wait(u64::MAX)?;
         }
+        // A link that cannot keep up with the read-backs holds the game back too.
+        for delivered in self.deliveries.drain(..self.deliveries.len().saturating_sub(in_flight)) {
+            delivered.wait(u64::MAX)?;
+        }
         backend.screens.presenter.wait_for_presents(in_flight + FRAMES_IN_TRANSIT)?;
         if let Some(last) = self
             .last_start
@@ -50,31 +66,29 @@ impl Measurements {
             std::thread::sleep(self.pacer.start_spacing().saturating_sub(last.elapsed()));
             self.pacer.observe_start(last.elapsed());
         }
-        self.last_start = Some(Instant::now());
+        self.interval = self.last_start.replace(Instant::now()).map(|last| last.elapsed());
         Ok(())
     }
 
     pub fn when(&self, plans: &Plans, frame: &Frame) -> When {
         match plans.planner.strategy {
             Strategy::Alternate if frame.config.pacing => When::InTurn(self.pacer.show_spacing()),
-            Strategy::Alternate => When::InTurn(std::time::Duration::ZERO),
+            Strategy::Alternate => When::InTurn(Duration::ZERO),
             _ => When::Now,
         }
     }
 
     pub fn end_frame(&mut self, backend: &Backend, plans: &Plans) -> Result<()> {
         let mut exchange = backend.exchange.lock();
+        let (planner, drawing) = (&plans.planner, plans.drawing());
         self.in_flight.push_back(InFlight {
             drawn: exchange.draw.submitted(),
-            drawing: plans
-                .targets
-                .iter()
-                .flat_map(|target| &target.layout.cells)
-                .map(|cell| cell.device)
-                .collect(),
-            balanced: plans.planner.balancing.then_some(plans.planner.shares),
-            alternate: plans.planner.strategy == Strategy::Alternate,
+            drawing,
+            balanced: planner.balancing.then_some(planner.shares),
+            strategy: planner.strategy,
+            shadow_copies: if planner.shadows.divided { 1 } else { drawing.len().max(1) },
         });
+        self.deliveries.extend(exchange.delivered.take());
         exchange.end_frame()
     }
 
@@ -84,7 +98,9 @@ impl Measurements {
         backend: &Backend,
         plans: &Plans,
         frame: &Frame,
+        waited: Duration,
     ) -> Result<()> {
+        self.waited_for_display = false;
         let mut swapchains = backend.screens.surfaces.values().flat_map(|it| &it.swapchain);
         if !swapchains.any(|swapchain| swapchain.is_vsynced) {
             return Ok(());
@@ -92,7 +108,9 @@ impl Measurements {
         let ahead = self.pacer.frames_before_images(plans.planner.active.len());
         let start = Instant::now();
         backend.screens.presenter.wait_for_images(ahead.min(plans.frames_in_flight(frame)))?;
-        std::thread::sleep(self.hold.after_waiting(start.elapsed()));
+        let waited = waited + start.elapsed();
+        self.waited_for_display = waited > DISPLAY_WAIT;
+        std::thread::sleep(self.hold.after_waiting(waited));
         Ok(())
     }
 
@@ -109,6 +127,7 @@ impl Measurements {
     /// Serials start again on a new device.
     pub fn forget_device(&mut self) {
         self.in_flight.clear();
+        self.deliveries.clear();
     }
 }
 
@@ -123,17 +142,21 @@ pub fn read_timings(
     let recorder = &mut backend.exchange.lock().draw;
     recorder.retire()?;
     let finished = recorder.retired();
+    if let Some(interval) = measurements.interval.take() {
+        plans.planner.tuner.observe(interval.as_secs_f32(), measurements.waited_for_display);
+    }
     measurements.trace.follow(frame.config.trace.as_deref());
     while let Some(done) =
         measurements.in_flight.pop_front_if(|frame| frame.drawn.serial <= finished)
     {
         let count = recorder.spans.partition_point(|span| span.serial <= done.drawn.serial);
         measurements.trace.write(&recorder.spans[..count]);
-        let (mut busy, mut gather) = (Shares::default(), 0.0);
+        let (mut busy, mut gather, mut shadows) = (Shares::default(), 0.0, 0.0);
         for span in recorder.spans.drain(..count) {
             busy[span.device] += span.seconds;
             match span.work {
                 Work::Gather => gather += span.seconds,
+                Work::Shadows => shadows += span.seconds,
                 Work::Render(Some(camera)) => cameras.push((camera, span.seconds)),
                 _ => {}
             }
@@ -149,7 +172,13 @@ pub fn read_timings(
         if let Some(shares) = done.balanced {
             plans.planner.balancer.observe(&shares, &busy);
         }
-        if done.alternate {
+        if done.strategy == Strategy::Split {
+            plans.planner.shadows.observe(shadows / done.shadow_copies as f32);
+        }
+        if let (1, device) = (done.drawing.len(), done.drawing.lowest()) {
+            plans.planner.tuner.observe_alone(device, busy[device]);
+        }
+        if done.strategy == Strategy::Alternate {
             measurements.pacer.observe_frame(busy.iter().sum(), plans.planner.active.len());
         } else {
             measurements.pacer = Pacer::default();

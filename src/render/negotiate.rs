@@ -2,14 +2,14 @@
 
 use bevy_ecs::prelude::*;
 use bevy_math::UVec2;
-use bevy_platform::collections::hash_map::Entry;
+use bevy_platform::collections::{HashMap, hash_map::Entry};
 
 use super::{
     backend::Backend,
-    extract::{Frame, FrameWindow, TargetId},
+    extract::{Frame, FrameCamera, FrameWindow, TargetId},
 };
 use crate::{
-    Balancing, Reason, Strategy,
+    Balancing, DeviceMask, Reason, Strategy,
     plan::{
         capabilities::SurfaceOffer,
         layout::CameraInput,
@@ -28,13 +28,14 @@ pub struct Plans {
     pub planner: Planner,
     pub ids: Vec<TargetId>,
     pub targets: Vec<Target>,
+    places: HashMap<TargetId, usize>,
     /// Surfaces lost since a frame was last presented.
     pub lost_surfaces: u32,
 }
 
 impl Plans {
     pub fn get(&self, id: &TargetId) -> Option<&Target> {
-        self.targets.get(self.ids.iter().position(|known| known == id)?)
+        self.targets.get(*self.places.get(id)?)
     }
 
     pub fn windows(&self) -> impl Iterator<Item = (Entity, &Target)> {
@@ -42,6 +43,20 @@ impl Plans {
             TargetId::Window(window) => Some((*window, target)),
             TargetId::Texture(_) => None,
         })
+    }
+
+    pub fn images(&self) -> impl Iterator<Item = &Target> {
+        let all = self.ids.iter().zip(&self.targets);
+        all.filter_map(|(id, target)| matches!(id, TargetId::Texture(_)).then_some(target))
+    }
+
+    /// The devices that own pixels in this frame.
+    pub fn drawing(&self) -> DeviceMask {
+        self.targets
+            .iter()
+            .flat_map(|target| &target.layout.cells)
+            .map(|cell| cell.device)
+            .collect()
     }
 
     pub fn frames_in_flight(&self, frame: &Frame) -> usize {
@@ -57,7 +72,8 @@ impl Plans {
 
     /// The target for `id`. Targets are kept from frame to frame, so that planning need not allocate.
     fn entry(&mut self, id: &TargetId, size: UVec2) -> &mut Target {
-        let at = self.ids.iter().position(|known| known == id).unwrap_or_else(|| {
+        let at = self.places.get(id).copied().unwrap_or_else(|| {
+            self.places.insert(id.clone(), self.ids.len());
             self.ids.push(id.clone());
             self.targets.push(Target::default());
             self.ids.len() - 1
@@ -66,10 +82,12 @@ impl Plans {
         &mut self.targets[at]
     }
 
-    fn retain(&mut self, keep: impl Fn(&TargetId) -> bool) {
-        let mut ids = self.ids.iter();
-        self.targets.retain(|_| ids.next().is_some_and(&keep));
-        self.ids.retain(keep);
+    fn retain(&mut self, keep: impl Fn(&TargetId, &Target) -> bool) {
+        if !self.ids.iter().zip(&self.targets).all(|(id, target)| keep(id, target)) {
+            let all = self.ids.drain(..).zip(self.targets.drain(..));
+            (self.ids, self.targets) = all.filter(|(id, target)| keep(id, target)).unzip();
+            self.places = self.ids.iter().cloned().zip(0..).collect();
+        }
     }
 }
 
@@ -99,11 +117,6 @@ pub fn negotiate(
         screens.settle()?;
         screens.surfaces.retain(|&window, surface| !surface.is_lost() && is_open(window));
     }
-    plans.retain(|id| match id {
-        TargetId::Window(window) => is_open(*window),
-        TargetId::Texture(_) => frame.cameras.iter().any(|camera| camera.target == *id),
-    });
-
     plans.targets.iter_mut().for_each(|target| target.cameras.clear());
     let limit = backend.gpu.capabilities.max_framebuffer;
     let obstacle = |size: UVec2| match size {
@@ -118,8 +131,11 @@ pub fn negotiate(
         };
         plans.entry(&TargetId::Window(window.entity), window.size).surface = offer;
     }
-    for camera in &frame.cameras {
-        let opaque = camera.clear.is_some() && !frame.cameras_share_pixels;
+    // A painter draws only windows.
+    let is_drawn =
+        |it: &&FrameCamera| frame.has_bevys_renderer || matches!(it.target, TargetId::Window(_));
+    for camera in frame.cameras.iter().filter(is_drawn) {
+        let opaque = camera.clear.is_some() && !frame.has_bevys_renderer;
         let input = CameraInput {
             id: camera.entity.to_bits(),
             viewport: camera.viewport,
@@ -128,13 +144,19 @@ pub fn negotiate(
         };
         plans.entry(&camera.target, camera.target_size).cameras.push(input);
     }
+    plans.retain(|id, target| match id {
+        TargetId::Window(window) => is_open(*window),
+        TargetId::Texture(_) => !target.cameras.is_empty(),
+    });
 
     plans.planner.negotiate(&backend.gpu.capabilities, &request(&frame), &mut plans.targets);
     if frame.config.devices != backend.selection {
         plans.planner.reasons.push(Reason::DevicesAreFixed);
     }
-    for target in plans.targets.iter_mut().filter(|target| target.surface.is_none()) {
-        target.reasons.push(obstacle(target.size).unwrap_or(Reason::NoArea));
+    for (id, target) in plans.ids.iter().zip(&mut plans.targets) {
+        if matches!(id, TargetId::Window(_)) && target.surface.is_none() {
+            target.reasons.push(obstacle(target.size).unwrap_or(Reason::NoArea));
+        }
     }
     Ok(())
 }

@@ -60,7 +60,11 @@ pub fn start(app: &mut App, selection: DeviceSelection) -> Result<()> {
         .sub_apps
         .get_mut(&DeviceGroupApp.intern())
         .ok_or(DeviceGroupError::Setup("DeviceGroupApp was removed from the app"))?;
-    open_device(apps.main.world_mut(), render.world_mut(), selection, &Instance::new(selection)?)
+    let instance = Instance::new(selection)?;
+    if selection == DeviceSelection::Auto {
+        instance.suggest_linking();
+    }
+    open_device(apps.main.world_mut(), render.world_mut(), selection, &instance)
 }
 
 fn open_device(

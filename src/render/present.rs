@@ -13,15 +13,15 @@ use super::{
 };
 use crate::{
     WindowCaptured,
-    vulkan::{Result, capture::capture, image::Plane, present::Picture},
+    vulkan::{Result, capture::capture, image::Subresource, present::Picture},
 };
 
-/// With no window to present, nothing else would keep the loop from spinning.
+/// With windows that cannot be presented, nothing else would keep the loop from spinning.
 const IDLE_FRAME: Duration = Duration::from_millis(10);
 
 /// Per window, the canvas of the plan's size on which each device holds its own cells.
 #[derive(Resource, Default)]
-pub struct Canvases(pub EntityHashMap<Plane>);
+pub struct Canvases(pub EntityHashMap<Subresource>);
 
 pub fn present(
     backend: Res<Backend>,
@@ -50,15 +50,16 @@ pub fn present(
             });
         }
     }
-    let idle = pictures.is_empty();
-    screens.show(
+    let is_windowless = frame.has_bevys_renderer && frame.windows.is_empty();
+    let idle = pictures.is_empty() && plans.images().next().is_none() && !is_windowless;
+    let waited = screens.show(
         exchange,
         pictures,
         measurements.when(&plans, &frame),
         frame.config.trace.is_some(),
     )?;
     measurements.end_frame(&backend, &plans)?;
-    measurements.follow_display(&backend, &plans, &frame)?;
+    measurements.follow_display(&backend, &plans, &frame, waited)?;
     if measurements.note_shown(screens.presenter.take_shown(), &mut outbox) {
         plans.lost_surfaces = 0;
     }

@@ -7,7 +7,10 @@ use bevy_ecs::{entity::EntityHashMap, prelude::*};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 
 use super::{backend::Backend, negotiate::Plans};
-use crate::{plan::planner::Target, *};
+use crate::{
+    plan::planner::{Planner, Target},
+    *,
+};
 
 /// The game reads its reports every frame, so at most two wait here.
 const CAPACITY: usize = 4;
@@ -27,6 +30,7 @@ pub struct Report {
 struct PlanReport {
     auto_choice: Option<AutoChoice>,
     windows: Vec<WindowStatus>,
+    images: Vec<ImageStatus>,
     areas: EntityHashMap<DeviceRenderAreas>,
 }
 
@@ -109,6 +113,33 @@ fn window_status(plans: &Plans, window: Entity, target: &Target) -> Option<Windo
     })
 }
 
+fn image_status(plans: &Plans, target: &Target) -> Option<ImageStatus> {
+    Some(ImageStatus {
+        cameras: target.cameras.iter().map(|camera| Entity::from_bits(camera.id)).collect(),
+        strategy: target.outcome?.strategy,
+        devices: target.layout.cells.iter().map(|cell| cell.device).collect(),
+        reasons: [&plans.planner.reasons[..], &target.reasons].concat(),
+    })
+}
+
+/// With no window, nothing else would say what runs.
+fn log_images(
+    backend: &Backend,
+    planner: &Planner,
+    logged: &mut Option<(Strategy, DeviceMask, Vec<Reason>)>,
+) {
+    let Planner { strategy, active, reasons, .. } = planner;
+    if logged.as_ref().is_none_or(|last| (&last.0, &last.1, &last.2) != (strategy, active, reasons))
+    {
+        let (devices, source) = (backend.gpu.all().len(), backend.gpu.group.instance.source);
+        tracing::info!(
+            "images: devices={devices} source={source} strategy={strategy} active={active}"
+        );
+        reasons.iter().for_each(|reason| tracing::warn!("images: {reason}"));
+        *logged = Some((*strategy, *active, reasons.clone()));
+    }
+}
+
 /// What was last logged for a window.
 type Logged = (Option<(Strategy, GroupPresentMode, DeviceMask)>, Vec<Reason>);
 
@@ -137,6 +168,7 @@ pub fn send(
     plans: Res<Plans>,
     mut outbox: ResMut<Outbox>,
     mut logged: Local<EntityHashMap<Logged>>,
+    mut logged_images: Local<Option<(Strategy, DeviceMask, Vec<Reason>)>>,
 ) {
     if let Some(backend) = backend.filter(|backend| backend.failure.is_none()) {
         let windows: Vec<_> = plans
@@ -147,12 +179,18 @@ pub fn send(
         windows.iter().for_each(|status| {
             log_changes(&backend, status, logged.entry(status.window).or_default())
         });
+        let images: Vec<_> =
+            plans.images().filter_map(|target| image_status(&plans, target)).collect();
+        if windows.is_empty() && !images.is_empty() {
+            log_images(&backend, &plans.planner, &mut logged_images);
+        }
         let cameras =
             plans.targets.iter().flat_map(|target| target.cameras.iter().zip(&target.layout.areas));
         let areas = cameras
             .map(|(camera, areas)| (Entity::from_bits(camera.id), DeviceRenderAreas::new(areas)))
             .collect();
-        outbox.report.plan = Some(PlanReport { auto_choice: plans.planner.auto, windows, areas });
+        outbox.report.plan =
+            Some(PlanReport { auto_choice: plans.planner.auto, windows, images, areas });
     }
     outbox.flush();
 }
@@ -172,8 +210,8 @@ pub fn receive(
     for report in inbox.receiver.try_iter() {
         status.frames_presented += report.frames_presented;
         if let Some(plan) = report.plan {
-            (status.auto_choice, status.windows, areas) =
-                (plan.auto_choice, plan.windows, Some(plan.areas));
+            (status.auto_choice, status.windows, status.images, areas) =
+                (plan.auto_choice, plan.windows, plan.images, Some(plan.areas));
         }
         if let Some(passes) = report.passes {
             status.passes = passes;

@@ -6,6 +6,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use bevy_ecs::entity::Entity;
+
 use crate::{
     MAX_DEVICES,
     vulkan::timing::{Span, Work},
@@ -58,15 +60,16 @@ impl Trace {
             .find(|origin| (span.start - origin).abs() < SAME_CLOCK_SECONDS);
         let origin = *self.origins[device].get_or_insert(shared.unwrap_or(span.start));
         let name = match span.work {
-            Work::Render(_) => "render",
+            Work::Render(_) | Work::Shadows => "render",
             Work::Gather => "gather",
             Work::Present => "present",
         };
         let (start, length) = ((span.start - origin) * 1e6, span.seconds * 1e6);
-        write!(
-            file,
-            ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",\"ts\":{start:.1},\"dur\":{length:.1}}}"
-        )
+        write!(file, ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",")?;
+        if let Work::Render(Some(camera)) = span.work {
+            write!(file, "\"args\":{{\"camera\":\"{}\"}},", Entity::from_bits(camera))?;
+        }
+        write!(file, "\"ts\":{start:.1},\"dur\":{length:.1}}}")
     }
 
     fn give_up(&self, error: &io::Error) -> Option<BufWriter<File>> {

@@ -12,7 +12,7 @@ use super::{
     Result,
     commands::Commands,
     gpu::{Gpu, Owned},
-    image::{CANVAS_FORMAT, Image, Plane},
+    image::{CANVAS_FORMAT, Image, Subresource},
     rect_2d,
 };
 use crate::{DeviceMask, plan::rules::ValidPass};
@@ -81,7 +81,7 @@ pub struct Canvas {
     framebuffer: Owned<vk::Framebuffer>,
     _views: [Owned<vk::ImageView>; 2],
     /// The colour and the depth, in the layouts that the passes want.
-    planes: [Plane; 2],
+    subresources: [Subresource; 2],
     _images: [Image; 2],
 }
 
@@ -99,23 +99,23 @@ impl Canvas {
             )?;
             let depth =
                 Image::new(gpu, size, passes.depth_format, Usage::DEPTH_STENCIL_ATTACHMENT)?;
-            let planes = [
-                Plane::of(*colour.raw, CANVAS_FORMAT, Layout::COLOR_ATTACHMENT_OPTIMAL),
-                Plane::of(
+            let subresources = [
+                Subresource::of(*colour.raw, CANVAS_FORMAT, Layout::COLOR_ATTACHMENT_OPTIMAL),
+                Subresource::of(
                     *depth.raw,
                     passes.depth_format,
                     Layout::DEPTH_STENCIL_ATTACHMENT_OPTIMAL,
                 ),
             ];
-            let view = |plane: Plane| {
+            let view = |subresource: Subresource| {
                 let info = vk::ImageViewCreateInfo::default()
-                    .image(plane.image)
+                    .image(subresource.image)
                     .view_type(vk::ImageViewType::TYPE_2D)
-                    .format(plane.format)
-                    .subresource_range(plane.range());
+                    .format(subresource.format)
+                    .subresource_range(subresource.range());
                 gpu.own("vkCreateImageView", gpu.device.create_image_view(&info, None))
             };
-            let views = [view(planes[0])?, view(planes[1])?];
+            let views = [view(subresources[0])?, view(subresources[1])?];
             let attachments = [*views[0], *views[1]];
             let info = vk::FramebufferCreateInfo::default()
                 .render_pass(*passes.clearing)
@@ -125,32 +125,35 @@ impl Canvas {
                 .layers(1);
             let framebuffer =
                 gpu.own("vkCreateFramebuffer", gpu.device.create_framebuffer(&info, None))?;
-            Ok(Self { size, framebuffer, _views: views, planes, _images: [colour, depth] })
+            Ok(Self { size, framebuffer, _views: views, subresources, _images: [colour, depth] })
         }
     }
 
-    pub fn colour(&self) -> Plane {
-        self.planes[0]
+    pub fn colour(&self) -> Subresource {
+        self.subresources[0]
     }
 
     /// Drops the last frame on every device. The devices of `background` then fill the canvas.
     pub fn begin_frame(&self, commands: Commands, background: Option<(DeviceMask, [f32; 4])>) {
         // SAFETY: the images live as long as `self`, and any layout may be called undefined.
         unsafe {
-            for plane in self.planes {
-                commands.transition(Plane { layout: Layout::UNDEFINED, ..plane }, plane.layout);
+            for subresource in self.subresources {
+                commands.transition(
+                    Subresource { layout: Layout::UNDEFINED, ..subresource },
+                    subresource.layout,
+                );
             }
             if let Some((devices, float32)) = background {
-                let plane =
+                let subresource =
                     commands.on(devices).transition(self.colour(), Layout::TRANSFER_DST_OPTIMAL);
                 commands.device.cmd_clear_color_image(
                     commands.raw,
-                    plane.image,
-                    plane.layout,
+                    subresource.image,
+                    subresource.layout,
                     &vk::ClearColorValue { float32 },
-                    &[plane.range()],
+                    &[subresource.range()],
                 );
-                commands.transition(plane, self.colour().layout);
+                commands.transition(subresource, self.colour().layout);
             }
         }
     }

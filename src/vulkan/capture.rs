@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use super::{
     During, Result,
     exchange::Exchange,
-    image::Plane,
+    image::Subresource,
     memory::{Buffer, Place},
     timing::Work,
 };
@@ -19,7 +19,7 @@ use crate::{DeviceMask, plan::layout::Cell};
 /// The canvas must be alive, in its layout and of this size, which the cells must tile.
 pub unsafe fn capture(
     exchange: &Mutex<Exchange>,
-    canvas: Plane,
+    canvas: Subresource,
     size: UVec2,
     cells: &[Cell],
 ) -> Result<Vec<u8>> {

@@ -4,7 +4,7 @@ use ash::vk;
 use bevy_math::URect;
 use smallvec::SmallVec;
 
-use super::{image::Plane, rect_2d};
+use super::{image::Subresource, rect_2d};
 use crate::{DeviceMask, plan::rules::ValidPass};
 
 /// A command buffer being recorded. The current device mask is whatever was last set.
@@ -47,15 +47,19 @@ impl Commands<'_> {
     }
 
     /// # Safety
-    /// The plane must be alive and in the layout that it names.
-    pub unsafe fn transition(self, plane: Plane, layout: vk::ImageLayout) -> Plane {
+    /// The subresource must be alive and in the layout that it names.
+    pub unsafe fn transition(
+        self,
+        subresource: Subresource,
+        layout: vk::ImageLayout,
+    ) -> Subresource {
         let barrier = vk::ImageMemoryBarrier::default()
             .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
             .dst_access_mask(ALL_ACCESS)
-            .old_layout(plane.layout)
+            .old_layout(subresource.layout)
             .new_layout(layout)
-            .image(plane.image)
-            .subresource_range(plane.range());
+            .image(subresource.image)
+            .subresource_range(subresource.range());
         // SAFETY: the caller's promise.
         unsafe {
             self.device.cmd_pipeline_barrier(
@@ -68,7 +72,7 @@ impl Commands<'_> {
                 &[barrier],
             )
         };
-        Plane { layout, ..plane }
+        Subresource { layout, ..subresource }
     }
 
     /// Records `copy` with the subresource in `layout`, and puts it back: every device's instance must
@@ -76,13 +80,34 @@ impl Commands<'_> {
     ///
     /// # Safety
     /// As for [`transition`](Self::transition).
-    pub unsafe fn in_layout(self, plane: Plane, layout: vk::ImageLayout, copy: impl FnOnce()) {
+    pub unsafe fn in_layout(
+        self,
+        subresource: Subresource,
+        layout: vk::ImageLayout,
+        copy: impl FnOnce(),
+    ) {
         // SAFETY: the caller's promise.
         unsafe {
-            let changed = self.transition(plane, layout);
+            let changed = self.transition(subresource, layout);
             copy();
-            self.transition(changed, plane.layout);
+            self.transition(changed, subresource.layout);
         }
+    }
+
+    /// Copies between buffers, after all earlier commands and before all later ones.
+    ///
+    /// # Safety
+    /// Both must be alive, usable for the copy on this queue, and hold the regions.
+    pub unsafe fn copy_bytes(
+        self,
+        source: vk::Buffer,
+        target: vk::Buffer,
+        regions: &[vk::BufferCopy],
+    ) {
+        self.barrier();
+        // SAFETY: the caller's promise.
+        unsafe { self.device.cmd_copy_buffer(self.raw, source, target, regions) };
+        self.barrier();
     }
 
     /// Copies a rectangle to the same place in another image.
@@ -90,7 +115,7 @@ impl Commands<'_> {
     /// # Safety
     /// Both must be alive, in their layouts, alike in texel size, and hold the rectangle. The target's
     /// layout must allow the copy.
-    pub unsafe fn copy_rect(self, source: Plane, target: Plane, rect: URect) {
+    pub unsafe fn copy_rect(self, source: Subresource, target: Subresource, rect: URect) {
         let vk::BufferImageCopy {
             image_subresource: layers,
             image_offset: offset,

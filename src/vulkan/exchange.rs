@@ -7,7 +7,7 @@
 //! Pixels that are not needed at once leave by the copy queue, beside the next drawing. That queue
 //! copies only from buffer to buffer, which every transfer family can do at any size.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use ash::vk::{self, ImageLayout as Layout};
 use bevy_math::URect;
@@ -15,8 +15,9 @@ use smallvec::SmallVec;
 
 use super::{
     Result,
+    commands::Commands,
     gpu::Gpu,
-    image::{Plane, aspects},
+    image::{Subresource, aspects},
     memory::Place,
     pool::{Loan, Pool},
     recorder::Recorder,
@@ -28,7 +29,7 @@ use crate::{
     plan::{layout::area, negotiate::Move},
 };
 
-/// Pixels in a buffer, on their way to a device.
+/// Pixels or bytes in a buffer, on their way to a device.
 pub struct Parcel {
     pub trip: Move,
     buffer: Arc<Loan>,
@@ -39,14 +40,20 @@ pub struct Parcel {
     outgoing: bool,
 }
 
+/// A parcel that stayed on its device, and the places of its rows in a buffer of the host's.
+#[cfg(feature = "bevy_render")]
+pub struct Delivery {
+    pub parcel: Parcel,
+    pub target: vk::Buffer,
+    pub regions: Vec<vk::BufferCopy>,
+    /// The target's earlier writers.
+    pub after: SmallVec<[Ticket; 2]>,
+}
+
 /// When a parcel is needed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Due {
     /// By the receiver's next drawing.
-    #[cfg_attr(
-        not(feature = "bevy_render"),
-        expect(dead_code, reason = "only Bevy's passes gather")
-    )]
     Now,
     Later,
 }
@@ -56,14 +63,19 @@ pub struct Exchange {
     pub draw: Recorder,
     copy: Option<Recorder>,
     pool: Pool,
+    /// The last batch that took pixels to the host.
+    pub delivered: Option<Ticket>,
 }
 
 /// Where each aspect of a rectangle lies in a parcel, and the size of them all.
-fn regions(plane: &Plane, rect: URect) -> (SmallVec<[vk::BufferImageCopy; 2]>, u64) {
+pub fn regions(
+    subresource: &Subresource,
+    rect: URect,
+) -> (SmallVec<[vk::BufferImageCopy; 2]>, u64) {
     let mut size = 0;
-    let regions = aspects(plane.format).map(|(aspect, bytes)| {
-        let region = plane.region(aspect, rect).buffer_offset(size);
-        size += (area(rect) * u64::from(plane.depth) * bytes).next_multiple_of(16);
+    let regions = aspects(subresource.format).map(|(aspect, bytes)| {
+        let region = subresource.region(aspect, rect).buffer_offset(size);
+        size += (area(rect) * u64::from(subresource.depth) * bytes).next_multiple_of(16);
         region
     });
     (regions.collect(), size)
@@ -74,7 +86,7 @@ impl Exchange {
         let mut draw = Recorder::new(gpu, &gpu.draw)?;
         draw.timed = true;
         let copy = gpu.copy.as_ref().map(|queue| Recorder::new(gpu, queue)).transpose()?;
-        Ok(Self { draw, copy, pool: Pool::default() })
+        Ok(Self { draw, copy, pool: Pool::default(), delivered: None })
     }
 
     /// Records the sender's half of a move. [`dispatch`](Self::dispatch) the parcel next.
@@ -82,7 +94,49 @@ impl Exchange {
     /// # Safety
     /// The subresource must be alive, single-sampled, a transfer source, in its layout, and hold the
     /// rectangle. The two devices must exist.
-    pub unsafe fn pack(&mut self, plane: Plane, trip: Move, due: Due) -> Result<Parcel> {
+    pub unsafe fn pack(
+        &mut self,
+        subresource: Subresource,
+        trip: Move,
+        due: Due,
+    ) -> Result<Parcel> {
+        let (regions, size) = regions(&subresource, trip.rect);
+        let source = Layout::TRANSFER_SRC_OPTIMAL;
+        // SAFETY: the caller's promise; the buffer is large enough, and the sender can copy to it.
+        self.load(trip, size, due, |commands, buffer| unsafe {
+            commands.in_layout(subresource, source, || {
+                let (device, image) = (commands.device, subresource.image);
+                device.cmd_copy_image_to_buffer(commands.raw, image, source, buffer, &regions)
+            })
+        })
+    }
+
+    /// As [`pack`](Self::pack), for bytes of a buffer. The move's rectangle is only carried along.
+    ///
+    /// # Safety
+    /// The buffer must be alive, a transfer source, and hold the bytes. The two devices must exist.
+    pub unsafe fn pack_bytes(
+        &mut self,
+        source: vk::Buffer,
+        bytes: Range<u64>,
+        trip: Move,
+        due: Due,
+    ) -> Result<Parcel> {
+        let region =
+            vk::BufferCopy::default().src_offset(bytes.start).size(bytes.end - bytes.start);
+        // SAFETY: the caller's promise.
+        self.load(trip, region.size, due, |commands, buffer| unsafe {
+            commands.copy_bytes(source, buffer, &[region])
+        })
+    }
+
+    fn load(
+        &mut self,
+        trip: Move,
+        size: u64,
+        due: Due,
+        fill: impl FnOnce(Commands, vk::Buffer),
+    ) -> Result<Parcel> {
         let place = match (due, &self.copy) {
             _ if trip.from == trip.to => Place::Outbox(trip.to),
             (Due::Now, _) => Place::Inbox(trip.to),
@@ -90,26 +144,38 @@ impl Exchange {
             // Through peer memory the sender's queue could be held up by the receiver's.
             (Due::Later, None) => Place::Host,
         };
-        let (regions, size) = regions(&plane, trip.rect);
         let buffer = self.pool.lend(&self.draw.gpu, size, place)?;
         let work = if trip.from == trip.to { Work::Present } else { Work::Gather };
-        let commands = self.draw.record(work)?.on(DeviceMask::only(trip.from));
-        let source = Layout::TRANSFER_SRC_OPTIMAL;
-        // SAFETY: the caller's promise; the buffer is large enough, and the sender can copy to it.
-        unsafe {
-            commands.in_layout(plane, source, || {
-                commands.device.cmd_copy_image_to_buffer(
-                    commands.raw,
-                    plane.image,
-                    source,
-                    *buffer.raw,
-                    &regions,
-                )
-            });
-        }
+        fill(self.draw.record(work)?.on(DeviceMask::only(trip.from)), *buffer.raw);
         self.draw.keep(&buffer);
         let outgoing = trip.from != trip.to && place == Place::Outbox(trip.from);
         Ok(Parcel { trip, buffer, size, filled: self.draw.pending(trip.from), outgoing })
+    }
+
+    /// A storage buffer of at least this size on every device.
+    pub fn scratch(&mut self, size: u64) -> Result<Arc<Loan>> {
+        self.pool.lend(&self.draw.gpu, size, Place::Replicated)
+    }
+
+    /// Submits the drawing so far, and after it the copies from parcels to the host. Gives their batch.
+    ///
+    /// # Safety
+    /// Each target must be shared with the copy queue, hold its regions, and live until that is done.
+    #[cfg(feature = "bevy_render")]
+    pub unsafe fn deliver(&mut self, deliveries: &[Delivery]) -> Result<Ticket> {
+        self.draw.submit()?;
+        if let Some(copy) = &mut self.copy {
+            copy.open(deliveries.iter().map(|it| it.parcel.trip.from).collect())?;
+        }
+        let recorder = self.copy.as_mut().unwrap_or(&mut self.draw);
+        for Delivery { parcel, target, regions, after } in deliveries {
+            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(parcel.trip.from));
+            // SAFETY: the caller's promise.
+            unsafe { commands.copy_bytes(*parcel.buffer.raw, *target, regions) };
+            after.iter().chain([&parcel.filled]).for_each(|it| recorder.wait(parcel.trip.from, it));
+            recorder.keep(&parcel.buffer);
+        }
+        Ok(self.delivered.insert(recorder.submit()?).clone())
     }
 
     /// Submits the drawing so far, and after it the copies that take parcels to their receivers.
@@ -157,21 +223,46 @@ impl Parcel {
     ///
     /// # Safety
     /// As for [`Exchange::pack`], for a transfer destination with texels of the same size.
-    pub unsafe fn unpack(&self, recorder: &mut Recorder, plane: Plane, work: Work) -> Result<()> {
+    pub unsafe fn unpack(
+        &self,
+        recorder: &mut Recorder,
+        subresource: Subresource,
+        work: Work,
+    ) -> Result<()> {
         let commands = recorder.record(work)?.on(DeviceMask::only(self.trip.to));
-        let (target, regions) = (Layout::TRANSFER_DST_OPTIMAL, regions(&plane, self.trip.rect).0);
+        let (target, regions) =
+            (Layout::TRANSFER_DST_OPTIMAL, regions(&subresource, self.trip.rect).0);
         // SAFETY: the caller's promise; `pack` laid out the same regions.
         unsafe {
-            commands.in_layout(plane, target, || {
+            commands.in_layout(subresource, target, || {
                 commands.device.cmd_copy_buffer_to_image(
                     commands.raw,
                     *self.buffer.raw,
-                    plane.image,
+                    subresource.image,
                     target,
                     &regions,
                 )
             });
         }
+        recorder.wait(self.trip.to, &self.filled);
+        recorder.keep(&self.buffer);
+        Ok(())
+    }
+
+    /// As [`unpack`](Self::unpack), for a region of what [`Exchange::pack_bytes`] took.
+    ///
+    /// # Safety
+    /// The target must be alive and a transfer destination, and both must hold the region.
+    #[cfg(feature = "bevy_render")]
+    pub unsafe fn unpack_bytes(
+        &self,
+        recorder: &mut Recorder,
+        target: vk::Buffer,
+        region: vk::BufferCopy,
+    ) -> Result<()> {
+        let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.trip.to));
+        // SAFETY: the caller's promise.
+        unsafe { commands.copy_bytes(*self.buffer.raw, target, &[region]) };
         recorder.wait(self.trip.to, &self.filled);
         recorder.keep(&self.buffer);
         Ok(())

@@ -38,7 +38,8 @@ impl Gpu {
         features: vk::DeviceCreateInfo,
     ) -> Result<Arc<Self>> {
         let mut names = extensions.to_vec();
-        names.push(khr::swapchain::NAME);
+        names.retain(|&name| name != khr::swapchain::NAME);
+        names.extend(group.has_swapchains.then_some(khr::swapchain::NAME));
         names.extend(group.full_screen_exclusive.then_some(ash::ext::full_screen_exclusive::NAME));
         names.sort();
         names.dedup();
@@ -80,9 +81,10 @@ impl Gpu {
                 device,
             };
             let mut present = vk::DeviceGroupPresentCapabilitiesKHR::default();
-            gpu.swapchains
-                .get_device_group_present_capabilities(&mut present)
-                .during("vkGetDeviceGroupPresentCapabilitiesKHR")?;
+            if gpu.group.has_swapchains {
+                let asked = gpu.swapchains.get_device_group_present_capabilities(&mut present);
+                asked.during("vkGetDeviceGroupPresentCapabilitiesKHR")?;
+            }
             let (all, limits) = (DeviceMask::first(devices.len()), gpu.group.properties.limits);
             gpu.capabilities = GroupCapabilities {
                 devices: all,
@@ -188,13 +190,18 @@ macro_rules! destroy_with {
 destroy_with! {
     Buffer: device.destroy_buffer,
     CommandPool: device.destroy_command_pool,
+    DescriptorPool: device.destroy_descriptor_pool,
+    DescriptorSetLayout: device.destroy_descriptor_set_layout,
     DeviceMemory: device.free_memory,
     Fence: device.destroy_fence,
     Framebuffer: device.destroy_framebuffer,
     Image: device.destroy_image,
     ImageView: device.destroy_image_view,
+    Pipeline: device.destroy_pipeline,
+    PipelineLayout: device.destroy_pipeline_layout,
     QueryPool: device.destroy_query_pool,
     RenderPass: device.destroy_render_pass,
     Semaphore: device.destroy_semaphore,
+    ShaderModule: device.destroy_shader_module,
     SwapchainKHR: swapchains.destroy_swapchain,
 }

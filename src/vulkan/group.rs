@@ -18,15 +18,21 @@ pub struct Instance {
     pub version: u32,
     pub extensions: Vec<&'static CStr>,
     pub source: DeviceSource,
-    _link: Option<vklink::Link>,
+    link: Option<vklink::Link>,
 }
 
 impl Instance {
-    /// The one place that knows whether the entry points are the system's or `vklink`'s.
     pub fn new(selection: DeviceSelection) -> Result<Arc<Self>> {
-        let link = |devices, topology: Topology| {
+        Self::on(selection, None)
+    }
+
+    /// The one place that knows whether the entry points are the system's or `vklink`'s. Virtual
+    /// devices are made on the GPU of this name.
+    pub fn on(selection: DeviceSelection, gpu: Option<&str>) -> Result<Arc<Self>> {
+        let link = |devices, topology: Topology, gpus: &[&str]| {
             let mut config = vklink::Config::new(devices);
             config.topology = topology.to_link();
+            config.gpus = gpus.iter().map(|&gpu| gpu.to_owned()).collect();
             config
                 .with_env()
                 .and_then(vklink::Link::new)
@@ -36,11 +42,16 @@ impl Instance {
         let (source, link) = match selection {
             DeviceSelection::Auto | DeviceSelection::Single => (DeviceSource::Hardware, None),
             DeviceSelection::Linked => {
-                (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge)?)
+                (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge, &[])?)
             }
-            DeviceSelection::Virtual { count, topology } => {
-                (DeviceSource::Virtual, link(vklink::Devices::Virtual(count), topology)?)
+            DeviceSelection::LinkedOnly(gpus) => {
+                let gpus: Vec<_> = gpus.split(',').collect();
+                (DeviceSource::Linked, link(vklink::Devices::Linked, Topology::Bridge, &gpus)?)
             }
+            DeviceSelection::Virtual { count, topology } => (
+                DeviceSource::Virtual,
+                link(vklink::Devices::Virtual(count), topology, gpu.as_slice())?,
+            ),
         };
         let no_driver =
             |cause: &dyn std::fmt::Display| DeviceGroupError::NoDriver(cause.to_string());
@@ -63,6 +74,7 @@ impl Instance {
                 khr::win32_surface::NAME,
                 khr::get_surface_capabilities2::NAME,
                 khr::get_physical_device_properties2::NAME,
+                ash::ext::debug_utils::NAME,
             ];
             extensions.retain(|name| lists(&offered, name));
             let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
@@ -82,24 +94,38 @@ impl Instance {
                 .application_info(&application)
                 .enabled_extension_names(&names);
             let raw = entry.create_instance(&info, None).map_err(|error| no_driver(&error))?;
-            Ok(Arc::new(Self { entry, raw, version, extensions, source, _link: link }))
+            Ok(Arc::new(Self { entry, raw, version, extensions, source, link }))
         }
+    }
+
+    /// What the group's weaker members cost it.
+    pub fn notes(&self) -> Vec<String> {
+        self.link.as_ref().map(vklink::Link::notes).unwrap_or_default()
     }
 
     pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
         let mut groups = self.groups()?.into_iter();
         let best = match selection {
-            DeviceSelection::Single => {
-                groups.min_by_key(Group::rank).map(Group::first_device_alone)
-            }
+            DeviceSelection::Single => groups
+                .min_by_key(|it| (!it.has_swapchains, it.rank()))
+                .map(Group::first_device_alone),
             _ => groups.next(),
         };
-        best.ok_or(DeviceGroupError::Unsupported(
-            "no GPU has Vulkan 1.2, a graphics queue and swapchains",
-        ))
+        best.ok_or(DeviceGroupError::Unsupported("no GPU has Vulkan 1.2 and a graphics queue"))
     }
 
-    /// Every group that can draw and present, the best first.
+    /// Says so if the machine has GPUs that only `linked` would use together.
+    pub fn suggest_linking(self: &Arc<Self>) {
+        let groups = self.groups().unwrap_or_default();
+        let count = groups.iter().filter(|group| !group.is_software()).count();
+        if count > 1 && groups.iter().all(|group| group.devices.len() == 1) {
+            tracing::info!(
+                "this machine has {count} GPUs and one is in use; DEVICE_GROUP_DEVICES=linked uses them together"
+            );
+        }
+    }
+
+    /// Every group that can draw, the best first.
     pub fn groups(self: &Arc<Self>) -> Result<Vec<Group>> {
         let raw = &self.raw;
         // SAFETY: the instance is alive, and the list has the length that it asked for.
@@ -117,7 +143,9 @@ impl Instance {
         }
         let mut groups: Vec<Group> =
             listed.iter().filter_map(|group| Group::new(self, group)).collect();
-        groups.sort_by_key(|group| (std::cmp::Reverse(group.devices.len()), group.rank()));
+        groups.sort_by_key(|group| {
+            (!group.has_swapchains, std::cmp::Reverse(group.devices.len()), group.rank())
+        });
         Ok(groups)
     }
 }
@@ -133,7 +161,8 @@ fn lists(extensions: &[vk::ExtensionProperties], name: &CStr) -> bool {
     extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
 }
 
-/// Physical devices that can form one logical device. They are alike, so the first speaks for all.
+/// Physical devices that can form one logical device. Each reports what all can do.
+#[derive(Clone)]
 pub struct Group {
     pub instance: Arc<Instance>,
     pub devices: Vec<vk::PhysicalDevice>,
@@ -141,6 +170,11 @@ pub struct Group {
     pub properties: vk::PhysicalDeviceProperties,
     pub memory: vk::PhysicalDeviceMemoryProperties,
     pub queue_families: Vec<vk::QueueFamilyProperties>,
+    pub timestamp_periods: Vec<f32>,
+    /// Its devices differ in model or driver, and so round differently.
+    #[cfg_attr(not(feature = "bevy_render"), expect(dead_code, reason = "only the engine asks"))]
+    pub is_mixed: bool,
+    pub has_swapchains: bool,
     pub full_screen_exclusive: bool,
 }
 
@@ -154,24 +188,28 @@ impl Group {
             let properties = raw.get_physical_device_properties(first);
             let extensions = raw.enumerate_device_extension_properties(first).ok()?;
             let queue_families = raw.get_physical_device_queue_family_properties(first);
-            let name = |&device: &vk::PhysicalDevice| {
-                raw.get_physical_device_properties(device)
-                    .device_name_as_c_str()
-                    .unwrap_or_default()
-                    .to_string_lossy()
-                    .into_owned()
+            let all: Vec<_> =
+                devices.iter().map(|&it| raw.get_physical_device_properties(it)).collect();
+            let name = |device: &vk::PhysicalDeviceProperties| {
+                device.device_name_as_c_str().unwrap_or_default().to_string_lossy().into_owned()
             };
+            let model =
+                |it: &vk::PhysicalDeviceProperties| (it.vendor_id, it.device_id, it.driver_version);
             let usable = properties.api_version >= OLDEST_VERSION
-                && Families::choose(&queue_families).is_some()
-                && instance.extensions.contains(&khr::surface::NAME)
+                && Families::choose(&queue_families).is_some();
+            let has_swapchains = instance.extensions.contains(&khr::surface::NAME)
                 && lists(&extensions, khr::swapchain::NAME);
             usable.then(|| Self {
                 instance: instance.clone(),
-                names: devices.iter().map(name).collect(),
+                names: all.iter().map(name).collect(),
                 properties,
                 memory: raw.get_physical_device_memory_properties(first),
                 queue_families,
-                full_screen_exclusive: lists(&extensions, ash::ext::full_screen_exclusive::NAME)
+                timestamp_periods: all.iter().map(|it| it.limits.timestamp_period).collect(),
+                is_mixed: all.iter().any(|it| model(it) != model(&properties)),
+                has_swapchains,
+                full_screen_exclusive: has_swapchains
+                    && lists(&extensions, ash::ext::full_screen_exclusive::NAME)
                     && instance.extensions.contains(&khr::get_surface_capabilities2::NAME),
                 devices,
             })

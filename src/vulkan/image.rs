@@ -58,7 +58,7 @@ impl Image {
 
 /// One mip level of one layer of an image, and the layout that it is in.
 #[derive(Debug, Clone, Copy)]
-pub struct Plane {
+pub struct Subresource {
     pub image: vk::Image,
     pub format: vk::Format,
     pub layout: vk::ImageLayout,
@@ -68,7 +68,7 @@ pub struct Plane {
     pub depth: u32,
 }
 
-impl Plane {
+impl Subresource {
     pub fn of(image: vk::Image, format: vk::Format, layout: vk::ImageLayout) -> Self {
         Self { image, format, layout, mip: 0, layer: 0, depth: 1 }
     }

@@ -109,6 +109,9 @@ impl Buffer {
         let mut info = vk::BufferCreateInfo::default()
             .size(size.max(1))
             .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
+        if place == Place::Replicated {
+            info.usage |= vk::BufferUsageFlags::STORAGE_BUFFER;
+        }
         if gpu.families.len() > 1 {
             info =
                 info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&gpu.families);

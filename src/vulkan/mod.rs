@@ -24,7 +24,9 @@ mod full_screen;
 pub mod gpu;
 pub mod group;
 pub mod image;
+pub mod link;
 mod memory;
+mod platform;
 mod pool;
 pub mod present;
 pub mod presenter;
@@ -41,7 +43,7 @@ use bevy_math::URect;
 
 use crate::DeviceGroupError;
 
-pub type Result<T> = std::result::Result<T, DeviceGroupError>;
+pub type Result<T, E = DeviceGroupError> = std::result::Result<T, E>;
 
 /// Names the call that an error came from.
 pub trait During<T> {

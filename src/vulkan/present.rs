@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::{
     Result,
     exchange::{Due, Exchange, Parcel},
-    image::Plane,
+    image::Subresource,
     queue::Queue,
     recorder::Recorder,
     swapchain::Swapchain,
@@ -28,7 +28,7 @@ use crate::{
 pub struct Picture {
     pub(super) swapchain: Arc<Swapchain>,
     present: ValidPresent,
-    canvas: Plane,
+    canvas: Subresource,
     /// While a window is being resized, its canvas and its swapchain can differ in size.
     size: UVec2,
     /// What is still in the canvas, and what has left it.
@@ -42,7 +42,7 @@ impl Picture {
     /// layout until it is packed or filled from. The present must suit the swapchain's last offer.
     pub unsafe fn new(
         swapchain: &Arc<Swapchain>,
-        canvas: Plane,
+        canvas: Subresource,
         size: UVec2,
         present: ValidPresent,
         moves: &[Move],
@@ -75,7 +75,7 @@ impl Picture {
     pub(super) fn fill(&self, recorder: &mut Recorder, index: u32) -> Result<()> {
         let (mode, mask) = (self.present.mode(), self.present.mask());
         let (image, ready) = &self.swapchain.images[index as usize];
-        let image = Plane::of(*image, self.canvas.format, Layout::UNDEFINED);
+        let image = Subresource::of(*image, self.canvas.format, Layout::UNDEFINED);
         if self.moves.is_empty() && !self.parcels.is_empty() {
             recorder.open(mask)?;
         }

@@ -214,9 +214,9 @@ impl Worker {
         let mut backlog = 0;
         for frame in state.waiting.iter().take(8) {
             let mut parcels = frame.pictures.iter().flat_map(|picture| &picture.parcels);
-            backlog += u8::from(
-                parcels.try_fold(true, |all, it| Result::Ok(all && it.filled.is_done()?))?,
-            );
+            let drawn: Result<bool> =
+                parcels.try_fold(true, |all, it| Ok(all && it.filled.is_done()?));
+            backlog += u8::from(drawn?);
         }
         let turn = last + spacing.mul_f32(1.0 - HURRY * f32::from(backlog));
         self.shared.work.wait_while_until(&mut state, |state| !state.flushing, turn);

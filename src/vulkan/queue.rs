@@ -3,6 +3,8 @@
 //! Vulkan allows one call on a queue at a time, and a present or a wait for idleness can block for
 //! long. So such a call borrows the queue and holds no lock, and what is submitted meanwhile follows it.
 
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
 use ash::{prelude::VkResult, vk};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use smallvec::SmallVec;
@@ -24,8 +26,8 @@ type List<T> = SmallVec<[T; 8]>;
 #[derive(Default)]
 pub struct Submission {
     pub waits: List<Operation>,
-    pub buffers: List<vk::CommandBuffer>,
-    pub devices: DeviceMask,
+    /// Each with the devices that run it.
+    pub buffers: Vec<(vk::CommandBuffer, DeviceMask)>,
     pub signals: List<Operation>,
 }
 
@@ -78,7 +80,8 @@ impl Queue {
         let mut state = self.state.lock();
         self.returned.wait_while(&mut state, |state| state.borrowed);
         state.borrowed = true;
-        let result = MutexGuard::unlocked(&mut state, || call(self.raw));
+        let result =
+            MutexGuard::unlocked(&mut state, || catch_unwind(AssertUnwindSafe(|| call(self.raw))));
         while !state.backlog.is_empty() {
             let submission = state.backlog.remove(0);
             // SAFETY: the promise made to `submit`; the queue is still borrowed.
@@ -89,6 +92,7 @@ impl Queue {
         }
         state.borrowed = false;
         self.returned.notify_one();
+        let result = result.unwrap_or_else(|panic| resume_unwind(panic));
         state.failure.map_or(Ok(result), Err)
     }
 
@@ -117,7 +121,8 @@ impl Queue {
         let (waits, wait_values, waiters) = unzip(&submission.waits);
         let (signals, signal_values, signallers) = unzip(&submission.signals);
         let stages: List<_> = waits.iter().map(|_| vk::PipelineStageFlags::ALL_COMMANDS).collect();
-        let masks: List<_> = submission.buffers.iter().map(|_| submission.devices.0).collect();
+        let (buffers, masks): (List<_>, List<_>) =
+            submission.buffers.iter().map(|&(buffer, devices)| (buffer, devices.0)).unzip();
         let mut values = vk::TimelineSemaphoreSubmitInfo::default()
             .wait_semaphore_values(&wait_values)
             .signal_semaphore_values(&signal_values);
@@ -128,7 +133,7 @@ impl Queue {
         let info = vk::SubmitInfo::default()
             .wait_semaphores(&waits)
             .wait_dst_stage_mask(&stages)
-            .command_buffers(&submission.buffers)
+            .command_buffers(&buffers)
             .signal_semaphores(&signals)
             .push_next(&mut values)
             .push_next(&mut group);

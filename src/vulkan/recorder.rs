@@ -1,6 +1,6 @@
 //! Recording batches for one queue, submitting them, and reusing them once they are done.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{any::Any, collections::VecDeque, sync::Arc};
 
 use ash::vk;
 
@@ -8,7 +8,6 @@ use super::{
     During, Result,
     commands::Commands,
     gpu::{Gpu, Owned},
-    pool::Loan,
     queue::{Operation, Queue, Submission},
     timeline::{Ticket, Timeline},
     timing::{Span, Stopwatch, Work},
@@ -18,40 +17,47 @@ use crate::DeviceMask;
 #[derive(Default)]
 struct Batch {
     buffers: Vec<vk::CommandBuffer>,
-    /// How many of the buffers it holds commands in. The last of those is the one being recorded.
-    used: usize,
+    /// The devices of each buffer that it holds commands in. The last is the one being recorded.
+    used: Vec<DeviceMask>,
+    /// That buffer is for one render pass, and takes nothing else.
+    is_reserved: bool,
     devices: DeviceMask,
     serial: u64,
     stopwatch: Stopwatch,
-    /// The buffers that its commands use.
-    loans: Vec<Arc<Loan>>,
+    /// What its commands use.
+    loans: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Batch {
     fn current<'a>(&self, gpu: &'a Gpu) -> Commands<'a> {
-        Commands { device: &gpu.device, raw: self.buffers[self.used - 1] }
+        Commands { device: &gpu.device, raw: self.buffers[self.used.len() - 1] }
     }
 
     /// # Safety
     /// The caller must have the pool to itself, and the batch must not be pending.
-    unsafe fn begin_buffer(&mut self, gpu: &Gpu, pool: vk::CommandPool) -> Result<()> {
+    unsafe fn begin_buffer(
+        &mut self,
+        gpu: &Gpu,
+        pool: vk::CommandPool,
+        devices: DeviceMask,
+    ) -> Result<()> {
         let allocation =
             vk::CommandBufferAllocateInfo::default().command_pool(pool).command_buffer_count(1);
-        let mut group =
-            vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(self.devices.0);
+        let mut group = vk::DeviceGroupCommandBufferBeginInfo::default().device_mask(devices.0);
         let info = vk::CommandBufferBeginInfo::default()
             .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT)
             .push_next(&mut group);
         // SAFETY: the caller's promise.
         unsafe {
-            if self.used == self.buffers.len() {
+            if self.used.len() == self.buffers.len() {
                 let made = gpu.device.allocate_command_buffers(&allocation);
                 self.buffers.extend(made.during("vkAllocateCommandBuffers")?);
             }
-            let begun = gpu.device.begin_command_buffer(self.buffers[self.used], &info);
+            let begun = gpu.device.begin_command_buffer(self.buffers[self.used.len()], &info);
             begun.during("vkBeginCommandBuffer")?;
         }
-        self.used += 1;
+        self.used.push(devices);
+        self.is_reserved = false;
         Ok(())
     }
 
@@ -125,28 +131,45 @@ impl Recorder {
     }
 
     fn take_open(&mut self, devices: DeviceMask) -> Result<Batch> {
-        if let Some(batch) = self.open.take() {
+        if let Some(mut batch) = self.open.take() {
+            if batch.is_reserved {
+                let all = batch.devices;
+                self.cut(&mut batch, all)?;
+            }
             return Ok(batch);
         }
         self.retire()?;
-        let mut batch = Batch { used: 0, devices, ..self.spare.pop().unwrap_or_default() };
+        let mut batch = Batch { devices, ..self.spare.pop().unwrap_or_default() };
+        batch.used.clear();
         // SAFETY: `&mut self` has the pool to itself, and a spare batch has finished on every device.
-        unsafe { batch.begin_buffer(&self.gpu, *self.pool) }?;
+        unsafe { batch.begin_buffer(&self.gpu, *self.pool, devices) }?;
         let (timed, commands) =
             (if self.timed { devices } else { DeviceMask::NONE }, batch.current(&self.gpu));
         batch.stopwatch.start(&self.gpu, self.queue.family, commands, timed)?;
         Ok(batch)
     }
 
-    /// Goes on with the open batch in a new command buffer, in which no state is set.
-    #[cfg(feature = "bevy_render")]
-    pub fn cut(&mut self) -> Result<()> {
-        let Some(mut batch) = self.open.take() else { return Ok(()) };
+    fn cut(&mut self, batch: &mut Batch, devices: DeviceMask) -> Result<()> {
         batch.end_buffer(&self.gpu)?;
         // SAFETY: `&mut self` has the pool to itself, and an open batch is not pending.
-        unsafe { batch.begin_buffer(&self.gpu, *self.pool) }?;
-        self.open = Some(batch);
-        Ok(())
+        unsafe { batch.begin_buffer(&self.gpu, *self.pool, devices) }
+    }
+
+    /// As [`record`](Self::record), in a command buffer that ends before whatever is recorded next.
+    /// It is for these devices alone, so the others' drivers are spared its state commands.
+    #[cfg(feature = "bevy_render")]
+    pub fn record_apart(&mut self, work: Work, devices: DeviceMask) -> Result<Commands<'_>> {
+        let mut batch = self.take_open(self.gpu.all())?;
+        batch.stopwatch.switch(batch.current(&self.gpu), Some(work));
+        self.cut(&mut batch, devices)?;
+        batch.is_reserved = true;
+        Ok(self.open.insert(batch).current(&self.gpu))
+    }
+
+    /// Differs for each command buffer, in which no state of the last one's is set.
+    #[cfg(feature = "bevy_render")]
+    pub fn position(&self) -> (u64, usize) {
+        (self.submitted.serial, self.open.as_ref().map_or(0, |batch| batch.used.len()))
     }
 
     /// Reads the timings of finished batches, and frees the batches and their loans for reuse.
@@ -166,15 +189,23 @@ impl Recorder {
         self.in_flight.front().map_or(self.submitted.serial, |oldest| oldest.serial - 1)
     }
 
-    /// Keeps a buffer until the open batch is done.
-    pub(super) fn keep(&mut self, loan: &Arc<Loan>) {
+    /// Keeps something alive until the open batch is done.
+    pub fn keep<T: Any + Send + Sync>(&mut self, loan: &Arc<T>) {
         self.open.iter_mut().for_each(|batch| batch.loans.push(loan.clone()));
     }
 
+    /// Whether a batch is before `device`'s next commands in this queue anyway.
+    pub fn precedes(&self, ticket: &Ticket, device: usize) -> bool {
+        Arc::ptr_eq(&ticket.timeline, &self.submitted.timeline)
+            && ticket.devices == DeviceMask::only(device)
+    }
+
     /// Makes `device` wait for a submitted batch, before the open one.
-    pub(super) fn wait(&mut self, device: usize, ticket: &Ticket) {
-        let is_own = Arc::ptr_eq(&ticket.timeline, &self.submitted.timeline);
-        for signal in ticket.signals().filter(|signal| !is_own || signal.device != device) {
+    pub fn wait(&mut self, device: usize, ticket: &Ticket) {
+        for signal in ticket.signals() {
+            if self.precedes(&ticket.on(signal.device), device) {
+                continue;
+            }
             let same =
                 |wait: &&mut Operation| (wait.semaphore, wait.device) == (signal.semaphore, device);
             match self.next.waits.iter_mut().find(same) {
@@ -191,11 +222,13 @@ impl Recorder {
 
     /// Submits the open batch, if there is one. Gives the last batch submitted.
     pub fn submit(&mut self) -> Result<Ticket> {
-        let Some(mut batch) = self.open.take() else { return Ok(self.submitted()) };
+        let Some(devices) = self.open.as_ref().map(|it| it.devices) else {
+            return Ok(self.submitted());
+        };
+        let mut batch = self.take_open(devices)?;
         let ticket = Ticket { devices: batch.devices, ..self.pending(0) };
-        let mut submission =
-            Submission { devices: batch.devices, ..std::mem::take(&mut self.next) };
-        submission.buffers.extend_from_slice(&batch.buffers[..batch.used]);
+        let mut submission = std::mem::take(&mut self.next);
+        submission.buffers.extend(batch.buffers.iter().copied().zip(batch.used.iter().copied()));
         submission.signals.extend(ticket.signals());
         batch.serial = ticket.serial;
         batch.stopwatch.switch(batch.current(&self.gpu), None);

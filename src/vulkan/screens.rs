@@ -3,7 +3,10 @@
 //! A frame whose pixels are where they are shown is copied from its canvas and presented at once, on
 //! the draw queue. Any other is packed, sent, and left to the [`Presenter`].
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use bevy_ecs::entity::EntityHashMap;
 use parking_lot::Mutex;
@@ -41,14 +44,15 @@ impl Screens {
         })
     }
 
-    /// Submits the frame's drawing, and sends its pictures on their way.
+    /// Submits the frame's drawing, and sends its pictures on their way. Gives the time that it waited
+    /// for swapchain images.
     pub fn show(
         &self,
         exchange: &Mutex<Exchange>,
         mut pictures: Vec<Picture>,
         when: When,
         traced: bool,
-    ) -> Result<()> {
+    ) -> Result<Duration> {
         let spacing = match when {
             When::InTurn(spacing) if !pictures.is_empty() => spacing,
             _ if pictures.iter().any(Picture::crosses_devices) => Duration::ZERO,
@@ -58,16 +62,18 @@ impl Screens {
         pictures.iter_mut().try_for_each(|picture| picture.pack(&mut exchange))?;
         exchange.dispatch(pictures.iter_mut().flat_map(|picture| &mut picture.parcels))?;
         self.presenter.push(Frame { pictures, spacing, traced });
-        Ok(())
+        Ok(Duration::ZERO)
     }
 
-    fn show_at_once(&self, exchange: &Mutex<Exchange>, pictures: &[Picture]) -> Result<()> {
+    fn show_at_once(&self, exchange: &Mutex<Exchange>, pictures: &[Picture]) -> Result<Duration> {
         // Drawing must not wait for a swapchain image.
         exchange.lock().draw.submit()?;
         self.presenter.flush()?;
-        let mut any = false;
+        let (mut any, mut waited) = (false, Duration::ZERO);
         for picture in pictures {
+            let start = Instant::now();
             let Some(index) = picture.acquire()? else { continue };
+            waited += start.elapsed();
             let mut exchange = exchange.lock();
             picture.fill(&mut exchange.draw, index)?;
             exchange.draw.submit()?;
@@ -77,7 +83,7 @@ impl Screens {
         if any {
             self.presenter.note_present();
         }
-        Ok(())
+        Ok(waited)
     }
 
     /// Waits until no swapchain is in use.

@@ -9,11 +9,12 @@ use super::{
     During, Result,
     full_screen::FullScreen,
     gpu::Gpu,
+    platform,
     swapchain::{Damage, Site, Swapchain, Wishes},
     urect,
 };
 use crate::{
-    DeviceMask, GroupPresentMode, GroupPresentModes,
+    DeviceGroupError, DeviceMask, GroupPresentMode, GroupPresentModes,
     plan::{capabilities::SurfaceOffer, rules},
 };
 
@@ -33,23 +34,15 @@ impl Surface {
     pub fn new(gpu: &Arc<Gpu>, window: &RawHandleWrapper) -> Result<Self> {
         let instance = &gpu.group.instance;
         // SAFETY: the wrapper keeps the window and its display alive, and the surface keeps a clone.
-        // X11, Wayland and Windows allow this on any thread.
-        let raw = unsafe {
-            ash_window::create_surface(
-                &instance.entry,
-                &instance.raw,
-                window.get_display_handle(),
-                window.get_window_handle(),
-                None,
-            )
-        };
+        let raw = unsafe { platform::create_surface(&gpu.group, window) }?;
         let api = khr::surface::Instance::new(&instance.entry, &instance.raw);
         let mut surface = Self {
             swapchain: None,
             site: Site {
                 gpu: gpu.clone(),
                 api,
-                raw: raw.during("creating a surface")?,
+                raw,
+                supporting: DeviceMask::NONE,
                 has_own_queue: false,
             },
             window: window.clone(),
@@ -58,7 +51,12 @@ impl Surface {
             damage: Damage::default(),
         };
         let supporting = surface.supporting(gpu.draw.family)?;
-        rules::may_query_modes(&gpu.capabilities, supporting, gpu.group.full_screen_exclusive)?;
+        if (supporting & gpu.capabilities.engines()).is_empty() {
+            return Err(DeviceGroupError::Unsupported(
+                "no device that can present supports the window's surface",
+            ));
+        }
+        surface.site.supporting = supporting;
         if let Some(show) = &gpu.show {
             surface.site.has_own_queue = surface.supporting(show.family)? == supporting;
         }
@@ -128,28 +126,31 @@ impl Surface {
         }
         let Some(swapchain) = &self.swapchain else { return Ok(None) };
         swapchain.claim_full_screen();
-        self.offer = SurfaceOffer { modes, rectangles: Default::default() };
-        if modes.contains(GroupPresentMode::LocalMultiDevice) {
-            for (bounds, &device) in
-                self.offer.rectangles.iter_mut().zip(&self.site.gpu.group.devices)
-            {
-                let api = khr::swapchain::Instance::new(
-                    &self.site.gpu.group.instance.entry,
-                    &self.site.gpu.group.instance.raw,
-                );
-                // SAFETY: the device supports the surface, and nothing else uses the surface now.
-                let shown =
-                    unsafe { api.get_physical_device_present_rectangles(device, self.site.raw) };
-                let shown =
-                    shown.during("vkGetPhysicalDevicePresentRectanglesKHR")?.into_iter().map(urect);
-                *bounds = shown.reduce(|a, b| a.union(b)).unwrap_or_default();
-            }
+        let (Site { gpu, raw, supporting, .. }, mut offer) = (&self.site, SurfaceOffer::default());
+        (offer.modes, offer.unsupported) = (modes, gpu.all() & !*supporting);
+        let api = khr::swapchain::Instance::new(&gpu.group.instance.entry, &gpu.group.instance.raw);
+        let matters = gpu.capabilities.engines().len() > 1
+            || modes.contains(GroupPresentMode::LocalMultiDevice);
+        for device in supporting.iter().filter(|_| matters) {
+            // SAFETY: the device supports the surface, and nothing else uses the surface now.
+            let shown = unsafe {
+                api.get_physical_device_present_rectangles(gpu.group.devices[device], *raw)
+            };
+            let shown =
+                shown.during("vkGetPhysicalDevicePresentRectanglesKHR")?.into_iter().map(urect);
+            offer.rectangles[device] = shown.reduce(|a, b| a.union(b)).unwrap_or_default();
         }
+        self.offer = offer;
         self.disturbed = false;
         Ok(Some(self.offer))
     }
 
     fn modes(&self, full_screen: Option<FullScreen>) -> Result<GroupPresentModes> {
+        let Site { gpu, supporting, .. } = &self.site;
+        if rules::may_query_modes(&gpu.capabilities, *supporting, full_screen.is_some()).is_err() {
+            // Every surface has it.
+            return Ok(GroupPresentModes::from_bits(GroupPresentMode::Local as u32));
+        }
         let modes =
             if let Some((mut control, mut monitor)) = full_screen.map(FullScreen::structures) {
                 let mut info = vk::PhysicalDeviceSurfaceInfo2KHR::default()
@@ -162,11 +163,11 @@ impl Surface {
                     &self.site.gpu.group.instance.raw,
                     &self.site.gpu.device,
                 );
-                // SAFETY: the extension is enabled, and `new` found that every device supports the surface.
+                // SAFETY: the extension is enabled, and every device supports the surface.
                 unsafe { api.get_device_group_surface_present_modes2(&info) }
                     .during("vkGetDeviceGroupSurfacePresentModes2EXT")
             } else {
-                // SAFETY: `new` found that every device supports the surface.
+                // SAFETY: every device supports the surface.
                 unsafe {
                     self.site.gpu.swapchains.get_device_group_surface_present_modes(self.site.raw)
                 }

@@ -20,7 +20,9 @@ use super::{
     image::CANVAS_FORMAT,
     queue::Queue,
 };
-use crate::{DeviceGroupError, GroupPresentModes, MAX_DEVICES, plan::rules::ValidPresent};
+use crate::{
+    DeviceGroupError, DeviceMask, GroupPresentModes, MAX_DEVICES, plan::rules::ValidPresent,
+};
 
 /// A window that gives no image for this long sits the frame out.
 const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
@@ -40,6 +42,7 @@ pub struct Site {
     pub gpu: Arc<Gpu>,
     pub api: khr::surface::Instance,
     pub raw: vk::SurfaceKHR,
+    pub supporting: DeviceMask,
     /// The queue that is meant for presents supports it.
     pub has_own_queue: bool,
 }
@@ -101,7 +104,8 @@ impl Swapchain {
         full_screen: Option<FullScreen>,
         old: Option<Arc<Self>>,
     ) -> Result<Option<Self>> {
-        let (gpu, api, device) = (&surface.gpu, &surface.api, surface.gpu.group.devices[0]);
+        let (gpu, api, device) =
+            (&surface.gpu, &surface.api, surface.gpu.group.devices[surface.supporting.lowest()]);
         // SAFETY: the device supports the surface.
         let (formats, present_modes, limits) = unsafe {
             (

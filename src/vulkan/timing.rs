@@ -16,6 +16,9 @@ use crate::DeviceMask;
 pub enum Work {
     /// Drawing, for this camera where that is known.
     Render(Option<u64>),
+    /// Drawing the shadow maps of a split frame.
+    #[cfg_attr(not(feature = "bevy_render"), expect(dead_code, reason = "only Bevy has them"))]
+    Shadows,
     /// Moving pixels between devices.
     Gather,
     /// Filling swapchain images.
@@ -97,8 +100,8 @@ impl Stopwatch {
 
     pub fn read(&self, gpu: &Gpu, serial: u64, spans: &mut Vec<Span>) {
         let Some(pool) = &self.pool else { return };
-        let tick = f64::from(gpu.group.properties.limits.timestamp_period) * 1e-9;
         for device in self.devices.iter() {
+            let tick = f64::from(gpu.group.timestamp_periods[device]) * 1e-9;
             let (ticks, first) = (&mut [0_u64; LAPS][..self.laps.len()], (device * LAPS) as u32);
             let wide = vk::QueryResultFlags::TYPE_64;
             // SAFETY: these queries were written by a batch that has finished.

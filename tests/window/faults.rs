@@ -19,7 +19,7 @@ pub fn all() -> Vec<Trial> {
         a_lit_scene_returns_after_a_lost_device,
         what_bevy_cannot_recover_stops_with_an_error,
     ];
-    let on_both_paths: [(&str, fn(&'static str)); 11] = [
+    let on_both_paths: [(&str, fn(&'static str)); 12] = [
         ("resizing", resizing),
         ("minimising", minimising),
         ("windows_and_cameras_come_and_go", windows_and_cameras_come_and_go),
@@ -28,6 +28,7 @@ pub fn all() -> Vec<Trial> {
         ("lost_modes", lost_modes),
         ("lost_devices", lost_devices),
         ("fatal_faults", fatal_faults),
+        ("a_device_without_the_surface_still_draws", a_device_without_the_surface_still_draws),
         ("oversized_window", oversized_window),
         ("wayland", wayland),
         ("soak", soak),
@@ -267,9 +268,24 @@ fn a_lit_scene_returns_after_a_lost_device() {
     app.finish();
 }
 
+/// The message says that stock Bevy stops too, so that is checked as well.
 fn what_bevy_cannot_recover_stops_with_an_error() {
-    losing_its_device(&Display::new(), "auto-exposure")
-        .fails_with(&["the device was lost", "Quitting the application"]);
+    let display = Display::new();
+    for scene in ["auto-exposure", "skinning"] {
+        losing_its_device(&display, scene).fails_with(&[
+            "the device was lost",
+            "stock Bevy stops there too",
+            "Quitting the application",
+        ]);
+        let mut stock = crate::engine::start(Launch::puppet("stock", &display, Group::Single));
+        stock.run(&format!("scene {scene}"), 6);
+        stock.send("recover; frames 60; quit");
+        assert!(stock.exit_code() != 0 && stock.said("puppet recovers"), "{}", stock.tail());
+    }
+    let mut stock = crate::engine::start(Launch::puppet("stock", &display, Group::Single));
+    stock.run("scene pbr", 6);
+    stock.send("recover; frames 20; quit");
+    println!("CONTROL {} {}", stock.exit_code(), stock.tail());
 }
 
 fn fatal_faults(kind: &str) {
@@ -292,9 +308,20 @@ fn fatal_faults(kind: &str) {
         }
     }
     launch()
-        .env("VKLINK_WITHOUT_SURFACE", "2")
+        .env("VKLINK_WITHOUT_SURFACE", "1")
         .start()
-        .fails_with(&["does not support the window's surface", "06213"]);
+        .fails_with(&["supports the window's surface"]);
+}
+
+/// No other mode may be asked about then (VUID 06212 and 06213), but its pixels still arrive.
+fn a_device_without_the_surface_still_draws(kind: &str) {
+    let without = |launch: Launch| launch.env("VKLINK_WITHOUT_SURFACE", "2");
+    let mut subject = Subject::new(kind, Display::new(), without);
+    let status = subject.app.run("prefer sum", 6);
+    let drawing = status["areas"].as_array().unwrap().len();
+    assert!(status["windows"][0]["mode"] == "local" && drawing == 3, "{status}");
+    subject.assert_well("a device without the surface");
+    subject.app.finish();
 }
 
 fn oversized_window(kind: &str) {

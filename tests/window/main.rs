@@ -1,12 +1,18 @@
 //! Tests in real windows. Each starts an X server of its own, runs an app in a child process, and
 //! reads the pixels back from the server. The apps are this same program: see [`puppet`].
 
+mod any_game;
+mod check;
+mod dataset;
+mod discrete;
 mod engine;
 mod faults;
 mod games;
+mod headless;
 mod native;
 mod puppet;
 mod rig;
+mod unlike;
 
 use std::process::{ExitCode, Termination};
 
@@ -29,6 +35,17 @@ fn main() -> ExitCode {
     if let Ok(kind) = std::env::var(puppet::VARIABLE) {
         return puppet::run(&kind).report();
     }
-    let trials = [engine::all(), native::all(), faults::all(), games::all()];
+    let trials = [
+        engine::all(),
+        any_game::all(),
+        headless::all(),
+        native::all(),
+        discrete::all(),
+        faults::all(),
+        games::all(),
+        dataset::all(),
+        check::all(),
+        unlike::all(),
+    ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()
 }

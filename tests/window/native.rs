@@ -41,8 +41,13 @@ pub fn all() -> Vec<Trial> {
     });
     trials.extend(
         groups
-            .chain([Group::Linked, Group::Virtual(8, "bridge")])
-            .map(|group| trial(format!("native::matrix::{group:?}"), move || matrix(group))),
+            .chain([
+                Group::Linked,
+                Group::Simulated(2),
+                Group::Simulated(3),
+                Group::Virtual(8, "bridge"),
+            ])
+            .map(|group| trial(format!("native::matrix::{group:?}"), move || matrix(group, &[]))),
     );
     trials
 }
@@ -72,9 +77,10 @@ static SINGLE: LazyLock<Vec<Vec<Picture>>> = LazyLock::new(|| {
 });
 
 /// Every frame is looked for on the screen, the first after each switch too.
-fn matrix(group: Group) {
+pub fn matrix(group: Group, variables: &[(&str, &str)]) {
     let display = Display::new();
-    let mut app = Launch::puppet("native", &display, group).validated().start();
+    let launch = Launch::puppet("native", &display, group).validated();
+    let mut app = variables.iter().fold(launch, |it, (name, value)| it.env(name, value)).start();
     for (layout, single) in LAYOUTS.iter().zip(&*SINGLE) {
         let offered =
             lay_out(&mut app, &format!("{layout}; prefer"))["windows"][0]["offered"].clone();
@@ -107,6 +113,7 @@ fn matrix(group: Group) {
     let source = match group {
         Group::Launched(count, _) => format!("devices={count} source=hardware"),
         Group::Virtual(count, _) => format!("devices={count} source=virtual"),
+        Group::Simulated(count) => format!("devices={count} source=linked"),
         _ => "devices=2 source=linked".into(),
     };
     assert!(app.said(&format!("{source} strategy=split mode=local ")), "{}", app.tail());
@@ -193,8 +200,8 @@ fn weights_and_affinity_set_the_areas() {
     let mut app =
         Launch::puppet("native", &display, Group::Virtual(3, "bridge")).validated().start();
     for (orders, areas) in [
-        ("camera; strategy split; weights 1,0,6", "[[0,0,0,161,13],[2,0,13,161,91]]"),
-        ("weights; active 6; axis columns", "[[1,0,0,81,91],[2,81,0,161,91]]"),
+        ("camera; strategy split; weights 1,0,6", "[[0,0,0,161,14],[2,0,14,161,91]]"),
+        ("weights; active 6; axis columns", "[[1,0,0,80,91],[2,80,0,161,91]]"),
         (
             "active 7; strategy per-camera; no-cameras; camera 0,0,80,91 on=4; camera 80,0,81,91 on=1",
             "[[2,0,0,80,91],[0,80,0,161,91]]",

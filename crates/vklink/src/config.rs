@@ -14,7 +14,8 @@ pub const MAX_DEVICES: usize = 8;
 pub enum Devices {
     /// This many devices (1 to 8), all on the machine's best GPU.
     Virtual(u32),
-    /// One device on each of the machine's identical GPUs.
+    /// One device on each of the machine's GPUs that is worth having, or on those of
+    /// [`Config::gpus`].
     Linked,
 }
 
@@ -22,7 +23,7 @@ pub enum Devices {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
 pub enum Topology {
-    /// Device 0 presents from every device: LOCAL, REMOTE and SUM.
+    /// Device 0 presents from every device: LOCAL, REMOTE and SUM. Of linked GPUs, each can.
     #[default]
     Bridge,
     /// Device 0 presents its own images only: LOCAL.
@@ -50,6 +51,10 @@ impl FromStr for Topology {
 pub struct Config {
     /// Where the devices come from.
     pub devices: Devices,
+    /// The GPUs to use, in the devices' order: each by its place in [`gpus`](crate::gpus), or by a part
+    /// of its name or its driver's, in any letter case. Virtual devices use the first. Empty leaves the
+    /// choice to `vklink`.
+    pub gpus: Vec<String>,
     /// How they are wired to the display.
     pub topology: Topology,
     /// Reports broken device-group rules, and fills new device memory with magenta.
@@ -77,6 +82,7 @@ impl Config {
     pub fn new(devices: Devices) -> Self {
         Self {
             devices,
+            gpus: Vec::new(),
             topology: Topology::Bridge,
             strict: false,
             trace: false,
@@ -160,9 +166,15 @@ impl Config {
         Ok(())
     }
 
+    /// Any of the GPUs may drive a window's display, and its present rectangles say which does.
+    pub(crate) fn follows_displays(&self) -> bool {
+        (self.devices, self.topology, &self.present_masks)
+            == (Devices::Linked, Topology::Bridge, &None)
+    }
+
     pub(crate) fn masks(&self, count: usize) -> Vec<u32> {
         let of = |device: usize| match self.topology {
-            Topology::Bridge if device == 0 => (1 << count) - 1,
+            Topology::Bridge if device == 0 || self.follows_displays() => (1 << count) - 1,
             Topology::Peer if device == 0 => 1,
             Topology::Wall => 1 << device,
             _ => 0,

@@ -24,6 +24,7 @@ fn open() -> Result<Link, Error> {
             count.parse().map_err(|_| bad("VKLINK_DEVICES", count, "1 to 8, or linked"))?,
         ),
     });
+    config.gpus = variable("VKLINK_GPUS").split_terminator(',').map(String::from).collect();
     config.topology = variable("VKLINK_TOPOLOGY").parse()?;
     // The loader and the validation layer know this extension's commands only on Windows.
     config.full_screen_exclusive = cfg!(windows);

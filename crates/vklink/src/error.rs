@@ -33,7 +33,15 @@ pub enum Error {
     /// Linking was asked for on a machine with one GPU.
     #[error("linking needs two or more GPUs, and {0} is the only one; use virtual devices instead")]
     LoneGpu(String),
-    /// Linking was asked for, and no two GPUs are alike.
+    /// [`Config::gpus`](crate::Config::gpus) does not name the GPUs clearly.
+    #[error("{problem}. This machine's GPUs are:{gpus}")]
+    Choice {
+        /// What is wrong with the choice.
+        problem: String,
+        /// A line for each GPU, with its number.
+        gpus: String,
+    },
+    /// Never returned, because unlike GPUs can be linked.
     #[error("linking needs identical GPUs on one driver version, and these differ: {0}")]
     DifferentGpus(String),
     /// The process holds too many [`Link`](crate::Link)s at once.

@@ -30,7 +30,7 @@ mod raw;
 
 pub use config::{Config, Devices, MAX_DEVICES, Topology};
 pub use error::Error;
-pub use link::Link;
+pub use link::{GpuInfo, Link, gpus};
 pub use strict::{
     Violation,
     fault::{Call, Effect, Fault},

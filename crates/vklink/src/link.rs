@@ -10,12 +10,59 @@ use ash::vk;
 use parking_lot::Mutex;
 
 use crate::{
-    Config, Error, Fault, Violation,
+    Config, Devices, Error, Fault, Violation,
     api::export,
-    hardware::gpu,
+    hardware::{choice, gpu, notes::notes},
     objects::instance::{self, Group},
     raw,
 };
+
+/// One of the machine's GPUs, as one driver shows it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct GpuInfo {
+    /// Its name.
+    pub name: String,
+    /// Its driver's name and version.
+    pub driver: String,
+    /// Whether [`Devices::Linked`] takes it when no GPUs are named.
+    pub worth_having: bool,
+    /// What it lacks, if it can join no group.
+    pub missing: Option<&'static str>,
+}
+
+impl fmt::Display for GpuInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.name, self.driver)?;
+        match self.missing {
+            Some(missing) => write!(f, ", which lacks {missing}"),
+            None if !self.worth_having => write!(f, ", linked only if it is named"),
+            None => Ok(()),
+        }
+    }
+}
+
+/// The machine's GPUs, the best first. A GPU's place here is its number in [`Config::gpus`].
+pub fn gpus() -> Result<Vec<GpuInfo>, Error> {
+    let all = candidates(&gpu::list(&[loader()?])?);
+    let worthy = choice::worth_having(&all);
+    let describe = |(at, gpu): (usize, gpu::Candidate)| GpuInfo {
+        name: gpu.identity.name,
+        driver: gpu.identity.driver,
+        worth_having: worthy.contains(&at),
+        missing: gpu.missing,
+    };
+    Ok(all.into_iter().enumerate().map(describe).collect())
+}
+
+fn loader() -> Result<ash::Entry, Error> {
+    // SAFETY: loading the system's Vulkan library runs only its own initialisers.
+    unsafe { ash::Entry::load() }.map_err(|error| Error::NoDriver(error.to_string()))
+}
+
+fn candidates(gpus: &[gpu::Gpu]) -> Vec<gpu::Candidate> {
+    gpus.iter().map(|gpu| gpu.candidate.clone()).collect()
+}
 
 /// A device group in this process.
 ///
@@ -28,13 +75,17 @@ pub struct Link {
 impl Link {
     /// Builds a group on the drivers of the system's Vulkan loader.
     pub fn new(config: Config) -> Result<Self, Error> {
-        // SAFETY: loading the system's Vulkan library runs only its own initialisers.
-        let loader = unsafe { ash::Entry::load() }.map_err(|e| Error::NoDriver(e.to_string()))?;
-        Self::over(vec![loader], config)
+        Self::over(vec![loader()?], config)
     }
 
     pub(crate) fn over(drivers: Vec<ash::Entry>, config: Config) -> Result<Self, Error> {
-        let gpus = gpu::select(&drivers, &config)?;
+        if let Devices::Virtual(count) = config.devices {
+            config.check(count as usize)?;
+        }
+        let all = gpu::list(&drivers)?;
+        let chosen = choice::choose(&candidates(&all), config.devices, &config.gpus)?;
+        config.check(chosen.len())?;
+        let gpus = chosen.into_iter().map(|at| all[at].clone()).collect();
         let group = Arc::new(Group::new(config, gpus));
         let mut slots = SLOTS.lock();
         let slot = slots.iter().position(|s| s.strong_count() == 0).ok_or(Error::TooManyLinks)?;
@@ -56,6 +107,12 @@ impl Link {
     /// How many devices the group has.
     pub fn device_count(&self) -> u32 {
         self.group.gpus.len() as u32
+    }
+
+    /// A sentence for each member that takes a slower route, or that lowers the group's features or
+    /// limits below device 0's.
+    pub fn notes(&self) -> Vec<String> {
+        notes(&self.group.gpus)
     }
 
     /// Adds a fault, whose count of calls starts now.
@@ -81,7 +138,9 @@ static SLOTS: Mutex<[Weak<Group>; 32]> = Mutex::new([const { Weak::new() }; 32])
 macro_rules! entry_points {
     ($($slot:literal)*) => { [$(get_instance_proc_addr::<$slot>),*] };
 }
-static ENTRY_POINTS: [vk::PFN_vkGetInstanceProcAddr; 32] = entry_points!(0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31);
+static ENTRY_POINTS: [vk::PFN_vkGetInstanceProcAddr; 32] = entry_points!(
+    0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16 17 18 19 20 21 22 23 24 25 26 27 28 29 30 31
+);
 
 fn group_in(slot: usize) -> Result<Arc<Group>, vk::Result> {
     SLOTS.lock()[slot].upgrade().ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)
@@ -100,7 +159,7 @@ unsafe extern "system" fn get_instance_proc_addr<const SLOT: usize>(
             group_in(SLOT).and_then(|group| instance::create(group, &*info, out))),
         "vkEnumerateInstanceExtensionProperties" => {
             export::export!(PFN_vkEnumerateInstanceExtensionProperties(_layer, count, out) =>
-                group_in(SLOT).and_then(|group| raw::fill(&group.gpus[0].instance_extensions, count, out)))
+                group_in(SLOT).and_then(|group| raw::fill(&group.instance_extensions, count, out)))
         }
         name => export::instance_command(name),
     })

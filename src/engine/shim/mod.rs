@@ -4,7 +4,7 @@
 //!
 //! | calls | what happens |
 //! | --- | --- |
-//! | [`objects`] | are noted, so that it is known which images a command touches |
+//! | [`objects`] | are noted, so that it is known what a command touches |
 //! | [`commands`] | go into a list, not into a real command buffer |
 //! | [`queue`] | submitting places and replays the lists; waits become waits on every device |
 //! | [`window`] | a surface is a dummy and its swapchain one canvas; the backend has the real ones |
@@ -28,16 +28,16 @@ mod queue;
 mod window;
 
 use std::{
-    collections::HashMap,
     ffi::{CStr, c_char, c_void},
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{Arc, OnceLock, Weak},
 };
 
 use ash::vk;
-use parking_lot::{Mutex, RwLock};
+use bevy_platform::collections::HashMap;
+use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::executor::Executor;
+use super::{executor::Executor, journal::Change};
 use crate::{
     DeviceGroupError,
     vulkan::{
@@ -48,9 +48,12 @@ use crate::{
     },
 };
 
+type Allocator<'a> = *const vk::AllocationCallbacks<'a>;
+
 /// One logical device, as wgpu uses it. Its locks are taken in the order of its fields.
 pub struct Shim {
-    pub executor: Mutex<Executor>,
+    executor: Mutex<Executor>,
+    journal: Mutex<Vec<Change>>,
     pub exchange: Arc<Mutex<Exchange>>,
     progress: Mutex<queue::Progress>,
     canvases: Mutex<HashMap<vk::Image, Image>>,
@@ -58,6 +61,8 @@ pub struct Shim {
     pub presented: Mutex<Vec<vk::Image>>,
     /// wgpu is not told of it, because several of its calls panic on a lost device.
     pub failure: OnceLock<DeviceGroupError>,
+    /// If the driver takes labels, and the game wants them kept.
+    pub labels: Option<ash::ext::debug_utils::Device>,
     pub gpu: Arc<Gpu>,
 }
 
@@ -102,9 +107,10 @@ unsafe fn slice<'a, T>(start: *const T, count: u32) -> &'a [T] {
 }
 
 /// Lets the hooks find the group's instance from its handles.
-pub fn register(group: &Group) {
+fn register(group: &Group) {
     let mut instances = INSTANCES.write();
-    instances.retain(|(instance, _)| instance.strong_count() > 0);
+    instances
+        .retain(|(instance, device)| instance.strong_count() > 0 && *device != group.devices[0]);
     instances.push((Arc::downgrade(&group.instance), group.devices[0]));
 }
 
@@ -121,13 +127,29 @@ pub fn instance(group: &Group) -> (ash::Entry, ash::Instance) {
 
 impl Shim {
     /// Also gives wgpu's device, which is valid while the shim lives.
-    pub fn new(gpu: Arc<Gpu>, exchange: Arc<Mutex<Exchange>>) -> (Arc<Self>, ash::Device) {
+    pub fn new(
+        gpu: Arc<Gpu>,
+        exchange: Arc<Mutex<Exchange>>,
+        labels: bool,
+    ) -> (Arc<Self>, ash::Device) {
+        let instance = &gpu.group.instance;
+        let labels = labels && instance.extensions.contains(&ash::ext::debug_utils::NAME);
+        let labels = labels.then(|| ash::ext::debug_utils::Device::new(&instance.raw, &gpu.device));
         let handle = gpu.device.handle();
         // SAFETY: the device was made with this queue.
         let queue = unsafe { gpu.device.get_device_queue(gpu.draw.family, 0) };
-        let (executor, progress, canvases, presented, failure) = Default::default();
-        let shim =
-            Arc::new(Self { executor, exchange, progress, canvases, presented, failure, gpu });
+        let (executor, journal, progress, canvases, presented, failure) = Default::default();
+        let shim = Arc::new(Self {
+            executor,
+            journal,
+            exchange,
+            progress,
+            canvases,
+            presented,
+            failure,
+            labels,
+            gpu,
+        });
         let mut devices = DEVICES.write();
         devices.retain(|(.., shim)| shim.strong_count() > 0);
         devices.push((handle, queue, Arc::downgrade(&shim)));
@@ -143,6 +165,18 @@ impl Shim {
             )
         };
         (shim, device)
+    }
+
+    fn note(&self, change: Change) {
+        self.journal.lock().push(change);
+    }
+
+    /// The executor, which then knows of every object.
+    pub fn executor(&self) -> MutexGuard<'_, Executor> {
+        let mut executor = self.executor.lock();
+        let changes = std::mem::take(&mut *self.journal.lock());
+        changes.into_iter().for_each(|change| executor.resources.apply(change));
+        executor
     }
 
     /// Ends this device's work. From here on, whatever wgpu submits counts as finished.

@@ -1,187 +1,265 @@
-//! Creating and destroying the objects through which commands reach images.
+//! Creating and destroying the objects through which commands reach images and buffers.
 //!
-//! Every function here has the safety contract of the Vulkan call that it stands for.
+//! A hook only adds to a journal, which the executor reads before it submits. So a thread that makes
+//! an object never waits for a submission. Every function here has the safety contract of the Vulkan
+//! call that it stands for.
 
-use ash::vk;
+use std::{ffi::CStr, ptr::null, sync::Arc};
 
-use super::{slice, with_device};
+use ash::vk::{self, Handle};
+
+use super::{Allocator, Shim, slice, with_device};
 use crate::{
-    engine::resources::{Attachment, DescriptorSet, ImageState, Resources},
+    engine::{
+        journal::{Change, Descriptor, Object},
+        known_passes,
+        resources::{Attachment, BufferState, ImageState, RenderPass},
+        shader::ShaderUse,
+    },
     vulkan::image::aspects,
 };
 
-type Allocator<'a> = *const vk::AllocationCallbacks<'a>;
-
 table! {
     PFN_vkCreateImage => create_image,
-    PFN_vkDestroyImage => destroy_image,
-    PFN_vkCreateImageView => create_image_view,
-    PFN_vkDestroyImageView => destroy_image_view,
+    PFN_vkCreateImageView => create_view,
     PFN_vkCreateBuffer => create_buffer,
-    PFN_vkDestroyBuffer => destroy_buffer,
     PFN_vkCreateRenderPass => create_render_pass,
-    PFN_vkDestroyRenderPass => destroy_render_pass,
     PFN_vkCreateFramebuffer => create_framebuffer,
+    PFN_vkCreateShaderModule => create_module,
+    PFN_vkCreateGraphicsPipelines => create_graphics_pipeline,
+    PFN_vkCreateComputePipelines => create_compute_pipeline,
+    PFN_vkUpdateDescriptorSets => update_set,
+    PFN_vkFreeDescriptorSets => free_sets,
+    PFN_vkSetDebugUtilsObjectNameEXT => set_name,
+    PFN_vkDestroyImage => destroy_image,
+    PFN_vkDestroyImageView => destroy_image_view,
+    PFN_vkDestroyBuffer => destroy_buffer,
+    PFN_vkDestroyRenderPass => destroy_render_pass,
     PFN_vkDestroyFramebuffer => destroy_framebuffer,
-    PFN_vkUpdateDescriptorSets => update_descriptor_sets,
-    PFN_vkFreeDescriptorSets => free_descriptor_sets,
-    PFN_vkSetDebugUtilsObjectNameEXT => ignore_name,
+    PFN_vkDestroyShaderModule => destroy_shader_module,
+    PFN_vkDestroyPipeline => destroy_pipeline,
+    PFN_vkDestroyQueryPool => destroy_query_pool,
 }
 
-/// Defines a pair of hooks. `$adjust` may change the create info, and `$note` records the object.
-macro_rules! tracked {
-    ($handle:ident, $info:ident, $create:ident, $destroy:ident, $adjust:expr, $note:expr, $forget:expr) => {
-        unsafe extern "system" fn $create(
-            device: vk::Device,
-            info: *const vk::$info,
-            _: Allocator,
-            out: *mut vk::$handle,
-        ) -> vk::Result {
-            // SAFETY: the arguments are wgpu's, for this very call.
-            with_device(device, |shim| unsafe {
-                let info = $adjust(*info);
-                let result =
-                    (shim.gpu.device.fp_v1_0().$create)(device, &info, std::ptr::null(), out);
-                if result == vk::Result::SUCCESS {
-                    $note(&mut shim.executor.lock().resources, *out, &info);
-                }
-                result
-            })
-        }
-
-        unsafe extern "system" fn $destroy(device: vk::Device, handle: vk::$handle, _: Allocator) {
-            let forget: fn(&mut Resources, &vk::$handle) = $forget;
+/// The note comes first, because another thread may be given the same handle at once.
+macro_rules! destroyers {
+    ($($name:ident($handle:ident),)*) => {$(
+        unsafe extern "system" fn $name(device: vk::Device, handle: vk::$handle, _: Allocator) {
             let _ = with_device(device, |shim| {
-                forget(&mut shim.executor.lock().resources, &handle);
+                shim.note(Change::Destroyed(Object::$handle(handle)));
                 // SAFETY: the arguments are wgpu's, for this very call.
-                unsafe { shim.gpu.device.$destroy(handle, None) };
+                unsafe { shim.gpu.device.$name(handle, None) };
                 vk::Result::SUCCESS
             });
         }
-    };
+    )*};
 }
 
-use std::convert::identity as as_given;
+destroyers! {
+    destroy_image(Image),
+    destroy_image_view(ImageView),
+    destroy_buffer(Buffer),
+    destroy_render_pass(RenderPass),
+    destroy_framebuffer(Framebuffer),
+    destroy_shader_module(ShaderModule),
+    destroy_pipeline(Pipeline),
+    destroy_query_pool(QueryPool),
+}
 
-tracked!(
-    Image,
-    ImageCreateInfo,
-    create_image,
-    destroy_image,
-    make_portable,
-    note_image,
-    |all, image| drop(all.images.remove(image))
-);
-tracked!(
-    ImageView,
-    ImageViewCreateInfo,
-    create_image_view,
-    destroy_image_view,
-    as_given,
-    note_view,
-    |all, view| _ = all.views.remove(view)
-);
-tracked!(
-    RenderPass,
-    RenderPassCreateInfo,
-    create_render_pass,
-    destroy_render_pass,
-    as_given,
-    note_render_pass,
-    |all, pass| drop(all.render_passes.remove(pass))
-);
-tracked!(
-    Framebuffer,
-    FramebufferCreateInfo,
-    create_framebuffer,
-    destroy_framebuffer,
-    as_given,
-    note_framebuffer,
-    |all, framebuffer| drop(all.framebuffers.remove(framebuffer))
-);
-tracked!(
-    Buffer,
-    BufferCreateInfo,
-    create_buffer,
-    destroy_buffer,
-    as_given,
-    note_buffer,
-    |all, buffer| {
-        all.read_backs.remove(buffer);
-        all.writable.remove(buffer);
+impl Shim {
+    /// Notes an object if the call that made it succeeded.
+    fn note_if(&self, made: vk::Result, change: impl FnOnce() -> Change) -> vk::Result {
+        if made == vk::Result::SUCCESS {
+            self.note(change());
+        }
+        made
     }
-);
 
-/// Any image that a device can write may have to be copied to another.
-fn make_portable(mut info: vk::ImageCreateInfo) -> vk::ImageCreateInfo {
-    use vk::ImageUsageFlags as Usage;
-    if info.samples == vk::SampleCountFlags::TYPE_1
-        && aspects(info.format).next().is_some()
-        && !info.usage.contains(Usage::TRANSIENT_ATTACHMENT)
-    {
-        info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+    /// Any image that a device can write may have to go to another: by copies, or if it is multisampled
+    /// through a shader. Tells whether it can.
+    fn make_transferable(&self, info: &mut vk::ImageCreateInfo) -> bool {
+        use vk::ImageUsageFlags as Usage;
+        if aspects(info.format).next().is_none() || info.usage.contains(Usage::TRANSIENT_ATTACHMENT)
+        {
+            return false;
+        }
+        if info.samples == vk::SampleCountFlags::TYPE_1 {
+            info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+            return true;
+        }
+        let (group, usage) = (&self.gpu.group, info.usage | Usage::SAMPLED);
+        // SAFETY: a query on a physical device of the instance.
+        let offered = unsafe {
+            let (instance, device) = (&group.instance.raw, group.devices[0]);
+            instance.get_physical_device_image_format_properties(
+                device,
+                info.format,
+                info.image_type,
+                info.tiling,
+                usage,
+                info.flags,
+            )
+        };
+        let can_sample = offered.is_ok_and(|offered| offered.sample_counts.contains(info.samples));
+        info.usage = if can_sample { usage } else { info.usage };
+        can_sample
     }
-    info
 }
 
-fn note_image(all: &mut Resources, image: vk::Image, info: &vk::ImageCreateInfo) {
-    all.images.insert(image, ImageState::new(info));
+unsafe extern "system" fn create_image(
+    device: vk::Device,
+    info: *const vk::ImageCreateInfo,
+    _: Allocator,
+    out: *mut vk::Image,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, and the added usages are supported.
+    with_device(device, |shim| unsafe {
+        let mut info = *info;
+        let transferable = shim.make_transferable(&mut info);
+        let made = (shim.gpu.device.fp_v1_0().create_image)(device, &info, null(), out);
+        shim.note_if(made, || Change::Image(*out, ImageState::new(&info, transferable)))
+    })
 }
 
-fn note_view(all: &mut Resources, view: vk::ImageView, info: &vk::ImageViewCreateInfo) {
-    all.views.extend(all.view(info.image, info.subresource_range).map(|planes| (view, planes)));
+unsafe extern "system" fn create_view(
+    device: vk::Device,
+    info: *const vk::ImageViewCreateInfo,
+    _: Allocator,
+    out: *mut vk::ImageView,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    with_device(device, |shim| unsafe {
+        let made = (shim.gpu.device.fp_v1_0().create_image_view)(device, info, null(), out);
+        shim.note_if(made, || Change::View(*out, (*info).image, (*info).subresource_range))
+    })
 }
 
-/// wgpu lets a buffer that the host reads be nothing else but the end of a copy.
-fn note_buffer(all: &mut Resources, buffer: vk::Buffer, info: &vk::BufferCreateInfo) {
-    all.read_backs.extend((info.usage == vk::BufferUsageFlags::TRANSFER_DST).then_some(buffer));
+unsafe extern "system" fn create_buffer(
+    device: vk::Device,
+    info: *const vk::BufferCreateInfo,
+    _: Allocator,
+    out: *mut vk::Buffer,
+) -> vk::Result {
+    use vk::BufferUsageFlags as Usage;
+    // SAFETY: the arguments are wgpu's; any buffer can be copied, and the families are the device's.
+    with_device(device, |shim| unsafe {
+        let (mut info, families) = (*info, &shim.gpu.families);
+        // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
+        let is_read_back = info.usage == Usage::TRANSFER_DST;
+        if is_read_back && families.len() > 1 {
+            info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
+        } else if !is_read_back && info.usage != Usage::TRANSFER_SRC {
+            info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        }
+        let made = (shim.gpu.device.fp_v1_0().create_buffer)(device, &info, null(), out);
+        shim.note_if(made, || Change::Buffer(*out, BufferState::new(info.size, is_read_back)))
+    })
 }
 
-unsafe fn note_render_pass(
-    all: &mut Resources,
-    pass: vk::RenderPass,
-    info: &vk::RenderPassCreateInfo,
-) {
-    let attachment = |description: &vk::AttachmentDescription| {
+unsafe extern "system" fn create_render_pass(
+    device: vk::Device,
+    info: *const vk::RenderPassCreateInfo,
+    _: Allocator,
+    out: *mut vk::RenderPass,
+) -> vk::Result {
+    let attachment = |it: &vk::AttachmentDescription| {
         let load_op = |aspect| {
-            if aspect == vk::ImageAspectFlags::STENCIL {
-                description.stencil_load_op
-            } else {
-                description.load_op
-            }
+            if aspect == vk::ImageAspectFlags::STENCIL { it.stencil_load_op } else { it.load_op }
         };
         Attachment {
-            loads: aspects(description.format)
+            loads: aspects(it.format)
                 .any(|(aspect, _)| load_op(aspect) == vk::AttachmentLoadOp::LOAD),
-            read_only: description.initial_layout
-                == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
+            read_only: it.initial_layout == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
         }
     };
-    // SAFETY: the info is valid.
-    all.render_passes.insert(
-        pass,
-        unsafe { slice(info.p_attachments, info.attachment_count) }
-            .iter()
-            .map(attachment)
-            .collect(),
-    );
+    // SAFETY: the arguments are wgpu's, which chains this one structure, for its one subpass, or none.
+    with_device(device, |shim| unsafe {
+        let made = (shim.gpu.device.fp_v1_0().create_render_pass)(device, info, null(), out);
+        let multiview = (*info).p_next.cast::<vk::RenderPassMultiviewCreateInfo>().as_ref();
+        let pass = RenderPass {
+            attachments: slice((*info).p_attachments, (*info).attachment_count)
+                .iter()
+                .map(attachment)
+                .collect(),
+            layers: multiview.map_or(1, |multiview| *multiview.p_view_masks),
+        };
+        shim.note_if(made, || Change::RenderPass(*out, pass))
+    })
 }
 
-unsafe fn note_framebuffer(
-    all: &mut Resources,
-    framebuffer: vk::Framebuffer,
-    info: &vk::FramebufferCreateInfo,
-) {
-    // SAFETY: the info is valid.
-    let views = unsafe { slice(info.p_attachments, info.attachment_count) }
-        .iter()
-        .map(|view| all.views[view].clone())
-        .collect();
-    all.framebuffers.insert(framebuffer, views);
+unsafe extern "system" fn create_framebuffer(
+    device: vk::Device,
+    info: *const vk::FramebufferCreateInfo,
+    _: Allocator,
+    out: *mut vk::Framebuffer,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    with_device(device, |shim| unsafe {
+        let made = (shim.gpu.device.fp_v1_0().create_framebuffer)(device, info, null(), out);
+        let views = slice((*info).p_attachments, (*info).attachment_count);
+        shim.note_if(made, || Change::Framebuffer(*out, views.into()))
+    })
+}
+
+unsafe extern "system" fn create_module(
+    device: vk::Device,
+    info: *const vk::ShaderModuleCreateInfo,
+    _: Allocator,
+    out: *mut vk::ShaderModule,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    with_device(device, |shim| unsafe {
+        let made = (shim.gpu.device.fp_v1_0().create_shader_module)(device, info, null(), out);
+        let words = slice((*info).p_code, ((*info).code_size / 4) as u32);
+        shim.note_if(made, || Change::Module(*out, Arc::new(ShaderUse::of(words))))
+    })
+}
+
+/// wgpu makes one pipeline at a time.
+unsafe extern "system" fn create_graphics_pipeline(
+    device: vk::Device,
+    cache: vk::PipelineCache,
+    _: u32,
+    info: *const vk::GraphicsPipelineCreateInfo,
+    _: Allocator,
+    out: *mut vk::Pipeline,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    with_device(device, |shim| unsafe {
+        let create = shim.gpu.device.fp_v1_0().create_graphics_pipelines;
+        let modules = slice((*info).p_stages, (*info).stage_count).iter().map(|stage| stage.module);
+        shim.note_if(create(device, cache, 1, info, null(), out), || {
+            Change::Pipeline(*out, modules.collect())
+        })
+    })
+}
+
+/// The flag lets a device run only its own part of a dispatch.
+unsafe extern "system" fn create_compute_pipeline(
+    device: vk::Device,
+    cache: vk::PipelineCache,
+    _: u32,
+    info: *const vk::ComputePipelineCreateInfo,
+    _: Allocator,
+    out: *mut vk::Pipeline,
+) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, and the flag is core in Vulkan 1.1.
+    with_device(device, |shim| unsafe {
+        let info = (*info).flags((*info).flags | vk::PipelineCreateFlags::DISPATCH_BASE);
+        let made = (shim.gpu.device.fp_v1_0().create_compute_pipelines)(
+            device,
+            cache,
+            1,
+            &info,
+            null(),
+            out,
+        );
+        shim.note_if(made, || Change::Pipeline(*out, [info.stage.module].into()))
+    })
 }
 
 /// wgpu writes each set once, in a call of its own.
-unsafe extern "system" fn update_descriptor_sets(
+unsafe extern "system" fn update_set(
     device: vk::Device,
     count: u32,
     writes: *const vk::WriteDescriptorSet,
@@ -191,34 +269,43 @@ unsafe extern "system" fn update_descriptor_sets(
     use vk::DescriptorType as Type;
     // SAFETY: the arguments are wgpu's, and each write's type tells which of its lists is valid.
     let _ = with_device(device, |shim| unsafe {
-        let writes = slice(writes, count);
+        let (writes, mut all) = (slice(writes, count), Vec::new());
         shim.gpu.device.update_descriptor_sets(writes, slice(copies, copy_count));
-        let (all, mut set) = (&mut shim.executor.lock().resources, DescriptorSet::default());
         for write in writes {
-            let views = || {
-                slice(write.p_image_info, write.descriptor_count)
-                    .iter()
-                    .filter_map(|info| all.views.get(&info.image_view).cloned())
+            let (kind, binding, count) =
+                (write.descriptor_type, write.dst_binding, write.descriptor_count);
+            let is_storage = matches!(
+                kind,
+                Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
+            );
+            let buffer = |it: &vk::DescriptorBufferInfo| {
+                let slides =
+                    matches!(kind, Type::STORAGE_BUFFER_DYNAMIC | Type::UNIFORM_BUFFER_DYNAMIC);
+                let end = if slides { u64::MAX } else { it.offset.saturating_add(it.range) };
+                (binding, is_storage, Descriptor::Buffer(it.buffer, it.offset..end))
             };
-            match write.descriptor_type {
-                Type::SAMPLED_IMAGE | Type::COMBINED_IMAGE_SAMPLER => set.sampled.extend(views()),
-                Type::STORAGE_IMAGE => set.storage_images.extend(views()),
-                Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC => {
-                    set.storage_buffers.extend(
-                        slice(write.p_buffer_info, write.descriptor_count)
-                            .iter()
-                            .map(|info| info.buffer),
-                    );
+            let image = |it: &vk::DescriptorImageInfo| {
+                (binding, is_storage, Descriptor::Image(it.image_view))
+            };
+            match kind {
+                Type::SAMPLER => {}
+                Type::SAMPLED_IMAGE | Type::COMBINED_IMAGE_SAMPLER | Type::STORAGE_IMAGE => {
+                    all.extend(slice(write.p_image_info, count).iter().map(image))
                 }
-                _ => {}
+                _ => all.extend(slice(write.p_buffer_info, count).iter().map(buffer)),
             }
         }
-        all.sets.extend(writes.first().map(|write| (write.dst_set, set)));
+        // An array's unused places all hold one stand-in.
+        all.dedup();
+        writes
+            .first()
+            .into_iter()
+            .for_each(|first| shim.note(Change::Set(first.dst_set, std::mem::take(&mut all))));
         vk::Result::SUCCESS
     });
 }
 
-unsafe extern "system" fn free_descriptor_sets(
+unsafe extern "system" fn free_sets(
     device: vk::Device,
     pool: vk::DescriptorPool,
     count: u32,
@@ -226,16 +313,33 @@ unsafe extern "system" fn free_descriptor_sets(
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     with_device(device, |shim| unsafe {
-        let all = &mut shim.executor.lock().resources;
-        slice(sets, count).iter().for_each(|set| drop(all.sets.remove(set)));
+        slice(sets, count).iter().for_each(|&set| shim.note(Change::Destroyed(Object::Set(set))));
         (shim.gpu.device.fp_v1_0().free_descriptor_sets)(device, pool, count, sets)
     })
 }
 
-/// wgpu is told that `VK_EXT_debug_utils` is on, so that it names its passes. The driver is not.
-unsafe extern "system" fn ignore_name(
-    _: vk::Device,
-    _: *const vk::DebugUtilsObjectNameInfoEXT,
+/// wgpu is always told that `VK_EXT_debug_utils` is on, because the names say what is what.
+unsafe extern "system" fn set_name(
+    device: vk::Device,
+    info: *const vk::DebugUtilsObjectNameInfoEXT,
 ) -> vk::Result {
-    vk::Result::SUCCESS
+    // SAFETY: the arguments are wgpu's, and the objects that are only ours are left out.
+    with_device(device, |shim| unsafe {
+        let vk::DebugUtilsObjectNameInfoEXT {
+            object_type: kind, object_handle, p_object_name, ..
+        } = *info;
+        if kind == vk::ObjectType::BUFFER
+            && known_passes::is_fragment_list(CStr::from_ptr(p_object_name))
+        {
+            shim.note(Change::FragmentList(Handle::from_raw(object_handle)));
+        }
+        let is_real =
+            ![vk::ObjectType::COMMAND_BUFFER, vk::ObjectType::COMMAND_POOL].contains(&kind);
+        let named = shim
+            .labels
+            .as_ref()
+            .filter(|_| is_real)
+            .map(|api| api.set_debug_utils_object_name(&*info));
+        named.and_then(Result::err).unwrap_or_default()
+    })
 }

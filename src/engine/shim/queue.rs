@@ -1,15 +1,18 @@
 //! Submitting, and wgpu's view of what has finished.
 //!
 //! wgpu follows its work by one timeline semaphore, which one device alone could signal. Here each of
-//! its values stands for one of the recorder's batches, and is reached when every device is past that.
+//! its values stands for some of the backend's batches, and is reached when every device is past those.
 //! Every function has the safety contract of the Vulkan call that it stands for.
 
-use std::collections::VecDeque;
+use std::{
+    collections::VecDeque,
+    time::{Duration, Instant},
+};
 
 use ash::vk;
 
 use super::{Shim, commands, slice, with_device, with_shim};
-use crate::vulkan::timeline::Ticket;
+use crate::engine::executor::Tickets;
 
 table! {
     PFN_vkQueueSubmit => submit,
@@ -20,16 +23,17 @@ table! {
 
 #[derive(Default)]
 pub struct Progress {
-    /// wgpu's values, each with its last batch, or none if the device had failed.
-    pending: VecDeque<(u64, Option<Ticket>)>,
+    /// wgpu's values, each with its last batches, or none if the device had failed.
+    pending: VecDeque<(u64, Tickets)>,
     reached: u64,
 }
 
 impl Progress {
     /// Gives the highest value whose batch is done.
     fn advance(&mut self, failed: bool) -> crate::vulkan::Result<u64> {
-        while let Some((value, ticket)) = self.pending.front()
-            && ticket.as_ref().filter(|_| !failed).map_or(Ok(true), Ticket::is_done)?
+        while let Some((value, tickets)) = self.pending.front()
+            && (failed
+                || tickets.iter().try_fold(true, |all, it| it.is_done().map(|done| all && done))?)
         {
             self.reached = self.reached.max(*value);
             self.pending.pop_front();
@@ -71,10 +75,15 @@ unsafe extern "system" fn submit(
                 .map(|&buffer| &commands::list(buffer)[..])
                 .collect();
             let result = shim.failure.get().is_none().then(|| {
-                shim.executor.lock().submit(&shim.gpu, &mut shim.exchange.lock(), &buffers)
+                shim.executor().submit(
+                    &shim.gpu,
+                    shim.labels.as_ref(),
+                    &mut shim.exchange.lock(),
+                    &buffers,
+                )
             });
-            let ticket = result.and_then(|result| shim.check(result));
-            shim.progress.lock().pending.push_back((signalled_value(submit), ticket));
+            let tickets = result.and_then(|result| shim.check(result)).unwrap_or_default();
+            shim.progress.lock().pending.push_back((signalled_value(submit), tickets));
         }
         vk::Result::SUCCESS
     };
@@ -105,12 +114,17 @@ unsafe extern "system" fn wait(
         // SAFETY: wgpu waits for one value.
         let wanted = unsafe { *(*info).p_values };
         let progress = shim.progress.lock();
-        let last = progress.pending.iter().take_while(|(value, _)| *value <= wanted).last();
-        let ticket = last.and_then(|(_, ticket)| ticket.clone());
+        let earlier = progress.pending.iter().take_while(|(value, _)| *value <= wanted);
+        let tickets: Tickets = earlier.flat_map(|(_, tickets)| tickets.iter().cloned()).collect();
         drop(progress);
-        let ticket = ticket.filter(|_| shim.failure.get().is_none());
-        if ticket.and_then(|ticket| shim.check(ticket.wait(nanoseconds))) == Some(false) {
-            return vk::Result::TIMEOUT;
+        let (start, patience) = (Instant::now(), Duration::from_nanos(nanoseconds));
+        for ticket in tickets.iter().rev().take_while(|_| shim.failure.get().is_none()) {
+            let left = patience.saturating_sub(start.elapsed()).as_nanos() as u64;
+            if shim.check(ticket.wait(if nanoseconds == u64::MAX { u64::MAX } else { left }))
+                == Some(false)
+            {
+                return vk::Result::TIMEOUT;
+            }
         }
         vk::Result::SUCCESS
     })
@@ -119,6 +133,7 @@ unsafe extern "system" fn wait(
 unsafe extern "system" fn wait_idle(device: vk::Device) -> vk::Result {
     with_device(device, |shim| {
         shim.gpu.draw.drain();
+        shim.gpu.copy.iter().for_each(|queue| queue.drain());
         vk::Result::SUCCESS
     })
 }

@@ -7,9 +7,13 @@
 use ash::vk::{self, Handle, ImageLayout as Layout, ImageUsageFlags as Usage, Result as Outcome};
 use bevy_math::UVec2;
 
-use super::{slice, with_device, with_shim};
+use super::{Allocator, slice, with_device, with_shim};
 use crate::{
-    engine::{command::Barrier, resources::ImageState},
+    engine::{
+        command::Barrier,
+        journal::{Change, Object},
+        resources::ImageState,
+    },
     vulkan::image::{CANVAS_FORMAT, Image},
 };
 
@@ -73,7 +77,12 @@ unsafe fn enumerate<T: Copy>(values: &[T], count: *mut u32, out: *mut T) -> Outc
 
 macro_rules! dummy_surfaces {
     ($($name:ident($info:ident),)*) => {$(
-        unsafe extern "system" fn $name(_: vk::Instance, _: *const vk::$info, _: *const vk::AllocationCallbacks, out: *mut vk::SurfaceKHR) -> Outcome {
+        unsafe extern "system" fn $name(
+            _: vk::Instance,
+            _: *const vk::$info,
+            _: Allocator,
+            out: *mut vk::SurfaceKHR,
+        ) -> Outcome {
             // SAFETY: the pointer is wgpu's.
             unsafe { answer(out, Handle::from_raw(1)) }
         }
@@ -87,12 +96,7 @@ dummy_surfaces! {
     create_win32_surface(Win32SurfaceCreateInfoKHR),
 }
 
-unsafe extern "system" fn destroy_surface(
-    _: vk::Instance,
-    _: vk::SurfaceKHR,
-    _: *const vk::AllocationCallbacks,
-) {
-}
+unsafe extern "system" fn destroy_surface(_: vk::Instance, _: vk::SurfaceKHR, _: Allocator) {}
 
 unsafe extern "system" fn support(
     _: vk::PhysicalDevice,
@@ -148,7 +152,7 @@ unsafe extern "system" fn present_modes(
 unsafe extern "system" fn create_swapchain(
     device: vk::Device,
     info: *const vk::SwapchainCreateInfoKHR,
-    _: *const vk::AllocationCallbacks,
+    _: Allocator,
     out: *mut vk::SwapchainKHR,
 ) -> Outcome {
     // SAFETY: the pointers are wgpu's, which has checked the size against the device's limits.
@@ -163,11 +167,8 @@ unsafe extern "system" fn create_swapchain(
             }
         };
         let image = *canvas.raw;
-        shim.executor
-            .lock()
-            .resources
-            .images
-            .insert(image, ImageState::new(&Image::describe(size, CANVAS_FORMAT, usage)));
+        let state = ImageState::new(&Image::describe(size, CANVAS_FORMAT, usage), true);
+        shim.note(Change::Image(image, state));
         shim.canvases.lock().insert(image, canvas);
         answer(out, Handle::from_raw(image.as_raw()))
     })
@@ -177,11 +178,11 @@ unsafe extern "system" fn create_swapchain(
 unsafe extern "system" fn destroy_swapchain(
     device: vk::Device,
     swapchain: vk::SwapchainKHR,
-    _: *const vk::AllocationCallbacks,
+    _: Allocator,
 ) {
     let image = vk::Image::from_raw(swapchain.as_raw());
     let _ = with_device(device, |shim| {
-        shim.executor.lock().resources.images.remove(&image);
+        shim.note(Change::Destroyed(Object::Image(image)));
         shim.canvases.lock().remove(&image);
         shim.presented.lock().retain(|&presented| presented != image);
         Outcome::SUCCESS

@@ -5,7 +5,10 @@
 mod effects;
 mod native;
 mod orders;
+mod particles;
+pub mod random_work;
 pub mod scenes;
+mod sensors;
 mod surroundings;
 
 use std::{
@@ -14,12 +17,16 @@ use std::{
 };
 
 use bevy::{
+    camera::RenderTarget,
     prelude::*,
     render::{
         Render, RenderApp, RenderPlugin, RenderSystems,
+        diagnostic::RenderDiagnosticsPlugin,
         pipelined_rendering::PipelinedRenderingPlugin,
+        settings::{WgpuFeatures, WgpuSettings},
     },
     time::TimeUpdateStrategy,
+    window::WindowRef,
     winit::WinitSettings,
 };
 use bevy_device_group::{DeviceGroupLost, prelude::*};
@@ -60,6 +67,13 @@ fn save_captures(
     }
 }
 
+/// Stands for some bytes in a line of output.
+fn digest(bytes: &[u8]) -> String {
+    let mut hasher = std::hash::DefaultHasher::new();
+    std::hash::Hasher::write(&mut hasher, bytes);
+    format!("{:x}", std::hash::Hasher::finish(&hasher))
+}
+
 pub fn window(title: &str, position: IVec2) -> Window {
     Window {
         title: title.into(),
@@ -75,19 +89,40 @@ pub fn window(title: &str, position: IVec2) -> Window {
     }
 }
 
+/// A feature that the game requires.
+fn named_feature() -> Option<WgpuFeatures> {
+    WgpuFeatures::from_name(&std::env::var("PUPPET_FEATURE").ok()?)
+}
+
+fn open_three_windows(mut commands: Commands) {
+    for (at, title) in (0..).zip(["main", "second", "third"]) {
+        let window = commands.spawn(window(title, IVec2::new(200 * at, 0))).id();
+        let place = Transform::from_xyz(20.0 * at as f32, 0.0, 0.0);
+        commands.spawn((Camera2d, place, RenderTarget::Window(WindowRef::Entity(window))));
+    }
+}
+
 pub fn run(kind: &str) -> AppExit {
     let mut app = App::new();
     let windows = WindowPlugin {
-        primary_window: (kind != "windowless").then(|| window("main", IVec2::ZERO)),
+        primary_window: (!matches!(kind, "windowless" | "late-windows"))
+            .then(|| window("main", IVec2::ZERO)),
         exit_condition: bevy::window::ExitCondition::DontExit,
         ..default()
     };
     if kind == "native" {
         native::build(&mut app, windows);
     } else {
-        let mut plugins = DefaultPlugins
-            .set(windows)
-            .set(RenderPlugin { synchronous_pipeline_compilation: true, ..default() });
+        let settings = WgpuSettings {
+            features: named_feature().unwrap_or(WgpuSettings::default().features),
+            ..default()
+        };
+        let render = RenderPlugin {
+            synchronous_pipeline_compilation: true,
+            render_creation: settings.into(),
+            ..default()
+        };
+        let mut plugins = DefaultPlugins.set(windows).set(render);
         match kind {
             "unpipelined" => plugins = plugins.disable::<PipelinedRenderingPlugin>(),
             "windowless" => {
@@ -99,10 +134,22 @@ pub fn run(kind: &str) -> AppExit {
             _ => {}
         }
         app.add_plugins(plugins);
-        if !matches!(kind, "stock" | "wrong-order") {
+        let is_on_group = !matches!(kind, "stock" | "wrong-order");
+        if is_on_group && kind != "last" {
             app.add_plugins(DeviceGroupPresentPlugin);
         }
-        app.add_plugins((scenes::plugin, effects::plugin));
+        app.add_plugins((
+            scenes::plugin,
+            effects::plugin,
+            particles::Particles,
+            random_work::plugin,
+        ));
+        match kind {
+            "last" => _ = app.add_plugins(DeviceGroupPresentPlugin),
+            "profiled" => _ = app.add_plugins(RenderDiagnosticsPlugin),
+            "late-windows" => _ = app.add_systems(Startup, open_three_windows),
+            _ => {}
+        }
         let count = || _ = RENDERED_FRAMES.fetch_add(1, Ordering::SeqCst);
         app.sub_app_mut(RenderApp).add_systems(Render, count.in_set(RenderSystems::PostCleanup));
     }
@@ -200,6 +247,9 @@ fn status(world: &mut World) -> serde_json::Value {
         "presented": status.frames_presented,
         "auto": format!("{:?}", status.auto_choice),
         "windows": status.windows.iter().map(window).collect::<Vec<_>>(),
+        "images": status.images.iter().map(|it| json!([it.strategy.to_string(), it.devices.0])).collect::<Vec<_>>(),
+        "devices": status.devices,
+        "notes": status.notes,
         "areas": areas,
         "passes": status.passes.iter().map(pass).collect::<serde_json::Map<_, _>>(),
         "timings": timings.map(|timing| (timing.path().to_string(), json!(timing.average()))).collect::<serde_json::Map<_, _>>(),

@@ -4,10 +4,11 @@ use bevy::{
     camera::{RenderTarget, Viewport},
     prelude::*,
     render::{
-        error_handler::{RenderErrorHandler, RenderErrorPolicy},
+        error_handler::{RenderError, RenderErrorHandler, RenderErrorPolicy},
         renderer::RenderDevice,
     },
     window::{PrimaryWindow, WindowRef},
+    winit::{UpdateMode, WinitSettings},
 };
 use bevy_device_group::prelude::*;
 
@@ -72,6 +73,17 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
             main.resource_mut::<Heard>().0.push(format!("{:?}: {}", error.ty, error.description));
             RenderErrorPolicy::Ignore
         })),
+        "recover" => {
+            world.insert_resource(RenderErrorHandler(recover_once));
+            carry_out(world, "bad-buffer", "");
+        }
+        "work" => super::random_work::order(world, rest),
+        "no-main-window" => {
+            despawn::<With<PrimaryWindow>>(world);
+            // Bevy's continuous mode goes by redraws, and so stops with the last window.
+            let mode = UpdateMode::reactive(std::time::Duration::from_millis(1));
+            world.insert_resource(WinitSettings { focused_mode: mode, unfocused_mode: mode });
+        }
         "bad-buffer" => {
             use bevy::render::render_resource::{BufferDescriptor, BufferUsages};
             let description = BufferDescriptor {
@@ -84,6 +96,16 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         }
         _ => panic!("unknown order `{verb}`"),
     }
+}
+
+/// Has stock Bevy replace its device, as a game would after losing it.
+fn recover_once(error: &RenderError, main: &mut World, _: &mut World) -> RenderErrorPolicy {
+    if error.description.contains("the game's mistake") {
+        println!("puppet recovers");
+        return RenderErrorPolicy::Recover(default());
+    }
+    main.write_message(AppExit::error());
+    RenderErrorPolicy::StopRendering
 }
 
 fn change_window(world: &mut World, verb: &str, rest: &str) {

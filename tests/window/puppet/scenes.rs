@@ -10,8 +10,8 @@ use bevy::{
     core_pipeline::{oit::OrderIndependentTransparencySettings, prepass::*},
     ecs::system::RunSystemOnce,
     light::{
-        CascadeShadowConfigBuilder, DirectionalLightShadowMap, FogVolume, PointLightShadowMap,
-        VolumetricFog, VolumetricLight,
+        CascadeShadowConfigBuilder, DirectionalLightShadowMap, FogVolume, NotShadowCaster,
+        PointLightShadowMap, VolumetricFog, VolumetricLight,
     },
     material::OpaqueRendererMethod,
     mesh::{VertexAttributeValues, skinning::*},
@@ -217,6 +217,10 @@ impl Stage<'_, '_> {
                 self.pbr(plain, off);
                 self.commands.spawn((Prop, Restless, Transform::from_xyz(-2.0, 1.0, 0.0)));
             }
+            "crowd" => self.crowd(plain),
+            "particles" => super::particles::spawn(self),
+            "sensors" => self.sensors(plain, 5),
+            "one-sensor" => self.sensors(plain, 1),
             "skinning" => self.skinned(plain),
             "render-to-texture" | "read-back" => self.monitor(plain, name == "read-back"),
             "compute" => {
@@ -257,7 +261,7 @@ impl Stage<'_, '_> {
         }
     }
 
-    fn camera(&mut self, x: f32, extras: impl Bundle) -> Entity {
+    pub fn camera(&mut self, x: f32, extras: impl Bundle) -> Entity {
         self.commands
             .spawn((
                 Prop,
@@ -305,6 +309,18 @@ impl Stage<'_, '_> {
             Transform::from_xyz(-2.0, 3.0, 2.0),
         ));
         self.camera(1.0, extras)
+    }
+
+    /// Three thousand small boxes that stand still, round the turning one.
+    fn crowd(&mut self, material: StandardMaterial) {
+        self.pbr(material.clone(), Msaa::Off);
+        let mesh = Mesh3d(self.meshes.add(Cuboid::from_length(0.05)));
+        let look = (mesh, MeshMaterial3d(self.materials.add(material)), NotShadowCaster);
+        let place =
+            |at: u16| Vec3::new(f32::from(at % 60) - 30.0, 1.0, f32::from(at / 60) - 25.0) / 7.0;
+        let crowd =
+            (0..3000).map(move |at| (Prop, look.clone(), Transform::from_translation(place(at))));
+        self.commands.spawn_batch(crowd);
     }
 
     fn sprites(&mut self, extras: impl Bundle) {
@@ -402,12 +418,7 @@ impl Stage<'_, '_> {
         if read_back {
             self.commands.spawn((Prop, Readback::texture(image))).observe(
                 |done: On<ReadbackComplete>, mut heard: ResMut<Heard>| {
-                    heard.0.push(format!(
-                        "{:x}",
-                        done.data.iter().fold(0_u64, |hash, &byte| hash
-                            .wrapping_mul(31)
-                            .wrapping_add(byte.into()))
-                    ));
+                    heard.0.push(super::digest(&done.data))
                 },
             );
         }

@@ -9,10 +9,11 @@ use std::{
     sync::mpsc::{self, Receiver, RecvTimeoutError},
 };
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Display, PATIENCE};
 
+const REPORT: &str = "report.jsonl";
 const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 
 /// Where a program's devices come from.
@@ -24,6 +25,8 @@ pub enum Group {
     Virtual(u32, &'static str),
     /// `vklink` in the process, on two copies of lavapipe.
     Linked,
+    /// `vklink` in the process, on this many of `simgpu`'s discrete GPUs.
+    Simulated(u32),
     /// The launcher, so that the group passes for hardware. Validation is then above `vklink`.
     Launched(u32, &'static str),
 }
@@ -61,9 +64,13 @@ impl Launch {
     }
 
     pub fn example(line: &str, display: &Display, group: Group) -> Self {
+        Self::program(&format!("examples/{line}"), display, group)
+    }
+
+    /// One that the workspace builds, with its arguments.
+    pub fn program(line: &str, display: &Display, group: Group) -> Self {
         let mut words = line.split(' ');
-        let mut launch =
-            Self::new(&built(&format!("examples/{}", words.next().unwrap())), display, group);
+        let mut launch = Self::new(&built(words.next().unwrap()), display, group);
         launch.command.args(words);
         launch
     }
@@ -84,6 +91,18 @@ impl Launch {
                 std::fs::copy(&drivers, &copy).unwrap();
                 drivers = std::env::join_paths([&drivers, copy.as_os_str()]).unwrap();
                 command.env("DEVICE_GROUP_DEVICES", "linked")
+            }
+            Group::Simulated(count) => {
+                let manifest = scratch.path().join("simgpu.json");
+                let library = built("libsimgpu.so");
+                let driver = json!({ "library_path": library, "api_version": "1.3.0" });
+                let text = json!({ "file_format_version": "1.0.0", "ICD": driver }).to_string();
+                std::fs::write(&manifest, text).unwrap();
+                drivers = manifest.into_os_string();
+                command
+                    .env("DEVICE_GROUP_DEVICES", if count > 1 { "linked" } else { "single" })
+                    .env("SIMGPU_COUNT", count.to_string())
+                    .env("SIMGPU_REPORT", scratch.path().join(REPORT))
             }
             Group::Launched(count, topology) => {
                 command = Command::new(built("vklink"));
@@ -115,6 +134,12 @@ impl Launch {
         self
     }
 
+    /// As on a server: no X server can be reached.
+    pub fn without_display(mut self) -> Self {
+        self.command.env_remove("DISPLAY");
+        self
+    }
+
     /// Turns on Khronos's validation layer, with its synchronisation checks.
     pub fn validated(self) -> Self {
         let layer = Path::new("/usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json");
@@ -139,7 +164,7 @@ impl Launch {
                 .map_while(Result::ok)
                 .try_for_each(|line| sender.send(String::from_utf8_lossy(&line).into_owned()))
         });
-        Program { child, lines, log: Vec::new(), _scratch: self.scratch }
+        Program { child, lines, log: Vec::new(), scratch: self.scratch }
     }
 }
 
@@ -148,7 +173,7 @@ pub struct Program {
     lines: Receiver<String>,
     /// Its output so far.
     pub log: Vec<String>,
-    _scratch: tempfile::TempDir,
+    scratch: tempfile::TempDir,
 }
 
 impl Program {
@@ -198,6 +223,12 @@ impl Program {
     pub fn run_to_screen(&mut self) {
         self.send("await-render");
         self.wait_for(crate::puppet::RENDERED);
+    }
+
+    /// The lines of `simgpu`'s report so far.
+    pub fn report(&self) -> Vec<Value> {
+        let text = std::fs::read_to_string(self.scratch.path().join(REPORT)).unwrap();
+        text.lines().map_while(|line| serde_json::from_str(line).ok()).collect()
     }
 
     pub fn said(&self, text: &str) -> bool {

@@ -9,12 +9,19 @@ use crate::{
 
 commands! { commands:
     PFN_vkCmdCopyBuffer(buffer, src, dst, count, regions) => copy_buffer(buffer, src, dst, slice(regions, count));
-    PFN_vkCmdCopyImage(buffer, src, src_layout, dst, dst_layout, count, regions) => copy_image(buffer, (src, src_layout), (dst, dst_layout), slice(regions, count));
-    PFN_vkCmdCopyBufferToImage(buffer, src, dst, layout, count, regions) => upload(buffer, src, (dst, layout), slice(regions, count));
-    PFN_vkCmdCopyImageToBuffer(buffer, src, layout, dst, count, regions) => download(buffer, (src, layout), dst, slice(regions, count));
+    PFN_vkCmdCopyImage(buffer, src, src_layout, dst, dst_layout, count, regions) =>
+        copy_image(buffer, (src, src_layout), (dst, dst_layout), slice(regions, count));
+    PFN_vkCmdCopyBufferToImage(buffer, src, dst, layout, count, regions) =>
+        upload(buffer, src, (dst, layout), slice(regions, count));
+    PFN_vkCmdCopyImageToBuffer(buffer, src, layout, dst, count, regions) =>
+        download(buffer, (src, layout), dst, slice(regions, count));
     PFN_vkCmdCopyBuffer2(buffer, info) => {
         let regions = slice((*info).p_regions, (*info).region_count).iter();
-        let regions = regions.map(|r| vk::BufferCopy { src_offset: r.src_offset, dst_offset: r.dst_offset, size: r.size });
+        let regions = regions.map(|r| vk::BufferCopy {
+            src_offset: r.src_offset,
+            dst_offset: r.dst_offset,
+            size: r.size,
+        });
         copy_buffer(buffer, (*info).src_buffer, (*info).dst_buffer, &regions.collect::<Vec<_>>())
     };
     PFN_vkCmdCopyImage2(buffer, info) => {
@@ -25,10 +32,15 @@ commands! { commands:
             dst_offset: r.dst_offset,
             extent: r.extent,
         });
-        copy_image(buffer, ((*info).src_image, (*info).src_image_layout), ((*info).dst_image, (*info).dst_image_layout), &regions.collect::<Vec<_>>())
+        let (src, dst) = (((*info).src_image, (*info).src_image_layout), ((*info).dst_image, (*info).dst_image_layout));
+        copy_image(buffer, src, dst, &regions.collect::<Vec<_>>())
     };
-    PFN_vkCmdCopyBufferToImage2(buffer, info) =>
-        upload(buffer, (*info).src_buffer, ((*info).dst_image, (*info).dst_image_layout), &older((*info).p_regions, (*info).region_count));
-    PFN_vkCmdCopyImageToBuffer2(buffer, info) =>
-        download(buffer, ((*info).src_image, (*info).src_image_layout), (*info).dst_buffer, &older((*info).p_regions, (*info).region_count));
+    PFN_vkCmdCopyBufferToImage2(buffer, info) => {
+        let regions = older((*info).p_regions, (*info).region_count);
+        upload(buffer, (*info).src_buffer, ((*info).dst_image, (*info).dst_image_layout), &regions)
+    };
+    PFN_vkCmdCopyImageToBuffer2(buffer, info) => {
+        let regions = older((*info).p_regions, (*info).region_count);
+        download(buffer, ((*info).src_image, (*info).src_image_layout), (*info).dst_buffer, &regions)
+    };
 }

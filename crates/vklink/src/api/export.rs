@@ -81,7 +81,13 @@ macro_rules! replies {
         }
     )*};
 }
-replies!(() => (), u64 => 0, vk::Bool32 => vk::FALSE, vk::Result => vk::Result::ERROR_UNKNOWN, vk::PFN_vkVoidFunction => None);
+replies! {
+    () => (),
+    u64 => 0,
+    vk::Bool32 => vk::FALSE,
+    vk::Result => vk::Result::ERROR_UNKNOWN,
+    vk::PFN_vkVoidFunction => None
+}
 
 impl Reply for VkResult<()> {
     type Raw = vk::Result;
@@ -117,9 +123,12 @@ pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFuncti
 }
 
 pub(crate) unsafe fn instance_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[super::instance::commands, super::surface::commands], name)
-        .or_else(|| physical_device_command(name))
-        .or_else(|| device_command(name))
+    find(
+        &[super::instance::commands, super::labels::instance_commands, super::surface::commands],
+        name,
+    )
+    .or_else(|| physical_device_command(name))
+    .or_else(|| device_command(name))
 }
 
 pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
@@ -132,6 +141,7 @@ pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
         copy::commands,
         descriptor::commands,
         device::commands,
+        labels::commands,
         memory::commands,
         pipeline::commands,
         plain::commands,

@@ -11,7 +11,7 @@
 use ash::vk;
 
 use crate::{
-    command::{Note, record},
+    command::{Note, Recording, record},
     objects::handle::Wrapped,
 };
 
@@ -45,12 +45,25 @@ unsafe fn remote(image: vk::Image) -> u32 {
     image.data().binding.remote
 }
 
+unsafe fn note_write(
+    state: &mut Recording,
+    to: vk::Buffer,
+    offset: u64,
+    size: u64,
+    peer: &'static str,
+) {
+    state.forbid_peer(to.data().binding.remote, peer);
+    state.touch(to, offset, size, Note::WritesMirror);
+}
+
 forward! {
     shared PFN_vkCmdBindPipeline fp_v1_0.cmd_bind_pipeline(point, pipeline[]);
-    shared PFN_vkCmdBindDescriptorSets fp_v1_0.cmd_bind_descriptor_sets(point, layout[], first, count, sets[count], offset_count, offsets);
+    shared PFN_vkCmdBindDescriptorSets
+        fp_v1_0.cmd_bind_descriptor_sets(point, layout[], first, count, sets[count], offset_count, offsets);
     shared PFN_vkCmdBindIndexBuffer fp_v1_0.cmd_bind_index_buffer(indices[], offset, kind);
     shared PFN_vkCmdBindVertexBuffers fp_v1_0.cmd_bind_vertex_buffers(first, count, buffers[count], offsets);
-    shared PFN_vkCmdBindVertexBuffers2 fp_v1_3.cmd_bind_vertex_buffers2(first, count, buffers[count], offsets, sizes, strides);
+    shared PFN_vkCmdBindVertexBuffers2
+        fp_v1_3.cmd_bind_vertex_buffers2(first, count, buffers[count], offsets, sizes, strides);
     shared PFN_vkCmdPushConstants fp_v1_0.cmd_push_constants(layout[], stages, offset, size, values);
     shared PFN_vkCmdSetBlendConstants fp_v1_0.cmd_set_blend_constants(constants);
     shared PFN_vkCmdSetCullMode fp_v1_3.cmd_set_cull_mode(mode);
@@ -81,8 +94,10 @@ forward! {
     draw PFN_vkCmdDrawIndexed fp_v1_0.cmd_draw_indexed(indices, instances, first_index, offset, first_instance);
     draw PFN_vkCmdDrawIndirect fp_v1_0.cmd_draw_indirect(draws[], offset, count, stride);
     draw PFN_vkCmdDrawIndexedIndirect fp_v1_0.cmd_draw_indexed_indirect(draws[], offset, count, stride);
-    draw PFN_vkCmdDrawIndirectCount fp_v1_2.cmd_draw_indirect_count(draws[], offset, count[], count_offset, max, stride);
-    draw PFN_vkCmdDrawIndexedIndirectCount fp_v1_2.cmd_draw_indexed_indirect_count(draws[], offset, count[], count_offset, max, stride);
+    draw PFN_vkCmdDrawIndirectCount
+        fp_v1_2.cmd_draw_indirect_count(draws[], offset, count[], count_offset, max, stride);
+    draw PFN_vkCmdDrawIndexedIndirectCount
+        fp_v1_2.cmd_draw_indexed_indirect_count(draws[], offset, count[], count_offset, max, stride);
 
     masked PFN_vkCmdDispatch fp_v1_0.cmd_dispatch(x, y, z);
     masked PFN_vkCmdDispatchBase fp_v1_1.cmd_dispatch_base(base_x, base_y, base_z, x, y, z);
@@ -102,18 +117,27 @@ forward! {
     masked PFN_vkCmdClearDepthStencilImage fp_v1_0.cmd_clear_depth_stencil_image(image[], layout, value, count, ranges)
         => |state| state.forbid_peer(remote(image), NOT_A_COPY);
     into(dst) PFN_vkCmdFillBuffer fp_v1_0.cmd_fill_buffer(dst[], offset, size, value)
-        => |state| state.forbid_peer(dst.data().binding.remote, NOT_A_COPY);
+        => |state| note_write(state, dst, offset, size, NOT_A_COPY);
     into(dst) PFN_vkCmdUpdateBuffer fp_v1_0.cmd_update_buffer(dst[], offset, size, data)
-        => |state| state.forbid_peer(dst.data().binding.remote, NOT_A_COPY);
+        => |state| note_write(state, dst, offset, size, NOT_A_COPY);
 
     masked PFN_vkCmdBeginQuery fp_v1_0.cmd_begin_query(pool[], query, flags);
-    masked PFN_vkCmdEndQuery fp_v1_0.cmd_end_query(pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
-    masked PFN_vkCmdWriteTimestamp fp_v1_0.cmd_write_timestamp(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
-    masked PFN_vkCmdWriteTimestamp2 fp_v1_3.cmd_write_timestamp2(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdEndQuery
+        fp_v1_0.cmd_end_query(pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdWriteTimestamp
+        fp_v1_0.cmd_write_timestamp(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdWriteTimestamp2
+        fp_v1_3.cmd_write_timestamp2(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
     masked PFN_vkCmdResetQueryPool fp_v1_0.cmd_reset_query_pool(pool[], first, count)
         => |state| state.note(Note::QueriesReset(pool, first..first + count));
-    into(dst) PFN_vkCmdCopyQueryPoolResults fp_v1_0.cmd_copy_query_pool_results(pool[], first, count, dst[], offset, stride, flags)
-        => |state| state.forbid_peer(dst.data().binding.remote, "vklink cannot copy query results to peer memory");
+    into(dst) PFN_vkCmdCopyQueryPoolResults
+        fp_v1_0.cmd_copy_query_pool_results(pool[], first, count, dst[], offset, stride, flags)
+        => |state| {
+            // The gaps between results must come back as they were.
+            let size = u64::from(count) * stride.max(pool.data().result_size(flags));
+            state.touch(dst, offset, size, Note::ReadsMirror);
+            note_write(state, dst, offset, size, "vklink cannot copy query results to peer memory")
+        };
 
     masked PFN_vkCmdSetEvent fp_v1_0.cmd_set_event(event[], stages)
         => |state| state.note_event(event, "VUID-vkCmdSetEvent-commandBuffer-01152");

@@ -10,6 +10,7 @@ mod descriptor;
 mod device;
 mod forward;
 mod instance;
+mod labels;
 mod memory;
 mod pass;
 mod physical;

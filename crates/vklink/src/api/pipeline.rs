@@ -9,16 +9,21 @@ use crate::{
 };
 
 commands! { commands:
-    PFN_vkCreateShaderModule(device, info, _alloc, out) => create!(device, out, create_shader_module, destroy_shader_module, |to| to.value(*info), ());
+    PFN_vkCreateShaderModule(device, info, _alloc, out) =>
+        create!(device, out, create_shader_module, destroy_shader_module, |to| to.value(*info), ());
     PFN_vkDestroyShaderModule(device, module, _alloc) => destroy!(device, module, destroy_shader_module);
-    PFN_vkCreatePipelineLayout(device, info, _alloc, out) => create!(device, out, create_pipeline_layout, destroy_pipeline_layout, |to| to.value(*info), ());
+    PFN_vkCreatePipelineLayout(device, info, _alloc, out) =>
+        create!(device, out, create_pipeline_layout, destroy_pipeline_layout, |to| to.value(*info), ());
     PFN_vkDestroyPipelineLayout(device, layout, _alloc) => destroy!(device, layout, destroy_pipeline_layout);
-    PFN_vkCreatePipelineCache(device, info, _alloc, out) => create!(device, out, create_pipeline_cache, destroy_pipeline_cache, |_| *info, ());
+    PFN_vkCreatePipelineCache(device, info, _alloc, out) =>
+        create!(device, out, create_pipeline_cache, destroy_pipeline_cache, |_| *info, ());
     PFN_vkDestroyPipelineCache(device, cache, _alloc) => destroy!(device, cache, destroy_pipeline_cache);
-    PFN_vkGetPipelineCacheData(device, cache, size, data) =>
-        device.data().ask(|below, to| (below.fp_v1_0().get_pipeline_cache_data)(below.handle(), to.value(cache), size, data));
-    PFN_vkMergePipelineCaches(device, cache, count, sources) =>
-        device.data().each(|below, to| below.merge_pipeline_caches(to.value(cache), slice(to.array(sources, count), count)));
+    PFN_vkGetPipelineCacheData(device, cache, size, data) => device.data().ask(|below, to| {
+        (below.fp_v1_0().get_pipeline_cache_data)(below.handle(), to.value(cache), size, data)
+    });
+    PFN_vkMergePipelineCaches(device, cache, count, sources) => device.data().each(|below, to| {
+        below.merge_pipeline_caches(to.value(cache), slice(to.array(sources, count), count))
+    });
     PFN_vkDestroyPipeline(device, pipeline, _alloc) => destroy!(device, pipeline, destroy_pipeline);
     PFN_vkCreateGraphicsPipelines(device, cache, count, infos, _alloc, out) =>
         create_all(device.data(), slice(infos, count), out, |info| info.flags, |below, to, info| {

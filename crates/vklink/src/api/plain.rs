@@ -10,17 +10,22 @@ use crate::objects::{
 };
 
 commands! { commands:
-    PFN_vkCreateBufferView(device, info, _alloc, out) => create!(device, out, create_buffer_view, destroy_buffer_view, |to| to.value(*info), ());
+    PFN_vkCreateBufferView(device, info, _alloc, out) =>
+        create!(device, out, create_buffer_view, destroy_buffer_view, |to| to.value(*info), ());
     PFN_vkDestroyBufferView(device, view, _alloc) => destroy!(device, view, destroy_buffer_view);
-    PFN_vkCreateImageView(device, info, _alloc, out) => create!(device, out, create_image_view, destroy_image_view, |to| to.value(*info), (*info).image);
+    PFN_vkCreateImageView(device, info, _alloc, out) =>
+        create!(device, out, create_image_view, destroy_image_view, |to| to.value(*info), (*info).image);
     PFN_vkDestroyImageView(device, view, _alloc) => destroy!(device, view, destroy_image_view);
-    PFN_vkCreateSampler(device, info, _alloc, out) => create!(device, out, create_sampler, destroy_sampler, |to| to.value(*info), ());
+    PFN_vkCreateSampler(device, info, _alloc, out) =>
+        create!(device, out, create_sampler, destroy_sampler, |to| to.value(*info), ());
     PFN_vkDestroySampler(device, sampler, _alloc) => destroy!(device, sampler, destroy_sampler);
     PFN_vkCreateSamplerYcbcrConversion(device, info, _alloc, out) =>
         create!(device, out, create_sampler_ycbcr_conversion, destroy_sampler_ycbcr_conversion, |_| *info, ());
-    PFN_vkDestroySamplerYcbcrConversion(device, conversion, _alloc) => destroy!(device, conversion, destroy_sampler_ycbcr_conversion);
+    PFN_vkDestroySamplerYcbcrConversion(device, conversion, _alloc) =>
+        destroy!(device, conversion, destroy_sampler_ycbcr_conversion);
 
-    PFN_vkCreateEvent(device, info, _alloc, out) => create!(device, out, create_event, destroy_event, |_| *info, Arc::default());
+    PFN_vkCreateEvent(device, info, _alloc, out) =>
+        create!(device, out, create_event, destroy_event, |_| *info, Arc::default());
     PFN_vkDestroyEvent(device, event, _alloc) => destroy!(device, event, destroy_event);
     PFN_vkSetEvent(device, event) => device.data().each(|below, to| below.set_event(to.value(event)));
     PFN_vkResetEvent(device, event) => device.data().each(|below, to| below.reset_event(to.value(event)));
@@ -38,5 +43,6 @@ commands! { commands:
         slot.data().lock().insert((kind, object), value);
         vk::Result::SUCCESS
     };
-    PFN_vkGetPrivateData(_device, kind, object, slot, out) => *out = slot.data().lock().get(&(kind, object)).copied().unwrap_or(0);
+    PFN_vkGetPrivateData(_device, kind, object, slot, out) =>
+        *out = slot.data().lock().get(&(kind, object)).copied().unwrap_or(0);
 }

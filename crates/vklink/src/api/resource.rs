@@ -19,7 +19,7 @@ commands! { commands:
         *out = device.data().adopt(Below::default(), Buffer::new(&*info));
         vk::Result::SUCCESS
     };
-    PFN_vkDestroyBuffer(device, buffer, _alloc) => destroy!(device, buffer, destroy_buffer);
+    PFN_vkDestroyBuffer(device, buffer, _alloc) => buffer::destroy(device.data(), buffer);
     PFN_vkCreateImage(device, info, _alloc, out) =>
         create_image(device.data(), &*info).map(|image| *out = image);
     PFN_vkDestroyImage(device, image, _alloc) => destroy!(device, image, destroy_image);

@@ -10,7 +10,7 @@ use crate::{
 
 macro_rules! create_surface {
     ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident) => {
-        surface::create(&$instance.data().instance, |below| {
+        surface::create(&$instance.data().instance, $($api)::+::NAME, |below| {
             $($api)::+::Instance::new(&below.driver, &below.instance).$create(&*$info, None)
         })
         .map(|surface| *$out = surface)

@@ -56,8 +56,12 @@ impl Trip {
         let source = lease.buffer(&device.members[self.to])?;
         pack(&sender.device, self.buffer.on(self.from), lease.buffer(sender)?, lease.offset);
         let target = unpack.shifted(lease.offset);
-        let parcel = Parcel { owner: self.to, source, target, family: self.family, _lease: lease };
-        self.buffer.data_mut().notes.push((1 << self.from, Note::PeerWrite(Arc::new(parcel))));
+        let (sent, mirror) = (lease.span(sender, size), lease.span(&device.members[self.to], size));
+        let parcel =
+            Parcel { owner: self.to, source, mirror, target, family: self.family, _lease: lease };
+        let notes =
+            sent.map(Note::WritesMirror).into_iter().chain([Note::PeerWrite(Arc::new(parcel))]);
+        self.buffer.data_mut().notes.extend(notes.map(|note| (1 << self.from, note)));
         Ok(())
     }
 
@@ -184,6 +188,10 @@ pub(crate) unsafe fn copy_buffer(
     dst: vk::Buffer,
     regions: &[vk::BufferCopy],
 ) {
+    for region in regions {
+        buffer.data_mut().touch(src, region.src_offset, region.size, Note::ReadsMirror);
+        buffer.data_mut().touch(dst, region.dst_offset, region.size, Note::WritesMirror);
+    }
     let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |trip, region| {
         let unpack = Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]);
         trip.send(region.size, unpack, |below, commands, host, offset| {
@@ -201,6 +209,14 @@ pub(crate) unsafe fn download(
     dst: vk::Buffer,
     regions: &[vk::BufferImageCopy],
 ) {
+    for region in regions.iter().filter(|_| !dst.data().mirrors.is_empty()) {
+        match Rows::of(src, region) {
+            Ok(rows) => rows.copies(region.buffer_offset).iter().for_each(|rows| {
+                buffer.data_mut().touch(dst, rows.dst_offset, rows.size, Note::WritesMirror)
+            }),
+            Err(error) => buffer.data_mut().error = Some(error),
+        }
+    }
     let local = route(buffer, Side::image(src), Side::buffer(dst), regions, |trip, region| {
         let rows = Rows::of(src, region)?.copies(region.buffer_offset);
         trip.send_texels((src, layout), region, Unpack::Buffer(dst.on(trip.to), rows))
@@ -216,6 +232,10 @@ pub(crate) unsafe fn upload(
     (dst, layout): Image,
     regions: &[vk::BufferImageCopy],
 ) {
+    for region in regions.iter().filter(|_| !src.data().mirrors.is_empty()) {
+        let size = Rows::of(dst, region).map_or(vk::WHOLE_SIZE, |rows| rows.span());
+        buffer.data_mut().touch(src, region.buffer_offset, size, Note::ReadsMirror);
+    }
     let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |trip, region| {
         let size = Rows::of(dst, region)?.span();
         let unpack = Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0));

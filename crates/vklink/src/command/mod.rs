@@ -20,7 +20,7 @@ use crate::{
     },
     raw::{find, indices},
     strict::require,
-    transport::parcel::Parcel,
+    transport::{parcel::Parcel, pinned::Span},
 };
 
 wrapped! {
@@ -40,6 +40,8 @@ pub(crate) enum Note {
     QueriesReset(vk::QueryPool, Range<u32>),
     Event(Arc<Event>),
     PeerWrite(Arc<Parcel>),
+    ReadsMirror(Span),
+    WritesMirror(Span),
     /// A line for the trace.
     Pass(Arc<str>),
     /// A rule that is broken if the command runs.
@@ -185,6 +187,20 @@ impl Recording {
 
     pub fn note(&mut self, note: Note) {
         self.notes.push((self.current, note));
+    }
+
+    /// Notes a use of some bytes of a buffer, for the devices that have only a mirror of it.
+    #[inline]
+    pub unsafe fn touch(
+        &mut self,
+        buffer: vk::Buffer,
+        offset: u64,
+        size: u64,
+        how: fn(Span) -> Note,
+    ) {
+        for (device, mirror) in &buffer.data().mirrors {
+            self.notes.push((self.current & 1 << device, how(mirror.part(offset, size))));
+        }
     }
 
     pub fn require_one_device(&self, vuid: &'static str) {

@@ -1,4 +1,4 @@
-//! What a group advertises: whatever the driver has, less what cannot be replicated.
+//! What a group advertises: whatever the drivers have, less what cannot be replicated.
 
 use std::ffi::CStr;
 
@@ -8,7 +8,7 @@ pub(crate) const API_VERSION: u32 = vk::API_VERSION_1_3;
 
 const INSTANCE: &str = "KHR_surface KHR_xcb_surface KHR_xlib_surface KHR_wayland_surface \
     KHR_win32_surface EXT_headless_surface KHR_get_surface_capabilities2 \
-    KHR_get_physical_device_properties2 KHR_device_group_creation";
+    KHR_get_physical_device_properties2 KHR_device_group_creation EXT_debug_utils";
 
 const DEVICE: &str = "KHR_swapchain KHR_swapchain_mutable_format KHR_device_group KHR_16bit_storage \
     KHR_8bit_storage KHR_bind_memory2 KHR_copy_commands2 KHR_create_renderpass2 \

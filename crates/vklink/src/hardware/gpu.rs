@@ -1,23 +1,56 @@
-//! Choosing the machine's GPUs that a group is built on.
+//! The machine's GPUs, and a connection to one.
 
-use std::ffi::c_char;
+use std::ffi::CStr;
 
 use ash::{prelude::VkResult, vk};
 
 use super::{extensions, families};
-use crate::{Config, Devices, Error, MAX_DEVICES};
+use crate::Error;
+
+/// What tells a GPU from the others, whatever their order in a list.
+#[derive(Clone, Default, PartialEq)]
+pub(crate) struct Identity {
+    pub name: String,
+    pub uuid: [u8; vk::UUID_SIZE],
+    /// Domain, bus, device and function.
+    pub pci: Option<[u32; 4]>,
+    /// The driver's name and version.
+    pub driver: String,
+}
+
+/// The better kinds come first.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Class {
+    #[default]
+    Discrete,
+    Integrated,
+    Other,
+    Software,
+}
+
+/// What choosing goes by.
+#[derive(Clone, Default)]
+pub(crate) struct Candidate {
+    pub identity: Identity,
+    pub class: Class,
+    pub missing: Option<&'static str>,
+}
 
 /// One of the machine's GPUs, described so that it can be found again in a new instance.
 #[derive(Clone)]
 pub(crate) struct Gpu {
     driver: ash::Entry,
-    position: usize,
-    pub name: String,
-    /// The driver draws on the CPU.
-    pub is_software: bool,
+    pub candidate: Candidate,
+    /// How many before it have the same identity, as copies of a software driver do.
+    twin: usize,
+    pub limits: vk::PhysicalDeviceLimits,
+    pub features: (vk::PhysicalDeviceFeatures, vk::PhysicalDeviceVulkan12Features<'static>),
+    /// Vendor, device and driver version.
+    pub model: [u32; 3],
     pub families: Vec<vk::QueueFamilyProperties>,
     pub memory: vk::PhysicalDeviceMemoryProperties,
-    pub import_alignment: u64,
+    /// `None` if the driver cannot import host memory.
+    pub import_alignment: Option<u64>,
     pub instance_extensions: Vec<vk::ExtensionProperties>,
     pub device_extensions: Vec<vk::ExtensionProperties>,
 }
@@ -28,18 +61,26 @@ pub(crate) struct Connection {
     pub driver: ash::Entry,
     pub instance: ash::Instance,
     pub physical: vk::PhysicalDevice,
+    pub has_labels: bool,
 }
 
 impl Connection {
-    unsafe fn open(driver: &ash::Entry, extensions: &[*const c_char]) -> VkResult<Self> {
+    unsafe fn open(driver: &ash::Entry, names: &[&CStr]) -> VkResult<Self> {
+        let extensions: Vec<_> = names.iter().map(|name| name.as_ptr()).collect();
         let application = vk::ApplicationInfo::default()
             .engine_name(c"vklink")
             .api_version(extensions::API_VERSION);
         let info = vk::InstanceCreateInfo::default()
             .application_info(&application)
-            .enabled_extension_names(extensions);
+            .enabled_extension_names(&extensions);
         let instance = driver.create_instance(&info, None)?;
-        Ok(Self { driver: driver.clone(), instance, physical: vk::PhysicalDevice::null() })
+        let has_labels = names.contains(&ash::ext::debug_utils::NAME);
+        Ok(Self {
+            driver: driver.clone(),
+            instance,
+            physical: vk::PhysicalDevice::null(),
+            has_labels,
+        })
     }
 }
 
@@ -51,167 +92,129 @@ impl Drop for Connection {
 }
 
 impl Gpu {
-    pub unsafe fn connect(&self, extensions: &[*const c_char]) -> VkResult<Connection> {
-        let mut connection = Connection::open(&self.driver, extensions)?;
-        let all = connection.instance.enumerate_physical_devices()?;
-        connection.physical =
-            *all.get(self.position).ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
+    pub fn name(&self) -> &str {
+        &self.candidate.identity.name
+    }
+
+    /// Enables those of `extensions` that its driver has.
+    pub unsafe fn connect(&self, extensions: &[&CStr]) -> VkResult<Connection> {
+        let own = extensions.iter().filter(|name| extensions::has(&self.instance_extensions, name));
+        let own: Vec<_> = own.copied().collect();
+        let mut connection = Connection::open(&self.driver, &own)?;
+        let instance = &connection.instance;
+        let is_it =
+            |&gpu: &_| identify(instance, gpu).is_ok_and(|it| it == self.candidate.identity);
+        let found = instance.enumerate_physical_devices()?.into_iter().filter(is_it).nth(self.twin);
+        connection.physical = found.ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
         Ok(connection)
     }
-}
 
-#[derive(Clone)]
-struct Candidate {
-    name: String,
-    /// Lower is better.
-    class: u8,
-    /// Vendor, device and driver version.
-    model: [u32; 3],
-    missing: Option<&'static str>,
-}
-
-/// The GPU under each device of the group.
-pub(crate) fn select(drivers: &[ash::Entry], config: &Config) -> Result<Vec<Gpu>, Error> {
-    if let Devices::Virtual(count) = config.devices {
-        config.check(count as usize)?;
+    /// Whether Linux says that a monitor on it is lit. Mesa lets any GPU present to any window, by a
+    /// copy of its own, so surface support does not tell.
+    pub fn drives_a_monitor(&self) -> bool {
+        let Some([domain, bus, device, function]) = self.candidate.identity.pci else {
+            return false;
+        };
+        let cards =
+            format!("/sys/bus/pci/devices/{domain:04x}:{bus:02x}:{device:02x}.{function}/drm");
+        let children =
+            |path| std::fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path());
+        let mut connectors = children(cards.into()).flat_map(children);
+        connectors.any(|it: std::path::PathBuf| {
+            std::fs::read(it.join("enabled")).is_ok_and(|it| it == b"enabled\n")
+        })
     }
-    let mut found = Vec::new();
-    let mut cause = "no driver lists a GPU".to_owned();
+}
+
+/// Every GPU of these drivers, the best first, in an order that does not depend on the drivers'.
+pub(crate) fn list(drivers: &[ash::Entry]) -> Result<Vec<Gpu>, Error> {
+    let (mut found, mut cause) = (Vec::new(), "no driver lists a GPU".to_owned());
     for driver in drivers {
         // SAFETY: the calls are queries on an instance that `survey` itself owns.
-        match unsafe { survey(driver, config) } {
+        match unsafe { survey(driver) } {
             Ok(gpus) => found.extend(gpus),
             Err(error) => cause = error.to_string(),
         }
     }
-    if found.is_empty() {
-        return Err(Error::NoDriver(cause));
-    }
-    let (candidates, gpus): (Vec<_>, Vec<_>) = found.into_iter().unzip();
-    let chosen = choose(&candidates, config.devices)?;
-    config.check(chosen.len())?;
-    Ok(chosen.into_iter().map(|index| gpus[index].clone()).collect())
+    found.sort_by_cached_key(|gpu| {
+        let Identity { name, pci, driver, .. } = gpu.candidate.identity.clone();
+        (gpu.candidate.class, pci, name, driver)
+    });
+    if found.is_empty() { Err(Error::NoDriver(cause)) } else { Ok(found) }
 }
 
-fn choose(all: &[Candidate], devices: Devices) -> Result<Vec<usize>, Error> {
-    let mut ranked: Vec<usize> = (0..all.len()).collect();
-    ranked.sort_by_key(|&i| (all[i].missing.is_some(), all[i].class));
-    let chosen = match devices {
-        Devices::Virtual(count) => vec![ranked[0]; count as usize],
-        Devices::Linked => {
-            let like = |&i: &usize| -> Vec<usize> {
-                (0..all.len()).filter(|&j| all[j].model == all[i].model).take(MAX_DEVICES).collect()
-            };
-            ranked.iter().map(like).find(|set| set.len() > 1).ok_or_else(|| {
-                // A software driver beside one real GPU does not make it a machine with two.
-                let real: Vec<_> = all.iter().filter(|gpu| gpu.class < SOFTWARE).collect();
-                let describe =
-                    |gpu: &&Candidate| format!("{} (driver {:#x})", gpu.name, gpu.model[2]);
-                match real.len() {
-                    0 | 1 => Error::LoneGpu(all[ranked[0]].name.clone()),
-                    _ => Error::DifferentGpus(
-                        real.iter().map(describe).collect::<Vec<_>>().join(", "),
-                    ),
-                }
-            })?
-        }
-    };
-    match chosen.iter().find_map(|&i| Some((&all[i].name, all[i].missing?))) {
-        Some((gpu, missing)) => Err(Error::Unsuitable { gpu: gpu.clone(), missing }),
-        None => Ok(chosen),
+unsafe fn identify(instance: &ash::Instance, physical: vk::PhysicalDevice) -> VkResult<Identity> {
+    let offered = instance.enumerate_device_extension_properties(physical)?;
+    let has_address = extensions::has(&offered, ash::ext::pci_bus_info::NAME);
+    let basic = instance.get_physical_device_properties(physical);
+    let (mut id, mut driver, mut bus) = (
+        vk::PhysicalDeviceIDProperties::default(),
+        vk::PhysicalDeviceDriverProperties::default(),
+        vk::PhysicalDevicePCIBusInfoPropertiesEXT::default(),
+    );
+    if basic.api_version >= vk::API_VERSION_1_2 {
+        let all =
+            vk::PhysicalDeviceProperties2::default().push_next(&mut id).push_next(&mut driver);
+        let mut all = if has_address { all.push_next(&mut bus) } else { all };
+        instance.get_physical_device_properties2(physical, &mut all);
     }
+    let text = |name: Result<&CStr, _>| name.unwrap_or_default().to_string_lossy().into_owned();
+    let driver = [driver.driver_name_as_c_str(), driver.driver_info_as_c_str()].map(text);
+    Ok(Identity {
+        name: text(basic.device_name_as_c_str()),
+        uuid: id.device_uuid,
+        pci: has_address.then_some([bus.pci_domain, bus.pci_bus, bus.pci_device, bus.pci_function]),
+        driver: driver.join(" ").trim().to_owned(),
+    })
 }
 
-const SOFTWARE: u8 = 3;
-
-unsafe fn survey(driver: &ash::Entry, config: &Config) -> VkResult<Vec<(Candidate, Gpu)>> {
+unsafe fn survey(driver: &ash::Entry) -> VkResult<Vec<Gpu>> {
     let connection = Connection::open(driver, &[])?;
     let instance = &connection.instance;
     let instance_extensions =
         extensions::of_instance(driver.enumerate_instance_extension_properties(None)?);
-    let mut found = Vec::new();
-    for (position, physical) in instance.enumerate_physical_devices()?.into_iter().enumerate() {
+    let mut found: Vec<Gpu> = Vec::new();
+    for physical in instance.enumerate_physical_devices()? {
         let properties = instance.get_physical_device_properties(physical);
         let offered = instance.enumerate_device_extension_properties(physical)?;
         let families = instance.get_physical_device_queue_family_properties(physical);
         let missing = [
             (properties.api_version >= extensions::API_VERSION, "Vulkan 1.3"),
-            (
-                extensions::has(&offered, ash::ext::external_memory_host::NAME),
-                "VK_EXT_external_memory_host",
-            ),
             (families::can_draw(&families), "a queue for both graphics and compute"),
         ]
         .into_iter()
         .find_map(|(present, what)| (!present).then_some(what));
+        let imports = extensions::has(&offered, ash::ext::external_memory_host::NAME);
         let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
+        let mut newer = vk::PhysicalDeviceVulkan12Features::default();
         if missing.is_none() {
-            instance.get_physical_device_properties2(
-                physical,
-                &mut vk::PhysicalDeviceProperties2::default().push_next(&mut host),
-            );
+            let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut newer);
+            instance.get_physical_device_features2(physical, &mut all);
+            if imports {
+                let mut all = vk::PhysicalDeviceProperties2::default().push_next(&mut host);
+                instance.get_physical_device_properties2(physical, &mut all);
+            }
         }
-        let candidate = Candidate {
-            name: properties
-                .device_name_as_c_str()
-                .unwrap_or(c"a GPU")
-                .to_string_lossy()
-                .into_owned(),
-            class: match properties.device_type {
-                vk::PhysicalDeviceType::DISCRETE_GPU => 0,
-                vk::PhysicalDeviceType::INTEGRATED_GPU => 1,
-                vk::PhysicalDeviceType::CPU => SOFTWARE,
-                _ => 2,
-            },
-            model: [properties.vendor_id, properties.device_id, properties.driver_version],
-            missing,
+        let class = match properties.device_type {
+            vk::PhysicalDeviceType::DISCRETE_GPU => Class::Discrete,
+            vk::PhysicalDeviceType::INTEGRATED_GPU => Class::Integrated,
+            vk::PhysicalDeviceType::CPU => Class::Software,
+            _ => Class::Other,
         };
-        let gpu = Gpu {
+        let identity = identify(instance, physical)?;
+        found.push(Gpu {
             driver: driver.clone(),
-            position,
-            name: candidate.name.clone(),
-            is_software: candidate.class == SOFTWARE,
+            twin: found.iter().filter(|other| other.candidate.identity == identity).count(),
+            candidate: Candidate { identity, class, missing },
+            limits: properties.limits,
+            features: (instance.get_physical_device_features(physical), newer),
+            model: [properties.vendor_id, properties.device_id, properties.driver_version],
             families,
             memory: instance.get_physical_device_memory_properties(physical),
-            import_alignment: host.min_imported_host_pointer_alignment.max(4096),
+            import_alignment: imports.then_some(host.min_imported_host_pointer_alignment),
             instance_extensions: instance_extensions.clone(),
-            device_extensions: extensions::of_device(offered, config.full_screen_exclusive),
-        };
-        found.push((candidate, gpu));
+            device_extensions: offered,
+        });
     }
     Ok(found)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn gpu(name: &str, class: u8, device: u32) -> Candidate {
-        Candidate { name: name.into(), class, model: [1, device, 7], missing: None }
-    }
-
-    #[test]
-    fn linking_takes_the_identical_gpus_and_virtual_the_best() {
-        let all =
-            [gpu("soft", SOFTWARE, 0), gpu("small", 1, 1), gpu("big", 0, 2), gpu("big", 0, 2)];
-        assert_eq!(choose(&all, Devices::Linked), Ok(vec![2, 3]));
-        assert_eq!(choose(&all, Devices::Virtual(3)), Ok(vec![2, 2, 2]));
-    }
-
-    #[test]
-    fn each_refusal_names_its_cause() {
-        let refusal = |all: &[Candidate]| choose(all, Devices::Linked).unwrap_err().to_string();
-        assert!(
-            refusal(&[gpu("soft", SOFTWARE, 0), gpu("big", 0, 2)]).contains("big is the only one")
-        );
-        assert!(
-            refusal(&[gpu("small", 1, 1), gpu("big", 0, 2)])
-                .contains("differ: small (driver 0x7), big")
-        );
-        let old = Candidate { missing: Some("VK_EXT_external_memory_host"), ..gpu("old", 0, 3) };
-        assert!(
-            refusal(&[old.clone(), old])
-                .contains("old cannot join a group: it lacks VK_EXT_external_memory_host")
-        );
-    }
 }

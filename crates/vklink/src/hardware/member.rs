@@ -1,11 +1,15 @@
 //! One driver device inside a logical device.
 
-use std::{ffi::c_void, sync::Arc};
+use std::{
+    ffi::{CStr, c_void},
+    sync::Arc,
+};
 
 use ash::{khr, prelude::VkResult, vk, vk::MemoryPropertyFlags as Flags};
 use smallvec::SmallVec;
 
 use super::{
+    extensions,
     families::Family,
     gpu::{Connection, Gpu},
 };
@@ -17,6 +21,8 @@ pub(crate) const HOST_HANDLE: vk::ExternalMemoryHandleTypeFlags =
 pub(crate) struct Member {
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
+    /// If its instance has `VK_EXT_debug_utils`.
+    pub labels: Option<ash::ext::debug_utils::Device>,
     pub connection: Arc<Connection>,
     pub gpu: Gpu,
     /// Its position in the physical group.
@@ -27,12 +33,14 @@ pub(crate) struct Member {
 }
 
 impl Member {
-    /// Creates the device from `info`, with every queue of `families` in place of its own list.
+    /// Creates the device from `info`, with every queue of `families`, and those of the extensions
+    /// `asked` for that its driver must know of.
     pub unsafe fn new(
         gpu: &Gpu,
         physical: usize,
         connection: Arc<Connection>,
         families: &[Family],
+        asked: &[&CStr],
         info: vk::DeviceCreateInfo,
     ) -> VkResult<Self> {
         // The second queue of a family runs presents and uploads, which should not wait for drawing.
@@ -43,9 +51,20 @@ impl Member {
                 .queue_priorities(&PRIORITIES[..family.properties.queue_count as usize])
         });
         let (instance, queues) = (&connection.instance, queues.collect::<Vec<_>>());
-        let device =
-            instance.create_device(connection.physical, &info.queue_create_infos(&queues), None)?;
+        let names = asked.iter().copied().chain([ash::ext::external_memory_host::NAME]);
+        let names = names.filter(|&name| {
+            name != ash::ext::full_screen_exclusive::NAME
+                && extensions::has(&gpu.device_extensions, name)
+        });
+        let names: Vec<_> = names.map(CStr::as_ptr).collect();
+        let info = info.queue_create_infos(&queues).enabled_extension_names(&names);
+        // VUID 00381 holds the families to what this very instance has been told.
+        instance.get_physical_device_queue_family_properties(connection.physical);
+        let device = instance.create_device(connection.physical, &info, None)?;
         Ok(Self {
+            labels: connection
+                .has_labels
+                .then(|| ash::ext::debug_utils::Device::new(instance, &device)),
             swapchains: khr::swapchain::Device::new(instance, &device),
             host_memory: ash::ext::external_memory_host::Device::new(instance, &device),
             families: families.iter().map(|family| family.below[physical]).collect(),
@@ -62,11 +81,19 @@ impl Member {
         self.families.get(group_family as usize).copied().unwrap_or(group_family)
     }
 
-    /// The driver's memory type for the host memory at `start`: a cached one, if there is a choice.
-    pub unsafe fn import_type(&self, start: *mut c_void) -> VkResult<u32> {
-        let mut allowed = vk::MemoryHostPointerPropertiesEXT::default();
-        let ask = self.host_memory.fp().get_memory_host_pointer_properties_ext;
-        ask(self.device.handle(), HOST_HANDLE, start, &mut allowed).result()?;
+    pub fn imports(&self) -> bool {
+        self.gpu.import_alignment.is_some()
+    }
+
+    /// The driver's memory type for the host memory at `start`, or for its mirror of that: a cached
+    /// one, if there is a choice.
+    pub unsafe fn host_type(&self, start: *mut c_void) -> VkResult<u32> {
+        let any = u32::MAX >> (32 - self.gpu.memory.memory_type_count);
+        let mut allowed = vk::MemoryHostPointerPropertiesEXT::default().memory_type_bits(any);
+        if self.imports() {
+            let ask = self.host_memory.fp().get_memory_host_pointer_properties_ext;
+            ask(self.device.handle(), HOST_HANDLE, start, &mut allowed).result()?;
+        }
         let flags = |index: &usize| self.gpu.memory.memory_types[*index].property_flags;
         indices(allowed.memory_type_bits)
             .filter(|index| flags(index).contains(Flags::HOST_COHERENT))

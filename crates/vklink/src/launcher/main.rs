@@ -28,9 +28,11 @@ struct Arguments {
     /// How the devices are wired to the display.
     #[arg(long, default_value = "bridge", value_parser = ["bridge", "peer", "wall"], ignore_case = true)]
     topology: String,
-    /// Makes the group from the machine's identical GPUs, one device on each.
-    #[arg(long, conflicts_with = "devices")]
-    linked: bool,
+    /// Makes the group from the machine's GPUs, one device on each. --linked=0,2 or
+    /// --linked=radeon,geforce chooses them by number or by name.
+    #[arg(long, conflicts_with = "devices", value_name = "GPUS", num_args = 0..=1)]
+    #[arg(require_equals = true, default_missing_value = "")]
+    linked: Option<String>,
     /// Reports broken device-group rules by VUID, and fills new device memory with magenta.
     #[arg(long)]
     strict: bool,
@@ -48,14 +50,16 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> Result<ExitCode, Box<dyn Error>> {
     // Building the group once here gives a clear error, where the program would only find no GPU.
-    let mut config = Config::new(if arguments.linked {
+    let mut config = Config::new(if arguments.linked.is_some() {
         Devices::Linked
     } else {
         Devices::Virtual(arguments.devices)
     });
+    let gpus = arguments.linked.as_deref().unwrap_or_default();
+    config.gpus = gpus.split_terminator(',').map(String::from).collect();
     config.topology = arguments.topology.parse()?;
     if env::var_os("VKLINK_DRIVERS").is_none() {
-        Link::new(config.with_env()?)?;
+        Link::new(config.with_env()?)?.notes().iter().for_each(|note| eprintln!("vklink: {note}"));
     }
     let drivers = manifests::driver_libraries();
     if drivers.is_empty() {
@@ -71,8 +75,13 @@ fn run(arguments: Arguments) -> Result<ExitCode, Box<dyn Error>> {
         .env("VKLINK_DRIVERS", env::join_paths(drivers)?)
         .env(
             "VKLINK_DEVICES",
-            if arguments.linked { "linked".into() } else { arguments.devices.to_string() },
+            if arguments.linked.is_some() {
+                "linked".into()
+            } else {
+                arguments.devices.to_string()
+            },
         )
+        .env("VKLINK_GPUS", gpus)
         .env("VKLINK_TOPOLOGY", &arguments.topology)
         // Mesa's layer reorders physical devices, and would part them from their group order.
         .env("NODEVICE_SELECT", "1");

@@ -18,6 +18,7 @@ use crate::{
         memory_types::Kind,
     },
     raw::{find, indices, slice},
+    transport::pinned::Span,
 };
 
 pub(crate) struct Buffer {
@@ -29,6 +30,8 @@ pub(crate) struct Buffer {
     pub binding: Binding,
     /// The devices that only copy into a peer's instance, and so have no buffer of their own.
     pub absent: u32,
+    /// Each device that has only a mirror of it.
+    pub mirrors: Vec<(usize, Span)>,
 }
 
 /// Vulkan gives buffers of the same flags and usage the same alignment and memory types.
@@ -46,6 +49,7 @@ impl Buffer {
             families: slice(info.p_queue_family_indices, count).into(),
             binding: Binding::default(),
             absent: 0,
+            mirrors: Vec::new(),
         }
     }
 
@@ -58,7 +62,8 @@ impl Buffer {
         if !families.is_empty() {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
         }
-        member.device.create_buffer(&if host { info.push_next(&mut external) } else { info }, None)
+        let info = if host && member.imports() { info.push_next(&mut external) } else { info };
+        member.device.create_buffer(&info, None)
     }
 
     /// All zero if the drivers could not be asked, which leaves no memory type to bind.
@@ -74,7 +79,11 @@ impl Buffer {
                 VkResult::Ok(needs)
             };
             needs_of_all(device, device.all(), |_, member| {
-                Ok((probe(member, false)?, probe(member, true).ok()))
+                // Nothing tells which bytes of a mirror a shader has written.
+                let stored_to =
+                    self.usage.intersects(Usage::STORAGE_BUFFER | Usage::STORAGE_TEXEL_BUFFER);
+                let in_host = probe(member, true).ok().filter(|_| member.imports() || !stored_to);
+                Ok((probe(member, false)?, in_host))
             })
             .inspect(|&needs| known.write().push((self.flags, self.usage, needs)))
         });
@@ -95,8 +104,15 @@ pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> V
     let (memory, buffer) = (info.memory.data(), info.buffer.data_mut());
     let host = memory.kind == Kind::Host;
     buffer.binding = Binding::new(device, (!host).then_some(memory.instances), listed, rules);
+    let bytes = info.memory_offset..info.memory_offset + buffer.size;
+    let mirrors = memory.attached.iter().enumerate();
+    buffer.mirrors = mirrors.filter_map(|(at, it)| Some((at, it.span(bytes.clone())?))).collect();
     if (Usage::TRANSFER_SRC | Usage::TRANSFER_DST).contains(buffer.usage) {
         buffer.absent = buffer.binding.remote & !memory.instances;
+    } else if !buffer.mirrors.is_empty() {
+        let mirrors =
+            buffer.mirrors.iter().map(|(index, span)| (info.buffer, *index, span.clone()));
+        device.mirrored.lock().extend(mirrors);
     }
     for index in indices(device.all() & !buffer.absent) {
         let member = &device.members[index];
@@ -108,4 +124,11 @@ pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> V
         member.device.bind_buffer_memory(info.buffer.on(index), backing, info.memory_offset)?;
     }
     Ok(())
+}
+
+pub(crate) unsafe fn destroy(device: &Device, handle: vk::Buffer) {
+    if !handle.is_null() && !handle.data().mirrors.is_empty() {
+        device.mirrored.lock().retain(|mirror| mirror.0 != handle);
+    }
+    device.destroy(handle, |below, buffer| below.destroy_buffer(buffer, None));
 }

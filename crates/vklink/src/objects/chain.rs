@@ -1,6 +1,6 @@
 //! Rewriting `pNext` chains.
 
-use std::ffi::c_void;
+use std::{ffi::c_void, mem::MaybeUninit};
 
 use ash::vk::{self, TaggedStructure};
 
@@ -8,7 +8,16 @@ use super::lower::{Lower, Target};
 use crate::raw::nodes;
 
 macro_rules! structures {
-    (translated: $($translated:ident)*; consumed: $($consumed:ident)*; copied: $($copied:ident)*;) => {
+    (
+        translated: $($translated:ident)*; consumed: $($consumed:ident)*; copied: $($copied:ident)*;
+        features: $($features:ident)*;
+    ) => {
+        /// The size of a structure that holds nothing but features.
+        pub(crate) fn size_of_features(tag: vk::StructureType) -> Option<usize> {
+            let sizes = [$((vk::$features::STRUCTURE_TYPE, size_of::<vk::$features>())),*];
+            sizes.into_iter().find_map(|(known, size)| (known == tag).then_some(size))
+        }
+
         fn must_change(tag: vk::StructureType) -> bool {
             $(tag == vk::$translated::STRUCTURE_TYPE)||* || $(tag == vk::$consumed::STRUCTURE_TYPE)||*
         }
@@ -25,7 +34,9 @@ macro_rules! structures {
             $(if tag == vk::$copied::STRUCTURE_TYPE {
                 return Some(std::ptr::from_mut(to.arena.alloc(*node.cast::<vk::$copied>())).cast());
             })*
-            None
+            let count = size_of_features(tag)? / size_of::<usize>();
+            let words = std::slice::from_raw_parts(node.cast::<MaybeUninit<usize>>(), count);
+            Some(to.arena.alloc_slice_copy(words).as_mut_ptr().cast())
         }
     };
 }
@@ -39,7 +50,8 @@ structures! {
     copied:
         CommandBufferInheritanceRenderingInfo ImageFormatListCreateInfo ImageStencilUsageCreateInfo
         ImageViewUsageCreateInfo SamplerReductionModeCreateInfo SamplerCustomBorderColorCreateInfoEXT
-        PipelineShaderStageRequiredSubgroupSizeCreateInfo PhysicalDeviceFeatures2
+        PipelineShaderStageRequiredSubgroupSizeCreateInfo PhysicalDeviceFeatures2;
+    features:
         PhysicalDeviceVulkan11Features PhysicalDeviceVulkan12Features PhysicalDeviceVulkan13Features
         PhysicalDevice16BitStorageFeatures PhysicalDevice8BitStorageFeatures
         PhysicalDeviceMultiviewFeatures PhysicalDeviceVariablePointersFeatures

@@ -40,7 +40,7 @@ pub(crate) unsafe fn allocate(
 ) -> VkResult<()> {
     let layouts = slice(info.p_set_layouts, info.descriptor_set_count);
     out.write_bytes(0, layouts.len());
-    // Identical pools with one history run out together, on device 0, so nothing needs undoing.
+    // If one device's pool runs out, the earlier devices' sets go when the pool is reset.
     let mut below = vec![[0; MAX_DEVICES]; layouts.len()];
     device.each(|driver, to| {
         for (handles, set) in

@@ -10,6 +10,7 @@ use std::{
 
 use ash::{prelude::VkResult, vk};
 use bumpalo::Bump;
+use parking_lot::Mutex;
 
 use super::{
     buffer::KnownNeeds,
@@ -20,22 +21,27 @@ use super::{
 };
 use crate::{
     MAX_DEVICES,
-    hardware::{extensions, member::Member},
+    hardware::{extensions, limits::tighten_limits, member::Member},
     raw::{find, slice},
     strict::{Strict, require},
-    transport::{arena::Arena, pinned::Pages},
+    transport::{
+        arena::Arena,
+        pinned::{Pages, Span},
+    },
 };
 
 pub(crate) struct Device {
     pub instance: Arc<Instance>,
     pub members: Vec<Arc<Member>>,
     pub max_framebuffer: vk::Extent2D,
-    /// Per device, the driver's memory type for imported host memory.
+    /// Per device, the driver's memory type for the group's host memory.
     pub import_types: Vec<u32>,
     /// Per device, the host memory through which it sends.
     pub outbound: [Arena; MAX_DEVICES],
     pub query_results: Arena,
     pub buffer_needs: KnownNeeds,
+    /// Host buffers that any command may read, on the devices that have only a mirror of them.
+    pub mirrored: Mutex<Vec<(vk::Buffer, usize, Span)>>,
     pub live_objects: AtomicI64,
 }
 
@@ -74,30 +80,26 @@ pub(crate) unsafe fn create(
     }
     let asked = slice(info.pp_enabled_extension_names, info.enabled_extension_count);
     let asked: Vec<&CStr> = asked.iter().map(|&name| CStr::from_ptr(name)).collect();
-    if !asked.iter().all(|name| extensions::has(&gpu.data().gpu().device_extensions, name)) {
+    if !asked.iter().all(|name| extensions::has(&group.device_extensions, name)) {
         return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
     }
-    let passed =
-        asked.iter().copied().filter(|&name| name != ash::ext::full_screen_exclusive::NAME);
-    let passed: Vec<_> =
-        passed.chain([ash::ext::external_memory_host::NAME]).map(CStr::as_ptr).collect();
 
     let arena = Bump::new();
-    let mut below = vk::DeviceCreateInfo::default().enabled_extension_names(&passed);
-    below.p_enabled_features = info.p_enabled_features;
+    let mut below =
+        vk::DeviceCreateInfo { p_enabled_features: info.p_enabled_features, ..Default::default() };
     let chain = chain::rebuild(info.p_next, &Target { device: 0, arena: &arena });
     below.p_next = features::with_timelines(chain, &arena);
     let members = listed.iter().map(|gpu| gpu.data().index).map(|physical| {
         let connection = instance.connections[physical].clone();
-        Member::new(&group.gpus[physical], physical, connection, &group.families, below)
+        Member::new(&group.gpus[physical], physical, connection, &group.families, &asked, below)
             .map(Arc::new)
     });
     let members = members.collect::<VkResult<Vec<_>>>()?;
 
     let probe = Pages::new(1, &members)?;
-    let import_types = members.iter().map(|member| member.import_type(probe.start().cast()));
-    let connection = &members[0].connection;
-    let limits = connection.instance.get_physical_device_properties(connection.physical).limits;
+    let import_types = members.iter().map(|member| member.host_type(probe.start().cast()));
+    let mut limits = group.gpus[0].limits;
+    group.gpus.iter().for_each(|gpu| tighten_limits(&mut limits, &gpu.limits));
     Ok(Device {
         max_framebuffer: vk::Extent2D {
             width: limits.max_framebuffer_width,
@@ -109,6 +111,7 @@ pub(crate) unsafe fn create(
         outbound: Default::default(),
         query_results: Arena::default(),
         buffer_needs: KnownNeeds::default(),
+        mirrored: Mutex::default(),
         live_objects: AtomicI64::new(0),
         instance,
         members,
@@ -212,7 +215,7 @@ impl Device {
         })
     }
 
-    /// Asks device 0. The devices are identical, so it speaks for all.
+    /// Asks device 0.
     pub unsafe fn ask<R>(&self, call: impl FnOnce(&ash::Device, &Target) -> R) -> R {
         call(&self.members[0].device, &Target { device: 0, arena: &Bump::new() })
     }

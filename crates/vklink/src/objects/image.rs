@@ -80,7 +80,10 @@ unsafe fn is_importable(device: &Device, info: &vk::ImageCreateInfo) -> bool {
                 .external_memory_features
                 .contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
     };
-    info.tiling == vk::ImageTiling::LINEAR && device.members.iter().all(|member| on(member))
+    // Unlike drivers would lay out its rows differently.
+    info.tiling == vk::ImageTiling::LINEAR
+        && (device.group().alike || device.members.len() == 1)
+        && device.members.iter().all(|member| member.imports() && on(member))
 }
 
 /// With `swapchain`, an image that will be bound to one of that swapchain's.

@@ -25,6 +25,12 @@ pub(crate) struct Group {
     pub config: Config,
     /// The GPU under each physical device.
     pub gpus: Vec<Gpu>,
+    /// They are of one model, on one driver.
+    pub alike: bool,
+    /// Those of any GPU, because one that can show a window is enough.
+    pub instance_extensions: Vec<vk::ExtensionProperties>,
+    /// Those of every GPU.
+    pub device_extensions: Vec<vk::ExtensionProperties>,
     pub families: Vec<Family>,
     pub memory: MemoryTypes,
     pub strict: Strict,
@@ -32,7 +38,27 @@ pub(crate) struct Group {
 
 impl Group {
     pub fn new(config: Config, gpus: Vec<Gpu>) -> Self {
+        let mut instance_extensions: Vec<_> =
+            gpus.iter().flat_map(|gpu| gpu.instance_extensions.clone()).collect();
+        instance_extensions.sort_by_key(|extension| extension.extension_name);
+        instance_extensions.dedup_by_key(|extension| extension.extension_name);
+        let mut shared = gpus[0].device_extensions.clone();
+        shared.retain(|extension| {
+            let name = extension.extension_name_as_c_str().unwrap_or_default();
+            // A GPU with no display need not have swapchains.
+            name == ash::khr::swapchain::NAME
+                || gpus.iter().all(|gpu| extensions::has(&gpu.device_extensions, name))
+        });
+        let is_swapchain = |it: &&vk::ExtensionProperties| {
+            it.extension_name_as_c_str() == Ok(ash::khr::swapchain::NAME)
+        };
+        if !extensions::has(&shared, ash::khr::swapchain::NAME) {
+            shared.extend(gpus.iter().flat_map(|gpu| &gpu.device_extensions).find(is_swapchain));
+        }
         Self {
+            alike: gpus.iter().all(|gpu| gpu.model == gpus[0].model),
+            instance_extensions,
+            device_extensions: extensions::of_device(shared, config.full_screen_exclusive),
             families: families::shared_by(
                 &gpus.iter().map(|gpu| &gpu.families[..]).collect::<Vec<_>>(),
             ),
@@ -69,11 +95,11 @@ pub(crate) unsafe fn create(
         return Err(vk::Result::ERROR_LAYER_NOT_PRESENT);
     }
     let asked = slice(info.pp_enabled_extension_names, info.enabled_extension_count);
-    let names = || asked.iter().map(|&name| std::ffi::CStr::from_ptr(name));
-    if !names().all(|name| extensions::has(&group.gpus[0].instance_extensions, name)) {
+    let asked: Vec<_> = asked.iter().map(|&name| std::ffi::CStr::from_ptr(name)).collect();
+    if !asked.iter().all(|name| extensions::has(&group.instance_extensions, name)) {
         return Err(vk::Result::ERROR_EXTENSION_NOT_PRESENT);
     }
-    let connections = group.gpus.iter().map(|gpu| gpu.connect(asked).map(Arc::new));
+    let connections = group.gpus.iter().map(|gpu| gpu.connect(&asked).map(Arc::new));
     let instance = Arc::new(Instance { connections: connections.collect::<VkResult<_>>()?, group });
     let physical = (0..instance.connections.len())
         .map(|index| {

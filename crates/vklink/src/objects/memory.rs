@@ -1,7 +1,7 @@
 //! Allocations. Device memory has one instance per device; host memory has one in all, which every
 //! device imports.
 
-use std::ffi::c_void;
+use std::{ffi::c_void, sync::Arc};
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
@@ -15,7 +15,7 @@ use crate::{
     hardware::memory_types::{HOST_HEAP, Kind},
     raw::{find, indices},
     strict::require,
-    transport::pinned::Pages,
+    transport::pinned::{Attached, Pages},
 };
 
 pub(crate) struct Memory {
@@ -26,7 +26,9 @@ pub(crate) struct Memory {
     /// The driver's memory on each device. A device with no instance gets a stand-in if the driver
     /// needs a resource bound there.
     below: Mutex<[vk::DeviceMemory; MAX_DEVICES]>,
-    pages: Option<Pages>,
+    pages: Option<Arc<Pages>>,
+    /// Per device, if it is host memory.
+    pub attached: Vec<Arc<Attached>>,
 }
 
 pub(crate) unsafe fn allocate(
@@ -48,7 +50,9 @@ pub(crate) unsafe fn allocate(
     // Whole pages, so that a buffer over the allocation can fill it.
     let size = info.allocation_size.next_multiple_of(4096);
     let pages = (kind == Kind::Host).then(|| Pages::new(size, &device.members)).transpose()?;
-    let memory = Memory { kind, instances, size, below: Mutex::default(), pages };
+    let attach = |pages| device.members.iter().map(move |member| Attached::new(member, pages));
+    let attached = pages.iter().flat_map(attach).collect::<VkResult<_>>()?;
+    let memory = Memory { kind, instances, size, below: Mutex::default(), pages, attached };
     let handle: vk::DeviceMemory = device.adopt(Below::default(), memory);
     let made =
         indices(instances).try_for_each(|index| handle.data().backing(device, index).map(drop));
@@ -66,16 +70,13 @@ pub(crate) unsafe fn free(device: &Device, handle: vk::DeviceMemory) {
 impl Memory {
     /// The driver's memory on one device.
     pub unsafe fn backing(&self, device: &Device, index: usize) -> VkResult<vk::DeviceMemory> {
+        let Kind::Local { below, .. } = self.kind else { return Ok(self.attached[index].memory) };
         let (member, memory) = (&device.members[index], &mut self.below.lock()[index]);
         if memory.is_null() {
-            if let Kind::Local { below, .. } = self.kind {
-                let info = vk::MemoryAllocateInfo::default()
-                    .allocation_size(self.size)
-                    .memory_type_index(below[member.physical]);
-                *memory = member.device.allocate_memory(&info, None)?;
-            } else if let Some(pages) = &self.pages {
-                *memory = pages.import(member)?;
-            }
+            let info = vk::MemoryAllocateInfo::default()
+                .allocation_size(self.size)
+                .memory_type_index(below[member.physical]);
+            *memory = member.device.allocate_memory(&info, None)?;
         }
         Ok(*memory)
     }

@@ -49,6 +49,12 @@ impl Pool {
         }))
     }
 
+    /// The bytes of one query's result.
+    pub fn result_size(&self, flags: Flags) -> u64 {
+        let values = self.values_per_query + usize::from(flags.contains(Flags::WITH_AVAILABILITY));
+        values as u64 * if flags.contains(Flags::TYPE_64) { 8 } else { 4 }
+    }
+
     pub fn reset(&self, queries: Range<u32>) {
         for state in &mut self.states.lock()[queries.start as usize..queries.end as usize] {
             *state = State { resets: state.resets.wrapping_add(1), available: None };
@@ -130,9 +136,13 @@ impl Written {
     }
 
     /// Makes the fetched result available. The device's clock runs at `rate` times the driver's.
-    pub fn publish(&self, rate: f32) {
+    pub unsafe fn publish(&self, member: &Member, rate: f32) {
         let state = &mut self.pool.states.lock()[self.query as usize];
         if state.resets == self.resets {
+            let stride = self.pool.values_per_query as u64 * 8;
+            let start = u64::from(self.query) * stride;
+            let mirror = self.pool.values.span(member, start + stride);
+            mirror.iter().for_each(|mirror| mirror.part(start, stride).write_back());
             state.available = Some(rate);
         }
     }

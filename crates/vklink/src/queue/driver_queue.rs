@@ -111,9 +111,10 @@ impl DriverQueue {
 impl Drop for DriverQueue {
     fn drop(&mut self) {
         let device = &self.member.device;
-        // SAFETY: the scheduler has stopped, so nothing else uses the queue.
+        // SAFETY: the scheduler has stopped, so nothing else uses the device's queues.
         unsafe {
-            let _ = device.queue_wait_idle(self.raw);
+            // The others may have waited on this one's timeline.
+            let _ = device.device_wait_idle();
             device.destroy_command_pool(self.pool, None);
             device.destroy_semaphore(self.timeline, None);
         }

@@ -6,7 +6,10 @@ use ash::{prelude::VkResult, vk};
 use smallvec::SmallVec;
 
 use super::sync::{Fence, Point};
-use crate::{objects::query::Written, transport::parcel::Parcel};
+use crate::{
+    objects::query::Written,
+    transport::{parcel::Parcel, pinned::Span},
+};
 
 /// Records commands of vklink's own. What it captures lives until they have run.
 pub(crate) type Record = Box<dyn Fn(&ash::Device, vk::CommandBuffer) + Send>;
@@ -24,6 +27,9 @@ pub(crate) struct Job {
     pub queries: Vec<Written>,
     /// What the commands leave in host memory. The job is done once their owners have unpacked them.
     pub parcels: Vec<Arc<Parcel>>,
+    /// What the CPU must copy before the commands and after them, for a driver that cannot import.
+    pub mirrors_read: Vec<Span>,
+    pub mirrors_written: Vec<Span>,
     pub trace: Vec<Arc<str>>,
     pub signals: SmallVec<[Point; 2]>,
     /// A driver's semaphore to signal, for its present to wait on.

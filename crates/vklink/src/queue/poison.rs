@@ -5,7 +5,7 @@ use std::sync::Arc;
 use ash::{prelude::VkResult, vk};
 
 use super::{
-    job::{Address, Job, Lane},
+    job::{Address, Job, Lane, Record},
     scheduler::Scheduler,
 };
 use crate::{hardware::memory_types::Kind, objects::memory::Memory, raw::indices, strict::POISON};
@@ -38,10 +38,10 @@ impl Scheduler {
     }
 
     unsafe fn fill(self: &Arc<Self>, device: usize, buffer: vk::Buffer) {
-        let mut job = Job::default();
-        job.record = Some(Box::new(move |below, commands| {
+        let fill: Record = Box::new(move |below, commands| {
             below.cmd_fill_buffer(commands, buffer, 0, vk::WHOLE_SIZE, POISON)
-        }));
+        });
+        let mut job = Job { record: Some(fill), ..Job::default() };
         let filled = job.done();
         self.run([(Address { device, queue: 0 }, Lane::Own, job)]);
         // An allocation has no way to say that the device is lost.

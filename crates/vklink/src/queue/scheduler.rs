@@ -24,13 +24,16 @@ pub(crate) struct Scheduler {
     /// The family and the index in it of each of the group's queues.
     pub queues: Vec<(u32, u32)>,
     inner: Mutex<Inner>,
-    /// Per driver's queue, where its thread sleeps.
+    /// Per driver's queue, where each of its two threads sleeps.
     work: Vec<Condvar>,
 }
 
 struct Inner {
     state: State,
     lost: bool,
+    /// What calls return once it is lost. A want of memory is told as that, because a new device
+    /// would meet it again.
+    cause: vk::Result,
     sleepers: Vec<Sleeper>,
     /// Per driver's queue: the thread that follows its timeline, and the one that runs its errands.
     /// They start when first needed.
@@ -67,7 +70,13 @@ impl Scheduler {
         let threads = all.iter().map(|_| Default::default()).collect();
         let work = (0..2 * all.len()).map(|_| Condvar::new()).collect();
         let state = State::new(all, queues.iter().map(|queue| queue.0).collect());
-        let inner = Mutex::new(Inner { state, lost: false, sleepers: Vec::new(), threads });
+        let inner = Mutex::new(Inner {
+            state,
+            lost: false,
+            cause: vk::Result::ERROR_DEVICE_LOST,
+            sleepers: Vec::new(),
+            threads,
+        });
         Ok(Arc::new(Self { device: Arc::new(device), queues, inner, work }))
     }
 
@@ -137,7 +146,7 @@ impl Scheduler {
         }
         if inner.lost {
             sleep(&mut inner, &|state| !state.queues.iter().any(Queue::is_busy), None, false);
-            return Err(vk::Result::ERROR_DEVICE_LOST);
+            return Err(inner.cause);
         }
         if done(&inner.state) { Ok(()) } else { Err(vk::Result::TIMEOUT) }
     }
@@ -154,7 +163,14 @@ impl Scheduler {
     fn advance(self: &Arc<Self>, inner: &mut Inner) {
         // SAFETY: the program keeps what it submitted alive until its jobs have ended.
         let advance = AssertUnwindSafe(|| unsafe { inner.state.advance() });
-        inner.lost = inner.lost || !matches!(catch_unwind(advance), Ok(Ok(())));
+        let advanced = if inner.lost { Ok(Ok(())) } else { catch_unwind(advance) };
+        inner.lost |= !matches!(advanced, Ok(Ok(())));
+        if let Ok(Err(
+            cause @ (vk::Result::ERROR_OUT_OF_HOST_MEMORY | vk::Result::ERROR_OUT_OF_DEVICE_MEMORY),
+        )) = advanced
+        {
+            inner.cause = cause;
+        }
         for at in 0..inner.threads.len() {
             if !inner.state.queues[at].driver.is_idle() {
                 self.wake(inner, at, Role::Follower);

@@ -137,7 +137,10 @@ impl State {
                 self.errands.push((at, queue.driver.raw, errand));
                 None
             }
-            None => queue.driver.hand(&job, &after).map(|()| Some(queue.driver.handed))?,
+            None => {
+                job.mirrors_read.drain(..).for_each(|mirror| mirror.refresh());
+                queue.driver.hand(&job, &after).map(|()| Some(queue.driver.handed))?
+            }
         };
         jobs.running.push_back(Running { job, batch, unpacked: SmallVec::new() });
         Ok(true)
@@ -160,8 +163,15 @@ impl State {
         if job.parcels.iter().any(in_transit) {
             return None;
         }
+        // A mirror is refreshed from memory that must be up to date.
+        let mut running = queue.lanes.iter().flat_map(|jobs| &jobs.running);
+        let refreshes = !job.mirrors_read.is_empty();
+        if refreshes && running.any(|running| !running.job.mirrors_written.is_empty()) {
+            return None;
+        }
+        let on_host = refreshes || job.errand.is_some();
         let unmet = job.waits.iter().filter(|point| !point.reached());
-        unmet.map(|point| self.promise(at, point).filter(|_| job.errand.is_none())).collect()
+        unmet.map(|point| self.promise(at, point).filter(|_| !on_host)).collect()
     }
 
     /// A batch that the same member's driver already has, and after which `point` holds.
@@ -181,16 +191,18 @@ impl State {
     }
 
     /// Gives the parcels of finished batches to their owners.
-    fn dispatch_parcels(&mut self, at: usize, lane: Lane) -> bool {
+    unsafe fn dispatch_parcels(&mut self, at: usize, lane: Lane) -> bool {
         let queue = &mut self.queues[at];
         let (finished, mut unpackings) = (queue.driver.finished, Vec::new());
         let sent =
             queue.lanes[lane as usize].running.iter_mut().take_while(|it| it.has_run(finished));
         for (place, running) in sent.enumerate().filter(|(_, it)| it.unpacked.is_empty()) {
+            running.job.mirrors_written.drain(..).for_each(|mirror| mirror.write_back());
             let route = |parcel: &Arc<Parcel>| (parcel.owner, parcel.family);
             for parcels in running.job.parcels.chunk_by(|a, b| route(a) == route(b)) {
                 let (route, parcels) = (route(&parcels[0]), parcels.to_vec());
-                let mut job = Job::default();
+                let mirrors_read = parcels.iter().filter_map(|it| it.mirror.clone()).collect();
+                let mut job = Job { mirrors_read, ..Job::default() };
                 // SAFETY: the program keeps the targets alive until the sender's job has ended.
                 job.record = Some(Box::new(move |owner, commands| unsafe {
                     parcels.iter().for_each(|parcel| parcel.unpack(owner, commands))
@@ -213,7 +225,7 @@ impl State {
         any
     }
 
-    fn retire(&mut self, at: usize, lane: Lane) -> bool {
+    unsafe fn retire(&mut self, at: usize, lane: Lane) -> bool {
         let queue = &mut self.queues[at];
         let (finished, mut any) = (queue.driver.finished, false);
         let has_ended =
@@ -222,7 +234,7 @@ impl State {
             queue.lanes[lane as usize].running.pop_front_if(has_ended)
         {
             let rate = queue.handicap.map_or(1.0, |handicap| handicap.slowdown);
-            job.queries.iter().for_each(|query| query.publish(rate));
+            job.queries.iter().for_each(|query| query.publish(&queue.driver.member, rate));
             let device = at / self.families.len();
             job.trace.iter().for_each(|pass| say(format_args!("pass device={device} {pass}")));
             job.signals.iter().for_each(Point::signal);

@@ -42,10 +42,15 @@ pub(crate) unsafe fn submit<Info>(
     for info in infos {
         let mut batch = Batch { device, jobs: Default::default() };
         read(&mut batch, info);
-        jobs.extend(batch.jobs.into_iter().enumerate().filter_map(|(device, job)| {
+        jobs.extend(batch.jobs.into_iter().enumerate().filter_map(|(index, job)| {
             let mut job = job?;
             job.queries.retain(Written::is_current);
-            Some((device, job))
+            if !job.buffers.is_empty() && !device.members[index].imports() {
+                let mirrored = device.mirrored.lock();
+                let own = mirrored.iter().filter(|mirror| mirror.1 == index);
+                job.mirrors_read.extend(own.map(|mirror| mirror.2.clone()));
+            }
+            Some((index, job))
         }));
     }
     if !fence.is_null() {
@@ -224,6 +229,11 @@ impl Batch<'_> {
             Note::PeerWrite(parcel) => {
                 indices(devices).for_each(|index| self.job(index).parcels.push(parcel.clone()))
             }
+            Note::ReadsMirror(span) => {
+                indices(devices).for_each(|index| self.job(index).mirrors_read.push(span.clone()))
+            }
+            Note::WritesMirror(span) => indices(devices)
+                .for_each(|index| self.job(index).mirrors_written.push(span.clone())),
             Note::Pass(pass) => {
                 indices(devices).for_each(|index| self.job(index).trace.push(pass.clone()))
             }

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use ash::{prelude::VkResult, vk};
 use parking_lot::Mutex;
 
-use super::pinned::{Import, Pages};
+use super::pinned::{Import, Pages, Span};
 use crate::{MAX_DEVICES, hardware::member::Member};
 
 /// A multiple of every texel size, and of what copy engines like.
@@ -15,9 +15,9 @@ const SMALLEST_CHUNK: u64 = 1 << 16;
 const IDLE_LEASES: u64 = 256;
 
 struct Chunk {
-    /// Made when a member first needs one. Declared first, to be dropped before the pages.
+    /// Made when a member first needs one.
     imports: Mutex<[Option<Import>; MAX_DEVICES]>,
-    pages: Pages,
+    pages: Arc<Pages>,
     /// In ascending order.
     lent: Mutex<Vec<Range<u64>>>,
 }
@@ -89,6 +89,12 @@ impl Lease {
             Some(import) => Ok(import.buffer),
             empty => Ok(empty.insert(Import::new(member, &self.chunk.pages)?).buffer),
         }
+    }
+
+    /// Its first `size` bytes in the member's mirror, once the member has a [`buffer`](Self::buffer).
+    pub fn span(&self, member: &Member, size: u64) -> Option<Span> {
+        let imports = self.chunk.imports.lock();
+        imports[member.physical].as_ref()?.attached.span(self.offset..self.offset + size)
     }
 
     pub fn start(&self) -> *mut u8 {

@@ -2,13 +2,15 @@
 
 use ash::vk;
 
-use super::arena::Lease;
+use super::{arena::Lease, pinned::Span};
 
 /// What a sender leaves in host memory, and how its owner finishes the copy.
 pub(crate) struct Parcel {
     pub owner: usize,
     /// The owner's buffer over the lease.
     pub source: vk::Buffer,
+    /// Its bytes, if that buffer is only a mirror.
+    pub mirror: Option<Span>,
     pub target: Unpack,
     /// The queue family that unpacks it.
     pub family: u32,

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 use super::{modes, route::Route, swapchain::Swapchain};
 use crate::{
     Call,
+    hardware::gpu::Class,
     objects::handle::Wrapped,
     queue::{
         job::{Address, Job, Lane},
@@ -104,8 +105,9 @@ impl Plan<'_> {
         let route = Route::new(device, swapchain, index as usize, mode, mask)?;
 
         let mut arrivals = SmallVec::new();
-        for (sender, download) in route.downloads {
-            let job = Job { record: Some(download), ..self.in_turn(sender) };
+        for (sender, download, mirror) in route.downloads {
+            let mirrors_written = mirror.into_iter().collect();
+            let job = Job { record: Some(download), mirrors_written, ..self.in_turn(sender) };
             arrivals.push(self.push(sender, Lane::Presents, job));
         }
         if route.sum.is_some() {
@@ -114,7 +116,7 @@ impl Plan<'_> {
         }
         let mut upload = self.in_turn(display);
         upload.waits.extend(arrivals);
-        upload.record = route.upload;
+        (upload.record, upload.mirrors_read) = (route.upload, route.mirrors);
         upload.presentable = Some(swapchain.slots[index as usize].presentable);
 
         let state = &mut *swapchain.state.lock();
@@ -133,6 +135,7 @@ impl Plan<'_> {
             Job { errand: Some(Box::new(move |queue| picture.show(queue))), ..Job::default() };
         state.latest = Some((self.queue.index, self.push(display, Lane::Presents, job)));
         state.acquired_with[index as usize] = None;
+        state.presenters |= 1 << self.queue.index;
         state.queued += 1;
         Ok(())
     }
@@ -152,7 +155,7 @@ impl Picture {
         let Self { scheduler, swapchain, index, mode, mask } = self;
         let device = &*scheduler.device;
         let display = &device.members[swapchain.real.device];
-        if display.gpu.is_software {
+        if display.gpu.candidate.class == Class::Software {
             // Mesa's software present waits for the queue, and would keep acquires out meanwhile.
             display.device.queue_wait_idle(queue)?;
         }

@@ -14,7 +14,7 @@ use crate::{
     objects::{device::Device, handle::Wrapped},
     queue::job::{Errand, Record},
     raw::indices,
-    transport::arena::Lease,
+    transport::{arena::Lease, pinned::Span},
 };
 
 const MAGENTA: vk::ClearColorValue = vk::ClearColorValue { float32: [1.0, 0.0, 1.0, 1.0] };
@@ -30,9 +30,11 @@ const COLOUR: vk::ImageSubresourceRange = vk::ImageSubresourceRange {
 #[derive(Default)]
 pub(super) struct Route {
     /// Per sending device.
-    pub downloads: Vec<(usize, Record)>,
+    pub downloads: Vec<(usize, Record, Option<Span>)>,
     pub sum: Option<Errand>,
     pub upload: Option<Record>,
+    /// What the upload reads, if the display has only a mirror of it.
+    pub mirrors: Vec<Span>,
 }
 
 /// A rectangle of an image in host memory, as one member reaches it.
@@ -94,7 +96,8 @@ impl Route {
             let bytes = u64::from(rect.extent.width) * u64::from(rect.extent.height) * 4;
             let lease = Arc::new(device.outbound[member].lease(bytes, &device.members)?);
             let piece = Piece { buffer: lease.buffer(&device.members[member])?, lease, rect };
-            route.downloads.push((member, download(image.on(member), piece.clone())));
+            let mirror = piece.lease.span(&device.members[member], bytes);
+            route.downloads.push((member, download(image.on(member), piece.clone()), mirror));
             pieces.push(piece);
         }
         if sums {
@@ -109,6 +112,8 @@ impl Route {
         }
         for piece in &mut pieces {
             piece.buffer = piece.lease.buffer(&device.members[display])?;
+            let bytes = 4 * piece.pixels().len() as u64;
+            route.mirrors.extend(piece.lease.span(&device.members[display], bytes));
         }
         let keeps_own = !sums && !blank && mask & (1 << display) != 0;
         if blank || !pieces.is_empty() {

@@ -1,8 +1,11 @@
 //! Surfaces, and what each device can do with them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering::SeqCst},
+use std::{
+    ffi::CStr,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
 };
 
 use ash::{khr, prelude::VkResult, vk};
@@ -10,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Call,
-    hardware::gpu::Connection,
+    hardware::{extensions, gpu::Connection},
     objects::{
         device::Device,
         handle::{Below, Wrapped, wrapped},
@@ -26,7 +29,7 @@ wrapped! {
 
 pub(crate) struct Surface {
     instance: Arc<Instance>,
-    /// Per physical device, the surface in its driver's instance.
+    /// Per physical device, the surface in its driver's instance: null if that has no such surfaces.
     below: Vec<(khr::surface::Instance, vk::SurfaceKHR)>,
     /// The physical devices whose drivers can show it, the best first. That one answers for all.
     displays: Vec<usize>,
@@ -37,6 +40,7 @@ pub(crate) struct Surface {
 
 pub(crate) unsafe fn create(
     instance: &Arc<Instance>,
+    extension: &CStr,
     create: impl Fn(&Connection) -> VkResult<vk::SurfaceKHR>,
 ) -> VkResult<vk::SurfaceKHR> {
     let mut surface = Surface {
@@ -48,13 +52,17 @@ pub(crate) unsafe fn create(
     };
     for (physical, connection) in instance.connections.iter().enumerate() {
         let api = khr::surface::Instance::new(&connection.driver, &connection.instance);
-        surface.below.push((api, create(connection)?));
-        if surface.driver_supports(physical, 0)? {
+        let gpu = &instance.group.gpus[physical];
+        let can_show = extensions::has(&gpu.instance_extensions, extension)
+            && extensions::has(&gpu.device_extensions, khr::swapchain::NAME);
+        surface.below.push((api, if can_show { create(connection)? } else { Default::default() }));
+        if can_show && surface.driver_supports(physical, 0)? {
             surface.displays.push(physical);
         }
     }
     let masks = instance.group.present_masks();
-    surface.displays.sort_by_key(|&physical| masks[physical] == 0);
+    let is_dark = |physical: usize| !instance.group.gpus[physical].drives_a_monitor();
+    surface.displays.sort_by_cached_key(|&physical| (masks[physical] == 0, is_dark(physical)));
     Ok(vk::SurfaceKHR::wrap(Below::default(), Arc::new(surface)))
 }
 
@@ -149,7 +157,12 @@ impl Surface {
             vk::Extent2D { width: u32::MAX, .. } => *self.last_extent.lock(),
             extent => extent,
         };
-        Ok(column(&self.instance.group.present_masks(), gpu.index, extent))
+        let mut engines = self.instance.group.present_masks();
+        if self.instance.group.config.follows_displays() {
+            let shows = |physical| u32::from(self.displays.first() == Some(&physical));
+            engines = (0..engines.len()).map(shows).collect();
+        }
+        Ok(column(&engines, gpu.index, extent))
     }
 }
 
@@ -171,7 +184,9 @@ pub(crate) fn column(
 
 impl Drop for Surface {
     fn drop(&mut self) {
-        // SAFETY: each of the driver's swapchains holds its surface.
-        self.below.iter().for_each(|(api, surface)| unsafe { api.destroy_surface(*surface, None) })
+        for (api, surface) in self.below.iter().filter(|below| below.1 != vk::SurfaceKHR::null()) {
+            // SAFETY: each of the driver's swapchains holds its surface.
+            unsafe { api.destroy_surface(*surface, None) }
+        }
     }
 }

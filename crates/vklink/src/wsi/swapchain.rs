@@ -57,6 +57,8 @@ pub(super) struct State {
     /// Presents that the driver has yet to take, and the queue and the end of the latest.
     pub queued: usize,
     pub latest: Option<(usize, Point)>,
+    /// A mask of the queues that have presented it.
+    pub presenters: u32,
     /// A thread is in a call on the driver's swapchain, which allows one at a time.
     pub in_driver: bool,
     /// What acquires and presents return from now on.
@@ -243,13 +245,17 @@ impl Swapchain {
 
     /// Waits until the driver is done with every present.
     unsafe fn finish(&self, scheduler: &Arc<Scheduler>) {
-        let Some((queue, presented)) = self.state.lock().latest.take() else { return };
-        let member = scheduler.device.members[self.real.device].clone();
-        let mut job = Job { waits: [presented].into_iter().collect(), ..Job::default() };
-        job.errand = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
-        let idle = job.done();
-        scheduler.run([(Address { device: self.real.device, queue }, Lane::Presents, job)]);
-        let _ = scheduler.wait(u64::MAX, || idle.reached());
+        let Some((_, presented)) = self.state.lock().latest.take() else { return };
+        let presenters = std::mem::take(&mut self.state.lock().presenters);
+        for queue in indices(presenters) {
+            let member = scheduler.device.members[self.real.device].clone();
+            let mut job =
+                Job { waits: [presented.clone()].into_iter().collect(), ..Job::default() };
+            job.errand = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
+            let idle = job.done();
+            scheduler.run([(Address { device: self.real.device, queue }, Lane::Presents, job)]);
+            let _ = scheduler.wait(u64::MAX, || idle.reached());
+        }
     }
 
     pub unsafe fn destroy(&self, scheduler: &Arc<Scheduler>) {

@@ -8,6 +8,7 @@
 mod client;
 mod commands;
 mod launcher;
+mod layout;
 mod memory;
 mod ordering;
 mod presenting;

@@ -1,0 +1,53 @@
+//! Figures from `simgpu`'s report.
+
+use std::path::Path;
+
+use serde_json::Value;
+
+use crate::run::{Figures, deviation};
+
+/// Replaces the figures that the simulated display knows better. `updates` are the times at which the
+/// game began its frames after a pause, if it printed them.
+pub fn read(report: &Path, warm_up: usize, updates: &[f64], figures: &mut Figures) {
+    let text = std::fs::read_to_string(report).expect("simgpu writes its report");
+    let lines: Vec<Value> =
+        text.lines().map_while(|line| serde_json::from_str(line).ok()).collect();
+    let totals = |line: &Value, name: &str| -> Vec<f64> {
+        line["gpus"].as_array().unwrap().iter().map(|gpu| gpu[name].as_f64().unwrap()).collect()
+    };
+    let Some(end) = lines.last() else { return };
+    figures.bytes_down = totals(end, "bytes_down").iter().sum();
+    figures.device_bytes = totals(end, "most_device_bytes").into_iter().fold(0.0, f64::max);
+
+    let flips: Vec<_> = lines.iter().filter(|line| !line["flipped_by"].is_null()).collect();
+    // The last ones wait while the app exits.
+    let Some(steady @ [first, .., last]) = flips.get(warm_up..flips.len().saturating_sub(12))
+    else {
+        return;
+    };
+    let at = |line: &&Value| line["at"].as_f64().unwrap();
+    let (times, frames) = (steady.iter().map(at).collect::<Vec<_>>(), (steady.len() - 1) as f64);
+    let per_frame = |name: &str| -> Vec<f64> {
+        totals(last, name)
+            .iter()
+            .zip(totals(first, name))
+            .map(|(last, first)| (last - first) / frames)
+            .collect()
+    };
+    figures.frame_ms = (at(last) - at(first)) / frames * 1e3;
+    figures.jitter = deviation(&times);
+    figures.cpu_ms =
+        (last["cpu"].as_f64().unwrap() - first["cpu"].as_f64().unwrap()) / frames * 1e3;
+    (figures.busy_ms, figures.pixel_ms) =
+        (per_frame("busy")[0] * 1e3, per_frame("busy_with_pixels")[0] * 1e3);
+    figures.bytes_up = per_frame("bytes_up")[0];
+    figures.pinned_bytes =
+        steady.iter().map(|line| totals(line, "pinned_bytes")[0]).fold(0.0, f64::max);
+
+    let shown =
+        flips.iter().map(at).skip_while(|flip| updates.first().is_none_or(|first| flip < first));
+    // The queues take a moment to fill again.
+    let delays: Vec<f64> =
+        shown.zip(updates).map(|(flip, update)| flip - update).skip(60).take(120).collect();
+    figures.latency_ms = delays.iter().sum::<f64>() / delays.len() as f64 * 1e3;
+}

@@ -1,0 +1,219 @@
+//! The parts that run on `simgpu`'s timed GPUs. Their figures are modelled.
+
+use crate::{
+    Bench, chart,
+    run::Run,
+    table::{Rounds, Target::*, Values, row},
+};
+
+const SIZE: &str = "3840x2160";
+const FRAME_BYTES: f64 = 3840.0 * 2160.0 * 4.0;
+const BOTH: [&str; 2] = ["split", "alternate"];
+
+/// A game on one GPU whose speed makes a frame take a given time.
+struct Scaled {
+    title: String,
+    one: Run,
+}
+
+impl Scaled {
+    fn game(line: &str, frame_ms: f64) -> Self {
+        let (name, flags) = line.split_once(' ').unwrap_or((line, ""));
+        let run = |frames| Run::playing(name, SIZE, 100, frames).flag(flags);
+        // The GPU's time is a fixed part, and a part in proportion to the scale.
+        let trial = run(40).simulated(1.0).measure();
+        let scale = (frame_ms - trial.busy_ms + trial.pixel_ms) / trial.pixel_ms;
+        Self { title: format!("`{line}` at {frame_ms} ms"), one: run(300).simulated(scale) }
+    }
+
+    fn with(&self, name: &'static str, value: &str) -> Self {
+        Self { title: format!("{}, {name}={value}", self.title), one: self.one.env(name, value) }
+    }
+
+    fn on(&self, gpus: u32, strategy: &str) -> Run {
+        self.one.on("linked", strategy).env("SIMGPU_COUNT", &gpus.to_string())
+    }
+
+    /// A row for each route, with the least speed-up that is wanted of it.
+    fn routes(&self, bench: &Bench, routes: &[(u32, &str, f64)]) -> Rounds {
+        let names: Vec<_> =
+            routes.iter().map(|(gpus, strategy, _)| format!("{gpus} {strategy}")).collect();
+        let runs =
+            names.iter().zip(routes).map(|(name, route)| (&**name, self.on(route.0, route.1)));
+        let rounds = bench.rounds([("one", self.one.clone())].into_iter().chain(runs));
+        for (name, &(.., least)) in names.iter().zip(routes) {
+            let target = if least > 0.0 { AtLeast(least) } else { Unset };
+            rounds.speed_up(&format!("{}, {name}", self.title), name, "one", target);
+        }
+        rounds
+    }
+}
+
+fn both(gpus: u32, least: f64) -> [(u32, &'static str, f64); 2] {
+    BOTH.map(|strategy| (gpus, strategy, least))
+}
+
+pub fn canyon(bench: &Bench) {
+    let canyon = Scaled::game("canyon", 16.7);
+    let rounds = canyon.routes(bench, &[both(2, 1.9), both(4, 3.5)].concat());
+    for name in ["2 split", "2 alternate"] {
+        let cost = |measured, values: Values, most| {
+            row(&format!("`canyon`, {name}"), measured, &values, AtMost(most))
+        };
+        cost("ms of CPU a frame", rounds.of(name, |it| it.cpu_ms), 1.0);
+        cost(
+            "bytes up over half a frame's",
+            rounds.of(name, |it| it.bytes_up / FRAME_BYTES * 2.0),
+            1.05,
+        );
+        cost("frames of pinned memory", rounds.of(name, |it| it.pinned_bytes / FRAME_BYTES), 6.0);
+        cost("the interval's deviation over its mean", rounds.of(name, |it| it.jitter), 0.1);
+    }
+    Scaled::game("canyon", 8.3).routes(bench, &both(2, 1.85));
+    Scaled::game("canyon", 33.3).routes(bench, &both(8, 6.5));
+    canyon.with("SIMGPU_LINK_GBS", "3").routes(bench, &both(2, 1.8));
+}
+
+pub fn games(bench: &Bench) {
+    for (line, split, alternate) in
+        [("plaza", 1.8, 1.9), ("arena", 1.8, 1.9), ("plaza --ssao-taa", 1.7, 0.0)]
+    {
+        let routes = [(2, "split", split), (2, "alternate", alternate), (2, "auto", 1.0)];
+        let rounds = Scaled::game(line, 16.7).routes(bench, &routes);
+        let better =
+            if rounds.ms("2 split") < rounds.ms("2 alternate") { "2 split" } else { "2 alternate" };
+        rounds.speed_up(
+            &format!("`{line}`, auto against {better}"),
+            "2 auto",
+            better,
+            AtLeast(0.95),
+        );
+        for name in ["2 split", "2 alternate"] {
+            cpu(&format!("`{line}`, {name}"), &rounds, name);
+        }
+    }
+    cpu(
+        "`duel`",
+        &Scaled::game("duel", 16.7).routes(bench, &[(2, "per-camera", 1.8)]),
+        "2 per-camera",
+    );
+}
+
+fn cpu(workload: &str, rounds: &Rounds, name: &str) {
+    let [group, stock] = [name, "one"].map(|name| rounds.of(name, |it| it.cpu_ms).median());
+    let measured = format!("{group:.1} against {stock:.1} ms of CPU");
+    row(workload, &measured, &rounds.ratio(name, "one", |it| it.cpu_ms), AtMost(1.3));
+}
+
+/// Games that are bound by the CPU.
+pub fn draws(bench: &Bench) {
+    for draws in [1000, 10_000] {
+        let game =
+            Scaled::game(&format!("plaza --draws {draws}"), if draws > 1000 { 4.0 } else { 1.0 });
+        let rounds =
+            game.routes(bench, &[(2, "split", 0.0), (2, "alternate", 0.0), (2, "auto", 0.98)]);
+        BOTH.iter()
+            .for_each(|it| cpu(&format!("{}, 2 {it}", game.title), &rounds, &format!("2 {it}")));
+    }
+}
+
+pub fn latency(bench: &Bench) {
+    const REFRESH_MS: f64 = 1e3 / 60.0;
+    for frame_ms in [8.3, 25.0] {
+        let game = Scaled::game("plaza", frame_ms);
+        let runs =
+            BOTH.map(|it| (it, game.on(2, it))).into_iter().chain([("one", game.one.clone())]);
+        let rounds = bench.rounds(runs.map(|(name, run)| (name, run.flag("--latency"))));
+        let stock = rounds.of("one", |it| it.latency_ms).median();
+        for (name, added) in BOTH.into_iter().zip([0.0, REFRESH_MS]) {
+            let (title, delay) =
+                (format!("{}, vsync, 2 {name}", game.title), rounds.of(name, |it| it.latency_ms));
+            row(
+                &title,
+                &format!("ms from update to flip; stock Bevy {stock:.1}"),
+                &delay,
+                AtMost(stock + added),
+            );
+        }
+    }
+}
+
+pub fn unlike(bench: &Bench) {
+    for (line, part) in [("canyon", 0.93), ("plaza", 0.88)] {
+        let game = Scaled::game(line, 16.7);
+        for (name, value, least) in [
+            ("SIMGPU_SPEED", "1,0.5", 1.5 * part),
+            ("SIMGPU_SPEED", "1,0.25", 1.25 * part),
+            ("SIMGPU_SPEED", "1,0.03", 0.98),
+            ("SIMGPU_LINK_GBS", "0.25", 0.98),
+        ] {
+            game.with(name, value).routes(bench, &[(2, "auto", least)]);
+        }
+    }
+}
+
+pub fn rig(bench: &Bench) {
+    const FRAME_MS: f64 = 130.0;
+    let run = |scale| Run::rig(16, "1920x1080", 12, 24).simulated(scale);
+    let [slow, slower] = [3.0, 4.0].map(|scale| run(scale).measure().frame_ms);
+    let scale = 3.0 + (FRAME_MS - slow) / (slower - slow);
+    let one = Run::rig(16, "1920x1080", 12, 24).simulated(scale);
+    let long =
+        Scaled { title: String::new(), one: Run::rig(16, "1920x1080", 100, 60).simulated(scale) };
+    let routes = [("2", 1.95), ("4", 3.8), ("8", 7.0)];
+    let runs = routes.map(|(gpus, _)| (gpus, long.on(gpus.parse().unwrap(), "auto")));
+    let rounds = bench.rounds([("one", one)].into_iter().chain(runs));
+    for (gpus, least) in routes {
+        rounds.speed_up(
+            &format!("`rig`, 16 cameras at 1920x1080, {gpus} GPUs"),
+            gpus,
+            "one",
+            AtLeast(least),
+        );
+    }
+    let pictures = 160.0 * 2.0 * 16.0 * 1920.0 * 1080.0 * 4.0;
+    row(
+        "the same, 4 GPUs",
+        "bytes down over the pictures'",
+        &rounds.of("4", |it| it.bytes_down / pictures),
+        AtMost(1.01),
+    );
+    row(
+        "the same",
+        "a GPU's memory over stock Bevy's",
+        &rounds.ratio("4", "one", |it| it.device_bytes),
+        Unset,
+    );
+
+    let many = |cameras| Scaled {
+        title: String::new(),
+        one: Run::rig(cameras, "480x270", 12, 40).simulated(scale),
+    };
+    let rounds = bench
+        .rounds([("16", many(16).on(2, "per-camera")), ("160", many(160).on(2, "per-camera"))]);
+    for (measured, figure) in [
+        ("time", (|it| it.frame_ms) as fn(&crate::run::Figures) -> f64),
+        ("memory", |it| it.peak_kb),
+    ] {
+        let each = rounds.of("160", |it| figure(it) / 10.0 / rounds.of("16", figure).median());
+        row(
+            "`rig`, 160 cameras at 480x270",
+            &format!("{measured} per camera over that of 16"),
+            &each,
+            AtMost(1.0),
+        );
+    }
+}
+
+/// Redraws the manual's chart.
+pub fn draw_chart(_: &Bench) {
+    let mut points = Vec::new();
+    for frame_ms in chart::FRAME_MS {
+        let game = Scaled::game("canyon", frame_ms);
+        let one = game.one.measure().frame_ms;
+        let speed_up = |gpus, strategy| one / game.on(gpus, strategy).measure().frame_ms;
+        points.push(chart::GPUS.map(|gpus| BOTH.map(|strategy| speed_up(gpus, strategy))));
+        eprintln!("  {frame_ms} ms: {:.2?}", points[points.len() - 1]);
+    }
+    std::fs::write("docs/images/speed-up.svg", chart::draw(&points)).unwrap();
+}

@@ -1,0 +1,195 @@
+//! Swapchains: lavapipe's in drawing mode, and in timed mode ones that only flip.
+
+use std::{collections::VecDeque, ptr::null, sync::Arc};
+
+use ash::vk::{self, Handle};
+use parking_lot::{Condvar, Mutex};
+
+use crate::{
+    gpu::{now, report, sleep_until},
+    lavapipe::{Callbacks, Known, LAVAPIPE, enumerate, items},
+    memory,
+    queue::{Job, Queue},
+    settings::SETTINGS,
+    sync::{Point, deadline},
+};
+
+hooks! {
+    PFN_vkCreateSwapchainKHR: create,
+    PFN_vkDestroySwapchainKHR: destroy,
+    PFN_vkGetSwapchainImagesKHR: images,
+    PFN_vkAcquireNextImageKHR: acquire,
+    PFN_vkAcquireNextImage2KHR: acquire2,
+    PFN_vkQueuePresentKHR: present,
+}
+
+struct Swapchain {
+    images: Vec<(vk::Image, vk::DeviceMemory)>,
+    vsync: bool,
+    screen: Mutex<Screen>,
+    flipped: Condvar,
+}
+
+struct Screen {
+    /// Images that the display lets go of, each with the time.
+    free: VecDeque<(u32, f64)>,
+    /// The image of the last flip, and its time.
+    shown: Option<(u32, f64)>,
+}
+
+static TIMED: Known<vk::SwapchainKHR, Arc<Swapchain>> = Known::new();
+
+impl Swapchain {
+    fn flip(&self, index: u32, ready: f64, gpu: usize) {
+        let mut screen = self.screen.lock();
+        let last = screen.shown.map_or(0.0, |shown| shown.1);
+        let refreshes = (ready * SETTINGS.hertz).ceil().max((last * SETTINGS.hertz).round() + 1.0);
+        let time = if self.vsync { refreshes / SETTINGS.hertz } else { ready.max(last) };
+        let old = screen.shown.replace((index, time));
+        screen.free.extend(old.map(|old| (old.0, time)));
+        self.flipped.notify_all();
+        drop(screen);
+        report(time, Some(gpu));
+    }
+
+    fn next_image(&self, timeout: u64) -> Option<u32> {
+        let (mut screen, start) = (self.screen.lock(), now());
+        let is_full = |screen: &mut Screen| screen.free.is_empty();
+        match deadline(timeout) {
+            Some(deadline) => _ = self.flipped.wait_while_until(&mut screen, is_full, deadline),
+            None => self.flipped.wait_while(&mut screen, is_full),
+        }
+        let (index, time) =
+            screen.free.pop_front_if(|it| it.1 <= now().max(start + timeout as f64 * 1e-9))?;
+        drop(screen);
+        sleep_until(time);
+        Some(index)
+    }
+}
+
+unsafe extern "system" fn create(
+    device: vk::Device,
+    info: *const vk::SwapchainCreateInfoKHR,
+    _: Callbacks,
+    out: *mut vk::SwapchainKHR,
+) -> vk::Result {
+    if !SETTINGS.is_timed() {
+        return (LAVAPIPE.swapchains.create_swapchain_khr)(device, info, null(), out);
+    }
+    let (info, api) = (&*info, LAVAPIPE.device.fp_v1_0());
+    let like = vk::ImageCreateInfo { mip_levels: 1, array_layers: 1, ..Default::default() }
+        .image_type(vk::ImageType::TYPE_2D)
+        .samples(vk::SampleCountFlags::TYPE_1)
+        .format(info.image_format)
+        .extent(info.image_extent.into())
+        .usage(info.image_usage);
+    let image = |_| {
+        let (mut image, mut backing) = (vk::Image::null(), vk::DeviceMemory::null());
+        let _ = memory::create_image(device, &like, null(), &mut image);
+        // Nothing reads or writes it.
+        let token = vk::MemoryAllocateInfo::default().allocation_size(4096);
+        let _ = (api.allocate_memory)(device, &token, null(), &mut backing);
+        let _ = (api.bind_image_memory)(device, image, backing, 0);
+        (image, backing)
+    };
+    let free = (0..info.min_image_count).map(|index| (index, 0.0)).collect();
+    let swapchain = Arc::new(Swapchain {
+        images: (0..info.min_image_count).map(image).collect(),
+        vsync: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
+            .contains(&info.present_mode),
+        screen: Mutex::new(Screen { free, shown: None }),
+        flipped: Condvar::new(),
+    });
+    *out = Handle::from_raw(Arc::as_ptr(&swapchain) as u64);
+    TIMED.set(*out, swapchain);
+    vk::Result::SUCCESS
+}
+
+unsafe extern "system" fn destroy(device: vk::Device, handle: vk::SwapchainKHR, _: Callbacks) {
+    let Some(swapchain) = TIMED.take(handle) else {
+        return (LAVAPIPE.swapchains.destroy_swapchain_khr)(device, handle, null());
+    };
+    for &(image, backing) in &swapchain.images {
+        (LAVAPIPE.device.fp_v1_0().destroy_image)(device, image, null());
+        (LAVAPIPE.device.fp_v1_0().free_memory)(device, backing, null());
+    }
+}
+
+unsafe extern "system" fn images(
+    device: vk::Device,
+    handle: vk::SwapchainKHR,
+    count: *mut u32,
+    out: *mut vk::Image,
+) -> vk::Result {
+    match TIMED.get(handle) {
+        Some(swapchain) => enumerate(&swapchain.images, count, out, |out, image| *out = image.0),
+        None => (LAVAPIPE.swapchains.get_swapchain_images_khr)(device, handle, count, out),
+    }
+}
+
+unsafe extern "system" fn acquire(
+    device: vk::Device,
+    handle: vk::SwapchainKHR,
+    timeout: u64,
+    semaphore: vk::Semaphore,
+    fence: vk::Fence,
+    out: *mut u32,
+) -> vk::Result {
+    let result = match TIMED.get(handle).map(|swapchain| swapchain.next_image(timeout)) {
+        Some(Some(index)) => {
+            *out = index;
+            vk::Result::SUCCESS
+        }
+        Some(None) if timeout == 0 => vk::Result::NOT_READY,
+        Some(None) => vk::Result::TIMEOUT,
+        // A software swapchain's image is free when it is given.
+        None => {
+            let acquire = LAVAPIPE.swapchains.acquire_next_image_khr;
+            acquire(device, handle, timeout, vk::Semaphore::null(), vk::Fence::null(), out)
+        }
+    };
+    if [vk::Result::SUCCESS, vk::Result::SUBOPTIMAL_KHR].contains(&result) {
+        for counter in [semaphore.as_raw(), fence.as_raw()].into_iter().filter(|&raw| raw != 0) {
+            Point::to_signal(vk::Semaphore::from_raw(counter), 1).signal(now());
+        }
+    }
+    result
+}
+
+unsafe extern "system" fn acquire2(
+    device: vk::Device,
+    info: *const vk::AcquireNextImageInfoKHR,
+    out: *mut u32,
+) -> vk::Result {
+    acquire(device, (*info).swapchain, (*info).timeout, (*info).semaphore, (*info).fence, out)
+}
+
+/// A present takes its turn in its queue.
+unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfoKHR) -> vk::Result {
+    let (queue, info, mut job) = (Queue::of(queue), &*info, Job::default());
+    let waits = items(info.p_wait_semaphores, info.wait_semaphore_count).iter();
+    job.waits.extend(waits.map(|&semaphore| Point::to_await(semaphore, 0)));
+    let (gpu, count) = (queue.gpu, info.swapchain_count);
+    if SETTINGS.is_timed() {
+        let swapchains = items(info.p_swapchains, count).iter().filter_map(|&it| TIMED.get(it));
+        let flips: Vec<_> = swapchains.zip(items(info.p_image_indices, count).to_vec()).collect();
+        job.then = Some(Box::new(move |_, ready| {
+            flips.iter().for_each(|(swapchain, index)| swapchain.flip(*index, ready, gpu))
+        }));
+        queue.push(job);
+        if !info.p_results.is_null() {
+            info.p_results.write_bytes(0, count as usize);
+        }
+        return vk::Result::SUCCESS;
+    }
+    let (mut result, unordered) = (vk::Result::SUCCESS, info.wait_semaphores(&[]));
+    // This call waits for the job, so both addresses outlive it.
+    let (result_at, info_at) = (&raw mut result as usize, &raw const unordered as usize);
+    job.then = Some(Box::new(move |real, _| {
+        let present = LAVAPIPE.swapchains.queue_present_khr;
+        *(result_at as *mut vk::Result) = present(real, info_at as *const _);
+        report(now(), Some(gpu));
+    }));
+    queue.finish(job);
+    result
+}

@@ -1,0 +1,95 @@
+#![doc = include_str!("../README.md")]
+#![cfg(target_os = "linux")]
+// Every `unsafe fn` here implements the Vulkan command of its name, whose valid usage is its contract.
+#![allow(unsafe_op_in_unsafe_fn)]
+
+/// Defines `find`, which gives this module's function for a Vulkan name.
+macro_rules! hooks {
+    ($($pfn:ident: $function:expr,)*) => {
+        pub(crate) unsafe fn find(name: &str) -> vk::PFN_vkVoidFunction {
+            $(if Some(name) == stringify!($pfn).strip_prefix("PFN_") {
+                return std::mem::transmute::<vk::$pfn, vk::PFN_vkVoidFunction>($function);
+            })*
+            None
+        }
+    };
+}
+
+mod commands;
+mod display;
+mod gpu;
+mod lavapipe;
+mod memory;
+mod physical;
+mod queue;
+mod reorder;
+mod settings;
+mod sync;
+
+use std::ffi::{CStr, c_char};
+
+use ash::vk;
+use lavapipe::LAVAPIPE;
+use settings::SETTINGS;
+
+hooks! {
+    PFN_vkGetDeviceProcAddr: get_device_proc_addr,
+}
+
+unsafe extern "system" fn do_nothing() {}
+
+/// Our function for a command that lavapipe has, else lavapipe's.
+unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
+    let (below, name) = (below?, CStr::from_ptr(name).to_str().ok()?);
+    let modules = [
+        find,
+        commands::find,
+        display::find,
+        memory::find,
+        physical::find,
+        queue::find,
+        sync::find,
+    ];
+    let look = |name| {
+        let drawing_only = reorder::find(name).filter(|_| !SETTINGS.is_timed());
+        drawing_only.or_else(|| modules.into_iter().find_map(|find| find(name)))
+    };
+    let unrecorded = SETTINGS.is_timed() && name.starts_with("vkCmd");
+    let ours = look(name).or_else(|| look(name.strip_suffix("KHR")?));
+    ours.or(Some(if unrecorded { do_nothing } else { below }))
+}
+
+unsafe extern "system" fn get_device_proc_addr(
+    device: vk::Device,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
+    resolve(name, LAVAPIPE.instance.get_device_proc_addr(device, name))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "system" fn vk_icdGetInstanceProcAddr(
+    instance: vk::Instance,
+    name: *const c_char,
+) -> vk::PFN_vkVoidFunction {
+    resolve(name, LAVAPIPE.entry.get_instance_proc_addr(instance, name))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "system" fn vk_icdGetPhysicalDeviceProcAddr(
+    _: vk::Instance,
+    _: *const c_char,
+) -> vk::PFN_vkVoidFunction {
+    None
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "system" fn vk_icdNegotiateLoaderICDInterfaceVersion(
+    version: &mut u32,
+) -> vk::Result {
+    *version = lavapipe::INTERFACE.min(*version);
+    // The loader unloads a driver with its last instance, and the totals must outlive that.
+    let mut own: libc::Dl_info = std::mem::zeroed();
+    libc::dladdr(do_nothing as *const _, &mut own);
+    libc::dlopen(own.dli_fname, libc::RTLD_NOW | libc::RTLD_NODELETE);
+    vk::Result::SUCCESS
+}

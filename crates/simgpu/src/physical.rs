@@ -1,0 +1,164 @@
+//! Instances, and what the GPUs say of themselves. Each GPU is a lavapipe instance of its own.
+
+use std::ffi::{CString, c_char};
+
+use ash::vk::{self, QueueFlags};
+
+use crate::{
+    lavapipe::{Callbacks, Known, LAVAPIPE, enumerate},
+    memory,
+    settings::SETTINGS,
+};
+
+hooks! {
+    PFN_vkCreateInstance: create_instance,
+    PFN_vkDestroyInstance: destroy_instance,
+    PFN_vkEnumeratePhysicalDevices: list,
+    PFN_vkEnumeratePhysicalDeviceGroups: groups,
+    PFN_vkEnumerateDeviceExtensionProperties: extensions,
+    PFN_vkGetPhysicalDeviceProperties: properties,
+    PFN_vkGetPhysicalDeviceProperties2: properties2,
+    PFN_vkGetPhysicalDeviceMemoryProperties: memory_properties,
+    PFN_vkGetPhysicalDeviceMemoryProperties2: memory_properties2,
+    PFN_vkGetPhysicalDeviceQueueFamilyProperties: families,
+    PFN_vkGetPhysicalDeviceQueueFamilyProperties2: families2,
+    PFN_vkGetPhysicalDeviceSurfaceSupportKHR: supports_surface,
+}
+
+static INSTANCES: Known<vk::Instance, Vec<(vk::Instance, vk::PhysicalDevice)>> = Known::new();
+static INDICES: Known<vk::PhysicalDevice, usize> = Known::new();
+
+pub fn index_of(physical: vk::PhysicalDevice) -> usize {
+    INDICES.get(physical).unwrap_or(0)
+}
+
+unsafe extern "system" fn create_instance(
+    info: *const vk::InstanceCreateInfo,
+    _: Callbacks,
+    out: *mut vk::Instance,
+) -> vk::Result {
+    let open = |index| {
+        let instance = LAVAPIPE.entry.create_instance(&*info, None)?;
+        let physical = instance.enumerate_physical_devices()?[0];
+        INDICES.set(physical, index);
+        Ok((instance.handle(), physical))
+    };
+    let opened = (0..SETTINGS.count).map(open).collect::<Result<Vec<_>, vk::Result>>();
+    let noted = opened.map(|all| {
+        *out = all[0].0;
+        INSTANCES.set(*out, all);
+    });
+    noted.err().unwrap_or_default()
+}
+
+unsafe extern "system" fn destroy_instance(first: vk::Instance, _: Callbacks) {
+    for (instance, _) in INSTANCES.take(first).unwrap_or_default() {
+        (LAVAPIPE.instance.fp_v1_0().destroy_instance)(instance, std::ptr::null());
+    }
+}
+
+unsafe extern "system" fn list(
+    instance: vk::Instance,
+    count: *mut u32,
+    out: *mut vk::PhysicalDevice,
+) -> vk::Result {
+    enumerate(&INSTANCES.get(instance).unwrap_or_default(), count, out, |out, gpu| *out = gpu.1)
+}
+
+unsafe extern "system" fn groups(
+    instance: vk::Instance,
+    count: *mut u32,
+    out: *mut vk::PhysicalDeviceGroupProperties,
+) -> vk::Result {
+    enumerate(&INSTANCES.get(instance).unwrap_or_default(), count, out, |out, gpu| {
+        (out.physical_device_count, out.physical_devices[0], out.subset_allocation) = (1, gpu.1, 0);
+    })
+}
+
+unsafe extern "system" fn extensions(
+    physical: vk::PhysicalDevice,
+    _: *const c_char,
+    count: *mut u32,
+    out: *mut vk::ExtensionProperties,
+) -> vk::Result {
+    let mut all =
+        LAVAPIPE.instance.enumerate_device_extension_properties(physical).unwrap_or_default();
+    if SETTINGS.no_import.has(index_of(physical)) {
+        all.retain(|it| it.extension_name_as_c_str() != Ok(ash::ext::external_memory_host::NAME));
+    }
+    enumerate(&all, count, out, |out, extension| *out = *extension)
+}
+
+unsafe extern "system" fn properties(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceProperties,
+) {
+    let name = CString::new(format!("Simulated GPU {}", index_of(physical))).unwrap_or_default();
+    let own = LAVAPIPE.instance.get_physical_device_properties(physical);
+    *out = own.device_name(&name).unwrap_or(own).device_type(vk::PhysicalDeviceType::DISCRETE_GPU);
+}
+
+unsafe extern "system" fn properties2(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceProperties2,
+) {
+    LAVAPIPE.instance.get_physical_device_properties2(physical, &mut *out);
+    properties(physical, &mut (*out).properties);
+}
+
+unsafe extern "system" fn memory_properties(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties,
+) {
+    *out = memory::properties(index_of(physical));
+}
+
+unsafe extern "system" fn memory_properties2(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties2,
+) {
+    memory_properties(physical, &mut (*out).memory_properties);
+}
+
+pub fn families_of(gpu: usize) -> Vec<vk::QueueFamilyProperties> {
+    let family = |queue_flags, queue_count, timestamp_valid_bits, side| vk::QueueFamilyProperties {
+        queue_flags,
+        queue_count,
+        timestamp_valid_bits,
+        min_image_transfer_granularity: vk::Extent3D { width: side, height: side, depth: side },
+    };
+    let general = QueueFlags::GRAPHICS | QueueFlags::COMPUTE | QueueFlags::TRANSFER;
+    match SETTINGS.no_transfer.has(gpu) {
+        true => vec![family(general, 1, 64, 1)],
+        false => vec![family(general, 2, 64, 1), family(QueueFlags::TRANSFER, 2, 0, 8)],
+    }
+}
+
+unsafe extern "system" fn families(
+    physical: vk::PhysicalDevice,
+    count: *mut u32,
+    out: *mut vk::QueueFamilyProperties,
+) {
+    let _ = enumerate(&families_of(index_of(physical)), count, out, |out, family| *out = *family);
+}
+
+unsafe extern "system" fn families2(
+    physical: vk::PhysicalDevice,
+    count: *mut u32,
+    out: *mut vk::QueueFamilyProperties2,
+) {
+    let all = families_of(index_of(physical));
+    let _ = enumerate(&all, count, out, |out, family| out.queue_family_properties = *family);
+}
+
+unsafe extern "system" fn supports_surface(
+    physical: vk::PhysicalDevice,
+    family: u32,
+    surface: vk::SurfaceKHR,
+    out: *mut vk::Bool32,
+) -> vk::Result {
+    let ask = LAVAPIPE.surfaces.fp().get_physical_device_surface_support_khr;
+    let result = ask(physical, 0, surface, out);
+    *out &= u32::from(family == 0 && SETTINGS.displays.has(index_of(physical)));
+    result
+}

@@ -1,0 +1,61 @@
+//! The `SIMGPU_*` variables.
+
+use std::{str::FromStr, sync::LazyLock};
+
+pub struct Settings {
+    pub count: usize,
+    pub ns_per_pixel: Option<f64>,
+    speeds: Vec<f64>,
+    /// In bytes a second.
+    pub link: f64,
+    pub hertz: f64,
+    pub displays: Mask,
+    pub no_transfer: Mask,
+    pub no_import: Mask,
+    pub failing_import: Mask,
+    pub broken_link: Mask,
+    pub report: Option<String>,
+}
+
+pub struct Mask(u32);
+
+impl Mask {
+    pub fn has(&self, gpu: usize) -> bool {
+        self.0 >> gpu & 1 == 1
+    }
+}
+
+fn list<T: FromStr>(name: &str) -> Vec<T> {
+    let text = std::env::var(format!("SIMGPU_{name}")).unwrap_or_default();
+    let parse = |word: &str| {
+        word.trim().parse().unwrap_or_else(|_| {
+            eprintln!("simgpu: SIMGPU_{name} cannot be `{text}`");
+            std::process::exit(2)
+        })
+    };
+    text.split_terminator(',').map(parse).collect()
+}
+
+pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
+    count: list("COUNT").pop().unwrap_or(2),
+    ns_per_pixel: list("NS_PER_PIXEL").pop(),
+    speeds: list("SPEED"),
+    link: list("LINK_GBS").pop().unwrap_or(12.0) * 1e9,
+    hertz: list("HZ").pop().unwrap_or(60.0),
+    displays: Mask(list("DISPLAYS").pop().unwrap_or(u32::MAX)),
+    no_transfer: Mask(list("NO_TRANSFER").pop().unwrap_or(0)),
+    no_import: Mask(list("NO_IMPORT").pop().unwrap_or(0)),
+    failing_import: Mask(list("FAILING_IMPORT").pop().unwrap_or(0)),
+    broken_link: Mask(list("BROKEN_LINK").pop().unwrap_or(0)),
+    report: std::env::var("SIMGPU_REPORT").ok(),
+});
+
+impl Settings {
+    pub fn is_timed(&self) -> bool {
+        self.ns_per_pixel.is_some()
+    }
+
+    pub fn speed(&self, gpu: usize) -> f64 {
+        self.speeds.get(gpu).copied().unwrap_or(1.0)
+    }
+}

@@ -1,0 +1,95 @@
+//! What wgpu has made and destroyed since the executor last looked.
+
+use std::{ops::Range, sync::Arc};
+
+use ash::vk;
+
+use super::{
+    resources::{Binding, Bound, BufferState, DescriptorSet, ImageState, RenderPass, Resources},
+    shader::ShaderUse,
+};
+
+pub enum Change {
+    Image(vk::Image, ImageState),
+    View(vk::ImageView, vk::Image, vk::ImageSubresourceRange),
+    Buffer(vk::Buffer, BufferState),
+    /// A buffer has been named as one of order-independent transparency's.
+    FragmentList(vk::Buffer),
+    RenderPass(vk::RenderPass, RenderPass),
+    Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
+    Module(vk::ShaderModule, Arc<ShaderUse>),
+    Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
+    /// Each descriptor with its binding, and whether it is for storage.
+    Set(vk::DescriptorSet, Vec<(u32, bool, Descriptor)>),
+    Destroyed(Object),
+}
+
+#[derive(PartialEq)]
+pub enum Descriptor {
+    Image(vk::ImageView),
+    Buffer(vk::Buffer, Range<u64>),
+}
+
+pub enum Object {
+    Image(vk::Image),
+    ImageView(vk::ImageView),
+    Buffer(vk::Buffer),
+    RenderPass(vk::RenderPass),
+    Framebuffer(vk::Framebuffer),
+    ShaderModule(vk::ShaderModule),
+    Pipeline(vk::Pipeline),
+    QueryPool(vk::QueryPool),
+    Set(vk::DescriptorSet),
+}
+
+impl Resources {
+    pub fn apply(&mut self, change: Change) {
+        match change {
+            Change::Image(image, state) => _ = self.images.insert(image, state),
+            Change::View(view, image, range) => {
+                self.views.extend(self.view(image, range).map(|part| (view, part)))
+            }
+            Change::Buffer(buffer, state) => _ = self.buffers.insert(buffer, state),
+            Change::FragmentList(buffer) => {
+                self.buffers.get_mut(&buffer).into_iter().for_each(|it| it.is_fragment_list = true)
+            }
+            Change::RenderPass(pass, state) => _ = self.render_passes.insert(pass, state),
+            Change::Framebuffer(framebuffer, views) => {
+                let views = views.iter().filter_map(|view| self.views.get(view).cloned());
+                self.framebuffers.insert(framebuffer, views.collect());
+            }
+            Change::Module(module, usage) => _ = self.modules.insert(module, usage),
+            Change::Pipeline(pipeline, modules) => {
+                let stages = modules.iter().filter_map(|module| self.modules.get(module));
+                self.pipelines
+                    .insert(pipeline, Arc::new(ShaderUse::merged(stages.map(|it| &**it))));
+            }
+            Change::Set(set, descriptors) => {
+                let bindings =
+                    descriptors.into_iter().filter_map(|(binding, is_storage, descriptor)| {
+                        let bound = match descriptor {
+                            Descriptor::Image(view) => Bound::Image(self.views.get(&view)?.clone()),
+                            Descriptor::Buffer(buffer, bytes) => Bound::Buffer(buffer, bytes),
+                        };
+                        Some(Binding { binding, is_storage, bound })
+                    });
+                self.sets.insert(set, DescriptorSet::new(bindings.collect()));
+            }
+            Change::Destroyed(object) => self.forget(object),
+        }
+    }
+
+    fn forget(&mut self, object: Object) {
+        match object {
+            Object::Image(it) => _ = self.images.remove(&it),
+            Object::ImageView(it) => _ = self.views.remove(&it),
+            Object::Buffer(it) => _ = (self.buffers.remove(&it), self.evolved.remove(&it)),
+            Object::RenderPass(it) => _ = self.render_passes.remove(&it),
+            Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
+            Object::ShaderModule(it) => _ = self.modules.remove(&it),
+            Object::Pipeline(it) => _ = self.pipelines.remove(&it),
+            Object::QueryPool(it) => _ = self.query_owners.remove(&it),
+            Object::Set(it) => _ = self.sets.remove(&it),
+        }
+    }
+}

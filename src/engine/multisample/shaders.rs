@@ -1,0 +1,90 @@
+//! The shaders that read an image's samples into a buffer, and write them back.
+
+use ash::vk::{self, ImageAspectFlags as Aspect};
+
+use crate::{DeviceGroupError, vulkan::Result};
+
+const COMMON: &str = "
+struct Area { corner: vec2u, size: vec2u, bit: u32 }
+var<immediate> area: Area;
+
+fn place(pixel: vec2u, sample: u32) -> u32 {
+    return (sample * area.size.y + pixel.y) * area.size.x + pixel.x;
+}";
+
+const PACK: &str = "
+@group(0) @binding(0) var image: texture_multisampled_2d<Scalar>;
+@group(0) @binding(1) var<storage, read_write> samples: array<Sample>;
+
+@compute @workgroup_size(8, 8)
+fn pack(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < area.size) {
+        samples[place(at.xy, at.z)] = textureLoad(image, area.corner + at.xy, at.z).CHANNELS;
+    }
+}";
+
+/// Each instance covers one sample of every pixel.
+const UNPACK: &str = "
+@group(0) @binding(1) var<storage> samples: array<Sample>;
+struct Corner { @builtin(position) at: vec4f, @location(0) @interpolate(flat) sample: u32 }
+struct Written { @builtin(sample_mask) mask: u32, OUTPUT }
+
+@vertex
+fn cover(@builtin(vertex_index) corner: u32, @builtin(instance_index) sample: u32) -> Corner {
+    return Corner(vec4f(vec2f(vec2u(corner & 1u, corner >> 1u)) * 4.0 - 1.0, 0.0, 1.0), sample);
+}
+
+@fragment
+fn unpack(corner: Corner) -> Written {
+    let pixel = vec2u(corner.at.xy) - area.corner;
+    // lavapipe lets samples through half a pixel outside the scissor.
+    if any(pixel >= area.size) {
+        discard;
+    }
+    let value = samples[place(pixel, corner.sample)];
+    return Written(WRITTEN);
+}";
+
+/// The bytes of one sample of an aspect, on its way.
+pub fn sample_bytes(aspect: Aspect) -> u64 {
+    if aspect == Aspect::COLOR { 16 } else { 4 }
+}
+
+/// The compute shader, and the module with the vertex and the fragment shader.
+pub fn modules(format: vk::Format, aspect: Aspect) -> Result<[Vec<u32>; 2]> {
+    let name = format!("{format:?}");
+    let scalar = match aspect {
+        Aspect::DEPTH => "f32",
+        _ if name.contains("UINT") => "u32",
+        _ if name.contains("SINT") => "i32",
+        _ => "f32",
+    };
+    let (sample, channels, output, written) = match aspect {
+        Aspect::COLOR => {
+            ("vec4<Scalar>", "xyzw", "@location(0) value: Sample", "1u << corner.sample, value")
+        }
+        Aspect::DEPTH => {
+            ("Scalar", "x", "@builtin(frag_depth) value: f32", "1u << corner.sample, value")
+        }
+        // A shader cannot write a stencil value, so each bit has a draw that covers where it is set.
+        _ => ("Scalar", "x", "", "((value >> area.bit) & 1u) << corner.sample"),
+    };
+    let module = |body: &str| {
+        let body = body
+            .replace("CHANNELS", channels)
+            .replace("OUTPUT", output)
+            .replace("WRITTEN", written);
+        compile(&format!("alias Scalar = {scalar}; alias Sample = {sample}; {COMMON}{body}"))
+    };
+    Ok([module(PACK)?, module(UNPACK)?])
+}
+
+pub fn compile(source: &str) -> Result<Vec<u32>> {
+    use naga::valid::{Capabilities, ValidationFlags, Validator};
+    let failed = |error: &dyn std::fmt::Debug| DeviceGroupError::Renderer(format!("{error:?}"));
+    let module = naga::front::wgsl::parse_str(source).map_err(|error| failed(&error))?;
+    let mut validator = Validator::new(ValidationFlags::all(), Capabilities::all());
+    let checked = validator.validate(&module).map_err(|error| failed(&error))?;
+    naga::back::spv::write_vec(&module, &checked, &Default::default(), None)
+        .map_err(|error| failed(&error))
+}

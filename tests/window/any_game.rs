@@ -1,0 +1,192 @@
+//! What real games do to Bevy's renderer besides drawing a scene.
+
+use std::cell::RefCell;
+
+use libtest_mimic::Trial;
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::select,
+    test_runner::{Config, RngSeed, TestRunner},
+};
+
+use crate::{
+    engine::start,
+    puppet::random_work::{Operation, RESULTS},
+    rig::{Display, Group, Launch, Picture, Program},
+    trials,
+};
+
+pub fn all() -> Vec<Trial> {
+    trials![
+        random_work_agrees_with_one_device,
+        windows_may_first_open_in_startup,
+        atomics_leave_one_state,
+        gpu_times_reach_bevys_diagnostics,
+        the_games_settings_count,
+        labels_reach_the_driver,
+    ]
+}
+
+const PLANS: [&str; 7] = [
+    "strategy split; axis rows; weights; active 7",
+    "strategy split; axis columns; weights 3,1,2; active 7",
+    "strategy split; axis rows; weights 1,4,2; active 6",
+    "strategy alternate; active 7",
+    "strategy alternate; active 7",
+    "strategy per-camera; active 5",
+    "strategy single; active 2",
+];
+
+/// `RANDOM_WORK_CASES=2000` runs the long one.
+fn random_work_agrees_with_one_device() {
+    let display = Display::new();
+    let launches = [
+        Launch::puppet("windowless", &display, Group::Single).validated(),
+        Launch::puppet("windowless", &display, Group::Simulated(3)).validated(),
+        Launch::puppet("windowless", &display, Group::Virtual(2, "peer")),
+    ];
+    let apps = RefCell::new(launches.map(Launch::start));
+    apps.borrow_mut().iter_mut().for_each(|app| _ = app.run("work begin", 12));
+    let cases = std::env::var("RANDOM_WORK_CASES").map_or(24, |cases| cases.parse().unwrap());
+    let (rng_seed, failure_persistence) = (RngSeed::Fixed(11), None);
+    let config = Config {
+        cases,
+        rng_seed,
+        failure_persistence,
+        max_shrink_time: 60_000,
+        ..Config::default()
+    };
+    let frames = vec((select(&PLANS[..]), vec(any::<Operation>(), 0..40)), 1..7);
+    let outcome = TestRunner::new(config).run(&frames, |frames| {
+        let results = |app: &mut Program| {
+            for (plan, operations) in &frames {
+                app.run(&format!("{plan}; work {operations:?}"), 1);
+            }
+            app.send("work end; frames 2");
+            let start = app.log.len();
+            app.wait_for(crate::puppet::READY);
+            app.run_to_screen();
+            app.log[start..]
+                .iter()
+                .find_map(|line| Some(line.strip_prefix(RESULTS)?.to_owned()))
+                .unwrap()
+        };
+        let [stock, three, two] = apps.borrow_mut().each_mut().map(results);
+        prop_assert_eq!(&stock, &three);
+        prop_assert_eq!(&stock, &two);
+        Ok(())
+    });
+    outcome.unwrap_or_else(|error| panic!("{error}"));
+    let mut apps = apps.into_inner();
+    for app in &mut apps {
+        app.send("quit");
+        assert_eq!(app.exit_code(), 0, "{}", app.tail());
+    }
+    apps.iter().for_each(|app| app.assert_clean(&apps[0].complaints()));
+}
+
+fn windows_may_first_open_in_startup() {
+    let (titles, stock_display) = (["main", "second", "third"], Display::new());
+    let mut stock = Launch::puppet("late-windows", &stock_display, Group::Single).start();
+    stock.run("scene still", 30);
+    stock.run_to_screen();
+    let wanted = titles.map(|title| stock_display.next_picture(title, None));
+    assert!(wanted[0] != wanted[1] && wanted[1] != wanted[2]);
+    for count in [2, 3] {
+        let display = Display::new();
+        let mut app =
+            Launch::puppet("late-windows", &display, Group::Virtual(count, "bridge")).start();
+        app.run("scene still", 30);
+        for strategy in ["split", "alternate", "per-camera"] {
+            let status = app.run(&format!("strategy {strategy}"), 5);
+            assert_eq!(status["windows"][2]["strategy"], strategy, "{status}");
+            for (title, wanted) in titles.iter().zip(&wanted) {
+                display.shows(title, wanted, 1, &format!("late {title} {strategy}")).unwrap();
+            }
+        }
+        app.finish();
+    }
+}
+
+/// The second GPU claims slots in reverse order. Whichever GPU claims them, all must show its result.
+fn atomics_leave_one_state() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("last", &display, Group::Simulated(2)).validated());
+    app.run("scene particles; strategy single", 8);
+    let mut alone: Vec<Picture> = Vec::new();
+    for active in [1, 2] {
+        app.run(&format!("active {active}; tick {active}"), 4);
+        app.run_to_screen();
+        alone.push(display.next_picture("main", alone.last()));
+    }
+    for (tick, strategy) in (3..).zip(["split", "alternate", "per-camera"].repeat(2)) {
+        let claimer = tick % 2;
+        app.run(&format!("strategy single; active {}; tick {tick}", 1 << claimer), 1);
+        for frame in 0..4 {
+            let path = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+            app.run(
+                &format!("strategy {strategy}; active 3; capture {}", path.path().display()),
+                5,
+            );
+            let shown = image::open(path.path()).unwrap().to_rgb8();
+            assert!(shown == alone[claimer], "{strategy}, frame {frame}");
+        }
+    }
+    for tick in 20..24 {
+        app.run(&format!("strategy split; tick {tick}"), 2);
+        display.shows("main", &alone[0], 0, "particles, emitted during a split").unwrap();
+    }
+    app.finish();
+}
+
+fn gpu_times_reach_bevys_diagnostics() {
+    let display = Display::new();
+    for (group, strategy) in
+        [(Group::Simulated(2), "split"), (Group::Virtual(3, "bridge"), "alternate")]
+    {
+        let mut app = start(Launch::puppet("profiled", &display, group).validated());
+        let timings = &app.run(&format!("scene pbr; strategy {strategy}"), 20)["timings"];
+        let time = timings["render/main_opaque_pass_3d/elapsed_gpu"].as_f64();
+        assert!(time.is_some_and(|it| it > 0.0 && it < 60e3), "{strategy}: {timings}");
+        app.finish();
+    }
+}
+
+fn the_games_settings_count() {
+    let display = Display::new();
+    let launch =
+        |name, value| Launch::puppet("bevy", &display, Group::Simulated(3)).env(name, value);
+    launch("PUPPET_FEATURE", "PIPELINE_STATISTICS_QUERY")
+        .start()
+        .fails_with(&["WgpuSettings", "PIPELINE_STATISTICS_QUERY"]);
+    launch("WGPU_ADAPTER_NAME", "Simulated GPU 2")
+        .env("DEVICE_GROUP_DEVICES", "linked:0,1")
+        .start()
+        .fails_with(&["adapter_name", "Simulated GPU 2", "not in the group"]);
+    let mut app = launch("WGPU_ADAPTER_NAME", "Simulated GPU 2")
+        .env("PUPPET_FEATURE", "TIMESTAMP_QUERY")
+        .env("DEVICE_GROUP_DEVICES", "virtual:2")
+        .start();
+    let devices = app.run("camera", 3)["devices"].to_string();
+    assert_eq!(devices.matches("Simulated GPU 2").count(), 2, "{devices}");
+    app.finish();
+}
+
+/// `simgpu` counts what a capture tool would see.
+fn labels_reach_the_driver() {
+    let display = Display::new();
+    for (discard, wanted) in [("0", true), ("1", false)] {
+        let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+        let mut app = launch.env("WGPU_DISCARD_HAL_LABELS", discard).start();
+        app.run("scene pbr; strategy split", 12);
+        app.finish();
+        for gpu in app.report().last().unwrap()["gpus"].as_array().unwrap() {
+            assert_eq!(
+                ["labels", "names"].map(|it| gpu[it].as_u64() > Some(20)),
+                [wanted; 2],
+                "{gpu}"
+            );
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! On simulated discrete GPUs: what crosses the links, and GPUs that differ in what they can do.
+
+use std::time::Duration;
+
+use libtest_mimic::Trial;
+use serde_json::Value;
+
+use crate::{
+    native::matrix,
+    rig::{Display, Group, Launch, Program, eventually},
+    trial, trials,
+};
+
+const FRAMES: u64 = 24;
+const SIZE: [u64; 2] = [480, 360];
+const FRAME_BYTES: u64 = SIZE[0] * SIZE[1] * 4;
+
+pub fn all() -> Vec<Trial> {
+    let mut trials = trials![
+        only_drawn_areas_cross_once_each_way,
+        pinned_memory_is_small_and_flat_over_resizes,
+        the_gpu_with_the_display_presents,
+        a_slower_route_is_named,
+        a_failed_import_names_the_gpu_and_the_size,
+        gpus_are_chosen_by_number_or_name,
+        auto_stays_on_one_gpu_and_suggests_linking,
+    ];
+    for variable in [
+        ("SIMGPU_NO_TRANSFER", "3"),
+        ("SIMGPU_NO_TRANSFER", "2"),
+        ("SIMGPU_NO_IMPORT", "1"),
+        ("SIMGPU_NO_IMPORT", "2"),
+    ] {
+        let name = format!("discrete::matrix::{}={}", variable.0, variable.1);
+        trials.push(trial(name, move || matrix(Group::Simulated(2), &[variable])));
+    }
+    trials
+}
+
+/// The totals once every frame that has been run is on the screen.
+fn settled(app: &mut Program, kind: &str) -> Value {
+    if kind != "native" {
+        app.run_to_screen();
+    }
+    let mut seen = 0;
+    let rested = || {
+        std::thread::sleep(Duration::from_millis(700));
+        let mut lines = app.report();
+        let is_still = std::mem::replace(&mut seen, lines.len()) == lines.len();
+        lines.pop().filter(|_| is_still).ok_or("frames still arrive")
+    };
+    eventually(Duration::from_secs(60), rested).unwrap()
+}
+
+/// Per GPU, how much a total has grown.
+fn grown(before: &Value, after: &Value, total: &str) -> Vec<u64> {
+    let of = |line: &Value, gpu: usize| line["gpus"][gpu][total].as_u64();
+    (0..).map_while(|gpu| Some(of(after, gpu)? - of(before, gpu)?)).collect()
+}
+
+fn only_drawn_areas_cross_once_each_way() {
+    let display = Display::new();
+    for (kind, count) in [("native", 2), ("native", 3), ("bevy", 2)] {
+        let mut app = Launch::puppet(kind, &display, Group::Simulated(count)).start();
+        let (others, count) = (u64::from(count) - 1, u64::from(count));
+        app.run(&format!("camera; weights; size {}x{}", SIZE[0], SIZE[1]), 20);
+        for (strategy, copies) in [("split", FRAMES), ("alternate", FRAMES / count)] {
+            app.run(&format!("strategy {strategy}"), 12);
+            let before = settled(&mut app, kind);
+            app.run("", FRAMES as u32);
+            let after = settled(&mut app, kind);
+            let case = format!("{kind} {count} {strategy}: {before} {after}");
+            let [up, down] = ["bytes_up", "bytes_down"].map(|it| grown(&before, &after, it));
+            let share = FRAMES * FRAME_BYTES / count;
+            // Bevy also uploads its uniforms.
+            let near = |bytes: u64, wanted: u64| (wanted..=wanted + share / 20).contains(&bytes);
+            assert!(near(up[0], others * share) && near(down[0], 0), "{case}");
+            assert!(down[1..].iter().all(|&it| near(it, share)), "{case}");
+            assert!(up[1..].iter().all(|&it| near(it, 0)), "{case}");
+            if kind == "native" {
+                assert_eq!(grown(&before, &after, "copies_up")[0], others * copies, "{case}");
+                assert_eq!(grown(&before, &after, "copies_down")[1], copies, "{case}");
+                let waits = grown(&before, &after, "host_waits");
+                // One for each batch, on a thread of its own, and one for the swapchain image.
+                assert!(waits[0] <= (4 + count) * FRAMES && waits[1] <= 3 * FRAMES, "{case}");
+            }
+        }
+        app.finish();
+    }
+}
+
+fn pinned_memory_is_small_and_flat_over_resizes() {
+    let (display, mut random) = (Display::new(), fastrand::Rng::with_seed(3));
+    let mut app = Launch::puppet("native", &display, Group::Simulated(2)).start();
+    let mut rounds = Vec::new();
+    for _ in 0..3 {
+        for step in 0..30 {
+            let [width, height] = SIZE.map(|side| random.u64(side / 4..side));
+            let strategy = ["split", "alternate"][step % 2];
+            app.run(&format!("no-cameras; camera; strategy {strategy}; size {width}x{height}"), 4);
+        }
+        app.run(&format!("size {}x{}", SIZE[0], SIZE[1]), 30);
+        rounds.push(settled(&mut app, "native"));
+    }
+    let peak = |total: &str| {
+        app.report().iter().filter_map(|line| line["gpus"][1][total].as_u64()).max().unwrap()
+    };
+    assert!((1..=2 * 3 * FRAME_BYTES).contains(&peak("pinned_bytes")), "{}", peak("pinned_bytes"));
+    assert!(peak("pinned_allocations") <= 6, "{}", peak("pinned_allocations"));
+    assert!(grown(&rounds[0], &rounds[2], "imports")[1] <= 6, "{rounds:?}");
+    app.finish();
+}
+
+fn the_gpu_with_the_display_presents() {
+    matrix(Group::Simulated(3), &[("SIMGPU_DISPLAYS", "4")]);
+    let display = Display::new();
+    let launch = Launch::puppet("native", &display, Group::Simulated(2));
+    let mut app = launch.env("SIMGPU_DISPLAYS", "2").start();
+    app.run("camera; strategy split", 12);
+    let last = settled(&mut app, "native");
+    let down = |gpu: usize| last["gpus"][gpu]["bytes_down"].as_u64().unwrap();
+    assert!(last["flipped_by"] == 1 && down(0) > 0 && down(1) == 0, "{last}");
+    app.finish();
+}
+
+fn a_slower_route_is_named() {
+    let display = Display::new();
+    let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+    let mut app = launch.env("SIMGPU_NO_IMPORT", "2").start();
+    let notes = app.run("camera", 3)["notes"].to_string();
+    assert!(notes.contains("Simulated GPU 1") && notes.contains("slower"), "{notes}");
+    app.finish();
+}
+
+fn a_failed_import_names_the_gpu_and_the_size() {
+    let display = Display::new();
+    for kind in ["native", "bevy"] {
+        let launch = Launch::puppet(kind, &display, Group::Simulated(2));
+        let mut app = launch.env("SIMGPU_FAILING_IMPORT", "2").start();
+        app.send("camera; strategy split");
+        app.fails_with(&["Simulated GPU 1", " bytes"]);
+    }
+}
+
+fn gpus_are_chosen_by_number_or_name() {
+    let display = Display::new();
+    let launch = |choice: &str| {
+        Launch::puppet("native", &display, Group::Simulated(3)).env("DEVICE_GROUP_DEVICES", choice)
+    };
+    for choice in ["linked:2,0", "linked: gpu 2, SIMULATED GPU 0"] {
+        let mut app = launch(choice).start();
+        let devices = app.run("camera", 3)["devices"].clone();
+        let named = |at: usize, name| devices[at].as_str().is_some_and(|it| it.contains(name));
+        assert!(named(0, "GPU 2") && named(1, "GPU 0") && devices[2].is_null(), "{devices}");
+        app.finish();
+    }
+    for choice in ["linked:0,7", "linked:0,radeon", "linked:0,simulated"] {
+        launch(choice).start().fails_with(&[
+            "Simulated GPU 0",
+            "Simulated GPU 1",
+            "Simulated GPU 2",
+        ]);
+    }
+}
+
+fn auto_stays_on_one_gpu_and_suggests_linking() {
+    let display = Display::new();
+    for kind in ["native", "bevy"] {
+        let launch = Launch::puppet(kind, &display, Group::Simulated(2));
+        let mut app = launch.env("DEVICE_GROUP_DEVICES", "auto").start();
+        assert!(app.run("camera", 5)["devices"][1].is_null());
+        app.finish();
+        let hints = app.log.iter().filter(|line| line.contains("DEVICE_GROUP_DEVICES=linked"));
+        assert_eq!(hints.count(), 1, "{}", app.tail());
+    }
+}

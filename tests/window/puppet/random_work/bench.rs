@@ -1,0 +1,186 @@
+//! The resources that the operations work on.
+
+use std::{collections::HashMap, num::NonZeroU32};
+
+use bevy::math::UVec2;
+use wgpu::*;
+
+pub const SIZE: UVec2 = UVec2::new(32, 24);
+pub const FORMAT: TextureFormat = TextureFormat::Rgba8Unorm;
+pub const MIPS: u32 = 3;
+pub const PITCH: u32 = 256;
+pub const BUFFER_BYTES: u64 = (PITCH * SIZE.y) as u64;
+
+pub struct Bench {
+    pub device: Device,
+    pub state: State,
+    pub layouts: [BindGroupLayout; 2],
+    module: ShaderModule,
+    pipelines: HashMap<Variant, RenderPipeline>,
+    kernels: HashMap<&'static str, ComputePipeline>,
+}
+
+/// What one sequence leaves behind.
+pub struct State {
+    /// Each with mips and two layers.
+    pub textures: [Texture; 3],
+    pub multisampled: [Texture; 2],
+    /// With one sample, and with four.
+    pub depths: [Texture; 2],
+    pub buffers: [Buffer; 2],
+    pub queries: QuerySet,
+    pub read_backs: Vec<Buffer>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Variant {
+    pub fragment: &'static str,
+    pub samples: u32,
+    pub has_depth: bool,
+    pub views: Option<NonZeroU32>,
+}
+
+pub fn buffer(device: &Device, usage: BufferUsages) -> Buffer {
+    let (size, usage) = (BUFFER_BYTES, usage | BufferUsages::COPY_DST);
+    device.create_buffer(&BufferDescriptor { label: None, size, usage, mapped_at_creation: false })
+}
+
+impl State {
+    fn new(device: &Device) -> Self {
+        use TextureUsages as Usage;
+        let texture = |format, mip_level_count, depth_or_array_layers, sample_count, usage| {
+            device.create_texture(&TextureDescriptor {
+                label: None,
+                size: Extent3d { width: SIZE.x, height: SIZE.y, depth_or_array_layers },
+                mip_level_count,
+                sample_count,
+                dimension: TextureDimension::D2,
+                format,
+                usage: Usage::RENDER_ATTACHMENT | Usage::TEXTURE_BINDING | usage,
+                view_formats: &[],
+            })
+        };
+        let (general, depth) = (
+            Usage::STORAGE_BINDING | Usage::COPY_SRC | Usage::COPY_DST,
+            TextureFormat::Depth32Float,
+        );
+        let stored = BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::QUERY_RESOLVE;
+        let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 1 };
+        Self {
+            textures: [(); 3].map(|()| texture(FORMAT, MIPS, 2, 1, general)),
+            multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::empty())),
+            depths: [
+                texture(depth, 1, 1, 1, Usage::COPY_SRC),
+                texture(depth, 1, 1, 4, Usage::empty()),
+            ],
+            buffers: [(); 2].map(|()| buffer(device, stored)),
+            queries: device.create_query_set(&queries),
+            read_backs: Vec::new(),
+        }
+    }
+}
+
+impl Bench {
+    pub fn new(device: &Device) -> Self {
+        let layout = |visibility, kinds: &[BindingType]| {
+            let entry =
+                |(binding, &ty)| BindGroupLayoutEntry { binding, visibility, ty, count: None };
+            let entries: Vec<_> = (0..).zip(kinds).map(entry).collect();
+            device.create_bind_group_layout(&BindGroupLayoutDescriptor {
+                label: None,
+                entries: &entries,
+            })
+        };
+        let view_dimension = TextureViewDimension::D2;
+        let sample_type = TextureSampleType::Float { filterable: false };
+        let sampled =
+            |multisampled| BindingType::Texture { sample_type, view_dimension, multisampled };
+        let words = |read_only| BindingType::Buffer {
+            ty: BufferBindingType::Storage { read_only },
+            has_dynamic_offset: false,
+            min_binding_size: None,
+        };
+        let access = StorageTextureAccess::WriteOnly;
+        let stored = BindingType::StorageTexture { access, format: FORMAT, view_dimension };
+        let readers = ShaderStages::FRAGMENT | ShaderStages::COMPUTE;
+        Self {
+            layouts: [
+                layout(readers, &[sampled(false), sampled(true), words(true)]),
+                layout(ShaderStages::COMPUTE, &[stored, words(false)]),
+            ],
+            module: device.create_shader_module(include_wgsl!("shader.wgsl")),
+            state: State::new(device),
+            device: device.clone(),
+            pipelines: HashMap::new(),
+            kernels: HashMap::new(),
+        }
+    }
+
+    fn layout(&self, groups: usize) -> PipelineLayout {
+        let bind_group_layouts = &self.layouts.each_ref().map(Some)[..groups];
+        let description = PipelineLayoutDescriptor { bind_group_layouts, ..Default::default() };
+        self.device.create_pipeline_layout(&description)
+    }
+
+    pub fn pipeline(&mut self, variant: Variant) -> RenderPipeline {
+        let (layout, module) = (self.layout(1), &self.module);
+        let depth = DepthStencilState {
+            format: TextureFormat::Depth32Float,
+            depth_write_enabled: Some(true),
+            depth_compare: Some(CompareFunction::GreaterEqual),
+            stencil: Default::default(),
+            bias: Default::default(),
+        };
+        let description = RenderPipelineDescriptor {
+            label: None,
+            layout: Some(&layout),
+            vertex: VertexState {
+                module,
+                entry_point: None,
+                compilation_options: Default::default(),
+                buffers: &[],
+            },
+            fragment: Some(FragmentState {
+                module,
+                entry_point: Some(variant.fragment),
+                compilation_options: Default::default(),
+                targets: &[Some(FORMAT.into())],
+            }),
+            primitive: Default::default(),
+            depth_stencil: variant.has_depth.then_some(depth),
+            multisample: MultisampleState { count: variant.samples, ..Default::default() },
+            multiview_mask: variant.views,
+            cache: None,
+        };
+        self.pipelines
+            .entry(variant)
+            .or_insert_with(|| self.device.create_render_pipeline(&description))
+            .clone()
+    }
+
+    pub fn kernel(&mut self, entry: &'static str) -> ComputePipeline {
+        let description = ComputePipelineDescriptor {
+            label: None,
+            layout: Some(&self.layout(2)),
+            module: &self.module,
+            entry_point: Some(entry),
+            compilation_options: Default::default(),
+            cache: None,
+        };
+        self.kernels
+            .entry(entry)
+            .or_insert_with(|| self.device.create_compute_pipeline(&description))
+            .clone()
+    }
+
+    /// The digests of what was read back on the way, and then of all that is left.
+    pub fn finish(&mut self, queue: &Queue) -> Vec<String> {
+        let mut encoder = self.device.create_command_encoder(&Default::default());
+        self.read_everything(&mut encoder);
+        queue.submit([encoder.finish()]);
+        let State { read_backs, .. } = std::mem::replace(&mut self.state, State::new(&self.device));
+        read_backs.iter().for_each(|it| it.map_async(MapMode::Read, .., Result::unwrap));
+        self.device.poll(PollType::wait_indefinitely()).unwrap();
+        read_backs.iter().map(|it| crate::puppet::digest(&it.get_mapped_range(..))).collect()
+    }
+}

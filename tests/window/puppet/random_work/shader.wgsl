@@ -1,0 +1,77 @@
+@group(0) @binding(0) var source: texture_2d<f32>;
+@group(0) @binding(1) var samples: texture_multisampled_2d<f32>;
+@group(0) @binding(2) var<storage> words: array<u32>;
+@group(1) @binding(0) var stored: texture_storage_2d<rgba8unorm, write>;
+@group(1) @binding(1) var<storage, read_write> results: array<atomic<u32>>;
+
+struct Varying {
+    @builtin(position) at: vec4f,
+    @location(0) @interpolate(flat) seed: u32,
+}
+
+fn mixed(a: u32, b: u32) -> u32 {
+    let hash = (a ^ (b * 2654435761u)) * 2246822519u;
+    return hash ^ (hash >> 15u);
+}
+
+fn colour(input: u32, at: vec2u, seed: u32) -> vec4f {
+    return unpack4x8unorm(mixed(mixed(input, at.x + 64u * at.y), seed));
+}
+
+fn far_from(at: vec2u, seed: u32) -> u32 {
+    let other = (at + vec2u(seed, seed / 8u)) % textureDimensions(source);
+    return pack4x8unorm(textureLoad(source, other, 0));
+}
+
+// A triangle that covers much of the viewport, at a depth of its own.
+@vertex
+fn vertex(@builtin(vertex_index) corner: u32, @builtin(instance_index) seed: u32) -> Varying {
+    let noise = unpack4x8unorm(mixed(corner, seed));
+    let place = vec2f(vec2u(corner & 1u, corner >> 1u)) * 3.0 - 1.5 + noise.xy;
+    return Varying(vec4f(place, f32(seed) / 256.0, 1.0), seed);
+}
+
+@fragment
+fn plain(in: Varying) -> @location(0) vec4f {
+    return colour(0u, vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn own_pixel(in: Varying) -> @location(0) vec4f {
+    return colour(pack4x8unorm(textureLoad(source, vec2u(in.at.xy), 0)), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn far_pixel(in: Varying) -> @location(0) vec4f {
+    return colour(far_from(vec2u(in.at.xy), in.seed), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn far_sample(in: Varying) -> @location(0) vec4f {
+    let other = (vec2u(in.at.yx) + in.seed) % textureDimensions(samples);
+    return colour(pack4x8unorm(textureLoad(samples, other, i32(in.seed % 4u))), other, in.seed);
+}
+
+@fragment
+fn word(in: Varying) -> @location(0) vec4f {
+    let at = vec2u(in.at.xy);
+    return colour(words[(at.y * 64u + at.x) % arrayLength(&words)], at, in.seed);
+}
+
+@compute @workgroup_size(4, 4)
+fn store_texels(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < textureDimensions(stored)) {
+        textureStore(stored, at.xy, colour(far_from(at.xy, 5u), at.xy, words[at.x]));
+    }
+}
+
+@compute @workgroup_size(4, 4)
+fn store_words(@builtin(global_invocation_id) at: vec3u) {
+    atomicStore(&results[at.y * 64u + at.x], mixed(far_from(at.xy, 0u), words[at.x]));
+}
+
+// Sums, so that their order cannot show.
+@compute @workgroup_size(4, 4)
+fn add_words(@builtin(global_invocation_id) at: vec3u) {
+    atomicAdd(&results[at.x], far_from(at.xy, 3u));
+}
