@@ -33,9 +33,9 @@ start_xvfb() {
     read -r number <&"${XVFB[0]}"
     export DISPLAY=:$number
     unset WAYLAND_DISPLAY
-    # Mesa complains of its absence on every start.
-    export XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}
 }
 
+# Mesa complains of its absence on every start.
+export XDG_RUNTIME_DIR=${XDG_RUNTIME_DIR:-${TMPDIR:-/tmp}}
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 TARGET=${CARGO_TARGET_DIR:-$PWD/target}

@@ -187,7 +187,7 @@ pub fn rig(bench: &Bench) {
 
     let many = |cameras| Scaled {
         title: String::new(),
-        one: Run::rig(cameras, "480x270", 12, 40).simulated(scale),
+        one: Run::rig(cameras, "480x270", 20, 30).simulated(scale),
     };
     let rounds = bench
         .rounds([("16", many(16).on(2, "per-camera")), ("160", many(160).on(2, "per-camera"))]);

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each example uses a part of it")]
 
+mod cpu;
 pub mod engine;
 mod figures;
 mod flags;
@@ -113,7 +114,7 @@ impl Setup {
         .insert_resource(bevy::winit::WinitSettings::continuous())
         .insert_resource(Overlay(!self.flags.no_overlay))
         .insert_resource(self)
-        .add_plugins((keys::plugin, scripted::plugin));
+        .add_plugins((keys::plugin, scripted::plugin, cpu::FewCoresPlugin));
     }
 }
 

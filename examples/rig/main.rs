@@ -2,6 +2,8 @@
 //! no window. `docs/without-a-window.md` describes the files.
 
 mod capture;
+#[path = "../common/cpu.rs"]
+mod cpu;
 mod dataset;
 #[path = "../common/figures.rs"]
 mod figures;
@@ -45,7 +47,7 @@ fn run(flags: Flags) -> Result<AppExit, String> {
     let (writers, queue) = recording::Writers::start(dataset, &flags, frames.len());
     let exit = App::new()
         .add_plugins(plugins.add(ScheduleRunnerPlugin::default()))
-        .add_plugins(DeviceGroupPresentPlugin)
+        .add_plugins((DeviceGroupPresentPlugin, cpu::FewCoresPlugin))
         .insert_resource(DeviceGroupConfig::default().with_devices(devices))
         .insert_resource(flags)
         .add_plugins((capture::plugin(queue), recording::plugin(frames, &writers)))

@@ -8,7 +8,10 @@ use bevy::{
     core_pipeline::tonemapping::Tonemapping,
     light::cluster::ClusterConfig,
     prelude::*,
-    render::render_resource::{TextureFormat, TextureUsages},
+    render::{
+        render_resource::{TextureFormat, TextureUsages},
+        view::NoIndirectDrawing,
+    },
 };
 
 use crate::{
@@ -42,6 +45,8 @@ pub fn build(mut commands: Commands, flags: Res<Flags>, mut images: ResMut<Asset
             Sensor { number, image },
             // Depth can be copied only with one sample, and the sun needs no clusters.
             (Msaa::Off, ClusterConfig::Single, Tonemapping::AcesFitted),
+            // Culling on the GPU takes dozens of buffers a camera, and wgpu visits all for each pass.
+            NoIndirectDrawing,
             pose(0, number, flags.cameras),
         ));
     }

@@ -31,7 +31,7 @@ pub enum Label {
 pub struct Barrier {
     pub stages: [vk::PipelineStageFlags; 2],
     pub memory: Vec<vk::MemoryBarrier<'static>>,
-    pub buffers: Vec<vk::BufferMemoryBarrier<'static>>,
+    pub buffers: SmallVec<[vk::BufferMemoryBarrier<'static>; 1]>,
     pub images: Vec<vk::ImageMemoryBarrier<'static>>,
 }
 

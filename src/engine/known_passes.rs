@@ -83,14 +83,19 @@ pub fn draws_shadow_map(label: &str) -> bool {
     label.starts_with("shadow_")
 }
 
-/// Culling and clustering. Their atomics only order lists that last a frame, so each device may have
-/// its own order.
+/// Culling, clustering and wgpu's check of indirect draws. Their lists last a frame and serve one
+/// camera. Their atomics only order those, so each device may have its own order.
 pub fn builds_lists(label: &str) -> bool {
-    label.starts_with("clustering")
+    builds_clusters(label)
         || label == "bin unpacking"
+        || label.starts_with("(wgpu internal) Indirect draw validation")
         || ["_mesh_preprocessing", "_indirect_parameters_building"]
             .iter()
             .any(|end| label.ends_with(end))
+}
+
+pub fn builds_clusters(label: &str) -> bool {
+    label.starts_with("clustering")
 }
 
 /// The buffers in which order-independent transparency lists each pixel's fragments. Its resolve

@@ -9,6 +9,7 @@ use bevy_math::{URect, UVec2};
 use bevy_platform::collections::HashMap;
 
 use super::{
+    command::Command,
     holdings::Holdings,
     known_passes,
     resources::{Resources, SubresourceId},
@@ -91,6 +92,8 @@ pub struct Placer<'a, 'c> {
     /// Each camera ends by writing its sink, so the steps before that are its own.
     sink: Option<&'a Sink>,
     camera: Option<u64>,
+    /// The devices that run shaders in the rest of the camera's steps.
+    shading: DeviceMask,
     /// Where the camera's fragment lists are emptied.
     resolved: Option<(UVec2, Holdings)>,
 }
@@ -105,6 +108,7 @@ impl<'a, 'c> Placer<'a, 'c> {
             demands: HashMap::new(),
             sink: None,
             camera: None,
+            shading: DeviceMask::NONE,
             resolved: None,
         }
     }
@@ -118,14 +122,20 @@ impl<'a, 'c> Placer<'a, 'c> {
     fn step(&mut self, step: &Step<'c>) -> Place<'c> {
         let mut place = Place { devices: self.all, drawing: self.all, ..Place::default() };
         if step.shape.is_none() && step.reads.is_empty() && step.writes.is_empty() {
-            let leader = DeviceMask::only(self.plan.leader());
-            let devices = if step.runs == Runs::OnLeader { leader } else { self.all };
-            let cause = Some(if step.runs == Runs::OnLeader {
-                Cause::Divergence
-            } else {
-                Cause::SharedState
-            });
-            return Place { devices, drawing: devices, camera: self.camera, cause, ..place };
+            let (devices, cause) = match step.runs {
+                Runs::OnLeader => (DeviceMask::only(self.plan.leader()), Cause::Divergence),
+                Runs::ForItsCamera => (self.list_readers(step), Cause::SharedState),
+                _ => (self.all, Cause::SharedState),
+            };
+            place = Place {
+                devices,
+                drawing: devices,
+                camera: self.camera,
+                cause: Some(cause),
+                ..place
+            };
+            self.note_shading(step, &place);
+            return place;
         }
         (place.area, place.cause) = self.area(step);
         place.devices = place.area.devices();
@@ -133,7 +143,30 @@ impl<'a, 'c> Placer<'a, 'c> {
             step.shape.as_ref().map_or(place.devices, |shape| drawing(&place.area, shape));
         place.camera = self.camera;
         self.add_needs(step, &mut place);
+        self.note_shading(step, &place);
         place
+    }
+
+    fn note_shading(&mut self, step: &Step, place: &Place) {
+        self.shading |= match (&step.commands[0], &step.shape) {
+            _ if step.runs == Runs::ForItsCamera => DeviceMask::NONE,
+            // The replay may repeat it on every device.
+            (Command::Dispatch(_), None) => self.all,
+            (Command::Dispatch(_) | Command::BeginPass(_), _) => place.drawing,
+            _ => DeviceMask::NONE,
+        };
+    }
+
+    /// The devices that may read the lists which a step builds.
+    fn list_readers(&self, step: &Step) -> DeviceMask {
+        match self.camera {
+            None => self.all,
+            // The leader reads back how large they have to be.
+            Some(_) if known_passes::builds_clusters(step.label) => {
+                self.shading | DeviceMask::only(self.plan.leader())
+            }
+            Some(_) => self.shading.or(self.all),
+        }
     }
 
     fn area(&mut self, step: &Step<'c>) -> (Holdings, Option<Cause<'c>>) {
@@ -144,6 +177,9 @@ impl<'a, 'c> Placer<'a, 'c> {
         let transferable = step.writes.iter().all(|&id| self.resources.image(id).transferable);
         match step.runs {
             Runs::OnLeader if transferable => return (on_leader, Some(Cause::Divergence)),
+            Runs::ForItsCamera if transferable => {
+                return (Holdings::whole(self.list_readers(step), size), Some(Cause::SharedState));
+            }
             Runs::WhereNeeded => {}
             _ => return (Holdings::whole(self.all, size), Some(Cause::SharedState)),
         }
@@ -190,8 +226,11 @@ impl<'a, 'c> Placer<'a, 'c> {
         if let Some(sink) = written {
             let camera =
                 sink.cameras.iter().find(|(_, viewport)| shape.clips.first() == Some(viewport));
-            (self.sink, self.camera, self.resolved) =
-                (written, camera.map(|camera| camera.0), None);
+            let camera = camera.map(|camera| camera.0);
+            if camera.is_some() && self.camera.is_some() && camera != self.camera {
+                self.shading = DeviceMask::NONE;
+            }
+            (self.sink, self.camera, self.resolved) = (written, camera, None);
         }
         let sink = self.sink?;
         match shape.window {
@@ -261,7 +300,7 @@ impl<'a, 'c> Placer<'a, 'c> {
                     let need =
                         place.area.only(place.drawing).sampling(shape.size, window, margin, source);
                     // Derivatives are taken in 2x2 quads.
-                    (need.tiled(2, source), place.cause)
+                    (if step.is_pass() { need.tiled(2, source) } else { need }, place.cause)
                 }
                 _ => (Holdings::whole(place.drawing, source), Some(Cause::ReadBy(step.label))),
             };

@@ -80,12 +80,16 @@ fn nearest_depth(projection: &Mat4, view_from_box: Affine3A, bounds: &Aabb) -> f
     let half = bounds.half_extents.to_array();
     let along =
         |direction: Vec3A| (0..3).map(|at| axes[at].dot(direction).abs() * half[at]).sum::<f32>();
-    let gap = |direction: Vec3A| centre.dot(direction).abs() - along(direction);
-    // A floor reaches behind the camera, but is no closer than its plane.
-    let distance = axes.map(|axis| gap(axis.normalize_or_zero())).into_iter().fold(0.0, f32::max);
+    // At a depth of one, the camera sees this far to each side.
     let scale = Vec2::new(projection.x_axis.x, projection.y_axis.y).abs();
-    let corner = (projection.z_axis.truncate().truncate().abs() + 1.0) / scale;
-    (-centre.z - along(Vec3A::Z)).max(distance / corner.extend(1.0).length()).max(f32::EPSILON)
+    let side = (projection.z_axis.truncate().truncate().abs() + 1.0) / scale;
+    // The box lies behind a plane, and no ray reaches that plane sooner than the steepest.
+    let behind = |direction: Vec3A| {
+        let normal = direction * centre.dot(direction).signum();
+        let steepest = normal.truncate().abs().dot(side) - normal.z;
+        (centre.dot(normal) - along(normal)) / steepest.max(f32::EPSILON)
+    };
+    axes.into_iter().chain([Vec3A::Z]).map(behind).fold(f32::EPSILON, f32::max)
 }
 
 #[cfg(test)]

@@ -23,8 +23,8 @@ use crate::{
 };
 
 const ALL_BYTES: Range<u64> = 0..u64::MAX;
-/// How far the passes of [`known_passes::tile`] read around what they need, filtering included.
-const TILE_MARGIN: u32 = 3;
+/// How far the other passes of [`known_passes::tile`] than SSAO itself read round their own texels.
+const TILE_MARGIN: u32 = 2;
 
 pub struct Reader<'a> {
     pub resources: &'a mut Resources,
@@ -168,11 +168,17 @@ impl Reader<'_> {
         let stores_bytes = !shading.stored_to.is_empty();
         let is_evolved =
             |(buffer, _): &(vk::Buffer, _)| self.resources.evolved.contains_key(buffer);
-        let is_downstream =
-            stores_bytes && (!step.buffers.is_empty() || shading.stored_to.iter().any(is_evolved));
+        let evolves = shading.stored_to.iter().any(is_evolved);
+        let is_downstream = evolves || (stores_bytes && !step.buffers.is_empty());
         let differs = shading.has_atomics || (self.is_mixed && shading.has_floats) || is_downstream;
         step.runs = match stores_bytes || shading.stores_texels {
             true if differs && !is_known => Runs::OnLeader,
+            true if known_passes::builds_lists(step.label)
+                && !evolves
+                && !shading.stores_texels =>
+            {
+                Runs::ForItsCamera
+            }
             // A fragment can store to any texel, so no area of a pass tells which it leaves.
             true if stores_bytes || step.is_pass() => Runs::Everywhere,
             _ => Runs::WhereNeeded,
@@ -295,9 +301,10 @@ impl Reader<'_> {
             tiles.map(|(tile, _)| Shape { kind: Kind::Tiles(tile), size, ..Shape::default() });
         for (id, _) in shading.sampled.drain(..) {
             let reach = tiles.map_or(Reach::Whole, |(_, ambient)| {
-                let ambient =
-                    if step.label == known_passes::AMBIENT_OCCLUSION { ambient } else { 0.0 };
-                Reach::Near((ambient * self.resources.size(id).as_vec2()).as_uvec2() + TILE_MARGIN)
+                let radius = (ambient * self.resources.size(id).as_vec2()).ceil().as_uvec2();
+                // The one more is for filtering.
+                let is_ambient = step.label == known_passes::AMBIENT_OCCLUSION;
+                Reach::Near(if is_ambient { radius + 1 } else { UVec2::splat(TILE_MARGIN) })
             });
             step.read(id, reach);
         }

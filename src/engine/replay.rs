@@ -33,8 +33,8 @@ pub struct Replay<'a> {
 #[derive(Default)]
 struct ComputeState<'c> {
     commands: Vec<&'c State>,
-    /// The command buffer that has some of them, and how many.
-    recorded: ((u64, usize), usize),
+    /// The command buffer that has some of them, on which devices, and how many.
+    recorded: ((u64, usize), DeviceMask, usize),
 }
 
 /// What is worth sending ahead, once it has been written for the last time.
@@ -174,12 +174,13 @@ impl<'a> Replay<'a> {
                     barrier.record(commands)
                 }
                 Command::Dispatch(dispatch) => {
-                    let (position, count) = compute.recorded;
-                    let unrecorded = if position == draw.position() { count } else { 0 };
+                    let (position, devices, count) = compute.recorded;
+                    let is_bound = position == draw.position() && devices == place.devices;
+                    let (commands, unrecorded) = (narrowed(), if is_bound { count } else { 0 });
                     compute.commands[unrecorded..].iter().for_each(|state| state.record(commands));
-                    compute.recorded = (draw.position(), compute.commands.len());
+                    compute.recorded = (draw.position(), place.devices, compute.commands.len());
                     self.labels.around(commands, || {
-                        record_dispatch(narrowed(), dispatch, step.shape.as_ref(), &place.area)
+                        record_dispatch(commands, dispatch, step.shape.as_ref(), &place.area)
                     })
                 }
                 Command::Query(query) => {

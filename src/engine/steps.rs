@@ -14,6 +14,8 @@ pub enum Runs {
     Everywhere,
     /// Its results would differ between devices, so the frame's first device runs it for all.
     OnLeader,
+    /// It builds lists that last a frame, for the devices that go on to draw its camera.
+    ForItsCamera,
     /// It writes only images.
     WhereNeeded,
     /// It times the pass at this place among the steps.

@@ -100,6 +100,12 @@ fn open(
             "WgpuSettings' backends (WGPU_BACKEND) leaves out Vulkan",
         ));
     }
+    if std::env::var("WGPU_VALIDATION").is_ok_and(|value| value != "0") {
+        tracing::warn!(
+            "WGPU_VALIDATION cannot load Vulkan's validation layer on a device group. Set \
+             VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation"
+        );
+    }
     let picked_by = settings::picks_adapter(settings);
     let instance = Instance::on(selection, picked_by.map(|_| adapter))?;
     let mut groups = instance.groups()?;

@@ -15,8 +15,10 @@ const SHOW_SLACK: f32 = 0.97;
 const LONGEST_HOLD: f32 = 1.3;
 /// Drawing and sending a frame takes up to this many times its usual GPU time.
 const DRAW_SLACK: f32 = 1.25;
-/// Half a frame at 60 Hz, in seconds.
-const LONGEST_DISPLAY_HOLD: f32 = 0.008;
+/// In seconds: most of a frame at 60 Hz.
+const LONGEST_DISPLAY_HOLD: f32 = 0.014;
+/// The game is held back for this many times as long as its frames still wait.
+const HOLD_OVER_WAIT: f32 = 7.0;
 const SMOOTHING: f32 = 0.08;
 /// A hitch must not hold back the frames after it.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
@@ -76,7 +78,7 @@ impl Pacer {
 /// Starts frames later while the display is what holds them up.
 ///
 /// A frame that waits for a swapchain image was begun too soon, and shows older input than it could.
-/// Holding the game back for as long as it waits halves the wait, and leaves the rest as a margin.
+/// Holding the game back takes seven eighths of that wait, and leaves the rest as a margin.
 #[derive(Debug, Default)]
 pub struct DisplayHold {
     seconds: f32,
@@ -84,9 +86,12 @@ pub struct DisplayHold {
 
 impl DisplayHold {
     pub fn after_waiting(&mut self, waited: Duration) -> Duration {
-        let waited = waited.as_secs_f32().min(LONGEST_DISPLAY_HOLD);
-        self.seconds += (waited - self.seconds) * SMOOTHING;
-        pause(self.seconds.min(2.0 * waited))
+        let slack = (self.seconds + waited.as_secs_f32()).min(2.0 * LONGEST_DISPLAY_HOLD);
+        let wanted = (slack * HOLD_OVER_WAIT / (HOLD_OVER_WAIT + 1.0)).min(LONGEST_DISPLAY_HOLD);
+        // With no wait left, the hold itself may be what the frame was late by, so it gives way at once.
+        self.seconds +=
+            (wanted - self.seconds) * if wanted < self.seconds { 1.0 } else { 2.0 * SMOOTHING };
+        pause(self.seconds)
     }
 }
 
@@ -133,8 +138,8 @@ mod tests {
     }
 
     #[test]
-    fn the_hold_takes_half_the_slack_and_never_costs_a_refresh() {
-        for (work, wanted) in [(0.002, 0.0073), (0.012, 0.0023), (0.030, 0.0)] {
+    fn the_hold_takes_most_of_the_slack_and_never_costs_a_refresh() {
+        for (work, wanted) in [(0.002, 0.0128), (0.012, 0.0041), (0.030, 0.0)] {
             let (mut hold, mut held) = (DisplayHold::default(), 0.0_f32);
             for _ in 0..200 {
                 let slack = (1.0 / 60.0 - work - held).max(0.0);

@@ -109,8 +109,9 @@ impl Measurements {
         let start = Instant::now();
         backend.screens.presenter.wait_for_images(ahead.min(plans.frames_in_flight(frame)))?;
         let waited = waited + start.elapsed();
-        self.waited_for_display = waited > DISPLAY_WAIT;
-        std::thread::sleep(self.hold.after_waiting(waited));
+        let held = self.hold.after_waiting(waited);
+        self.waited_for_display = waited + held > DISPLAY_WAIT;
+        std::thread::sleep(held);
         Ok(())
     }
 

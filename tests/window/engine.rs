@@ -89,6 +89,7 @@ pub fn all() -> Vec<Trial> {
         it_is_valid_above_the_group,
         a_still_crowd_and_one_mover,
         the_main_pass_is_shared,
+        costly_shadow_maps_are_divided,
         screenshots_and_read_backs_are_whole,
         it_runs_without_pipelined_rendering,
         render_errors_reach_the_games_handler,
@@ -264,6 +265,33 @@ fn the_main_pass_is_shared() {
         assert!(status["auto"].to_string().contains(choice), "{scene}: {}", status["auto"]);
     }
     assert_eq!(app.run("", 1)["passes"][opaque]["policy"], "OneDevice");
+    app.finish();
+}
+
+/// The mesh takes a software driver far longer to draw than its small maps take to copy.
+fn costly_shadow_maps_are_divided() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
+    let policies = |status: Value| {
+        let passes = status["passes"].as_object().unwrap().iter();
+        let shadows = passes.filter(|(label, _)| label.starts_with("shadow_"));
+        shadows
+            .map(|(_, pass)| pass["policy"].as_str().unwrap().to_owned())
+            .collect::<BTreeSet<_>>()
+    };
+    let repeated = app.run("scene dense-mesh; freeze; strategy split; weights", 6);
+    assert_eq!(policies(repeated), ["EveryDevice".into()].into());
+    app.run_to_screen();
+    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+    let capture = |app: &mut Program| {
+        let status = app.run(&format!("capture {}", file.path().display()), 5);
+        (policies(status), image::open(file.path()).unwrap().to_rgb8())
+    };
+    let (_, wanted) = capture(&mut app);
+    let is_divided = |it: &BTreeSet<String>| !it.contains("EveryDevice");
+    assert!((0..20).any(|_| is_divided(&policies(app.run("balance", 4)))));
+    let (policies, shown) = capture(&mut app);
+    assert!(is_divided(&policies) && differences(&shown, &wanted, 0) == 0);
     app.finish();
 }
 

@@ -277,15 +277,17 @@ fn what_bevy_cannot_recover_stops_with_an_error() {
             "stock Bevy stops there too",
             "Quitting the application",
         ]);
-        let mut stock = crate::engine::start(Launch::puppet("stock", &display, Group::Single));
-        stock.run(&format!("scene {scene}"), 6);
-        stock.send("recover; frames 60; quit");
-        assert!(stock.exit_code() != 0 && stock.said("puppet recovers"), "{}", stock.tail());
     }
-    let mut stock = crate::engine::start(Launch::puppet("stock", &display, Group::Single));
-    stock.run("scene pbr", 6);
-    stock.send("recover; frames 20; quit");
-    println!("CONTROL {} {}", stock.exit_code(), stock.tail());
+    for (scene, stops) in [("auto-exposure", true), ("skinning", true), ("pbr", false)] {
+        let mut stock = Launch::puppet("stock", &display, Group::Single).start();
+        stock.run(&format!("scene {scene}"), 12);
+        stock.send("recover; frames 15; quit");
+        assert!(
+            (stock.exit_code() != 0) == stops && stock.said("puppet recovers"),
+            "{}",
+            stock.tail()
+        );
+    }
 }
 
 fn fatal_faults(kind: &str) {

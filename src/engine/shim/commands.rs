@@ -9,7 +9,7 @@ use std::ffi::{CStr, CString, c_void};
 use ash::vk::{self, CommandBuffer as Buffer, Handle};
 use bevy_math::UVec3;
 
-use super::{Allocator, slice};
+use super::{Allocator, slice, staging};
 use crate::{
     engine::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer},
     vulkan::urect,
@@ -145,11 +145,14 @@ unsafe extern "system" fn end_label(it: Buffer) {
     unsafe { list(it).push(Command::Label(Label::End)) }
 }
 
-/// wgpu names family 0 on both sides, which a shared buffer does not allow (VUID 03853).
-fn within_a_family<'a>(barrier: &vk::BufferMemoryBarrier<'a>) -> vk::BufferMemoryBarrier<'a> {
-    barrier
-        .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
-        .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+/// Only the host writes a stand-in, and a submit orders that. wgpu names family 0 on both sides,
+/// which a shared buffer does not allow (VUID 03853).
+fn for_the_driver<'a>(
+    barrier: &vk::BufferMemoryBarrier<'a>,
+) -> Option<vk::BufferMemoryBarrier<'a>> {
+    let any = vk::QUEUE_FAMILY_IGNORED;
+    let is_real = !staging::is_stand_in(barrier.buffer);
+    is_real.then(|| barrier.src_queue_family_index(any).dst_queue_family_index(any))
 }
 
 unsafe extern "system" fn barrier(
@@ -170,7 +173,10 @@ unsafe extern "system" fn barrier(
         let barrier = Barrier {
             stages: [before, after],
             memory: slice(memory.cast(), memory_count).to_vec(),
-            buffers: slice(buffers.cast(), buffer_count).iter().map(within_a_family).collect(),
+            buffers: slice(buffers.cast(), buffer_count)
+                .iter()
+                .filter_map(for_the_driver)
+                .collect(),
             images: slice(images.cast(), image_count).to_vec(),
         };
         list(it).push(Command::Barrier(Box::new(super::window::for_canvases(barrier))))
@@ -405,7 +411,11 @@ unsafe extern "system" fn copy_buffer(
     regions: *const vk::BufferCopy,
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
-    unsafe { push(it, Transfer::Buffers { from, to, regions: slice(regions, count).into() }) }
+    unsafe {
+        let (from, start) = staging::place(from);
+        let regions = slice(regions, count).iter().map(|it| it.src_offset(start + it.src_offset));
+        push(it, Transfer::Buffers { from, to, regions: regions.collect() })
+    }
 }
 
 unsafe extern "system" fn upload(
@@ -418,7 +428,10 @@ unsafe extern "system" fn upload(
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        push(it, Transfer::Upload { from, to: (to, layout), regions: slice(regions, count).into() })
+        let (from, start) = staging::place(from);
+        let regions =
+            slice(regions, count).iter().map(|it| it.buffer_offset(start + it.buffer_offset));
+        push(it, Transfer::Upload { from, to: (to, layout), regions: regions.collect() })
     }
 }
 

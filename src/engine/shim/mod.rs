@@ -7,6 +7,7 @@
 //! | [`objects`] | are noted, so that it is known what a command touches |
 //! | [`commands`] | go into a list, not into a real command buffer |
 //! | [`queue`] | submitting places and replays the lists; waits become waits on every device |
+//! | [`staging`] | a small upload buffer is only a place in a large one |
 //! | [`window`] | a surface is a dummy and its swapchain one canvas; the backend has the real ones |
 
 /// Defines `find`, which gives this module's function for a Vulkan name or its KHR alias.
@@ -25,6 +26,7 @@ macro_rules! table {
 mod commands;
 mod objects;
 mod queue;
+mod staging;
 mod window;
 
 use std::{
@@ -56,6 +58,7 @@ pub struct Shim {
     journal: Mutex<Vec<Change>>,
     pub exchange: Arc<Mutex<Exchange>>,
     progress: Mutex<queue::Progress>,
+    staging: Mutex<staging::Staging>,
     canvases: Mutex<HashMap<vk::Image, Image>>,
     /// The canvases that wgpu has presented this frame.
     pub presented: Mutex<Vec<vk::Image>>,
@@ -138,12 +141,14 @@ impl Shim {
         let handle = gpu.device.handle();
         // SAFETY: the device was made with this queue.
         let queue = unsafe { gpu.device.get_device_queue(gpu.draw.family, 0) };
-        let (executor, journal, progress, canvases, presented, failure) = Default::default();
+        let (executor, journal, progress, staging, canvases, presented, failure) =
+            Default::default();
         let shim = Arc::new(Self {
             executor,
             journal,
             exchange,
             progress,
+            staging,
             canvases,
             presented,
             failure,
@@ -197,7 +202,7 @@ unsafe fn resolve(
 ) -> vk::PFN_vkVoidFunction {
     // SAFETY: Vulkan names are C strings.
     let name = unsafe { CStr::from_ptr(name) }.to_str().ok()?;
-    let ours = [find, objects::find, commands::find, queue::find, window::find]
+    let ours = [find, objects::find, commands::find, queue::find, staging::find, window::find]
         .into_iter()
         .find_map(|find| find(name));
     // The driver must never see one of our command buffers.

@@ -8,7 +8,7 @@ use std::{ffi::CStr, ptr::null, sync::Arc};
 
 use ash::vk::{self, Handle};
 
-use super::{Allocator, Shim, slice, with_device};
+use super::{Allocator, Shim, slice, staging, with_device};
 use crate::{
     engine::{
         journal::{Change, Descriptor, Object},
@@ -58,7 +58,6 @@ macro_rules! destroyers {
 destroyers! {
     destroy_image(Image),
     destroy_image_view(ImageView),
-    destroy_buffer(Buffer),
     destroy_render_pass(RenderPass),
     destroy_framebuffer(Framebuffer),
     destroy_shader_module(ShaderModule),
@@ -144,6 +143,10 @@ unsafe extern "system" fn create_buffer(
     // SAFETY: the arguments are wgpu's; any buffer can be copied, and the families are the device's.
     with_device(device, |shim| unsafe {
         let (mut info, families) = (*info, &shim.gpu.families);
+        if let Some(stand_in) = shim.create_stand_in(&info) {
+            out.write(stand_in);
+            return vk::Result::SUCCESS;
+        }
         // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
         let is_read_back = info.usage == Usage::TRANSFER_DST;
         if is_read_back && families.len() > 1 {
@@ -151,9 +154,24 @@ unsafe extern "system" fn create_buffer(
         } else if !is_read_back && info.usage != Usage::TRANSFER_SRC {
             info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
         }
-        let made = (shim.gpu.device.fp_v1_0().create_buffer)(device, &info, null(), out);
-        shim.note_if(made, || Change::Buffer(*out, BufferState::new(info.size, is_read_back)))
+        let made = staging::create_real(&shim.gpu, &info).map(|buffer| out.write(buffer));
+        shim.note_if(made.err().unwrap_or_default(), || {
+            Change::Buffer(*out, BufferState::new(info.size, is_read_back))
+        })
     })
+}
+
+unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer, _: Allocator) {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    unsafe {
+        if !staging::destroy(buffer) {
+            let _ = with_device(device, |shim| {
+                shim.note(Change::Destroyed(Object::Buffer(buffer)));
+                shim.gpu.device.destroy_buffer(buffer, None);
+                vk::Result::SUCCESS
+            });
+        }
+    }
 }
 
 unsafe extern "system" fn create_render_pass(
@@ -333,8 +351,11 @@ unsafe extern "system" fn set_name(
         {
             shim.note(Change::FragmentList(Handle::from_raw(object_handle)));
         }
-        let is_real =
-            ![vk::ObjectType::COMMAND_BUFFER, vk::ObjectType::COMMAND_POOL].contains(&kind);
+        let is_real = match kind {
+            vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => false,
+            vk::ObjectType::BUFFER => !staging::is_stand_in(Handle::from_raw(object_handle)),
+            _ => true,
+        };
         let named = shim
             .labels
             .as_ref()

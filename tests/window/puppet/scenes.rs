@@ -217,6 +217,12 @@ impl Stage<'_, '_> {
                 self.pbr(plain, off);
                 self.commands.spawn((Prop, Restless, Transform::from_xyz(-2.0, 1.0, 0.0)));
             }
+            "dense-mesh" => {
+                self.pbr(plain.clone(), off);
+                let mesh = Mesh3d(self.meshes.add(Sphere::new(0.7).mesh().uv(160, 100)));
+                let material = MeshMaterial3d(self.materials.add(plain));
+                self.commands.spawn((Prop, mesh, material, Transform::from_xyz(-1.5, 1.5, 1.0)));
+            }
             "crowd" => self.crowd(plain),
             "particles" => super::particles::spawn(self),
             "sensors" => self.sensors(plain, 5),
