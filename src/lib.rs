@@ -58,4 +58,5 @@ pub mod prelude {
 #[doc = include_str!("../docs/configuration.md")]
 #[doc = include_str!("../docs/bevy-effects.md")]
 #[doc = include_str!("../docs/drawing-with-ash.md")]
+#[doc = include_str!("../docs/without-a-window.md")]
 struct Manual;

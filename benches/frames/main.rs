@@ -5,18 +5,15 @@ mod flips;
 mod model;
 mod run;
 mod table;
-mod timeline;
 
 use clap::Parser;
 use run::{Run, cargo_bench, field};
 use table::{Rounds, Target::*, Values, row};
 
 const SIZE: &str = "1280x720";
-/// So few pixels that a frame's time is that of the work which a split cannot divide.
-const TINY: &str = "32x18";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 17] = [
+const PARTS: [(&str, fn(&Bench)); 16] = [
     ("model-canyon", model::canyon),
     ("model-games", model::games),
     ("model-draws", model::draws),
@@ -33,13 +30,12 @@ const PARTS: [(&str, fn(&Bench)); 17] = [
     ("balancing", Bench::balancing),
     ("calls", Bench::calls),
     ("chart", model::draw_chart),
-    ("timelines", Bench::timelines),
 ];
 
 /// Times the examples on one device and on a group, in interleaved rounds.
 #[derive(Parser)]
 struct Bench {
-    /// The parts to run. By default, all but those that redraw the manual's pictures
+    /// The parts to run. By default, all but `chart`, which redraws the manual's
     #[arg(value_parser = clap::builder::PossibleValuesParser::new(PARTS.map(|part| part.0)))]
     parts: Vec<String>,
     #[arg(long, default_value = "3")]
@@ -72,7 +68,7 @@ fn main() {
     println!("{machine}\nOn {}, {} rounds:\n", bench.devices(), bench.rounds);
     table::heading();
     let is_wanted = |name: &str| match &bench.parts[..] {
-        [] => !matches!(name, "chart" | "timelines"),
+        [] => name != "chart",
         named => named.iter().any(|part| part == name),
     };
     PARTS.into_iter().filter(|part| is_wanted(part.0)).for_each(|part| part.1(&bench));
@@ -144,7 +140,6 @@ impl Bench {
         drivers.iter().for_each(|drivers| linked = linked.env("VK_ICD_FILENAMES", drivers));
         let runs = [
             ("stock", stock.clone()),
-            ("tiny", self.run("plaza", TINY, 10, 16).flag("--stock")),
             ("ceiling", stock.twice()),
             ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
@@ -172,7 +167,6 @@ impl Bench {
             );
         }
         memory("`plaza`", &rounds, "split", "stock");
-        model("`plaza`", &rounds);
     }
 
     fn overhead(&self) {
@@ -193,7 +187,6 @@ impl Bench {
         let one = self.run("arena", SIZE, 10, 8);
         let rounds = self.rounds([
             ("stock", one.flag("--stock")),
-            ("tiny", self.run("arena", TINY, 10, 16).flag("--stock")),
             ("split", one.on(self.devices(), "split")),
             ("alternate", one.on(self.devices(), "alternate")),
         ]);
@@ -205,7 +198,6 @@ impl Bench {
                 if rounds.ms(strategy) < rounds.ms(other) { AtLeast(1.7) } else { Unset },
             );
         }
-        model("`arena`", &rounds);
     }
 
     fn duel(&self) {
@@ -319,19 +311,6 @@ impl Bench {
             );
         }
     }
-
-    fn timelines(&self) {
-        for (example, strategy) in
-            [("plaza", "split"), ("plaza", "alternate"), ("duel", "per-camera"), ("arena", "split")]
-        {
-            let picture = format!("docs/images/{example}-{strategy}.svg");
-            timeline::draw(
-                &self.run(example, SIZE, 24, 8).on(self.devices(), strategy),
-                &format!("{example}, {strategy}"),
-                picture.as_ref(),
-            );
-        }
-    }
 }
 
 fn memory(workload: &str, rounds: &Rounds, two: &str, one: &str) {
@@ -342,18 +321,5 @@ fn memory(workload: &str, rounds: &Rounds, two: &str, one: &str) {
         &measured,
         &rounds.ratio(two, one, |run| run.peak_kb),
         AtMost(2.2),
-    );
-}
-
-/// Predicts a split on two devices from one device's times alone.
-fn model(workload: &str, rounds: &Rounds) {
-    let replicated = rounds.ms("tiny");
-    let divisible = rounds.ms("stock") - replicated;
-    let predicted = replicated + divisible / 2.0;
-    row(
-        &format!("{workload}, split, measured time over the model's"),
-        &format!("model: {replicated:.0} + {divisible:.0}/2 = {predicted:.0} ms"),
-        &rounds.of("split", |run| run.frame_ms / predicted),
-        Unset,
     );
 }

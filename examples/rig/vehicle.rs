@@ -35,7 +35,7 @@ pub fn build(mut commands: Commands, flags: Res<Flags>, mut images: ResMut<Asset
             None,
         );
         image.texture_descriptor.usage |= TextureUsages::COPY_SRC;
-        image.data = None;
+        (image.data, image.copy_on_resize) = (None, false);
         let (image, usages) =
             (images.add(image), TextureUsages::RENDER_ATTACHMENT | TextureUsages::COPY_SRC);
         commands.spawn((

@@ -88,10 +88,15 @@ pub fn draws_shadow_map(label: &str) -> bool {
 pub fn builds_lists(label: &str) -> bool {
     builds_clusters(label)
         || label == "bin unpacking"
-        || label.starts_with("(wgpu internal) Indirect draw validation")
+        || checks_draws(label)
         || ["_mesh_preprocessing", "_indirect_parameters_building"]
             .iter()
             .any(|end| label.ends_with(end))
+}
+
+/// wgpu copies the next pass's indirect draws through it.
+pub fn checks_draws(label: &str) -> bool {
+    label.starts_with("(wgpu internal) Indirect draw validation")
 }
 
 pub fn builds_clusters(label: &str) -> bool {

@@ -94,6 +94,8 @@ pub struct Placer<'a, 'c> {
     camera: Option<u64>,
     /// The devices that run shaders in the rest of the camera's steps.
     shading: DeviceMask,
+    /// Those that draw the next render pass.
+    next_pass: DeviceMask,
     /// Where the camera's fragment lists are emptied.
     resolved: Option<(UVec2, Holdings)>,
 }
@@ -109,6 +111,7 @@ impl<'a, 'c> Placer<'a, 'c> {
             sink: None,
             camera: None,
             shading: DeviceMask::NONE,
+            next_pass: DeviceMask::NONE,
             resolved: None,
         }
     }
@@ -148,8 +151,18 @@ impl<'a, 'c> Placer<'a, 'c> {
     }
 
     fn note_shading(&mut self, step: &Step, place: &Place) {
+        if step.is_pass() {
+            self.next_pass = place.drawing;
+        }
+        let is_clustering = known_passes::builds_clusters(step.label);
         self.shading |= match (&step.commands[0], &step.shape) {
-            _ if step.runs == Runs::ForItsCamera => DeviceMask::NONE,
+            // Neither reads what culling has made, unless the next pass does.
+            _ if step.runs == Runs::ForItsCamera
+                && (is_clustering || known_passes::checks_draws(step.label)) =>
+            {
+                DeviceMask::NONE
+            }
+            _ if step.runs == Runs::ForItsCamera => place.drawing,
             // The replay may repeat it on every device.
             (Command::Dispatch(_), None) => self.all,
             (Command::Dispatch(_) | Command::BeginPass(_), _) => place.drawing,
@@ -160,6 +173,9 @@ impl<'a, 'c> Placer<'a, 'c> {
     /// The devices that may read the lists which a step builds.
     fn list_readers(&self, step: &Step) -> DeviceMask {
         match self.camera {
+            _ if known_passes::checks_draws(step.label) => {
+                self.next_pass.or(self.shading).or(self.all)
+            }
             None => self.all,
             // The leader reads back how large they have to be.
             Some(_) if known_passes::builds_clusters(step.label) => {

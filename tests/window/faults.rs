@@ -419,7 +419,8 @@ fn soak(kind: &str) {
                     && !line.starts_with("puppet")
             });
         }
-        subject.app.run("no-cameras; close; camera; size 161x91; active 7; in-flight; strategy split; weights; prefer sum", 120);
+        subject.app.send("no-cameras; close; camera; size 161x91; active 7; in-flight");
+        subject.app.run("strategy split; weights; prefer sum", 120);
         subject.assert_well("the soak");
         let process =
             std::fs::read_to_string(format!("/proc/{}/status", subject.app.child.id())).unwrap();

@@ -91,7 +91,9 @@ pub fn matrix(group: Group, variables: &[(&str, &str)]) {
                 let mut status = Value::Null;
                 for (tick, wanted) in single.iter().enumerate() {
                     let axis = ["rows", "columns"][(turn + tick / 3) % 2];
-                    status = app.run(&format!("strategy {strategy}; require {mode}; axis {axis}; weights {},2,3,1,1,1,1,1; tick {tick}", tick + 1), 1);
+                    app.send(&format!("weights {},2,3,1,1,1,1,1; tick {tick}", tick + 1));
+                    status =
+                        app.run(&format!("strategy {strategy}; require {mode}; axis {axis}"), 1);
                     display
                         .shows(
                             "main",

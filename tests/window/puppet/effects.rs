@@ -10,7 +10,7 @@ use bevy::{
         extract_resource::{ExtractResource, ExtractResourcePlugin},
         render_asset::RenderAssets,
         render_resource::*,
-        renderer::{RenderContext, RenderGraph, RenderGraphSystems},
+        renderer::{RenderContext, RenderDevice, RenderGraph, RenderGraphSystems},
         texture::GpuImage,
         view::screenshot::{Screenshot, save_to_disk},
     },
@@ -75,6 +75,36 @@ impl FullscreenMaterial for Shift {
 #[derive(Resource, ExtractResource, Clone, Default)]
 pub struct Simulated(pub Handle<Image>);
 
+const SIMULATION: &str = "
+    @group(0) @binding(0) var image: texture_storage_2d<rgba8unorm, write>;
+    @group(0) @binding(1) var<storage, read_write> counters: array<u32>;
+    @compute @workgroup_size(16, 16) fn main(@builtin(local_invocation_index) at: u32) {
+        counters[at] = counters[at] * 1664525u + at + 1013904223u;
+        let colour = vec4f(unpack4x8unorm(counters[at] >> 8u).rgb, 1.0);
+        textureStore(image, vec2u(at % 16u, at / 16u), colour);
+    }";
+
+fn simulation(device: &RenderDevice) -> (ComputePipeline, Buffer) {
+    let source = ShaderSource::Wgsl(SIMULATION.into());
+    let module =
+        device.create_and_validate_shader_module(ShaderModuleDescriptor { label: None, source });
+    let pipeline = RawComputePipelineDescriptor {
+        label: None,
+        layout: None,
+        module: &module,
+        entry_point: None,
+        compilation_options: default(),
+        cache: None,
+    };
+    let counters = BufferDescriptor {
+        label: None,
+        size: 1024,
+        usage: BufferUsages::STORAGE,
+        mapped_at_creation: false,
+    };
+    (device.create_compute_pipeline(&pipeline), device.create_buffer(&counters))
+}
+
 fn simulate(
     simulated: Res<Simulated>,
     images: Res<RenderAssets<GpuImage>>,
@@ -85,18 +115,7 @@ fn simulate(
         return;
     };
     let device = context.render_device().clone();
-    let (pipeline, counters) = kept.get_or_insert_with(|| {
-        let source = "
-            @group(0) @binding(0) var image: texture_storage_2d<rgba8unorm, write>;
-            @group(0) @binding(1) var<storage, read_write> counters: array<u32>;
-            @compute @workgroup_size(16, 16) fn main(@builtin(local_invocation_index) at: u32) {
-                counters[at] = counters[at] * 1664525u + at + 1013904223u;
-                textureStore(image, vec2u(at % 16u, at / 16u), vec4f(unpack4x8unorm(counters[at] >> 8u).rgb, 1.0));
-            }";
-        let module = device.create_and_validate_shader_module(ShaderModuleDescriptor { label: None, source: ShaderSource::Wgsl(source.into()) });
-        let pipeline = RawComputePipelineDescriptor { label: None, layout: None, module: &module, entry_point: None, compilation_options: default(), cache: None };
-        (device.create_compute_pipeline(&pipeline), device.create_buffer(&BufferDescriptor { label: None, size: 1024, usage: BufferUsages::STORAGE, mapped_at_creation: false }))
-    });
+    let (pipeline, counters) = kept.get_or_insert_with(|| simulation(&device));
     let bindings = device.create_bind_group(
         None,
         &pipeline.get_bind_group_layout(0).into(),

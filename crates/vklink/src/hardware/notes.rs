@@ -11,7 +11,8 @@ pub(crate) fn notes(gpus: &[Gpu]) -> Vec<String> {
         let member = format!("device {index} ({})", gpu.name());
         if gpu.import_alignment.is_none() {
             notes.push(format!(
-                "{member} cannot import host memory, so it takes a slower route, on which the CPU copies what it sends and receives"
+                "{member} cannot import host memory, so it takes a slower route, on which the CPU \
+                 copies what it sends and receives"
             ));
         }
         let losses = losses(&gpus[0], gpu);

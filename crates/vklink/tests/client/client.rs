@@ -323,7 +323,9 @@ impl Client {
     /// Draws white over its viewport, in dynamic rendering.
     pub fn white_pipeline(&self) -> vk::Pipeline {
         let module = self.shader(
-            "@vertex fn vertex(@builtin(vertex_index) at: u32) -> @builtin(position) vec4f { return vec4f(f32(at % 2) * 4 - 1, f32(at / 2) * 4 - 1, 0, 1); }
+            "@vertex fn vertex(@builtin(vertex_index) at: u32) -> @builtin(position) vec4f {
+                 return vec4f(f32(at % 2) * 4 - 1, f32(at / 2) * 4 - 1, 0, 1);
+             }
              @fragment fn fragment() -> @location(0) vec4f { return vec4f(1); }",
         );
         let stages = [

@@ -28,7 +28,10 @@ pub struct State {
     /// With one sample, and with four.
     pub depths: [Texture; 2],
     pub buffers: [Buffer; 2],
+    /// Each is used once. The validation layer 1.3.239 forgets a reset that follows a query's end in
+    /// one batch, if the query begins again in the next.
     pub queries: QuerySet,
+    pub queries_used: u32,
     pub read_backs: Vec<Buffer>,
 }
 
@@ -65,7 +68,7 @@ impl State {
             TextureFormat::Depth32Float,
         );
         let stored = BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::QUERY_RESOLVE;
-        let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 1 };
+        let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 256 };
         Self {
             textures: [(); 3].map(|()| texture(FORMAT, MIPS, 2, 1, general)),
             multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::empty())),
@@ -75,6 +78,7 @@ impl State {
             ],
             buffers: [(); 2].map(|()| buffer(device, stored)),
             queries: device.create_query_set(&queries),
+            queries_used: 0,
             read_backs: Vec::new(),
         }
     }

@@ -275,13 +275,15 @@ impl Bench {
         if !counts {
             return pass.draw(0..3, seed..seed + 2);
         }
-        pass.begin_occlusion_query(0);
+        let query = self.state.queries_used;
+        self.state.queries_used += 1;
+        pass.begin_occlusion_query(query);
         pass.draw(0..3, seed..seed + 2);
         pass.end_occlusion_query();
         drop(pass);
         encoder.resolve_query_set(
             &self.state.queries,
-            0..1,
+            query..query + 1,
             &it.buffers[1],
             256 * u64::from(seed % 4),
         );
