@@ -439,7 +439,7 @@ fn soak(kind: &str) {
             .rev()
             .find_map(|line| line.split_once("objects=")?.1.split(' ').next()?.parse().ok())
             .unwrap();
-        samples.push([field("VmRSS:"), field("Threads:"), objects]);
+        samples.push([field("VmRSS:"), threads(&subject.app), objects]);
     }
     println!("soak of {frames} frames, {kind}: [resident kB, threads, Vulkan objects] {samples:?}");
     let [early, late] = [samples[0], samples[2]];
@@ -448,6 +448,13 @@ fn soak(kind: &str) {
         "{samples:?}"
     );
     subject.app.finish();
+}
+
+/// Mesa adds threads for its shader cache as it sees fit, so those are left out.
+fn threads(app: &Program) -> u64 {
+    let tasks = std::fs::read_dir(format!("/proc/{}/task", app.child.id())).unwrap().flatten();
+    let names = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("comm")).ok());
+    names.filter(|name| !name.contains("disk$")).count() as u64
 }
 
 /// In alternate on a slow `peer` group, frames are still waiting for the present thread.

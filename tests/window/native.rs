@@ -101,6 +101,11 @@ pub fn matrix(group: Group, variables: &[(&str, &str)]) {
                             0,
                             &format!("{group:?} {layout:.11} {strategy} {mode} {tick}"),
                         )
+                        .inspect_err(|error| {
+                            // If the app has died, that is the better message.
+                            eprintln!("{error}");
+                            app.finish()
+                        })
                         .unwrap();
                 }
                 assert_eq!(

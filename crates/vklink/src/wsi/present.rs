@@ -117,7 +117,8 @@ impl Plan<'_> {
         let mut upload = self.in_turn(display);
         upload.waits.extend(arrivals);
         (upload.record, upload.mirrors_read) = (route.upload, route.mirrors);
-        upload.presentable = Some(swapchain.slots[index as usize].presentable);
+        let presentable = swapchain.slots[index as usize].presentable[self.queue.index];
+        upload.presentable = Some(presentable);
 
         let state = &mut *swapchain.state.lock();
         // Presents from one queue are in order anyway.
@@ -128,6 +129,7 @@ impl Plan<'_> {
             scheduler: scheduler.clone(),
             swapchain: swapchain.clone(),
             index,
+            presentable,
             mode,
             mask,
         };
@@ -146,21 +148,21 @@ struct Picture {
     scheduler: Arc<Scheduler>,
     swapchain: Arc<Swapchain>,
     index: u32,
+    presentable: vk::Semaphore,
     mode: Modes,
     mask: u32,
 }
 
 impl Picture {
     unsafe fn show(self, queue: vk::Queue) -> VkResult<()> {
-        let Self { scheduler, swapchain, index, mode, mask } = self;
+        let Self { scheduler, swapchain, index, presentable, mode, mask } = self;
         let device = &*scheduler.device;
         let display = &device.members[swapchain.real.device];
         if display.gpu.candidate.class == Class::Software {
             // Mesa's software present waits for the queue, and would keep acquires out meanwhile.
             display.device.queue_wait_idle(queue)?;
         }
-        let (semaphores, swapchains, indices) =
-            ([swapchain.slots[index as usize].presentable], [swapchain.real.raw], [index]);
+        let (semaphores, swapchains, indices) = ([presentable], [swapchain.real.raw], [index]);
         let info = vk::PresentInfoKHR::default()
             .wait_semaphores(&semaphores)
             .swapchains(&swapchains)

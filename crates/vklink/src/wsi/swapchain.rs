@@ -71,8 +71,9 @@ pub(crate) struct Slot {
     pub image: vk::Image,
     /// The instances of the members that have no swapchain.
     memory: vk::DeviceMemory,
-    /// The driver's semaphore. One per image, because nothing tells when a present has used it.
-    pub(super) presentable: vk::Semaphore,
+    /// The driver's semaphores. An image has its own, because nothing tells when a present has used
+    /// one. It has one per queue, because the validation layer 1.3.239 can crash on one that moves.
+    pub(super) presentable: Vec<vk::Semaphore>,
 }
 
 pub(crate) unsafe fn create(
@@ -202,8 +203,10 @@ impl Swapchain {
             self.slots.push(Slot { image, ..Slot::default() });
             self.state.get_mut().acquired_with.push(None);
             let (others, last) = (self.others(device), self.slots.len() - 1);
-            self.slots[last].presentable =
-                display.device.create_semaphore(&Default::default(), None)?;
+            for _ in &scheduler.queues {
+                let semaphore = display.device.create_semaphore(&Default::default(), None)?;
+                self.slots[last].presentable.push(semaphore);
+            }
             self.slots[last].add_instances(scheduler, &like, others)?;
         }
         Ok(())
@@ -270,7 +273,7 @@ impl Swapchain {
             slot.image.set_on(self.real.device, vk::Image::null());
             device.destroy(slot.image, |below, image| below.destroy_image(image, None));
             memory::free(device, slot.memory);
-            display.device.destroy_semaphore(slot.presentable, None);
+            slot.presentable.iter().for_each(|&it| display.device.destroy_semaphore(it, None));
         }
         display.swapchains.destroy_swapchain(self.real.raw, None);
         display.device.destroy_fence(self.released, None);
