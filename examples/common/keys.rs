@@ -1,6 +1,6 @@
 //! The keys that steer the plugin.
 
-use bevy::prelude::*;
+use bevy::{prelude::*, window::WindowMode};
 use bevy_device_group::prelude::*;
 
 use super::Setup;
@@ -13,7 +13,7 @@ pub const HINTS: &str =
 pub struct Overlay(pub bool);
 
 pub fn plugin(app: &mut App) {
-    app.add_systems(Startup, apply_flags).add_systems(Update, steer);
+    app.add_systems(Startup, apply_flags).add_systems(Update, (steer, toggle_full_screen));
 }
 
 /// -1, 0 or 1, from two keys. A tap that starts and ends within one slow frame counts.
@@ -73,5 +73,16 @@ fn steer(
             KeyCode::Escape => _ = exit.write(AppExit::Success),
             _ => {}
         }
+    }
+}
+
+fn toggle_full_screen(keys: Res<ButtonInput<KeyCode>>, mut window: Single<&mut Window>) {
+    if keys.just_pressed(KeyCode::F11) {
+        window.mode = match window.mode {
+            WindowMode::Windowed => {
+                WindowMode::Fullscreen(MonitorSelection::Primary, VideoModeSelection::Current)
+            }
+            _ => WindowMode::Windowed,
+        };
     }
 }

@@ -146,7 +146,7 @@ pub fn read_timings(
     if let Some(interval) = measurements.interval.take() {
         plans.planner.tuner.observe(interval.as_secs_f32(), measurements.waited_for_display);
     }
-    measurements.trace.follow(frame.config.trace.as_deref());
+    measurements.trace.follow(frame.config.trace.as_deref(), &backend.gpu.group);
     while let Some(done) =
         measurements.in_flight.pop_front_if(|frame| frame.drawn.serial <= finished)
     {

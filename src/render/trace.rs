@@ -4,37 +4,56 @@ use std::{
     fs::File,
     io::{self, BufWriter, Write},
     path::{Path, PathBuf},
+    time::{Duration, Instant},
 };
 
 use bevy_ecs::entity::Entity;
 
-use crate::{
-    MAX_DEVICES,
-    vulkan::timing::{Span, Work},
+use crate::vulkan::{
+    clock::Clock,
+    group::Group,
+    timing::{Span, Work},
 };
 
-/// Clocks that start further apart than this do not share an origin.
-const SAME_CLOCK_SECONDS: f64 = 60.0;
+/// Clocks drift apart by up to a tenth of a millisecond in this time.
+const CALIBRATION_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub struct Trace {
     path: Option<PathBuf>,
     file: Option<BufWriter<File>>,
-    /// Per device, the reading of its clock that is time zero.
-    origins: [Option<f64>; MAX_DEVICES],
+    tracks: Vec<Track>,
+    /// Time zero, and when the clocks were last read.
+    calibrated: Option<(Instant, Instant)>,
+}
+
+struct Track {
+    clock: Option<Clock>,
+    /// The reading of its device's clock at time zero. With no clock, that is its first span's start.
+    origin: Option<f64>,
 }
 
 impl Trace {
-    /// Starts, stops or changes file as the configuration does.
-    pub fn follow(&mut self, path: Option<&Path>) {
+    /// Starts, stops or changes file as the configuration does, and keeps the clocks in step.
+    pub fn follow(&mut self, path: Option<&Path>, group: &Group) {
         if self.path.as_deref() != path {
-            *self =
-                Self { path: path.map(Path::to_owned), file: None, origins: Default::default() };
-            let open = |path| {
-                let mut file = BufWriter::new(File::create(path)?);
-                write!(file, r#"[{{"ph":"M","pid":0,"name":"process_name","args":{{"name":"device group"}}}}"#).map(|()| file)
-            };
-            self.file = path.map(open).transpose().unwrap_or_else(|error| self.give_up(&error));
+            *self = Self::default();
+            self.path = path.map(Path::to_owned);
+            let opened = path.map(|path| open(path, group.devices.len())).transpose();
+            self.file = opened.unwrap_or_else(|error| self.give_up(&error));
+            let devices = (0..group.devices.len()).filter(|_| self.file.is_some());
+            self.tracks =
+                devices.map(|it| Track { clock: Clock::of(group, it), origin: None }).collect();
+        }
+        let is_due = |(_, last): (_, Instant)| last.elapsed() >= CALIBRATION_INTERVAL;
+        if self.file.is_some() && self.calibrated.is_none_or(is_due) {
+            let zero = self.calibrated.map_or_else(Instant::now, |(zero, _)| zero);
+            self.calibrated = Some((zero, Instant::now()));
+            for Track { clock, origin } in &mut self.tracks {
+                let reading = clock.as_ref().and_then(Clock::read);
+                *origin =
+                    reading.map(|(at, seconds)| seconds - (at - zero).as_secs_f64()).or(*origin);
+            }
         }
     }
 
@@ -45,20 +64,12 @@ impl Trace {
     }
 
     fn write_span(&mut self, span: &Span) -> io::Result<()> {
-        let (Some(file), device) = (&mut self.file, span.device) else { return Ok(()) };
-        if self.origins[device].is_none() {
-            write!(
-                file,
-                ",\n{{\"ph\":\"M\",\"pid\":0,\"tid\":{device},\"name\":\"thread_name\",\"args\":{{\"name\":\"device {device}\"}}}}"
-            )?;
+        let (device, track) = (span.device, self.tracks.get_mut(span.device));
+        let (Some(file), Some(track)) = (&mut self.file, track) else { return Ok(()) };
+        let origin = *track.origin.get_or_insert(span.start);
+        if span.start < origin {
+            return Ok(());
         }
-        let shared = self
-            .origins
-            .iter()
-            .flatten()
-            .copied()
-            .find(|origin| (span.start - origin).abs() < SAME_CLOCK_SECONDS);
-        let origin = *self.origins[device].get_or_insert(shared.unwrap_or(span.start));
         let name = match span.work {
             Work::Render(_) | Work::Shadows => "render",
             Work::Gather => "gather",
@@ -79,6 +90,19 @@ impl Trace {
         );
         None
     }
+}
+
+fn open(path: &Path, devices: usize) -> io::Result<BufWriter<File>> {
+    let mut file = BufWriter::new(File::create(path)?);
+    write!(
+        file,
+        r#"[{{"ph":"M","pid":0,"name":"process_name","args":{{"name":"device group"}}}}"#
+    )?;
+    for device in 0..devices {
+        write!(file, ",\n{{\"ph\":\"M\",\"pid\":0,\"tid\":{device},\"name\":\"thread_name\",")?;
+        write!(file, "\"args\":{{\"name\":\"device {device}\"}}}}")?;
+    }
+    Ok(file)
 }
 
 impl Drop for Trace {

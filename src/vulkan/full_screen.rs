@@ -17,6 +17,21 @@ impl FullScreen {
         Self { exclusive, monitor: monitor(window) }
     }
 
+    /// Calls `ask` with a surface and these parameters.
+    pub fn describe<R>(
+        self,
+        surface: vk::SurfaceKHR,
+        ask: impl FnOnce(&vk::PhysicalDeviceSurfaceInfo2KHR) -> R,
+    ) -> R {
+        let (mut control, mut monitor) = self.structures();
+        let mut info =
+            vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(surface).push_next(&mut control);
+        if let Some(monitor) = &mut monitor {
+            info = info.push_next(monitor);
+        }
+        ask(&info)
+    }
+
     pub fn structures(
         self,
     ) -> (

@@ -75,6 +75,7 @@ impl Instance {
                 khr::get_surface_capabilities2::NAME,
                 khr::get_physical_device_properties2::NAME,
                 ash::ext::debug_utils::NAME,
+                ash::ext::swapchain_colorspace::NAME,
             ];
             extensions.retain(|name| lists(&offered, name));
             let names: Vec<_> = extensions.iter().map(|name| name.as_ptr()).collect();
@@ -157,7 +158,7 @@ impl Drop for Instance {
     }
 }
 
-fn lists(extensions: &[vk::ExtensionProperties], name: &CStr) -> bool {
+pub(super) fn lists(extensions: &[vk::ExtensionProperties], name: &CStr) -> bool {
     extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
 }
 

@@ -48,8 +48,13 @@ impl Image {
         // SAFETY: the caller's promise; the memory is allocated for this image.
         unsafe {
             let raw = gpu.own("vkCreateImage", gpu.device.create_image(&info, None))?;
-            let memory =
-                gpu.allocate(gpu.device.get_image_memory_requirements(*raw), Place::Replicated)?;
+            let mut wish = vk::MemoryDedicatedRequirements::default();
+            let mut needs = vk::MemoryRequirements2::default().push_next(&mut wish);
+            let info = vk::ImageMemoryRequirementsInfo2::default().image(*raw);
+            gpu.device.get_image_memory_requirements2(&info, &mut needs);
+            let needs = needs.memory_requirements;
+            let dedicated = (wish.prefers_dedicated_allocation != vk::FALSE).then_some(*raw);
+            let memory = gpu.allocate(needs, Place::Replicated, dedicated)?;
             gpu.device.bind_image_memory(*raw, *memory, 0).during("vkBindImageMemory")?;
             Ok(Self { raw, _memory: memory })
         }

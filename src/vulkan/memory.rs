@@ -73,6 +73,7 @@ impl Gpu {
         self: &Arc<Self>,
         needs: vk::MemoryRequirements,
         place: Place,
+        dedicated_to: Option<vk::Image>,
     ) -> Result<Owned<vk::DeviceMemory>> {
         let memory_type = self.memory_type(needs.memory_type_bits, place).ok_or(
             DeviceGroupError::Unsupported(match place {
@@ -88,10 +89,15 @@ impl Gpu {
             instances =
                 instances.flags(vk::MemoryAllocateFlags::DEVICE_MASK).device_mask(1 << owner);
         }
-        let info = vk::MemoryAllocateInfo::default()
+        let mut info = vk::MemoryAllocateInfo::default()
             .allocation_size(needs.size)
             .memory_type_index(memory_type)
             .push_next(&mut instances);
+        let mut dedicated =
+            dedicated_to.map(|it| vk::MemoryDedicatedAllocateInfo::default().image(it));
+        if let Some(dedicated) = &mut dedicated {
+            info = info.push_next(dedicated);
+        }
         // SAFETY: the type and the mask are of this device, and the size is a resource's.
         self.own("vkAllocateMemory", unsafe { self.device.allocate_memory(&info, None) })
     }
@@ -123,7 +129,8 @@ impl Buffer {
         // SAFETY: the memory is allocated for this buffer, with an instance on each listed device.
         unsafe {
             let raw = gpu.own("vkCreateBuffer", gpu.device.create_buffer(&info, None))?;
-            let memory = gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), place)?;
+            let memory =
+                gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), place, None)?;
             let mut peers =
                 vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&instances);
             let bind = vk::BindBufferMemoryInfo::default()

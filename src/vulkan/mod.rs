@@ -17,7 +17,9 @@
 
 pub mod canvas;
 pub mod capture;
+pub mod clock;
 pub mod commands;
+mod conversion;
 pub mod exchange;
 mod families;
 mod full_screen;

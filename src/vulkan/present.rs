@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::{
     Result,
+    conversion::Stage,
     exchange::{Due, Exchange, Parcel},
     image::Subresource,
     queue::Queue,
@@ -74,8 +75,10 @@ impl Picture {
     /// Records the copies into an acquired image. A picture that is not packed needs the draw queue.
     pub(super) fn fill(&self, recorder: &mut Recorder, index: u32) -> Result<()> {
         let (mode, mask) = (self.present.mode(), self.present.mask());
-        let (image, ready) = &self.swapchain.images[index as usize];
-        let image = Subresource::of(*image, self.canvas.format, Layout::UNDEFINED);
+        let (shown, ready) = &self.swapchain.images[index as usize];
+        let stage = self.swapchain.stages.get(index as usize);
+        let direct = Subresource::of(*shown, self.canvas.format, Layout::UNDEFINED);
+        let image = stage.map_or(direct, Stage::upright);
         if self.moves.is_empty() && !self.parcels.is_empty() {
             recorder.open(mask)?;
         }
@@ -106,7 +109,9 @@ impl Picture {
             for parcel in &self.parcels {
                 parcel.unpack(recorder, image, Work::Present)?;
             }
-            recorder.record(Work::Present)?.on(mask).transition(image, Layout::PRESENT_SRC_KHR);
+            let commands = recorder.record(Work::Present)?.on(mask);
+            let image = stage.map_or(image, |stage| stage.blit(commands, image, *shown));
+            commands.transition(image, Layout::PRESENT_SRC_KHR);
         }
         mask.iter().for_each(|device| recorder.signal(device, *ready[device]));
         Ok(())

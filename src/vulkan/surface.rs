@@ -18,6 +18,9 @@ use crate::{
     plan::{capabilities::SurfaceOffer, rules},
 };
 
+/// How a driver says no to a swapchain for exclusive full screen.
+const REFUSED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
+
 pub struct Surface {
     pub swapchain: Option<Arc<Swapchain>>,
     site: Site,
@@ -106,26 +109,27 @@ impl Surface {
     /// Brings the swapchain up to date. Gives what can be presented, or `None` with no area. No
     /// picture may be waiting for the old swapchain.
     pub fn refresh(&mut self, wishes: Wishes) -> Result<Option<SurfaceOffer>> {
-        let suits = self.suits(wishes);
-        let full_screen = self
-            .site
-            .gpu
-            .group
-            .full_screen_exclusive
-            .then(|| FullScreen::new(wishes.exclusive, self.window.get_window_handle()));
-        let modes = rules::swapchain_modes(&self.site.gpu.capabilities, self.modes(full_screen)?)?;
-        if !suits
-            || self.swapchain.as_ref().is_some_and(|swapchain| {
-                (swapchain.modes, swapchain.full_screen) != (modes, full_screen)
-            })
-        {
-            self.site.gpu.drain();
-            let old = self.swapchain.take();
-            self.swapchain =
-                Swapchain::new(&self.site, wishes, modes, full_screen, old)?.map(Arc::new);
+        let exclusive = wishes.exclusive && self.can_be_exclusive()?;
+        let granted = match self.fit_swapchain(wishes, exclusive) {
+            Ok(()) => self.swapchain.as_ref().is_none_or(|it| it.claim_full_screen()),
+            Err(error) if exclusive && error.vulkan_result() == Some(REFUSED) => false,
+            Err(error) => return Err(error),
+        };
+        if !granted {
+            // AMD's driver fails every present of a swapchain that was made for the mode and lacks it.
+            tracing::info!(
+                "exclusive full screen was refused; it is asked for again when the window next changes"
+            );
+            self.fit_swapchain(wishes, false)?;
         }
         let Some(swapchain) = &self.swapchain else { return Ok(None) };
-        swapchain.claim_full_screen();
+        let mut modes = swapchain.modes;
+        if swapchain.is_turned {
+            // The displays' rectangles would have to be turned too.
+            modes = GroupPresentModes::from_bits(
+                modes.bits() & !(GroupPresentMode::LocalMultiDevice as u32),
+            );
+        }
         let (Site { gpu, raw, supporting, .. }, mut offer) = (&self.site, SurfaceOffer::default());
         (offer.modes, offer.unsupported) = (modes, gpu.all() & !*supporting);
         let api = khr::swapchain::Instance::new(&gpu.group.instance.entry, &gpu.group.instance.raw);
@@ -145,34 +149,60 @@ impl Surface {
         Ok(Some(self.offer))
     }
 
+    fn full_screen(&self, exclusive: bool) -> Option<FullScreen> {
+        let is_known = self.site.gpu.group.full_screen_exclusive;
+        is_known.then(|| FullScreen::new(exclusive, self.window.get_window_handle()))
+    }
+
+    fn can_be_exclusive(&self) -> Result<bool> {
+        let Some(full_screen) = self.full_screen(true) else { return Ok(false) };
+        let Site { gpu, raw, supporting, .. } = &self.site;
+        let (instance, device) = (&gpu.group.instance, gpu.group.devices[supporting.lowest()]);
+        let api = khr::get_surface_capabilities2::Instance::new(&instance.entry, &instance.raw);
+        let mut answer = vk::SurfaceCapabilitiesFullScreenExclusiveEXT::default();
+        let mut all = vk::SurfaceCapabilities2KHR::default().push_next(&mut answer);
+        // SAFETY: the extension is enabled, and the device supports the surface.
+        let ask = |info: &vk::PhysicalDeviceSurfaceInfo2KHR| unsafe {
+            api.get_physical_device_surface_capabilities2(device, info, &mut all)
+        };
+        full_screen.describe(*raw, ask).during("vkGetPhysicalDeviceSurfaceCapabilities2KHR")?;
+        Ok(answer.full_screen_exclusive_supported != vk::FALSE)
+    }
+
+    /// Makes a new swapchain, unless the one there is will do.
+    fn fit_swapchain(&mut self, wishes: Wishes, exclusive: bool) -> Result<()> {
+        let full_screen = self.full_screen(exclusive);
+        let modes = rules::swapchain_modes(&self.site.gpu.capabilities, self.modes(full_screen)?)?;
+        let is_alike = |it: &Arc<Swapchain>| (it.modes, it.full_screen) == (modes, full_screen);
+        if !(self.suits(wishes) && self.swapchain.iter().all(is_alike)) {
+            self.site.gpu.drain();
+            let old = self.swapchain.take().inspect(|old| old.release_full_screen());
+            self.swapchain =
+                Swapchain::new(&self.site, wishes, modes, full_screen, old)?.map(Arc::new);
+        }
+        Ok(())
+    }
+
     fn modes(&self, full_screen: Option<FullScreen>) -> Result<GroupPresentModes> {
         let Site { gpu, supporting, .. } = &self.site;
         if rules::may_query_modes(&gpu.capabilities, *supporting, full_screen.is_some()).is_err() {
             // Every surface has it.
             return Ok(GroupPresentModes::from_bits(GroupPresentMode::Local as u32));
         }
-        let modes =
-            if let Some((mut control, mut monitor)) = full_screen.map(FullScreen::structures) {
-                let mut info = vk::PhysicalDeviceSurfaceInfo2KHR::default()
-                    .surface(self.site.raw)
-                    .push_next(&mut control);
-                if let Some(monitor) = &mut monitor {
-                    info = info.push_next(monitor);
-                }
-                let api = ext::full_screen_exclusive::Device::new(
-                    &self.site.gpu.group.instance.raw,
-                    &self.site.gpu.device,
-                );
-                // SAFETY: the extension is enabled, and every device supports the surface.
-                unsafe { api.get_device_group_surface_present_modes2(&info) }
-                    .during("vkGetDeviceGroupSurfacePresentModes2EXT")
-            } else {
-                // SAFETY: every device supports the surface.
-                unsafe {
-                    self.site.gpu.swapchains.get_device_group_surface_present_modes(self.site.raw)
-                }
-                .during("vkGetDeviceGroupSurfacePresentModesKHR")
+        let modes = if let Some(full_screen) = full_screen {
+            let api = ext::full_screen_exclusive::Device::new(&gpu.group.instance.raw, &gpu.device);
+            // SAFETY: the extension is enabled, and every device supports the surface.
+            let ask = |info: &vk::PhysicalDeviceSurfaceInfo2KHR| unsafe {
+                api.get_device_group_surface_present_modes2(info)
             };
+            full_screen
+                .describe(self.site.raw, ask)
+                .during("vkGetDeviceGroupSurfacePresentModes2EXT")
+        } else {
+            // SAFETY: every device supports the surface.
+            unsafe { gpu.swapchains.get_device_group_surface_present_modes(self.site.raw) }
+                .during("vkGetDeviceGroupSurfacePresentModesKHR")
+        };
         Ok(GroupPresentModes::from_bits(modes?.as_raw()))
     }
 }

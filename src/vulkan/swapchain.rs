@@ -15,9 +15,9 @@ use smallvec::SmallVec;
 
 use super::{
     During, Result,
+    conversion::{Conversion, Stage},
     full_screen::FullScreen,
     gpu::{Gpu, Owned},
-    image::CANVAS_FORMAT,
     queue::Queue,
 };
 use crate::{
@@ -84,12 +84,16 @@ pub struct Swapchain {
     pub wishes: Wishes,
     pub modes: GroupPresentModes,
     pub full_screen: Option<FullScreen>,
+    /// That of the picture, upright.
     pub size: UVec2,
+    pub is_turned: bool,
     pub has_own_queue: bool,
     /// The display's refresh sets the rate at which images come back.
     pub is_vsynced: bool,
     /// Each image, with a semaphore per device for its present to wait on.
     pub images: Vec<(vk::Image, Vec<Owned<vk::Semaphore>>)>,
+    /// One per image, if those cannot take a canvas as it is.
+    pub(super) stages: Vec<Stage>,
     released: Owned<vk::Fence>,
     pub damage: Damage,
     holds_full_screen: AtomicBool,
@@ -118,29 +122,29 @@ impl Swapchain {
             )
         };
         let vector = |extent: vk::Extent2D| UVec2::new(extent.width, extent.height);
+        let allowed = |size: UVec2| {
+            size.max(vector(limits.min_image_extent)).min(vector(limits.max_image_extent))
+        };
         let size = match limits.current_extent.width {
-            u32::MAX => wishes
-                .size
-                .max(vector(limits.min_image_extent))
-                .min(vector(limits.max_image_extent)),
+            u32::MAX => allowed(wishes.size),
             _ => vector(limits.current_extent),
         };
         if size.min_element() == 0 || size.cmpgt(gpu.capabilities.max_framebuffer).any() {
             return Ok(None);
         }
-        // The canvas is copied bit for bit, so a UNORM image shows the same sRGB values.
-        let offered = |&format: &vk::Format| {
-            formats.contains(&vk::SurfaceFormatKHR {
-                format,
-                color_space: vk::ColorSpaceKHR::SRGB_NONLINEAR,
-            })
+        let can_blit_to = |format| {
+            // SAFETY: a query on a physical device of the instance.
+            let found = unsafe {
+                gpu.group.instance.raw.get_physical_device_format_properties(device, format)
+            };
+            found.optimal_tiling_features.contains(vk::FormatFeatureFlags::BLIT_DST)
         };
-        let format = [CANVAS_FORMAT, vk::Format::B8G8R8A8_UNORM].into_iter().find(offered);
-        let format = format
-            .filter(|_| limits.supported_usage_flags.contains(vk::ImageUsageFlags::TRANSFER_DST));
-        let format = format.ok_or(DeviceGroupError::Unsupported(
-            "the surface has no 8-bit BGRA images that can be copied to",
-        ))?;
+        let conversion = Conversion::choose(&formats, &limits, can_blit_to)
+            .filter(|_| limits.supported_usage_flags.contains(vk::ImageUsageFlags::TRANSFER_DST))
+            .ok_or(DeviceGroupError::Unsupported(
+                "the surface has no 8-bit, 10-bit or half-float sRGB images that can be copied to",
+            ))?;
+        let extent = if conversion.turns() { allowed(conversion.turned(size)) } else { size };
         let most_images =
             if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
 
@@ -151,11 +155,12 @@ impl Swapchain {
         let mut info = vk::SwapchainCreateInfoKHR::default()
             .surface(surface.raw)
             .min_image_count(wishes.images.max(limits.min_image_count).min(most_images))
-            .image_format(format)
-            .image_extent(vk::Extent2D { width: size.x, height: size.y })
+            .image_format(conversion.format.format)
+            .image_color_space(conversion.format.color_space)
+            .image_extent(vk::Extent2D { width: extent.x, height: extent.y })
             .image_array_layers(1)
             .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
-            .pre_transform(limits.current_transform)
+            .pre_transform(conversion.transform)
             .composite_alpha(composite_alpha(wishes.alpha_mode, limits.supported_composite_alpha))
             .present_mode(present_mode)
             .clipped(true)
@@ -173,11 +178,16 @@ impl Swapchain {
         // SAFETY: the swapchain is alive.
         let images = unsafe { gpu.swapchains.get_swapchain_images(*raw) }
             .during("vkGetSwapchainImagesKHR")?;
+        // SAFETY: the size is neither zero nor beyond the limit, which is the same for both sides.
+        let stage = |_| unsafe { Stage::new(gpu, conversion, size, extent) };
+        let stages =
+            images.iter().filter(|_| conversion.is_needed()).map(stage).collect::<Result<_>>()?;
         let with_semaphores =
             |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
         let images = images.into_iter().map(with_semaphores).collect::<Result<_>>()?;
         // SAFETY: a default create info is valid.
         let released = unsafe { gpu.device.create_fence(&Default::default(), None) };
+        let show_can_blit = gpu.show.as_ref().is_some_and(|show| show.family == gpu.draw.family);
         Ok(Some(Self {
             gpu: gpu.clone(),
             raw,
@@ -186,7 +196,9 @@ impl Swapchain {
             full_screen,
             size,
             images,
-            has_own_queue: surface.has_own_queue,
+            stages,
+            is_turned: conversion.turns(),
+            has_own_queue: surface.has_own_queue && (show_can_blit || !conversion.is_needed()),
             is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
                 .contains(&present_mode),
             released: gpu.own("vkCreateFence", released)?,
@@ -195,18 +207,28 @@ impl Swapchain {
         }))
     }
 
-    /// Takes exclusive full screen if the game wants it. The system may say no, as it does to a
-    /// window without focus; the window then presents as usual until it is next disturbed.
-    pub fn claim_full_screen(&self) {
-        if !self.holds_full_screen.load(Relaxed) && self.full_screen.is_some_and(|it| it.exclusive)
+    fn full_screen_api(&self) -> ext::full_screen_exclusive::Device {
+        ext::full_screen_exclusive::Device::new(&self.gpu.group.instance.raw, &self.gpu.device)
+    }
+
+    /// Takes exclusive full screen, if it was made for that. Tells whether it can now be presented to.
+    pub fn claim_full_screen(&self) -> bool {
+        if self.holds_full_screen.load(Relaxed) || !self.full_screen.is_some_and(|it| it.exclusive)
         {
-            let api = ext::full_screen_exclusive::Device::new(
-                &self.gpu.group.instance.raw,
-                &self.gpu.device,
-            );
-            // SAFETY: the swapchain is application-controlled, current, and does not hold the mode.
-            let claimed = unsafe { api.acquire_full_screen_exclusive_mode(*self.raw) };
-            self.holds_full_screen.store(claimed.is_ok(), Relaxed);
+            return true;
+        }
+        // SAFETY: the swapchain is application-controlled, current, and does not hold the mode.
+        let claimed =
+            unsafe { self.full_screen_api().acquire_full_screen_exclusive_mode(*self.raw) };
+        self.holds_full_screen.store(claimed.is_ok(), Relaxed);
+        claimed.is_ok()
+    }
+
+    /// A successor would inherit the mode, and must then not claim it.
+    pub fn release_full_screen(&self) {
+        if self.holds_full_screen.swap(false, Relaxed) {
+            // SAFETY: the swapchain is application-controlled, and not yet retired.
+            let _ = unsafe { self.full_screen_api().release_full_screen_exclusive_mode(*self.raw) };
         }
     }
 

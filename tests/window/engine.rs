@@ -86,6 +86,7 @@ pub fn all() -> Vec<Trial> {
         })
         .collect();
     trials.extend(trials![
+        stock_bevy_gets_the_known_complaint,
         it_is_valid_above_the_group,
         a_still_crowd_and_one_mover,
         the_main_pass_is_shared,
@@ -378,4 +379,15 @@ fn the_wrong_order_gets_the_fix() {
     Launch::puppet("wrong-order", &Display::new(), Group::Virtual(2, "bridge"))
         .start()
         .fails_with(&["right after DefaultPlugins"]);
+}
+
+/// Without the plugin, and only under the layer that knows the rule.
+fn stock_bevy_gets_the_known_complaint() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
+    app.finish();
+    assert_eq!(
+        app.complaints().contains(crate::rig::KNOWN_COMPLAINT),
+        crate::rig::has_current_layer()
+    );
 }

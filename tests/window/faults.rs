@@ -482,10 +482,11 @@ fn a_stalled_render_thread_holds_the_game_back() {
     app.finish();
 }
 
-/// `vklink` offers the extension in-process, so this runs all of that path but the monitor handle.
 fn exclusive_full_screen_is_lost_and_regained() {
-    let mut subject =
-        Subject::with_faults("native", &format!("present@{HEALTHY_FRAMES}=full-screen-lost"));
+    let mut subject = Subject::new("native", Display::new(), |launch| {
+        let fault = format!("present@{HEALTHY_FRAMES}=full-screen-lost");
+        launch.env("VKLINK_FAULTS", fault).env("VKLINK_GRANT_FULL_SCREEN", "1")
+    });
     let before = subject.app.run("fullscreen", 30);
     assert!(
         subject.app.run("", 10)["presented"].as_u64()

@@ -5,6 +5,7 @@ mod any_game;
 mod check;
 mod dataset;
 mod discrete;
+mod displays;
 mod engine;
 mod faults;
 mod games;
@@ -13,6 +14,7 @@ mod native;
 mod puppet;
 mod rig;
 mod unlike;
+mod wine;
 
 use std::process::{ExitCode, Termination};
 
@@ -41,11 +43,13 @@ fn main() -> ExitCode {
         headless::all(),
         native::all(),
         discrete::all(),
+        displays::all(),
         faults::all(),
         games::all(),
         dataset::all(),
         check::all(),
         unlike::all(),
+        wine::all(),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()
 }

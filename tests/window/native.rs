@@ -226,6 +226,7 @@ fn several_windows_each_get_their_mask() {
     let mut app = Launch::puppet("native", &display, Group::Launched(2, "wall"))
         .validated()
         .env("VKLINK_TRACE", "1")
+        .env("VKLINK_FIRST_MASK_ONLY", "1")
         .start();
     app.run(
         "mood devices; strategy per-camera; prefer local; open; camera on=1; camera second on=2",

@@ -1,4 +1,4 @@
-//! Swapchains: lavapipe's in drawing mode, and in timed mode ones that only flip.
+//! Swapchains: lavapipe's in drawing mode, and else ones that only flip, or that show in a file.
 
 use std::{collections::VecDeque, ptr::null, sync::Arc};
 
@@ -6,11 +6,12 @@ use ash::vk::{self, Handle};
 use parking_lot::{Condvar, Mutex};
 
 use crate::{
-    gpu::{now, report, sleep_until},
+    gpu::{gpu, index_of, now, report, sleep_until},
     lavapipe::{Callbacks, Known, LAVAPIPE, enumerate, items},
     memory,
     queue::{Job, Queue},
     settings::SETTINGS,
+    surface,
     sync::{Point, deadline},
 };
 
@@ -25,6 +26,9 @@ hooks! {
 
 struct Swapchain {
     images: Vec<(vk::Image, vk::DeviceMemory)>,
+    device: vk::Device,
+    extent: vk::Extent2D,
+    transform: vk::SurfaceTransformFlagsKHR,
     vsync: bool,
     screen: Mutex<Screen>,
     flipped: Condvar,
@@ -37,7 +41,7 @@ struct Screen {
     shown: Option<(u32, f64)>,
 }
 
-static TIMED: Known<vk::SwapchainKHR, Arc<Swapchain>> = Known::new();
+static MODELLED: Known<vk::SwapchainKHR, Arc<Swapchain>> = Known::new();
 
 impl Swapchain {
     fn flip(&self, index: u32, ready: f64, gpu: usize) {
@@ -50,6 +54,24 @@ impl Swapchain {
         self.flipped.notify_all();
         drop(screen);
         report(time, Some(gpu));
+    }
+
+    /// Writes the width, the height, the transform and the bytes per row, and then the rows.
+    unsafe fn save(&self, index: u32, path: &str) -> std::io::Result<()> {
+        let (api, (image, backing)) = (LAVAPIPE.device.fp_v1_0(), self.images[index as usize]);
+        let (mut layout, mut start) = (vk::SubresourceLayout::default(), std::ptr::null_mut());
+        let colour = vk::ImageSubresource::default().aspect_mask(vk::ImageAspectFlags::COLOR);
+        (api.get_image_subresource_layout)(self.device, image, &colour, &mut layout);
+        let _ =
+            (api.map_memory)(self.device, backing, 0, layout.size, Default::default(), &mut start);
+        let (vk::Extent2D { width, height }, pitch) = (self.extent, layout.row_pitch as u32);
+        let header = [width, height, self.transform.as_raw(), pitch].map(u32::to_le_bytes);
+        let partial = format!("{path}.partial");
+        std::fs::write(
+            &partial,
+            [header.as_flattened(), items(start.cast(), pitch * height)].concat(),
+        )?;
+        std::fs::rename(partial, path)
     }
 
     fn next_image(&self, timeout: u64) -> Option<u32> {
@@ -73,10 +95,26 @@ unsafe extern "system" fn create(
     _: Callbacks,
     out: *mut vk::SwapchainKHR,
 ) -> vk::Result {
-    if !SETTINGS.is_timed() {
-        return (LAVAPIPE.swapchains.create_swapchain_khr)(device, info, null(), out);
+    gpu(index_of(device)).swapchains += 1;
+    if surface::refuses(&*info) {
+        return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
-    let (info, api) = (&*info, LAVAPIPE.device.fp_v1_0());
+    let result = if is_modelled() {
+        *out = model(device, &*info);
+        vk::Result::SUCCESS
+    } else {
+        (LAVAPIPE.swapchains.create_swapchain_khr)(device, info, null(), out)
+    };
+    surface::note_swapchain(*out, &*info);
+    result
+}
+
+fn is_modelled() -> bool {
+    SETTINGS.is_timed() || SETTINGS.screen.is_some()
+}
+
+unsafe fn model(device: vk::Device, info: &vk::SwapchainCreateInfoKHR) -> vk::SwapchainKHR {
+    let api = LAVAPIPE.device.fp_v1_0();
     let like = vk::ImageCreateInfo { mip_levels: 1, array_layers: 1, ..Default::default() }
         .image_type(vk::ImageType::TYPE_2D)
         .samples(vk::SampleCountFlags::TYPE_1)
@@ -86,27 +124,34 @@ unsafe extern "system" fn create(
     let image = |_| {
         let (mut image, mut backing) = (vk::Image::null(), vk::DeviceMemory::null());
         let _ = memory::create_image(device, &like, null(), &mut image);
-        // Nothing reads or writes it.
-        let token = vk::MemoryAllocateInfo::default().allocation_size(4096);
-        let _ = (api.allocate_memory)(device, &token, null(), &mut backing);
+        // In timed mode nothing reads or writes it.
+        let mut needs = vk::MemoryRequirements::default().size(4096);
+        if !SETTINGS.is_timed() {
+            (api.get_image_memory_requirements)(device, image, &mut needs);
+        }
+        let allocation = vk::MemoryAllocateInfo::default().allocation_size(needs.size);
+        let _ = (api.allocate_memory)(device, &allocation, null(), &mut backing);
         let _ = (api.bind_image_memory)(device, image, backing, 0);
         (image, backing)
     };
     let free = (0..info.min_image_count).map(|index| (index, 0.0)).collect();
     let swapchain = Arc::new(Swapchain {
         images: (0..info.min_image_count).map(image).collect(),
+        device,
+        extent: info.image_extent,
+        transform: info.pre_transform,
         vsync: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
             .contains(&info.present_mode),
         screen: Mutex::new(Screen { free, shown: None }),
         flipped: Condvar::new(),
     });
-    *out = Handle::from_raw(Arc::as_ptr(&swapchain) as u64);
-    TIMED.set(*out, swapchain);
-    vk::Result::SUCCESS
+    let handle = Handle::from_raw(Arc::as_ptr(&swapchain) as u64);
+    MODELLED.set(handle, swapchain);
+    handle
 }
 
 unsafe extern "system" fn destroy(device: vk::Device, handle: vk::SwapchainKHR, _: Callbacks) {
-    let Some(swapchain) = TIMED.take(handle) else {
+    let Some(swapchain) = MODELLED.take(handle) else {
         return (LAVAPIPE.swapchains.destroy_swapchain_khr)(device, handle, null());
     };
     for &(image, backing) in &swapchain.images {
@@ -121,7 +166,7 @@ unsafe extern "system" fn images(
     count: *mut u32,
     out: *mut vk::Image,
 ) -> vk::Result {
-    match TIMED.get(handle) {
+    match MODELLED.get(handle) {
         Some(swapchain) => enumerate(&swapchain.images, count, out, |out, image| *out = image.0),
         None => (LAVAPIPE.swapchains.get_swapchain_images_khr)(device, handle, count, out),
     }
@@ -135,7 +180,7 @@ unsafe extern "system" fn acquire(
     fence: vk::Fence,
     out: *mut u32,
 ) -> vk::Result {
-    let result = match TIMED.get(handle).map(|swapchain| swapchain.next_image(timeout)) {
+    let result = match MODELLED.get(handle).map(|swapchain| swapchain.next_image(timeout)) {
         Some(Some(index)) => {
             *out = index;
             vk::Result::SUCCESS
@@ -170,17 +215,28 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
     let waits = items(info.p_wait_semaphores, info.wait_semaphore_count).iter();
     job.waits.extend(waits.map(|&semaphore| Point::to_await(semaphore, 0)));
     let (gpu, count) = (queue.gpu, info.swapchain_count);
-    if SETTINGS.is_timed() {
-        let swapchains = items(info.p_swapchains, count).iter().filter_map(|&it| TIMED.get(it));
+    let is_lost = items(info.p_swapchains, count).iter().any(|&it| surface::lacks_full_screen(it));
+    let or_lost = |result| {
+        if is_lost { vk::Result::ERROR_FULL_SCREEN_EXCLUSIVE_MODE_LOST_EXT } else { result }
+    };
+    if is_modelled() {
+        let swapchains = items(info.p_swapchains, count).iter().filter_map(|&it| MODELLED.get(it));
         let flips: Vec<_> = swapchains.zip(items(info.p_image_indices, count).to_vec()).collect();
         job.then = Some(Box::new(move |_, ready| {
-            flips.iter().for_each(|(swapchain, index)| swapchain.flip(*index, ready, gpu))
+            for (swapchain, index) in flips {
+                if let Some(Err(error)) =
+                    SETTINGS.screen.as_ref().map(|path| swapchain.save(index, path))
+                {
+                    eprintln!("simgpu: cannot write SIMGPU_SCREEN: {error}");
+                }
+                swapchain.flip(index, ready, gpu);
+            }
         }));
         queue.push(job);
         if !info.p_results.is_null() {
             info.p_results.write_bytes(0, count as usize);
         }
-        return vk::Result::SUCCESS;
+        return or_lost(vk::Result::SUCCESS);
     }
     let (mut result, unordered) = (vk::Result::SUCCESS, info.wait_semaphores(&[]));
     // This call waits for the job, so both addresses outlive it.
@@ -191,5 +247,5 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
         report(now(), Some(gpu));
     }));
     queue.finish(job);
-    result
+    or_lost(result)
 }

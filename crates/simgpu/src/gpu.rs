@@ -31,6 +31,9 @@ pub struct Gpu {
     pub pinned_bytes: u64,
     pub pinned_allocations: u64,
     pub imports: u64,
+    pub dedicated: u64,
+    pub swapchains: u64,
+    pub holds_full_screen: bool,
     /// What a capture tool would see: debug labels that ran, and objects that were named.
     pub labels: u64,
     pub names: u64,
@@ -86,6 +89,8 @@ pub fn report(time: f64, flipped_by: Option<usize>) {
             "device_bytes": gpu.device_bytes, "pinned_bytes": gpu.pinned_bytes,
             "pinned_allocations": gpu.pinned_allocations, "imports": gpu.imports,
             "most_device_bytes": gpu.most_device_bytes, "labels": gpu.labels, "names": gpu.names,
+            "dedicated": gpu.dedicated, "swapchains": gpu.swapchains,
+            "holds_full_screen": gpu.holds_full_screen,
         })
     });
     let (gpus, at) = (totals.collect::<Vec<_>>(), START.1.as_secs_f64() + time);

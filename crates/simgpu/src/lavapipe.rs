@@ -15,6 +15,7 @@ pub struct Lavapipe {
     pub device: ash::Device,
     pub surfaces: khr::surface::Instance,
     pub swapchains: khr::swapchain::DeviceFn,
+    pub clocks: ash::ext::calibrated_timestamps::DeviceFn,
 }
 
 // SAFETY: the library is a Vulkan driver, and stays loaded.
@@ -45,6 +46,7 @@ unsafe fn open() -> Result<Lavapipe, Box<dyn std::error::Error>> {
     Ok(Lavapipe {
         device: ash::Device::load_with(load, vk::Device::null()),
         swapchains: khr::swapchain::DeviceFn::load(load),
+        clocks: ash::ext::calibrated_timestamps::DeviceFn::load(load),
         surfaces: khr::surface::Instance::new(&entry, &instance),
         entry,
         instance,
@@ -93,12 +95,18 @@ pub unsafe fn enumerate<S, T>(
     if room < all.len() { vk::Result::INCOMPLETE } else { vk::Result::SUCCESS }
 }
 
-pub unsafe fn chained<'a, T: vk::TaggedStructure>(mut node: *const c_void) -> Option<&'a T> {
-    while let Some(header) = node.cast::<vk::BaseInStructure>().as_ref() {
-        if header.s_type == T::STRUCTURE_TYPE {
-            return node.cast::<T>().as_ref();
-        }
-        node = header.p_next.cast();
+pub unsafe fn chained<'a, T: vk::TaggedStructure>(head: *const c_void) -> Option<&'a T> {
+    node::<T>(head).as_ref()
+}
+
+pub unsafe fn chained_mut<'a, T: vk::TaggedStructure>(head: *mut c_void) -> Option<&'a mut T> {
+    node::<T>(head).cast_mut().as_mut()
+}
+
+unsafe fn node<T: vk::TaggedStructure>(head: *const c_void) -> *const T {
+    let mut node = head.cast::<vk::BaseInStructure>();
+    while !node.is_null() && (*node).s_type != T::STRUCTURE_TYPE {
+        node = (*node).p_next;
     }
-    None
+    node.cast()
 }

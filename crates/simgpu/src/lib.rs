@@ -24,6 +24,7 @@ mod physical;
 mod queue;
 mod reorder;
 mod settings;
+mod surface;
 mod sync;
 
 use std::ffi::{CStr, c_char};
@@ -40,7 +41,9 @@ unsafe extern "system" fn do_nothing() {}
 
 /// Our function for a command that lavapipe has, else lavapipe's.
 unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
-    let (below, name) = (below?, CStr::from_ptr(name).to_str().ok()?);
+    let name = CStr::from_ptr(name).to_str().ok()?;
+    // lavapipe has no exclusive full screen.
+    let below = below.or_else(|| surface::find(name).filter(|_| name.ends_with("EXT")))?;
     let modules = [
         find,
         commands::find,
@@ -48,14 +51,16 @@ unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN
         memory::find,
         physical::find,
         queue::find,
+        surface::find,
         sync::find,
     ];
-    let look = |name| {
+    let look = |name: &str| {
         let drawing_only = reorder::find(name).filter(|_| !SETTINGS.is_timed());
         drawing_only.or_else(|| modules.into_iter().find_map(|find| find(name)))
     };
     let unrecorded = SETTINGS.is_timed() && name.starts_with("vkCmd");
     let ours = look(name).or_else(|| look(name.strip_suffix("KHR")?));
+    let ours = ours.or_else(|| look(&format!("{}KHR", name.strip_suffix("EXT")?)));
     ours.or(Some(if unrecorded { do_nothing } else { below }))
 }
 

@@ -6,7 +6,7 @@ use ash::vk::{self, MemoryPropertyFlags as Flags};
 
 use crate::{
     gpu::{gpu, index_of},
-    lavapipe::{Callbacks, Known, LAVAPIPE, chained, items},
+    lavapipe::{Callbacks, Known, LAVAPIPE, chained, chained_mut, items},
     settings::SETTINGS,
 };
 
@@ -96,6 +96,8 @@ unsafe extern "system" fn allocate(
         let host = ((*info).memory_type_index != device_type(index)).then_some(start as usize);
         ALLOCATIONS.set(*out, Allocation { size, host, imported });
         let mut gpu = gpu(index);
+        gpu.dedicated +=
+            u64::from(chained::<vk::MemoryDedicatedAllocateInfo>((*info).p_next).is_some());
         if imported {
             gpu.pinned_bytes += size;
             gpu.pinned_allocations += 1;
@@ -240,6 +242,9 @@ unsafe extern "system" fn image_needs2(
 ) {
     (LAVAPIPE.device.fp_v1_1().get_image_memory_requirements2)(device, info, out);
     image_needs(device, (*info).image, &mut (*out).memory_requirements);
+    if let Some(wish) = chained_mut::<vk::MemoryDedicatedRequirements>((*out).p_next) {
+        wish.prefers_dedicated_allocation = SETTINGS.dedicating.has(index_of(device)).into();
+    }
 }
 
 unsafe extern "system" fn image_needs_if_created(

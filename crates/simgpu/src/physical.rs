@@ -86,6 +86,9 @@ unsafe extern "system" fn extensions(
     if SETTINGS.no_import.has(index_of(physical)) {
         all.retain(|it| it.extension_name_as_c_str() != Ok(ash::ext::external_memory_host::NAME));
     }
+    let full_screen =
+        vk::ExtensionProperties::default().extension_name(ash::ext::full_screen_exclusive::NAME);
+    all.extend(full_screen.ok().filter(|_| SETTINGS.full_screen.is_some()));
     enumerate(&all, count, out, |out, extension| *out = *extension)
 }
 

@@ -1,7 +1,7 @@
 //! Devices and their queues. Each queue is a thread, which draws its batches or sleeps through them.
 
 use std::{
-    ffi::c_void,
+    ffi::{CStr, c_void},
     ptr::null,
     sync::Arc,
     thread::{self, JoinHandle},
@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 
 use crate::{
     commands::{Op, recording},
-    gpu::{DEVICES, cpu_seconds, gpu, now, report, sleep_until},
+    gpu::{DEVICES, cpu_seconds, gpu, index_of, now, report, sleep_until},
     lavapipe::{Callbacks, Known, LAVAPIPE, chained, items},
     physical,
     settings::SETTINGS,
@@ -31,6 +31,7 @@ hooks! {
     PFN_vkQueueWaitIdle: queue_wait_idle,
     PFN_vkDeviceWaitIdle: device_wait_idle,
     PFN_vkGetQueryPoolResults: query_results,
+    PFN_vkGetCalibratedTimestampsKHR: read_clocks,
 }
 
 const IDLE_START: f64 = 50e-6;
@@ -140,7 +141,7 @@ impl Worker {
                 self.occupy((pixels + fixed) / SETTINGS.speed(self.gpu), None);
             }
             Op::Zero { address, bytes } => (address as *mut u8).write_bytes(0, bytes),
-            Op::Timestamp(pool, query) => TIMESTAMPS.set((pool, query), (self.time * 1e9) as u64),
+            Op::Timestamp(pool, query) => TIMESTAMPS.set((pool, query), ticks(self.gpu, self.time)),
             Op::FetchQuery(pool, query, address) => {
                 (address as *mut u64).write_unaligned(TIMESTAMPS.get((pool, query)).unwrap_or(0))
             }
@@ -175,7 +176,11 @@ unsafe extern "system" fn create_device(
 ) -> vk::Result {
     let one = [vk::DeviceQueueCreateInfo::default().queue_priorities(&[1.0])];
     let create = LAVAPIPE.instance.fp_v1_0().create_device;
-    let result = create(physical, &(*info).queue_create_infos(&one), null(), out);
+    let mut names =
+        items((*info).pp_enabled_extension_names, (*info).enabled_extension_count).to_vec();
+    names.retain(|&name| CStr::from_ptr(name) != ash::ext::full_screen_exclusive::NAME);
+    let below = (*info).queue_create_infos(&one).enabled_extension_names(&names);
+    let result = create(physical, &below, null(), out);
     if result != vk::Result::SUCCESS {
         return result;
     }
@@ -327,4 +332,26 @@ unsafe extern "system" fn query_results(
         out.byte_add((u64::from(at) * stride) as usize).cast::<u64>().write_unaligned(value);
     }
     vk::Result::SUCCESS
+}
+
+/// Each GPU's clock has an origin of its own.
+fn ticks(gpu: usize, time: f64) -> u64 {
+    ((time + 17.0 * gpu as f64) * 1e9) as u64
+}
+
+unsafe extern "system" fn read_clocks(
+    device: vk::Device,
+    count: u32,
+    infos: *const vk::CalibratedTimestampInfoKHR,
+    out: *mut u64,
+    deviation: *mut u64,
+) -> vk::Result {
+    let result =
+        (LAVAPIPE.clocks.get_calibrated_timestamps_ext)(device, count, infos, out, deviation);
+    for (at, info) in items(infos, count).iter().enumerate() {
+        if SETTINGS.is_timed() && info.time_domain == vk::TimeDomainKHR::DEVICE {
+            *out.add(at) = ticks(index_of(device), now());
+        }
+    }
+    result
 }

@@ -14,6 +14,12 @@ pub struct Settings {
     pub no_import: Mask,
     pub failing_import: Mask,
     pub broken_link: Mask,
+    pub dedicating: Mask,
+    /// A surface's only format and colour space, and its current and supported transforms.
+    pub format: Vec<i32>,
+    pub transform: Vec<u32>,
+    pub full_screen: Option<String>,
+    pub screen: Option<String>,
     pub report: Option<String>,
 }
 
@@ -47,6 +53,11 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     no_import: Mask(list("NO_IMPORT").pop().unwrap_or(0)),
     failing_import: Mask(list("FAILING_IMPORT").pop().unwrap_or(0)),
     broken_link: Mask(list("BROKEN_LINK").pop().unwrap_or(0)),
+    dedicating: Mask(list("DEDICATING").pop().unwrap_or(0)),
+    format: list("FORMAT"),
+    transform: list("TRANSFORM"),
+    full_screen: list("FULL_SCREEN").pop(),
+    screen: std::env::var("SIMGPU_SCREEN").ok(),
     report: std::env::var("SIMGPU_REPORT").ok(),
 });
 

@@ -75,6 +75,10 @@ pub struct Config {
     pub faults: Vec<Fault>,
     /// Offers `VK_EXT_full_screen_exclusive`, and with it the 2EXT query for a surface's modes.
     pub full_screen_exclusive: bool,
+    /// Pretends to grant exclusive full screen where the driver has none.
+    pub grant_full_screen: bool,
+    /// Gives every swapchain of a present the first one's mask, as AMD's driver does.
+    pub first_mask_only: bool,
 }
 
 impl Config {
@@ -93,6 +97,8 @@ impl Config {
             without_surface: 0,
             faults: Vec::new(),
             full_screen_exclusive: true,
+            grant_full_screen: false,
+            first_mask_only: false,
         }
     }
 
@@ -103,9 +109,13 @@ impl Config {
 
     fn with_variables(mut self, get: impl Fn(&str) -> Option<String>) -> Result<Self, Error> {
         type Setter = fn(&mut Config, &str) -> Option<()>;
-        let variables: [(&'static str, &'static str, Setter); 8] = [
+        let variables: [(&'static str, &'static str, Setter); 10] = [
             ("VKLINK_STRICT", "0 or 1", |c, v| flag(v).map(|on| c.strict = on)),
             ("VKLINK_TRACE", "0 or 1", |c, v| flag(v).map(|on| c.trace = on)),
+            ("VKLINK_GRANT_FULL_SCREEN", "0 or 1", |c, v| {
+                flag(v).map(|on| c.grant_full_screen = on)
+            }),
+            ("VKLINK_FIRST_MASK_ONLY", "0 or 1", |c, v| flag(v).map(|on| c.first_mask_only = on)),
             ("VKLINK_PRESENT_MASKS", "a mask per device, such as 3,0", |c, v| {
                 c.present_masks = Some(list(v).map(number).collect::<Option<_>>()?);
                 Some(())

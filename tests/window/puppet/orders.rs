@@ -51,7 +51,7 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "require" => world.insert_resource(PresentModeRequest::require(mode)),
         "tick" => world.insert_resource(Tick(rest.parse().unwrap())),
         "mood" => world.insert_resource(Mood(rest.into())),
-        "size" | "scale" | "vsync" | "fullscreen" => change_window(world, verb, rest),
+        "size" | "scale" | "vsync" | "fullscreen" | "windowed" => change_window(world, verb, rest),
         "open" => _ = world.spawn(super::window("second", IVec2::new(400, 0))),
         "close" => despawn::<(With<Window>, Without<PrimaryWindow>)>(world),
         "no-cameras" => despawn::<With<Camera>>(world),
@@ -120,6 +120,7 @@ fn change_window(world: &mut World, verb: &str, rest: &str) {
                 VideoModeSelection::Current,
             )
         }
+        "windowed" => window.mode = bevy::window::WindowMode::Windowed,
         _ => window.present_mode = bevy::window::PresentMode::Fifo,
     }
 }

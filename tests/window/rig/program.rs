@@ -16,6 +16,15 @@ use super::{Display, PATIENCE};
 const REPORT: &str = "report.jsonl";
 const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 
+/// What a current layer says of the SPIR-V that naga writes for Bevy's own shaders. The evidence that
+/// the plugin has no part in it is `engine::stock_bevy_gets_the_known_complaint`.
+pub const KNOWN_COMPLAINT: &str = "VUID-StandaloneSpirv-None-10684";
+
+/// Whether `scripts/check-current` has put a current validation layer in the system's place.
+pub fn has_current_layer() -> bool {
+    std::env::var_os("LAVAPIPE_MANIFEST").is_some()
+}
+
 /// Where a program's devices come from.
 #[derive(Debug, Clone, Copy)]
 pub enum Group {
@@ -46,7 +55,11 @@ fn built(name: &str) -> PathBuf {
     path
 }
 
+/// The system's, unless `scripts/check-current` names a newer one.
 fn lavapipe_manifest() -> PathBuf {
+    if let Some(manifest) = std::env::var_os("LAVAPIPE_MANIFEST") {
+        return manifest.into();
+    }
     let manifests = std::fs::read_dir(LAVAPIPE_FOLDER)
         .expect("a Vulkan driver is installed")
         .map(|entry| entry.unwrap().path());
@@ -72,6 +85,18 @@ impl Launch {
         let mut words = line.split(' ');
         let mut launch = Self::new(&built(words.next().unwrap()), display, group);
         launch.command.args(words);
+        launch
+    }
+
+    /// One of the system's programs.
+    pub fn installed(
+        program: &str,
+        arguments: impl Iterator<Item = String>,
+        display: &Display,
+        group: Group,
+    ) -> Self {
+        let mut launch = Self::new(Path::new(program), display, group);
+        launch.command.args(arguments);
         launch
     }
 
@@ -144,8 +169,13 @@ impl Launch {
     pub fn validated(self) -> Self {
         let layer = Path::new("/usr/share/vulkan/explicit_layer.d/VkLayer_khronos_validation.json");
         assert!(layer.exists(), "the validation layer is not installed");
-        self.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation")
-            .env("VK_LAYER_ENABLES", "VK_VALIDATION_FEATURE_ENABLE_SYNCHRONIZATION_VALIDATION_EXT")
+        let (setting, value) = match has_current_layer() {
+            true => ("VK_LAYER_VALIDATE_SYNC", "1"),
+            false => {
+                ("VK_LAYER_ENABLES", "VK_VALIDATION_FEATURE_ENABLE_SYNCHRONIZATION_VALIDATION_EXT")
+            }
+        };
+        self.env("VK_INSTANCE_LAYERS", "VK_LAYER_KHRONOS_validation").env(setting, value)
     }
 
     pub fn start(mut self) -> Program {
@@ -273,6 +303,7 @@ impl Program {
         let examples: Vec<_> = self
             .complaints()
             .difference(allowed)
+            .filter(|&name| name != KNOWN_COMPLAINT)
             .filter_map(|name| self.log.iter().find(|line| line.contains(name)).cloned())
             .collect();
         assert!(examples.is_empty(), "{}", examples.join("\n"));
@@ -281,6 +312,11 @@ impl Program {
     /// Ends a puppet, which must exit with success and with nothing reported, leaks included.
     pub fn finish(&mut self) {
         self.send("quit");
+        self.wait_for_exit();
+    }
+
+    /// As [`finish`](Self::finish), for a program that ends by itself.
+    pub fn wait_for_exit(&mut self) {
         assert_eq!(self.exit_code(), 0, "{}", self.tail());
         self.assert_clean(&BTreeSet::new());
     }

@@ -1,7 +1,7 @@
 //! Barriers and events in command buffers.
 
 use crate::{
-    command::{barrier::image_barriers, record},
+    command::{barrier::image_barriers, meeting, record},
     objects::handle::Wrapped,
     raw::slice,
 };
@@ -12,10 +12,11 @@ commands! { commands:
     ) => {
         let (buffers, images) = (slice(buffers, buffer_count), slice(images, image_count));
         buffer.data_mut().check_transitions(images);
-        record(buffer, buffer.data().current, |below, commands, to| {
+        let barrier = || record(buffer, buffer.data().current, |below, commands, to| {
             let (buffers, images) = (buffer.data().barriers(buffers, to), buffer.data().barriers(images, to));
             below.cmd_pipeline_barrier(commands, src, dst, flags, slice(memory, count), buffers, images)
-        })
+        });
+        meeting::around(buffer, flags, image_count > 0, barrier)
     };
     PFN_vkCmdWaitEvents(
         buffer, event_count, events, src, dst, count, memory, buffer_count, buffers, image_count, images
@@ -31,9 +32,10 @@ commands! { commands:
     };
     PFN_vkCmdPipelineBarrier2(buffer, info) => {
         buffer.data_mut().check_transitions(image_barriers(&*info));
-        record(buffer, buffer.data().current, |below, commands, to| {
+        let barrier = || record(buffer, buffer.data().current, |below, commands, to| {
             below.cmd_pipeline_barrier2(commands, &buffer.data().dependency(&*info, to))
-        })
+        });
+        meeting::around(buffer, (*info).dependency_flags, (*info).image_memory_barrier_count > 0, barrier)
     };
     PFN_vkCmdSetEvent2(buffer, event, info) => {
         buffer.data_mut().note_event(event, "VUID-vkCmdSetEvent2-commandBuffer-03826");

@@ -3,7 +3,7 @@
 use ash::vk::Handle;
 
 use crate::{
-    command::{Pool, allocate, begin, record},
+    command::{Pool, allocate, begin, meeting},
     objects::handle::Wrapped,
     raw::{indices, slice},
 };
@@ -22,12 +22,14 @@ commands! { commands:
         destroy!(device, pool, destroy_command_pool)
     };
     PFN_vkResetCommandPool(device, pool, flags) => {
-        pool.data().buffers.iter().for_each(|buffer| buffer.data_mut().notes.clear());
+        pool.data().buffers.iter().for_each(|buffer| buffer.data_mut().forget_notes());
         device.data().each(|below, to| below.reset_command_pool(to.value(pool), flags))
     };
     PFN_vkTrimCommandPool(_device, _pool, _flags) => ();
     PFN_vkAllocateCommandBuffers(device, info, out) => allocate(device.data(), &*info, out);
     PFN_vkFreeCommandBuffers(device, pool, count, buffers) => {
+        let existing = slice(buffers, count).iter().filter(|buffer| !buffer.is_null());
+        existing.for_each(|buffer| buffer.data_mut().forget_meetings());
         let _ = device.data().each(|below, to| {
             below.free_command_buffers(to.value(pool), slice(to.array(buffers, count), count));
             Ok(())
@@ -38,7 +40,7 @@ commands! { commands:
         }
     };
     PFN_vkResetCommandBuffer(buffer, flags) => {
-        buffer.data_mut().notes.clear();
+        buffer.data_mut().forget_notes();
         buffer.data().device.each(|below, to| below.reset_command_buffer(to.value(buffer), flags))
     };
     PFN_vkBeginCommandBuffer(buffer, info) => begin(buffer, &*info);
@@ -49,9 +51,6 @@ commands! { commands:
             .and(recording.error.map_or(Ok(()), Err))
     };
     PFN_vkCmdSetDeviceMask(buffer, mask) => buffer.data_mut().set_mask(mask);
-    PFN_vkCmdExecuteCommands(buffer, count, secondaries) => slice(secondaries, count).iter().for_each(|&secondary| {
-        let mask = buffer.data().current & secondary.data().initial;
-        record(buffer, mask, |below, commands, to| below.cmd_execute_commands(commands, &[to.value(secondary)]));
-        buffer.data_mut().notes.extend(secondary.data().notes.iter().map(|(noted, note)| (noted & mask, note.clone())));
-    });
+    PFN_vkCmdExecuteCommands(buffer, count, secondaries) =>
+        slice(secondaries, count).iter().for_each(|&secondary| meeting::execute(buffer, secondary));
 }

@@ -109,10 +109,11 @@ pub(crate) fn guard<O: Reply>(body: impl FnOnce() -> O) -> O::Raw {
 type Table = unsafe fn(&str) -> vk::PFN_vkVoidFunction;
 
 /// Every extension on offer that has commands was either promoted to the core, where its commands
-/// lose their suffix, or has its own rows in a table.
+/// lose their suffix, or has its own rows in a table, under the KHR name if there is one.
 unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
     let promoted = ["KHR", "EXT"].iter().find_map(|suffix| name.strip_suffix(suffix));
-    [Some(name), promoted]
+    let ratified = name.strip_suffix("EXT").map(|stem| format!("{stem}KHR"));
+    [Some(name), promoted, ratified.as_deref()]
         .into_iter()
         .flatten()
         .find_map(|name| tables.iter().find_map(|table| table(name)))

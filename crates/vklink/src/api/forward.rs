@@ -1,10 +1,12 @@
 //! Commands that need only their handles lowered.
 //!
-//! In a row, `a[]` is a handle and `a[n]` an array of `n` things that hold handles. The word before
-//! the name says where the command goes:
+//! In a row, `a[]` is a handle and `a[n]` an array of `n` things that hold handles. State is
+//! kept for [meetings](crate::command::meeting), so there `a{n}` marks a plain array. The word before the
+//! name says where the command goes:
 //!
 //! - `shared`: state, which every device of the command buffer gets whatever the current mask.
-//! - `masked`: actions, and the viewport and scissor, which go to the current mask.
+//! - `own`: the viewport and the scissor, which are state that goes to the current mask.
+//! - `masked`: actions, which go to the current mask.
 //! - `into(a)`: as `masked`, where the buffer `a` exists.
 //! - `draw`: as `masked`, and counted for the trace.
 
@@ -18,19 +20,31 @@ use crate::{
 macro_rules! forward {
     ($(
         $scope:ident $(($target:ident))? $pfn:ident
-        $table:ident.$function:ident($($arg:ident $([$($len:tt)?])?),*)
+        $table:ident.$function:ident($($arg:ident $([$($len:tt)?])? $({$count:tt})?),*)
         $(=> |$state:ident| $also:expr)?;
     )*) => {
         commands! { commands: $(
             $pfn(buffer $(, $arg)*) => {
                 $({ let $state = buffer.data_mut(); $also; })?
-                record(buffer, forward!(@mask $scope buffer $($target)?), move |below, commands, _to| {
+                let mask = forward!(@mask $scope buffer $($target)?);
+                forward!(@if_state $scope if buffer.data().is_shared() {
+                    $($($(let $arg = buffer.data().keep($arg, $len);)?)?)*
+                    $($(let $arg = buffer.data().keep($arg, $count);)?)*
+                    buffer.data_mut().remember(mask, move |below, commands, _to| {
+                        (below.$table().$function)(commands $(, forward!(@arg _to $arg $([$($len)?])?))*)
+                    })
+                });
+                record(buffer, mask, move |below, commands, _to| {
                     (below.$table().$function)(commands $(, forward!(@arg _to $arg $([$($len)?])?))*)
                 })
             };
         )* }
     };
+    (@if_state shared $code:expr) => { $code };
+    (@if_state own $code:expr) => { $code };
+    (@if_state $other:ident $code:expr) => {};
     (@mask shared $buffer:ident) => { $buffer.data().initial };
+    (@mask own $buffer:ident) => { $buffer.data().current };
     (@mask masked $buffer:ident) => { $buffer.data().current };
     (@mask into $buffer:ident $target:ident) => { $buffer.data().current & !$target.data().absent };
     (@mask draw $buffer:ident) => { $buffer.data_mut().count_draw() };
@@ -59,13 +73,13 @@ unsafe fn note_write(
 forward! {
     shared PFN_vkCmdBindPipeline fp_v1_0.cmd_bind_pipeline(point, pipeline[]);
     shared PFN_vkCmdBindDescriptorSets
-        fp_v1_0.cmd_bind_descriptor_sets(point, layout[], first, count, sets[count], offset_count, offsets);
+        fp_v1_0.cmd_bind_descriptor_sets(point, layout[], first, count, sets[count], offset_count, offsets{offset_count});
     shared PFN_vkCmdBindIndexBuffer fp_v1_0.cmd_bind_index_buffer(indices[], offset, kind);
-    shared PFN_vkCmdBindVertexBuffers fp_v1_0.cmd_bind_vertex_buffers(first, count, buffers[count], offsets);
+    shared PFN_vkCmdBindVertexBuffers fp_v1_0.cmd_bind_vertex_buffers(first, count, buffers[count], offsets{count});
     shared PFN_vkCmdBindVertexBuffers2
-        fp_v1_3.cmd_bind_vertex_buffers2(first, count, buffers[count], offsets, sizes, strides);
-    shared PFN_vkCmdPushConstants fp_v1_0.cmd_push_constants(layout[], stages, offset, size, values);
-    shared PFN_vkCmdSetBlendConstants fp_v1_0.cmd_set_blend_constants(constants);
+        fp_v1_3.cmd_bind_vertex_buffers2(first, count, buffers[count], offsets{count}, sizes{count}, strides{count});
+    shared PFN_vkCmdPushConstants fp_v1_0.cmd_push_constants(layout[], stages, offset, size, values{size});
+    shared PFN_vkCmdSetBlendConstants fp_v1_0.cmd_set_blend_constants(constants{1});
     shared PFN_vkCmdSetCullMode fp_v1_3.cmd_set_cull_mode(mode);
     shared PFN_vkCmdSetDepthBias fp_v1_0.cmd_set_depth_bias(constant, clamp, slope);
     shared PFN_vkCmdSetDepthBiasEnable fp_v1_3.cmd_set_depth_bias_enable(on);
@@ -85,10 +99,10 @@ forward! {
     shared PFN_vkCmdSetStencilTestEnable fp_v1_3.cmd_set_stencil_test_enable(on);
     shared PFN_vkCmdSetStencilWriteMask fp_v1_0.cmd_set_stencil_write_mask(faces, mask);
 
-    masked PFN_vkCmdSetScissor fp_v1_0.cmd_set_scissor(first, count, scissors);
-    masked PFN_vkCmdSetScissorWithCount fp_v1_3.cmd_set_scissor_with_count(count, scissors);
-    masked PFN_vkCmdSetViewport fp_v1_0.cmd_set_viewport(first, count, viewports);
-    masked PFN_vkCmdSetViewportWithCount fp_v1_3.cmd_set_viewport_with_count(count, viewports);
+    own PFN_vkCmdSetScissor fp_v1_0.cmd_set_scissor(first, count, scissors{count});
+    own PFN_vkCmdSetScissorWithCount fp_v1_3.cmd_set_scissor_with_count(count, scissors{count});
+    own PFN_vkCmdSetViewport fp_v1_0.cmd_set_viewport(first, count, viewports{count});
+    own PFN_vkCmdSetViewportWithCount fp_v1_3.cmd_set_viewport_with_count(count, viewports{count});
 
     draw PFN_vkCmdDraw fp_v1_0.cmd_draw(vertices, instances, first_vertex, first_instance);
     draw PFN_vkCmdDrawIndexed fp_v1_0.cmd_draw_indexed(indices, instances, first_index, offset, first_instance);
@@ -121,9 +135,12 @@ forward! {
     into(dst) PFN_vkCmdUpdateBuffer fp_v1_0.cmd_update_buffer(dst[], offset, size, data)
         => |state| note_write(state, dst, offset, size, NOT_A_COPY);
 
-    masked PFN_vkCmdBeginQuery fp_v1_0.cmd_begin_query(pool[], query, flags);
-    masked PFN_vkCmdEndQuery
-        fp_v1_0.cmd_end_query(pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
+    masked PFN_vkCmdBeginQuery fp_v1_0.cmd_begin_query(pool[], query, flags) => |state| state.carried.open_queries += 1;
+    masked PFN_vkCmdEndQuery fp_v1_0.cmd_end_query(pool[], query)
+        => |state| {
+            state.carried.open_queries = state.carried.open_queries.saturating_sub(1);
+            state.note(Note::QueryWritten(pool, query))
+        };
     masked PFN_vkCmdWriteTimestamp
         fp_v1_0.cmd_write_timestamp(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
     masked PFN_vkCmdWriteTimestamp2

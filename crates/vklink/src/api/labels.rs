@@ -34,11 +34,15 @@ commands! { instance_commands:
 }
 
 commands! { commands:
-    PFN_vkCmdBeginDebugUtilsLabelEXT(buffer, label) =>
-        record(buffer, |api, commands| api.cmd_begin_debug_utils_label(commands, &*label));
+    PFN_vkCmdBeginDebugUtilsLabelEXT(buffer, label) => {
+        buffer.data_mut().carried.open_labels += 1;
+        record(buffer, |api, commands| api.cmd_begin_debug_utils_label(commands, &*label))
+    };
     PFN_vkCmdInsertDebugUtilsLabelEXT(buffer, label) =>
         record(buffer, |api, commands| api.cmd_insert_debug_utils_label(commands, &*label));
-    PFN_vkCmdEndDebugUtilsLabelEXT(buffer) => record(buffer, |api, commands| api.cmd_end_debug_utils_label(commands));
+    PFN_vkCmdEndDebugUtilsLabelEXT(buffer) => if buffer.data_mut().carried.end_label() {
+        record(buffer, |api, commands| api.cmd_end_debug_utils_label(commands))
+    };
     PFN_vkSetDebugUtilsObjectNameEXT(device, info) => name(device.data(), &*info);
     // A driver's queue gets its batches later than the program submits them, so these would mark others.
     PFN_vkQueueBeginDebugUtilsLabelEXT(_queue, _label) => ();

@@ -5,7 +5,7 @@ use ash::{prelude::VkResult, vk};
 use super::device::Logical;
 use crate::{
     Call,
-    objects::{handle::Wrapped, memory},
+    objects::{buffer, handle::Wrapped, memory},
 };
 
 commands! { commands:
@@ -21,7 +21,7 @@ commands! { commands:
     PFN_vkGetDeviceMemoryCommitment(_device, memory, out) => *out = memory.data().size;
     PFN_vkGetDeviceGroupPeerMemoryFeatures(device, heap, local, remote, out) =>
         *out = memory::peer_features(device.data(), heap, local, remote);
-    PFN_vkGetBufferDeviceAddress(_device, _info) => 0_u64;
+    PFN_vkGetBufferDeviceAddress(device, info) => buffer::address(device.data(), (*info).buffer);
     PFN_vkGetBufferOpaqueCaptureAddress(_device, _info) => 0_u64;
     PFN_vkGetDeviceMemoryOpaqueCaptureAddress(_device, _info) => 0_u64;
 }

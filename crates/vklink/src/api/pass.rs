@@ -2,13 +2,24 @@
 
 use ash::vk::{self, Handle};
 
-use crate::{command::record, objects::handle::Wrapped, raw::slice};
+use crate::{
+    command::{pass, record},
+    objects::{handle::Wrapped, plain::Crossings},
+    raw::slice,
+};
+
+macro_rules! crossings {
+    ($info:ident) => {{
+        let all = slice((*$info).p_dependencies, (*$info).dependency_count).iter();
+        Crossings::of(all.map(|it| (it.src_subpass, it.dst_subpass, it.dependency_flags)))
+    }};
+}
 
 commands! { commands:
     PFN_vkCreateRenderPass(device, info, _alloc, out) =>
-        create!(device, out, create_render_pass, destroy_render_pass, |_| *info, ());
+        create!(device, out, create_render_pass, destroy_render_pass, |_| *info, crossings!(info));
     PFN_vkCreateRenderPass2(device, info, _alloc, out) =>
-        create!(device, out, create_render_pass2, destroy_render_pass, |_| *info, ());
+        create!(device, out, create_render_pass2, destroy_render_pass, |_| *info, crossings!(info));
     PFN_vkDestroyRenderPass(device, pass, _alloc) => destroy!(device, pass, destroy_render_pass);
     PFN_vkGetRenderAreaGranularity(device, pass, out) =>
         *out = device.data().ask(|below, to| below.get_render_area_granularity(to.value(pass)));
@@ -20,13 +31,13 @@ commands! { commands:
     PFN_vkDestroyFramebuffer(device, framebuffer, _alloc) => destroy!(device, framebuffer, destroy_framebuffer);
 
     PFN_vkCmdBeginRenderPass(buffer, info, contents) => {
-        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
+        let (mask, areas) = pass::begin(buffer, &*info);
         record(buffer, mask, |below, commands, to| {
             below.cmd_begin_render_pass(commands, &to.value(*info).render_area(areas[to.device]), contents)
         })
     };
     PFN_vkCmdBeginRenderPass2(buffer, info, subpass) => {
-        let (mask, areas) = buffer.data_mut().begin_render_pass(&*info);
+        let (mask, areas) = pass::begin(buffer, &*info);
         record(buffer, mask, |below, commands, to| {
             below.cmd_begin_render_pass2(commands, &to.value(*info).render_area(areas[to.device]), &*subpass)
         })
@@ -47,9 +58,9 @@ commands! { commands:
             below.cmd_next_subpass2(commands, &*begin, &*end)
         });
     PFN_vkCmdEndRenderPass(buffer) =>
-        record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass(commands));
+        pass::end(buffer, |below, commands| below.cmd_end_render_pass(commands));
     PFN_vkCmdEndRenderPass2(buffer, end) =>
-        record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_render_pass2(commands, &*end));
+        pass::end(buffer, |below, commands| below.cmd_end_render_pass2(commands, &*end));
     PFN_vkCmdEndRendering(buffer) =>
-        record(buffer, buffer.data_mut().end_pass(), |below, commands, _| below.cmd_end_rendering(commands));
+        pass::end(buffer, |below, commands| below.cmd_end_rendering(commands));
 }

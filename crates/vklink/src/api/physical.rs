@@ -21,6 +21,8 @@ commands! { commands:
         fill(&gpu.data().instance.group.device_extensions, count, out);
     PFN_vkEnumerateDeviceLayerProperties(_gpu, count, out) => fill(&[], count, out);
     PFN_vkGetPhysicalDeviceToolProperties(_gpu, count, out) => fill(&[], count, out);
+    PFN_vkGetPhysicalDeviceCalibrateableTimeDomainsKHR(gpu, count, out) =>
+        gpu.data().time_domains().and_then(|domains| fill(&domains, count, out));
     PFN_vkGetPhysicalDeviceFeatures(gpu, out) => *out = filled(|all| gpu.data().features(all)).features;
     PFN_vkGetPhysicalDeviceFeatures2(gpu, out) => gpu.data().features(&mut *out);
     PFN_vkGetPhysicalDeviceProperties(gpu, out) => *out = filled(|all| gpu.data().properties(all)).properties;

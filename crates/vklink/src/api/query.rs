@@ -2,7 +2,10 @@
 
 use ash::vk;
 
-use crate::objects::{handle::Wrapped, query::Pool};
+use crate::objects::{
+    handle::Wrapped,
+    query::{Pool, scaled},
+};
 
 commands! { commands:
     PFN_vkCreateQueryPool(device, info, _alloc, out) => Pool::new(device.data(), &*info)
@@ -14,6 +17,17 @@ commands! { commands:
             below.reset_query_pool(to.value(pool), first, count);
             Ok(())
         });
+    };
+    // As on AMD's driver, the device's clock is that of device 0.
+    PFN_vkGetCalibratedTimestampsKHR(device, count, infos, out, deviation) => {
+        let first = &device.data().members[0];
+        let api = ash::ext::calibrated_timestamps::Device::new(&first.connection.instance, &first.device);
+        let result = (api.fp().get_calibrated_timestamps_ext)(first.device.handle(), count, infos, out, deviation);
+        if let Some(handicap) = device.data().strict().handicap(first.physical) {
+            let is_own = |&at: &usize| (*infos.add(at)).time_domain == vk::TimeDomainEXT::DEVICE;
+            (0..count as usize).filter(is_own).for_each(|at| *out.add(at) = scaled(*out.add(at), handicap.slowdown));
+        }
+        result
     };
     PFN_vkGetQueryPoolResults(device, pool, first, count, _size, out, stride, flags) => {
         let (pool, queries) = (pool.data(), first..first + count);

@@ -28,14 +28,16 @@ commands! { commands:
 
     PFN_vkGetBufferMemoryRequirements(device, buffer, out) => *out = buffer.data().needs(device.data());
     PFN_vkGetBufferMemoryRequirements2(device, info, out) =>
-        answer(&mut *out, (*info).buffer.data().needs(device.data()));
+        answer_for_buffer(device.data(), (*info).buffer.data(), &mut *out);
     PFN_vkGetDeviceBufferMemoryRequirements(device, info, out) =>
-        answer(&mut *out, Buffer::new(&*(*info).p_create_info).needs(device.data()));
+        answer_for_buffer(device.data(), &Buffer::new(&*(*info).p_create_info), &mut *out);
     PFN_vkGetImageMemoryRequirements(device, image, out) => *out = image::needs(device.data(), image);
-    PFN_vkGetImageMemoryRequirements2(device, info, out) =>
-        answer(&mut *out, image::needs(device.data(), (*info).image));
+    PFN_vkGetImageMemoryRequirements2(device, info, out) => {
+        let (device, image) = (device.data(), (*info).image);
+        answer(&mut *out, image::needs(device, image), || image::dedication(device, image))
+    };
     PFN_vkGetDeviceImageMemoryRequirements(device, info, out) =>
-        answer(&mut *out, image::needs_if_created(device.data(), &*info));
+        image::answer_if_created(device.data(), &*info, &mut *out);
     PFN_vkGetImageSparseMemoryRequirements(_device, _image, count, _out) => *count = 0;
     PFN_vkGetImageSparseMemoryRequirements2(_device, _info, count, _out) => *count = 0;
     PFN_vkGetDeviceImageSparseMemoryRequirements(_device, _info, count, _out) => *count = 0;
@@ -52,6 +54,10 @@ commands! { commands:
         slice(infos, count).iter().try_for_each(|info| buffer::bind(device.data(), info));
     PFN_vkBindImageMemory2(device, count, infos) =>
         slice(infos, count).iter().try_for_each(|info| bind_image(device.data(), info));
+}
+
+unsafe fn answer_for_buffer(device: &Device, buffer: &Buffer, out: &mut vk::MemoryRequirements2) {
+    answer(out, buffer.needs(device), || buffer.dedication(device))
 }
 
 unsafe fn create_image(device: &Device, info: &vk::ImageCreateInfo) -> VkResult<vk::Image> {

@@ -37,11 +37,11 @@ commands! { physical_commands:
     PFN_vkGetPhysicalDeviceSurfaceCapabilitiesKHR(_gpu, surface, out) =>
         surface.data().capabilities().map(|found| *out = found);
     PFN_vkGetPhysicalDeviceSurfaceCapabilities2KHR(_gpu, info, out) =>
-        (*info).surface.data().capabilities().map(|found| (*out).surface_capabilities = found);
-    PFN_vkGetPhysicalDeviceSurfaceFormatsKHR(_gpu, surface, count, out) =>
-        surface.data().formats().and_then(|formats| fill(&formats, count, out));
-    PFN_vkGetPhysicalDeviceSurfaceFormats2KHR(_gpu, info, count, out) =>
-        (*info).surface.data().formats().and_then(|formats| {
+        (*info).surface.data().capabilities2(&*info, &mut *out);
+    PFN_vkGetPhysicalDeviceSurfaceFormatsKHR(gpu, surface, count, out) =>
+        surface.data().formats(gpu.data()).and_then(|formats| fill(&formats, count, out));
+    PFN_vkGetPhysicalDeviceSurfaceFormats2KHR(gpu, info, count, out) =>
+        (*info).surface.data().formats(gpu.data()).and_then(|formats| {
             fill_with(&formats, count, out, |format, out| (*out).surface_format = *format)
         });
     PFN_vkGetPhysicalDeviceSurfacePresentModesKHR(_gpu, surface, count, out) =>

@@ -21,8 +21,10 @@ commands! { commands:
     };
     PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(&device.data().scheduler, &*info, out);
     PFN_vkQueuePresentKHR(queue, info) => present(queue.data(), &*info);
-    PFN_vkAcquireFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
-    PFN_vkReleaseFullScreenExclusiveModeEXT(_device, swapchain) => swapchain.data().surface.alive();
+    PFN_vkAcquireFullScreenExclusiveModeEXT(device, swapchain) =>
+        swapchain.data().hold_full_screen(&device.data().scheduler, true);
+    PFN_vkReleaseFullScreenExclusiveModeEXT(device, swapchain) =>
+        swapchain.data().hold_full_screen(&device.data().scheduler, false);
 
     PFN_vkGetDeviceGroupPresentCapabilitiesKHR(device, out) => {
         (*out).present_mask = modes::present_masks(device.data());

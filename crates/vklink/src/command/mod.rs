@@ -3,6 +3,7 @@
 
 pub(crate) mod barrier;
 pub(crate) mod copy;
+pub(crate) mod meeting;
 pub(crate) mod pass;
 
 use std::{collections::HashSet, ops::Range, sync::Arc};
@@ -53,14 +54,20 @@ pub(crate) struct Recording {
     /// The members' function tables, which `device` keeps alive. It saves each command three loads.
     drivers: [*const ash::Device; MAX_DEVICES],
     family: u32,
-    secondary: bool,
-    /// It is submitted once, so its notes can then go.
-    pub one_time: bool,
+    pool: vk::CommandPool,
+    level: vk::CommandBufferLevel,
+    pub usage: vk::CommandBufferUsageFlags,
+    /// Without its handles and its chain, which matter only inside a render pass.
+    inherited: vk::CommandBufferInheritanceInfo<'static>,
+    continues_pass: bool,
     pub initial: u32,
     pub current: u32,
     pub pass: Option<pass::Pass>,
     /// Each note with the devices that it holds for.
     pub notes: Vec<(u32, Note)>,
+    /// What came before its last meeting.
+    segments: Vec<meeting::Segment>,
+    pub carried: meeting::Carried,
     /// An error that `vkEndCommandBuffer` must return.
     pub error: Option<vk::Result>,
     arena: Bump,
@@ -111,8 +118,13 @@ pub(crate) unsafe fn allocate(
             device: device.clone(),
             drivers,
             family: info.command_pool.data().family,
-            one_time: false,
-            secondary: info.level == vk::CommandBufferLevel::SECONDARY,
+            pool: info.command_pool,
+            level: info.level,
+            usage: Default::default(),
+            inherited: Default::default(),
+            continues_pass: false,
+            segments: Vec::new(),
+            carried: Default::default(),
             initial: 0,
             current: 0,
             pass: None,
@@ -131,6 +143,7 @@ pub(crate) unsafe fn begin(
     info: &vk::CommandBufferBeginInfo,
 ) -> VkResult<()> {
     let recording = buffer.data_mut();
+    recording.forget_meetings();
     let device = &recording.device;
     recording.initial =
         find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(device.all(), |group| {
@@ -141,12 +154,19 @@ pub(crate) unsafe fn begin(
             )
         });
     (recording.current, recording.pass, recording.error) = (recording.initial, None, None);
-    recording.one_time = info.flags.contains(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
+    recording.usage = info.flags;
     recording.notes.clear();
     recording.arena.reset();
 
     let in_pass = info.flags.contains(vk::CommandBufferUsageFlags::RENDER_PASS_CONTINUE);
-    let inherited = if recording.secondary { info.p_inheritance_info.as_ref() } else { None };
+    let is_secondary = recording.level == vk::CommandBufferLevel::SECONDARY;
+    let inherited = if is_secondary { info.p_inheritance_info.as_ref() } else { None };
+    recording.continues_pass = is_secondary && in_pass;
+    if let Some(inherited) = inherited {
+        recording.inherited.occlusion_query_enable = inherited.occlusion_query_enable;
+        recording.inherited.query_flags = inherited.query_flags;
+        recording.inherited.pipeline_statistics = inherited.pipeline_statistics;
+    }
     indices(recording.initial).try_for_each(|index| {
         let mut below = vk::CommandBufferBeginInfo::default().flags(info.flags);
         let inherited = inherited.map(|i| match in_pass {

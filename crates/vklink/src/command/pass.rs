@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk;
 
-use super::{Note, Recording};
+use super::{Note, Recording, meeting::meet, record};
 use crate::{
     MAX_DEVICES,
     objects::handle::Wrapped,
@@ -18,6 +18,8 @@ pub(crate) struct Pass {
     areas: [vk::Rect2D; MAX_DEVICES],
     attachments: usize,
     draws: u32,
+    /// Its devices wait for each other at its end.
+    meets_after: bool,
 }
 
 macro_rules! vuid {
@@ -26,19 +28,39 @@ macro_rules! vuid {
     };
 }
 
-impl Recording {
-    pub(crate) unsafe fn begin_render_pass(
-        &mut self,
-        info: &vk::RenderPassBeginInfo,
-    ) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
-        let views = find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
-            .filter(|imageless| imageless.attachment_count > 0)
-            .map_or(&info.framebuffer.data()[..], |imageless| {
-                slice(imageless.p_attachments, imageless.attachment_count)
-            });
-        self.begin_pass(info.p_next, info.render_area, views)
+/// Gives the devices of a render pass instance, and their areas, for the drivers to begin it with.
+pub(crate) unsafe fn begin(
+    buffer: vk::CommandBuffer,
+    info: &vk::RenderPassBeginInfo,
+) -> (u32, [vk::Rect2D; MAX_DEVICES]) {
+    let crossings = info.render_pass.data();
+    if crossings.before {
+        let group = find::<vk::DeviceGroupRenderPassBeginInfo>(info.p_next);
+        meet(buffer, buffer.data().initial & group.map_or(u32::MAX, |group| group.device_mask));
     }
+    let views = find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
+        .filter(|imageless| imageless.attachment_count > 0)
+        .map_or(&info.framebuffer.data()[..], |imageless| {
+            slice(imageless.p_attachments, imageless.attachment_count)
+        });
+    let recording = buffer.data_mut();
+    let (mask, areas) = recording.begin_pass(info.p_next, info.render_area, views);
+    recording.pass.iter_mut().for_each(|pass| pass.meets_after = crossings.after);
+    if crossings.within && mask.count_ones() > 1 {
+        recording.refuse_meeting();
+    }
+    (mask, areas)
+}
 
+/// Ends a render pass instance or dynamic rendering, with `end` on each of its devices.
+pub(crate) unsafe fn end(buffer: vk::CommandBuffer, end: impl Fn(&ash::Device, vk::CommandBuffer)) {
+    let meets = buffer.data().pass.as_ref().is_some_and(|pass| pass.meets_after);
+    let mask = buffer.data_mut().end_pass();
+    record(buffer, mask, |below, commands, _| end(below, commands));
+    meet(buffer, if meets { mask } else { 0 });
+}
+
+impl Recording {
     pub(crate) unsafe fn begin_pass(
         &mut self,
         chain: *const c_void,
@@ -102,7 +124,8 @@ impl Recording {
                 "rendering to peer memory needs GENERIC_DST",
             );
         }
-        self.pass = Some(Pass { mask, areas, attachments: views.len(), draws: 0 });
+        self.pass =
+            Some(Pass { mask, areas, attachments: views.len(), draws: 0, meets_after: false });
         (mask, areas)
     }
 
@@ -119,8 +142,8 @@ impl Recording {
         self.current
     }
 
-    pub(crate) fn end_pass(&mut self) -> u32 {
-        let Some(Pass { mask, areas, attachments, draws }) = self.pass.take() else { return 0 };
+    fn end_pass(&mut self) -> u32 {
+        let Some(Pass { mask, areas, attachments, draws, .. }) = self.pass.take() else { return 0 };
         if self.device.strict().traces() {
             for index in indices(mask) {
                 let vk::Rect2D { offset, extent } = areas[index];

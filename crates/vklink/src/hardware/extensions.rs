@@ -7,11 +7,11 @@ use ash::vk;
 pub(crate) const API_VERSION: u32 = vk::API_VERSION_1_3;
 
 const INSTANCE: &str = "KHR_surface KHR_xcb_surface KHR_xlib_surface KHR_wayland_surface \
-    KHR_win32_surface EXT_headless_surface KHR_get_surface_capabilities2 \
+    KHR_win32_surface EXT_headless_surface KHR_get_surface_capabilities2 EXT_swapchain_colorspace \
     KHR_get_physical_device_properties2 KHR_device_group_creation EXT_debug_utils";
 
 const DEVICE: &str = "KHR_swapchain KHR_swapchain_mutable_format KHR_device_group KHR_16bit_storage \
-    KHR_8bit_storage KHR_bind_memory2 KHR_copy_commands2 KHR_create_renderpass2 \
+    KHR_8bit_storage KHR_bind_memory2 KHR_buffer_device_address KHR_copy_commands2 KHR_create_renderpass2 \
     KHR_dedicated_allocation KHR_depth_stencil_resolve KHR_descriptor_update_template \
     KHR_draw_indirect_count KHR_driver_properties KHR_dynamic_rendering KHR_format_feature_flags2 \
     KHR_get_memory_requirements2 KHR_image_format_list KHR_imageless_framebuffer KHR_maintenance1 \
@@ -23,7 +23,7 @@ const DEVICE: &str = "KHR_swapchain KHR_swapchain_mutable_format KHR_device_grou
     KHR_storage_buffer_storage_class KHR_synchronization2 KHR_timeline_semaphore \
     KHR_uniform_buffer_standard_layout KHR_variable_pointers KHR_vulkan_memory_model \
     KHR_zero_initialize_workgroup_memory EXT_4444_formats EXT_conservative_rasterization \
-    EXT_custom_border_color EXT_depth_clip_enable EXT_descriptor_indexing EXT_extended_dynamic_state \
+    EXT_calibrated_timestamps EXT_custom_border_color EXT_depth_clip_enable EXT_descriptor_indexing EXT_extended_dynamic_state \
     EXT_host_query_reset EXT_image_robustness EXT_inline_uniform_block \
     EXT_pipeline_creation_cache_control EXT_pipeline_creation_feedback EXT_private_data \
     EXT_robustness2 EXT_sampler_filter_minmax EXT_scalar_block_layout EXT_separate_stencil_usage \

@@ -52,10 +52,7 @@ impl Member {
         });
         let (instance, queues) = (&connection.instance, queues.collect::<Vec<_>>());
         let names = asked.iter().copied().chain([ash::ext::external_memory_host::NAME]);
-        let names = names.filter(|&name| {
-            name != ash::ext::full_screen_exclusive::NAME
-                && extensions::has(&gpu.device_extensions, name)
-        });
+        let names = names.filter(|&name| extensions::has(&gpu.device_extensions, name));
         let names: Vec<_> = names.map(CStr::as_ptr).collect();
         let info = info.queue_create_infos(&queues).enabled_extension_names(&names);
         // VUID 00381 holds the families to what this very instance has been told.

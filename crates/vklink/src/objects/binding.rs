@@ -97,10 +97,36 @@ pub(crate) unsafe fn needs_of_images(
     needs_of_all(device, devices, both).unwrap_or_default()
 }
 
-pub(crate) unsafe fn answer(out: &mut vk::MemoryRequirements2, needs: vk::MemoryRequirements) {
+/// The drivers' wish to give a resource an allocation of its own.
+#[derive(Default)]
+pub(crate) struct Dedication {
+    pub wanted_by: u32,
+    required: bool,
+}
+
+impl Dedication {
+    pub fn of(device: &Device, ask: impl Fn(usize, &Member, &mut vk::MemoryRequirements2)) -> Self {
+        let mut all = Self::default();
+        for (index, member) in device.members.iter().enumerate() {
+            let mut wish = vk::MemoryDedicatedRequirements::default();
+            ask(index, member, &mut vk::MemoryRequirements2::default().push_next(&mut wish));
+            let wanted = wish.prefers_dedicated_allocation | wish.requires_dedicated_allocation;
+            all.wanted_by |= u32::from(wanted != 0) << index;
+            all.required |= wish.requires_dedicated_allocation != 0;
+        }
+        all
+    }
+}
+
+pub(crate) unsafe fn answer(
+    out: &mut vk::MemoryRequirements2,
+    needs: vk::MemoryRequirements,
+    dedication: impl FnOnce() -> Dedication,
+) {
     out.memory_requirements = needs;
-    if let Some(dedicated) = find_mut::<vk::MemoryDedicatedRequirements>(out.p_next) {
-        dedicated.prefers_dedicated_allocation = vk::FALSE;
-        dedicated.requires_dedicated_allocation = vk::FALSE;
+    if let Some(asked) = find_mut::<vk::MemoryDedicatedRequirements>(out.p_next) {
+        let Dedication { wanted_by, required } = dedication();
+        asked.prefers_dedicated_allocation = (wanted_by != 0).into();
+        asked.requires_dedicated_allocation = required.into();
     }
 }

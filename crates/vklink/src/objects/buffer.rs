@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use smallvec::SmallVec;
 
 use super::{
-    binding::{Binding, needs_of_all},
+    binding::{Binding, Dedication, needs_of_all},
     device::Device,
     handle::Wrapped,
 };
@@ -18,6 +18,7 @@ use crate::{
         memory_types::Kind,
     },
     raw::{find, indices, slice},
+    strict::require,
     transport::pinned::Span,
 };
 
@@ -53,7 +54,14 @@ impl Buffer {
         }
     }
 
-    unsafe fn create(&self, member: &Member, size: u64, host: bool) -> VkResult<vk::Buffer> {
+    /// Calls `then` with the create info for one member.
+    fn describe<R>(
+        &self,
+        member: &Member,
+        size: u64,
+        host: bool,
+        then: impl FnOnce(&vk::BufferCreateInfo) -> R,
+    ) -> R {
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
         let families: SmallVec<[u32; 3]> =
             self.families.iter().map(|&family| member.family(family)).collect();
@@ -62,8 +70,20 @@ impl Buffer {
         if !families.is_empty() {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
         }
-        let info = if host && member.imports() { info.push_next(&mut external) } else { info };
-        member.device.create_buffer(&info, None)
+        then(&if host && member.imports() { info.push_next(&mut external) } else { info })
+    }
+
+    unsafe fn create(&self, member: &Member, size: u64, host: bool) -> VkResult<vk::Buffer> {
+        self.describe(member, size, host, |info| member.device.create_buffer(info, None))
+    }
+
+    pub unsafe fn dedication(&self, device: &Device) -> Dedication {
+        Dedication::of(device, |_, member, out| {
+            self.describe(member, self.size, false, |info| {
+                let info = vk::DeviceBufferMemoryRequirements::default().create_info(info);
+                member.device.get_device_buffer_memory_requirements(&info, out)
+            })
+        })
     }
 
     /// All zero if the drivers could not be asked, which leaves no memory type to bind.
@@ -80,8 +100,11 @@ impl Buffer {
             };
             needs_of_all(device, device.all(), |_, member| {
                 // Nothing tells which bytes of a mirror a shader has written.
-                let stored_to =
-                    self.usage.intersects(Usage::STORAGE_BUFFER | Usage::STORAGE_TEXEL_BUFFER);
+                let stored_to = self.usage.intersects(
+                    Usage::STORAGE_BUFFER
+                        | Usage::STORAGE_TEXEL_BUFFER
+                        | Usage::SHADER_DEVICE_ADDRESS,
+                );
                 let in_host = probe(member, true).ok().filter(|_| member.imports() || !stored_to);
                 Ok((probe(member, false)?, in_host))
             })
@@ -91,6 +114,20 @@ impl Buffer {
         let round = |alignment| self.size.checked_next_multiple_of(alignment).unwrap_or(u64::MAX);
         needs.map(|needs| needs.size(round(needs.alignment))).unwrap_or_default()
     }
+}
+
+/// One driver's buffer, which is made now unless a dedicated allocation or a failed bind has made it.
+pub(super) unsafe fn made_on(
+    device: &Device,
+    buffer: vk::Buffer,
+    index: usize,
+    host: bool,
+) -> VkResult<vk::Buffer> {
+    if buffer.on(index).is_null() {
+        let own = buffer.data();
+        buffer.set_on(index, own.create(&device.members[index], own.size, host)?);
+    }
+    Ok(buffer.on(index))
 }
 
 pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> VkResult<()> {
@@ -115,15 +152,22 @@ pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> V
         device.mirrored.lock().extend(mirrors);
     }
     for index in indices(device.all() & !buffer.absent) {
-        let member = &device.members[index];
-        // One left by a bind that failed is destroyed with the rest.
-        if info.buffer.on(index).is_null() {
-            info.buffer.set_on(index, buffer.create(member, buffer.size, host)?);
-        }
-        let backing = memory.backing(device, index)?;
-        member.device.bind_buffer_memory(info.buffer.on(index), backing, info.memory_offset)?;
+        let (below, backing) =
+            (made_on(device, info.buffer, index, host)?, memory.backing(device, index)?);
+        device.members[index].device.bind_buffer_memory(below, backing, info.memory_offset)?;
     }
     Ok(())
+}
+
+pub(crate) unsafe fn address(device: &Device, buffer: vk::Buffer) -> u64 {
+    let is_alone = require!(
+        device.strict(),
+        device.members.len() == 1,
+        "VUID-vkGetBufferDeviceAddress-device-03325",
+        "a buffer has no one address on several devices"
+    );
+    let info = vk::BufferDeviceAddressInfo::default().buffer(buffer.on(0));
+    if is_alone { device.members[0].device.get_buffer_device_address(&info) } else { 0 }
 }
 
 pub(crate) unsafe fn destroy(device: &Device, handle: vk::Buffer) {

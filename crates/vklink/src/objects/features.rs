@@ -21,6 +21,7 @@ pub(crate) fn hide_core_features(features: &mut vk::PhysicalDeviceFeatures) {
         .shader_resource_residency(false);
 }
 
+/// Each driver gives a buffer an address of its own, so only a logical device of one has addresses.
 pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
     macro_rules! hide {
         ($($ty:ident { $($field:ident)* })*) => {$(
@@ -33,10 +34,10 @@ pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
         PhysicalDeviceVulkan11Features { protected_memory }
         PhysicalDeviceProtectedMemoryFeatures { protected_memory }
         PhysicalDeviceVulkan12Features {
-            buffer_device_address buffer_device_address_capture_replay buffer_device_address_multi_device
+            buffer_device_address_capture_replay buffer_device_address_multi_device
         }
         PhysicalDeviceBufferDeviceAddressFeatures {
-            buffer_device_address buffer_device_address_capture_replay buffer_device_address_multi_device
+            buffer_device_address_capture_replay buffer_device_address_multi_device
         }
     }
 }
@@ -45,10 +46,12 @@ pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
 pub(crate) unsafe fn asks_for_hidden_feature(info: &vk::DeviceCreateInfo) -> bool {
     let core = find::<vk::PhysicalDeviceFeatures2>(info.p_next).map(|f| &f.features);
     core.or(info.p_enabled_features.as_ref()).is_some_and(|f| f.sparse_binding != 0)
-        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next)
-            .is_some_and(|f| f.buffer_device_address != 0)
-        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next)
-            .is_some_and(|f| f.buffer_device_address != 0)
+        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next).is_some_and(|f| {
+            f.buffer_device_address_capture_replay | f.buffer_device_address_multi_device != 0
+        })
+        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next).is_some_and(|f| {
+            f.buffer_device_address_capture_replay | f.buffer_device_address_multi_device != 0
+        })
 }
 
 /// Turns on timeline semaphores, by which queues are followed, in a chain that is vklink's own copy.

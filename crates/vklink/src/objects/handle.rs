@@ -97,7 +97,7 @@ wrapped! {
     PipelineLayout: (),
     PrivateDataSlot: plain::PrivateData,
     QueryPool: Arc<query::Pool>,
-    RenderPass: (),
+    RenderPass: plain::Crossings,
     Sampler: (),
     SamplerYcbcrConversion: (),
     ShaderModule: (),

@@ -3,7 +3,7 @@
 use ash::{prelude::VkResult, vk};
 
 use super::{
-    binding::{Binding, needs_of_images},
+    binding::{Binding, Dedication, answer, needs_of_images},
     chain,
     device::Device,
     handle::Wrapped,
@@ -74,11 +74,12 @@ unsafe fn is_importable(device: &Device, info: &vk::ImageCreateInfo) -> bool {
         let mut features = vk::ExternalImageFormatProperties::default();
         let mut found = vk::ImageFormatProperties2::default().push_next(&mut features);
         let (instance, physical) = (&member.connection.instance, member.connection.physical);
-        instance.get_physical_device_image_format_properties2(physical, &format, &mut found).is_ok()
-            && features
-                .external_memory_properties
-                .external_memory_features
-                .contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
+        let asked =
+            instance.get_physical_device_image_format_properties2(physical, &format, &mut found);
+        let features = features.external_memory_properties.external_memory_features;
+        asked.is_ok()
+            && features.contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
+            && !features.contains(vk::ExternalMemoryFeatureFlags::DEDICATED_ONLY)
     };
     // Unlike drivers would lay out its rows differently.
     info.tiling == vk::ImageTiling::LINEAR
@@ -118,18 +119,30 @@ pub(crate) unsafe fn needs(device: &Device, image: vk::Image) -> vk::MemoryRequi
     })
 }
 
-pub(crate) unsafe fn needs_if_created(
+pub(crate) unsafe fn dedication(device: &Device, image: vk::Image) -> Dedication {
+    Dedication::of(device, |index, member, out| {
+        let info = vk::ImageMemoryRequirementsInfo2::default().image(image.on(index));
+        member.device.get_image_memory_requirements2(&info, out)
+    })
+}
+
+pub(crate) unsafe fn answer_if_created(
     device: &Device,
     info: &vk::DeviceImageMemoryRequirements,
-) -> vk::MemoryRequirements {
+    out: &mut vk::MemoryRequirements2,
+) {
     let (importable, arena) = (is_importable(device, &*info.p_create_info), Default::default());
-    needs_of_images(device, device.all(), importable, |device, member| {
+    let ask = |device, member: &Member, out: &mut vk::MemoryRequirements2| {
         let image =
             describe(&*info.p_create_info, member, importable, &Target { device, arena: &arena });
+        member.device.get_device_image_memory_requirements(&info.create_info(&image), out)
+    };
+    let needs = needs_of_images(device, device.all(), importable, |device, member| {
         let mut found = vk::MemoryRequirements2::default();
-        member.device.get_device_image_memory_requirements(&info.create_info(&image), &mut found);
+        ask(device, member, &mut found);
         found.memory_requirements
-    })
+    });
+    answer(out, needs, || Dedication::of(device, ask))
 }
 
 /// Notes the instances that `info` gives each device, of memory that `instances` hold.

@@ -7,8 +7,10 @@ use ash::{prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
 
 use super::{
+    buffer,
     device::Device,
     handle::{Below, Wrapped},
+    image,
 };
 use crate::{
     MAX_DEVICES,
@@ -27,6 +29,11 @@ pub(crate) struct Memory {
     /// needs a resource bound there.
     below: Mutex<[vk::DeviceMemory; MAX_DEVICES]>,
     pages: Option<Arc<Pages>>,
+    /// Those that the drivers must know of.
+    flags: vk::MemoryAllocateFlags,
+    /// The image or the buffer that it is dedicated to, and the devices whose drivers wish to know.
+    resource: (vk::Image, vk::Buffer),
+    pub dedicated_on: u32,
     /// Per device, if it is host memory.
     pub attached: Vec<Arc<Attached>>,
 }
@@ -37,7 +44,10 @@ pub(crate) unsafe fn allocate(
 ) -> VkResult<vk::DeviceMemory> {
     let kind = device.group().memory.kind(info.memory_type_index, info.allocation_size);
     let kind = kind.ok_or(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY)?;
-    let mask = find::<vk::MemoryAllocateFlagsInfo>(info.p_next)
+    let asked = find::<vk::MemoryAllocateFlagsInfo>(info.p_next);
+    let flags = asked
+        .map_or_else(Default::default, |it| it.flags & vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+    let mask = asked
         .filter(|flags| flags.flags.contains(vk::MemoryAllocateFlags::DEVICE_MASK))
         .map(|flags| {
             device.check_mask(
@@ -50,9 +60,20 @@ pub(crate) unsafe fn allocate(
     // Whole pages, so that a buffer over the allocation can fill it.
     let size = info.allocation_size.next_multiple_of(4096);
     let pages = (kind == Kind::Host).then(|| Pages::new(size, &device.members)).transpose()?;
-    let attach = |pages| device.members.iter().map(move |member| Attached::new(member, pages));
+    let attach =
+        |pages| device.members.iter().map(move |member| Attached::new(member, pages, flags));
     let attached = pages.iter().flat_map(attach).collect::<VkResult<_>>()?;
-    let memory = Memory { kind, instances, size, below: Mutex::default(), pages, attached };
+    let dedicated =
+        find::<vk::MemoryDedicatedAllocateInfo>(info.p_next).filter(|_| pages.is_none());
+    let resource = dedicated.map(|it| (it.image, it.buffer)).unwrap_or_default();
+    let dedicated_on = match resource {
+        (image, _) if !image.is_null() => image::dedication(device, image).wanted_by,
+        (_, buffer) if !buffer.is_null() => buffer.data().dedication(device).wanted_by,
+        _ => 0,
+    };
+    let below = Mutex::default();
+    let memory =
+        Memory { kind, instances, size, below, pages, flags, resource, dedicated_on, attached };
     let handle: vk::DeviceMemory = device.adopt(Below::default(), memory);
     let made =
         indices(instances).try_for_each(|index| handle.data().backing(device, index).map(drop));
@@ -73,9 +94,26 @@ impl Memory {
         let Kind::Local { below, .. } = self.kind else { return Ok(self.attached[index].memory) };
         let (member, memory) = (&device.members[index], &mut self.below.lock()[index]);
         if memory.is_null() {
-            let info = vk::MemoryAllocateInfo::default()
+            let mut info = vk::MemoryAllocateInfo::default()
                 .allocation_size(self.size)
                 .memory_type_index(below[member.physical]);
+            let mut flags = vk::MemoryAllocateFlagsInfo::default().flags(self.flags);
+            if !self.flags.is_empty() {
+                info = info.push_next(&mut flags);
+            }
+            let mut dedicated = vk::MemoryDedicatedAllocateInfo::default();
+            if self.dedicated_on >> index & 1 == 1 {
+                // Such an allocation has the very size that its driver asks for.
+                let ((image, buffer), driver) = (self.resource, &member.device);
+                let needs = if image.is_null() {
+                    dedicated.buffer = buffer::made_on(device, buffer, index, false)?;
+                    driver.get_buffer_memory_requirements(dedicated.buffer)
+                } else {
+                    dedicated.image = image.on(index);
+                    driver.get_image_memory_requirements(dedicated.image)
+                };
+                info = info.allocation_size(needs.size).push_next(&mut dedicated);
+            }
             *memory = member.device.allocate_memory(&info, None)?;
         }
         Ok(*memory)

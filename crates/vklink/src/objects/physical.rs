@@ -39,6 +39,18 @@ impl Physical {
         self.instance.group.families.iter().map(|family| family.properties).collect()
     }
 
+    pub unsafe fn time_domains(&self) -> VkResult<Vec<vk::TimeDomainEXT>> {
+        let ask = |gpu: &Connection| {
+            ash::ext::calibrated_timestamps::Instance::new(&gpu.driver, &gpu.instance)
+                .get_physical_device_calibrateable_time_domains(gpu.physical)
+        };
+        self.unlike().try_fold(ask(self.own())?, |mut shared, other| {
+            let theirs = ask(other)?;
+            shared.retain(|domain| theirs.contains(domain));
+            Ok(shared)
+        })
+    }
+
     pub unsafe fn features(&self, out: &mut vk::PhysicalDeviceFeatures2) {
         const HEADER: usize = size_of::<vk::BaseOutStructure>();
         self.own().instance.get_physical_device_features2(self.own().physical, out);

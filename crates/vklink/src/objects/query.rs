@@ -34,6 +34,11 @@ pub(crate) struct Written {
     resets: u32,
 }
 
+/// A timestamp on a clock that runs at `rate` times the driver's.
+pub(crate) fn scaled(ticks: u64, rate: f32) -> u64 {
+    ((u128::from(ticks) * (rate * 1024.0) as u128) >> 10) as u64
+}
+
 impl Pool {
     pub fn new(device: &Device, info: &vk::QueryPoolCreateInfo) -> VkResult<Arc<Self>> {
         let values_per_query = match info.query_type {
@@ -88,9 +93,7 @@ impl Pool {
             let (available, columns) = (states[query].available, 0..self.values_per_query);
             let values = self.values.start().cast::<u64>().add(query * self.values_per_query);
             match available {
-                Some(rate) if self.timestamps => {
-                    write(0, ((u128::from(*values) * (rate * 1024.0) as u128) >> 10) as u64)
-                }
+                Some(rate) if self.timestamps => write(0, scaled(*values, rate)),
                 Some(_) => columns.for_each(|column| write(column, *values.add(column))),
                 None if flags.contains(Flags::PARTIAL) => {
                     columns.for_each(|column| write(column, 0))

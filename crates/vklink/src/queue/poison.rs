@@ -20,7 +20,7 @@ impl Scheduler {
         let info = vk::BufferCreateInfo::default()
             .size(memory.size)
             .usage(vk::BufferUsageFlags::TRANSFER_DST);
-        indices(memory.instances).try_for_each(|device| {
+        indices(memory.instances & !memory.dedicated_on).try_for_each(|device| {
             let member = &self.device.members[device];
             let backing = memory.backing(&self.device, device)?;
             let buffer = member.device.create_buffer(&info, None)?;

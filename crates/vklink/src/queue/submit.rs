@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     Call, MAX_DEVICES,
-    command::Note,
+    command::{Note, meeting::segments},
     objects::{
         device::Device,
         handle::{Wrapped, wrapped},
@@ -40,9 +40,10 @@ pub(crate) unsafe fn submit<Info>(
     scheduler.inject(Call::Submit)?;
     let (device, mut jobs) = (&*scheduler.device, Vec::new());
     for info in infos {
-        let mut batch = Batch { device, jobs: Default::default() };
+        let mut batch = Batch { device, jobs: Default::default(), earlier: Vec::new() };
         read(&mut batch, info);
-        jobs.extend(batch.jobs.into_iter().enumerate().filter_map(|(index, job)| {
+        let all = batch.earlier.into_iter().chain(batch.jobs.into_iter().enumerate());
+        jobs.extend(all.filter_map(|(index, job)| {
             let mut job = job?;
             job.queries.retain(Written::is_current);
             if !job.buffers.is_empty() && !device.members[index].imports() {
@@ -66,6 +67,8 @@ pub(crate) unsafe fn submit<Info>(
 pub(crate) struct Batch<'a> {
     device: &'a Device,
     jobs: [Option<Job>; MAX_DEVICES],
+    /// Each job that a meeting has ended, with its device.
+    earlier: Vec<(usize, Option<Job>)>,
 }
 
 impl Batch<'_> {
@@ -191,15 +194,29 @@ impl Batch<'_> {
             "mask {mask:#b} names a device that does not exist"
         );
         let mask = mask & recording.initial;
-        for index in indices(mask) {
-            self.job(index).buffers.push(buffer.on(index));
+        for (buffers, notes, meeting) in segments(buffer) {
+            for index in indices(mask) {
+                self.job(index).buffers.push(Handle::from_raw(buffers[index]));
+            }
+            for (noted, note) in notes {
+                self.apply(note, noted & mask);
+            }
+            if (meeting & mask).count_ones() > 1 {
+                self.meet(meeting & mask);
+            }
         }
-        for (noted, note) in &recording.notes {
-            self.apply(note, noted & mask);
-        }
-        if recording.one_time {
+        if recording.usage.contains(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT) {
             // The jobs now hold its pinned memory, which goes back as soon as they end.
-            buffer.data_mut().notes.clear();
+            buffer.data_mut().forget_notes();
+        }
+    }
+
+    /// Ends these devices' jobs, and starts new ones that wait for all of them.
+    fn meet(&mut self, devices: u32) {
+        let ends: Vec<_> = indices(devices).map(|index| self.job(index).done()).collect();
+        for index in indices(devices) {
+            self.earlier.push((index, self.jobs[index].take()));
+            self.job(index).waits.extend(ends.iter().cloned());
         }
     }
 

@@ -55,6 +55,8 @@ pub(crate) struct Strict {
     traces: bool,
     handicaps: [Handicap; MAX_DEVICES],
     without_surface: u32,
+    grants_full_screen: bool,
+    first_mask_only: bool,
     has_faults: AtomicBool,
     faults: Mutex<Faults>,
     violations: Mutex<Vec<Violation>>,
@@ -70,6 +72,8 @@ impl Strict {
                 slowdown: config.slowdown[device],
             }),
             without_surface: config.without_surface,
+            grants_full_screen: config.grant_full_screen,
+            first_mask_only: config.first_mask_only,
             has_faults: AtomicBool::new(!config.faults.is_empty()),
             faults: Mutex::new(Faults { pending: config.faults.clone(), ..Faults::default() }),
             violations: Mutex::default(),
@@ -106,6 +110,14 @@ impl Strict {
 
     pub fn denies_surfaces(&self, physical: usize) -> bool {
         self.without_surface & (1 << physical) != 0
+    }
+
+    pub fn grants_full_screen(&self) -> bool {
+        self.grants_full_screen
+    }
+
+    pub fn reads_first_mask_only(&self) -> bool {
+        self.first_mask_only
     }
 
     pub fn inject(&self, fault: Fault) {

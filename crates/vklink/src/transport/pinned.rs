@@ -79,7 +79,11 @@ pub(crate) struct Attached {
 pub(crate) struct Span(Arc<Attached>, Range<u64>);
 
 impl Attached {
-    pub unsafe fn new(member: &Arc<Member>, pages: &Arc<Pages>) -> VkResult<Arc<Self>> {
+    pub unsafe fn new(
+        member: &Arc<Member>,
+        pages: &Arc<Pages>,
+        flags: vk::MemoryAllocateFlags,
+    ) -> VkResult<Arc<Self>> {
         let attach = || {
             let mut import = vk::ImportMemoryHostPointerInfoEXT::default()
                 .handle_type(HOST_HANDLE)
@@ -88,6 +92,8 @@ impl Attached {
                 .allocation_size(pages.len())
                 .memory_type_index(member.host_type(pages.start().cast())?);
             let info = if member.imports() { info.push_next(&mut import) } else { info };
+            let mut chained = vk::MemoryAllocateFlagsInfo::default().flags(flags);
+            let info = if flags.is_empty() { info } else { info.push_next(&mut chained) };
             let memory = member.device.allocate_memory(&info, None)?;
             let mut this =
                 Self { memory, mirror: None, member: member.clone(), pages: pages.clone() };
@@ -147,7 +153,10 @@ pub(super) struct Import {
 
 impl Import {
     pub unsafe fn new(member: &Arc<Member>, pages: &Arc<Pages>) -> VkResult<Self> {
-        let mut this = Self { buffer: vk::Buffer::null(), attached: Attached::new(member, pages)? };
+        let mut this = Self {
+            buffer: vk::Buffer::null(),
+            attached: Attached::new(member, pages, Default::default())?,
+        };
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
         let mut info = vk::BufferCreateInfo::default()
             .size(pages.len())

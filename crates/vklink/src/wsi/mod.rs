@@ -9,6 +9,7 @@
 
 pub(crate) mod acquire;
 mod compose;
+mod full_screen;
 pub(crate) mod modes;
 pub(crate) mod present;
 mod route;

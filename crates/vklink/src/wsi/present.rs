@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes};
 use smallvec::SmallVec;
 
-use super::{modes, route::Route, swapchain::Swapchain};
+use super::{full_screen, modes, route::Route, swapchain::Swapchain};
 use crate::{
     Call,
     hardware::gpu::Class,
@@ -50,8 +50,8 @@ pub(crate) unsafe fn present(queue: &Queue, info: &vk::PresentInfoKHR) -> VkResu
     }
     let mut worst = vk::Result::SUCCESS;
     for (at, swapchain) in swapchains.iter().map(|swapchain| swapchain.data()).enumerate() {
-        let (index, mask) = (*info.p_image_indices.add(at), masks.get(at).copied().unwrap_or(1));
-        let planned = plan.add(swapchain, index, mode, mask);
+        let mask = masks.get(if device.strict().reads_first_mask_only() { 0 } else { at });
+        let planned = plan.add(swapchain, *info.p_image_indices.add(at), mode, mask.copied());
         let status = planned.err().unwrap_or_else(|| swapchain.status(device));
         if !info.p_results.is_null() {
             *info.p_results.add(at) = status;
@@ -91,7 +91,7 @@ impl Plan<'_> {
         swapchain: &Arc<Swapchain>,
         index: u32,
         mode: Modes,
-        mask: u32,
+        mask: Option<u32>,
     ) -> VkResult<()> {
         let (scheduler, display) = (&self.queue.scheduler, swapchain.real.device);
         let device = &*scheduler.device;
@@ -100,6 +100,9 @@ impl Plan<'_> {
         let vuid = "VUID-VkPresentInfoKHR-pImageIndices-01430";
         require!(device.strict(), acquired_with.is_some(), vuid, "image {index} is not acquired");
         let Some(acquired_with) = acquired_with else { return Ok(()) };
+        // The rule that ties a mask to its acquire is about masks that are given. Without one, device
+        // 0 is shown, and it only has to be among those that acquired the image.
+        let (mask, acquired_with) = mask.map_or((1, acquired_with & 1), |it| (it, acquired_with));
         let mask =
             if modes::obeys_rules(device, swapchain, mode, mask, acquired_with) { mask } else { 0 };
         let route = Route::new(device, swapchain, index as usize, mode, mask)?;
@@ -167,7 +170,9 @@ impl Picture {
             .wait_semaphores(&semaphores)
             .swapchains(&swapchains)
             .image_indices(&indices);
-        let is_usable = swapchain.status(device).as_raw() >= 0;
+        // Full screen can be acquired again, and the driver then needs its images back.
+        let status = swapchain.status(device);
+        let is_usable = status.as_raw() >= 0 || status == full_screen::LOST;
         swapchain.in_turn(&scheduler, u64::MAX, || {
             let presented = is_usable.then(|| display.swapchains.queue_present(queue, &info));
             swapchain.state.lock().queued -= 1;

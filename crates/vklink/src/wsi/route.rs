@@ -9,7 +9,7 @@ use ash::{
     vk::{self, DeviceGroupPresentModeFlagsKHR as Modes, ImageLayout as Layout},
 };
 
-use super::{compose, surface::column, swapchain::Swapchain};
+use super::{surface::column, swapchain::Swapchain};
 use crate::{
     objects::{device::Device, handle::Wrapped},
     queue::job::{Errand, Record},
@@ -43,6 +43,7 @@ struct Piece {
     lease: Arc<Lease>,
     buffer: vk::Buffer,
     rect: vk::Rect2D,
+    words: usize,
 }
 
 impl Piece {
@@ -57,11 +58,7 @@ impl Piece {
     }
 
     fn pixels(&self) -> *mut [u32] {
-        let vk::Extent2D { width, height } = self.rect.extent;
-        std::ptr::slice_from_raw_parts_mut(
-            self.lease.start().cast(),
-            width as usize * height as usize,
-        )
+        std::ptr::slice_from_raw_parts_mut(self.lease.start().cast(), self.words)
     }
 }
 
@@ -89,13 +86,15 @@ impl Route {
         let blank =
             shown.iter().map(|(_, rect)| rect.extent.width).sum::<u32>() < whole.extent.width;
 
-        let (mut route, mut pieces) = (Self::default(), Vec::new());
+        let (mut route, mut pieces, texel) = (Self::default(), Vec::new(), swapchain.texel);
         for &(member, rect) in
             shown.iter().filter(|(member, _)| sums || blank || *member != display)
         {
-            let bytes = u64::from(rect.extent.width) * u64::from(rect.extent.height) * 4;
+            let words = rect.extent.width as usize * rect.extent.height as usize * texel.words();
+            let bytes = 4 * words as u64;
             let lease = Arc::new(device.outbound[member].lease(bytes, &device.members)?);
-            let piece = Piece { buffer: lease.buffer(&device.members[member])?, lease, rect };
+            let piece =
+                Piece { buffer: lease.buffer(&device.members[member])?, lease, rect, words };
             let mirror = piece.lease.span(&device.members[member], bytes);
             route.downloads.push((member, download(image.on(member), piece.clone()), mirror));
             pieces.push(piece);
@@ -105,14 +104,14 @@ impl Route {
             pieces.truncate(1);
             route.sum = Some(Box::new(move |_| {
                 for term in &terms[1..] {
-                    compose::add(&mut *terms[0].pixels(), &*term.pixels(), poisons);
+                    texel.add(&mut *terms[0].pixels(), &*term.pixels(), poisons);
                 }
                 Ok(())
             }));
         }
         for piece in &mut pieces {
             piece.buffer = piece.lease.buffer(&device.members[display])?;
-            let bytes = 4 * piece.pixels().len() as u64;
+            let bytes = 4 * piece.words as u64;
             route.mirrors.extend(piece.lease.span(&device.members[display], bytes));
         }
         let keeps_own = !sums && !blank && mask & (1 << display) != 0;

@@ -11,6 +11,7 @@ use std::{
 use ash::{khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
+use super::{compose::Texel, full_screen};
 use crate::{
     Call,
     hardware::{extensions, gpu::Connection},
@@ -21,6 +22,7 @@ use crate::{
         physical::Physical,
     },
     queue::scheduler::Scheduler,
+    raw::find_mut,
 };
 
 wrapped! {
@@ -134,16 +136,42 @@ impl Surface {
         Ok(found)
     }
 
-    /// Only formats of four 8-bit channels, which are the ones that can be summed.
-    pub(crate) unsafe fn formats(&self) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
-        use vk::Format as F;
+    pub unsafe fn capabilities2(
+        &self,
+        info: &vk::PhysicalDeviceSurfaceInfo2KHR,
+        out: &mut vk::SurfaceCapabilities2KHR,
+    ) -> VkResult<()> {
+        type FullScreen<'a> = vk::SurfaceCapabilitiesFullScreenExclusiveEXT<'a>;
+        out.surface_capabilities = self.capabilities()?;
+        let Some(asked) = find_mut::<FullScreen>(out.p_next) else { return Ok(()) };
+        let (group, display) = (&self.instance.group, self.displays[0]);
+        let mut answer = FullScreen::default()
+            .full_screen_exclusive_supported(group.strict.grants_full_screen());
+        if full_screen::is_known_to(&group.gpus[display]) {
+            let Connection { driver, instance, physical, .. } =
+                &*self.instance.connections[display];
+            let mut below = vk::SurfaceCapabilities2KHR::default().push_next(&mut answer);
+            khr::get_surface_capabilities2::Instance::new(driver, instance)
+                .get_physical_device_surface_capabilities2(
+                    *physical,
+                    &info.surface(self.on(display)),
+                    &mut below,
+                )?;
+        }
+        asked.full_screen_exclusive_supported = answer.full_screen_exclusive_supported;
+        Ok(())
+    }
+
+    /// The display's formats that can be summed, and that every other GPU can draw to.
+    pub(crate) unsafe fn formats(&self, gpu: &Physical) -> VkResult<Vec<vk::SurfaceFormatKHR>> {
         let mut formats =
             self.ask(|api, gpu, surface| api.get_physical_device_surface_formats(gpu, surface))?;
-        formats.retain(|f| {
-            matches!(
-                f.format,
-                F::B8G8R8A8_SRGB | F::B8G8R8A8_UNORM | F::R8G8B8A8_SRGB | F::R8G8B8A8_UNORM
-            )
+        formats.retain(|offered| {
+            let mut shared = vk::FormatProperties2::default();
+            gpu.format(offered.format, &mut shared);
+            let features = shared.format_properties.optimal_tiling_features;
+            Texel::of(offered.format).is_some()
+                && features.contains(vk::FormatFeatureFlags::COLOR_ATTACHMENT)
         });
         Ok(formats)
     }

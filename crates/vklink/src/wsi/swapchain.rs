@@ -6,7 +6,7 @@ use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes, vk
 use bumpalo::Bump;
 use parking_lot::Mutex;
 
-use super::surface::Surface;
+use super::{compose::Texel, full_screen, surface::Surface};
 use crate::{
     Call,
     objects::{
@@ -40,6 +40,7 @@ pub(crate) struct Swapchain {
     pub real: RealSwapchain,
     pub modes: Modes,
     pub extent: vk::Extent2D,
+    pub(super) texel: Texel,
     /// The surface's modes when the swapchain was made.
     surface_modes: Modes,
     pub slots: Vec<Slot>,
@@ -62,7 +63,7 @@ pub(super) struct State {
     /// A thread is in a call on the driver's swapchain, which allows one at a time.
     pub in_driver: bool,
     /// What acquires and presents return from now on.
-    status: vk::Result,
+    pub status: vk::Result,
 }
 
 /// One image of a swapchain.
@@ -103,6 +104,7 @@ pub(crate) unsafe fn create(
         modes.as_raw()
     );
     let mut swapchain = Swapchain {
+        texel: Texel::of(info.image_format).ok_or_else(|| refuse("its format is not on offer"))?,
         real: create_real(device, surface, info, old.map(|old| old.real.raw).unwrap_or_default())?,
         surface: surface.clone(),
         modes,
@@ -115,6 +117,11 @@ pub(crate) unsafe fn create(
     *surface.last_extent.lock() = info.image_extent;
     swapchain.add_images(scheduler, info).inspect_err(|_| swapchain.destroy(scheduler))?;
     Ok(device.adopt(Below::default(), Arc::new(swapchain)))
+}
+
+fn refuse(why: &str) -> vk::Result {
+    say(format_args!("cannot make a swapchain: {why}"));
+    vk::Result::ERROR_INITIALIZATION_FAILED
 }
 
 /// The formats that views may have, as a chain of its own.
@@ -132,10 +139,6 @@ unsafe fn create_real(
     info: &vk::SwapchainCreateInfoKHR,
     old_swapchain: vk::SwapchainKHR,
 ) -> VkResult<RealSwapchain> {
-    let refuse = |why: &str| {
-        say(format_args!("cannot make a swapchain: {why}"));
-        vk::Result::ERROR_INITIALIZATION_FAILED
-    };
     let display =
         surface.display_in(device).ok_or_else(|| refuse("no GPU can show the surface"))?;
     if !surface.driver_capabilities()?.supported_usage_flags.contains(COPIES) {
@@ -153,6 +156,9 @@ unsafe fn create_real(
         let (families, count) = (info.p_queue_family_indices, info.queue_family_index_count);
         below.p_queue_family_indices =
             Target { device: display, arena: &arena }.families(member, families, count);
+    }
+    if full_screen::is_known_to(&member.gpu) {
+        full_screen::carry_over(info.p_next, &mut below.p_next, &arena);
     }
     if let Some(formats) = &mut formats {
         below = below.push_next(formats);
@@ -247,7 +253,7 @@ impl Swapchain {
     }
 
     /// Waits until the driver is done with every present.
-    unsafe fn finish(&self, scheduler: &Arc<Scheduler>) {
+    pub(super) unsafe fn finish(&self, scheduler: &Arc<Scheduler>) {
         let Some((_, presented)) = self.state.lock().latest.take() else { return };
         let presenters = std::mem::take(&mut self.state.lock().presenters);
         for queue in indices(presenters) {

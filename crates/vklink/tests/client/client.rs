@@ -93,8 +93,9 @@ impl Client {
             let extensions =
                 [khr::swapchain::NAME.as_ptr(), ext::full_screen_exclusive::NAME.as_ptr()];
             let mut group = vk::DeviceGroupDeviceCreateInfo::default().physical_devices(&physical);
-            let mut timelines =
-                vk::PhysicalDeviceVulkan12Features::default().timeline_semaphore(true);
+            let mut timelines = vk::PhysicalDeviceVulkan12Features::default()
+                .timeline_semaphore(true)
+                .buffer_device_address(true);
             let mut newest = vk::PhysicalDeviceVulkan13Features::default()
                 .synchronization2(true)
                 .dynamic_rendering(true);

@@ -102,3 +102,41 @@ fn a_leak_is_reported() {
     drop(client);
     assert!(matches!(&link.take_violations()[..], [leak] if leak.vuid.ends_with("05137")));
 }
+
+#[test]
+fn a_buffer_has_an_address_on_one_device_only() {
+    for count in [1, 2] {
+        let client = Client::with(|config| config.devices = vklink::Devices::Virtual(count));
+        let mut features = vk::PhysicalDeviceVulkan12Features::default();
+        let mut flags =
+            vk::MemoryAllocateFlagsInfo::default().flags(vk::MemoryAllocateFlags::DEVICE_ADDRESS);
+        let allocation =
+            vk::MemoryAllocateInfo::default().allocation_size(1 << 16).push_next(&mut flags);
+        let info = vk::BufferCreateInfo::default()
+            .size(16)
+            .usage(vk::BufferUsageFlags::SHADER_DEVICE_ADDRESS);
+        let [first, second] = unsafe {
+            let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut features);
+            client.instance.get_physical_device_features2(client.physical[0], &mut all);
+            let memory =
+                client.keep(client.allocate_memory(&allocation, None), ash::Device::free_memory);
+            [0, 4096].map(|offset| {
+                let buffer =
+                    client.keep(client.create_buffer(&info, None), ash::Device::destroy_buffer);
+                client.bind_buffer_memory(buffer, memory, offset).unwrap();
+                client.get_buffer_device_address(
+                    &vk::BufferDeviceAddressInfo::default().buffer(buffer),
+                )
+            })
+        };
+        assert_eq!(
+            (features.buffer_device_address, features.buffer_device_address_multi_device),
+            (1, 0)
+        );
+        if count == 1 {
+            assert_eq!(second - first, 4096);
+        } else {
+            client.broke("03325");
+        }
+    }
+}

@@ -1,11 +1,11 @@
-//! Devices are ordered by the program's semaphores and fences, and by nothing else.
+//! Devices are ordered by the program's semaphores, fences and group-wide dependencies alone.
 
 use std::time::Duration;
 
 use ash::vk;
 use vklink::{Call, Effect, Fault};
 
-use crate::client::{Client, MAGENTA};
+use crate::client::{Client, MAGENTA, WIDTH, columns};
 
 /// Device 1 is slow to push a value to device 0, which then copies it. Gives what device 0 copied.
 fn hand_over(waits: bool) -> u32 {
@@ -33,6 +33,148 @@ fn hand_over(waits: bool) -> u32 {
 #[test]
 fn a_missing_wait_on_a_slow_device_gives_stale_data() {
     assert_eq!([hand_over(true), hand_over(false)], [8, MAGENTA]);
+}
+
+/// As [`hand_over`], within one command buffer, where `between` stands between the two copies.
+fn hand_over_inside(between: impl Fn(&Client, vk::CommandBuffer)) -> u32 {
+    let client = Client::with(|config| config.delay[1] = Duration::from_millis(300));
+    let [inbox, source, result] =
+        [&[0, 0][..], &[], &[]].map(|instances| client.buffer(client.local_memory(), instances));
+    client.run(0b10, |commands| client.fill(commands, source, 8));
+    let copy = |commands, mask, from, to| unsafe {
+        client.cmd_set_device_mask(commands, mask);
+        client.cmd_copy_buffer(commands, from, to, &[vk::BufferCopy::default().size(4)]);
+        client.cmd_set_device_mask(commands, 0b11);
+    };
+    client.run(0b11, |commands| {
+        copy(commands, 0b10, source, inbox);
+        between(&client, commands);
+        copy(commands, 0b01, inbox, result);
+    });
+    client.read_buffer(result)[0][0]
+}
+
+fn barrier(client: &Client, commands: vk::CommandBuffer, flags: vk::DependencyFlags) {
+    let (all, access) = (
+        vk::PipelineStageFlags::ALL_COMMANDS,
+        vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE,
+    );
+    let memory = [vk::MemoryBarrier::default().src_access_mask(access).dst_access_mask(access)];
+    unsafe { client.cmd_pipeline_barrier(commands, all, all, flags, &memory, &[], &[]) }
+}
+
+/// An empty render pass with one dependency that spans the group.
+fn pass(client: &Client, commands: vk::CommandBuffer, src_subpass: u32, dst_subpass: u32) {
+    let stages = vk::PipelineStageFlags::ALL_GRAPHICS;
+    let dependency = vk::SubpassDependency { src_subpass, dst_subpass, ..Default::default() };
+    let dependencies = [dependency
+        .src_stage_mask(stages)
+        .dst_stage_mask(stages)
+        .dependency_flags(vk::DependencyFlags::DEVICE_GROUP)];
+    let subpasses = [vk::SubpassDescription::default()];
+    unsafe {
+        let info =
+            vk::RenderPassCreateInfo::default().subpasses(&subpasses).dependencies(&dependencies);
+        let pass =
+            client.keep(client.create_render_pass(&info, None), ash::Device::destroy_render_pass);
+        let info =
+            vk::FramebufferCreateInfo::default().render_pass(pass).width(WIDTH).height(1).layers(1);
+        let framebuffer =
+            client.keep(client.create_framebuffer(&info, None), ash::Device::destroy_framebuffer);
+        let info = vk::RenderPassBeginInfo::default().render_pass(pass).framebuffer(framebuffer);
+        client.cmd_begin_render_pass(
+            commands,
+            &info.render_area(columns(0, WIDTH)),
+            vk::SubpassContents::INLINE,
+        );
+        client.cmd_end_render_pass(commands);
+    }
+}
+
+#[test]
+fn a_dependency_crosses_devices_only_with_its_flag() {
+    const GROUP: vk::DependencyFlags = vk::DependencyFlags::DEVICE_GROUP;
+    assert_eq!(
+        hand_over_inside(|client, commands| barrier(client, commands, Default::default())),
+        MAGENTA
+    );
+    let crossing: [fn(&Client, vk::CommandBuffer); 5] = [
+        |client, commands| barrier(client, commands, GROUP),
+        |client, commands| unsafe {
+            client.cmd_pipeline_barrier2(
+                commands,
+                &vk::DependencyInfo::default().dependency_flags(GROUP),
+            )
+        },
+        |client, commands| {
+            let (level, inherited) = (vk::CommandBufferLevel::SECONDARY, Default::default());
+            let begin = vk::CommandBufferBeginInfo::default().inheritance_info(&inherited);
+            let secondary = client.record_as(level, &begin, |inner| barrier(client, inner, GROUP));
+            unsafe { client.cmd_execute_commands(commands, &[secondary]) }
+        },
+        |client, commands| pass(client, commands, vk::SUBPASS_EXTERNAL, 0),
+        |client, commands| pass(client, commands, 0, vk::SUBPASS_EXTERNAL),
+    ];
+    assert_eq!(crossing.map(hand_over_inside), [8; 5]);
+}
+
+#[test]
+fn state_outlasts_a_dependency_across_devices() {
+    let client = Client::new();
+    let ((image, view), pipeline) = (client.target(), client.white_pipeline());
+    let commands = client.record(|commands| unsafe {
+        client.cmd_bind_pipeline(commands, vk::PipelineBindPoint::GRAPHICS, pipeline);
+        let viewport = vk::Viewport::default().width(WIDTH as f32).height(1.0).max_depth(1.0);
+        client.cmd_set_viewport(commands, 0, &[viewport]);
+        for device in 0..2 {
+            client.cmd_set_device_mask(commands, 1 << device);
+            client.cmd_set_scissor(commands, 0, &[columns(device as i32, 1)]);
+        }
+        client.cmd_set_device_mask(commands, 0b11);
+        (0..2).for_each(|_| barrier(&client, commands, vk::DependencyFlags::DEVICE_GROUP));
+        client.begin_rendering(commands, view, 0b11, &[]);
+        client.cmd_draw(commands, 3, 1, 0, 0);
+        client.cmd_end_rendering(commands);
+    });
+    for _ in 0..2 {
+        client.submit(commands, 0b11, &[], &[]);
+        assert_eq!(client.read_image(image), [[u32::MAX, 0, 0, 0], [0, u32::MAX, 0, 0]]);
+    }
+}
+
+#[test]
+fn a_dependency_across_devices_inside_a_pass_is_reported() {
+    let client = Client::new();
+    client.run(0b11, |commands| pass(&client, commands, 0, 0));
+    client.broke("vklink-device-group-dependency");
+}
+
+#[test]
+fn a_peer_copy_is_in_mapped_memory_when_the_fence_signals() {
+    let client = Client::with(|config| config.delay[1] = Duration::from_millis(20));
+    let visible = vk::MemoryPropertyFlags::DEVICE_LOCAL | vk::MemoryPropertyFlags::HOST_VISIBLE;
+    let memory = client.memory(1 << 16, visible, Some(0b01));
+    let (inbox, source) =
+        (client.buffer(memory, &[0, 0]), client.buffer(client.local_memory(), &[]));
+    unsafe {
+        let word = client.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default()).unwrap();
+        let fence =
+            [client
+                .keep(client.create_fence(&Default::default(), None), ash::Device::destroy_fence)];
+        for value in 0..20 {
+            client.run(0b10, |commands| client.fill(commands, source, value));
+            let region = [vk::BufferCopy::default().size(4)];
+            let commands =
+                client.record(|commands| client.cmd_copy_buffer(commands, source, inbox, &region));
+            let buffers =
+                [vk::CommandBufferSubmitInfo::default().command_buffer(commands).device_mask(0b10)];
+            let info = vk::SubmitInfo2::default().command_buffer_infos(&buffers);
+            client.queue_submit2(client.queue, &[info], fence[0]).unwrap();
+            client.wait_for_fences(&fence, true, u64::MAX).unwrap();
+            assert_eq!(word.cast::<u32>().read_volatile(), value);
+            client.reset_fences(&fence).unwrap();
+        }
+    }
 }
 
 #[test]

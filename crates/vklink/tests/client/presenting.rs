@@ -84,6 +84,64 @@ fn a_present_must_match_its_acquire_and_its_swapchain() {
 }
 
 #[test]
+fn a_plain_acquire_and_present_show_device_0() {
+    let screen = Screen::new(Modes::LOCAL, |_| ());
+    let indices = [screen.acquire(None).unwrap().0];
+    screen.paint(screen.image(indices[0]), PIXELS);
+    let info = vk::PresentInfoKHR::default().swapchains(std::slice::from_ref(&screen.swapchain));
+    unsafe { screen.api.queue_present(screen.client.queue, &info.image_indices(&indices)) }
+        .unwrap();
+    screen.shows(PIXELS[0]);
+}
+
+#[test]
+fn a_present_waits_behind_earlier_work_in_its_queue() {
+    let screen = Screen::new(BRIDGED, |_| ());
+    let (client, gate) = (&screen.client, screen.client.semaphore(vk::SemaphoreType::TIMELINE));
+    for (value, mode, device) in [(1, Modes::REMOTE, 1), (2, Modes::LOCAL, 0)] {
+        screen.frame(Modes::LOCAL, 0b01, [[9; 4]; 2]).unwrap();
+        screen.shows([9; 4]);
+        let index = screen.acquire(Some(1 << device)).unwrap().0;
+        screen.paint(screen.image(index), PIXELS);
+        let waits =
+            [vk::SemaphoreSubmitInfo::default().semaphore(gate).value(value).device_index(device)];
+        let held = vk::SubmitInfo2::default().wait_semaphore_infos(&waits);
+        unsafe { client.queue_submit2(client.queue, &[held], vk::Fence::null()) }.unwrap();
+        screen.present(index, mode, &[1 << device]).unwrap();
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        let early = screen.pixels();
+        unsafe {
+            client
+                .signal_semaphore(&vk::SemaphoreSignalInfo::default().semaphore(gate).value(value))
+        }
+        .unwrap();
+        assert_eq!(early, [9; 4]);
+        screen.shows(PIXELS[device as usize]);
+    }
+}
+
+#[test]
+fn exclusive_full_screen_is_not_granted_where_the_driver_has_none() {
+    for pretends in [false, true] {
+        let screen = Screen::new(BRIDGED, |config| config.grant_full_screen = pretends);
+        let client = &screen.client;
+        let mut answer = vk::SurfaceCapabilitiesFullScreenExclusiveEXT::default()
+            .full_screen_exclusive_supported(!pretends);
+        let claimed = unsafe {
+            let info = vk::PhysicalDeviceSurfaceInfo2KHR::default().surface(screen.surface);
+            let mut all = vk::SurfaceCapabilities2KHR::default().push_next(&mut answer);
+            khr::get_surface_capabilities2::Instance::new(&client.entry, &client.instance)
+                .get_physical_device_surface_capabilities2(client.physical[0], &info, &mut all)
+                .unwrap();
+            ext::full_screen_exclusive::Device::new(&client.instance, client)
+                .acquire_full_screen_exclusive_mode(screen.swapchain)
+        };
+        let wanted = if pretends { Ok(()) } else { Err(vk::Result::ERROR_INITIALIZATION_FAILED) };
+        assert_eq!((answer.full_screen_exclusive_supported, claimed), (pretends.into(), wanted));
+    }
+}
+
+#[test]
 fn only_one_device_can_wait_on_an_acquire() {
     let screen = Screen::new(BRIDGED, |_| ());
     let acquired = screen.acquire(Some(0b11)).unwrap().1;

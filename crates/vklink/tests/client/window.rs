@@ -152,11 +152,13 @@ impl Screen {
         self.present(index, mode, &[mask])
     }
 
+    pub fn pixels(&self) -> Vec<u32> {
+        self.server.read("").unwrap().1
+    }
+
     #[track_caller]
     pub fn shows(&self, wanted: [u32; 4]) {
-        let matches = || {
-            Some(self.server.read("").unwrap().1).filter(|seen| *seen != wanted).map_or(Ok(()), Err)
-        };
+        let matches = || Some(self.pixels()).filter(|seen| *seen != wanted).map_or(Ok(()), Err);
         assert_eq!(eventually(Duration::from_secs(20), matches), Ok(()), "expected {wanted:?}");
     }
 }

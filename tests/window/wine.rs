@@ -1,0 +1,166 @@
+//! The Windows builds under Wine. `scripts/check-wine` builds them and runs these tests.
+
+use std::{path::PathBuf, process::Command, sync::LazyLock};
+
+use libtest_mimic::Trial;
+
+use crate::{
+    rig::{Display, Group, Launch, Picture, Program},
+    trials,
+};
+
+const STILL: &str = "--size 240x136 --paused --no-overlay";
+
+/// They exist only where the script has named the folder of the builds.
+pub fn all() -> Vec<Trial> {
+    let mut trials = trials![
+        every_route_shows_what_linux_shows,
+        bevys_renderer_shows_what_linux_shows,
+        surface_modes_come_from_the_2ext_query,
+        exclusive_full_screen_is_entered_and_left,
+        report_lists_the_group,
+        the_launcher_finds_drivers_in_the_registry,
+    ];
+    trials.retain(|_| std::env::var_os("WINDOWS_BUILD").is_some());
+    trials
+}
+
+static BUILD: LazyLock<PathBuf> =
+    LazyLock::new(|| std::env::var_os("WINDOWS_BUILD").unwrap().into());
+
+/// A Windows installation that one test has to itself, because its server keeps to one display.
+struct Wine {
+    prefix: tempfile::TempDir,
+    display: Display,
+}
+
+impl Wine {
+    fn new() -> Self {
+        let wine =
+            Self { prefix: tempfile::tempdir().unwrap(), display: Display::with_window_manager() };
+        assert_eq!(wine.run("wineboot --init", "bridge").start().exit_code(), 0);
+        wine
+    }
+
+    /// A line in which `@` stands for the folder of the builds.
+    fn run(&self, line: &str, topology: &'static str) -> Launch {
+        let words = line.split(' ').map(|word| word.replace('@', &BUILD.to_string_lossy()));
+        Launch::installed("wine", words, &self.display, Group::Virtual(2, topology))
+            .env("WINEPREFIX", self.prefix.path())
+            .env("WINEPATH", &*BUILD)
+            .env("WINEDEBUG", "-all")
+            .env("WINEDLLOVERRIDES", "mscoree=;mshtml=")
+    }
+
+    fn end(&self, title: &str, app: &mut Program) {
+        self.display.xdotool(title, "windowactivate --sync @ key Escape");
+        app.wait_for_exit();
+    }
+}
+
+impl Drop for Wine {
+    fn drop(&mut self) {
+        let _ = Command::new("wineserver").arg("-k").env("WINEPREFIX", self.prefix.path()).status();
+    }
+}
+
+fn on_linux(game: &str, flags: &str) -> Picture {
+    let (display, file) = (Display::new(), tempfile::NamedTempFile::with_suffix(".png").unwrap());
+    let line = format!("{game} {flags} --frames 30 --screenshot {}", file.path().display());
+    assert_eq!(
+        Launch::example(&line, &display, Group::Virtual(2, "bridge")).start().exit_code(),
+        0
+    );
+    image::open(file.path()).unwrap().to_rgb8()
+}
+
+fn assert_routes(
+    game: &str,
+    routes: impl IntoIterator<Item = (&'static str, &'static str, &'static str)>,
+) {
+    let (wine, wanted) = (Wine::new(), on_linux(game, STILL));
+    for (topology, strategy, mode) in routes {
+        let launch = wine.run(&format!("@/examples/{game}.exe {STILL} --frames 1000000"), topology);
+        let mut app =
+            launch.env("DEVICE_GROUP_STRATEGY", strategy).env("DEVICE_GROUP_PRESENT", mode).start();
+        app.wait_for(&format!("devices=2 source=virtual strategy={strategy} mode={mode} "));
+        let case = format!("wine {game} {topology} {strategy} {mode}");
+        // Bevy's pipelines take a while.
+        (0..9).find(|_| wine.display.shows(game, &wanted, 0, &case).is_ok());
+        wine.display.shows(game, &wanted, 0, &case).unwrap();
+        wine.end(game, &mut app);
+    }
+}
+
+fn every_route_shows_what_linux_shows() {
+    let modes = [
+        ("bridge", "local"),
+        ("bridge", "remote"),
+        ("bridge", "sum"),
+        ("peer", "local"),
+        ("wall", "local-multi-device"),
+    ];
+    let with = |(topology, mode)| {
+        ["split", "alternate", "per-camera", "single"].map(|it| (topology, it, mode))
+    };
+    assert_routes("canyon", modes.into_iter().flat_map(with));
+}
+
+fn bevys_renderer_shows_what_linux_shows() {
+    assert_routes("arena", [("bridge", "split", "local"), ("bridge", "alternate", "remote")]);
+}
+
+fn surface_modes_come_from_the_2ext_query() {
+    let wine = Wine::new();
+    let launch = wine.run("@/examples/canyon.exe --frames 5", "bridge");
+    let mut app = launch.env("VKLINK_FAULTS", "surface-modes@0=out-of-host-memory").start();
+    app.wait_for("vkGetDeviceGroupSurfacePresentModes2EXT");
+}
+
+/// Wine 8 has no `VK_EXT_full_screen_exclusive`, so `vklink` first says so, and then stands in for it.
+fn exclusive_full_screen_is_entered_and_left() {
+    let wine = Wine::new();
+    let [small, large] =
+        [STILL, "--size 1280x720 --paused --no-overlay"].map(|flags| on_linux("canyon", flags));
+    for grants in [false, true] {
+        let launch = wine.run(&format!("@/examples/canyon.exe {STILL} --frames 1000000"), "bridge");
+        let launch =
+            launch.env("VKLINK_TRACE", "1").env("VKLINK_GRANT_FULL_SCREEN", grants.to_string());
+        let mut app = launch.start();
+        app.wait_for("shown mode=");
+        for (wanted, word) in [(&large, "acquired"), (&small, "released")] {
+            wine.display.xdotool("canyon", "windowactivate --sync @ key F11");
+            if grants {
+                app.wait_for(&format!("full screen {word}"));
+            }
+            wine.display
+                .shows("canyon", wanted, 0, &format!("wine full screen {grants} {word}"))
+                .unwrap();
+        }
+        wine.end("canyon", &mut app);
+        assert_eq!(app.said("full screen acquired"), grants);
+    }
+}
+
+fn report_lists_the_group() {
+    let wine = Wine::new();
+    let mut app = wine.run("@/examples/report.exe", "bridge").start();
+    app.wait_for("group 0: devices=2 source=virtual");
+    app.wait_for("device 1: vklink 1: llvmpipe");
+    app.wait_for_exit();
+}
+
+/// Wine's `vulkan-1.dll` takes no other driver, so this stops at what the program is handed.
+fn the_launcher_finds_drivers_in_the_registry() {
+    let wine = Wine::new();
+    let manifest = wine.prefix.path().join("drive_c/vendor.json");
+    std::fs::write(manifest, r#"{"ICD": {"library_path": ".\\vendor.dll"}}"#).unwrap();
+    let adapter =
+        r"HKLM\SYSTEM\CurrentControlSet\Control\Class\{4d36e968-e325-11ce-bfc1-08002be10318}\0007";
+    let add =
+        format!(r"reg add {adapter} /v VulkanDriverName /t REG_MULTI_SZ /d C:\vendor.json /f");
+    assert_eq!(wine.run(&add, "bridge").start().exit_code(), 0);
+    let mut app = wine.run("@/vklink.exe -- cmd /c set VKLINK_DRIVERS", "bridge").start();
+    let drivers = app.wait_for("VKLINK_DRIVERS=");
+    assert!(drivers.contains(r"C:\vendor.dll") && drivers.contains("winevulkan.dll"), "{drivers}");
+}
