@@ -74,7 +74,8 @@ impl Executor {
         buffers.iter().for_each(|buffer| reader.read(buffer, &mut steps));
         if !steps.is_empty() {
             steps.iter().for_each(|step| findings.count_shadow_maps(step, resources));
-            let places = Placer::new(resources, plan, all, frame).place(&steps);
+            let ambient = self.reaches.ambient.unwrap_or_default();
+            let places = Placer::new(resources, plan, ambient, all, frame).place(&steps);
             let mut replay = Replay {
                 gpu,
                 labels: Labels::new(labels),

@@ -35,7 +35,7 @@ impl Holdings {
     }
 
     /// Each cell changed by `change`, and cut off at `size`.
-    fn changed(&self, size: UVec2, change: impl Fn(URect) -> Option<URect>) -> Self {
+    pub fn changed(&self, size: UVec2, change: impl Fn(URect) -> Option<URect>) -> Self {
         let mut all = Self::default();
         let cell =
             |cell: Cell| Some(Cell { rect: overlap(change(cell.rect)?, full(size))?, ..cell });

@@ -12,6 +12,7 @@ use super::{
     command::Command,
     holdings::Holdings,
     known_passes,
+    reaches::Radii,
     resources::{Resources, SubresourceId},
     steps::{Kind, Reach, Runs, Shape, Step},
 };
@@ -86,6 +87,7 @@ struct Demand<'a> {
 pub struct Placer<'a, 'c> {
     resources: &'a Resources,
     plan: &'a Division,
+    ambient: Radii,
     all: DeviceMask,
     frame: u64,
     demands: HashMap<SubresourceId, Demand<'c>>,
@@ -101,10 +103,11 @@ pub struct Placer<'a, 'c> {
 }
 
 impl<'a, 'c> Placer<'a, 'c> {
-    pub fn new(resources: &'a Resources, plan: &'a Division, all: DeviceMask, frame: u64) -> Self {
+    pub fn new(resources: &'a Resources, plan: &'a Division, ambient: Radii, all: DeviceMask, frame: u64) -> Self {
         Self {
             resources,
             plan,
+            ambient,
             all,
             frame,
             demands: HashMap::new(),
@@ -309,7 +312,7 @@ impl<'a, 'c> Placer<'a, 'c> {
     fn add_needs(&mut self, step: &Step<'c>, place: &mut Place<'c>) {
         for read in &step.reads {
             let source = self.resources.size(read.id);
-            let (need, cause) = match (read.reach, &step.shape) {
+            let (need, cause) = match (read.reach, step.shape.as_ref()) {
                 (Reach::OWN_PIXEL, Some(_)) => (place.area.clone(), place.cause),
                 (Reach::Near(margin), Some(shape)) => {
                     let window = shape.window.unwrap_or(full(source));
@@ -317,6 +320,13 @@ impl<'a, 'c> Placer<'a, 'c> {
                         place.area.only(place.drawing).sampling(shape.size, window, margin, source);
                     // Derivatives are taken in 2x2 quads.
                     (if step.is_pass() { need.tiled(2, source) } else { need }, place.cause)
+                }
+                (Reach::Ambient, Some(&Shape { size, .. })) => {
+                    // Filtering reaches half a texel of the level further.
+                    let filter = (size / source / 2).max_element() as i32 + 1;
+                    let around = |it| Some(self.ambient.around(it, size).inflate(filter));
+                    let read = place.area.changed(size, around);
+                    (read.sampling(size, full(source), UVec2::ZERO, source), place.cause)
                 }
                 _ => (Holdings::whole(place.drawing, source), Some(Cause::ReadBy(step.label))),
             };

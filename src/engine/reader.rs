@@ -296,18 +296,14 @@ impl Reader<'_> {
                 && step.runs == Runs::WhereNeeded
                 && all.all(|&id| base(id) == size)
         });
-        let tiles = tile.zip(self.reaches.ambient);
-        step.shape =
-            tiles.map(|(tile, _)| Shape { kind: Kind::Tiles(tile), size, ..Shape::default() });
-        for (id, _) in shading.sampled.drain(..) {
-            let reach = tiles.map_or(Reach::Whole, |(_, ambient)| {
-                let radius = (ambient * self.resources.size(id).as_vec2()).ceil().as_uvec2();
-                // The one more is for filtering.
-                let is_ambient = step.label == known_passes::AMBIENT_OCCLUSION;
-                Reach::Near(if is_ambient { radius + 1 } else { UVec2::splat(TILE_MARGIN) })
-            });
-            step.read(id, reach);
-        }
+        let tile = tile.filter(|_| self.reaches.ambient.is_some());
+        step.shape = tile.map(|tile| Shape { kind: Kind::Tiles(tile), size, ..Shape::default() });
+        let reach = match tile {
+            None => Reach::Whole,
+            Some(_) if step.label == known_passes::AMBIENT_OCCLUSION => Reach::Ambient,
+            Some(_) => Reach::Near(UVec2::splat(TILE_MARGIN)),
+        };
+        shading.sampled.drain(..).for_each(|(id, _)| step.read(id, reach));
     }
 
     fn transfer(&mut self, step: &mut Step, transfer: &Transfer) {

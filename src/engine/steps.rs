@@ -29,6 +29,8 @@ pub enum Runs {
 pub enum Reach {
     /// Those under them, and this many more on each side.
     Near(UVec2),
+    /// Those within [SSAO's radii](super::reaches::Radii).
+    Ambient,
     Whole,
 }
 
