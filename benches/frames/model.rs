@@ -134,6 +134,12 @@ pub fn latency(bench: &Bench) {
                 &delay,
                 AtMost(stock + added),
             );
+            row(
+                &title,
+                "the interval's deviation over its mean",
+                &rounds.of(name, |it| it.jitter),
+                AtMost(0.1),
+            );
         }
     }
 }

@@ -104,9 +104,10 @@ pub unsafe fn open(
             selection,
         )?;
         let labels = !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
-        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone(), labels);
+        let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone(), labels)?;
         let (owner, family) = (shim.clone(), backend.gpu.draw.family);
-        let keep_device: hal::DropCallback = Box::new(move || drop(owner));
+        // The worker must not be the last to hold the shim, which ends that very thread.
+        let keep_device: hal::DropCallback = Box::new(move || owner.worker.flush());
         let opened = exposed.adapter.device_from_raw(
             raw_device,
             Some(keep_device),

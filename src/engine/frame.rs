@@ -12,7 +12,11 @@ use bevy_render::{
 };
 
 use super::{
-    SplitSafePasses, holdings::Holdings, placement::Sink, reaches::Scene, resources::SubresourceId,
+    SplitSafePasses,
+    holdings::Holdings,
+    placement::Sink,
+    reaches::{Reaches, Scene},
+    resources::SubresourceId,
     shim::Shim,
 };
 use crate::{
@@ -50,27 +54,36 @@ pub fn extract(render: &mut World) {
     });
 }
 
-pub fn extract_reaches(
-    engine: Res<Engine>,
+/// What the game's world says of how far passes read. The executor may be busy when it is extracted.
+#[derive(Resource, Default)]
+pub struct Hints {
+    reaches: Reaches,
+    safe: SplitSafePasses,
+    has_ambient_occlusion: bool,
+}
+
+pub fn extract_hints(
+    mut hints: ResMut<Hints>,
     safe: Extract<Option<Res<SplitSafePasses>>>,
     scene: Extract<Scene>,
 ) {
-    let mut executor = engine.shim.executor();
-    executor.reaches = scene.reaches(engine.has_ambient_occlusion);
-    if let Some(safe) = safe.as_deref().filter(|safe| **safe != executor.safe) {
-        executor.safe.clone_from(safe);
+    hints.reaches = scene.reaches(hints.has_ambient_occlusion);
+    if let Some(safe) = safe.as_deref().filter(|safe| **safe != hints.safe) {
+        hints.safe.clone_from(safe);
     }
 }
 
 /// Tells the executor which images the cameras finish in, and how the plan divides them.
 pub fn name_sinks(
     mut engine: ResMut<Engine>,
+    mut hints: ResMut<Hints>,
     plans: Res<Plans>,
     windows: Res<ExtractedWindows>,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
-    let Engine { shim, canvases, .. } = &mut *engine;
-    // Before the executor's lock, because wgpu takes its own locks first when it submits.
+    let Engine { shim, canvases, has_ambient_occlusion } = &mut *engine;
+    hints.has_ambient_occlusion = *has_ambient_occlusion;
+    // Before the executor's lock, because wgpu may wait for the worker under its own locks.
     let raw = |view: &TextureView| {
         // SAFETY: the handle is only looked up, never used or destroyed.
         unsafe { view.as_hal::<wgpu::hal::api::Vulkan>().map(|view| view.raw_handle()) }
@@ -84,6 +97,10 @@ pub fn name_sinks(
     }));
 
     let (executor, planner) = (&mut *shim.executor(), &plans.planner);
+    executor.reaches = hints.reaches;
+    if executor.safe != hints.safe {
+        executor.safe.clone_from(&hints.safe);
+    }
     let plan = &mut executor.plan;
     (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
     (plan.is_split, plan.divides_shadows) =

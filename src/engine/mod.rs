@@ -1,10 +1,11 @@
 //! Bevy's own renderer on the group.
 //!
 //! wgpu is given the group's logical device through a function table of ours ([`shim`]), in which
-//! command buffers are only lists. When wgpu submits, the lists are cut into [`steps`] ([`reader`]),
-//! each step is given its devices and areas ([`placement`]), and all are recorded for real
-//! ([`replay`]), with a [`gather`] wherever a device lacks something. What a step touches comes from
-//! its shaders ([`shader`]). Passes are known by name only to share more work ([`known_passes`]).
+//! command buffers are only lists. When wgpu submits, a [`worker`] cuts the lists into [`steps`]
+//! ([`reader`]), gives each step its devices and areas ([`placement`]), and records all for real
+//! ([`replay`]), with a [`gather`] wherever a device lacks something. It then presents ([`tail`]).
+//! What a step touches comes from its shaders ([`shader`]). Passes are known by name only to share
+//! more work ([`known_passes`]).
 
 mod command;
 mod device;
@@ -29,7 +30,9 @@ mod settings;
 mod shader;
 mod shim;
 mod steps;
+mod tail;
 mod takeover;
+mod worker;
 
 use bevy_app::{App, Last, SubApp};
 use bevy_ecs::prelude::*;
@@ -111,17 +114,18 @@ fn add_systems(render: &mut SubApp) {
         RenderSystems::Render.in_set(Record),
         Present.before(RenderSystems::Cleanup),
     );
-    let after_drawing =
-        (frame::hand_over.pipe(report::note_failure), frame::learn.pipe(report::note_failure));
+    let ending = (tail::end_now_if_due, report::send, recovery::relay, tail::lend);
     render
+        .init_resource::<tail::Tail>()
+        .init_resource::<frame::Hints>()
         .configure_sets(Render, sets)
-        .add_systems(ExtractSchedule, (frame::extract, frame::extract_reaches))
+        .add_systems(ExtractSchedule, (frame::extract, frame::extract_hints))
         .add_systems(
             Render,
             (
+                tail::take_back.after(RenderSystems::Prepare).before(Negotiate),
                 frame::name_sinks.in_set(Record).before(RenderSystems::Render),
-                after_drawing.chain().in_set(Record).after(RenderSystems::Render),
-                recovery::relay.after(Present).before(RenderSystems::Cleanup),
+                ending.chain().in_set(Present),
             ),
         )
         .add_systems(

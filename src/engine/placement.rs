@@ -103,7 +103,13 @@ pub struct Placer<'a, 'c> {
 }
 
 impl<'a, 'c> Placer<'a, 'c> {
-    pub fn new(resources: &'a Resources, plan: &'a Division, ambient: Radii, all: DeviceMask, frame: u64) -> Self {
+    pub fn new(
+        resources: &'a Resources,
+        plan: &'a Division,
+        ambient: Radii,
+        all: DeviceMask,
+        frame: u64,
+    ) -> Self {
         Self {
             resources,
             plan,

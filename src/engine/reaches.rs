@@ -92,7 +92,8 @@ impl Scene<'_, '_> {
                     let bounds = bounds.filter(|_| !is_unculled && !is_skinned)?;
                     let seen = SeenBox::new(&projection, view * place.affine(), bounds);
                     let furthest = radius / seen.nearest_depth([-1.0 - slack, 1.0 + slack]);
-                    for (band, known) in radii.iter_mut().enumerate().filter(|it| *it.1 < furthest) {
+                    for (band, known) in radii.iter_mut().enumerate().filter(|it| *it.1 < furthest)
+                    {
                         let rows = [edge(band + 1) - slack, edge(band) + slack];
                         *known = known.max(radius / seen.nearest_depth(rows));
                     }
@@ -169,7 +170,8 @@ mod tests {
             let bound = seen.nearest_depth(heights);
             for point in (0..200).map(|_| place.transform_point3(spread())) {
                 let at = projection.project_point3(point);
-                let is_seen = point.z < 0.0 && at.x.abs() <= 1.0 && (heights[0]..heights[1]).contains(&at.y);
+                let is_seen =
+                    point.z < 0.0 && at.x.abs() <= 1.0 && (heights[0]..heights[1]).contains(&at.y);
                 assert!(!is_seen || -point.z >= bound * 0.999, "{point} is nearer than {bound}");
                 bounded += u32::from(is_seen && bound > 1.0);
             }

@@ -10,7 +10,7 @@ use bevy_render::{
     settings::WgpuSettings,
 };
 
-use super::{device, frame::Engine};
+use super::{device, frame::Engine, tail};
 use crate::{
     DeviceGroupError, DeviceGroupLost,
     render::{Measurements, backend::Backend, report},
@@ -114,6 +114,7 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
 }
 
 fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupError> {
+    tail::take_back(render);
     let old = render
         .remove_resource::<Backend>()
         .ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;

@@ -43,7 +43,7 @@ pub struct Measurements {
     hold: DisplayHold,
     /// The last frame's time, and whether the display held it up.
     interval: Option<Duration>,
-    waited_for_display: bool,
+    pub waited_for_display: bool,
     trace: Trace,
 }
 

@@ -11,7 +11,11 @@ pub mod report;
 mod trace;
 
 use bevy_app::{AppLabel, SubApp};
-use bevy_ecs::{prelude::*, schedule::ScheduleLabel};
+use bevy_ecs::{
+    prelude::*,
+    schedule::{ScheduleConfigs, ScheduleLabel},
+    system::ScheduleSystem,
+};
 
 /// The plugin's own render sub-app. It exists only in an app without Bevy's renderer.
 #[derive(AppLabel, Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -31,17 +35,16 @@ pub enum DeviceGroupSystems {
     AssignAreas,
     /// The cameras are drawn.
     Record,
-    /// The pictures are gathered and presented, and the game is told.
+    /// The pictures are sent on their way to the screen, and the game is told.
     Present,
 }
 
-/// Adds what both sources of pixels share. The caller adds the recording.
+/// Adds what both sources of pixels share. The caller adds the recording and the presenting.
 pub fn install(render: &mut SubApp, schedule: impl ScheduleLabel + Clone) {
     use DeviceGroupSystems::*;
     render
         .init_resource::<extract::Frame>()
         .init_resource::<negotiate::Plans>()
-        .init_resource::<present::Canvases>()
         .init_resource::<measure::Measurements>()
         .configure_sets(schedule.clone(), (Negotiate, AssignAreas, Record, Present).chain())
         .add_systems(
@@ -58,14 +61,12 @@ pub fn install(render: &mut SubApp, schedule: impl ScheduleLabel + Clone) {
                     .pipe(report::note_failure)
                     .run_if(backend::is_running)
                     .in_set(AssignAreas),
-                (
-                    present::present.pipe(report::note_failure).run_if(backend::is_running),
-                    report::send,
-                )
-                    .chain()
-                    .in_set(Present),
             ),
         );
+}
+
+pub fn presenting() -> ScheduleConfigs<ScheduleSystem> {
+    present::present.pipe(report::note_failure).run_if(backend::is_running)
 }
 
 pub use measure::Measurements;

@@ -21,6 +21,7 @@ use super::{
     backend::{self, Backend},
     extract,
     paint::{self, Studio},
+    present::Canvases,
     report::{self, Outbox},
 };
 use crate::{
@@ -41,6 +42,9 @@ pub fn build(app: &mut App) {
             .run_if(backend::is_running)
             .in_set(DeviceGroupSystems::Record),
     );
+    let presenting =
+        (super::presenting(), report::send).chain().in_set(DeviceGroupSystems::Present);
+    render.init_resource::<Canvases>().add_systems(DeviceGroupRender, presenting);
     render.edit_schedule(DeviceGroupRender, |schedule| {
         schedule.set_executor(SingleThreadedExecutor::new());
     });

@@ -50,7 +50,7 @@ pub fn present(
             });
         }
     }
-    let is_windowless = frame.has_bevys_renderer && frame.windows.is_empty();
+    let is_windowless = frame.has_bevys_renderer && plans.windows().next().is_none();
     let idle = pictures.is_empty() && plans.images().next().is_none() && !is_windowless;
     let waited = screens.show(
         exchange,

@@ -38,7 +38,9 @@ impl Wine {
     fn new() -> Self {
         let wine =
             Self { prefix: tempfile::tempdir().unwrap(), display: Display::with_window_manager() };
-        assert_eq!(wine.run("wineboot --init", "bridge").start().exit_code(), 0);
+        // Xvfb's modes have no refresh rate, which winit cannot do without. Wine's own one has.
+        let key = r#"reg add "HKCU\Software\Wine\X11 Driver" /d N /f /v"#;
+        assert_eq!(wine.batch(&format!("{key} UseXRandR\n{key} UseXVidMode")).exit_code(), 0);
         wine
     }
 
@@ -50,6 +52,12 @@ impl Wine {
             .env("WINEPATH", &*BUILD)
             .env("WINEDEBUG", "-all")
             .env("WINEDLLOVERRIDES", "mscoree=;mshtml=")
+    }
+
+    fn batch(&self, lines: &str) -> Program {
+        let path = self.prefix.path().join("lines.bat");
+        std::fs::write(&path, lines).unwrap();
+        self.run(&format!("cmd /c Z:{}", path.display()), "bridge").start()
     }
 
     fn end(&self, title: &str, app: &mut Program) {
@@ -159,8 +167,7 @@ fn the_launcher_finds_drivers_in_the_registry() {
         r"HKLM\SYSTEM\CurrentControlSet\Control\Class\{4d36e968-e325-11ce-bfc1-08002be10318}\0007";
     let add =
         format!(r"reg add {adapter} /v VulkanDriverName /t REG_MULTI_SZ /d C:\vendor.json /f");
-    assert_eq!(wine.run(&add, "bridge").start().exit_code(), 0);
-    let mut app = wine.run("@/vklink.exe -- cmd /c set VKLINK_DRIVERS", "bridge").start();
+    let mut app = wine.batch(&format!("@{add}\n@vklink -- cmd /c set VKLINK_DRIVERS"));
     let drivers = app.wait_for("VKLINK_DRIVERS=");
     assert!(drivers.contains(r"C:\vendor.dll") && drivers.contains("winevulkan.dll"), "{drivers}");
 }

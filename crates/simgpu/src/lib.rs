@@ -81,10 +81,12 @@ unsafe extern "system" fn vk_icdGetInstanceProcAddr(
 
 #[unsafe(no_mangle)]
 unsafe extern "system" fn vk_icdGetPhysicalDeviceProcAddr(
-    _: vk::Instance,
-    _: *const c_char,
+    instance: vk::Instance,
+    name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    None
+    // A loader takes any other command that is newer than itself for a device's.
+    let is_physical = CStr::from_ptr(name).to_bytes().starts_with(b"vkGetPhysicalDevice");
+    vk_icdGetInstanceProcAddr(instance, name).filter(|_| is_physical)
 }
 
 #[unsafe(no_mangle)]

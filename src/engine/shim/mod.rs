@@ -6,7 +6,7 @@
 //! | --- | --- |
 //! | [`objects`] | are noted, so that it is known what a command touches |
 //! | [`commands`] | go into a list, not into a real command buffer |
-//! | [`queue`] | submitting places and replays the lists; waits become waits on every device |
+//! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
 //! | [`staging`] | a small upload buffer is only a place in a large one |
 //! | [`window`] | a surface is a dummy and its swapchain one canvas; the backend has the real ones |
 
@@ -39,7 +39,7 @@ use ash::vk;
 use bevy_platform::collections::HashMap;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::{executor::Executor, journal::Change};
+use super::{executor::Executor, journal::Change, worker::Worker};
 use crate::{
     DeviceGroupError,
     vulkan::{
@@ -54,6 +54,7 @@ type Allocator<'a> = *const vk::AllocationCallbacks<'a>;
 
 /// One logical device, as wgpu uses it. Its locks are taken in the order of its fields.
 pub struct Shim {
+    pub worker: Worker,
     executor: Mutex<Executor>,
     journal: Mutex<Vec<Change>>,
     pub exchange: Arc<Mutex<Exchange>>,
@@ -79,10 +80,10 @@ fn find_instance(matches: impl Fn(&Instance, vk::PhysicalDevice) -> bool) -> Opt
     })
 }
 
-/// Runs a hook's body. A panic in it fails the device instead of unwinding into wgpu.
+/// Runs a hook's body.
 fn with_shim(
     matches: impl Fn(vk::Device, vk::Queue) -> bool,
-    body: impl FnOnce(&Shim) -> vk::Result,
+    body: impl FnOnce(&Arc<Shim>) -> vk::Result,
 ) -> vk::Result {
     let found = DEVICES
         .read()
@@ -90,15 +91,10 @@ fn with_shim(
         .filter(|(device, queue, _)| matches(*device, *queue))
         .find_map(|(.., shim)| shim.upgrade());
     let Some(shim) = found else { return vk::Result::ERROR_DEVICE_LOST };
-    catch_unwind(AssertUnwindSafe(|| body(&shim))).unwrap_or_else(|_| {
-        shim.fail(DeviceGroupError::Renderer(
-            "a Vulkan call of wgpu's could not be followed".into(),
-        ));
-        vk::Result::ERROR_DEVICE_LOST
-    })
+    shim.guard(|| body(&shim)).unwrap_or(vk::Result::ERROR_DEVICE_LOST)
 }
 
-fn with_device(device: vk::Device, body: impl FnOnce(&Shim) -> vk::Result) -> vk::Result {
+fn with_device(device: vk::Device, body: impl FnOnce(&Arc<Shim>) -> vk::Result) -> vk::Result {
     with_shim(|known, _| known == device, body)
 }
 
@@ -134,7 +130,7 @@ impl Shim {
         gpu: Arc<Gpu>,
         exchange: Arc<Mutex<Exchange>>,
         labels: bool,
-    ) -> (Arc<Self>, ash::Device) {
+    ) -> crate::vulkan::Result<(Arc<Self>, ash::Device)> {
         let instance = &gpu.group.instance;
         let labels = labels && instance.extensions.contains(&ash::ext::debug_utils::NAME);
         let labels = labels.then(|| ash::ext::debug_utils::Device::new(&instance.raw, &gpu.device));
@@ -144,6 +140,7 @@ impl Shim {
         let (executor, journal, progress, staging, canvases, presented, failure) =
             Default::default();
         let shim = Arc::new(Self {
+            worker: Worker::start()?,
             executor,
             journal,
             exchange,
@@ -169,7 +166,14 @@ impl Shim {
                 handle,
             )
         };
-        (shim, device)
+        Ok((shim, device))
+    }
+
+    /// A panic in `body` fails the device, instead of unwinding into wgpu or ending the worker.
+    fn guard<R>(&self, body: impl FnOnce() -> R) -> Option<R> {
+        let failure =
+            || DeviceGroupError::Renderer("a Vulkan call of wgpu's could not be followed".into());
+        catch_unwind(AssertUnwindSafe(body)).map_err(|_| self.fail(failure())).ok()
     }
 
     fn note(&self, change: Change) {

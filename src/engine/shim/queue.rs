@@ -6,6 +6,7 @@
 
 use std::{
     collections::VecDeque,
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -25,6 +26,8 @@ table! {
 pub struct Progress {
     /// wgpu's values, each with its last batches, or none if the device had failed.
     pending: VecDeque<(u64, Tickets)>,
+    /// The highest that the worker has recorded, and the highest that is done.
+    recorded: u64,
     reached: u64,
 }
 
@@ -45,6 +48,26 @@ impl Progress {
 impl Shim {
     fn check<T>(&self, result: crate::vulkan::Result<T>) -> Option<T> {
         result.map_err(|error| self.fail(error)).ok()
+    }
+
+    /// # Safety
+    /// The buffers must make a valid submission, which wgpu keeps as it is until `value` is reached.
+    unsafe fn record(&self, buffers: &[vk::CommandBuffer], value: u64) {
+        // SAFETY: the caller's promise.
+        let record = || unsafe {
+            let lists: Vec<&[_]> = buffers.iter().map(|&it| &commands::list(it)[..]).collect();
+            self.executor().submit(
+                &self.gpu,
+                self.labels.as_ref(),
+                &mut self.exchange.lock(),
+                &lists,
+            )
+        };
+        let result = self.failure.get().is_none().then(|| self.guard(record)).flatten();
+        let tickets = result.and_then(|result| self.check(result)).unwrap_or_default();
+        let mut progress = self.progress.lock();
+        progress.pending.push_back((value, tickets));
+        progress.recorded = progress.recorded.max(value);
     }
 }
 
@@ -68,22 +91,11 @@ unsafe extern "system" fn submit(
     _: vk::Fence,
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, and it has finished recording these buffers.
-    let body = |shim: &Shim| unsafe {
+    let body = |shim: &Arc<Shim>| unsafe {
         for submit in slice(submits, count) {
-            let buffers: Vec<&[_]> = slice(submit.p_command_buffers, submit.command_buffer_count)
-                .iter()
-                .map(|&buffer| &commands::list(buffer)[..])
-                .collect();
-            let result = shim.failure.get().is_none().then(|| {
-                shim.executor().submit(
-                    &shim.gpu,
-                    shim.labels.as_ref(),
-                    &mut shim.exchange.lock(),
-                    &buffers,
-                )
-            });
-            let tickets = result.and_then(|result| shim.check(result)).unwrap_or_default();
-            shim.progress.lock().pending.push_back((signalled_value(submit), tickets));
+            let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
+            let (own, value) = (shim.clone(), signalled_value(submit));
+            shim.worker.push(move || own.record(&buffers, value));
         }
         vk::Result::SUCCESS
     };
@@ -113,6 +125,9 @@ unsafe extern "system" fn wait(
     with_device(device, |shim| {
         // SAFETY: wgpu waits for one value.
         let wanted = unsafe { *(*info).p_values };
+        if shim.progress.lock().recorded < wanted {
+            shim.worker.flush();
+        }
         let progress = shim.progress.lock();
         let earlier = progress.pending.iter().take_while(|(value, _)| *value <= wanted);
         let tickets: Tickets = earlier.flat_map(|(_, tickets)| tickets.iter().cloned()).collect();
@@ -132,6 +147,7 @@ unsafe extern "system" fn wait(
 
 unsafe extern "system" fn wait_idle(device: vk::Device) -> vk::Result {
     with_device(device, |shim| {
+        shim.worker.flush();
         shim.gpu.draw.drain();
         shim.gpu.copy.iter().for_each(|queue| queue.drain());
         vk::Result::SUCCESS

@@ -174,7 +174,7 @@ unsafe extern "system" fn create_swapchain(
     })
 }
 
-/// wgpu has waited for the device.
+/// wgpu has waited for the device, and so for the worker.
 unsafe extern "system" fn destroy_swapchain(
     device: vk::Device,
     swapchain: vk::SwapchainKHR,

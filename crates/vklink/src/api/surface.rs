@@ -3,18 +3,19 @@
 use ash::{ext, khr, vk};
 
 use crate::{
+    hardware::gpu::Connection,
     objects::handle::Wrapped,
     raw::{fill, fill_with},
     wsi::surface,
 };
 
 macro_rules! create_surface {
-    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident) => {
-        surface::create(&$instance.data().instance, $($api)::+::NAME, |below| {
-            $($api)::+::Instance::new(&below.driver, &below.instance).$create(&*$info, None)
-        })
-        .map(|surface| *$out = surface)
-    };
+    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident) => {{
+        let mut info = *$info;
+        info.p_next = std::ptr::null();
+        let create = move |below: &Connection| $($api)::+::Instance::new(&below.driver, &below.instance).$create(&info, None);
+        surface::create(&$instance.data().instance, $($api)::+::NAME, Box::new(create)).map(|surface| *$out = surface)
+    }};
 }
 
 commands! { commands:

@@ -45,6 +45,8 @@ pub(crate) unsafe fn describe<'a>(
     to: &Target,
 ) -> vk::ImageCreateInfo<'a> {
     let mut info = vk::ImageCreateInfo { p_next: chain::lower(info.p_next, to), ..*info };
+    // A driver's device is one GPU, which has no instances to split.
+    info.flags &= !vk::ImageCreateFlags::SPLIT_INSTANCE_BIND_REGIONS;
     if info.sharing_mode == vk::SharingMode::CONCURRENT {
         info.p_queue_family_indices =
             to.families(member, info.p_queue_family_indices, info.queue_family_index_count);

@@ -3,12 +3,12 @@
 use std::{
     ffi::CStr,
     sync::{
-        Arc,
+        Arc, OnceLock,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
 };
 
-use ash::{khr, prelude::VkResult, vk};
+use ash::{khr, prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
 
 use super::{compose::Texel, full_screen};
@@ -29,12 +29,26 @@ wrapped! {
     SurfaceKHR: Arc<Surface>,
 }
 
+type Create = Box<dyn Fn(&Connection) -> VkResult<vk::SurfaceKHR>>;
+
+/// The window's handles, as the program gave them.
+struct Window(Create);
+
+// SAFETY: the closure holds only a create info, whose window Vulkan lets any thread use.
+unsafe impl Send for Window {}
+// SAFETY: as above.
+unsafe impl Sync for Window {}
+
 pub(crate) struct Surface {
     instance: Arc<Instance>,
-    /// Per physical device, the surface in its driver's instance: null if that has no such surfaces.
-    below: Vec<(khr::surface::Instance, vk::SurfaceKHR)>,
-    /// The physical devices whose drivers can show it, the best first. That one answers for all.
-    displays: Vec<usize>,
+    window: Window,
+    /// Per physical device, the surface in its driver's instance: null if that cannot show it. Each is
+    /// made only when it is needed, because under Wine a window's second surface ends its first.
+    below: Vec<(khr::surface::Instance, OnceLock<vk::SurfaceKHR>)>,
+    /// The physical devices whose drivers have such surfaces, the best first.
+    candidates: Vec<usize>,
+    /// The first of them that can show it, which answers for all.
+    display: Option<usize>,
     /// Stands in where the window system leaves the size to the swapchain.
     pub last_extent: Mutex<vk::Extent2D>,
     lost: AtomicBool,
@@ -43,28 +57,30 @@ pub(crate) struct Surface {
 pub(crate) unsafe fn create(
     instance: &Arc<Instance>,
     extension: &CStr,
-    create: impl Fn(&Connection) -> VkResult<vk::SurfaceKHR>,
+    create: Create,
 ) -> VkResult<vk::SurfaceKHR> {
+    let (gpus, masks) = (&instance.group.gpus, instance.group.present_masks());
+    let has_surfaces = |&physical: &usize| {
+        extensions::has(&gpus[physical].instance_extensions, extension)
+            && extensions::has(&gpus[physical].device_extensions, khr::swapchain::NAME)
+    };
+    let mut candidates: Vec<_> = (0..gpus.len()).filter(has_surfaces).collect();
+    candidates.sort_by_cached_key(|&at| (masks[at] == 0, !gpus[at].drives_a_monitor()));
+    let api = |it: &Arc<Connection>| khr::surface::Instance::new(&it.driver, &it.instance);
     let mut surface = Surface {
         instance: instance.clone(),
-        below: Vec::new(),
-        displays: Vec::new(),
+        window: Window(create),
+        below: instance.connections.iter().map(|it| (api(it), OnceLock::new())).collect(),
+        candidates: candidates.clone(),
+        display: None,
         last_extent: Mutex::default(),
         lost: AtomicBool::new(false),
     };
-    for (physical, connection) in instance.connections.iter().enumerate() {
-        let api = khr::surface::Instance::new(&connection.driver, &connection.instance);
-        let gpu = &instance.group.gpus[physical];
-        let can_show = extensions::has(&gpu.instance_extensions, extension)
-            && extensions::has(&gpu.device_extensions, khr::swapchain::NAME);
-        surface.below.push((api, if can_show { create(connection)? } else { Default::default() }));
-        if can_show && surface.driver_supports(physical, 0)? {
-            surface.displays.push(physical);
+    for physical in candidates {
+        if surface.display.is_none() && surface.is_shown_by(physical)? {
+            surface.display = Some(physical);
         }
     }
-    let masks = instance.group.present_masks();
-    let is_dark = |physical: usize| !instance.group.gpus[physical].drives_a_monitor();
-    surface.displays.sort_by_cached_key(|&physical| (masks[physical] == 0, is_dark(physical)));
     Ok(vk::SurfaceKHR::wrap(Below::default(), Arc::new(surface)))
 }
 
@@ -90,14 +106,29 @@ impl Surface {
     }
 
     pub fn on(&self, physical: usize) -> vk::SurfaceKHR {
-        self.below[physical].1
+        self.below[physical].1.get().copied().unwrap_or_default()
+    }
+
+    unsafe fn is_shown_by(&self, physical: usize) -> VkResult<bool> {
+        let (api, known) = &self.below[physical];
+        if known.get().is_none() {
+            let made = (self.window.0)(&self.instance.connections[physical])?;
+            let supported = self.driver_supports(physical, 0, made);
+            let usable = if supported == Ok(true) { made } else { Default::default() };
+            if *known.get_or_init(|| usable) != made {
+                api.destroy_surface(made, None);
+            }
+            supported?;
+        }
+        Ok(!self.on(physical).is_null())
     }
 
     /// The member that should own the driver's swapchain.
-    pub fn display_in(&self, device: &Device) -> Option<usize> {
-        let member =
-            |&physical: &usize| device.members.iter().position(|it| it.physical == physical);
-        self.displays.iter().find_map(member)
+    pub unsafe fn display_in(&self, device: &Device) -> Option<usize> {
+        self.candidates.iter().find_map(|&physical| {
+            let member = device.members.iter().position(|it| it.physical == physical);
+            member.filter(|_| self.is_shown_by(physical) == Ok(true))
+        })
     }
 
     /// Asks the driver that shows the surface.
@@ -106,21 +137,25 @@ impl Surface {
         ask: impl FnOnce(&khr::surface::Instance, vk::PhysicalDevice, vk::SurfaceKHR) -> VkResult<R>,
     ) -> VkResult<R> {
         self.alive()?;
-        let &display = self.displays.first().ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
+        let display = self.display.ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
         ask(&self.below[display].0, self.instance.connections[display].physical, self.on(display))
     }
 
-    unsafe fn driver_supports(&self, physical: usize, family: u32) -> VkResult<bool> {
-        let (gpu, (api, surface)) =
-            (self.instance.connections[physical].physical, &self.below[physical]);
+    unsafe fn driver_supports(
+        &self,
+        physical: usize,
+        family: u32,
+        surface: vk::SurfaceKHR,
+    ) -> VkResult<bool> {
+        let (gpu, api) = (self.instance.connections[physical].physical, &self.below[physical].0);
         let family = self.instance.group.families[family as usize].below[physical];
-        api.get_physical_device_surface_support(gpu, family, *surface)
+        api.get_physical_device_surface_support(gpu, family, surface)
     }
 
     pub unsafe fn supported(&self, gpu: &Physical, family: u32) -> VkResult<bool> {
         self.alive()?;
-        let display = self.displays.first().filter(|_| gpu.can_present(family));
-        display.map_or(Ok(false), |&display| self.driver_supports(display, family))
+        let display = self.display.filter(|_| gpu.can_present(family));
+        display.map_or(Ok(false), |display| self.driver_supports(display, family, self.on(display)))
     }
 
     pub unsafe fn driver_capabilities(&self) -> VkResult<vk::SurfaceCapabilitiesKHR> {
@@ -144,7 +179,7 @@ impl Surface {
         type FullScreen<'a> = vk::SurfaceCapabilitiesFullScreenExclusiveEXT<'a>;
         out.surface_capabilities = self.capabilities()?;
         let Some(asked) = find_mut::<FullScreen>(out.p_next) else { return Ok(()) };
-        let (group, display) = (&self.instance.group, self.displays[0]);
+        let (group, display) = (&self.instance.group, self.display.unwrap_or(0));
         let mut answer = FullScreen::default()
             .full_screen_exclusive_supported(group.strict.grants_full_screen());
         if full_screen::is_known_to(&group.gpus[display]) {
@@ -187,7 +222,7 @@ impl Surface {
         };
         let mut engines = self.instance.group.present_masks();
         if self.instance.group.config.follows_displays() {
-            let shows = |physical| u32::from(self.displays.first() == Some(&physical));
+            let shows = |physical| u32::from(self.display == Some(physical));
             engines = (0..engines.len()).map(shows).collect();
         }
         Ok(column(&engines, gpu.index, extent))
@@ -212,9 +247,11 @@ pub(crate) fn column(
 
 impl Drop for Surface {
     fn drop(&mut self) {
-        for (api, surface) in self.below.iter().filter(|below| below.1 != vk::SurfaceKHR::null()) {
-            // SAFETY: each of the driver's swapchains holds its surface.
-            unsafe { api.destroy_surface(*surface, None) }
+        for (physical, (api, _)) in self.below.iter().enumerate() {
+            if !self.on(physical).is_null() {
+                // SAFETY: each of the driver's swapchains holds its surface.
+                unsafe { api.destroy_surface(self.on(physical), None) }
+            }
         }
     }
 }

@@ -147,6 +147,7 @@ unsafe fn create_real(
     let (member, arena, mut formats) = (&device.members[display], Bump::new(), view_formats(info));
     let mut below = vk::SwapchainCreateInfoKHR {
         p_next: std::ptr::null(),
+        flags: info.flags & !vk::SwapchainCreateFlagsKHR::SPLIT_INSTANCE_BIND_REGIONS,
         surface: surface.on(member.physical),
         image_usage: info.image_usage | COPIES,
         old_swapchain,

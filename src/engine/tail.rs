@@ -1,0 +1,108 @@
+//! The end of a frame, which runs on the [worker](super::worker) beside the start of the next.
+//!
+//! Bevy's render thread is what limits most games that the CPU limits. So once wgpu has submitted, the
+//! resources that presenting needs are lent to a small world, and taken back only for the next plan.
+//!
+//! ```text
+//! render thread | plan n | encode n | extract, prepare n+1       | plan n+1 | encode n+1 |
+//! worker                            | record n | present n |                             | record n+1
+//! ```
+
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+use bevy_ecs::{prelude::*, schedule::SingleThreadedExecutor};
+use crossbeam_channel::Receiver;
+
+use super::frame::{self, Engine};
+use crate::render::{
+    self, Measurements,
+    backend::Backend,
+    extract::Frame,
+    negotiate::Plans,
+    present::Canvases,
+    report::{self, Outbox},
+};
+
+struct Ending {
+    world: World,
+    schedule: Schedule,
+}
+
+#[derive(Resource)]
+pub struct Tail {
+    at_home: Option<Box<Ending>>,
+    lent: Option<Receiver<(Box<Ending>, std::thread::Result<()>)>>,
+    /// This frame has yet to be ended.
+    is_due: bool,
+}
+
+impl Default for Tail {
+    fn default() -> Self {
+        let (mut world, mut schedule) = (World::new(), Schedule::default());
+        world.init_resource::<Frame>();
+        world.resource_mut::<Frame>().has_bevys_renderer = true;
+        world.init_resource::<Canvases>();
+        let systems = (
+            frame::hand_over.pipe(report::note_failure),
+            frame::learn.pipe(report::note_failure),
+            render::presenting(),
+        );
+        schedule.set_executor(SingleThreadedExecutor::new()).add_systems(systems.chain());
+        Self { at_home: Some(Box::new(Ending { world, schedule })), lent: None, is_due: false }
+    }
+}
+
+impl Drop for Tail {
+    fn drop(&mut self) {
+        // The swapchains must go before their windows do.
+        let _ = self.lent.take().map(|lent| lent.recv());
+    }
+}
+
+fn move_resources(from: &mut World, to: &mut World) {
+    fn one<R: Resource>(from: &mut World, to: &mut World) {
+        from.remove_resource::<R>().into_iter().for_each(|resource| to.insert_resource(resource));
+    }
+    one::<Backend>(from, to);
+    one::<Engine>(from, to);
+    one::<Plans>(from, to);
+    one::<Measurements>(from, to);
+    one::<Outbox>(from, to);
+    let captures = std::mem::take(&mut from.resource_mut::<Frame>().captures);
+    to.resource_mut::<Frame>().captures.extend(captures);
+}
+
+/// Ends the frame before its report is sent, if the next would gain nothing by starting early. One that
+/// starts while this waits for the display only gets older.
+pub fn end_now_if_due(render: &mut World) {
+    render.resource_mut::<Tail>().is_due = true;
+    let has_captures = !render.resource::<Frame>().captures.is_empty();
+    if has_captures || render.resource::<Measurements>().waited_for_display {
+        lend(render);
+        take_back(render);
+    }
+}
+
+pub fn lend(render: &mut World) {
+    let mut tail = render.resource_mut::<Tail>();
+    let is_due = std::mem::take(&mut tail.is_due);
+    let Some(mut ending) = tail.at_home.take_if(|_| is_due) else { return };
+    let (back, lent) = crossbeam_channel::bounded(1);
+    tail.lent = Some(lent);
+    ending.world.resource_mut::<Frame>().config.clone_from(&render.resource::<Frame>().config);
+    let shim = render.resource::<Engine>().shim.clone();
+    move_resources(render, &mut ending.world);
+    shim.worker.push(move || {
+        let Ending { world, schedule } = &mut *ending;
+        let outcome = catch_unwind(AssertUnwindSafe(|| schedule.run(world)));
+        let _ = back.send((ending, outcome));
+    });
+}
+
+pub fn take_back(render: &mut World) {
+    let lent = render.resource_mut::<Tail>().lent.take();
+    let Some((mut ending, outcome)) = lent.and_then(|lent| lent.recv().ok()) else { return };
+    move_resources(&mut ending.world, render);
+    render.resource_mut::<Tail>().at_home = Some(ending);
+    outcome.unwrap_or_else(|panic| resume_unwind(panic));
+}
