@@ -109,9 +109,11 @@ fn resizing(kind: &str) {
     subject.app.send("quit");
     assert_eq!(subject.app.exit_code(), 0, "{}", subject.app.tail());
     // The layer asks for the window's size again, later than we could. See docs/troubleshooting.md.
-    subject
-        .app
-        .assert_clean(&["VUID-VkSwapchainCreateInfoKHR-imageExtent-01274".to_owned()].into());
+    subject.app.assert_clean(
+        &["imageExtent-01274", "pNext-07781"]
+            .map(|it| format!("VUID-VkSwapchainCreateInfoKHR-{it}"))
+            .into(),
+    );
 }
 
 fn minimising(kind: &str) {

@@ -50,6 +50,8 @@ impl Wine {
         Launch::installed("wine", words, &self.display, Group::Virtual(2, topology))
             .env("WINEPREFIX", self.prefix.path())
             .env("WINEPATH", &*BUILD)
+            // Bevy would first open Wine's Direct3D 12, which cannot compile wgpu's shaders.
+            .env("WGPU_BACKEND", "vulkan")
             .env("WINEDEBUG", "-all")
             .env("WINEDLLOVERRIDES", "mscoree=;mshtml=")
     }

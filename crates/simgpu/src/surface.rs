@@ -12,6 +12,7 @@ hooks! {
     PFN_vkGetPhysicalDeviceFormatProperties: format_features,
     PFN_vkGetPhysicalDeviceFormatProperties2: format_features2,
     PFN_vkGetPhysicalDeviceSurfaceFormatsKHR: formats,
+    PFN_vkGetPhysicalDeviceSurfaceFormats2KHR: formats2,
     PFN_vkGetPhysicalDeviceSurfaceCapabilitiesKHR: capabilities,
     PFN_vkGetPhysicalDeviceSurfaceCapabilities2KHR: capabilities2,
     PFN_vkGetDeviceGroupSurfacePresentModes2EXT: modes,
@@ -80,13 +81,30 @@ unsafe extern "system" fn formats(
     count: *mut u32,
     out: *mut vk::SurfaceFormatKHR,
 ) -> vk::Result {
+    enumerate(&offered(physical, surface), count, out, |out, it| *out = *it)
+}
+
+unsafe extern "system" fn formats2(
+    physical: vk::PhysicalDevice,
+    info: *const vk::PhysicalDeviceSurfaceInfo2KHR,
+    count: *mut u32,
+    out: *mut vk::SurfaceFormat2KHR,
+) -> vk::Result {
+    enumerate(&offered(physical, (*info).surface), count, out, |out, it| out.surface_format = *it)
+}
+
+unsafe fn offered(
+    physical: vk::PhysicalDevice,
+    surface: vk::SurfaceKHR,
+) -> Vec<vk::SurfaceFormatKHR> {
     let [format, space] = SETTINGS.format[..] else {
-        return (LAVAPIPE.surfaces.fp().get_physical_device_surface_formats_khr)(
-            physical, surface, count, out,
-        );
+        return LAVAPIPE
+            .surfaces
+            .get_physical_device_surface_formats(physical, surface)
+            .unwrap_or_default();
     };
     let (format, color_space) = (vk::Format::from_raw(format), vk::ColorSpaceKHR::from_raw(space));
-    enumerate(&[vk::SurfaceFormatKHR { format, color_space }], count, out, |out, it| *out = *it)
+    vec![vk::SurfaceFormatKHR { format, color_space }]
 }
 
 unsafe extern "system" fn format_features(

@@ -264,7 +264,13 @@ impl Swapchain {
             job.errand = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
             let idle = job.done();
             scheduler.run([(Address { device: self.real.device, queue }, Lane::Presents, job)]);
-            let _ = scheduler.wait(u64::MAX, || idle.reached());
+            if scheduler.wait(u64::MAX, || idle.reached()).is_err() {
+                // A lost group runs no errand, but this member may be well, and still presenting.
+                // The lock stands for its queues, which have no work left to wait for.
+                let _ = scheduler.change(|| {
+                    scheduler.device.members[self.real.device].device.device_wait_idle()
+                });
+            }
         }
     }
 
