@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::{
     native::matrix,
-    rig::{Display, Group, Launch, Program, eventually},
+    rig::{Display, Group, Launch, Picture, Program, eventually},
     trial, trials,
 };
 
@@ -20,6 +20,7 @@ pub fn all() -> Vec<Trial> {
         only_drawn_areas_cross_once_each_way,
         pinned_memory_is_small_and_flat_over_resizes,
         the_gpu_with_the_display_presents,
+        windows_on_different_gpus_each_use_their_own,
         a_slower_route_is_named,
         a_failed_import_names_the_gpu_and_the_size,
         gpus_are_chosen_by_number_or_name,
@@ -120,6 +121,25 @@ fn the_gpu_with_the_display_presents() {
     let last = settled(&mut app, "native");
     let down = |gpu: usize| last["gpus"][gpu]["bytes_down"].as_u64().unwrap();
     assert!(last["flipped_by"] == 1 && down(0) > 0 && down(1) == 0, "{last}");
+    app.finish();
+}
+
+fn windows_on_different_gpus_each_use_their_own() {
+    let display = Display::new();
+    let launch = Launch::puppet("native", &display, Group::Simulated(2)).validated();
+    let mut app = launch.env("SIMGPU_DISPLAYS", "1,2").start();
+    app.run("mood devices; strategy per-camera; camera on=1", 4);
+    app.run("open; camera second on=2", 8);
+    let before = settled(&mut app, "native");
+    let flips = app.report().len();
+    app.run("", 8);
+    let after = settled(&mut app, "native");
+    for (window, colour, gpu) in [("main", [255, 0, 0], 0), ("second", [0, 255, 0], 1)] {
+        display.shows(window, &Picture::from_pixel(161, 91, colour.into()), 0, window).unwrap();
+        assert_eq!(app.report()[flips..].iter().filter(|it| it["flipped_by"] == gpu).count(), 8);
+    }
+    // Only timestamps come down.
+    assert!(grown(&before, &after, "bytes_down").iter().all(|&it| it < 4096), "{before} {after}");
     app.finish();
 }
 

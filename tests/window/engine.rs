@@ -384,8 +384,11 @@ fn the_wrong_order_gets_the_fix() {
 /// Without the plugin, and only under the layer that knows the rule.
 fn stock_bevy_gets_the_known_complaint() {
     let display = Display::new();
-    let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
-    app.finish();
+    // wgpu's debug messenger would drop the message, as a known fault of naga's.
+    let mut app =
+        start(Launch::puppet("stock", &display, Group::Single).validated().env("WGPU_DEBUG", "0"));
+    app.send("quit");
+    assert_eq!(app.exit_code(), 0, "{}", app.tail());
     assert_eq!(
         app.complaints().contains(crate::rig::KNOWN_COMPLAINT),
         crate::rig::has_current_layer()

@@ -2,7 +2,8 @@
 
 use std::ffi::{CString, c_char};
 
-use ash::vk::{self, QueueFlags};
+use ash::vk::{self, Handle, QueueFlags};
+use parking_lot::Mutex;
 
 use crate::{
     lavapipe::{Callbacks, Known, LAVAPIPE, enumerate},
@@ -162,6 +163,23 @@ unsafe extern "system" fn supports_surface(
 ) -> vk::Result {
     let ask = LAVAPIPE.surfaces.fp().get_physical_device_surface_support_khr;
     let result = ask(physical, 0, surface, out);
-    *out &= u32::from(family == 0 && SETTINGS.displays.has(index_of(physical)));
+    *out &= u32::from(family == 0 && SETTINGS.displays(window_of(surface)).has(index_of(physical)));
     result
+}
+
+/// Counts X windows in the order in which they are first asked about.
+unsafe fn window_of(surface: vk::SurfaceKHR) -> usize {
+    /// How the loader's interface lays out an XCB surface, and at least as much of any other.
+    #[repr(C)]
+    struct Xcb {
+        platform: u32,
+        connection: usize,
+        window: u32,
+    }
+    static SEEN: Mutex<Vec<u32>> = Mutex::new(Vec::new());
+    let (window, mut seen) = ((*(surface.as_raw() as *const Xcb)).window, SEEN.lock());
+    if !seen.contains(&window) {
+        seen.push(window);
+    }
+    seen.iter().take_while(|&&it| it != window).count()
 }

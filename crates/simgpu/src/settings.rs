@@ -9,7 +9,7 @@ pub struct Settings {
     /// In bytes a second.
     pub link: f64,
     pub hertz: f64,
-    pub displays: Mask,
+    displays: Vec<u32>,
     pub no_transfer: Mask,
     pub no_import: Mask,
     pub failing_import: Mask,
@@ -48,7 +48,7 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     speeds: list("SPEED"),
     link: list("LINK_GBS").pop().unwrap_or(12.0) * 1e9,
     hertz: list("HZ").pop().unwrap_or(60.0),
-    displays: Mask(list("DISPLAYS").pop().unwrap_or(u32::MAX)),
+    displays: list("DISPLAYS"),
     no_transfer: Mask(list("NO_TRANSFER").pop().unwrap_or(0)),
     no_import: Mask(list("NO_IMPORT").pop().unwrap_or(0)),
     failing_import: Mask(list("FAILING_IMPORT").pop().unwrap_or(0)),
@@ -64,6 +64,11 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
 impl Settings {
     pub fn is_timed(&self) -> bool {
         self.ns_per_pixel.is_some()
+    }
+
+    /// The GPUs that support the nth window. The last mask holds for all later ones.
+    pub fn displays(&self, window: usize) -> Mask {
+        Mask(self.displays.get(window).or(self.displays.last()).copied().unwrap_or(u32::MAX))
     }
 
     pub fn speed(&self, gpu: usize) -> f64 {

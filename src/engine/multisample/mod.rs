@@ -158,7 +158,10 @@ impl SampleMover {
                         vk::StencilFaceFlags::FRONT_AND_BACK,
                         1 << bit,
                     );
-                    device.cmd_draw(raw, 3, samples, 0, 0);
+                    for (sample, unpack) in (0..).zip(&bindings.pipelines.unpack) {
+                        device.cmd_bind_pipeline(raw, vk::PipelineBindPoint::GRAPHICS, **unpack);
+                        device.cmd_draw(raw, 3, 1, 0, sample);
+                    }
                 }
                 device.cmd_end_render_pass(raw);
             });
@@ -232,16 +235,14 @@ impl Bindings {
         rect: URect,
         bit: u32,
     ) {
-        let Pipelines { pack, unpack, layout, .. } = &*self.pipelines;
+        let Pipelines { pack, layout, .. } = &*self.pipelines;
         let constants =
             [rect.min.x, rect.min.y, rect.width(), rect.height(), bit, 0].map(u32::to_ne_bytes);
         // SAFETY: the buffer is recording, and the set and the constants suit the layout.
         unsafe {
-            device.cmd_bind_pipeline(
-                raw,
-                point,
-                if point == vk::PipelineBindPoint::COMPUTE { **pack } else { **unpack },
-            );
+            if point == vk::PipelineBindPoint::COMPUTE {
+                device.cmd_bind_pipeline(raw, point, **pack);
+            }
             device.cmd_bind_descriptor_sets(raw, point, **layout, 0, &[self.set], &[]);
             device.cmd_push_constants(raw, **layout, STAGES, 0, constants.as_flattened());
         }

@@ -18,7 +18,8 @@ pub const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 
 pub struct Pipelines {
     pub pack: Owned<vk::Pipeline>,
-    pub unpack: Owned<vk::Pipeline>,
+    /// One per sample.
+    pub unpack: Vec<Owned<vk::Pipeline>>,
     pub render_pass: Owned<vk::RenderPass>,
     pub layout: Owned<vk::PipelineLayout>,
     pub set_layout: Owned<vk::DescriptorSetLayout>,
@@ -66,7 +67,8 @@ impl Pipelines {
             let render_pass = render_pass(gpu, format, samples, aspect)?;
             let target =
                 vk::GraphicsPipelineCreateInfo::default().layout(*layout).render_pass(*render_pass);
-            let unpack = unpacker(gpu, target, *unpack, samples, aspect)?;
+            let unpacker = |sample| unpacker(gpu, target, *unpack, (sample, samples), aspect);
+            let unpack = (0..samples.as_raw()).map(unpacker).collect::<Result<_>>()?;
             Ok(Self { pack, unpack, render_pass, layout, set_layout })
         }
     }
@@ -108,7 +110,7 @@ unsafe fn unpacker(
     gpu: &Arc<Gpu>,
     target: vk::GraphicsPipelineCreateInfo,
     module: vk::ShaderModule,
-    samples: vk::SampleCountFlags,
+    (sample, samples): (u32, vk::SampleCountFlags),
     aspect: Aspect,
 ) -> Result<Owned<vk::Pipeline>> {
     use vk::DynamicState as Dynamic;
@@ -139,8 +141,10 @@ unsafe fn unpacker(
     let viewport =
         vk::PipelineViewportStateCreateInfo::default().viewport_count(1).scissor_count(1);
     let raster = vk::PipelineRasterizationStateCreateInfo::default().line_width(1.0);
-    let multisample =
-        vk::PipelineMultisampleStateCreateInfo::default().rasterization_samples(samples);
+    let mask = [1 << sample];
+    let multisample = vk::PipelineMultisampleStateCreateInfo::default()
+        .rasterization_samples(samples)
+        .sample_mask(&mask);
     let dynamic = vk::PipelineDynamicStateCreateInfo::default().dynamic_states(&[
         Dynamic::VIEWPORT,
         Dynamic::SCISSOR,

@@ -23,11 +23,11 @@ fn pack(@builtin(global_invocation_id) at: vec3u) {
     }
 }";
 
-/// Each instance covers one sample of every pixel.
+/// An instance is for one sample, which its pipeline's mask picks. naga 29 gives the shader's own
+/// sample mask the wrong type (VUID-SampleMask-SampleMask-04359).
 const UNPACK: &str = "
 @group(0) @binding(1) var<storage> samples: array<Sample>;
 struct Corner { @builtin(position) at: vec4f, @location(0) @interpolate(flat) sample: u32 }
-struct Written { @builtin(sample_mask) mask: u32, OUTPUT }
 
 @vertex
 fn cover(@builtin(vertex_index) corner: u32, @builtin(instance_index) sample: u32) -> Corner {
@@ -35,14 +35,14 @@ fn cover(@builtin(vertex_index) corner: u32, @builtin(instance_index) sample: u3
 }
 
 @fragment
-fn unpack(corner: Corner) -> Written {
+fn unpack(corner: Corner) OUTPUT {
     let pixel = vec2u(corner.at.xy) - area.corner;
     // lavapipe lets samples through half a pixel outside the scissor.
     if any(pixel >= area.size) {
         discard;
     }
     let value = samples[place(pixel, corner.sample)];
-    return Written(WRITTEN);
+    ENDING
 }";
 
 /// The bytes of one sample of an aspect, on its way.
@@ -59,21 +59,15 @@ pub fn modules(format: vk::Format, aspect: Aspect) -> Result<[Vec<u32>; 2]> {
         _ if name.contains("SINT") => "i32",
         _ => "f32",
     };
-    let (sample, channels, output, written) = match aspect {
-        Aspect::COLOR => {
-            ("vec4<Scalar>", "xyzw", "@location(0) value: Sample", "1u << corner.sample, value")
-        }
-        Aspect::DEPTH => {
-            ("Scalar", "x", "@builtin(frag_depth) value: f32", "1u << corner.sample, value")
-        }
+    let (sample, channels, output, ending) = match aspect {
+        Aspect::COLOR => ("vec4<Scalar>", "xyzw", "-> @location(0) Sample", "return value;"),
+        Aspect::DEPTH => ("Scalar", "x", "-> @builtin(frag_depth) f32", "return value;"),
         // A shader cannot write a stencil value, so each bit has a draw that covers where it is set.
-        _ => ("Scalar", "x", "", "((value >> area.bit) & 1u) << corner.sample"),
+        _ => ("Scalar", "x", "", "if ((value >> area.bit) & 1u) == 0u { discard; }"),
     };
     let module = |body: &str| {
-        let body = body
-            .replace("CHANNELS", channels)
-            .replace("OUTPUT", output)
-            .replace("WRITTEN", written);
+        let body =
+            body.replace("CHANNELS", channels).replace("OUTPUT", output).replace("ENDING", ending);
         compile(&format!("alias Scalar = {scalar}; alias Sample = {sample}; {COMMON}{body}"))
     };
     Ok([module(PACK)?, module(UNPACK)?])
