@@ -8,7 +8,10 @@
 //! worker                            | record n | present n |                             | record n+1
 //! ```
 
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind, resume_unwind},
+    sync::atomic::Ordering::SeqCst,
+};
 
 use bevy_ecs::{prelude::*, schedule::SingleThreadedExecutor};
 use crossbeam_channel::Receiver;
@@ -72,12 +75,13 @@ fn move_resources(from: &mut World, to: &mut World) {
     to.resource_mut::<Frame>().captures.extend(captures);
 }
 
-/// Ends the frame before its report is sent, if the next would gain nothing by starting early. One that
-/// starts while this waits for the display only gets older.
+/// Ends the frame before its report is sent, unless the next would gain by starting early.
 pub fn end_now_if_due(render: &mut World) {
     render.resource_mut::<Tail>().is_due = true;
     let has_captures = !render.resource::<Frame>().captures.is_empty();
-    if has_captures || render.resource::<Measurements>().waited_for_display {
+    let is_cpu_bound = render.resource::<Measurements>().is_cpu_bound();
+    render.resource::<Engine>().shim.worker.is_in_use.store(is_cpu_bound, SeqCst);
+    if has_captures || !is_cpu_bound {
         lend(render);
         take_back(render);
     }
@@ -92,7 +96,7 @@ pub fn lend(render: &mut World) {
     ending.world.resource_mut::<Frame>().config.clone_from(&render.resource::<Frame>().config);
     let shim = render.resource::<Engine>().shim.clone();
     move_resources(render, &mut ending.world);
-    shim.worker.push(move || {
+    shim.worker.run(move || {
         let Ending { world, schedule } = &mut *ending;
         let outcome = catch_unwind(AssertUnwindSafe(|| schedule.run(world)));
         let _ = back.send((ending, outcome));

@@ -95,6 +95,22 @@ impl DisplayHold {
     }
 }
 
+/// How much of each frame the render thread spends waiting for the devices.
+#[derive(Debug, Default)]
+pub struct Slack {
+    share: f32,
+    /// It has none to speak of. That holds until it has more than moving work off it could have made.
+    pub is_tight: bool,
+}
+
+impl Slack {
+    pub fn observe(&mut self, waited: Duration, frame: Duration) {
+        let share = waited.as_secs_f32() / frame.as_secs_f32().max(f32::MIN_POSITIVE);
+        self.share += (share - self.share) * 0.1;
+        self.is_tight = self.share < if self.is_tight { 0.25 } else { 0.03 };
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -158,5 +174,17 @@ mod tests {
             pacer.observe_start(Duration::from_secs(1));
         }
         assert!(pacer.show_spacing() < Duration::from_millis(7));
+    }
+
+    #[test]
+    fn slack_that_the_worker_has_made_does_not_send_it_away() {
+        let mut slack = Slack::default();
+        let mut after = |milliseconds| {
+            (0..60).for_each(|_| {
+                slack.observe(Duration::from_millis(milliseconds), Duration::from_millis(20))
+            });
+            slack.is_tight
+        };
+        assert_eq!([8, 3, 0, 3, 8].map(&mut after), [false, false, true, true, false]);
     }
 }

@@ -12,7 +12,7 @@ use crate::{
     DeviceMask, Strategy, diagnostics,
     plan::{
         layout::Shares,
-        pace::{DisplayHold, Pacer},
+        pace::{DisplayHold, Pacer, Slack},
     },
     vulkan::{Result, presenter::Shown, screens::When, timeline::Ticket, timing::Work},
 };
@@ -43,14 +43,15 @@ pub struct Measurements {
     hold: DisplayHold,
     /// The last frame's time, and whether the display held it up.
     interval: Option<Duration>,
-    pub waited_for_display: bool,
+    waited_for_display: bool,
+    slack: Slack,
     trace: Trace,
 }
 
 impl Measurements {
     /// Waits until the devices may be given another frame.
     pub fn throttle(&mut self, backend: &Backend, plans: &Plans, frame: &Frame) -> Result<()> {
-        let in_flight = plans.frames_in_flight(frame);
+        let (in_flight, start) = (plans.frames_in_flight(frame), Instant::now());
         if let Some(oldest) = self.in_flight.len().checked_sub(in_flight) {
             self.in_flight[oldest].drawn.wait(u64::MAX)?;
         }
@@ -67,7 +68,14 @@ impl Measurements {
             self.pacer.observe_start(last.elapsed());
         }
         self.interval = self.last_start.replace(Instant::now()).map(|last| last.elapsed());
+        self.interval.iter().for_each(|&interval| self.slack.observe(start.elapsed(), interval));
         Ok(())
+    }
+
+    /// Whether the render thread sets the frame rate, and not the devices or the display.
+    #[cfg(feature = "bevy_render")]
+    pub fn is_cpu_bound(&self) -> bool {
+        self.slack.is_tight && !self.waited_for_display
     }
 
     pub fn when(&self, plans: &Plans, frame: &Frame) -> When {

@@ -95,7 +95,7 @@ unsafe extern "system" fn submit(
         for submit in slice(submits, count) {
             let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
             let (own, value) = (shim.clone(), signalled_value(submit));
-            shim.worker.push(move || own.record(&buffers, value));
+            shim.worker.run(move || own.record(&buffers, value));
         }
         vk::Result::SUCCESS
     };

@@ -128,7 +128,7 @@ fn state_outlasts_a_dependency_across_devices() {
         client.cmd_set_viewport(commands, 0, &[viewport]);
         for device in 0..2 {
             client.cmd_set_device_mask(commands, 1 << device);
-            client.cmd_set_scissor(commands, 0, &[columns(device as i32, 1)]);
+            client.cmd_set_scissor(commands, 0, &[columns(device, 1)]);
         }
         client.cmd_set_device_mask(commands, 0b11);
         (0..2).for_each(|_| barrier(&client, commands, vk::DependencyFlags::DEVICE_GROUP));
