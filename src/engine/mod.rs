@@ -119,7 +119,7 @@ fn add_systems(render: &mut SubApp) {
         .init_resource::<tail::Tail>()
         .init_resource::<frame::Hints>()
         .configure_sets(Render, sets)
-        .add_systems(ExtractSchedule, (frame::extract, frame::extract_hints))
+        .add_systems(ExtractSchedule, (frame::extract, frame::extract_hints, tail::extract_exit))
         .add_systems(
             Render,
             (

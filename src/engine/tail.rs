@@ -13,7 +13,9 @@ use std::{
     sync::atomic::Ordering::SeqCst,
 };
 
+use bevy_app::AppExit;
 use bevy_ecs::{prelude::*, schedule::SingleThreadedExecutor};
+use bevy_render::Extract;
 use crossbeam_channel::Receiver;
 
 use super::frame::{self, Engine};
@@ -37,6 +39,8 @@ pub struct Tail {
     lent: Option<Receiver<(Box<Ending>, std::thread::Result<()>)>>,
     /// This frame has yet to be ended.
     is_due: bool,
+    /// The game has asked to exit.
+    is_last: bool,
 }
 
 impl Default for Tail {
@@ -51,7 +55,12 @@ impl Default for Tail {
             render::presenting(),
         );
         schedule.set_executor(SingleThreadedExecutor::new()).add_systems(systems.chain());
-        Self { at_home: Some(Box::new(Ending { world, schedule })), lent: None, is_due: false }
+        Self {
+            at_home: Some(Box::new(Ending { world, schedule })),
+            lent: None,
+            is_due: false,
+            is_last: false,
+        }
     }
 }
 
@@ -75,15 +84,24 @@ fn move_resources(from: &mut World, to: &mut World) {
     to.resource_mut::<Frame>().captures.extend(captures);
 }
 
+pub fn extract_exit(mut tail: ResMut<Tail>, exits: Extract<Res<Messages<AppExit>>>) {
+    tail.is_last = !exits.is_empty();
+}
+
 /// Ends the frame before its report is sent, unless the next would gain by starting early.
 pub fn end_now_if_due(render: &mut World) {
     render.resource_mut::<Tail>().is_due = true;
     let has_captures = !render.resource::<Frame>().captures.is_empty();
     let is_cpu_bound = render.resource::<Measurements>().is_cpu_bound();
     render.resource::<Engine>().shim.worker.is_in_use.store(is_cpu_bound, SeqCst);
-    if has_captures || !is_cpu_bound {
+    let is_last = render.resource::<Tail>().is_last;
+    if has_captures || is_last || !is_cpu_bound {
         lend(render);
         take_back(render);
+    }
+    if is_last {
+        // When wgpu's queue is dropped it waits only six seconds for the frames in flight, and then panics.
+        render.resource::<Backend>().gpu.drain();
     }
 }
 

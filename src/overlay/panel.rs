@@ -39,6 +39,8 @@ pub fn spawn(mut commands: Commands) {
     };
     let trough = BackgroundColor(Color::srgba(1.0, 1.0, 1.0, 0.04));
     let panel = Node {
+        // It stays so in an app without the main plugin.
+        display: Display::None,
         position_type: PositionType::Absolute,
         right: px(6),
         top: px(6),

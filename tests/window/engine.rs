@@ -86,6 +86,8 @@ pub fn all() -> Vec<Trial> {
         })
         .collect();
     trials.extend(trials![
+        ssao_margins_hold_in_a_tall_window,
+        an_exit_waits_for_slow_devices,
         stock_bevy_gets_the_known_complaint,
         it_is_valid_above_the_group,
         a_still_crowd_and_one_mover,
@@ -393,4 +395,33 @@ fn stock_bevy_gets_the_known_complaint() {
         app.complaints().contains(crate::rig::KNOWN_COMPLAINT),
         crate::rig::has_current_layer()
     );
+}
+
+/// In the other tests' windows a margin is mostly rounding.
+fn ssao_margins_hold_in_a_tall_window() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(3, "peer")));
+    app.run("size 200x640; scene ssao; freeze; strategy single", 14);
+    app.run_to_screen();
+    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+    let mut picture = |orders: &str| {
+        app.run(orders, 3);
+        app.run(&format!("capture {}", file.path().display()), 5);
+        image::open(file.path()).unwrap().to_rgb8()
+    };
+    let whole = picture("");
+    for weights in ["3,1,2", "5,2,1"] {
+        let split = picture(&format!("strategy split; weights {weights}"));
+        assert_eq!(crate::rig::differences(&whole, &split, 0), 0, "{weights}");
+    }
+    app.finish();
+}
+
+/// Frames are in flight for longer than wgpu would wait for them.
+fn an_exit_waits_for_slow_devices() {
+    let display = Display::new();
+    let launch = Launch::puppet("bevy", &display, Group::Virtual(2, "peer"));
+    let mut app = launch.env("VKLINK_DELAY", "1:1500").start();
+    app.run("camera; in-flight 16; strategy split", 4);
+    app.finish();
 }

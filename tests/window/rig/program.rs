@@ -20,9 +20,9 @@ const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 /// the plugin has no part in it is `engine::stock_bevy_gets_the_known_complaint`.
 pub const KNOWN_COMPLAINT: &str = "VUID-StandaloneSpirv-None-10684";
 
-/// Whether `scripts/check-current` has put a current validation layer in the system's place.
+/// Whether a script has put a current validation layer in the system's place.
 pub fn has_current_layer() -> bool {
-    std::env::var_os("LAVAPIPE_MANIFEST").is_some()
+    std::env::var_os("VK_LAYER_PATH").is_some()
 }
 
 /// Where a program's devices come from.

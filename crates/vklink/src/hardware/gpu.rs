@@ -211,10 +211,22 @@ unsafe fn survey(driver: &ash::Entry) -> VkResult<Vec<Gpu>> {
             model: [properties.vendor_id, properties.device_id, properties.driver_version],
             families,
             memory: instance.get_physical_device_memory_properties(physical),
-            import_alignment: imports.then_some(host.min_imported_host_pointer_alignment),
+            import_alignment: (imports && missing.is_none() && imports_buffers(instance, physical))
+                .then_some(host.min_imported_host_pointer_alignment),
             instance_extensions: instance_extensions.clone(),
             device_extensions: offered,
         });
     }
     Ok(found)
+}
+
+/// SwiftShader has the extension for host memory, but says that no buffer may be in it.
+unsafe fn imports_buffers(instance: &ash::Instance, physical: vk::PhysicalDevice) -> bool {
+    let info = vk::PhysicalDeviceExternalBufferInfo::default()
+        .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST)
+        .handle_type(vk::ExternalMemoryHandleTypeFlags::HOST_ALLOCATION_EXT);
+    let mut found = vk::ExternalBufferProperties::default();
+    instance.get_physical_device_external_buffer_properties(physical, &info, &mut found);
+    let features = found.external_memory_properties.external_memory_features;
+    features.contains(vk::ExternalMemoryFeatureFlags::IMPORTABLE)
 }
