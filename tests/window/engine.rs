@@ -420,8 +420,7 @@ fn ssao_margins_hold_in_a_tall_window() {
 /// Frames are in flight for longer than wgpu would wait for them.
 fn an_exit_waits_for_slow_devices() {
     let display = Display::new();
-    let launch = Launch::puppet("bevy", &display, Group::Virtual(2, "peer"));
-    let mut app = launch.env("VKLINK_DELAY", "1:1500").start();
-    app.run("camera; in-flight 16; strategy split", 4);
-    app.finish();
+    let launch =
+        Launch::example("plaza --size 32x32 --frames 2", &display, Group::Virtual(1, "peer"));
+    launch.env("VKLINK_DELAY", "0:3500").start().wait_for_exit();
 }

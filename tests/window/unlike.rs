@@ -86,10 +86,10 @@ fn each_area_is_its_drivers(folder: &str, order: &[usize]) {
         assert!(unseen.is_empty(), "{kind}: a device's frame is missing under alternate");
         end(&mut app).assert_clean(&allowed);
     }
-    // Bevy opens a device of its own first, on one of these drivers.
+    // wgpu asks SwiftShader for features that do not go together. Its messenger would reword that.
     let display = Display::new();
-    let stock = on(Launch::puppet("stock", &display, Group::Single), folder, order).validated();
-    let of_stock = end(&mut stock.start()).complaints();
+    let stock = on(Launch::puppet("stock", &display, Group::Single), folder, &[2]).validated();
+    let of_stock = end(&mut stock.env("WGPU_DEBUG", "0").start()).complaints();
     for (game, strategy) in [("canyon", "alternate"), ("arena", "split"), ("duel", "per-camera")] {
         let display = Display::new();
         let launch =
