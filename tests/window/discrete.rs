@@ -138,8 +138,7 @@ fn windows_on_different_gpus_each_use_their_own() {
         display.shows(window, &Picture::from_pixel(161, 91, colour.into()), 0, window).unwrap();
         assert_eq!(app.report()[flips..].iter().filter(|it| it["flipped_by"] == gpu).count(), 8);
     }
-    // Only timestamps come down.
-    assert!(grown(&before, &after, "bytes_down").iter().all(|&it| it < 4096), "{before} {after}");
+    assert_eq!(grown(&before, &after, "bytes_down"), [0, 0], "not even timestamps are copied");
     app.finish();
 }
 

@@ -320,6 +320,7 @@ unsafe extern "system" fn copy_queries(
     stride: u64,
     flags: vk::QueryResultFlags,
 ) {
+    count_copy(it, u64::from(count) * 8, None, host_address(to));
     if let Some(start) = host_address(to).filter(|_| flags.contains(vk::QueryResultFlags::TYPE_64))
     {
         let address = |at| start + (offset + u64::from(at) * stride) as usize;

@@ -72,6 +72,10 @@ impl<H: Hash + Eq, T: Clone> Known<H, T> {
     pub fn take(&self, handle: H) -> Option<T> {
         self.0.write().remove(&handle)
     }
+
+    pub fn forget(&self, is_gone: impl Fn(&H) -> bool) {
+        self.0.write().retain(|handle, _| !is_gone(handle));
+    }
 }
 
 pub type Callbacks<'a> = *const vk::AllocationCallbacks<'a>;

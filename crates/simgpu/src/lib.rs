@@ -21,6 +21,7 @@ mod gpu;
 mod lavapipe;
 mod memory;
 mod physical;
+mod queries;
 mod queue;
 mod reorder;
 mod settings;
@@ -50,6 +51,7 @@ unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN
         display::find,
         memory::find,
         physical::find,
+        queries::find,
         queue::find,
         surface::find,
         sync::find,

@@ -1,7 +1,7 @@
 //! Devices and their queues. Each queue is a thread, which draws its batches or sleeps through them.
 
 use std::{
-    ffi::{CStr, c_void},
+    ffi::CStr,
     ptr::null,
     sync::Arc,
     thread::{self, JoinHandle},
@@ -14,9 +14,9 @@ use parking_lot::Mutex;
 
 use crate::{
     commands::{Op, recording},
-    gpu::{DEVICES, cpu_seconds, gpu, index_of, now, report, sleep_until},
+    gpu::{DEVICES, cpu_seconds, gpu, now, report, sleep_until},
     lavapipe::{Callbacks, Known, LAVAPIPE, chained, items},
-    physical,
+    physical, queries,
     settings::SETTINGS,
     sync::Point,
 };
@@ -30,8 +30,6 @@ hooks! {
     PFN_vkQueueSubmit2: submit2,
     PFN_vkQueueWaitIdle: queue_wait_idle,
     PFN_vkDeviceWaitIdle: device_wait_idle,
-    PFN_vkGetQueryPoolResults: query_results,
-    PFN_vkGetCalibratedTimestampsKHR: read_clocks,
 }
 
 const IDLE_START: f64 = 50e-6;
@@ -71,7 +69,6 @@ struct Worker {
 }
 
 static QUEUES: Known<vk::Device, Vec<vk::Queue>> = Known::new();
-static TIMESTAMPS: Known<(vk::QueryPool, u32), u64> = Known::new();
 
 impl Queue {
     pub unsafe fn of<'a>(handle: vk::Queue) -> &'a Self {
@@ -103,7 +100,7 @@ impl Worker {
         if SETTINGS.is_timed() {
             sleep_until(self.time);
         } else {
-            self.draw(&job.buffers);
+            self.draw(&job);
             self.time = now();
         }
         job.then.into_iter().for_each(|then| then(*self.real.lock(), self.time));
@@ -111,16 +108,18 @@ impl Worker {
         gpu(self.gpu).own_cpu += cpu_seconds(libc::CLOCK_THREAD_CPUTIME_ID) - cpu_before;
     }
 
-    unsafe fn draw(&self, buffers: &[vk::CommandBuffer]) {
+    unsafe fn draw(&self, Job { buffers, ops, .. }: &Job) {
         let is_lost = self.engine != 0 && SETTINGS.broken_link.has(self.gpu);
         if !buffers.is_empty() && !is_lost {
             thread::sleep(if self.engine == 0 { Duration::ZERO } else { TRANSFER_DELAY });
             let (api, mut fence) = (LAVAPIPE.device.fp_v1_0(), vk::Fence::null());
             let _ = (api.create_fence)(self.device, &Default::default(), null(), &mut fence);
             let info = vk::SubmitInfo::default().command_buffers(buffers);
-            let _ = (api.queue_submit)(*self.real.lock(), 1, &info, fence);
+            let real = self.real.lock();
+            let _ = (api.queue_submit)(*real, 1, &info, fence);
             let _ = (api.wait_for_fences)(self.device, 1, &fence, vk::TRUE, u64::MAX);
             (api.destroy_fence)(self.device, fence, null());
+            queries::keep(self.device, ops);
         }
     }
 
@@ -141,9 +140,9 @@ impl Worker {
                 self.occupy((pixels + fixed) / SETTINGS.speed(self.gpu), None);
             }
             Op::Zero { address, bytes } => (address as *mut u8).write_bytes(0, bytes),
-            Op::Timestamp(pool, query) => TIMESTAMPS.set((pool, query), ticks(self.gpu, self.time)),
+            Op::Timestamp(pool, query) => queries::stamp(pool, query, self.gpu, self.time),
             Op::FetchQuery(pool, query, address) => {
-                (address as *mut u64).write_unaligned(TIMESTAMPS.get((pool, query)).unwrap_or(0))
+                (address as *mut u64).write_unaligned(queries::timestamp(pool, query).unwrap_or(0))
             }
         }
     }
@@ -310,48 +309,4 @@ unsafe extern "system" fn queue_wait_idle(queue: vk::Queue) -> vk::Result {
 unsafe extern "system" fn device_wait_idle(device: vk::Device) -> vk::Result {
     QUEUES.get(device).unwrap_or_default().into_iter().for_each(|it| _ = queue_wait_idle(it));
     vk::Result::SUCCESS
-}
-
-unsafe extern "system" fn query_results(
-    device: vk::Device,
-    pool: vk::QueryPool,
-    first: u32,
-    count: u32,
-    size: usize,
-    out: *mut c_void,
-    stride: u64,
-    flags: vk::QueryResultFlags,
-) -> vk::Result {
-    if !SETTINGS.is_timed() {
-        let read = LAVAPIPE.device.fp_v1_0().get_query_pool_results;
-        return read(device, pool, first, count, size, out, stride, flags);
-    }
-    out.write_bytes(0, size);
-    for at in (0..count).filter(|_| flags.contains(vk::QueryResultFlags::TYPE_64)) {
-        let value = TIMESTAMPS.get((pool, first + at)).unwrap_or(0);
-        out.byte_add((u64::from(at) * stride) as usize).cast::<u64>().write_unaligned(value);
-    }
-    vk::Result::SUCCESS
-}
-
-/// Each GPU's clock has an origin of its own.
-fn ticks(gpu: usize, time: f64) -> u64 {
-    ((time + 17.0 * gpu as f64) * 1e9) as u64
-}
-
-unsafe extern "system" fn read_clocks(
-    device: vk::Device,
-    count: u32,
-    infos: *const vk::CalibratedTimestampInfoKHR,
-    out: *mut u64,
-    deviation: *mut u64,
-) -> vk::Result {
-    let result =
-        (LAVAPIPE.clocks.get_calibrated_timestamps_ext)(device, count, infos, out, deviation);
-    for (at, info) in items(infos, count).iter().enumerate() {
-        if SETTINGS.is_timed() && info.time_domain == vk::TimeDomainKHR::DEVICE {
-            *out.add(at) = ticks(index_of(device), now());
-        }
-    }
-    result
 }

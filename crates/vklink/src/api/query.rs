@@ -30,9 +30,9 @@ commands! { commands:
         result
     };
     PFN_vkGetQueryPoolResults(device, pool, first, count, _size, out, stride, flags) => {
-        let (pool, queries) = (pool.data(), first..first + count);
+        let (owner, pool, queries) = ((&*device.data().scheduler.device, pool), pool.data(), first..first + count);
         let is_ready = || !flags.contains(vk::QueryResultFlags::WAIT) || pool.are_available(queries.clone());
         let waited = device.data().scheduler.wait(u64::MAX, is_ready);
-        waited.and_then(|()| pool.read(queries, out.cast(), stride as usize, flags))
+        waited.and_then(|()| pool.read(owner, queries, out.cast(), stride as usize, flags))
     };
 }

@@ -46,7 +46,7 @@ pub(crate) fn shared_by(gpus: &[&[vk::QueueFamilyProperties]]) -> Vec<Family> {
         let mut all = vk::QueueFamilyProperties {
             queue_flags: role | Flags::TRANSFER,
             queue_count: MOST_QUEUES,
-            // Results are fetched by a command that a transfer queue cannot run.
+            // A transfer queue can neither reset queries nor copy their results.
             timestamp_valid_bits: if role == Flags::TRANSFER { 0 } else { 64 },
             min_image_transfer_granularity: vk::Extent3D { width: 1, height: 1, depth: 1 },
         };

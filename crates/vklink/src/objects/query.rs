@@ -1,15 +1,19 @@
 //! Query pools.
 //!
-//! The batch that writes a query also copies its result to the host. The program's own read then
-//! asks no driver: lavapipe's `vkGetQueryPoolResults` waits until its whole device is idle.
+//! A GPU keeps its results until the program reads them, because a copy to the host would hold its
+//! drawing up behind whatever is on the link. A software driver's batch does copy them: lavapipe's
+//! `vkGetQueryPoolResults` waits until its whole device is idle.
 
 use std::{ops::Range, sync::Arc};
 
 use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
 
-use super::device::Device;
-use crate::{hardware::member::Member, transport::arena::Lease};
+use super::{device::Device, handle::Wrapped};
+use crate::{
+    hardware::{gpu::Class, member::Member},
+    transport::arena::Lease,
+};
 
 pub(crate) struct Pool {
     timestamps: bool,
@@ -24,6 +28,8 @@ struct State {
     resets: u32,
     /// Once it has a result, what its timestamp is multiplied by.
     available: Option<f32>,
+    /// The device that has the result, until that is in `values`.
+    kept_by: Option<usize>,
 }
 
 /// A query that a submitted batch writes.
@@ -37,6 +43,10 @@ pub(crate) struct Written {
 /// A timestamp on a clock that runs at `rate` times the driver's.
 pub(crate) fn scaled(ticks: u64, rate: f32) -> u64 {
     ((u128::from(ticks) * (rate * 1024.0) as u128) >> 10) as u64
+}
+
+fn keeps_results(member: &Member) -> bool {
+    member.gpu.candidate.class != Class::Software
 }
 
 impl Pool {
@@ -62,7 +72,7 @@ impl Pool {
 
     pub fn reset(&self, queries: Range<u32>) {
         for state in &mut self.states.lock()[queries.start as usize..queries.end as usize] {
-            *state = State { resets: state.resets.wrapping_add(1), available: None };
+            *state = State { resets: state.resets.wrapping_add(1), ..State::default() };
         }
     }
 
@@ -76,14 +86,46 @@ impl Pool {
         states.iter().all(|state| state.available.is_some())
     }
 
+    /// Asks the drivers for the results that they keep of these queries, the first of which is `first`.
+    unsafe fn collect(
+        &self,
+        (device, handle): (&Device, vk::QueryPool),
+        mut first: u32,
+        states: &mut [State],
+    ) -> VkResult<()> {
+        let stride = self.values_per_query * 8;
+        for run in states.chunk_by_mut(|a, b| a.kept_by == b.kept_by) {
+            if let Some(index) = run[0].kept_by {
+                let below = &device.members[index].device;
+                (below.fp_v1_0().get_query_pool_results)(
+                    below.handle(),
+                    handle.on(index),
+                    first,
+                    run.len() as u32,
+                    run.len() * stride,
+                    self.values.start().add(first as usize * stride).cast(),
+                    stride as u64,
+                    Flags::TYPE_64,
+                )
+                .result()?;
+                run.iter_mut().for_each(|state| state.kept_by = None);
+            }
+            first += run.len() as u32;
+        }
+        Ok(())
+    }
+
     pub unsafe fn read(
         &self,
+        owner: (&Device, vk::QueryPool),
         queries: Range<u32>,
         out: *mut u8,
         stride: usize,
         flags: Flags,
     ) -> VkResult<()> {
-        let (states, mut result) = (self.states.lock(), Ok(()));
+        let (mut states, mut result) = (self.states.lock(), Ok(()));
+        let asked = &mut states[queries.start as usize..queries.end as usize];
+        self.collect(owner, queries.start, asked)?;
         for (row, query) in queries.map(|query| query as usize).enumerate() {
             let out = out.add(row * stride);
             let write = |column: usize, value: u64| match flags.contains(Flags::TYPE_64) {
@@ -115,12 +157,15 @@ impl Written {
         self.pool.states.lock()[self.query as usize].resets == self.resets
     }
 
-    /// Records the copies of these queries' results to the host.
+    /// Records the copies of these queries' results to the host, unless the member keeps them.
     pub unsafe fn fetch(
         all: &[Self],
         member: &Arc<Member>,
         commands: vk::CommandBuffer,
     ) -> VkResult<()> {
+        if keeps_results(member) {
+            return Ok(());
+        }
         for run in all.chunk_by(|a, b| a.below == b.below && a.query + 1 == b.query) {
             let Self { pool, below, query, .. } = &run[0];
             let stride = pool.values_per_query as u64 * 8;
@@ -138,15 +183,18 @@ impl Written {
         Ok(())
     }
 
-    /// Makes the fetched result available. The device's clock runs at `rate` times the driver's.
-    pub unsafe fn publish(&self, member: &Member, rate: f32) {
+    /// Makes the result of `device` available. Its clock runs at `rate` times the driver's.
+    pub unsafe fn publish(&self, device: usize, member: &Member, rate: f32) {
         let state = &mut self.pool.states.lock()[self.query as usize];
-        if state.resets == self.resets {
+        if state.resets != self.resets {
+            return;
+        }
+        (state.available, state.kept_by) = (Some(rate), keeps_results(member).then_some(device));
+        if state.kept_by.is_none() {
             let stride = self.pool.values_per_query as u64 * 8;
             let start = u64::from(self.query) * stride;
             let mirror = self.pool.values.span(member, start + stride);
             mirror.iter().for_each(|mirror| mirror.part(start, stride).write_back());
-            state.available = Some(rate);
         }
     }
 }

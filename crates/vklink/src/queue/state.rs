@@ -234,8 +234,8 @@ impl State {
             queue.lanes[lane as usize].running.pop_front_if(has_ended)
         {
             let rate = queue.handicap.map_or(1.0, |handicap| handicap.slowdown);
-            job.queries.iter().for_each(|query| query.publish(&queue.driver.member, rate));
             let device = at / self.families.len();
+            job.queries.iter().for_each(|query| query.publish(device, &queue.driver.member, rate));
             job.trace.iter().for_each(|pass| say(format_args!("pass device={device} {pass}")));
             job.signals.iter().for_each(Point::signal);
             job.fence.iter().for_each(|fence| _ = fence.remaining.fetch_sub(1, SeqCst));
