@@ -19,13 +19,16 @@ use bevy_render::Extract;
 use crossbeam_channel::Receiver;
 
 use super::frame::{self, Engine};
-use crate::render::{
-    self, Measurements,
-    backend::Backend,
-    extract::Frame,
-    negotiate::Plans,
-    present::Canvases,
-    report::{self, Outbox},
+use crate::{
+    plan::tune::Limit,
+    render::{
+        self, Measurements,
+        backend::Backend,
+        extract::Frame,
+        negotiate::Plans,
+        present::Canvases,
+        report::{self, Outbox},
+    },
 };
 
 struct Ending {
@@ -92,7 +95,7 @@ pub fn extract_exit(mut tail: ResMut<Tail>, exits: Extract<Res<Messages<AppExit>
 pub fn end_now_if_due(render: &mut World) {
     render.resource_mut::<Tail>().is_due = true;
     let has_captures = !render.resource::<Frame>().captures.is_empty();
-    let is_cpu_bound = render.resource::<Measurements>().is_cpu_bound();
+    let is_cpu_bound = render.resource::<Measurements>().limit() == Limit::Cpu;
     render.resource::<Engine>().shim.worker.is_in_use.store(is_cpu_bound, SeqCst);
     let is_last = render.resource::<Tail>().is_last;
     if has_captures || is_last || !is_cpu_bound {

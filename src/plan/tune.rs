@@ -22,6 +22,17 @@ const WORTH_IDLING: f32 = 1.01;
 /// passed. Those double whenever the winner stays the same.
 const DRIFT: f32 = 1.3;
 const PATIENCE: std::ops::Range<usize> = 120..7680;
+/// One device has time to spare if a frame's work takes less than this share of the frame.
+const SPARE_BELOW: f32 = 0.9;
+
+/// What held a frame up.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Limit {
+    Display,
+    Cpu,
+    /// Or their links.
+    Devices,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Way {
@@ -42,6 +53,8 @@ pub struct Tuner {
     timed: SmallVec<[(Way, f32); 5]>,
     /// The first device's GPU time for a frame that it drew alone.
     alone: Option<f32>,
+    /// The last measured frame's GPU time, over all devices.
+    work: Option<f32>,
     /// The winner's frame time when it won, and the frames since.
     won: Option<(f32, usize)>,
     patience: usize,
@@ -72,15 +85,19 @@ impl Tuner {
         !self.timed.is_empty()
     }
 
-    pub fn observe_alone(&mut self, device: usize, seconds: f32) {
-        self.alone = Some(seconds).filter(|_| device == self.guess.devices.lowest()).or(self.alone);
+    /// Learns the GPU time that these devices together spent on a frame.
+    pub fn observe_work(&mut self, devices: DeviceMask, seconds: f32) {
+        self.work = Some(seconds);
+        if devices == DeviceMask::only(self.guess.devices.lowest()) {
+            self.alone = self.work;
+        }
     }
 
     /// Learns the time from one frame's start to the next's.
-    pub fn observe(&mut self, seconds: f32, waited_for_display: bool) {
+    pub fn observe(&mut self, seconds: f32, limit: Limit) {
         let round = self.guess.devices.len();
         self.won.iter_mut().for_each(|won| won.1 += 1);
-        if round < 2 || self.unsettled > 0 || (waited_for_display && !self.is_timing()) {
+        if round < 2 || self.unsettled > 0 || (limit == Limit::Display && !self.is_timing()) {
             self.unsettled = self.unsettled.saturating_sub(1);
             return self.intervals.clear();
         }
@@ -96,7 +113,8 @@ impl Tuner {
         let typical = rounds[(rounds.len() - 1) / 2];
         if count >= TIMED_FRAMES || typical > HOPELESS * self.best_time() {
             self.intervals.clear();
-            self.conclude(typical);
+            let is_light = self.work.is_some_and(|work| work < SPARE_BELOW * typical);
+            self.conclude(typical, is_light && limit == Limit::Cpu);
         }
     }
 
@@ -104,7 +122,17 @@ impl Tuner {
         self.timed.iter().map(|timed| timed.1).fold(f32::INFINITY, f32::min)
     }
 
-    fn conclude(&mut self, seconds: f32) {
+    /// With `one_is_enough`, the CPU is the limit and one device could do all the work. More devices
+    /// only give the CPU more to do, which a timing would often lose in its noise.
+    fn conclude(&mut self, seconds: f32, one_is_enough: bool) {
+        let single = Way { strategy: Strategy::Single, ..self.guess };
+        if one_is_enough && self.current == single {
+            if self.is_timing() {
+                self.won = Some((seconds, self.patience));
+                self.timed.clear();
+            }
+            return;
+        }
         if let Some((then, since)) = self.won.filter(|_| !self.is_timing()) {
             let drift = (seconds / then).max(then / seconds);
             let patience = if drift > 2.0 { PATIENCE.start } else { self.patience };
@@ -113,7 +141,7 @@ impl Tuner {
             }
         }
         self.timed.push((self.current, seconds));
-        let next = self.untimed();
+        let next = self.untimed(one_is_enough.then_some(single));
         let bar = |&(way, seconds): &(Way, f32)| match way.strategy {
             _ if way == self.guess => seconds,
             Strategy::Single => seconds * WORTH_IDLING,
@@ -134,7 +162,7 @@ impl Tuner {
         }
     }
 
-    fn untimed(&self) -> Option<Way> {
+    fn untimed(&self, first: Option<Way>) -> Option<Way> {
         let all = |strategy| Way { strategy, ..self.guess };
         let without = |device| Way {
             strategy: Strategy::Split,
@@ -143,6 +171,7 @@ impl Tuner {
         // Players would see the frame rate halve, so one device runs only if it might win.
         let might_win = self.alone.is_none_or(|alone| alone < 1.15 * self.best_time());
         let ways = [
+            first,
             self.has_cameras_to_spread.then(|| all(Strategy::PerCamera)),
             Some(all(Strategy::Split)),
             Some(all(Strategy::Alternate)),
@@ -159,17 +188,16 @@ mod tests {
     use Strategy::*;
 
     /// Runs frames on a machine whose split, alternate and single frames take these times, with 1%
-    /// of noise. Gives the strategy of each.
-    fn run(tuner: &mut Tuner, times: [f32; 3], vsync: bool, frames: usize) -> Vec<Strategy> {
+    /// of noise. Where the CPU is the limit, a frame is 2.0 of work. Gives the strategy of each.
+    fn run(tuner: &mut Tuner, times: [f32; 3], limit: Limit, frames: usize) -> Vec<Strategy> {
         let (guess, mut random) =
             (Way { strategy: Split, devices: DeviceMask(3) }, fastrand::Rng::with_seed(2));
         let frame = |_| {
             let strategy = tuner.choose(guess, false, &[0.5; 8]).strategy;
             let at = [Split, Alternate, Single].iter().position(|&it| it == strategy).unwrap();
-            if strategy != Split {
-                tuner.observe_alone(0, times[2]);
-            }
-            tuner.observe(times[at] * (1.0 + 0.01 * random.f32()), vsync);
+            let work = if limit == Limit::Cpu { 2.0 } else { times[2] };
+            tuner.observe_work(DeviceMask(if strategy == Split { 3 } else { 1 }), work);
+            tuner.observe(times[at] * (1.0 + 0.01 * random.f32()), limit);
             strategy
         };
         (0..frames).map(frame).collect()
@@ -183,7 +211,7 @@ mod tests {
             ([70.0, 130.0, 17.0], Single),
             ([5.4, 5.3, 5.0], Single),
         ] {
-            let ran = run(&mut Tuner::default(), times, false, 2000);
+            let ran = run(&mut Tuner::default(), times, Limit::Devices, 2000);
             assert!(ran[90..].iter().all(|&it| it == winner), "{times:?}: {:?}", &ran[..100]);
             assert_eq!(ran.contains(&Single), winner == Single);
         }
@@ -191,14 +219,27 @@ mod tests {
 
     #[test]
     fn nothing_is_timed_while_the_display_sets_the_rate() {
-        assert!(run(&mut Tuner::default(), [16.7; 3], true, 500).iter().all(|&it| it == Split));
+        assert!(
+            run(&mut Tuner::default(), [16.7; 3], Limit::Display, 500)
+                .iter()
+                .all(|&it| it == Split)
+        );
     }
 
     #[test]
     fn a_heavy_scene_after_a_light_one_gets_the_devices_back() {
         let mut tuner = Tuner::default();
-        assert_eq!(run(&mut tuner, [3.5, 3.4, 3.0], false, 300).last(), Some(&Single));
-        assert_eq!(run(&mut tuner, [16.0, 16.0, 30.0], false, 100).last(), Some(&Split));
+        assert_eq!(run(&mut tuner, [3.5, 3.4, 3.0], Limit::Devices, 300).last(), Some(&Single));
+        assert_eq!(run(&mut tuner, [16.0, 16.0, 30.0], Limit::Devices, 100).last(), Some(&Split));
+    }
+
+    #[test]
+    fn a_game_that_the_cpu_limits_stays_on_one_device_whatever_the_noise() {
+        let mut tuner = Tuner::default();
+        let ran = run(&mut tuner, [4.0, 4.0, 4.5], Limit::Cpu, 300);
+        assert!(!ran.contains(&Alternate) && ran[45..].iter().all(|&it| it == Single), "{ran:?}");
+        assert!(run(&mut tuner, [9.0; 3], Limit::Cpu, 1000).iter().all(|&it| it == Single));
+        assert_eq!(run(&mut tuner, [9.0, 9.0, 17.0], Limit::Devices, 100).last(), Some(&Split));
     }
 
     #[test]
@@ -208,7 +249,7 @@ mod tests {
         let pair = Way { devices: DeviceMask(3), ..guess };
         let ways = (0..300).map(|_| {
             let way = tuner.choose(guess, false, &[0.49, 0.49, 0.02, 0.0, 0.0, 0.0, 0.0, 0.0]);
-            tuner.observe(if way == pair { 9.0 } else { 20.0 }, false);
+            tuner.observe(if way == pair { 9.0 } else { 20.0 }, Limit::Devices);
             way
         });
         assert_eq!(ways.last(), Some(pair));

@@ -13,6 +13,7 @@ use crate::{
     plan::{
         layout::Shares,
         pace::{DisplayHold, Pacer, Slack},
+        tune::Limit,
     },
     vulkan::{Result, presenter::Shown, screens::When, timeline::Ticket, timing::Work},
 };
@@ -72,10 +73,13 @@ impl Measurements {
         Ok(())
     }
 
-    /// Whether the render thread sets the frame rate, and not the devices or the display.
-    #[cfg(feature = "bevy_render")]
-    pub fn is_cpu_bound(&self) -> bool {
-        self.slack.is_tight && !self.waited_for_display
+    /// What sets the frame rate.
+    pub fn limit(&self) -> Limit {
+        match (self.waited_for_display, self.slack.is_tight) {
+            (true, _) => Limit::Display,
+            (false, true) => Limit::Cpu,
+            (false, false) => Limit::Devices,
+        }
     }
 
     pub fn when(&self, plans: &Plans, frame: &Frame) -> When {
@@ -152,7 +156,7 @@ pub fn read_timings(
     recorder.retire()?;
     let finished = recorder.retired();
     if let Some(interval) = measurements.interval.take() {
-        plans.planner.tuner.observe(interval.as_secs_f32(), measurements.waited_for_display);
+        plans.planner.tuner.observe(interval.as_secs_f32(), measurements.limit());
     }
     measurements.trace.follow(frame.config.trace.as_deref(), &backend.gpu.group);
     while let Some(done) =
@@ -184,9 +188,7 @@ pub fn read_timings(
         if done.strategy == Strategy::Split {
             plans.planner.shadows.observe(shadows / done.shadow_copies as f32);
         }
-        if let (1, device) = (done.drawing.len(), done.drawing.lowest()) {
-            plans.planner.tuner.observe_alone(device, busy[device]);
-        }
+        plans.planner.tuner.observe_work(done.drawing, busy.iter().sum());
         if done.strategy == Strategy::Alternate {
             measurements.pacer.observe_frame(busy.iter().sum(), plans.planner.active.len());
         } else {
