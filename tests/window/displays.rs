@@ -207,21 +207,18 @@ fn a_driver_that_wants_dedicated_allocations_gets_them() {
     assert!(gpus[0]["dedicated"] == 0 && gpus[1]["dedicated"].as_u64() >= Some(2), "{gpus}");
 }
 
-/// The model's own times are compared, so a busy machine does not change the result.
+/// A busy machine can only add to the delay, and the devices' clocks are 17 seconds apart.
 fn a_trace_puts_different_clocks_on_one_axis() {
     let (display, file) = (Display::new(), tempfile::NamedTempFile::new().unwrap());
     let launch = Launch::puppet("native", &display, Group::Simulated(2));
-    let mut app =
-        launch.env("SIMGPU_NS_PER_PIXEL", "100").env("DEVICE_GROUP_TRACE", file.path()).start();
-    app.run("camera; strategy single", 10);
-    std::thread::sleep(Duration::from_secs(1));
-    app.run("strategy split; weights", 10);
+    let launch = launch.env("SIMGPU_NS_PER_PIXEL", "100").env("VKLINK_DELAY", "1:200");
+    let mut app = launch.env("DEVICE_GROUP_TRACE", file.path()).start();
+    app.run("camera; strategy split; weights", 8);
     app.finish();
     let events: Vec<Value> = serde_json::from_slice(&std::fs::read(file.path()).unwrap()).unwrap();
     let [first, second] = [0, 1].map(|device| {
         let mut own = events.iter().filter(|it| it["tid"] == device && it["name"] == "render");
-        own.next_back().unwrap()["ts"].as_f64().unwrap()
+        own.next().unwrap()["ts"].as_f64().unwrap() * 1e-6
     });
-    // Both drew the last frame together. Their clocks are 17 seconds apart.
-    assert!((first - second).abs() < 500_000.0 && first > 1e6, "{first} {second}");
+    assert!(second > 0.19 && (second - first).abs() < 10.0, "{first} {second}");
 }
