@@ -10,11 +10,11 @@ use super::{
     multisample::SampleMover,
     pass_status::Passes,
     placement::{Division, Place, Placer},
-    reaches::Reaches,
+    reaches::{Reaches, Wanted},
     reader::Reader,
     replay::Replay,
     resources::Resources,
-    steps::Step,
+    steps::{Reach, Step},
 };
 use crate::{
     plan::{shadows::ShadowMaps, strategy::Effects},
@@ -30,7 +30,7 @@ pub struct Findings {
     pub effects: Effects,
     pub shadow_maps: ShadowMaps,
     pub cameras_with_history: Vec<u64>,
-    pub has_ambient_occlusion: bool,
+    pub wanted: Wanted,
 }
 
 #[derive(Default)]
@@ -64,7 +64,7 @@ impl Executor {
         let mut reader = Reader {
             resources,
             safe,
-            reaches: self.reaches,
+            reaches: &self.reaches,
             effects: &mut findings.effects,
             all,
             is_mixed: gpu.group.is_mixed,
@@ -74,8 +74,7 @@ impl Executor {
         buffers.iter().for_each(|buffer| reader.read(buffer, &mut steps));
         if !steps.is_empty() {
             steps.iter().for_each(|step| findings.count_shadow_maps(step, resources));
-            let ambient = self.reaches.ambient.unwrap_or_default();
-            let places = Placer::new(resources, plan, ambient, all, frame).place(&steps);
+            let places = Placer::new(resources, plan, &self.reaches, all, frame).place(&steps);
             let mut replay = Replay {
                 gpu,
                 labels: Labels::new(labels),
@@ -119,7 +118,9 @@ impl Findings {
 
     fn note(&mut self, step: &Step, place: &Place, gathered: bool) {
         self.passes.note(step, place, gathered);
-        self.has_ambient_occlusion |= step.label == known_passes::AMBIENT_OCCLUSION;
+        self.wanted.ambient |= step.label == known_passes::AMBIENT_OCCLUSION;
+        self.wanted.cascades |= place.drawing.len() > 1
+            && step.reads.iter().any(|read| matches!(read.reach, Reach::Cascade(_)));
         self.cameras_with_history
             .extend(place.camera.filter(|_| step.reads.iter().any(|read| read.is_history)));
     }

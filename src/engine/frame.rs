@@ -15,7 +15,7 @@ use super::{
     SplitSafePasses,
     holdings::Holdings,
     placement::Sink,
-    reaches::{Reaches, Scene},
+    reaches::{Reaches, Scene, Wanted},
     resources::SubresourceId,
     shim::Shim,
 };
@@ -39,12 +39,12 @@ pub struct Engine {
     pub shim: Arc<Shim>,
     /// The canvas that each window has acquired.
     canvases: EntityHashMap<vk::Image>,
-    has_ambient_occlusion: bool,
+    wanted: Wanted,
 }
 
 impl Engine {
     pub fn new(shim: Arc<Shim>) -> Self {
-        Self { shim, canvases: EntityHashMap::default(), has_ambient_occlusion: false }
+        Self { shim, canvases: EntityHashMap::default(), wanted: Wanted::default() }
     }
 }
 
@@ -59,7 +59,7 @@ pub fn extract(render: &mut World) {
 pub struct Hints {
     reaches: Reaches,
     safe: SplitSafePasses,
-    has_ambient_occlusion: bool,
+    wanted: Wanted,
 }
 
 pub fn extract_hints(
@@ -67,7 +67,7 @@ pub fn extract_hints(
     safe: Extract<Option<Res<SplitSafePasses>>>,
     scene: Extract<Scene>,
 ) {
-    hints.reaches = scene.reaches(hints.has_ambient_occlusion);
+    hints.reaches = scene.reaches(hints.wanted);
     if let Some(safe) = safe.as_deref().filter(|safe| **safe != hints.safe) {
         hints.safe.clone_from(safe);
     }
@@ -81,8 +81,8 @@ pub fn name_sinks(
     windows: Res<ExtractedWindows>,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
-    let Engine { shim, canvases, has_ambient_occlusion } = &mut *engine;
-    hints.has_ambient_occlusion = *has_ambient_occlusion;
+    let Engine { shim, canvases, wanted } = &mut *engine;
+    hints.wanted = *wanted;
     // Before the executor's lock, because wgpu may wait for the worker under its own locks.
     let raw = |view: &TextureView| {
         // SAFETY: the handle is only looked up, never used or destroyed.
@@ -142,8 +142,7 @@ pub fn learn(
 ) -> Result<()> {
     let (findings, planner) = (engine.shim.executor().end_frame(), &mut plans.planner);
     (outbox.report.passes, planner.effects) = (Some(findings.passes.list), findings.effects);
-    (engine.has_ambient_occlusion, planner.shadows.maps) =
-        (findings.has_ambient_occlusion, findings.shadow_maps);
+    (engine.wanted, planner.shadows.maps) = (findings.wanted, findings.shadow_maps);
     findings.cameras_with_history.into_iter().for_each(|it| planner.spreader.observe_history(it));
     let gpu = &engine.shim.gpu;
     if planner.shadows.wants_link_speed() && engine.shim.failure.get().is_none() {

@@ -5,6 +5,7 @@ use std::{ops::Range, sync::Arc};
 use ash::vk;
 
 use super::{
+    known_passes,
     resources::{Binding, Bound, BufferState, DescriptorSet, ImageState, RenderPass, Resources},
     shader::ShaderUse,
 };
@@ -19,6 +20,8 @@ pub enum Change {
     Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
     Module(vk::ShaderModule, Arc<ShaderUse>),
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
+    /// A pipeline has been named as one of `StandardMaterial`'s.
+    StandardPipeline(vk::Pipeline),
     /// Each descriptor with its binding, and whether it is for storage.
     Set(vk::DescriptorSet, Vec<(u32, bool, Descriptor)>),
     Destroyed(Object),
@@ -63,6 +66,12 @@ impl Resources {
                 let stages = modules.iter().filter_map(|module| self.modules.get(module));
                 self.pipelines
                     .insert(pipeline, Arc::new(ShaderUse::merged(stages.map(|it| &**it))));
+            }
+            Change::StandardPipeline(pipeline) => {
+                if let Some(usage) = self.pipelines.get_mut(&pipeline).and_then(Arc::get_mut) {
+                    // A morph can leave its mesh's box.
+                    usage.picks_cascades = !known_passes::may_morph(usage);
+                }
             }
             Change::Set(set, descriptors) => {
                 let bindings =

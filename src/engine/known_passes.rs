@@ -5,6 +5,8 @@ use std::ffi::CStr;
 use bevy_ecs::{reflect::ReflectResource, resource::Resource};
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};
 
+use super::shader::ShaderUse;
+
 /// Your own render passes that are safe to split, by the label of their `RenderPassDescriptor`.
 ///
 /// A pass is safe if each fragment reads only its own pixel from textures of the target's size. The
@@ -65,7 +67,7 @@ pub fn margin(label: &str) -> Option<u32> {
 /// Bloom's first pass samples the viewport that its last pass draws.
 pub const BLOOM_FIRST: &str = "bloom_downsampling_first_pass";
 pub const BLOOM_LAST: &str = "bloom_upsampling_final_pass";
-/// It reads as far as [`Reaches::ambient`](super::reaches::Reaches::ambient) says.
+/// It reads as far as [`Reaches::around`](super::reaches::Reaches::around) says.
 pub const AMBIENT_OCCLUSION: &str = "ssao";
 pub const TRANSPARENCY_RESOLVE: &str = "oit_resolve";
 
@@ -81,6 +83,22 @@ pub fn tile(label: &str) -> Option<u32> {
 
 pub fn draws_shadow_map(label: &str) -> bool {
     label.starts_with("shadow_")
+}
+
+/// Which cascade of a directional light's shadow map a pass draws.
+pub fn cascade(label: &str) -> Option<u8> {
+    label.strip_prefix("shadow_directional_light_")?.rsplit_once("_cascade_")?.1.parse().ok()
+}
+
+/// Whether a mesh's pipeline may morph it: its set then has weights and targets besides the meshes and
+/// the joints. wgpu renumbers bindings, so they are only counted.
+pub fn may_morph(pipeline: &ShaderUse) -> bool {
+    pipeline.bindings.keys().filter(|(set, _)| *set == 2).count() > 2
+}
+
+/// A pipeline of `StandardMaterial`, or of an extension of it.
+pub fn is_standard_pipeline(name: &CStr) -> bool {
+    name.to_bytes().starts_with(b"pbr_")
 }
 
 /// Culling, clustering and wgpu's check of indirect draws. Their lists last a frame and serve one

@@ -7,6 +7,7 @@
 //! What a step touches comes from its shaders ([`shader`]). Passes are known by name only to share
 //! more work ([`known_passes`]).
 
+mod bands;
 mod command;
 mod device;
 mod evolved;

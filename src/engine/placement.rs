@@ -12,13 +12,13 @@ use super::{
     command::Command,
     holdings::Holdings,
     known_passes,
-    reaches::Radii,
+    reaches::Reaches,
     resources::{Resources, SubresourceId},
     steps::{Kind, Reach, Runs, Shape, Step},
 };
 use crate::{
     DeviceMask,
-    plan::layout::{full, overlap},
+    plan::layout::{Cell, full, overlap},
 };
 
 /// An image that cameras finish in, with the plan's division of it.
@@ -87,7 +87,7 @@ struct Demand<'a> {
 pub struct Placer<'a, 'c> {
     resources: &'a Resources,
     plan: &'a Division,
-    ambient: Radii,
+    reaches: &'a Reaches,
     all: DeviceMask,
     frame: u64,
     demands: HashMap<SubresourceId, Demand<'c>>,
@@ -106,14 +106,14 @@ impl<'a, 'c> Placer<'a, 'c> {
     pub fn new(
         resources: &'a Resources,
         plan: &'a Division,
-        ambient: Radii,
+        reaches: &'a Reaches,
         all: DeviceMask,
         frame: u64,
     ) -> Self {
         Self {
             resources,
             plan,
-            ambient,
+            reaches,
             all,
             frame,
             demands: HashMap::new(),
@@ -330,9 +330,18 @@ impl<'a, 'c> Placer<'a, 'c> {
                 (Reach::Ambient, Some(&Shape { size, .. })) => {
                     // Filtering reaches half a texel of the level further.
                     let filter = (size / source / 2).max_element() as i32 + 1;
-                    let around = |it| Some(self.ambient.around(it, size).inflate(filter));
+                    let around = |it| Some(self.reaches.around(it, size).inflate(filter));
                     let read = place.area.changed(size, around);
                     (read.sampling(size, full(source), UVec2::ZERO, source), place.cause)
+                }
+                (Reach::Cascade(cascade), Some(&Shape { size, .. })) => {
+                    let samples = |cell: &Cell| self.reaches.may_sample(cascade, cell.rect, size);
+                    let cells = place.area.cells().filter(samples);
+                    let readers = cells.map(|cell| cell.device).collect::<DeviceMask>();
+                    // Some device must hold it. The last has the ground, and so the fewest others.
+                    let last = place.drawing.iter().last().into_iter().collect();
+                    let devices = (readers & place.drawing).or(last);
+                    (Holdings::whole(devices, source), Some(Cause::ReadBy(step.label)))
                 }
                 _ => (Holdings::whole(place.drawing, source), Some(Cause::ReadBy(step.label))),
             };

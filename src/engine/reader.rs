@@ -29,7 +29,7 @@ const TILE_MARGIN: u32 = 2;
 pub struct Reader<'a> {
     pub resources: &'a mut Resources,
     pub safe: &'a SplitSafePasses,
-    pub reaches: Reaches,
+    pub reaches: &'a Reaches,
     pub effects: &'a mut Effects,
     pub all: DeviceMask,
     /// The devices round differently.
@@ -48,6 +48,8 @@ struct Shading {
     matched: HashSet<(vk::Pipeline, vk::DescriptorSet, u32)>,
     /// Each sampled subresource, and whether only at the fragment's own pixel.
     sampled: Vec<(SubresourceId, bool)>,
+    /// The shadow cascades that are sampled by the fragments' depths.
+    cascades: Vec<(SubresourceId, u8)>,
     stored_to: Vec<(vk::Buffer, Range<u64>)>,
     stores_texels: bool,
     has_atomics: bool,
@@ -141,7 +143,12 @@ impl Reader<'_> {
                 let Some(access) = usage.bindings.get(&(index, *binding)) else { continue };
                 match (bound, *is_storage && access.writes) {
                     (Bound::Image(view), false) => {
-                        shading.sampled.extend(view.subresources().map(|id| (id, access.own_pixel)))
+                        for id in view.subresources() {
+                            match self.resources.state(id).cascade {
+                                Some(at) if usage.picks_cascades => shading.cascades.push((id, at)),
+                                _ => shading.sampled.push((id, access.own_pixel)),
+                            }
+                        }
                     }
                     (Bound::Image(view), true) => {
                         step.writes.extend(view.subresources());
@@ -242,10 +249,22 @@ impl Reader<'_> {
             };
             step.read(id, reach);
         }
+        self.read_cascades(step, shading.cascades);
         if label == known_passes::BLOOM_LAST && !shape.clips.is_empty() {
             self.bound_bloom(viewport, size, earlier);
         }
         step.shape = Some(shape);
+    }
+
+    fn read_cascades(&self, step: &mut Step, mut cascades: Vec<(SubresourceId, u8)>) {
+        // With MSAA a fragment at a triangle's edge is extrapolated, to any depth.
+        let is_bounded = known_passes::shades_scene(step.label)
+            && step.writes.iter().all(|&id| self.resources.image(id).samples == 1);
+        cascades.sort_unstable();
+        cascades.dedup();
+        for (id, at) in cascades {
+            step.read(id, if is_bounded { Reach::Cascade(at) } else { Reach::Whole });
+        }
     }
 
     fn attach(&self, step: &mut Step, begin: &BeginPass) {
@@ -401,7 +420,7 @@ impl Reader<'_> {
         for &id in &step.writes {
             self.resources.mark_rendered(id.image);
             let state = self.resources.state_mut(id);
-            state.shows_scene = shows_scene;
+            (state.shows_scene, state.cascade) = (shows_scene, known_passes::cascade(step.label));
             state.written_in =
                 (!known_passes::is_internal(step.label)).then_some((self.submission, self.frame));
         }

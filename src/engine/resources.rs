@@ -39,6 +39,8 @@ pub struct SubresourceState {
     pub written_in: Option<(u64, u64)>,
     /// What it holds was made from a camera's picture.
     pub shows_scene: bool,
+    /// The shadow cascade that it holds.
+    pub cascade: Option<u8>,
     /// The last frame that read what an earlier frame left in it, and the devices that read all of it.
     pub history: Option<(u64, DeviceMask)>,
 }

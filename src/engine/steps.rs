@@ -29,8 +29,10 @@ pub enum Runs {
 pub enum Reach {
     /// Those under them, and this many more on each side.
     Near(UVec2),
-    /// Those within [SSAO's radii](super::reaches::Radii).
+    /// Those within [SSAO's radii](super::reaches::Reaches::around).
     Ambient,
+    /// All of this shadow cascade, or none if its pixels are at other depths.
+    Cascade(u8),
     Whole,
 }
 

@@ -93,6 +93,7 @@ pub fn all() -> Vec<Trial> {
         a_still_crowd_and_one_mover,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
+        a_device_draws_only_the_cascades_that_it_samples,
         screenshots_and_read_backs_are_whole,
         it_runs_without_pipelined_rendering,
         render_errors_reach_the_games_handler,
@@ -423,4 +424,26 @@ fn an_exit_waits_for_slow_devices() {
     let launch =
         Launch::example("plaza --size 32x32 --frames 2", &display, Group::Virtual(1, "peer"));
     launch.env("VKLINK_DELAY", "0:3500").start().wait_for_exit();
+}
+
+fn a_device_draws_only_the_cascades_that_it_samples() {
+    let scenes = ["avenue"];
+    Film::record(&scenes).compare(&scenes, "bevy", Group::Virtual(3, "peer"), false);
+    let display = Display::new();
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
+    let (one, every) = ("OneDevice", "EveryDevice");
+    // Under MSAA, and in an extended material, any depth is possible.
+    for (scene, wanted) in [
+        ("avenue", [one, every, every, one]),
+        ("avenue-msaa", [every; 4]),
+        ("avenue-decal", [every; 4]),
+    ] {
+        let status = app.run(&format!("scene {scene}; strategy split; axis rows; weights"), 8);
+        let policies = [0, 1, 2, 3].map(|cascade| {
+            status["passes"][format!("shadow_directional_light_0_cascade_{cascade}")]["policy"]
+                .clone()
+        });
+        assert_eq!(policies, wanted, "{scene}");
+    }
+    app.finish();
 }

@@ -21,6 +21,8 @@ pub struct ShaderUse {
     pub has_atomics: bool,
     /// Its results can depend on how a driver rounds.
     pub has_floats: bool,
+    /// It samples only the shadow cascades at the depths of its meshes' boxes.
+    pub picks_cascades: bool,
 }
 
 struct Instruction<'a> {

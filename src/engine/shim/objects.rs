@@ -346,10 +346,15 @@ unsafe extern "system" fn set_name(
         let vk::DebugUtilsObjectNameInfoEXT {
             object_type: kind, object_handle, p_object_name, ..
         } = *info;
-        if kind == vk::ObjectType::BUFFER
-            && known_passes::is_fragment_list(CStr::from_ptr(p_object_name))
-        {
-            shim.note(Change::FragmentList(Handle::from_raw(object_handle)));
+        let name = || CStr::from_ptr(p_object_name);
+        match kind {
+            vk::ObjectType::BUFFER if known_passes::is_fragment_list(name()) => {
+                shim.note(Change::FragmentList(Handle::from_raw(object_handle)))
+            }
+            vk::ObjectType::PIPELINE if known_passes::is_standard_pipeline(name()) => {
+                shim.note(Change::StandardPipeline(Handle::from_raw(object_handle)))
+            }
+            _ => {}
         }
         let is_real = match kind {
             vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => false,

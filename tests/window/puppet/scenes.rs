@@ -218,7 +218,7 @@ impl Stage<'_, '_> {
                 self.commands.spawn((Prop, Restless, Transform::from_xyz(-2.0, 1.0, 0.0)));
             }
             "dense-mesh" => {
-                self.pbr(plain.clone(), off);
+                self.pbr(plain.clone(), Msaa::Sample4);
                 let mesh = Mesh3d(self.meshes.add(Sphere::new(0.7).mesh().uv(160, 100)));
                 let material = MeshMaterial3d(self.materials.add(plain));
                 self.commands.spawn((Prop, mesh, material, Transform::from_xyz(-1.5, 1.5, 1.0)));

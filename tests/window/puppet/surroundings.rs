@@ -4,7 +4,7 @@ use bevy::{
     asset::RenderAssetUsages,
     camera::RenderTarget,
     core_pipeline::prepass::DepthPrepass,
-    light::{GeneratedEnvironmentMapLight, Skybox},
+    light::{CascadeShadowConfigBuilder, GeneratedEnvironmentMapLight, Skybox},
     pbr::{
         ContactShadows,
         decal::{ForwardDecal, ForwardDecalMaterial, ForwardDecalMaterialExt},
@@ -45,13 +45,9 @@ impl Stage<'_, '_> {
             }
             "decal" => {
                 self.pbr(plain, (Msaa::Off, DepthPrepass));
-                let material = self.decals.add(ForwardDecalMaterial {
-                    base: StandardMaterial::from(Color::srgb(0.1, 0.9, 0.1)),
-                    extension: ForwardDecalMaterialExt { depth_fade_factor: 1.0 },
-                });
-                let place = Transform::from_scale(Vec3::splat(4.0));
-                self.commands.spawn((Prop, ForwardDecal, MeshMaterial3d(material), place));
+                self.decal();
             }
+            "avenue" | "avenue-msaa" | "avenue-decal" => self.avenue(name, plain),
             "wireframe" => {
                 self.pbr(plain.clone(), Msaa::Off);
                 let mesh = Mesh3d(self.meshes.add(Sphere::new(1.2).mesh().uv(8, 6)));
@@ -73,6 +69,40 @@ impl Stage<'_, '_> {
             }
             _ => panic!("unknown scene `{name}`"),
         }
+    }
+
+    /// Turning posts, whose shadows fall in each of four cascades.
+    fn avenue(&mut self, name: &str, plain: StandardMaterial) {
+        let material = MeshMaterial3d(self.materials.add(plain));
+        let ground = Mesh3d(self.meshes.add(Plane3d::new(Vec3::Y, Vec2::splat(40.0))));
+        self.commands.spawn((Prop, ground, material.clone()));
+        let post = Mesh3d(self.meshes.add(Cuboid::new(0.9, 0.8, 0.2)));
+        for at in 0..24 {
+            let place = Transform::from_xyz((at % 3) as f32 - 0.5, 0.4, 3.0 - at as f32 * 0.8);
+            self.commands.spawn((Prop, post.clone(), material.clone(), place, Spin(Dir3::Y)));
+        }
+        let cascades = CascadeShadowConfigBuilder {
+            first_cascade_far_bound: 4.0,
+            maximum_distance: 32.0,
+            ..default()
+        };
+        let sun = DirectionalLight { shadow_maps_enabled: true, illuminance: 3000.0, ..default() };
+        let place = Transform::from_xyz(3.0, 2.0, -1.0).looking_at(Vec3::ZERO, Vec3::Y);
+        self.commands.spawn((Prop, sun, cascades.build(), place));
+        let msaa = if name == "avenue-msaa" { Msaa::Sample4 } else { Msaa::Off };
+        self.camera(1.0, (msaa, DepthPrepass));
+        if name == "avenue-decal" {
+            self.decal();
+        }
+    }
+
+    fn decal(&mut self) {
+        let material = self.decals.add(ForwardDecalMaterial {
+            base: StandardMaterial::from(Color::srgb(0.1, 0.9, 0.1)),
+            extension: ForwardDecalMaterialExt { depth_fade_factor: 1.0 },
+        });
+        let place = Transform::from_scale(Vec3::splat(4.0));
+        self.commands.spawn((Prop, ForwardDecal, MeshMaterial3d(material), place));
     }
 }
 
