@@ -46,6 +46,8 @@ impl Wine {
 
     /// A line in which `@` stands for the folder of the builds.
     fn run(&self, line: &str, topology: &'static str) -> Launch {
+        // The last program's output ends as its server starts to shut down.
+        self.server("--wait");
         let words = line.split(' ').map(|word| word.replace('@', &BUILD.to_string_lossy()));
         Launch::installed("wine", words, &self.display, Group::Virtual(2, topology))
             .env("WINEPREFIX", self.prefix.path())
@@ -54,6 +56,11 @@ impl Wine {
             .env("WGPU_BACKEND", "vulkan")
             .env("WINEDEBUG", "-all")
             .env("WINEDLLOVERRIDES", "mscoree=;mshtml=")
+    }
+
+    fn server(&self, order: &str) {
+        let _ =
+            Command::new("wineserver").arg(order).env("WINEPREFIX", self.prefix.path()).status();
     }
 
     fn batch(&self, lines: &str) -> Program {
@@ -70,7 +77,7 @@ impl Wine {
 
 impl Drop for Wine {
     fn drop(&mut self) {
-        let _ = Command::new("wineserver").arg("-k").env("WINEPREFIX", self.prefix.path()).status();
+        self.server("--kill");
     }
 }
 

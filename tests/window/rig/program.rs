@@ -233,7 +233,8 @@ impl Program {
                 return rest.to_owned();
             }
         }
-        panic!("the program ended without saying `{text}`:\n{}", self.tail());
+        let status = self.child.wait().unwrap();
+        panic!("the program ended, with {status}, without saying `{text}`:\n{}", self.tail());
     }
 
     /// Gives a puppet orders, without waiting.
