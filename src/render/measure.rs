@@ -188,9 +188,10 @@ pub fn read_timings(
         if done.strategy == Strategy::Split {
             plans.planner.shadows.observe(shadows / done.shadow_copies as f32);
         }
-        plans.planner.tuner.observe_work(done.drawing, busy.iter().sum());
+        let work = busy.iter().sum();
+        plans.planner.tuner.observe_work(done.drawing, work);
         if done.strategy == Strategy::Alternate {
-            measurements.pacer.observe_frame(busy.iter().sum(), plans.planner.active.len());
+            measurements.pacer.observe_frame(work, plans.planner.active.len());
         } else {
             measurements.pacer = Pacer::default();
         }

@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 use super::{
     extensions,
     families::Family,
-    gpu::{Connection, Gpu},
+    gpu::{Class, Connection, Gpu},
 };
 use crate::raw::indices;
 
@@ -76,6 +76,10 @@ impl Member {
     #[inline]
     pub fn family(&self, group_family: u32) -> u32 {
         self.families.get(group_family as usize).copied().unwrap_or(group_family)
+    }
+
+    pub fn is_software(&self) -> bool {
+        self.gpu.candidate.class == Class::Software
     }
 
     pub fn imports(&self) -> bool {

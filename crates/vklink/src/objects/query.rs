@@ -10,10 +10,7 @@ use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
 
 use super::{device::Device, handle::Wrapped};
-use crate::{
-    hardware::{gpu::Class, member::Member},
-    transport::arena::Lease,
-};
+use crate::{hardware::member::Member, transport::arena::Lease};
 
 pub(crate) struct Pool {
     timestamps: bool,
@@ -43,10 +40,6 @@ pub(crate) struct Written {
 /// A timestamp on a clock that runs at `rate` times the driver's.
 pub(crate) fn scaled(ticks: u64, rate: f32) -> u64 {
     ((u128::from(ticks) * (rate * 1024.0) as u128) >> 10) as u64
-}
-
-fn keeps_results(member: &Member) -> bool {
-    member.gpu.candidate.class != Class::Software
 }
 
 impl Pool {
@@ -163,7 +156,7 @@ impl Written {
         member: &Arc<Member>,
         commands: vk::CommandBuffer,
     ) -> VkResult<()> {
-        if keeps_results(member) {
+        if !member.is_software() {
             return Ok(());
         }
         for run in all.chunk_by(|a, b| a.below == b.below && a.query + 1 == b.query) {
@@ -189,8 +182,8 @@ impl Written {
         if state.resets != self.resets {
             return;
         }
-        (state.available, state.kept_by) = (Some(rate), keeps_results(member).then_some(device));
-        if state.kept_by.is_none() {
+        (state.available, state.kept_by) = (Some(rate), (!member.is_software()).then_some(device));
+        if member.is_software() {
             let stride = self.pool.values_per_query as u64 * 8;
             let start = u64::from(self.query) * stride;
             let mirror = self.pool.values.span(member, start + stride);

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::{full_screen, modes, route::Route, swapchain::Swapchain};
 use crate::{
     Call,
-    hardware::gpu::Class,
     objects::handle::Wrapped,
     queue::{
         job::{Address, Job, Lane},
@@ -161,7 +160,7 @@ impl Picture {
         let Self { scheduler, swapchain, index, presentable, mode, mask } = self;
         let device = &*scheduler.device;
         let display = &device.members[swapchain.real.device];
-        if display.gpu.candidate.class == Class::Software {
+        if display.is_software() {
             // Mesa's software present waits for the queue, and would keep acquires out meanwhile.
             display.device.queue_wait_idle(queue)?;
         }
