@@ -1,62 +1,64 @@
 //! wgpu's commands, kept until they are submitted: only then is it known who needs their results.
+//!
+//! Whatever is large or of no fixed size lies in an arena, so that forgetting a list costs nothing.
 
-use std::{ffi::CString, ops::Range};
+use std::{ffi::CStr, ops::Range};
 
 use ash::vk;
 use bevy_math::{URect, UVec2, UVec3, Vec2};
-use smallvec::SmallVec;
 
 use crate::vulkan::commands::Commands;
 
-pub enum Command {
-    Label(Label),
-    Barrier(Box<Barrier>),
-    BeginPass(Box<BeginPass>),
+pub enum Command<'a> {
+    Label(Label<'a>),
+    Barrier(&'a Barrier<'a>),
+    BeginPass(&'a BeginPass<'a>),
     EndPass,
     Viewport(vk::Viewport),
     Scissor(URect),
-    State(State),
+    State(State<'a>),
     Draw(Draw),
     Dispatch(Dispatch),
     Query(Query),
-    Transfer(Box<Transfer>),
+    Transfer(&'a Transfer<'a>),
 }
 
-pub enum Label {
-    Begin(CString),
+pub enum Label<'a> {
+    Begin(&'a CStr),
     End,
-    Insert(CString),
+    Insert(&'a CStr),
 }
 
-pub struct Barrier {
+pub struct Barrier<'a> {
     pub stages: [vk::PipelineStageFlags; 2],
-    pub memory: Vec<vk::MemoryBarrier<'static>>,
-    pub buffers: SmallVec<[vk::BufferMemoryBarrier<'static>; 1]>,
-    pub images: Vec<vk::ImageMemoryBarrier<'static>>,
+    pub memory: &'a [vk::MemoryBarrier<'static>],
+    pub buffers: &'a [vk::BufferMemoryBarrier<'static>],
+    pub images: &'a [vk::ImageMemoryBarrier<'static>],
 }
 
-pub struct BeginPass {
+pub struct BeginPass<'a> {
     pub render_pass: vk::RenderPass,
     pub framebuffer: vk::Framebuffer,
     pub size: UVec2,
-    pub clear_values: Vec<vk::ClearValue>,
+    pub clear_values: &'a [vk::ClearValue],
 }
 
 /// A buffer, and an offset into it.
 pub type Address = (vk::Buffer, u64);
 
-pub enum State {
+#[derive(Clone, Copy)]
+pub enum State<'a> {
     Pipeline(vk::PipelineBindPoint, vk::Pipeline),
     Set {
         point: vk::PipelineBindPoint,
         layout: vk::PipelineLayout,
         index: u32,
         set: vk::DescriptorSet,
-        offsets: SmallVec<[u32; 4]>,
+        offsets: &'a [u32],
     },
     Indices(Address, vk::IndexType),
     Vertices(u32, Address),
-    PushConstants(vk::PipelineLayout, vk::ShaderStageFlags, u32, SmallVec<[u8; 16]>),
+    PushConstants(vk::PipelineLayout, vk::ShaderStageFlags, u32, &'a [u8]),
     StencilReference(vk::StencilFaceFlags, u32),
     BlendConstants([f32; 4]),
 }
@@ -94,7 +96,7 @@ pub enum Query {
 /// An image, and the layout that it is in.
 pub type Texture = (vk::Image, vk::ImageLayout);
 
-pub enum Transfer {
+pub enum Transfer<'a> {
     Fill {
         to: vk::Buffer,
         bytes: Range<u64>,
@@ -103,22 +105,22 @@ pub enum Transfer {
     Buffers {
         from: vk::Buffer,
         to: vk::Buffer,
-        regions: SmallVec<[vk::BufferCopy; 1]>,
+        regions: &'a [vk::BufferCopy],
     },
     Upload {
         from: vk::Buffer,
         to: Texture,
-        regions: SmallVec<[vk::BufferImageCopy; 1]>,
+        regions: &'a [vk::BufferImageCopy],
     },
     Download {
         from: Texture,
         to: vk::Buffer,
-        regions: SmallVec<[vk::BufferImageCopy; 1]>,
+        regions: &'a [vk::BufferImageCopy],
     },
     Images {
         from: Texture,
         to: Texture,
-        regions: SmallVec<[vk::ImageCopy; 1]>,
+        regions: &'a [vk::ImageCopy],
     },
     Results {
         pool: vk::QueryPool,
@@ -138,7 +140,7 @@ pub fn viewport_rect(&vk::Viewport { x, y, width, height, .. }: &vk::Viewport) -
 // Each `record` makes the call that wgpu made. It is sound while the submission's resources are alive,
 // in a command buffer that has the state which wgpu's had.
 
-impl Barrier {
+impl Barrier<'_> {
     pub unsafe fn record(&self, Commands { device, raw }: Commands) {
         let Self { stages: [before, after], memory, buffers, images } = self;
         let none = vk::DependencyFlags::empty();
@@ -147,13 +149,13 @@ impl Barrier {
     }
 }
 
-impl State {
+impl State<'_> {
     pub unsafe fn record(&self, Commands { device, raw }: Commands) {
         // SAFETY: see above.
         unsafe {
             match *self {
                 Self::Pipeline(point, pipeline) => device.cmd_bind_pipeline(raw, point, pipeline),
-                Self::Set { point, layout, index, set, ref offsets } => {
+                Self::Set { point, layout, index, set, offsets } => {
                     device.cmd_bind_descriptor_sets(raw, point, layout, index, &[set], offsets)
                 }
                 Self::Indices((buffer, at), kind) => {
@@ -162,7 +164,7 @@ impl State {
                 Self::Vertices(slot, (buffer, at)) => {
                     device.cmd_bind_vertex_buffers(raw, slot, &[buffer], &[at])
                 }
-                Self::PushConstants(layout, stages, at, ref bytes) => {
+                Self::PushConstants(layout, stages, at, bytes) => {
                     device.cmd_push_constants(raw, layout, stages, at, bytes)
                 }
                 Self::StencilReference(faces, value) => {
@@ -233,7 +235,7 @@ impl Query {
     }
 }
 
-impl Transfer {
+impl Transfer<'_> {
     pub unsafe fn record(&self, Commands { device, raw }: Commands) {
         // SAFETY: see above.
         unsafe {

@@ -1,5 +1,7 @@
 //! Running wgpu's submissions on the group, and what is learnt from them over a frame.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
 use super::{
@@ -52,7 +54,7 @@ impl Executor {
     /// The command buffers must make a valid submission, whose resources are alive.
     pub unsafe fn submit(
         &mut self,
-        gpu: &Gpu,
+        gpu: &Arc<Gpu>,
         labels: Option<&ash::ext::debug_utils::Device>,
         exchange: &mut Exchange,
         buffers: &[&[Command]],

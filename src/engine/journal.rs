@@ -1,12 +1,13 @@
 //! What wgpu has made and destroyed since the executor last looked.
 
-use std::{ops::Range, sync::Arc};
+use std::{ffi::CString, sync::Arc};
 
 use ash::vk;
 
 use super::{
+    bind_groups::{Descriptor, Shelf},
     known_passes,
-    resources::{Binding, Bound, BufferState, DescriptorSet, ImageState, RenderPass, Resources},
+    resources::{BufferState, ImageState, RenderPass, Resources},
     shader::ShaderUse,
 };
 
@@ -22,15 +23,11 @@ pub enum Change {
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
     /// A pipeline has been named as one of `StandardMaterial`'s.
     StandardPipeline(vk::Pipeline),
-    /// Each descriptor with its binding, and whether it is for storage.
-    Set(vk::DescriptorSet, Vec<(u32, bool, Descriptor)>),
+    Layout(vk::DescriptorSetLayout, Box<Shelf>),
+    Set(vk::DescriptorSet, vk::DescriptorSetLayout),
+    SetName(vk::DescriptorSet, CString),
+    Descriptors(vk::DescriptorSet, Vec<Descriptor>),
     Destroyed(Object),
-}
-
-#[derive(PartialEq)]
-pub enum Descriptor {
-    Image(vk::ImageView),
-    Buffer(vk::Buffer, Range<u64>),
 }
 
 pub enum Object {
@@ -42,6 +39,7 @@ pub enum Object {
     ShaderModule(vk::ShaderModule),
     Pipeline(vk::Pipeline),
     QueryPool(vk::QueryPool),
+    DescriptorSetLayout(vk::DescriptorSetLayout),
     Set(vk::DescriptorSet),
 }
 
@@ -73,16 +71,13 @@ impl Resources {
                     usage.picks_cascades = !known_passes::may_morph(usage);
                 }
             }
-            Change::Set(set, descriptors) => {
-                let bindings =
-                    descriptors.into_iter().filter_map(|(binding, is_storage, descriptor)| {
-                        let bound = match descriptor {
-                            Descriptor::Image(view) => Bound::Image(self.views.get(&view)?.clone()),
-                            Descriptor::Buffer(buffer, bytes) => Bound::Buffer(buffer, bytes),
-                        };
-                        Some(Binding { binding, is_storage, bound })
-                    });
-                self.sets.insert(set, DescriptorSet::new(bindings.collect()));
+            Change::Layout(layout, shelf) => _ = self.bind_groups.shelves.insert(layout, *shelf),
+            Change::Set(set, layout) => self.bind_groups.add(set, layout),
+            Change::SetName(set, name) => {
+                _ = self.bind_groups.get_mut(set).map(|group| group.name = Some(name))
+            }
+            Change::Descriptors(set, all) => {
+                _ = self.bind_groups.get_mut(set).map(|group| group.descriptors = all)
             }
             Change::Destroyed(object) => self.forget(object),
         }
@@ -98,7 +93,8 @@ impl Resources {
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
             Object::Pipeline(it) => _ = self.pipelines.remove(&it),
             Object::QueryPool(it) => _ = self.query_owners.remove(&it),
-            Object::Set(it) => _ = self.sets.remove(&it),
+            Object::DescriptorSetLayout(it) => _ = self.bind_groups.shelves.remove(&it),
+            Object::Set(it) => self.bind_groups.remove(it),
         }
     }
 }

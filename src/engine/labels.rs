@@ -10,8 +10,8 @@ use crate::vulkan::commands::Commands;
 
 pub struct Labels<'a> {
     /// `None` where labels are discarded.
-    api: Option<&'a debug_utils::Device>,
-    open: Vec<&'a Label>,
+    pub api: Option<&'a debug_utils::Device>,
+    open: Vec<&'a Label<'a>>,
 }
 
 // Each `unsafe fn` needs a command buffer that is recording.
@@ -21,7 +21,7 @@ impl<'a> Labels<'a> {
     }
 
     /// Takes a label from between the steps.
-    pub fn follow(&mut self, label: &'a Label) {
+    pub fn follow(&mut self, label: &'a Label<'a>) {
         match label {
             Label::Begin(_) if self.api.is_some() => self.open.push(label),
             Label::End => _ = self.open.pop(),

@@ -8,6 +8,7 @@
 //! more work ([`known_passes`]).
 
 mod bands;
+mod bind_groups;
 mod command;
 mod device;
 mod evolved;

@@ -5,6 +5,7 @@
 
 use ash::vk;
 use bevy_math::{URect, UVec2};
+use bumpalo::Bump;
 use smallvec::{SmallVec, smallvec};
 
 use super::{
@@ -44,13 +45,14 @@ impl ReadBacks {
             if self.waiting.iter().any(|delivery| delivery.target == target) {
                 self.flush(mover)?;
             }
+            let arena = Bump::new();
             let parts = match transfer {
                 Transfer::Download { from, regions, .. } if is_flat(mover, from.0, regions) => {
                     return regions
                         .iter()
                         .try_for_each(|region| self.pack(mover, from.0, region, target));
                 }
-                _ => self.divide(mover, transfer)?,
+                _ => self.divide(mover, transfer, &arena)?,
             };
             let is_direct = parts.is_empty();
             let parts = parts.iter().map(|(device, part)| (*device, part));
@@ -59,14 +61,15 @@ impl ReadBacks {
     }
 
     /// The transfer in parts, each with a device that has its data. Empty if the leader has it all.
-    unsafe fn divide(
+    unsafe fn divide<'t>(
         &self,
         mover: &mut Mover,
         transfer: &Transfer,
-    ) -> Result<Vec<(usize, Transfer)>> {
+        arena: &'t Bump,
+    ) -> Result<Vec<(usize, Transfer<'t>)>> {
         let mut parts = Vec::new();
         match *transfer {
-            Transfer::Buffers { from, to, ref regions } => {
+            Transfer::Buffers { from, to, regions } => {
                 let Some(evolved) = mover.resources.evolved.get_mut(&from) else {
                     return Ok(parts);
                 };
@@ -82,7 +85,7 @@ impl ReadBacks {
                             (part.held & DeviceMask::only(self.leader)).or(part.held).lowest();
                         parts.push((
                             device,
-                            Transfer::Buffers { from, to, regions: smallvec![region] },
+                            Transfer::Buffers { from, to, regions: arena.alloc([region]) },
                         ));
                     }
                 }
@@ -101,7 +104,7 @@ impl ReadBacks {
                     ));
                 }
             }
-            Transfer::Download { from, ref regions, .. } => {
+            Transfer::Download { from, regions, .. } => {
                 let mut ids: Vec<_> = regions
                     .iter()
                     .flat_map(|it| mover.resources.copied(from.0, it.image_subresource))
@@ -126,7 +129,7 @@ impl ReadBacks {
         &self,
         mover: &mut Mover,
         target: vk::Buffer,
-        parts: impl Iterator<Item = (usize, &'t Transfer)>,
+        parts: impl Iterator<Item = (usize, &'t Transfer<'t>)>,
     ) -> Result<()> {
         let (draw, resources) = (&mut mover.exchange.draw, &mut *mover.resources);
         let mut writers = resources.buffers.get_mut(&target).and_then(|it| it.read_back.as_mut());

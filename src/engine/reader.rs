@@ -58,7 +58,7 @@ struct Shading {
 
 impl Reader<'_> {
     /// Adds the steps of one command buffer.
-    pub fn read<'c>(&mut self, mut rest: &'c [Command], steps: &mut Vec<Step<'c>>) {
+    pub fn read<'c>(&mut self, mut rest: &'c [Command<'c>], steps: &mut Vec<Step<'c>>) {
         let (mut labels, mut shading, first) = (Vec::new(), Shading::default(), steps.len());
         while let Some(command) = rest.first() {
             let starts_command_buffer = steps.len() == first;
@@ -337,7 +337,7 @@ impl Reader<'_> {
                 self.touch(step, *to, bytes.clone(), Access::Replaces)
             }
             Transfer::Buffers { from, to, regions } => {
-                for region in regions {
+                for region in *regions {
                     self.touch(step, *from, span(region.src_offset, region.size), Access::Reads);
                     self.touch(step, *to, span(region.dst_offset, region.size), Access::Replaces);
                 }

@@ -1,5 +1,7 @@
 //! Recording placed steps for the group, with gathers wherever a device lacks something.
 
+use std::sync::Arc;
+
 use ash::vk;
 use bevy_math::URect;
 use bevy_platform::collections::HashMap;
@@ -22,7 +24,7 @@ use crate::{
 };
 
 pub struct Replay<'a> {
-    pub gpu: &'a Gpu,
+    pub gpu: &'a Arc<Gpu>,
     pub labels: Labels<'a>,
     pub mover: Mover<'a>,
     pub plan: &'a Division,
@@ -32,7 +34,7 @@ pub struct Replay<'a> {
 /// What a compute pass has bound. A gather starts a new command buffer, which needs it all again.
 #[derive(Default)]
 struct ComputeState<'c> {
-    commands: Vec<&'c State>,
+    commands: Vec<State<'c>>,
     /// The command buffer that has some of them, on which devices, and how many.
     recorded: ((u64, usize), DeviceMask, usize),
 }
@@ -73,7 +75,12 @@ impl<'a> Replay<'a> {
             // SAFETY: the caller's promise.
             unsafe {
                 match &step.commands[0] {
-                    Command::State(state) => compute.commands.push(state),
+                    Command::State(state) => compute.commands.push(for_driver(
+                        self.gpu,
+                        &self.labels,
+                        self.mover.resources,
+                        *state,
+                    )?),
                     Command::Label(label) => self.labels.follow(label),
                     Command::Transfer(transfer) if step.runs == Runs::AtSource => {
                         read_backs.record(&mut self.mover, transfer)?
@@ -209,7 +216,7 @@ impl<'a> Replay<'a> {
         let info = vk::RenderPassBeginInfo::default()
             .render_pass(begin.render_pass)
             .framebuffer(begin.framebuffer)
-            .clear_values(&begin.clear_values);
+            .clear_values(begin.clear_values);
         let mut masked = Masked { commands, mask: place.devices };
         let (mut viewport, mut scissor, mut clipped) = (URect::default(), URect::default(), None);
         // SAFETY: the promise made to `run`. Areas and scissors are within wgpu's own.
@@ -218,7 +225,11 @@ impl<'a> Replay<'a> {
             commands.begin_pass(info, &valid);
             for command in step.commands {
                 match command {
-                    Command::State(state) => masked.on(place.drawing, |it| state.record(it)),
+                    Command::State(state) => {
+                        let state =
+                            for_driver(self.gpu, &self.labels, self.mover.resources, *state)?;
+                        masked.on(place.drawing, |it| state.record(it))
+                    }
                     Command::Draw(draw) => {
                         let devices = *clipped
                             .get_or_insert_with(|| masked.clip(&place.area, viewport, scissor));
@@ -276,7 +287,7 @@ impl<'a> Replay<'a> {
         }
         // Every device makes an upload, so only what is on its way is out of date.
         if let Command::Transfer(transfer) = &step.commands[0]
-            && let Transfer::Upload { to, regions, .. } = &**transfer
+            && let Transfer::Upload { to, regions, .. } = **transfer
         {
             for region in regions {
                 resources
@@ -287,9 +298,24 @@ impl<'a> Replay<'a> {
     }
 }
 
+/// # Safety
+/// The command must be of the submission that is being recorded.
+unsafe fn for_driver<'c>(
+    gpu: &Arc<Gpu>,
+    labels: &Labels,
+    resources: &mut Resources,
+    mut state: State<'c>,
+) -> Result<State<'c>> {
+    if let State::Set { set, .. } = &mut state {
+        // SAFETY: the caller's promise.
+        *set = unsafe { resources.bind_groups.set(gpu, labels.api, *set) }?;
+    }
+    Ok(state)
+}
+
 /// Barriers run on every device, so that all instances of an image share one layout.
 fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
-    for image in &barrier.images {
+    for image in barrier.images {
         for id in
             resources.view(image.image, image.subresource_range).iter().flat_map(View::subresources)
         {

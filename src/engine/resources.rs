@@ -7,7 +7,12 @@ use bevy_math::{UVec2, UVec3};
 use bevy_platform::collections::HashMap;
 use smallvec::SmallVec;
 
-use super::{evolved::Evolved, holdings::Holdings, shader::ShaderUse};
+use super::{
+    bind_groups::{BindGroups, Descriptor, Info},
+    evolved::Evolved,
+    holdings::Holdings,
+    shader::ShaderUse,
+};
 use crate::{
     DeviceMask,
     vulkan::{
@@ -130,29 +135,17 @@ impl View {
     }
 }
 
-#[derive(Clone)]
+#[derive(PartialEq)]
 pub enum Bound {
     Image(View),
     Buffer(vk::Buffer, Range<u64>),
 }
 
-#[derive(Clone)]
+#[derive(PartialEq)]
 pub struct Binding {
     pub binding: u32,
     pub is_storage: bool,
     pub bound: Bound,
-}
-
-pub struct DescriptorSet {
-    bindings: Vec<Binding>,
-    /// Those that can differ between devices, as of an epoch. Most materials have none.
-    live: (Option<u64>, Option<Arc<[Binding]>>),
-}
-
-impl DescriptorSet {
-    pub fn new(bindings: Vec<Binding>) -> Self {
-        Self { bindings, live: (None, None) }
-    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -174,7 +167,7 @@ pub struct Resources {
     pub buffers: HashMap<vk::Buffer, BufferState>,
     /// The buffers that not every device writes. All others are alike everywhere.
     pub evolved: HashMap<vk::Buffer, Evolved>,
-    pub sets: HashMap<vk::DescriptorSet, DescriptorSet>,
+    pub bind_groups: BindGroups,
     pub render_passes: HashMap<vk::RenderPass, RenderPass>,
     pub framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
     pub modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
@@ -261,18 +254,37 @@ impl Resources {
 
     /// The bindings of a set that can differ between devices, if it has any.
     pub fn live_bindings(&mut self, set: vk::DescriptorSet) -> Option<Arc<[Binding]>> {
-        let set = self.sets.get_mut(&set)?;
-        if set.live.0 != Some(self.epoch) {
-            let is_live = |it: &&Binding| match &it.bound {
-                Bound::Image(view) => self
-                    .images
-                    .get(&view.image)
-                    .is_some_and(|image| image.rendered || it.is_storage),
-                Bound::Buffer(buffer, _) => it.is_storage || self.evolved.contains_key(buffer),
+        use vk::DescriptorType as Type;
+        let group = self.bind_groups.get_mut(set)?;
+        if group.live.0 != Some(self.epoch) {
+            let if_live = |&Descriptor { binding, kind, info }: &Descriptor| {
+                let is_storage = matches!(
+                    kind,
+                    Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
+                );
+                let bound = match info {
+                    Info::Image(it) => {
+                        let view = self.views.get(&it.image_view)?;
+                        let is_live = self.images.get(&view.image)?.rendered || is_storage;
+                        is_live.then(|| Bound::Image(view.clone()))?
+                    }
+                    Info::Buffer(vk::DescriptorBufferInfo { buffer, offset, range }) => {
+                        let slides = matches!(
+                            kind,
+                            Type::STORAGE_BUFFER_DYNAMIC | Type::UNIFORM_BUFFER_DYNAMIC
+                        );
+                        let end = if slides { u64::MAX } else { offset.saturating_add(range) };
+                        let is_live = is_storage || self.evolved.contains_key(&buffer);
+                        is_live.then_some(Bound::Buffer(buffer, offset..end))?
+                    }
+                };
+                Some(Binding { binding, is_storage, bound })
             };
-            let live: Vec<_> = set.bindings.iter().filter(is_live).cloned().collect();
-            set.live = (Some(self.epoch), (!live.is_empty()).then(|| live.into()));
+            let mut live: Vec<_> = group.descriptors.iter().filter_map(if_live).collect();
+            // An array's unused places all hold one stand-in.
+            live.dedup();
+            group.live = (Some(self.epoch), (!live.is_empty()).then(|| live.into()));
         }
-        set.live.1.clone()
+        group.live.1.clone()
     }
 }

@@ -93,7 +93,7 @@ pub struct Shape {
 /// A render pass, or one command outside of one.
 #[derive(Default)]
 pub struct Step<'a> {
-    pub commands: &'a [Command],
+    pub commands: &'a [Command<'a>],
     pub starts_command_buffer: bool,
     pub label: &'a str,
     pub runs: Runs,

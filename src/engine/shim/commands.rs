@@ -4,19 +4,30 @@
 //! so recording takes no lock. Every function here has the safety contract of the Vulkan call that
 //! it stands for.
 
-use std::ffi::{CStr, CString, c_void};
+use std::ffi::{CStr, c_void};
 
 use ash::vk::{self, CommandBuffer as Buffer, Handle};
 use bevy_math::UVec3;
+use bumpalo::Bump;
+use smallvec::SmallVec;
 
-use super::{Allocator, slice, staging};
+use super::{Allocator, slice, staging, window};
 use crate::{
     engine::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer},
     vulkan::urect,
 };
 
-type List = Vec<Command>;
-type Pool = Vec<*mut List>;
+/// Its commands borrow from the arena, until their pool is reset.
+struct List {
+    commands: Vec<Command<'static>>,
+    arena: *const Bump,
+}
+
+#[derive(Default)]
+struct Pool {
+    lists: Vec<*mut List>,
+    arena: Bump,
+}
 
 table! {
     PFN_vkCreateCommandPool => create_pool,
@@ -61,10 +72,25 @@ table! {
 }
 
 /// # Safety
-/// The handle must come from `allocate`, and nothing else may use its list meanwhile.
-pub unsafe fn list<'a>(buffer: Buffer) -> &'a mut List {
+/// The handle must come from `allocate`, and its pool must not be reset or recorded into meanwhile.
+pub unsafe fn recorded<'a>(buffer: Buffer) -> &'a [Command<'a>] {
     // SAFETY: the caller's promise.
-    unsafe { &mut *(buffer.as_raw() as *mut List) }
+    unsafe { &(*(buffer.as_raw() as *const List)).commands }
+}
+
+unsafe fn list<'a>(buffer: Buffer) -> &'a mut Vec<Command<'static>> {
+    // SAFETY: wgpu is recording this buffer.
+    unsafe { &mut (*(buffer.as_raw() as *mut List)).commands }
+}
+
+unsafe fn arena(buffer: Buffer) -> &'static Bump {
+    // SAFETY: wgpu is recording this buffer, and only its list keeps what is borrowed.
+    unsafe { &*(*(buffer.as_raw() as *const List)).arena }
+}
+
+unsafe fn keep<T: Copy>(buffer: Buffer, start: *const T, count: u32) -> &'static mut [T] {
+    // SAFETY: wgpu is recording this buffer, and gives `count` values.
+    unsafe { arena(buffer).alloc_slice_copy(slice(start, count)) }
 }
 
 unsafe extern "system" fn create_pool(
@@ -75,7 +101,7 @@ unsafe extern "system" fn create_pool(
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        out.write(Handle::from_raw(Box::into_raw(Box::new(Pool::new())) as u64));
+        out.write(Handle::from_raw(Box::into_raw(Box::new(Pool::default())) as u64));
         vk::Result::SUCCESS
     }
 }
@@ -87,12 +113,14 @@ unsafe extern "system" fn reset_pool(
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        for list in (*(pool.as_raw() as *mut Pool)).iter().map(|&list| &mut *list) {
+        let pool = pool.as_raw() as *mut Pool;
+        for list in (*pool).lists.iter().map(|&list| &mut (*list).commands) {
             // wgpu hands its buffers round, so each would grow to the longest pass.
             let used = list.len();
             list.clear();
             list.shrink_to(2 * used);
         }
+        (*pool).arena.reset();
         vk::Result::SUCCESS
     }
 }
@@ -100,9 +128,8 @@ unsafe extern "system" fn reset_pool(
 unsafe extern "system" fn destroy_pool(_: vk::Device, pool: vk::CommandPool, _: Allocator) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        Box::from_raw(pool.as_raw() as *mut Pool)
-            .into_iter()
-            .for_each(|list| drop(Box::from_raw(list)))
+        let pool = Box::from_raw(pool.as_raw() as *mut Pool);
+        pool.lists.iter().for_each(|&list| drop(Box::from_raw(list)))
     }
 }
 
@@ -113,9 +140,11 @@ unsafe extern "system" fn allocate(
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
+        let pool = (*info).command_pool.as_raw() as *mut Pool;
         for at in 0..(*info).command_buffer_count as usize {
-            let list = Box::into_raw(Box::new(List::new()));
-            (*((*info).command_pool.as_raw() as *mut Pool)).push(list);
+            let list = List { commands: Vec::new(), arena: &raw const (*pool).arena };
+            let list = Box::into_raw(Box::new(list));
+            (*pool).lists.push(list);
             out.add(at).write(Handle::from_raw(list as u64));
         }
         vk::Result::SUCCESS
@@ -132,12 +161,12 @@ unsafe extern "system" fn begin(it: Buffer, _: *const vk::CommandBufferBeginInfo
 
 unsafe extern "system" fn begin_label(it: Buffer, label: *const vk::DebugUtilsLabelEXT) {
     // SAFETY: the arguments are wgpu's, for this very call.
-    unsafe { list(it).push(Command::Label(Label::Begin(name(label)))) }
+    unsafe { list(it).push(Command::Label(Label::Begin(name(it, label)))) }
 }
 
 unsafe extern "system" fn insert_label(it: Buffer, label: *const vk::DebugUtilsLabelEXT) {
     // SAFETY: the arguments are wgpu's, for this very call.
-    unsafe { list(it).push(Command::Label(Label::Insert(name(label)))) }
+    unsafe { list(it).push(Command::Label(Label::Insert(name(it, label)))) }
 }
 
 unsafe extern "system" fn end_label(it: Buffer) {
@@ -170,16 +199,17 @@ unsafe extern "system" fn barrier(
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
         // wgpu chains nothing to a barrier, so one borrows nothing.
+        let buffers: &[vk::BufferMemoryBarrier<'static>] = slice(buffers.cast(), buffer_count);
+        let buffers: SmallVec<[_; 4]> = buffers.iter().filter_map(for_the_driver).collect();
+        let (mut stages, images) = ([before, after], keep(it, images.cast(), image_count));
+        window::for_canvases(&mut stages, images);
         let barrier = Barrier {
-            stages: [before, after],
-            memory: slice(memory.cast(), memory_count).to_vec(),
-            buffers: slice(buffers.cast(), buffer_count)
-                .iter()
-                .filter_map(for_the_driver)
-                .collect(),
-            images: slice(images.cast(), image_count).to_vec(),
+            stages,
+            memory: keep(it, memory.cast(), memory_count),
+            buffers: arena(it).alloc_slice_copy(&buffers),
+            images,
         };
-        list(it).push(Command::Barrier(Box::new(super::window::for_canvases(barrier))))
+        list(it).push(Command::Barrier(arena(it).alloc(barrier)))
     }
 }
 
@@ -190,18 +220,19 @@ unsafe extern "system" fn begin_pass(
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        let (info, list) = (&*info, list(it));
+        let info = &*info;
         let begin = BeginPass {
             render_pass: info.render_pass,
             framebuffer: info.framebuffer,
             size: urect(info.render_area).max,
-            clear_values: slice(info.p_clear_values, info.clear_value_count).to_vec(),
+            clear_values: keep(it, info.p_clear_values, info.clear_value_count),
         };
+        let (begin, list) = (arena(it).alloc(begin), list(it));
         // wgpu sets a pass's first viewport and scissor ahead of it.
         let is_clip =
             |command: &&Command| matches!(command, Command::Viewport(_) | Command::Scissor(_));
         let ahead = list.iter().rev().take_while(is_clip).count();
-        list.insert(list.len() - ahead, Command::BeginPass(Box::new(begin)))
+        list.insert(list.len() - ahead, Command::BeginPass(begin))
     }
 }
 
@@ -255,7 +286,7 @@ unsafe extern "system" fn bind_set(
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        let offsets = slice(offsets, count).into();
+        let offsets = keep(it, offsets, count);
         list(it).push(Command::State(State::Set { point, layout, index, set: *one, offsets }))
     }
 }
@@ -286,7 +317,7 @@ unsafe extern "system" fn push_constants(
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        let bytes = slice(bytes.cast::<u8>(), size).into();
+        let bytes = keep(it, bytes.cast::<u8>(), size);
         list(it).push(Command::State(State::PushConstants(layout, stages, at, bytes)))
     }
 }
@@ -414,7 +445,7 @@ unsafe extern "system" fn copy_buffer(
     unsafe {
         let (from, start) = staging::place(from);
         let regions = slice(regions, count).iter().map(|it| it.src_offset(start + it.src_offset));
-        push(it, Transfer::Buffers { from, to, regions: regions.collect() })
+        push(it, Transfer::Buffers { from, to, regions: arena(it).alloc_slice_fill_iter(regions) })
     }
 }
 
@@ -431,7 +462,14 @@ unsafe extern "system" fn upload(
         let (from, start) = staging::place(from);
         let regions =
             slice(regions, count).iter().map(|it| it.buffer_offset(start + it.buffer_offset));
-        push(it, Transfer::Upload { from, to: (to, layout), regions: regions.collect() })
+        push(
+            it,
+            Transfer::Upload {
+                from,
+                to: (to, layout),
+                regions: arena(it).alloc_slice_fill_iter(regions),
+            },
+        )
     }
 }
 
@@ -445,10 +483,7 @@ unsafe extern "system" fn download(
 ) {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        push(
-            it,
-            Transfer::Download { from: (from, layout), to, regions: slice(regions, count).into() },
-        )
+        push(it, Transfer::Download { from: (from, layout), to, regions: keep(it, regions, count) })
     }
 }
 
@@ -463,19 +498,22 @@ unsafe extern "system" fn copy_image(
 ) {
     let (from, to) = ((from, from_layout), (to, to_layout));
     // SAFETY: the arguments are wgpu's, for this very call.
-    unsafe { push(it, Transfer::Images { from, to, regions: slice(regions, count).into() }) }
+    unsafe { push(it, Transfer::Images { from, to, regions: keep(it, regions, count) }) }
 }
 
 unsafe extern "system" fn end(_: Buffer) -> vk::Result {
     vk::Result::SUCCESS
 }
 
-unsafe fn push(it: Buffer, transfer: Transfer) {
+unsafe fn push(it: Buffer, transfer: Transfer<'static>) {
     // SAFETY: wgpu is recording this buffer.
-    unsafe { list(it) }.push(Command::Transfer(Box::new(transfer)))
+    unsafe { list(it).push(Command::Transfer(arena(it).alloc(transfer))) }
 }
 
-unsafe fn name(label: *const vk::DebugUtilsLabelEXT) -> CString {
-    // SAFETY: a label has a name.
-    unsafe { CStr::from_ptr((*label).p_label_name) }.to_owned()
+unsafe fn name(it: Buffer, label: *const vk::DebugUtilsLabelEXT) -> &'static CStr {
+    // SAFETY: a label has a name, which is copied with its one nul.
+    unsafe {
+        let name = CStr::from_ptr((*label).p_label_name).to_bytes_with_nul();
+        CStr::from_bytes_with_nul_unchecked(arena(it).alloc_slice_copy(name))
+    }
 }

@@ -5,6 +5,7 @@
 //! | calls | what happens |
 //! | --- | --- |
 //! | [`objects`] | are noted, so that it is known what a command touches |
+//! | [`descriptors`] | a set is only a number, until a submission binds it |
 //! | [`commands`] | go into a list, not into a real command buffer |
 //! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
 //! | [`staging`] | a small upload buffer is only a place in a large one |
@@ -24,6 +25,7 @@ macro_rules! table {
 }
 
 mod commands;
+mod descriptors;
 mod objects;
 mod queue;
 mod staging;
@@ -180,6 +182,14 @@ impl Shim {
         self.journal.lock().push(change);
     }
 
+    /// Notes an object if the call that made it succeeded.
+    fn note_if(&self, made: vk::Result, change: impl FnOnce() -> Change) -> vk::Result {
+        if made == vk::Result::SUCCESS {
+            self.note(change());
+        }
+        made
+    }
+
     /// The executor, which then knows of every object.
     pub fn executor(&self) -> MutexGuard<'_, Executor> {
         let mut executor = self.executor.lock();
@@ -206,9 +216,17 @@ unsafe fn resolve(
 ) -> vk::PFN_vkVoidFunction {
     // SAFETY: Vulkan names are C strings.
     let name = unsafe { CStr::from_ptr(name) }.to_str().ok()?;
-    let ours = [find, objects::find, commands::find, queue::find, staging::find, window::find]
-        .into_iter()
-        .find_map(|find| find(name));
+    let ours = [
+        find,
+        objects::find,
+        descriptors::find,
+        commands::find,
+        queue::find,
+        staging::find,
+        window::find,
+    ]
+    .into_iter()
+    .find_map(|find| find(name));
     // The driver must never see one of our command buffers.
     if ours.is_some() || name.starts_with("vkCmd") { ours } else { driver() }
 }

@@ -11,7 +11,7 @@ use ash::vk::{self, Handle};
 use super::{Allocator, Shim, slice, staging, with_device};
 use crate::{
     engine::{
-        journal::{Change, Descriptor, Object},
+        journal::{Change, Object},
         known_passes,
         resources::{Attachment, BufferState, ImageState, RenderPass},
         shader::ShaderUse,
@@ -28,8 +28,6 @@ table! {
     PFN_vkCreateShaderModule => create_module,
     PFN_vkCreateGraphicsPipelines => create_graphics_pipeline,
     PFN_vkCreateComputePipelines => create_compute_pipeline,
-    PFN_vkUpdateDescriptorSets => update_set,
-    PFN_vkFreeDescriptorSets => free_sets,
     PFN_vkSetDebugUtilsObjectNameEXT => set_name,
     PFN_vkDestroyImage => destroy_image,
     PFN_vkDestroyImageView => destroy_image_view,
@@ -39,6 +37,7 @@ table! {
     PFN_vkDestroyShaderModule => destroy_shader_module,
     PFN_vkDestroyPipeline => destroy_pipeline,
     PFN_vkDestroyQueryPool => destroy_query_pool,
+    PFN_vkDestroyDescriptorSetLayout => destroy_descriptor_set_layout,
 }
 
 /// The note comes first, because another thread may be given the same handle at once.
@@ -63,17 +62,10 @@ destroyers! {
     destroy_shader_module(ShaderModule),
     destroy_pipeline(Pipeline),
     destroy_query_pool(QueryPool),
+    destroy_descriptor_set_layout(DescriptorSetLayout),
 }
 
 impl Shim {
-    /// Notes an object if the call that made it succeeded.
-    fn note_if(&self, made: vk::Result, change: impl FnOnce() -> Change) -> vk::Result {
-        if made == vk::Result::SUCCESS {
-            self.note(change());
-        }
-        made
-    }
-
     /// Any image that a device can write may have to go to another: by copies, or if it is multisampled
     /// through a shader. Tells whether it can.
     fn make_transferable(&self, info: &mut vk::ImageCreateInfo) -> bool {
@@ -276,66 +268,6 @@ unsafe extern "system" fn create_compute_pipeline(
     })
 }
 
-/// wgpu writes each set once, in a call of its own.
-unsafe extern "system" fn update_set(
-    device: vk::Device,
-    count: u32,
-    writes: *const vk::WriteDescriptorSet,
-    copy_count: u32,
-    copies: *const vk::CopyDescriptorSet,
-) {
-    use vk::DescriptorType as Type;
-    // SAFETY: the arguments are wgpu's, and each write's type tells which of its lists is valid.
-    let _ = with_device(device, |shim| unsafe {
-        let (writes, mut all) = (slice(writes, count), Vec::new());
-        shim.gpu.device.update_descriptor_sets(writes, slice(copies, copy_count));
-        for write in writes {
-            let (kind, binding, count) =
-                (write.descriptor_type, write.dst_binding, write.descriptor_count);
-            let is_storage = matches!(
-                kind,
-                Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
-            );
-            let buffer = |it: &vk::DescriptorBufferInfo| {
-                let slides =
-                    matches!(kind, Type::STORAGE_BUFFER_DYNAMIC | Type::UNIFORM_BUFFER_DYNAMIC);
-                let end = if slides { u64::MAX } else { it.offset.saturating_add(it.range) };
-                (binding, is_storage, Descriptor::Buffer(it.buffer, it.offset..end))
-            };
-            let image = |it: &vk::DescriptorImageInfo| {
-                (binding, is_storage, Descriptor::Image(it.image_view))
-            };
-            match kind {
-                Type::SAMPLER => {}
-                Type::SAMPLED_IMAGE | Type::COMBINED_IMAGE_SAMPLER | Type::STORAGE_IMAGE => {
-                    all.extend(slice(write.p_image_info, count).iter().map(image))
-                }
-                _ => all.extend(slice(write.p_buffer_info, count).iter().map(buffer)),
-            }
-        }
-        // An array's unused places all hold one stand-in.
-        all.dedup();
-        writes
-            .first()
-            .into_iter()
-            .for_each(|first| shim.note(Change::Set(first.dst_set, std::mem::take(&mut all))));
-        vk::Result::SUCCESS
-    });
-}
-
-unsafe extern "system" fn free_sets(
-    device: vk::Device,
-    pool: vk::DescriptorPool,
-    count: u32,
-    sets: *const vk::DescriptorSet,
-) -> vk::Result {
-    // SAFETY: the arguments are wgpu's, for this very call.
-    with_device(device, |shim| unsafe {
-        slice(sets, count).iter().for_each(|&set| shim.note(Change::Destroyed(Object::Set(set))));
-        (shim.gpu.device.fp_v1_0().free_descriptor_sets)(device, pool, count, sets)
-    })
-}
-
 /// wgpu is always told that `VK_EXT_debug_utils` is on, because the names say what is what.
 unsafe extern "system" fn set_name(
     device: vk::Device,
@@ -354,10 +286,15 @@ unsafe extern "system" fn set_name(
             vk::ObjectType::PIPELINE if known_passes::is_standard_pipeline(name()) => {
                 shim.note(Change::StandardPipeline(Handle::from_raw(object_handle)))
             }
+            vk::ObjectType::DESCRIPTOR_SET if shim.labels.is_some() => {
+                shim.note(Change::SetName(Handle::from_raw(object_handle), name().into()))
+            }
             _ => {}
         }
         let is_real = match kind {
-            vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => false,
+            vk::ObjectType::COMMAND_BUFFER
+            | vk::ObjectType::COMMAND_POOL
+            | vk::ObjectType::DESCRIPTOR_SET => false,
             vk::ObjectType::BUFFER => !staging::is_stand_in(Handle::from_raw(object_handle)),
             _ => true,
         };

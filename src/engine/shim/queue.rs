@@ -55,7 +55,7 @@ impl Shim {
     unsafe fn record(&self, buffers: &[vk::CommandBuffer], value: u64) {
         // SAFETY: the caller's promise.
         let record = || unsafe {
-            let lists: Vec<&[_]> = buffers.iter().map(|&it| &commands::list(it)[..]).collect();
+            let lists: Vec<&[_]> = buffers.iter().map(|&it| commands::recorded(it)).collect();
             self.executor().submit(
                 &self.gpu,
                 self.labels.as_ref(),

@@ -10,7 +10,6 @@ use bevy_math::UVec2;
 use super::{Allocator, slice, with_device, with_shim};
 use crate::{
     engine::{
-        command::Barrier,
         journal::{Change, Object},
         resources::ImageState,
     },
@@ -40,12 +39,15 @@ table! {
 }
 
 /// A canvas is not presentable but copied from, and no semaphore orders its first and last barriers.
-pub fn for_canvases(mut barrier: Barrier) -> Barrier {
-    for image in &mut barrier.images {
+pub fn for_canvases(
+    stages: &mut [vk::PipelineStageFlags; 2],
+    images: &mut [vk::ImageMemoryBarrier],
+) {
+    for image in images {
         if matches!(image.old_layout, Layout::UNDEFINED | Layout::PRESENT_SRC_KHR)
             || image.new_layout == Layout::PRESENT_SRC_KHR
         {
-            barrier.stages = [vk::PipelineStageFlags::ALL_COMMANDS; 2];
+            *stages = [vk::PipelineStageFlags::ALL_COMMANDS; 2];
             image.src_access_mask |= vk::AccessFlags::MEMORY_WRITE;
         }
         for layout in [&mut image.old_layout, &mut image.new_layout]
@@ -55,7 +57,6 @@ pub fn for_canvases(mut barrier: Barrier) -> Barrier {
             *layout = Layout::TRANSFER_SRC_OPTIMAL;
         }
     }
-    barrier
 }
 
 unsafe fn answer<T>(out: *mut T, value: T) -> Outcome {
