@@ -103,7 +103,8 @@ pub unsafe fn open(
             )?,
             selection,
         )?;
-        let labels = !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
+        let labels = settings.instance_flags.contains(wgpu::InstanceFlags::DEBUG)
+            && !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
         let (shim, raw_device) = Shim::new(backend.gpu.clone(), backend.exchange.clone(), labels)?;
         let (owner, family) = (shim.clone(), backend.gpu.draw.family);
         // The worker must not be the last to hold the shim, which ends that very thread.

@@ -1,12 +1,11 @@
 //! Running wgpu's submissions on the group, and what is learnt from them over a frame.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 
 use super::{
     command::Command,
     gather::Mover,
+    journal::Change,
     known_passes::{self, SplitSafePasses},
     labels::Labels,
     multisample::SampleMover,
@@ -16,11 +15,12 @@ use super::{
     reader::Reader,
     replay::Replay,
     resources::Resources,
+    standby::{Standby, Written},
     steps::{Reach, Step},
 };
 use crate::{
     plan::{shadows::ShadowMaps, strategy::Effects},
-    vulkan::{Result, exchange::Exchange, gpu::Gpu, timeline::Ticket},
+    vulkan::{Result, exchange::Exchange, timeline::Ticket},
 };
 
 pub type Tickets = SmallVec<[Ticket; 2]>;
@@ -41,6 +41,11 @@ pub struct Executor {
     pub safe: SplitSafePasses,
     pub reaches: Reaches,
     pub plan: Division,
+    /// Empty. It takes turns with the shim's journal, so that neither has to grow again.
+    pub unread: Vec<Change>,
+    standby: Standby,
+    written: Vec<Written>,
+    most_steps: usize,
     samples: SampleMover,
     findings: Findings,
     frame: u64,
@@ -48,59 +53,63 @@ pub struct Executor {
 }
 
 impl Executor {
-    /// Gives the batches that end the submission.
+    /// Records a submission, and leaves its last batch open. Gives the batches of its read-backs.
     ///
     /// # Safety
     /// The command buffers must make a valid submission, whose resources are alive.
-    pub unsafe fn submit(
+    pub unsafe fn record(
         &mut self,
-        gpu: &Arc<Gpu>,
         labels: Option<&ash::ext::debug_utils::Device>,
         exchange: &mut Exchange,
         buffers: &[&[Command]],
     ) -> Result<Tickets> {
         self.submission += 1;
-        let Self { resources, safe, plan, samples, findings, .. } = self;
-        let (all, frame, mut steps, mut tickets) =
-            (gpu.all(), self.frame, Vec::new(), Tickets::new());
+        let (gpu, frame) = (&exchange.draw.gpu.clone(), self.frame);
+        let Self { resources, safe, plan, samples, findings, standby, written, .. } = self;
+        let mut mover = Mover { exchange, resources, samples };
+        standby.follow(&mut mover, plan.needed)?;
+
+        let mut steps = Vec::with_capacity(self.most_steps);
+        written.clear();
         let mut reader = Reader {
-            resources,
+            resources: mover.resources,
             safe,
             reaches: &self.reaches,
             effects: &mut findings.effects,
-            all,
+            awake: mover.exchange.draw.devices,
+            written,
             is_mixed: gpu.group.is_mixed,
             frame,
             submission: self.submission,
         };
         buffers.iter().for_each(|buffer| reader.read(buffer, &mut steps));
-        if !steps.is_empty() {
-            steps.iter().for_each(|step| findings.count_shadow_maps(step, resources));
-            let places = Placer::new(resources, plan, &self.reaches, all, frame).place(&steps);
-            let mut replay = Replay {
-                gpu,
-                labels: Labels::new(labels),
-                mover: Mover { exchange, resources, samples },
-                plan,
-                frame,
-            };
-            // SAFETY: the caller's promise.
-            tickets = unsafe {
-                replay.run(&steps, places, |step, place, gathered| {
-                    findings.note(step, place, gathered)
-                })
-            }?;
+        if steps.is_empty() {
+            return Ok(Tickets::new());
         }
-        tickets.push(exchange.draw.submit()?);
-        Ok(tickets)
+        self.most_steps = self.most_steps.max(steps.len());
+        steps.iter().for_each(|step| findings.count_shadow_maps(step, mover.resources));
+        standby.admit(&mut mover, &steps, written)?;
+
+        let awake = mover.exchange.draw.devices;
+        let places = Placer::new(mover.resources, plan, &self.reaches, awake, frame).place(&steps);
+        let mut replay = Replay { gpu, awake, labels: Labels::new(labels), mover, plan, frame };
+        // SAFETY: the caller's promise.
+        unsafe {
+            replay.run(&steps, places, |step, place, gathered| findings.note(step, place, gathered))
+        }
     }
 
-    pub fn mover<'a>(&'a mut self, exchange: &'a mut Exchange) -> Mover<'a> {
-        Mover { exchange, resources: &mut self.resources, samples: &mut self.samples }
+    /// With every device of the plan awake.
+    pub fn mover<'a>(&'a mut self, exchange: &'a mut Exchange) -> Result<Mover<'a>> {
+        let mut mover =
+            Mover { exchange, resources: &mut self.resources, samples: &mut self.samples };
+        self.standby.follow(&mut mover, self.plan.needed)?;
+        Ok(mover)
     }
 
     pub fn end_frame(&mut self) -> Findings {
         self.frame += 1;
+        self.standby.end_frame();
         self.plan.sinks.clear();
         std::mem::take(&mut self.findings)
     }

@@ -20,12 +20,12 @@ use super::{
     shim::Shim,
 };
 use crate::{
-    Strategy,
+    DeviceMask, Strategy,
     plan::planner::Target,
     render::{
-        self, Measurements,
+        Measurements,
         backend::Backend,
-        extract::{Frame, TargetId},
+        extract::{Frame, Readers, TargetId},
         negotiate::Plans,
         present::Canvases,
         report::Outbox,
@@ -48,10 +48,12 @@ impl Engine {
     }
 }
 
-pub fn extract(render: &mut World) {
-    render.resource_scope(|render, mut main: Mut<MainWorld>| {
-        render::extract::extract(&mut main, render)
-    });
+pub fn extract(
+    mut main: ResMut<MainWorld>,
+    mut frame: ResMut<Frame>,
+    mut readers: Local<Option<Readers>>,
+) {
+    frame.extract(&mut main, &mut readers);
 }
 
 /// What the game's world says of how far passes read. The executor may be busy when it is extracted.
@@ -86,35 +88,34 @@ pub fn name_sinks(
     // Before the executor's lock, because wgpu may wait for the worker under its own locks.
     let raw = |view: &TextureView| {
         // SAFETY: the handle is only looked up, never used or destroyed.
-        unsafe { view.as_hal::<wgpu::hal::api::Vulkan>().map(|view| view.raw_handle()) }
+        unsafe { view.texture().as_hal::<wgpu::hal::api::Vulkan>().map(|it| it.raw_handle()) }
     };
     let acquired = windows.values().filter_map(|window| {
         Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(window.entity)))
     });
-    let mut outputs: Vec<_> = acquired.map(|(view, target)| (view, target, true)).collect();
+    let mut outputs: Vec<_> = acquired.map(|(image, target)| (image, target, true)).collect();
     outputs.extend(views.iter().filter_map(|(view, camera)| {
         Some((raw(view.out_texture()?)?, camera.target.clone()?.into(), false))
     }));
 
-    let (executor, planner) = (&mut *shim.executor(), &plans.planner);
+    let (executor, planner) = (&mut *shim.uninformed_executor(), &plans.planner);
     executor.reaches = hints.reaches;
     if executor.safe != hints.safe {
         executor.safe.clone_from(&hints.safe);
     }
     let plan = &mut executor.plan;
     (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
+    plan.needed = plans.needed() | DeviceMask::only(plan.leader());
     (plan.is_split, plan.divides_shadows) =
         (planner.strategy == Strategy::Split, planner.shadows.divided);
     canvases.clear();
-    for (view, id, is_canvas) in outputs {
-        let Some((view, target)) = executor.resources.views.get(&view).zip(plans.get(&id)) else {
-            continue;
-        };
+    for (image, id, is_canvas) in outputs {
+        let Some(target) = plans.get(&id) else { continue };
         if let (TargetId::Window(window), true) = (id, is_canvas) {
-            canvases.insert(window, view.image);
+            canvases.insert(window, image);
         }
         if !target.layout.cells.is_empty() {
-            plan.sinks.entry(view.image).or_insert_with(|| sink(target));
+            plan.sinks.entry(image).or_insert_with(|| sink(target));
         }
     }
 }
@@ -166,7 +167,7 @@ pub fn hand_over(
     if let Some(error) = shim.failure.get().or(backend.failure.as_ref()) {
         return Err(error.clone());
     }
-    let mut mover = executor.mover(&mut exchange);
+    let mut mover = executor.mover(&mut exchange)?;
     for (window, target) in plans.windows() {
         let Some(&image) = engine.canvases.get(&window).filter(|image| presented.contains(image))
         else {

@@ -146,7 +146,7 @@ impl Mover<'_> {
                         let (bytes, trip) = (part.bytes.clone(), trip(part.held.lowest(), to));
                         // SAFETY: the part is of this buffer, which can be copied both ways.
                         let parcel = unsafe {
-                            self.exchange.pack_bytes(usage.buffer, bytes, trip, Due::Now)
+                            self.exchange.pack_bytes(&[(usage.buffer, bytes)], trip, Due::Now)
                         }?;
                         sent.push((Target::Bytes(usage.buffer, region), parcel));
                     }
@@ -209,7 +209,7 @@ impl Mover<'_> {
                 let (bytes, trip) = (part.bytes.clone(), trip(part.held.lowest(), to));
                 // SAFETY: the caller's promise; the part is of this buffer.
                 parcels.push((at, unsafe {
-                    self.exchange.pack_bytes(buffer, bytes, trip, Due::Later)
+                    self.exchange.pack_bytes(&[(buffer, bytes)], trip, Due::Later)
                 }?));
             }
         }

@@ -1,4 +1,7 @@
 //! What wgpu has made and destroyed since the executor last looked.
+//!
+//! It is the executor that tells the driver to destroy. So whatever it knows of is alive, and the render
+//! thread is spared the calls.
 
 use std::{ffi::CString, sync::Arc};
 
@@ -9,6 +12,10 @@ use super::{
     known_passes,
     resources::{BufferState, ImageState, RenderPass, Resources},
     shader::ShaderUse,
+};
+use crate::vulkan::{
+    gpu::{Destroy, Gpu, Owned},
+    image::Image,
 };
 
 pub enum Change {
@@ -27,6 +34,7 @@ pub enum Change {
     Set(vk::DescriptorSet, vk::DescriptorSetLayout),
     SetName(vk::DescriptorSet, CString),
     Descriptors(vk::DescriptorSet, Vec<Descriptor>),
+    SetFreed(vk::DescriptorSet),
     Destroyed(Object),
 }
 
@@ -40,7 +48,9 @@ pub enum Object {
     Pipeline(vk::Pipeline),
     QueryPool(vk::QueryPool),
     DescriptorSetLayout(vk::DescriptorSetLayout),
-    Set(vk::DescriptorSet),
+    /// With the buffer that spans it, if it has one.
+    Memory(vk::DeviceMemory, Option<Owned<vk::Buffer>>),
+    Canvas(Box<Image>),
 }
 
 impl Resources {
@@ -79,22 +89,66 @@ impl Resources {
             Change::Descriptors(set, all) => {
                 _ = self.bind_groups.get_mut(set).map(|group| group.descriptors = all)
             }
-            Change::Destroyed(object) => self.forget(object),
+            Change::SetFreed(set) => self.bind_groups.remove(set),
+            Change::Destroyed(object) => {
+                self.forget(&object);
+                self.discarded.push(object);
+            }
         }
     }
 
-    fn forget(&mut self, object: Object) {
-        match object {
-            Object::Image(it) => _ = self.images.remove(&it),
+    fn forget(&mut self, object: &Object) {
+        match *object {
+            Object::Image(it) => self.forget_image(it),
+            Object::Canvas(ref it) => self.forget_image(*it.raw),
             Object::ImageView(it) => _ = self.views.remove(&it),
-            Object::Buffer(it) => _ = (self.buffers.remove(&it), self.evolved.remove(&it)),
+            Object::Buffer(it) => {
+                self.buffers.remove(&it);
+                self.evolved.remove(&it);
+                self.backlog.buffers.remove(&it);
+            }
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
             Object::Pipeline(it) => _ = self.pipelines.remove(&it),
             Object::QueryPool(it) => _ = self.query_owners.remove(&it),
             Object::DescriptorSetLayout(it) => _ = self.bind_groups.shelves.remove(&it),
-            Object::Set(it) => self.bind_groups.remove(it),
+            Object::Memory(..) => {}
+        }
+    }
+
+    fn forget_image(&mut self, image: vk::Image) {
+        self.images.remove(&image);
+        self.backlog.images.remove(&image);
+    }
+
+    /// Destroys what wgpu has given up, unless a batch of the executor's own may still use it.
+    pub fn destroy_discarded(&mut self, gpu: &Gpu) {
+        // A lost device uses nothing.
+        self.used_until.take_if(|batch| batch.is_done().unwrap_or(true));
+        if self.used_until.is_some() {
+            return;
+        }
+        for object in self.discarded.drain(..) {
+            // SAFETY: wgpu gives an object up once, after its last submission with it.
+            unsafe {
+                match object {
+                    Object::Image(it) => it.destroy(gpu),
+                    Object::ImageView(it) => it.destroy(gpu),
+                    Object::Buffer(it) => it.destroy(gpu),
+                    Object::RenderPass(it) => it.destroy(gpu),
+                    Object::Framebuffer(it) => it.destroy(gpu),
+                    Object::ShaderModule(it) => it.destroy(gpu),
+                    Object::Pipeline(it) => it.destroy(gpu),
+                    Object::QueryPool(it) => it.destroy(gpu),
+                    Object::DescriptorSetLayout(it) => it.destroy(gpu),
+                    Object::Memory(it, span) => {
+                        drop(span);
+                        it.destroy(gpu)
+                    }
+                    Object::Canvas(it) => drop(it),
+                }
+            }
         }
     }
 }

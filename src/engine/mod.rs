@@ -5,7 +5,7 @@
 //! ([`reader`]), gives each step its devices and areas ([`placement`]), and records all for real
 //! ([`replay`]), with a [`gather`] wherever a device lacks something. It then presents ([`tail`]).
 //! What a step touches comes from its shaders ([`shader`]). Passes are known by name only to share
-//! more work ([`known_passes`]).
+//! more work ([`known_passes`]). Devices that the plan leaves out get nothing ([`standby`]).
 
 mod bands;
 mod bind_groups;
@@ -31,6 +31,7 @@ mod resources;
 mod settings;
 mod shader;
 mod shim;
+mod standby;
 mod steps;
 mod tail;
 mod takeover;
@@ -86,7 +87,8 @@ pub fn start(app: &mut App) -> Result<()> {
             "a Painter cannot draw beside Bevy's renderer. Leave RenderPlugin out of the app, or the PainterPlugin",
         ));
     }
-    let outbox = report::outbox(app.world());
+    let (outbox, tail) =
+        (report::outbox(app.world()), tail::Tail::new(report::outbox(app.world())));
     let mut status = app.world_mut().get_resource_or_init::<DeviceGroupStatus>();
     match outcome {
         Outcome::Failed(error) => return Err(error),
@@ -99,6 +101,7 @@ pub fn start(app: &mut App) -> Result<()> {
             let render = app.add_systems(Last, recovery::wrap_handler).sub_app_mut(RenderApp);
             render
                 .insert_resource(outbox)
+                .insert_resource(tail)
                 .insert_resource(*backend)
                 .insert_resource(frame::Engine::new(shim));
             add_systems(render.insert_resource(recovery::Relay::new(*settings)));
@@ -116,25 +119,31 @@ fn add_systems(render: &mut SubApp) {
         RenderSystems::Render.in_set(Record),
         Present.before(RenderSystems::Cleanup),
     );
+    let late_planning =
+        (tail::take_back, render::negotiating(), render::assigning(), frame::name_sinks);
     let ending = (tail::end_now_if_due, report::send, recovery::relay, tail::lend);
     render
-        .init_resource::<tail::Tail>()
         .init_resource::<frame::Hints>()
         .configure_sets(Render, sets)
         .add_systems(ExtractSchedule, (frame::extract, frame::extract_hints, tail::extract_exit))
         .add_systems(
             Render,
             (
-                tail::take_back.after(RenderSystems::Prepare).before(Negotiate),
-                frame::name_sinks.in_set(Record).before(RenderSystems::Render),
+                tail::take_back_if_done.after(RenderSystems::Prepare).before(Negotiate),
+                frame::name_sinks
+                    .run_if(not(tail::is_late))
+                    .in_set(Record)
+                    .before(RenderSystems::Render),
                 ending.chain().in_set(Present),
             ),
         )
         .add_systems(
             RenderGraph,
-            frame::throttle
-                .pipe(report::note_failure)
-                .run_if(backend::is_running)
+            (
+                late_planning.chain().run_if(tail::is_late),
+                frame::throttle.pipe(report::note_failure).run_if(backend::is_running),
+            )
+                .chain()
                 .after(RenderGraphSystems::Render)
                 .before(RenderGraphSystems::Submit),
         );

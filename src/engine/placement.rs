@@ -35,6 +35,8 @@ pub struct Division {
     pub sinks: HashMap<vk::Image, Sink>,
     /// The devices that own pixels. The lowest is the frame's *leader*.
     pub drawing: DeviceMask,
+    /// The others may rest. Empty before the first plan.
+    pub needed: DeviceMask,
     /// Under alternate, the device that draws the next frame.
     pub next: Option<usize>,
     pub is_split: bool,

@@ -12,6 +12,7 @@ use super::{
     reaches::Reaches,
     resources::{Binding, Bound, Resources, SubresourceId},
     shader::ShaderUse,
+    standby::Written,
     steps::{Access, BufferUse, Kind, Reach, Runs, Shape, Step},
 };
 use crate::{
@@ -31,7 +32,9 @@ pub struct Reader<'a> {
     pub safe: &'a SplitSafePasses,
     pub reaches: &'a Reaches,
     pub effects: &'a mut Effects,
-    pub all: DeviceMask,
+    pub awake: DeviceMask,
+    /// Collects what the steps write to buffers.
+    pub written: &'a mut Vec<Written>,
     /// The devices round differently.
     pub is_mixed: bool,
     pub frame: u64,
@@ -98,7 +101,7 @@ impl Reader<'_> {
         }
     }
 
-    fn bind(&self, step: &mut Step, shading: &mut Shading, state: &State) {
+    fn bind(&mut self, step: &mut Step, shading: &mut Shading, state: &State) {
         match *state {
             State::Pipeline(_, pipeline) => {
                 shading.pipeline = (pipeline, self.resources.pipelines.get(&pipeline).cloned());
@@ -116,7 +119,10 @@ impl Reader<'_> {
         }
     }
 
-    fn touch(&self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>, access: Access) {
+    fn touch(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>, access: Access) {
+        if access != Access::Reads {
+            self.written.push((buffer, bytes.clone()));
+        }
         let (evolved, usage) = (&self.resources.evolved, BufferUse { buffer, bytes, access });
         if !evolved.is_empty() && evolved.contains_key(&buffer) && !step.buffers.contains(&usage) {
             step.buffers.push(usage);
@@ -192,7 +198,7 @@ impl Reader<'_> {
         };
         for (buffer, bytes) in shading.stored_to.drain(..) {
             if step.runs == Runs::OnLeader {
-                self.resources.mark_evolved(buffer, self.all);
+                self.resources.mark_evolved(buffer, self.awake);
             }
             self.touch(step, buffer, bytes, Access::Modifies);
         }
@@ -208,8 +214,10 @@ impl Reader<'_> {
         let mut shape = Shape { size, follows_target, is_shadow_map, ..Shape::default() };
         let (mut viewport, mut scissor, mut fills_target) =
             (URect::default(), URect::default(), true);
-        for command in step.commands {
-            match command {
+        // Of direct draws with nothing between them, the first tells all.
+        let is_direct = |command: &Command| matches!(command, Command::Draw(Draw::Direct { .. }));
+        for run in step.commands.chunk_by(|a, b| is_direct(a) && is_direct(b)) {
+            match &run[0] {
                 Command::Viewport(given) => viewport = viewport_rect(given),
                 Command::Scissor(given) => scissor = *given,
                 Command::State(state) => self.bind(step, &mut shading, state),
@@ -356,7 +364,7 @@ impl Reader<'_> {
             }
             Transfer::Results { to, .. } => {
                 step.runs = Runs::AtSource;
-                self.resources.mark_evolved(to.0, self.all);
+                self.resources.mark_evolved(to.0, self.awake);
             }
         }
     }

@@ -25,6 +25,7 @@ use crate::{
 
 pub struct Replay<'a> {
     pub gpu: &'a Arc<Gpu>,
+    pub awake: DeviceMask,
     pub labels: Labels<'a>,
     pub mover: Mover<'a>,
     pub plan: &'a Division,
@@ -148,7 +149,7 @@ impl<'a> Replay<'a> {
             && step.buffers.is_empty()
             && step.reads.iter().all(|read| is_everywhere(read.id))
         {
-            (place.devices, place.drawing) = (self.gpu.all(), self.gpu.all());
+            (place.devices, place.drawing) = (self.awake, self.awake);
         }
     }
 
@@ -173,7 +174,7 @@ impl<'a> Replay<'a> {
             }
             let commands = Commands { device, raw: draw.record(work)?.raw };
             let narrowed = || {
-                if place.devices == self.gpu.all() { commands } else { commands.on(place.devices) }
+                if place.devices == self.awake { commands } else { commands.on(place.devices) }
             };
             match &step.commands[0] {
                 Command::Barrier(barrier) => {
@@ -277,7 +278,7 @@ impl<'a> Replay<'a> {
                 None => Holdings::whole(place.devices, size),
             };
             let state = resources.state_mut(id);
-            state.held = (held.complete(size) != self.gpu.all()).then_some(held);
+            state.held = (held.complete(size) != self.awake).then_some(held);
             state.inbound.clear();
         }
         for usage in step.buffers.iter().filter(|usage| usage.access != Access::Reads) {

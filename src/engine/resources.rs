@@ -11,7 +11,9 @@ use super::{
     bind_groups::{BindGroups, Descriptor, Info},
     evolved::Evolved,
     holdings::Holdings,
+    journal::Object,
     shader::ShaderUse,
+    standby::Backlog,
 };
 use crate::{
     DeviceMask,
@@ -36,7 +38,7 @@ pub struct SubresourceId {
 #[derive(Default)]
 pub struct SubresourceState {
     pub layout: vk::ImageLayout,
-    /// `None` where every device holds all of it.
+    /// `None` where every device that is awake holds all of it.
     pub held: Option<Holdings>,
     /// Its latest pixels, sent ahead to devices that will need them.
     pub inbound: Vec<Parcel>,
@@ -174,6 +176,11 @@ pub struct Resources {
     pub pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
     /// Per query, the device that last wrote it.
     pub query_owners: HashMap<vk::QueryPool, Vec<u8>>,
+    pub backlog: Backlog,
+    /// The last batch that used objects with no submission of wgpu's to keep them alive.
+    pub used_until: Option<Ticket>,
+    /// What wgpu has given up, and the driver still has.
+    pub discarded: Vec<Object>,
     /// Counts the images that have become rendered, and the buffers that have become evolved.
     epoch: u64,
 }
@@ -195,6 +202,11 @@ impl Resources {
             mips: span(range.base_mip_level, range.level_count, state.mips),
             layers,
         })
+    }
+
+    pub fn subresources(&self, image: vk::Image) -> impl Iterator<Item = SubresourceId> + use<> {
+        let (mips, layers) = self.images.get(&image).map_or((0, 0), |it| (it.mips, it.layers));
+        View { image, mips: 0..mips, layers: 0..layers }.subresources()
     }
 
     /// The subresources of one side of a copy.

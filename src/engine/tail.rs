@@ -2,10 +2,11 @@
 //!
 //! Bevy's render thread is what limits most games that the CPU limits. So once wgpu has submitted, the
 //! resources that presenting needs are lent to a small world, and taken back only for the next plan.
+//! If the worker is late, that plan is made after the encoding, which does not depend on it.
 //!
 //! ```text
-//! render thread | plan n | encode n | extract, prepare n+1       | plan n+1 | encode n+1 |
-//! worker                            | record n | present n |                             | record n+1
+//! render thread | plan n | encode n | extract, prepare n+1 | plan n+1 | encode n+1 |
+//! worker                            | record n | present n |                       | record n+1
 //! ```
 
 use std::{
@@ -14,11 +15,14 @@ use std::{
 };
 
 use bevy_app::AppExit;
-use bevy_ecs::{prelude::*, schedule::SingleThreadedExecutor};
+use bevy_ecs::{component::Mutable, prelude::*, schedule::SingleThreadedExecutor};
 use bevy_render::Extract;
 use crossbeam_channel::Receiver;
 
-use super::frame::{self, Engine};
+use super::{
+    frame::{self, Engine},
+    worker::Kind,
+};
 use crate::{
     plan::tune::Limit,
     render::{
@@ -46,12 +50,15 @@ pub struct Tail {
     is_last: bool,
 }
 
-impl Default for Tail {
-    fn default() -> Self {
+impl Tail {
+    pub fn new(outbox: Outbox) -> Self {
         let (mut world, mut schedule) = (World::new(), Schedule::default());
         world.init_resource::<Frame>();
         world.resource_mut::<Frame>().has_bevys_renderer = true;
         world.init_resource::<Canvases>();
+        world.init_resource::<Plans>();
+        world.init_resource::<Measurements>();
+        world.insert_resource(outbox);
         let systems = (
             frame::hand_over.pipe(report::note_failure),
             frame::learn.pipe(report::note_failure),
@@ -74,15 +81,19 @@ impl Drop for Tail {
     }
 }
 
+/// Whatever uses these runs only where the `Backend` is. Swapping is much the faster way to move.
 fn move_resources(from: &mut World, to: &mut World) {
     fn one<R: Resource>(from: &mut World, to: &mut World) {
         from.remove_resource::<R>().into_iter().for_each(|resource| to.insert_resource(resource));
     }
+    fn swap<R: Resource<Mutability = Mutable>>(a: &mut World, b: &mut World) {
+        std::mem::swap(&mut *a.resource_mut::<R>(), &mut *b.resource_mut::<R>());
+    }
     one::<Backend>(from, to);
     one::<Engine>(from, to);
-    one::<Plans>(from, to);
-    one::<Measurements>(from, to);
-    one::<Outbox>(from, to);
+    swap::<Plans>(from, to);
+    swap::<Measurements>(from, to);
+    swap::<Outbox>(from, to);
     let captures = std::mem::take(&mut from.resource_mut::<Frame>().captures);
     to.resource_mut::<Frame>().captures.extend(captures);
 }
@@ -93,6 +104,8 @@ pub fn extract_exit(mut tail: ResMut<Tail>, exits: Extract<Res<Messages<AppExit>
 
 /// Ends the frame before its report is sent, unless the next would gain by starting early.
 pub fn end_now_if_due(render: &mut World) {
+    // A game may run no render graph.
+    take_back(render);
     render.resource_mut::<Tail>().is_due = true;
     let has_captures = !render.resource::<Frame>().captures.is_empty();
     let is_cpu_bound = render.resource::<Measurements>().limit() == Limit::Cpu;
@@ -117,11 +130,22 @@ pub fn lend(render: &mut World) {
     ending.world.resource_mut::<Frame>().config.clone_from(&render.resource::<Frame>().config);
     let shim = render.resource::<Engine>().shim.clone();
     move_resources(render, &mut ending.world);
-    shim.worker.run(move || {
+    shim.worker.run(Kind::Other, move || {
         let Ending { world, schedule } = &mut *ending;
         let outcome = catch_unwind(AssertUnwindSafe(|| schedule.run(world)));
         let _ = back.send((ending, outcome));
     });
+}
+
+/// The worker still has the resources.
+pub fn is_late(tail: Res<Tail>) -> bool {
+    tail.lent.is_some()
+}
+
+pub fn take_back_if_done(render: &mut World) {
+    if render.resource::<Tail>().lent.as_ref().is_some_and(|lent| !lent.is_empty()) {
+        take_back(render);
+    }
 }
 
 pub fn take_back(render: &mut World) {

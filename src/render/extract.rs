@@ -71,8 +71,7 @@ pub struct Frame {
 }
 
 /// What extraction remembers about the game's world.
-#[derive(Resource)]
-struct Readers {
+pub struct Readers {
     windows: QueryState<
         (Entity, &'static Window, &'static RawHandleWrapper, Has<PrimaryWindow>),
         Without<ClosingWindow>,
@@ -102,22 +101,23 @@ fn linear(colour: &ClearColor) -> [f32; 4] {
     [colour.red, colour.green, colour.blue, colour.alpha]
 }
 
-pub fn extract(main: &mut World, render: &mut World) {
-    let mut readers = render.remove_resource::<Readers>().unwrap_or_else(|| Readers {
-        windows: QueryState::new(main),
-        cameras: QueryState::new(main),
-        moved: Default::default(),
-        resized: Default::default(),
-        covered: Default::default(),
-        focused: Default::default(),
-        captures: Default::default(),
-    });
-    render.resource_mut::<Frame>().read(main, &mut readers);
-    render.insert_resource(readers);
+impl Readers {
+    fn new(main: &mut World) -> Self {
+        Self {
+            windows: QueryState::new(main),
+            cameras: QueryState::new(main),
+            moved: Default::default(),
+            resized: Default::default(),
+            covered: Default::default(),
+            focused: Default::default(),
+            captures: Default::default(),
+        }
+    }
 }
 
 impl Frame {
-    fn read(&mut self, main: &World, readers: &mut Readers) {
+    pub fn extract(&mut self, main: &mut World, readers: &mut Option<Readers>) {
+        let (readers, main) = (readers.get_or_insert_with(|| Readers::new(main)), &*main);
         if let Some(config) = main.get_resource().filter(|config| **config != self.config) {
             self.config.clone_from(config);
         }

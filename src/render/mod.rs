@@ -47,22 +47,16 @@ pub fn install(render: &mut SubApp, schedule: impl ScheduleLabel + Clone) {
         .init_resource::<negotiate::Plans>()
         .init_resource::<measure::Measurements>()
         .configure_sets(schedule.clone(), (Negotiate, AssignAreas, Record, Present).chain())
-        .add_systems(
-            schedule,
-            (
-                (
-                    measure::read_timings.pipe(report::note_failure),
-                    negotiate::negotiate.pipe(report::note_failure),
-                )
-                    .chain()
-                    .run_if(backend::is_running)
-                    .in_set(Negotiate),
-                negotiate::assign_areas
-                    .pipe(report::note_failure)
-                    .run_if(backend::is_running)
-                    .in_set(AssignAreas),
-            ),
-        );
+        .add_systems(schedule, (negotiating().in_set(Negotiate), assigning().in_set(AssignAreas)));
+}
+
+pub fn negotiating() -> ScheduleConfigs<ScheduleSystem> {
+    let timings = measure::read_timings.pipe(report::note_failure);
+    (timings, negotiate::negotiate.pipe(report::note_failure)).chain().run_if(backend::is_running)
+}
+
+pub fn assigning() -> ScheduleConfigs<ScheduleSystem> {
+    negotiate::assign_areas.pipe(report::note_failure).run_if(backend::is_running)
 }
 
 pub fn presenting() -> ScheduleConfigs<ScheduleSystem> {

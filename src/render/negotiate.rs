@@ -59,6 +59,22 @@ impl Plans {
             .collect()
     }
 
+    /// The devices that have a part in this frame or the next ones: in drawing or in presenting.
+    #[cfg(feature = "bevy_render")]
+    pub fn needed(&self) -> DeviceMask {
+        let sharing = |strategy, active: DeviceMask| match strategy {
+            Strategy::Single => DeviceMask::only(active.lowest()),
+            _ => active,
+        };
+        let planned = sharing(self.planner.strategy, self.planner.active) | self.drawing();
+        self.targets.iter().fold(planned, |all, target| {
+            let settled = target.outcome.map(|it| sharing(it.strategy, it.active));
+            let moving = target.moves.iter().flat_map(|trip| [trip.from, trip.to]).collect();
+            let presenting = target.present.map(|present| present.mask());
+            all | settled.unwrap_or_default() | moving | presenting.unwrap_or_default()
+        })
+    }
+
     pub fn frames_in_flight(&self, frame: &Frame) -> usize {
         let automatic = match self.planner.strategy {
             Strategy::Alternate => self.planner.active.len() + 1,

@@ -48,9 +48,10 @@ pub fn build(app: &mut App) {
     render.edit_schedule(DeviceGroupRender, |schedule| {
         schedule.set_executor(SingleThreadedExecutor::new());
     });
-    render.set_extract(|main, render| {
+    let mut readers = None;
+    render.set_extract(move |main, render| {
         replace_lost_device(main, render);
-        extract::extract(main, render);
+        render.resource_mut::<extract::Frame>().extract(main, &mut readers);
         if let Some(mut studio) = render.get_resource_mut::<Studio>() {
             studio.extract(main);
         }

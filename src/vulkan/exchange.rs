@@ -111,22 +111,27 @@ impl Exchange {
         })
     }
 
-    /// As [`pack`](Self::pack), for bytes of a buffer. The move's rectangle is only carried along.
+    /// As [`pack`](Self::pack), for bytes of buffers, one range after another. The move's rectangle is
+    /// only carried along.
     ///
     /// # Safety
-    /// The buffer must be alive, a transfer source, and hold the bytes. The two devices must exist.
+    /// Each buffer must be alive, a transfer source, and hold its bytes. The two devices must exist.
     pub unsafe fn pack_bytes(
         &mut self,
-        source: vk::Buffer,
-        bytes: Range<u64>,
+        sources: &[(vk::Buffer, Range<u64>)],
         trip: Move,
         due: Due,
     ) -> Result<Parcel> {
-        let region =
-            vk::BufferCopy::default().src_offset(bytes.start).size(bytes.end - bytes.start);
-        // SAFETY: the caller's promise.
-        self.load(trip, region.size, due, |commands, buffer| unsafe {
-            commands.copy_bytes(source, buffer, &[region])
+        let size = sources.iter().map(|(_, bytes)| bytes.end - bytes.start).sum();
+        self.load(trip, size, due, |commands, buffer| {
+            let mut at = 0;
+            for (source, bytes) in sources {
+                let size = bytes.end - bytes.start;
+                let region = vk::BufferCopy { src_offset: bytes.start, dst_offset: at, size };
+                // SAFETY: the caller's promise.
+                unsafe { commands.copy_bytes(*source, buffer, &[region]) };
+                at += size;
+            }
         })
     }
 

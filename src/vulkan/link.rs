@@ -19,7 +19,8 @@ pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {
     for _ in 0..TRIES {
         let source = exchange.scratch(BYTES)?;
         // SAFETY: the buffer is this large, and the batch keeps it.
-        let mut parcel = unsafe { exchange.pack_bytes(*source.raw, 0..BYTES, trip, Due::Now) }?;
+        let mut parcel =
+            unsafe { exchange.pack_bytes(&[(*source.raw, 0..BYTES)], trip, Due::Now) }?;
         exchange.draw.keep(&source);
         let start = Instant::now();
         exchange.dispatch([&mut parcel])?;

@@ -71,6 +71,8 @@ pub struct Recorder {
     pub gpu: Arc<Gpu>,
     pub(super) queue: Arc<Queue>,
     pool: Owned<vk::CommandPool>,
+    /// Those that a new batch is for, unless it is [opened](Self::open) for others.
+    pub devices: DeviceMask,
     /// The last batch submitted.
     submitted: Ticket,
     open: Option<Batch>,
@@ -94,6 +96,7 @@ impl Recorder {
         Ok(Self {
             pool: gpu.own("vkCreateCommandPool", pool)?,
             submitted: Ticket { timeline: Timeline::new(gpu)?, serial: 0, devices: gpu.all() },
+            devices: gpu.all(),
             gpu: gpu.clone(),
             queue: queue.clone(),
             open: None,
@@ -120,10 +123,10 @@ impl Recorder {
         self.take_open(devices).map(|batch| self.open = Some(batch))
     }
 
-    /// The open batch, or a new one for every device, with all its devices in the mask. What follows
+    /// The open batch, or a new one, with all its devices in the mask. What follows
     /// is timed as `work`.
     pub fn record(&mut self, work: Work) -> Result<Commands<'_>> {
-        let batch = self.take_open(self.gpu.all())?;
+        let batch = self.take_open(self.devices)?;
         let batch = self.open.insert(batch);
         let commands = batch.current(&self.gpu);
         batch.stopwatch.switch(commands, Some(work));
@@ -159,7 +162,7 @@ impl Recorder {
     /// It is for these devices alone, so the others' drivers are spared its state commands.
     #[cfg(feature = "bevy_render")]
     pub fn record_apart(&mut self, work: Work, devices: DeviceMask) -> Result<Commands<'_>> {
-        let mut batch = self.take_open(self.gpu.all())?;
+        let mut batch = self.take_open(self.devices)?;
         batch.stopwatch.switch(batch.current(&self.gpu), Some(work));
         self.cut(&mut batch, devices)?;
         batch.is_reserved = true;

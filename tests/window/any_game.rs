@@ -28,13 +28,14 @@ pub fn all() -> Vec<Trial> {
     ]
 }
 
-const PLANS: [&str; 7] = [
+const PLANS: [&str; 8] = [
     "strategy split; axis rows; weights; active 7",
     "strategy split; axis columns; weights 3,1,2; active 7",
     "strategy split; axis rows; weights 1,4,2; active 6",
     "strategy alternate; active 7",
     "strategy alternate; active 7",
     "strategy per-camera; active 5",
+    "strategy single; active 1",
     "strategy single; active 2",
 ];
 
@@ -57,10 +58,15 @@ fn random_work_agrees_with_one_device() {
         max_shrink_time: 60_000,
         ..Config::default()
     };
-    let frames = vec((select(&PLANS[..]), vec(any::<Operation>(), 0..40)), 1..7);
+    // In four frames, the devices that a plan leaves out come to rest.
+    let quiet_frames = select(&[0, 0, 4][..]);
+    let frames = vec((select(&PLANS[..]), quiet_frames, vec(any::<Operation>(), 0..40)), 1..7);
     let outcome = TestRunner::new(config).run(&frames, |frames| {
         let results = |app: &mut Program| {
-            for (plan, operations) in &frames {
+            for &(plan, quiet_frames, ref operations) in &frames {
+                if quiet_frames > 0 {
+                    app.run(plan, quiet_frames);
+                }
                 app.run(&format!("{plan}; work {operations:?}"), 1);
             }
             app.send("work end; frames 2");
@@ -176,8 +182,8 @@ fn the_games_settings_count() {
 /// `simgpu` counts what a capture tool would see.
 fn labels_reach_the_driver() {
     let display = Display::new();
-    for (discard, wanted) in [("0", true), ("1", false)] {
-        let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+    for (debug, discard, wanted) in [("1", "0", true), ("1", "1", false), ("0", "0", false)] {
+        let launch = Launch::puppet("bevy", &display, Group::Simulated(2)).env("WGPU_DEBUG", debug);
         let mut app = launch.env("WGPU_DISCARD_HAL_LABELS", discard).start();
         app.run("scene pbr; strategy split", 12);
         app.finish();

@@ -18,6 +18,7 @@ const FRAME_BYTES: u64 = SIZE[0] * SIZE[1] * 4;
 pub fn all() -> Vec<Trial> {
     let mut trials = trials![
         only_drawn_areas_cross_once_each_way,
+        a_gpu_that_the_plan_leaves_out_gets_no_work,
         pinned_memory_is_small_and_flat_over_resizes,
         the_gpu_with_the_display_presents,
         windows_on_different_gpus_each_use_their_own,
@@ -88,6 +89,29 @@ fn only_drawn_areas_cross_once_each_way() {
         }
         app.finish();
     }
+}
+
+fn a_gpu_that_the_plan_leaves_out_gets_no_work() {
+    let display = Display::new();
+    let mut app = Launch::puppet("bevy", &display, Group::Simulated(3)).start();
+    app.run("scene changing-assets", 20);
+    for (orders, working) in [
+        ("strategy single", [true, false, false]),
+        ("scene compressed", [true, false, false]),
+        ("strategy split; active 5", [true, false, true]),
+        // The first GPU still shows the window.
+        ("strategy single; active 2", [true, true, false]),
+    ] {
+        app.run(orders, 16);
+        let before = settled(&mut app, "bevy");
+        app.run("", 6);
+        let after = settled(&mut app, "bevy");
+        for total in ["batches", "bytes_up"] {
+            let grew: Vec<_> = grown(&before, &after, total).iter().map(|&by| by > 0).collect();
+            assert_eq!(grew, working, "{orders}: {before} {after}");
+        }
+    }
+    app.finish();
 }
 
 fn pinned_memory_is_small_and_flat_over_resizes() {

@@ -64,7 +64,9 @@ const SUITES: [(&str, &[&str]); 5] = [
 ];
 
 /// Orders, and how many frames run before the screen is read. Bursts have frames in flight.
-const SCRIPT: [(&str, u32); 11] = [
+type Script = &'static [(&'static str, u32)];
+
+const EVERY_PLAN: Script = &[
     ("strategy split; axis rows; weights; prefer", 3),
     ("weights 1,3,2", 1),
     ("axis columns; prefer local", 1),
@@ -76,6 +78,17 @@ const SCRIPT: [(&str, u32); 11] = [
     ("prefer remote", 1),
     ("strategy single", 1),
     ("strategy split; balance; prefer", 1),
+];
+
+/// It ends with devices at rest, so they miss the next scene's assets too.
+const RESTING_AND_WAKING: Script = &[
+    ("strategy split; active 7", 1),
+    ("strategy single; active 2", 6),
+    ("strategy alternate; active 7", 1),
+    ("", 1),
+    ("strategy single; active 1", 6),
+    ("active 2", 1),
+    ("active 1", 6),
 ];
 
 pub fn all() -> Vec<Trial> {
@@ -91,6 +104,7 @@ pub fn all() -> Vec<Trial> {
         stock_bevy_gets_the_known_complaint,
         it_is_valid_above_the_group,
         a_still_crowd_and_one_mover,
+        a_device_that_has_rested_catches_up,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
         a_device_draws_only_the_cascades_that_it_samples,
@@ -117,18 +131,23 @@ fn windows(scene: &str) -> &'static [&'static str] {
 
 /// What stock Bevy shows, for each scene, step of the script and window.
 struct Film {
+    script: Script,
     pictures: Vec<Picture>,
     complaints: BTreeSet<String>,
 }
 
 impl Film {
     fn record(scenes: &[&str]) -> Self {
+        Self::following(EVERY_PLAN, scenes)
+    }
+
+    fn following(script: Script, scenes: &[&str]) -> Self {
         let display = Display::new();
         let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
         let mut pictures: Vec<Picture> = Vec::new();
         for scene in scenes {
             app.run(&format!("scene {scene}"), 2);
-            for (orders, frames) in SCRIPT {
+            for &(orders, frames) in script {
                 app.run(orders, frames);
                 app.run_to_screen();
                 for title in windows(scene) {
@@ -151,7 +170,7 @@ impl Film {
         }
         app.send("quit");
         assert!(app.exit_code() == 0 && !app.said("rendering error"), "{}", app.tail());
-        Self { pictures, complaints: app.complaints() }
+        Self { script, pictures, complaints: app.complaints() }
     }
 
     fn compare(&self, scenes: &[&str], kind: &str, group: Group, validated: bool) {
@@ -161,7 +180,7 @@ impl Film {
             (start(if validated { launch.validated() } else { launch }), self.pictures.iter());
         for scene in scenes {
             app.run(&format!("scene {scene}"), 2);
-            for (step, (orders, frames)) in SCRIPT.into_iter().enumerate() {
+            for (step, &(orders, frames)) in self.script.iter().enumerate() {
                 assert_eq!(app.run(orders, frames)["inactive"], Value::Null);
                 app.run_to_screen();
                 for title in windows(scene) {
@@ -205,6 +224,15 @@ fn it_is_valid_above_the_group() {
 fn a_still_crowd_and_one_mover() {
     let scenes = ["crowd"];
     Film::record(&scenes).compare(&scenes, "last", Group::Virtual(2, "bridge"), false);
+}
+
+/// A compressed texture cannot be sent later, so its upload wakes every device.
+fn a_device_that_has_rested_catches_up() {
+    let scenes =
+        ["ui", "textured", "compressed", "changing-assets", "trails-msaa", "auto-exposure"];
+    let film = Film::following(RESTING_AND_WAKING, &scenes);
+    film.compare(&scenes, "bevy", Group::Simulated(2), true);
+    film.compare(&scenes, "bevy", Group::Virtual(3, "wall"), false);
 }
 
 /// Checked twice: by the plugin's own account, and by what `vklink` saw each device run.

@@ -89,7 +89,7 @@ impl SampleMover {
                     let trip = Move { rect, ..trip };
                     parcels.push((
                         aspect,
-                        exchange.pack_bytes(*buffer.raw, 0..bytes, trip, Due::Now)?,
+                        exchange.pack_bytes(&[(*buffer.raw, 0..bytes)], trip, Due::Now)?,
                     ));
                 }
             }

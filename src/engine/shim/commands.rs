@@ -4,7 +4,10 @@
 //! so recording takes no lock. Every function here has the safety contract of the Vulkan call that
 //! it stands for.
 
-use std::ffi::{CStr, c_void};
+use std::{
+    ffi::{CStr, c_void},
+    ops::Range,
+};
 
 use ash::vk::{self, CommandBuffer as Buffer, Handle};
 use bevy_math::UVec3;
@@ -17,16 +20,20 @@ use crate::{
     vulkan::urect,
 };
 
-/// Its commands borrow from the arena, until their pool is reset.
+/// wgpu records one buffer of a pool at a time, so each is a stretch of the pool's commands.
 struct List {
-    commands: Vec<Command<'static>>,
-    arena: *const Bump,
+    pool: *mut Pool,
+    stretch: Range<usize>,
 }
 
 #[derive(Default)]
 struct Pool {
     lists: Vec<*mut List>,
+    /// They borrow from the arena, until the pool is reset.
+    commands: Vec<Command<'static>>,
     arena: Bump,
+    /// The most commands that it has held of late.
+    peak: usize,
 }
 
 table! {
@@ -75,17 +82,25 @@ table! {
 /// The handle must come from `allocate`, and its pool must not be reset or recorded into meanwhile.
 pub unsafe fn recorded<'a>(buffer: Buffer) -> &'a [Command<'a>] {
     // SAFETY: the caller's promise.
-    unsafe { &(*(buffer.as_raw() as *const List)).commands }
+    unsafe {
+        let List { pool, stretch } = &*own(buffer);
+        &(&(**pool).commands)[stretch.clone()]
+    }
 }
 
+fn own(buffer: Buffer) -> *mut List {
+    buffer.as_raw() as *mut List
+}
+
+/// The pool's commands, of which this buffer's are the last.
 unsafe fn list<'a>(buffer: Buffer) -> &'a mut Vec<Command<'static>> {
     // SAFETY: wgpu is recording this buffer.
-    unsafe { &mut (*(buffer.as_raw() as *mut List)).commands }
+    unsafe { &mut (*(*own(buffer)).pool).commands }
 }
 
 unsafe fn arena(buffer: Buffer) -> &'static Bump {
-    // SAFETY: wgpu is recording this buffer, and only its list keeps what is borrowed.
-    unsafe { &*(*(buffer.as_raw() as *const List)).arena }
+    // SAFETY: wgpu is recording this buffer, and only the pool's commands keep what is borrowed.
+    unsafe { &(*(*own(buffer)).pool).arena }
 }
 
 unsafe fn keep<T: Copy>(buffer: Buffer, start: *const T, count: u32) -> &'static mut [T] {
@@ -113,14 +128,14 @@ unsafe extern "system" fn reset_pool(
 ) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        let pool = pool.as_raw() as *mut Pool;
-        for list in (*pool).lists.iter().map(|&list| &mut (*list).commands) {
-            // wgpu hands its buffers round, so each would grow to the longest pass.
-            let used = list.len();
-            list.clear();
-            list.shrink_to(2 * used);
+        let Pool { commands, arena, peak, .. } = &mut *(pool.as_raw() as *mut Pool);
+        // wgpu hands its pools round, so each would keep room for the longest pass that ever was.
+        *peak = commands.len().max(*peak - *peak / 32);
+        commands.clear();
+        if commands.capacity() > 4 * *peak {
+            commands.shrink_to(2 * *peak);
         }
-        (*pool).arena.reset();
+        arena.reset();
         vk::Result::SUCCESS
     }
 }
@@ -142,8 +157,7 @@ unsafe extern "system" fn allocate(
     unsafe {
         let pool = (*info).command_pool.as_raw() as *mut Pool;
         for at in 0..(*info).command_buffer_count as usize {
-            let list = List { commands: Vec::new(), arena: &raw const (*pool).arena };
-            let list = Box::into_raw(Box::new(list));
+            let list = Box::into_raw(Box::new(List { pool, stretch: 0..0 }));
             (*pool).lists.push(list);
             out.add(at).write(Handle::from_raw(list as u64));
         }
@@ -154,7 +168,7 @@ unsafe extern "system" fn allocate(
 unsafe extern "system" fn begin(it: Buffer, _: *const vk::CommandBufferBeginInfo) -> vk::Result {
     // SAFETY: the arguments are wgpu's, for this very call.
     unsafe {
-        list(it).clear();
+        (*own(it)).stretch = list(it).len()..list(it).len();
         vk::Result::SUCCESS
     }
 }
@@ -231,7 +245,7 @@ unsafe extern "system" fn begin_pass(
         // wgpu sets a pass's first viewport and scissor ahead of it.
         let is_clip =
             |command: &&Command| matches!(command, Command::Viewport(_) | Command::Scissor(_));
-        let ahead = list.iter().rev().take_while(is_clip).count();
+        let ahead = list[(*own(it)).stretch.start..].iter().rev().take_while(is_clip).count();
         list.insert(list.len() - ahead, Command::BeginPass(begin))
     }
 }
@@ -501,7 +515,9 @@ unsafe extern "system" fn copy_image(
     unsafe { push(it, Transfer::Images { from, to, regions: keep(it, regions, count) }) }
 }
 
-unsafe extern "system" fn end(_: Buffer) -> vk::Result {
+unsafe extern "system" fn end(it: Buffer) -> vk::Result {
+    // SAFETY: the arguments are wgpu's, for this very call.
+    unsafe { (*own(it)).stretch.end = list(it).len() };
     vk::Result::SUCCESS
 }
 

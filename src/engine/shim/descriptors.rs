@@ -11,7 +11,7 @@ use ash::vk::{self, Handle};
 use super::{Allocator, slice, with_device};
 use crate::engine::{
     bind_groups::{Descriptor, Info, Shelf},
-    journal::{Change, Object},
+    journal::Change,
 };
 
 table! {
@@ -111,7 +111,7 @@ unsafe extern "system" fn free(
     // SAFETY: the arguments are wgpu's, for this very call.
     let sets = unsafe { slice(sets, count) };
     with_device(device, |shim| {
-        sets.iter().for_each(|&set| shim.note(Change::Destroyed(Object::Set(set))));
+        sets.iter().for_each(|&set| shim.note(Change::SetFreed(set)));
         vk::Result::SUCCESS
     })
 }

@@ -41,7 +41,11 @@ use ash::vk;
 use bevy_platform::collections::HashMap;
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::{executor::Executor, journal::Change, worker::Worker};
+use super::{
+    executor::Executor,
+    journal::{Change, Object},
+    worker::Worker,
+};
 use crate::{
     DeviceGroupError,
     vulkan::{
@@ -190,18 +194,43 @@ impl Shim {
         made
     }
 
+    /// Gives up an object that holds memory. The next submission may be far off, or never come.
+    fn release(&self, object: Object) {
+        self.note(Change::Destroyed(object));
+        self.executor.try_lock().iter_mut().for_each(|executor| self.update(executor));
+    }
+
     /// The executor, which then knows of every object.
     pub fn executor(&self) -> MutexGuard<'_, Executor> {
         let mut executor = self.executor.lock();
-        let changes = std::mem::take(&mut *self.journal.lock());
-        changes.into_iter().for_each(|change| executor.resources.apply(change));
+        self.update(&mut executor);
         executor
+    }
+
+    /// The executor, for its plan. The journal is left to the worker.
+    pub fn uninformed_executor(&self) -> MutexGuard<'_, Executor> {
+        self.executor.lock()
+    }
+
+    fn update(&self, Executor { resources, unread, .. }: &mut Executor) {
+        std::mem::swap(unread, &mut *self.journal.lock());
+        unread.drain(..).for_each(|change| resources.apply(change));
+        resources.destroy_discarded(&self.gpu);
     }
 
     /// Ends this device's work. From here on, whatever wgpu submits counts as finished.
     pub fn fail(&self, error: DeviceGroupError) {
         self.gpu.drain();
         let _ = self.failure.set(error);
+    }
+}
+
+impl Drop for Shim {
+    fn drop(&mut self) {
+        self.gpu.drain();
+        let mut executor = self.executor.lock();
+        executor.resources.used_until = None;
+        self.update(&mut executor);
     }
 }
 

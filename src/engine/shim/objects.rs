@@ -40,14 +40,11 @@ table! {
     PFN_vkDestroyDescriptorSetLayout => destroy_descriptor_set_layout,
 }
 
-/// The note comes first, because another thread may be given the same handle at once.
 macro_rules! destroyers {
     ($($name:ident($handle:ident),)*) => {$(
         unsafe extern "system" fn $name(device: vk::Device, handle: vk::$handle, _: Allocator) {
             let _ = with_device(device, |shim| {
                 shim.note(Change::Destroyed(Object::$handle(handle)));
-                // SAFETY: the arguments are wgpu's, for this very call.
-                unsafe { shim.gpu.device.$name(handle, None) };
                 vk::Result::SUCCESS
             });
         }
@@ -159,7 +156,6 @@ unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer,
         if !staging::destroy(buffer) {
             let _ = with_device(device, |shim| {
                 shim.note(Change::Destroyed(Object::Buffer(buffer)));
-                shim.gpu.device.destroy_buffer(buffer, None);
                 vk::Result::SUCCESS
             });
         }
@@ -273,11 +269,19 @@ unsafe extern "system" fn set_name(
     device: vk::Device,
     info: *const vk::DebugUtilsObjectNameInfoEXT,
 ) -> vk::Result {
-    // SAFETY: the arguments are wgpu's, and the objects that are only ours are left out.
+    // SAFETY: the argument is wgpu's, for this very call.
+    let vk::DebugUtilsObjectNameInfoEXT { object_type: kind, object_handle, p_object_name, .. } =
+        unsafe { *info };
+    let is_only_ours = match kind {
+        vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => true,
+        vk::ObjectType::BUFFER => staging::is_stand_in(Handle::from_raw(object_handle)),
+        _ => false,
+    };
+    if is_only_ours {
+        return vk::Result::SUCCESS;
+    }
+    // SAFETY: the arguments are wgpu's, and the driver hears only of its own objects.
     with_device(device, |shim| unsafe {
-        let vk::DebugUtilsObjectNameInfoEXT {
-            object_type: kind, object_handle, p_object_name, ..
-        } = *info;
         let name = || CStr::from_ptr(p_object_name);
         match kind {
             vk::ObjectType::BUFFER if known_passes::is_fragment_list(name()) => {
@@ -291,18 +295,8 @@ unsafe extern "system" fn set_name(
             }
             _ => {}
         }
-        let is_real = match kind {
-            vk::ObjectType::COMMAND_BUFFER
-            | vk::ObjectType::COMMAND_POOL
-            | vk::ObjectType::DESCRIPTOR_SET => false,
-            vk::ObjectType::BUFFER => !staging::is_stand_in(Handle::from_raw(object_handle)),
-            _ => true,
-        };
-        let named = shim
-            .labels
-            .as_ref()
-            .filter(|_| is_real)
-            .map(|api| api.set_debug_utils_object_name(&*info));
+        let labels = shim.labels.as_ref().filter(|_| kind != vk::ObjectType::DESCRIPTOR_SET);
+        let named = labels.map(|api| api.set_debug_utils_object_name(&*info));
         named.and_then(Result::err).unwrap_or_default()
     })
 }

@@ -11,9 +11,10 @@ use std::{
 };
 
 use ash::vk;
+use parking_lot::MutexGuard;
 
 use super::{Shim, commands, slice, with_device, with_shim};
-use crate::engine::executor::Tickets;
+use crate::engine::{executor::Tickets, worker::Kind};
 
 table! {
     PFN_vkQueueSubmit => submit,
@@ -22,11 +23,16 @@ table! {
     PFN_vkDeviceWaitIdle => wait_idle,
 }
 
+/// The devices are not kept waiting by a game that submits without a pause.
+const MOST_IN_A_BATCH: usize = 4;
+
 #[derive(Default)]
 pub struct Progress {
     /// wgpu's values, each with its last batches, or none if the device had failed.
     pending: VecDeque<(u64, Tickets)>,
-    /// The highest that the worker has recorded, and the highest that is done.
+    /// Those whose last batch is still open.
+    unsubmitted: Vec<(u64, Tickets)>,
+    /// The highest that the drivers have been given, and the highest that is done.
     recorded: u64,
     reached: u64,
 }
@@ -50,24 +56,35 @@ impl Shim {
         result.map_err(|error| self.fail(error)).ok()
     }
 
+    /// Submissions that come together share a batch, because each batch wakes several threads.
+    ///
     /// # Safety
     /// The buffers must make a valid submission, which wgpu keeps as it is until `value` is reached.
     unsafe fn record(&self, buffers: &[vk::CommandBuffer], value: u64) {
         // SAFETY: the caller's promise.
-        let record = || unsafe {
+        let read_backs = self.attempt(|| unsafe {
             let lists: Vec<&[_]> = buffers.iter().map(|&it| commands::recorded(it)).collect();
-            self.executor().submit(
-                &self.gpu,
-                self.labels.as_ref(),
-                &mut self.exchange.lock(),
-                &lists,
-            )
-        };
-        let result = self.failure.get().is_none().then(|| self.guard(record)).flatten();
-        let tickets = result.and_then(|result| self.check(result)).unwrap_or_default();
+            self.executor().record(self.labels.as_ref(), &mut self.exchange.lock(), &lists)
+        });
         let mut progress = self.progress.lock();
-        progress.pending.push_back((value, tickets));
-        progress.recorded = progress.recorded.max(value);
+        progress.unsubmitted.push((value, read_backs.unwrap_or_default()));
+        if progress.unsubmitted.len() < MOST_IN_A_BATCH
+            && self.worker.next() == Some(Kind::Submission)
+        {
+            return;
+        }
+        let submit = || self.attempt(|| self.exchange.lock().draw.submit());
+        let batch = MutexGuard::unlocked(&mut progress, submit);
+        let Progress { pending, unsubmitted, recorded, .. } = &mut *progress;
+        for (value, mut tickets) in unsubmitted.drain(..) {
+            tickets.extend(batch.clone());
+            pending.push_back((value, tickets));
+            *recorded = value.max(*recorded);
+        }
+    }
+
+    fn attempt<T>(&self, work: impl FnOnce() -> crate::vulkan::Result<T>) -> Option<T> {
+        self.check(self.failure.get().is_none().then(|| self.guard(work))??)
     }
 }
 
@@ -95,7 +112,7 @@ unsafe extern "system" fn submit(
         for submit in slice(submits, count) {
             let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
             let (own, value) = (shim.clone(), signalled_value(submit));
-            shim.worker.run(move || own.record(&buffers, value));
+            shim.worker.run(Kind::Submission, move || own.record(&buffers, value));
         }
         vk::Result::SUCCESS
     };

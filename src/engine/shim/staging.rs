@@ -14,7 +14,7 @@ use bevy_platform::collections::HashMap;
 
 use super::{Allocator, Shim, with_device};
 use crate::{
-    engine::command::Address,
+    engine::{command::Address, journal::Object},
     vulkan::gpu::{Gpu, Owned},
 };
 
@@ -138,9 +138,8 @@ unsafe extern "system" fn allocate(
 
 unsafe extern "system" fn free(device: vk::Device, memory: vk::DeviceMemory, _: Allocator) {
     let _ = with_device(device, |shim| {
-        shim.staging.lock().blocks.remove(&memory);
-        // SAFETY: the arguments are wgpu's, for this very call.
-        unsafe { shim.gpu.device.free_memory(memory, None) };
+        let span = shim.staging.lock().blocks.remove(&memory).and_then(|block| block.1);
+        shim.release(Object::Memory(memory, span));
         vk::Result::SUCCESS
     });
 }

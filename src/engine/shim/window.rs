@@ -183,9 +183,9 @@ unsafe extern "system" fn destroy_swapchain(
 ) {
     let image = vk::Image::from_raw(swapchain.as_raw());
     let _ = with_device(device, |shim| {
-        shim.note(Change::Destroyed(Object::Image(image)));
-        shim.canvases.lock().remove(&image);
         shim.presented.lock().retain(|&presented| presented != image);
+        let canvas = shim.canvases.lock().remove(&image);
+        canvas.into_iter().for_each(|canvas| shim.release(Object::Canvas(Box::new(canvas))));
         Outcome::SUCCESS
     });
 }

@@ -30,7 +30,7 @@ use bevy::{
     render::{
         gpu_readback::{Readback, ReadbackComplete},
         occlusion_culling::OcclusionCulling,
-        render_resource::{TextureFormat, TextureUsages},
+        render_resource::{Extent3d, TextureDimension, TextureFormat, TextureUsages},
     },
     window::WindowRef,
 };
@@ -101,6 +101,18 @@ fn viewport(order: isize, [x, y, width, height]: [u32; 4]) -> Camera {
 }
 
 impl Stage<'_, '_> {
+    /// With noise, in three mips.
+    fn textured(&mut self, format: TextureFormat) {
+        let size = Extent3d { width: 16, height: 16, depth_or_array_layers: 1 };
+        let mut image = Image::new_uninit(size, TextureDimension::D2, format, default());
+        let (mut random, block) = (fastrand::Rng::with_seed(5), format.block_dimensions().0);
+        let bytes = (256 + 64 + 16) / (block * block) * format.block_copy_size(None).unwrap();
+        image.data = Some((0..bytes).map(|_| random.u8(..)).collect());
+        image.texture_descriptor.mip_level_count = 3;
+        let material = self.images.add(image).into();
+        self.pbr(material, Msaa::Off);
+    }
+
     fn scene(&mut self, name: &str) {
         let plain = StandardMaterial {
             base_color: Color::srgb(0.9, 0.4, 0.2),
@@ -217,6 +229,8 @@ impl Stage<'_, '_> {
                 self.pbr(plain, off);
                 self.commands.spawn((Prop, Restless, Transform::from_xyz(-2.0, 1.0, 0.0)));
             }
+            "textured" => self.textured(TextureFormat::Rgba8Unorm),
+            "compressed" => self.textured(TextureFormat::Bc1RgbaUnorm),
             "dense-mesh" => {
                 self.pbr(plain.clone(), Msaa::Sample4);
                 let mesh = Mesh3d(self.meshes.add(Sphere::new(0.7).mesh().uv(160, 100)));
