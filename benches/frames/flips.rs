@@ -6,12 +6,32 @@ use serde_json::Value;
 
 use crate::run::{Figures, deviation};
 
+fn lines(report: &Path) -> Vec<Value> {
+    let text = std::fs::read_to_string(report).expect("simgpu writes its report");
+    text.lines().map_while(|line| serde_json::from_str(line).ok()).collect()
+}
+
+fn flips(lines: &[Value]) -> Vec<&Value> {
+    lines.iter().filter(|line| !line["flipped_by"].is_null()).collect()
+}
+
+fn steady<'a>(flips: &'a [&'a Value], warm_up: usize) -> &'a [&'a Value] {
+    // The last ones wait while the app exits.
+    flips.get(warm_up..flips.len().saturating_sub(12)).unwrap_or_default()
+}
+
+fn at(line: &&Value) -> f64 {
+    line["at"].as_f64().unwrap()
+}
+
+pub fn steady_times(report: &Path, warm_up: usize) -> Vec<f64> {
+    steady(&flips(&lines(report)), warm_up).iter().map(at).collect()
+}
+
 /// Replaces the figures that the simulated display knows better. `updates` are the times at which the
 /// game began its frames after a pause, if it printed them.
 pub fn read(report: &Path, warm_up: usize, updates: &[f64], figures: &mut Figures) {
-    let text = std::fs::read_to_string(report).expect("simgpu writes its report");
-    let lines: Vec<Value> =
-        text.lines().map_while(|line| serde_json::from_str(line).ok()).collect();
+    let lines = lines(report);
     let totals = |line: &Value, name: &str| -> Vec<f64> {
         line["gpus"].as_array().unwrap().iter().map(|gpu| gpu[name].as_f64().unwrap()).collect()
     };
@@ -19,13 +39,8 @@ pub fn read(report: &Path, warm_up: usize, updates: &[f64], figures: &mut Figure
     figures.bytes_down = totals(end, "bytes_down").iter().sum();
     figures.device_bytes = totals(end, "most_device_bytes").into_iter().fold(0.0, f64::max);
 
-    let flips: Vec<_> = lines.iter().filter(|line| !line["flipped_by"].is_null()).collect();
-    // The last ones wait while the app exits.
-    let Some(steady @ [first, .., last]) = flips.get(warm_up..flips.len().saturating_sub(12))
-    else {
-        return;
-    };
-    let at = |line: &&Value| line["at"].as_f64().unwrap();
+    let flips = flips(&lines);
+    let steady @ [first, .., last] = steady(&flips, warm_up) else { return };
     let (times, frames) = (steady.iter().map(at).collect::<Vec<_>>(), (steady.len() - 1) as f64);
     let per_frame = |name: &str| -> Vec<f64> {
         totals(last, name)

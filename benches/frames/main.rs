@@ -5,6 +5,7 @@ mod flips;
 mod model;
 mod run;
 mod table;
+mod turns;
 
 use clap::Parser;
 use run::{Run, cargo_bench, field};

@@ -18,12 +18,16 @@ struct Scaled {
 
 impl Scaled {
     fn game(line: &str, frame_ms: f64) -> Self {
+        Self::lasting(300, line, frame_ms)
+    }
+
+    fn lasting(frames: u32, line: &str, frame_ms: f64) -> Self {
         let (name, flags) = line.split_once(' ').unwrap_or((line, ""));
         let run = |frames| Run::playing(name, SIZE, 100, frames).flag(flags);
         // The GPU's time is a fixed part, and a part in proportion to the scale.
         let trial = run(40).simulated(1.0).measure();
         let scale = (frame_ms - trial.busy_ms + trial.pixel_ms) / trial.pixel_ms;
-        Self { title: format!("`{line}` at {frame_ms} ms"), one: run(300).simulated(scale) }
+        Self { title: format!("`{line}` at {frame_ms} ms"), one: run(frames).simulated(scale) }
     }
 
     fn with(&self, name: &'static str, value: &str) -> Self {
@@ -105,15 +109,24 @@ fn cpu(workload: &str, rounds: &Rounds, name: &str) {
     row(workload, &measured, &rounds.ratio(name, "one", |it| it.cpu_ms), AtMost(1.3));
 }
 
-/// Games that are bound by the CPU.
+/// Games that are bound by the CPU. A second run of stock Bevy shows the method's noise.
 pub fn draws(bench: &Bench) {
-    for draws in [1000, 10_000] {
-        let game =
-            Scaled::game(&format!("plaza --draws {draws}"), if draws > 1000 { 4.0 } else { 1.0 });
-        let rounds =
-            game.routes(bench, &[(2, "split", 0.0), (2, "alternate", 0.0), (2, "auto", 0.98)]);
-        BOTH.iter()
-            .for_each(|it| cpu(&format!("{}, 2 {it}", game.title), &rounds, &format!("2 {it}")));
+    for (draws, gpu_ms, frames) in [(1000, 1.0, 2000), (3000, 2.0, 1500), (10_000, 4.0, 800)] {
+        let game = Scaled::lasting(frames, &format!("plaza --draws {draws}"), gpu_ms);
+        let title = |name| format!("`plaza --draws {draws}`, {name}");
+        let runs = [
+            ("one", game.one.clone()),
+            ("2 auto", game.on(2, "auto")),
+            ("one again", game.one.clone()),
+        ];
+        let rounds = Rounds::in_turns(bench.rounds.get(), &runs);
+        rounds.speed_up(&title("2 auto"), "2 auto", "one", AtLeast(0.98));
+        rounds.speed_up(&title("one again"), "one again", "one", Unset);
+        cpu(&title("2 auto"), &rounds, "2 auto");
+
+        let game = Scaled::game(&format!("plaza --draws {draws}"), gpu_ms);
+        let rounds = game.routes(bench, &both(2, 0.0));
+        ["2 split", "2 alternate"].into_iter().for_each(|name| cpu(&title(name), &rounds, name));
     }
 }
 

@@ -1,9 +1,11 @@
 //! Running an example, and reading its figures.
 
 use std::{
-    path::PathBuf,
-    process::{Command, Stdio},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
 };
+
+use crate::flips;
 
 /// One way to run an example.
 #[derive(Clone)]
@@ -112,19 +114,36 @@ impl Run {
         Self { copies: 2, ..self.clone() }
     }
 
+    /// For a simulated run beside others.
+    pub fn with_own_report(&self, number: usize) -> Self {
+        self.env(REPORT, scratch(&format!("report-{number}.jsonl")).to_str().unwrap())
+    }
+
+    fn report(&self) -> Option<&Path> {
+        self.variables.iter().rfind(|it| it.0 == REPORT).map(|it| it.1.as_ref())
+    }
+
+    /// When a finished simulated run showed its frames, after the warm-up.
+    pub fn steady_flips(&self) -> Vec<f64> {
+        flips::steady_times(self.report().unwrap(), self.warm_up as usize)
+    }
+
     pub fn measure(&self) -> Figures {
-        let start = |_| {
-            let mut words = self.line.split_whitespace();
-            let mut command = example(words.next().unwrap());
-            command
-                .args(words)
-                .envs(self.variables.iter().cloned())
-                .stdout(Stdio::piped())
-                .stderr(Stdio::piped())
-                .spawn()
-                .expect("scripts/bench builds the examples")
-        };
-        let children: Vec<_> = (0..self.copies).map(start).collect();
+        self.finish((0..self.copies).map(|_| self.start()).collect())
+    }
+
+    pub fn start(&self) -> Child {
+        let mut words = self.line.split_whitespace();
+        example(words.next().unwrap())
+            .args(words)
+            .envs(self.variables.iter().cloned())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .expect("scripts/bench builds the examples")
+    }
+
+    pub fn finish(&self, children: Vec<Child>) -> Figures {
         let mut figures = Figures::default();
         for child in children {
             let output = child.wait_with_output().unwrap();
@@ -147,13 +166,8 @@ impl Run {
             figures.jitter = deviation(
                 shown.get(shown.len() / 3..shown.len().saturating_sub(6)).unwrap_or_default(),
             );
-            if let Some((_, report)) = self.variables.iter().find(|it| it.0 == REPORT) {
-                crate::flips::read(
-                    report.as_ref(),
-                    self.warm_up as usize,
-                    &all(&out, "update_at"),
-                    &mut figures,
-                );
+            if let Some(report) = self.report() {
+                flips::read(report, self.warm_up as usize, &all(&out, "update_at"), &mut figures);
             }
         }
         figures

@@ -2,7 +2,10 @@
 
 use std::collections::HashMap;
 
-use crate::run::{Figures, Run};
+use crate::{
+    run::{Figures, Run},
+    turns,
+};
 
 /// Per run's name, its figures in each round.
 pub struct Rounds(HashMap<String, Vec<Figures>>);
@@ -18,11 +21,20 @@ pub enum Target {
 
 impl Rounds {
     pub fn run(rounds: usize, runs: &[(String, Run)]) -> Self {
+        Self::of_each((0..rounds).flat_map(|_| runs).map(|(name, run)| (&**name, run.measure())))
+    }
+
+    /// With each round's runs [taking turns](turns).
+    pub fn in_turns(rounds: usize, runs: &[(&str, Run)]) -> Self {
+        let (names, runs): (Vec<_>, Vec<_>) = runs.iter().cloned().unzip();
+        Self::of_each((0..rounds).flat_map(|_| names.iter().copied().zip(turns::measure(&runs))))
+    }
+
+    fn of_each<'a>(results: impl Iterator<Item = (&'a str, Figures)>) -> Self {
         let mut all = HashMap::<_, Vec<_>>::new();
-        for (name, run) in (0..rounds).flat_map(|_| runs) {
-            let figures = run.measure();
-            eprintln!("  {name}: {:.1} ms, {:.0} MB", figures.frame_ms, figures.peak_kb / 1024.0);
-            all.entry(name.clone()).or_default().push(figures);
+        for (name, figures) in results {
+            eprintln!("  {name}: {:.2} ms, {:.0} MB", figures.frame_ms, figures.peak_kb / 1024.0);
+            all.entry(name.to_owned()).or_default().push(figures);
         }
         Self(all)
     }
