@@ -11,7 +11,7 @@
 use std::ops::Range;
 
 use ash::vk;
-use bevy_platform::collections::{HashMap, HashSet};
+use bevy_platform::collections::HashMap;
 
 use super::{
     command::{Command, Transfer},
@@ -37,11 +37,16 @@ const LEAST_BYTES: u64 = 256 << 10;
 pub type Written = (vk::Buffer, Range<u64>);
 
 /// What has changed since the devices were put to rest.
+///
+/// Rendered images and evolved buffers are gathered when they are read, so a device that wakes is not sent them.
+/// Which those are is as of the last submission that it missed: the one that wakes it may read an upload
+/// unnoted, and only then write to it.
 #[derive(Default)]
 pub struct Backlog {
+    /// None that is evolved.
     pub buffers: HashMap<vk::Buffer, Range<u64>>,
-    /// In contents or in layout.
-    pub images: HashSet<vk::Image>,
+    /// Changed in contents or in layout, and whether it is rendered.
+    pub images: HashMap<vk::Image, bool>,
 }
 
 #[derive(Default)]
@@ -103,8 +108,8 @@ impl Resources {
     fn postpone(&mut self, steps: &[Step], written: &[Written], resting: DeviceMask) -> bool {
         let mut new = Backlog::default();
         let mut touch = |image| {
-            if !self.backlog.images.contains(&image) {
-                new.images.insert(image);
+            if !self.backlog.images.contains_key(&image) {
+                new.images.insert(image, false);
             }
         };
         for step in steps {
@@ -137,6 +142,10 @@ impl Resources {
         }
         self.backlog.images.extend(new.images);
         self.backlog.buffers.extend(new.buffers);
+        self.backlog.buffers.retain(|buffer, _| !self.evolved.contains_key(buffer));
+        for (image, is_rendered) in self.backlog.images.iter_mut().filter(|it| !*it.1) {
+            *is_rendered = self.images.get(image).is_some_and(|state| state.rendered);
+        }
         true
     }
 
@@ -144,7 +153,7 @@ impl Resources {
     fn bytes_to_send(&self, new: &Backlog) -> Option<u64> {
         let kept = self.backlog.buffers.iter().filter(|it| !new.buffers.contains_key(it.0));
         let mut bytes: u64 = kept.chain(&new.buffers).map(|(_, it)| it.end - it.start).sum();
-        for &image in self.backlog.images.iter().chain(&new.images) {
+        for &image in self.backlog.images.keys().chain(new.images.keys()) {
             let state = self.images.get(&image).filter(|state| state.transferable)?;
             // A rendered image is gathered if it is read, and most are drawn afresh.
             for id in self.subresources(image).filter(|_| !state.rendered) {
@@ -200,8 +209,7 @@ fn wake(mover: &mut Mover) -> Result<()> {
     }
     mover.exchange.draw.submit()?;
     mover.exchange.draw.devices = awake | resting;
-    let Backlog { mut buffers, images } = std::mem::take(&mut mover.resources.backlog);
-    buffers.retain(|buffer, _| !mover.resources.evolved.contains_key(buffer));
+    let Backlog { buffers, images } = std::mem::take(&mut mover.resources.backlog);
     // SAFETY: the objects are kept, and the backlog takes only what can be sent.
     keeping_objects(mover, |mover| unsafe {
         catch_up_images(mover, images, awake, resting)?;
@@ -213,12 +221,12 @@ fn wake(mover: &mut Mover) -> Result<()> {
 /// The images must be alive and transferable.
 unsafe fn catch_up_images(
     mover: &mut Mover,
-    images: HashSet<vk::Image>,
+    images: HashMap<vk::Image, bool>,
     awake: DeviceMask,
     woken: DeviceMask,
 ) -> Result<()> {
     let (resources, mut uploaded) = (&mut *mover.resources, Vec::new());
-    let ids: Vec<_> = images.into_iter().flat_map(|image| resources.subresources(image)).collect();
+    let ids: Vec<_> = images.keys().flat_map(|&image| resources.subresources(image)).collect();
     for id in ids {
         let (current, size) = (resources.subresource(id), resources.size(id));
         if current.layout == vk::ImageLayout::UNDEFINED {
@@ -229,8 +237,7 @@ unsafe fn catch_up_images(
         // SAFETY: the caller's promise. The woken devices' contents are given up.
         unsafe { commands.transition(stale, current.layout) };
         resources.state_mut(id).held.get_or_insert_with(|| Holdings::whole(awake, size));
-        // No step's reads list an image that is not rendered, so it cannot be gathered later.
-        if !resources.image(id).rendered {
+        if !images[&id.image] {
             uploaded.push((id, Holdings::whole(awake | woken, size)));
         }
     }

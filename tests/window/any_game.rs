@@ -39,6 +39,45 @@ const PLANS: [&str; 8] = [
     "strategy single; active 2",
 ];
 
+/// A plan, the frames that it runs for with no work, and then one frame's work.
+type Frame = (&'static str, u32, Vec<Operation>);
+
+fn results(app: &mut Program, frames: &[Frame]) -> String {
+    for &(plan, quiet_frames, ref operations) in frames {
+        if quiet_frames > 0 {
+            app.run(plan, quiet_frames);
+        }
+        app.run(&format!("{plan}; work {operations:?}"), 1);
+    }
+    app.send("work end; frames 2");
+    let start = app.log.len();
+    app.wait_for(crate::puppet::READY);
+    app.run_to_screen();
+    app.log[start..].iter().find_map(|line| Some(line.strip_prefix(RESULTS)?.to_owned())).unwrap()
+}
+
+/// A resting device misses an upload. One submission reads that, makes the devices' copies differ, and wakes it.
+fn woken_by_a_submission() -> [Vec<Frame>; 2] {
+    let operation = |dice: &[u8]| std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0));
+    let (wake, first, second) = (operation(&[16, 0, 0, 0, 0, 0, 4]), PLANS[6], PLANS[7]);
+    let buffer: [&[u8]; 3] = [
+        // Write buffer 0, copy it to buffer 1, and add to it with atomics.
+        &[15, 2, 0, 0, 0, 0, 2],
+        &[15, 0, 0, 0, 0, 0, 0],
+        &[10, 2, 0, 0, 0, 0, 0, 2],
+    ];
+    let texture: [&[u8]; 3] = [
+        // Write texture 0, sample it for buffer 1, and draw into it.
+        &[16, 2, 0, 0, 0, 0, 2],
+        &[10, 0, 0, 0, 0, 0, 0, 1, 7, 5],
+        &[0, 2],
+    ];
+    [buffer, texture].map(|dice| {
+        let [upload, read, diverge] = dice.map(operation);
+        vec![(first, 6, vec![upload]), (first, 0, vec![read, diverge, wake]), (second, 0, vec![])]
+    })
+}
+
 /// `RANDOM_WORK_CASES=2000` runs the long one.
 fn random_work_agrees_with_one_device() {
     let display = Display::new();
@@ -61,28 +100,16 @@ fn random_work_agrees_with_one_device() {
     // In four frames, the devices that a plan leaves out come to rest.
     let quiet_frames = select(&[0, 0, 4][..]);
     let frames = vec((select(&PLANS[..]), quiet_frames, vec(any::<Operation>(), 0..40)), 1..7);
-    let outcome = TestRunner::new(config).run(&frames, |frames| {
-        let results = |app: &mut Program| {
-            for &(plan, quiet_frames, ref operations) in &frames {
-                if quiet_frames > 0 {
-                    app.run(plan, quiet_frames);
-                }
-                app.run(&format!("{plan}; work {operations:?}"), 1);
-            }
-            app.send("work end; frames 2");
-            let start = app.log.len();
-            app.wait_for(crate::puppet::READY);
-            app.run_to_screen();
-            app.log[start..]
-                .iter()
-                .find_map(|line| Some(line.strip_prefix(RESULTS)?.to_owned()))
-                .unwrap()
-        };
-        let [stock, three, two] = apps.borrow_mut().each_mut().map(results);
-        prop_assert_eq!(&stock, &three);
-        prop_assert_eq!(&stock, &two);
+    let agree = |frames: Vec<Frame>| {
+        let [stock, three, two] = apps.borrow_mut().each_mut().map(|app| results(app, &frames));
+        prop_assert_eq!(&stock, &three, "on three devices");
+        prop_assert_eq!(&stock, &two, "on two devices");
         Ok(())
-    });
+    };
+    for frames in woken_by_a_submission() {
+        agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
+    }
+    let outcome = TestRunner::new(config).run(&frames, agree);
     outcome.unwrap_or_else(|error| panic!("{error}"));
     let mut apps = apps.into_inner();
     for app in &mut apps {

@@ -86,6 +86,13 @@ fn extent(size: UVec2) -> Extent3d {
     Extent3d { width: size.x, height: size.y, depth_or_array_layers: 1 }
 }
 
+/// With several samples, lavapipe 22.3 also draws in the column and the row before a scissor. Where they are
+/// another device's, only the group is right.
+fn off_split_lines(rect: URect) -> URect {
+    let min = rect.min.map(|at| if at == 0 { 0 } else { at | 1 });
+    URect { min, max: rect.max.max(min + 1) }
+}
+
 fn rows(buffer: &Buffer) -> TexelCopyBufferInfo<'_> {
     TexelCopyBufferInfo { buffer, layout: ROWS }
 }
@@ -143,14 +150,22 @@ impl Bench {
                 1 => encoder.clear_buffer(&it.buffers[1], start, Some(length)),
                 _ => queue.write_buffer(&it.buffers[1], start, &operation),
             },
-            16 if dice.below(2) == 0 => {
-                let range =
-                    ImageSubresourceRange { base_mip_level: it.target.mip, ..Default::default() };
-                encoder.clear_texture(&it.target.texture, &range)
-            }
-            16 => {
-                queue.write_texture(to, &operation.repeat(BUFFER_BYTES as usize / 16), ROWS, size)
-            }
+            16 => match dice.below(5) {
+                0..2 => {
+                    let base_mip_level = it.target.mip;
+                    let range = ImageSubresourceRange { base_mip_level, ..Default::default() };
+                    encoder.clear_texture(&it.target.texture, &range)
+                }
+                2..4 => {
+                    let texels = operation.repeat(BUFFER_BYTES as usize / 16);
+                    queue.write_texture(to, &texels, ROWS, size)
+                }
+                _ => encoder.copy_buffer_to_texture(
+                    rows(&it.buffers[0]),
+                    self.many_layers.as_image_copy(),
+                    extent(UVec2::ONE),
+                ),
+            },
             17 => encoder.copy_texture_to_buffer(from, rows(self.read_back()), size),
             18 => encoder.copy_texture_to_buffer(
                 sink.as_image_copy(),
@@ -258,8 +273,11 @@ impl Bench {
             multiview_mask: variant.views,
             timestamp_writes: None,
         });
-        let (viewport, scissor) =
-            (dice.rect(it.target.size()).as_rect(), dice.rect(it.target.size()));
+        let [viewport, scissor] = [(); 2].map(|()| {
+            let rect = dice.rect(it.target.size());
+            if samples > 1 { off_split_lines(rect) } else { rect }
+        });
+        let viewport = viewport.as_rect();
         pass.set_viewport(
             viewport.min.x,
             viewport.min.y,
