@@ -9,12 +9,16 @@ use crate::{
     gpu::{gpu, index_of},
     lavapipe::{Callbacks, Known, LAVAPIPE, items},
     memory::{host_address, texel_bytes},
+    ownership::{self, Use},
     settings::SETTINGS,
+    vendor::Vendor,
 };
 
 hooks! {
     PFN_vkCreateCommandPool: create_pool,
     PFN_vkCreateRenderPass: create_render_pass,
+    PFN_vkCreateGraphicsPipelines: create_pipelines,
+    PFN_vkAllocateCommandBuffers: allocate,
     PFN_vkBeginCommandBuffer: begin,
     PFN_vkCmdBeginRenderPass: begin_pass,
     PFN_vkCmdEndRenderPass: end_pass,
@@ -29,6 +33,7 @@ hooks! {
     PFN_vkCmdDispatch: dispatch,
     PFN_vkCmdDispatchBase: dispatch_base,
     PFN_vkCmdDispatchIndirect: dispatch_indirect,
+    PFN_vkCmdFillBuffer: fill_buffer,
     PFN_vkCmdCopyBuffer: copy_buffer,
     PFN_vkCmdCopyImage: copy_image,
     PFN_vkCmdCopyBufferToImage: upload,
@@ -40,6 +45,8 @@ hooks! {
     PFN_vkSetDebugUtilsObjectNameEXT: set_name,
 }
 
+/// The weight of a pass with no depth, which is taken to have no geometry to speak of.
+const COLOUR_ONLY: f64 = 0.05;
 const DRAW_SECONDS: f64 = 0.2e-6;
 const DISPATCH_SECONDS: f64 = 5e-6;
 /// In timed mode a download up to this size gives zeros, because a program may act on it.
@@ -56,6 +63,10 @@ pub enum Op {
         bytes: usize,
     },
     Label,
+    /// A use of imported memory, from one address to another.
+    Imported(Use, usize, usize),
+    /// An image barrier has this family on both sides.
+    NamesFamily(u32),
     Timestamp(vk::QueryPool, u32),
     /// Writes one 64-bit result to the host.
     FetchQuery(vk::QueryPool, u32, usize),
@@ -70,6 +81,9 @@ pub struct Recording {
     /// The render area, the viewport and the scissor.
     clips: [Bounds; 3],
     covered: Option<Bounds>,
+    /// The pixels of the largest viewport that has been drawn in, whatever the clips.
+    viewed: f64,
+    gpu: usize,
     weight: f64,
     draws: u32,
     /// The bound compute pipeline's workgroups can run in any order.
@@ -124,10 +138,33 @@ unsafe extern "system" fn create_render_pass(
     let depth = subpass.p_depth_stencil_attachment.as_ref().is_some_and(is_used);
     let weight = match (colour.iter().any(is_used), depth) {
         (true, true) => 1.0,
-        (true, false) => 0.05,
+        (true, false) => COLOUR_ONLY,
         (false, _) => 0.02,
     };
     WEIGHTS.set(*out, weight);
+    result
+}
+
+unsafe extern "system" fn create_pipelines(
+    device: vk::Device,
+    cache: vk::PipelineCache,
+    count: u32,
+    infos: *const vk::GraphicsPipelineCreateInfo,
+    _: Callbacks,
+    out: *mut vk::Pipeline,
+) -> vk::Result {
+    gpu(index_of(device)).pipelines += u64::from(count);
+    (LAVAPIPE.device.fp_v1_0().create_graphics_pipelines)(device, cache, count, infos, null(), out)
+}
+
+unsafe extern "system" fn allocate(
+    device: vk::Device,
+    info: *const vk::CommandBufferAllocateInfo,
+    out: *mut Commands,
+) -> vk::Result {
+    let result = (LAVAPIPE.device.fp_v1_0().allocate_command_buffers)(device, info, out);
+    let made = items(out, (*info).command_buffer_count);
+    made.iter().for_each(|&commands| recording(commands).gpu = index_of(device));
     result
 }
 
@@ -144,6 +181,10 @@ fn bounds(vk::Rect2D { offset, extent }: vk::Rect2D) -> Bounds {
     [x, y, x + f64::from(extent.width), y + f64::from(extent.height)]
 }
 
+fn area([left, top, right, bottom]: Bounds) -> f64 {
+    (right - left) * (bottom - top)
+}
+
 unsafe extern "system" fn begin_pass(
     it: Commands,
     info: *const vk::RenderPassBeginInfo,
@@ -151,16 +192,18 @@ unsafe extern "system" fn begin_pass(
 ) {
     let mut pass = recording(it);
     (pass.clips[0], pass.covered, pass.draws) = (bounds((*info).render_area), None, 0);
+    pass.viewed = 0.0;
     pass.weight = WEIGHTS.get((*info).render_pass).unwrap_or(1.0);
     pass_on!(fp_v1_0.cmd_begin_render_pass(it, info, contents));
 }
 
 unsafe extern "system" fn end_pass(it: Commands) {
     let mut pass = recording(it);
-    let [left, top, right, bottom] = pass.covered.unwrap_or_default();
+    let repeated = if pass.weight == COLOUR_ONLY { 0.0 } else { SETTINGS.repeated };
+    let pixels = area(pass.covered.unwrap_or_default()) * (1.0 - repeated) + pass.viewed * repeated;
     let per_pixel = pass.weight * SETTINGS.ns_per_pixel.unwrap_or(0.0) * 1e-9;
     let draws = f64::from(pass.draws) * DRAW_SECONDS;
-    pass.ops.push(Op::Shade((right - left) * (bottom - top) * per_pixel, draws));
+    pass.ops.push(Op::Shade(pixels * per_pixel, draws));
     pass_on!(fp_v1_0.cmd_end_render_pass(it));
 }
 
@@ -194,6 +237,7 @@ fn count_draws(it: Commands, count: u32) {
     let clip = pass.clips.into_iter().reduce(|a, b| combine(a, b, f64::max, f64::min));
     if let Some(clip) = clip.filter(|clip| clip[0] < clip[2] && clip[1] < clip[3]) {
         pass.covered = Some(combine(pass.covered.unwrap_or(clip), clip, f64::min, f64::max));
+        pass.viewed = pass.viewed.max(area(pass.clips[1]));
     }
 }
 
@@ -239,6 +283,18 @@ fn bytes_of(image: vk::Image, part: vk::ImageSubresourceLayers, extent: vk::Exte
     (sides.map(f64::from).iter().product::<f64>() * texel_bytes(image)) as u64
 }
 
+/// NVIDIA's driver is known to misplace a large fill that starts at no multiple of 16.
+unsafe extern "system" fn fill_buffer(
+    it: Commands,
+    to: vk::Buffer,
+    at: u64,
+    size: u64,
+    value: u32,
+) {
+    let errs = SETTINGS.vendor(recording(it).gpu) == Some(Vendor::Nvidia) && size >= 4096;
+    pass_on!(fp_v1_0.cmd_fill_buffer(it, to, if errs { at - at % 16 } else { at }, size, value));
+}
+
 unsafe extern "system" fn copy_buffer(
     it: Commands,
     from: vk::Buffer,
@@ -249,6 +305,10 @@ unsafe extern "system" fn copy_buffer(
     let (source, target, all) = (host_address(from), host_address(to), items(regions, count));
     let bytes = all.iter().map(|region| region.size).sum();
     count_copy(it, bytes, source, target);
+    for region in all.iter().filter(|_| !SETTINGS.is_timed()) {
+        ownership::record(it, Use::Read, from, region.src_offset, region.size);
+        ownership::record(it, Use::Write, to, region.dst_offset, region.size);
+    }
     if let Some(start) = target.filter(|_| bytes <= ZEROED_BYTES) {
         recording(it).ops.extend(all.iter().map(|region| Op::Zero {
             address: start + region.dst_offset as usize,
@@ -276,6 +336,18 @@ fn bytes_in(image: vk::Image, regions: &[vk::BufferImageCopy]) -> u64 {
     regions.iter().map(|it| bytes_of(image, it.image_subresource, it.image_extent)).sum()
 }
 
+fn note_use(
+    it: Commands,
+    how: Use,
+    buffer: vk::Buffer,
+    image: vk::Image,
+    all: &[vk::BufferImageCopy],
+) {
+    for region in all.iter().filter(|_| !SETTINGS.is_timed()) {
+        ownership::record(it, how, buffer, region.buffer_offset, bytes_in(image, &[*region]));
+    }
+}
+
 unsafe extern "system" fn upload(
     it: Commands,
     from: vk::Buffer,
@@ -285,6 +357,7 @@ unsafe extern "system" fn upload(
     regions: *const vk::BufferImageCopy,
 ) {
     count_copy(it, bytes_in(to, items(regions, count)), host_address(from), None);
+    note_use(it, Use::Read, from, to, items(regions, count));
     pass_on!(fp_v1_0.cmd_copy_buffer_to_image(it, from, to, layout, count, regions));
 }
 
@@ -297,6 +370,7 @@ unsafe extern "system" fn download(
     regions: *const vk::BufferImageCopy,
 ) {
     count_copy(it, bytes_in(from, items(regions, count)), None, host_address(to));
+    note_use(it, Use::Write, to, from, items(regions, count));
     pass_on!(fp_v1_0.cmd_copy_image_to_buffer(it, from, layout, to, count, regions));
 }
 

@@ -9,7 +9,7 @@ use crate::{
     gpu::{gpu, index_of, now, report, sleep_until},
     lavapipe::{Callbacks, Known, LAVAPIPE, enumerate, items},
     memory,
-    queue::{Job, Queue},
+    queue::{Job, Queue, call_the_kernel},
     settings::SETTINGS,
     surface,
     sync::{Point, deadline},
@@ -96,7 +96,7 @@ unsafe extern "system" fn create(
     out: *mut vk::SwapchainKHR,
 ) -> vk::Result {
     gpu(index_of(device)).swapchains += 1;
-    if surface::refuses(&*info) {
+    if surface::refuses(&*info) || SETTINGS.no_swapchain.has(index_of(device)) {
         return vk::Result::ERROR_INITIALIZATION_FAILED;
     }
     let result = if is_modelled() {
@@ -211,6 +211,7 @@ unsafe extern "system" fn acquire2(
 
 /// A present takes its turn in its queue.
 unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfoKHR) -> vk::Result {
+    call_the_kernel();
     let (queue, info, mut job) = (Queue::of(queue), &*info, Job::default());
     let waits = items(info.p_wait_semaphores, info.wait_semaphore_count).iter();
     job.waits.extend(waits.map(|&semaphore| Point::to_await(semaphore, 0)));

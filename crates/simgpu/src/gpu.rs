@@ -15,8 +15,8 @@ use crate::{lavapipe::Known, settings::SETTINGS};
 
 #[derive(Default)]
 pub struct Gpu {
-    /// When the graphics engine and the two copy engines, and each direction of the link, are free.
-    pub engines: [f64; 3],
+    /// When the graphics engine and each other queue's engine, and each direction of the link, are free.
+    pub engines: [f64; 5],
     pub link: [f64; 2],
     /// Per direction: up from the host, and down to it.
     pub bytes: [u64; 2],
@@ -28,6 +28,10 @@ pub struct Gpu {
     pub busy_with_pixels: f64,
     pub device_bytes: u64,
     pub most_device_bytes: u64,
+    /// In the mappable window of its memory.
+    pub window_bytes: u64,
+    pub devices: u64,
+    pub pipelines: u64,
     pub pinned_bytes: u64,
     pub pinned_allocations: u64,
     pub imports: u64,
@@ -90,6 +94,7 @@ pub fn report(time: f64, flipped_by: Option<usize>) {
             "pinned_allocations": gpu.pinned_allocations, "imports": gpu.imports,
             "most_device_bytes": gpu.most_device_bytes, "labels": gpu.labels, "names": gpu.names,
             "dedicated": gpu.dedicated, "swapchains": gpu.swapchains,
+            "window_bytes": gpu.window_bytes, "devices": gpu.devices, "pipelines": gpu.pipelines,
             "holds_full_screen": gpu.holds_full_screen,
         })
     });

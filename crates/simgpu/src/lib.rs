@@ -19,7 +19,9 @@ mod commands;
 mod display;
 mod gpu;
 mod lavapipe;
+mod machines;
 mod memory;
+mod ownership;
 mod physical;
 mod queries;
 mod queue;
@@ -27,6 +29,7 @@ mod reorder;
 mod settings;
 mod surface;
 mod sync;
+mod vendor;
 
 use std::ffi::{CStr, c_char};
 
@@ -57,7 +60,8 @@ unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN
         sync::find,
     ];
     let look = |name: &str| {
-        let drawing_only = reorder::find(name).filter(|_| !SETTINGS.is_timed());
+        let drawing_only = reorder::find(name).or_else(|| ownership::find(name));
+        let drawing_only = drawing_only.filter(|_| !SETTINGS.is_timed());
         drawing_only.or_else(|| modules.into_iter().find_map(|find| find(name)))
     };
     let unrecorded = SETTINGS.is_timed() && name.starts_with("vkCmd");

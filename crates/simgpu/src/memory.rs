@@ -1,13 +1,15 @@
-//! Two heaps over lavapipe's one, and which of them each buffer is in.
+//! A GPU's heaps over lavapipe's one, and which of them each buffer is in.
 
-use std::{ffi::c_void, ptr::null};
+use std::{ffi::c_void, ops::Range, ptr::null};
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
 
 use crate::{
     gpu::{gpu, index_of},
     lavapipe::{Callbacks, Known, LAVAPIPE, chained, chained_mut, items},
+    ownership,
     settings::SETTINGS,
+    vendor::Vendor,
 };
 
 hooks! {
@@ -26,7 +28,10 @@ hooks! {
     PFN_vkGetDeviceImageMemoryRequirements: image_needs_if_created,
 }
 
-const HEAP_SIZE: u64 = 16 << 30;
+const HOST_SIZE: u64 = 16 << 30;
+/// A Radeon's mappable window, which is its last type and its last heap.
+const WINDOW_SIZE: u64 = 256 << 20;
+const WINDOW_TYPE: u32 = 3;
 
 #[derive(Clone, Copy)]
 struct Allocation {
@@ -34,11 +39,13 @@ struct Allocation {
     /// Its address, if it is host memory.
     host: Option<usize>,
     imported: bool,
+    in_window: bool,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Buffer {
     for_import: bool,
+    size: u64,
     host: Option<usize>,
 }
 
@@ -47,14 +54,20 @@ static BUFFERS: Known<vk::Buffer, Buffer> = Known::new();
 static IMAGES: Known<vk::Image, (vk::Format, vk::ImageTiling)> = Known::new();
 static TEXEL_BYTES: Known<vk::Format, f64> = Known::new();
 
-const ALL_TYPES: u32 = 0b111;
+fn has_window(gpu: usize) -> bool {
+    SETTINGS.vendor(gpu) == Some(Vendor::Amd)
+}
+
+fn all_types(device: vk::Device) -> u32 {
+    0b111 | u32::from(has_window(index_of(device))) << WINDOW_TYPE
+}
 
 fn device_type(gpu: usize) -> u32 {
     if gpu.is_multiple_of(2) { 0 } else { 2 }
 }
 
 fn host_types(device: vk::Device) -> u32 {
-    ALL_TYPES & !(1 << device_type(index_of(device)))
+    0b111 & !(1 << device_type(index_of(device)))
 }
 
 pub fn properties(gpu: usize) -> vk::PhysicalDeviceMemoryProperties {
@@ -63,9 +76,27 @@ pub fn properties(gpu: usize) -> vk::PhysicalDeviceMemoryProperties {
     let mut types =
         vec![kind(mappable, 1 - local_heap), kind(mappable | Flags::HOST_CACHED, 1 - local_heap)];
     types.insert(device_type(gpu) as usize, kind(Flags::DEVICE_LOCAL, local_heap));
-    let mut heaps = [vk::MemoryHeap::default().size(HEAP_SIZE); 2];
-    heaps[local_heap as usize].flags = vk::MemoryHeapFlags::DEVICE_LOCAL;
+    let local = |size| vk::MemoryHeap { size, flags: vk::MemoryHeapFlags::DEVICE_LOCAL };
+    let mut heaps = vec![vk::MemoryHeap::default().size(HOST_SIZE)];
+    heaps.insert(local_heap as usize, local(SETTINGS.memory(gpu)));
+    if has_window(gpu) {
+        types.push(kind(mappable | Flags::DEVICE_LOCAL, 2));
+        heaps.push(local(WINDOW_SIZE));
+    }
     vk::PhysicalDeviceMemoryProperties::default().memory_types(&types).memory_heaps(&heaps)
+}
+
+/// Other programs hold a quarter of each heap.
+pub fn budget(index: usize, out: &mut vk::PhysicalDeviceMemoryBudgetPropertiesEXT) {
+    out.heap_budget = properties(index).memory_heaps.map(|heap| heap.size / 4 * 3);
+    out.heap_usage = Default::default();
+    out.heap_usage[index % 2] = gpu(index).device_bytes;
+}
+
+/// A buffer's addresses, if it is in imported memory.
+pub fn imported_bytes(buffer: vk::Buffer) -> Option<Range<usize>> {
+    let Buffer { size, host, .. } = BUFFERS.get(buffer).filter(|buffer| buffer.for_import)?;
+    Some(host?..host? + size as usize)
 }
 
 /// A buffer's address, if it is in host memory.
@@ -89,13 +120,19 @@ unsafe extern "system" fn allocate(
     if imported && SETTINGS.failing_import.has(index) {
         return vk::Result::ERROR_INVALID_EXTERNAL_HANDLE;
     }
+    let is_local = (*info).memory_type_index == device_type(index);
+    if is_local && gpu(index).device_bytes + size > SETTINGS.memory(index) {
+        return vk::Result::ERROR_OUT_OF_DEVICE_MEMORY;
+    }
     let result = (api.allocate_memory)(device, &(*info).memory_type_index(0), null(), out);
     if result == vk::Result::SUCCESS {
         let mut start = std::ptr::null_mut();
         let _ = (api.map_memory)(device, *out, 0, size, Default::default(), &mut start);
-        let host = ((*info).memory_type_index != device_type(index)).then_some(start as usize);
-        ALLOCATIONS.set(*out, Allocation { size, host, imported });
+        let host = (!is_local).then_some(start as usize);
+        let in_window = (*info).memory_type_index == WINDOW_TYPE;
+        ALLOCATIONS.set(*out, Allocation { size, host, imported, in_window });
         let mut gpu = gpu(index);
+        gpu.window_bytes += if in_window { size } else { 0 };
         gpu.dedicated +=
             u64::from(chained::<vk::MemoryDedicatedAllocateInfo>((*info).p_next).is_some());
         if imported {
@@ -111,11 +148,13 @@ unsafe extern "system" fn allocate(
 }
 
 unsafe extern "system" fn free(device: vk::Device, memory: vk::DeviceMemory, _: Callbacks) {
-    if let Some(Allocation { size, host, imported }) = ALLOCATIONS.take(memory) {
+    if let Some(Allocation { size, host, imported, in_window }) = ALLOCATIONS.take(memory) {
         let mut gpu = gpu(index_of(device));
+        gpu.window_bytes -= if in_window { size } else { 0 };
         if imported {
             gpu.pinned_bytes -= size;
             gpu.pinned_allocations -= 1;
+            host.into_iter().for_each(|start| ownership::forget(start..start + size as usize));
         } else if host.is_none() {
             gpu.device_bytes -= size;
         }
@@ -154,7 +193,7 @@ unsafe extern "system" fn create_buffer(
 ) -> vk::Result {
     let result = (LAVAPIPE.device.fp_v1_0().create_buffer)(device, info, null(), out);
     let for_import = chained::<vk::ExternalMemoryBufferCreateInfo>((*info).p_next).is_some();
-    BUFFERS.set(*out, Buffer { for_import, host: None });
+    BUFFERS.set(*out, Buffer { for_import, size: (*info).size, host: None });
     result
 }
 
@@ -165,7 +204,7 @@ unsafe extern "system" fn buffer_needs(
 ) {
     (LAVAPIPE.device.fp_v1_0().get_buffer_memory_requirements)(device, buffer, out);
     let for_import = BUFFERS.get(buffer).unwrap_or_default().for_import;
-    (*out).memory_type_bits = if for_import { host_types(device) } else { ALL_TYPES };
+    (*out).memory_type_bits = if for_import { host_types(device) } else { all_types(device) };
 }
 
 unsafe extern "system" fn buffer_needs2(
@@ -223,7 +262,7 @@ pub unsafe extern "system" fn create_image(
 }
 
 fn image_types(device: vk::Device, tiling: Option<vk::ImageTiling>) -> u32 {
-    if tiling == Some(vk::ImageTiling::LINEAR) { ALL_TYPES } else { ALL_TYPES ^ host_types(device) }
+    all_types(device) ^ if tiling == Some(vk::ImageTiling::LINEAR) { 0 } else { host_types(device) }
 }
 
 unsafe extern "system" fn image_needs(

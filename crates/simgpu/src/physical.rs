@@ -6,7 +6,7 @@ use ash::vk::{self, Handle, QueueFlags};
 use parking_lot::Mutex;
 
 use crate::{
-    lavapipe::{Callbacks, Known, LAVAPIPE, enumerate},
+    lavapipe::{Callbacks, Known, LAVAPIPE, chained_mut, enumerate},
     memory,
     settings::SETTINGS,
 };
@@ -89,6 +89,8 @@ unsafe extern "system" fn extensions(
     }
     let full_screen =
         vk::ExtensionProperties::default().extension_name(ash::ext::full_screen_exclusive::NAME);
+    all.retain(|it| it.extension_name_as_c_str() != Ok(ash::ext::memory_budget::NAME));
+    all.extend(vk::ExtensionProperties::default().extension_name(ash::ext::memory_budget::NAME));
     all.extend(full_screen.ok().filter(|_| SETTINGS.full_screen.is_some()));
     enumerate(&all, count, out, |out, extension| *out = *extension)
 }
@@ -97,9 +99,15 @@ unsafe extern "system" fn properties(
     physical: vk::PhysicalDevice,
     out: *mut vk::PhysicalDeviceProperties,
 ) {
-    let name = CString::new(format!("Simulated GPU {}", index_of(physical))).unwrap_or_default();
+    let gpu = index_of(physical);
+    let name = CString::new(format!("Simulated GPU {gpu}")).unwrap_or_default();
     let own = LAVAPIPE.instance.get_physical_device_properties(physical);
-    *out = own.device_name(&name).unwrap_or(own).device_type(vk::PhysicalDeviceType::DISCRETE_GPU);
+    *out = own.device_name(&name).unwrap_or(own);
+    (*out).vendor_id = SETTINGS.vendor(gpu).map_or(own.vendor_id, |vendor| vendor.id());
+    (*out).device_type = match SETTINGS.integrated.has(gpu) {
+        true => vk::PhysicalDeviceType::INTEGRATED_GPU,
+        false => vk::PhysicalDeviceType::DISCRETE_GPU,
+    };
 }
 
 unsafe extern "system" fn properties2(
@@ -122,19 +130,8 @@ unsafe extern "system" fn memory_properties2(
     out: *mut vk::PhysicalDeviceMemoryProperties2,
 ) {
     memory_properties(physical, &mut (*out).memory_properties);
-}
-
-pub fn families_of(gpu: usize) -> Vec<vk::QueueFamilyProperties> {
-    let family = |queue_flags, queue_count, timestamp_valid_bits, side| vk::QueueFamilyProperties {
-        queue_flags,
-        queue_count,
-        timestamp_valid_bits,
-        min_image_transfer_granularity: vk::Extent3D { width: side, height: side, depth: side },
-    };
-    let general = QueueFlags::GRAPHICS | QueueFlags::COMPUTE | QueueFlags::TRANSFER;
-    match SETTINGS.no_transfer.has(gpu) {
-        true => vec![family(general, 1, 64, 1)],
-        false => vec![family(general, 2, 64, 1), family(QueueFlags::TRANSFER, 2, 0, 8)],
+    if let Some(asked) = chained_mut((*out).p_next) {
+        memory::budget(index_of(physical), asked);
     }
 }
 
@@ -143,7 +140,8 @@ unsafe extern "system" fn families(
     count: *mut u32,
     out: *mut vk::QueueFamilyProperties,
 ) {
-    let _ = enumerate(&families_of(index_of(physical)), count, out, |out, family| *out = *family);
+    let _ =
+        enumerate(&SETTINGS.families(index_of(physical)), count, out, |out, family| *out = *family);
 }
 
 unsafe extern "system" fn families2(
@@ -151,7 +149,7 @@ unsafe extern "system" fn families2(
     count: *mut u32,
     out: *mut vk::QueueFamilyProperties2,
 ) {
-    let all = families_of(index_of(physical));
+    let all = SETTINGS.families(index_of(physical));
     let _ = enumerate(&all, count, out, |out, family| out.queue_family_properties = *family);
 }
 
@@ -163,7 +161,11 @@ unsafe extern "system" fn supports_surface(
 ) -> vk::Result {
     let ask = LAVAPIPE.surfaces.fp().get_physical_device_surface_support_khr;
     let result = ask(physical, 0, surface, out);
-    *out &= u32::from(family == 0 && SETTINGS.displays(window_of(surface)).has(index_of(physical)));
+    let flags = SETTINGS.families(index_of(physical))[family as usize].queue_flags;
+    *out &= u32::from(
+        flags.contains(QueueFlags::COMPUTE)
+            && SETTINGS.displays(window_of(surface)).has(index_of(physical)),
+    );
     result
 }
 

@@ -16,7 +16,7 @@ use crate::{
     commands::{Op, recording},
     gpu::{DEVICES, cpu_seconds, gpu, now, report, sleep_until},
     lavapipe::{Callbacks, Known, LAVAPIPE, chained, items},
-    physical, queries,
+    ownership, physical, queries,
     settings::SETTINGS,
     sync::Point,
 };
@@ -61,6 +61,7 @@ pub struct Queue {
 struct Worker {
     device: vk::Device,
     gpu: usize,
+    family: u32,
     engine: usize,
     /// lavapipe's one queue.
     real: Arc<Mutex<vk::Queue>>,
@@ -133,6 +134,8 @@ impl Worker {
                 self.occupy(bytes as f64 / SETTINGS.link, Some(direction));
             }
             Op::Label => gpu(self.gpu).labels += 1,
+            Op::Imported(how, start, end) => ownership::perform(self.gpu, how, start..end),
+            Op::NamesFamily(family) => ownership::check_family(family, self.family),
             _ if !SETTINGS.is_timed() => {}
             Op::Copy(bytes, None) => self.occupy(bytes as f64 / LOCAL_BYTES_A_SECOND, None),
             Op::Shade(pixels, fixed) => {
@@ -177,7 +180,8 @@ unsafe extern "system" fn create_device(
     let create = LAVAPIPE.instance.fp_v1_0().create_device;
     let mut names =
         items((*info).pp_enabled_extension_names, (*info).enabled_extension_count).to_vec();
-    names.retain(|&name| CStr::from_ptr(name) != ash::ext::full_screen_exclusive::NAME);
+    let ours = [ash::ext::full_screen_exclusive::NAME, ash::ext::memory_budget::NAME];
+    names.retain(|&name| !ours.contains(&CStr::from_ptr(name)));
     let below = (*info).queue_create_infos(&one).enabled_extension_names(&names);
     let result = create(physical, &below, null(), out);
     if result != vk::Result::SUCCESS {
@@ -189,7 +193,7 @@ unsafe extern "system" fn create_device(
     let start = |slot @ (family, index): (u32, u32)| {
         let (jobs, arriving) = crossbeam_channel::unbounded();
         let engine = (family * (1 + index)) as usize;
-        let mut worker = Worker { device, gpu, engine, real: real.clone(), time: 0.0 };
+        let mut worker = Worker { device, gpu, family, engine, real: real.clone(), time: 0.0 };
         let thread = thread::spawn(move || {
             libc::prctl(libc::PR_SET_TIMERSLACK, 1);
             arriving.into_iter().for_each(|job| worker.run(job))
@@ -201,6 +205,7 @@ unsafe extern "system" fn create_device(
     let slots = asked.flat_map(|it| (0..it.queue_count).map(|at| (it.queue_family_index, at)));
     QUEUES.set(device, slots.map(start).collect());
     DEVICES.set(device, gpu);
+    crate::gpu::gpu(gpu).devices += 1;
     result
 }
 
@@ -232,11 +237,20 @@ unsafe extern "system" fn get_queue2(
     get_queue(device, (*info).queue_family_index, (*info).queue_index, out)
 }
 
+/// Keeps the calling thread busy for as long as a driver and its kernel would, in timed mode.
+pub fn call_the_kernel() {
+    let end = now() + SETTINGS.submit_seconds;
+    while SETTINGS.is_timed() && now() < end {
+        std::hint::spin_loop();
+    }
+}
+
 unsafe fn enqueue(
     queue: vk::Queue,
     jobs: impl Iterator<Item = Job>,
     fence: vk::Fence,
 ) -> vk::Result {
+    call_the_kernel();
     let queue = Queue::of(queue);
     for mut job in jobs {
         job.buffers.iter().for_each(|&buffer| job.ops.extend(&recording(buffer).ops));

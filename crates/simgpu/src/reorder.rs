@@ -3,6 +3,7 @@
 use std::ptr::null;
 
 use ash::vk;
+use vklink::spirv_reader::built_ins;
 
 use crate::{
     commands::recording,
@@ -31,10 +32,8 @@ unsafe extern "system" fn create_module(
     out: *mut vk::ShaderModule,
 ) -> vk::Result {
     let result = (LAVAPIPE.device.fp_v1_0().create_shader_module)(device, info, null(), out);
-    let decorate = 4 << 16 | spirv::Op::Decorate as u32;
-    let count = [spirv::Decoration::BuiltIn as u32, spirv::BuiltIn::NumWorkgroups as u32];
-    let mut runs = items((*info).p_code, (*info).code_size as u32 / 4).windows(4);
-    MODULES.set(*out, !runs.any(|words| words[0] == decorate && words[2..] == count));
+    let code = items((*info).p_code, (*info).code_size as u32 / 4);
+    MODULES.set(*out, built_ins(code, spirv::BuiltIn::NumWorkgroups).next().is_none());
     result
 }
 

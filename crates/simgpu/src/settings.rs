@@ -2,15 +2,25 @@
 
 use std::{str::FromStr, sync::LazyLock};
 
+use crate::{machines, vendor::Vendor};
+
 pub struct Settings {
     pub count: usize,
     pub ns_per_pixel: Option<f64>,
+    /// The part of a pass with depth that takes as long however little of the pass is drawn.
+    pub repeated: f64,
+    /// The CPU's time for a submit or a present.
+    pub submit_seconds: f64,
     speeds: Vec<f64>,
+    vendors: Vec<Vendor>,
+    megabytes: Vec<u64>,
+    pub integrated: Mask,
+    pub no_swapchain: Mask,
     /// In bytes a second.
     pub link: f64,
     pub hertz: f64,
     displays: Vec<u32>,
-    pub no_transfer: Mask,
+    no_transfer: Mask,
     pub no_import: Mask,
     pub failing_import: Mask,
     pub broken_link: Mask,
@@ -32,7 +42,8 @@ impl Mask {
 }
 
 fn list<T: FromStr>(name: &str) -> Vec<T> {
-    let text = std::env::var(format!("SIMGPU_{name}")).unwrap_or_default();
+    let given = || std::env::var(format!("SIMGPU_{name}")).unwrap_or_default();
+    let text = machines::value_of(name).map_or_else(given, String::from);
     let parse = |word: &str| {
         word.trim().parse().unwrap_or_else(|_| {
             eprintln!("simgpu: SIMGPU_{name} cannot be `{text}`");
@@ -43,9 +54,15 @@ fn list<T: FromStr>(name: &str) -> Vec<T> {
 }
 
 pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
-    count: list("COUNT").pop().unwrap_or(2),
+    count: (1..=list::<Vendor>("VENDOR").len()).last().or(list("COUNT").pop()).unwrap_or(2),
     ns_per_pixel: list("NS_PER_PIXEL").pop(),
+    repeated: list("REPEATED").pop().unwrap_or(0.0),
+    submit_seconds: list("SUBMIT_US").pop().unwrap_or(30.0) * 1e-6,
     speeds: list("SPEED"),
+    vendors: list("VENDOR"),
+    megabytes: list("MEMORY_MB"),
+    integrated: Mask(list("INTEGRATED").pop().unwrap_or(0)),
+    no_swapchain: Mask(list("NO_SWAPCHAIN").pop().unwrap_or(0)),
     link: list("LINK_GBS").pop().unwrap_or(12.0) * 1e9,
     hertz: list("HZ").pop().unwrap_or(60.0),
     displays: list("DISPLAYS"),
@@ -69,6 +86,20 @@ impl Settings {
     /// The GPUs that support the nth window. The last mask holds for all later ones.
     pub fn displays(&self, window: usize) -> Mask {
         Mask(self.displays.get(window).or(self.displays.last()).copied().unwrap_or(u32::MAX))
+    }
+
+    pub fn vendor(&self, gpu: usize) -> Option<Vendor> {
+        self.vendors.get(gpu).copied()
+    }
+
+    pub fn families(&self, gpu: usize) -> Vec<ash::vk::QueueFamilyProperties> {
+        let like = if self.no_transfer.has(gpu) { Some(Vendor::Intel) } else { self.vendor(gpu) };
+        like.unwrap_or(Vendor::Nvidia).families()
+    }
+
+    /// The size of its device heap.
+    pub fn memory(&self, gpu: usize) -> u64 {
+        self.megabytes.get(gpu).map_or(16 << 30, |megabytes| megabytes << 20)
     }
 
     pub fn speed(&self, gpu: usize) -> f64 {
