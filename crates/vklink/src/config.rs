@@ -15,7 +15,8 @@ pub enum Devices {
     /// This many devices (1 to 8), all on the machine's best GPU.
     Virtual(u32),
     /// One device on each of the machine's GPUs that is worth having, or on those of
-    /// [`Config::gpus`].
+    /// [`Config::gpus`]. An integrated GPU beside a discrete one is not, so a laptop's group has one
+    /// device. Any GPU that is not in the group can still show its windows.
     Linked,
 }
 

@@ -6,7 +6,12 @@ use std::{ffi::c_char, sync::OnceLock};
 
 use ash::vk;
 
-use crate::{Config, Devices, Error, Link, api::export, config::bad, raw};
+use crate::{
+    Config, Devices, Error, Link,
+    api::{export, lookup},
+    config::bad,
+    raw,
+};
 
 /// The loader interface from which a driver owns its surfaces and takes any API version.
 const INTERFACE: u32 = 5;
@@ -69,5 +74,5 @@ unsafe extern "system" fn get_physical_device_proc_addr(
     _: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    export::guard(|| export::physical_device_command(raw::name(name)?))
+    export::guard(|| lookup::physical_device_command(raw::name(name)?))
 }

@@ -27,6 +27,8 @@ mod strict;
 mod config;
 mod error;
 mod raw;
+#[doc(hidden)]
+pub mod spirv_reader;
 
 pub use config::{Config, Devices, MAX_DEVICES, Topology};
 pub use error::Error;

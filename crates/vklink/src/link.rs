@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 
 use crate::{
     Config, Devices, Error, Fault, Violation,
-    api::export,
-    hardware::{choice, gpu, notes::notes},
-    objects::instance::{self, Group},
+    api::{export, lookup},
+    hardware::{choice, gpu, notes::Notes},
+    objects::{enumeration, group::Group},
     raw,
 };
 
@@ -27,6 +27,9 @@ pub struct GpuInfo {
     pub driver: String,
     /// Whether [`Devices::Linked`] takes it when no GPUs are named.
     pub worth_having: bool,
+    /// Whether it is passed over only for being integrated, beside a discrete GPU. It can still show
+    /// the group's windows.
+    pub left_out: bool,
     /// What it lacks, if it can join no group.
     pub missing: Option<&'static str>,
 }
@@ -45,17 +48,31 @@ impl fmt::Display for GpuInfo {
 /// The machine's GPUs, the best first. A GPU's place here is its number in [`Config::gpus`].
 pub fn gpus() -> Result<Vec<GpuInfo>, Error> {
     let all = candidates(&gpu::list(&[loader()?])?);
-    let worthy = choice::worth_having(&all);
+    let (worthy, left_out) = (choice::worth_having(&all), choice::left_out(&all));
     let describe = |(at, gpu): (usize, gpu::Candidate)| GpuInfo {
         name: gpu.identity.name,
         driver: gpu.identity.driver,
         worth_having: worthy.contains(&at),
+        left_out: left_out.contains(&at),
         missing: gpu.missing,
     };
     Ok(all.into_iter().enumerate().map(describe).collect())
 }
 
+/// AMD's driver installs a layer that hides every GPU but the one that it prefers (Vulkan-Loader#659).
+/// The loader looks for this variable at each new instance.
+#[cfg(windows)]
+fn reveal_hidden_gpus() {
+    const OFF_SWITCH: &str = "DISABLE_LAYER_AMD_SWITCHABLE_GRAPHICS_1";
+    if std::env::var_os(OFF_SWITCH).is_none() {
+        // SAFETY: Windows locks the environment, so any thread may change it.
+        unsafe { std::env::set_var(OFF_SWITCH, "1") }
+    }
+}
+
 fn loader() -> Result<ash::Entry, Error> {
+    #[cfg(windows)]
+    reveal_hidden_gpus();
     // SAFETY: loading the system's Vulkan library runs only its own initialisers.
     unsafe { ash::Entry::load() }.map_err(|error| Error::NoDriver(error.to_string()))
 }
@@ -83,10 +100,17 @@ impl Link {
             config.check(count as usize)?;
         }
         let all = gpu::list(&drivers)?;
-        let chosen = choice::choose(&candidates(&all), config.devices, &config.gpus)?;
+        let candidates = candidates(&all);
+        let chosen = choice::choose(&candidates, config.devices, &config.gpus)?;
         config.check(chosen.len())?;
-        let gpus = chosen.into_iter().map(|at| all[at].clone()).collect();
-        let group = Arc::new(Group::new(config, gpus));
+        let is_linked = config.devices == Devices::Linked;
+        let displays = if is_linked { choice::displays(&candidates, &chosen) } else { Vec::new() };
+        let left_out = choice::left_out(&candidates).into_iter().map(|at| (at, &all[at]));
+        let left_out: Vec<_> = left_out.filter(|_| is_linked && config.gpus.is_empty()).collect();
+        let [gpus, displays]: [Vec<_>; 2] =
+            [chosen, displays].map(|list| list.into_iter().map(|at| all[at].clone()).collect());
+        let notes = Notes::new(&gpus, &left_out);
+        let group = Arc::new(Group::new(config, gpus, displays, notes));
         let mut slots = SLOTS.lock();
         let slot = slots.iter().position(|s| s.strong_count() == 0).ok_or(Error::TooManyLinks)?;
         slots[slot] = Arc::downgrade(&group);
@@ -109,10 +133,11 @@ impl Link {
         self.group.gpus.len() as u32
     }
 
-    /// A sentence for each member that takes a slower route, or that lowers the group's features or
-    /// limits below device 0's.
+    /// A sentence for each GPU that is left out, that takes a slower route, or that lowers the group's
+    /// features or limits below device 0's. More are added while the group runs, as when a GPU's
+    /// memory is nearly full.
     pub fn notes(&self) -> Vec<String> {
-        notes(&self.group.gpus)
+        self.group.notes.list()
     }
 
     /// Adds a fault, whose count of calls starts now.
@@ -156,11 +181,11 @@ unsafe extern "system" fn get_instance_proc_addr<const SLOT: usize>(
             unsafe extern "system" fn(),
         >(ENTRY_POINTS[SLOT])),
         "vkCreateInstance" => export::export!(PFN_vkCreateInstance(info, _alloc, out) =>
-            group_in(SLOT).and_then(|group| instance::create(group, &*info, out))),
+            group_in(SLOT).and_then(|group| enumeration::create(group, &*info, out))),
         "vkEnumerateInstanceExtensionProperties" => {
             export::export!(PFN_vkEnumerateInstanceExtensionProperties(_layer, count, out) =>
                 group_in(SLOT).and_then(|group| raw::fill(&group.instance_extensions, count, out)))
         }
-        name => export::instance_command(name),
+        name => lookup::instance_command(name),
     })
 }

@@ -1,7 +1,7 @@
 //! Barriers and events in command buffers.
 
 use crate::{
-    command::{barrier::image_barriers, meeting, record},
+    command::{barrier::image_barriers, group_barrier, record},
     objects::handle::Wrapped,
     raw::slice,
 };
@@ -16,7 +16,7 @@ commands! { commands:
             let (buffers, images) = (buffer.data().barriers(buffers, to), buffer.data().barriers(images, to));
             below.cmd_pipeline_barrier(commands, src, dst, flags, slice(memory, count), buffers, images)
         });
-        meeting::around(buffer, flags, image_count > 0, barrier)
+        group_barrier::around(buffer, flags, image_count > 0, barrier)
     };
     PFN_vkCmdWaitEvents(
         buffer, event_count, events, src, dst, count, memory, buffer_count, buffers, image_count, images
@@ -35,7 +35,7 @@ commands! { commands:
         let barrier = || record(buffer, buffer.data().current, |below, commands, to| {
             below.cmd_pipeline_barrier2(commands, &buffer.data().dependency(&*info, to))
         });
-        meeting::around(buffer, (*info).dependency_flags, (*info).image_memory_barrier_count > 0, barrier)
+        group_barrier::around(buffer, (*info).dependency_flags, (*info).image_memory_barrier_count > 0, barrier)
     };
     PFN_vkCmdSetEvent2(buffer, event, info) => {
         buffer.data_mut().note_event(event, "VUID-vkCmdSetEvent2-commandBuffer-03826");

@@ -3,7 +3,7 @@
 use ash::vk::Handle;
 
 use crate::{
-    command::{Pool, allocate, begin, meeting},
+    command::{Pool, allocate, begin, group_barrier},
     objects::handle::Wrapped,
     raw::{indices, slice},
 };
@@ -12,7 +12,7 @@ commands! { commands:
     PFN_vkCreateCommandPool(device, info, _alloc, out) => device.data().replicate(
         Pool { family: (*info).queue_family_index, buffers: Default::default() },
         |member, _| {
-            let info = (*info).queue_family_index(member.family((*info).queue_family_index));
+            let info = (*info).queue_family_index(member.queues.family((*info).queue_family_index));
             member.device.create_command_pool(&info, None)
         },
         |below, pool| below.destroy_command_pool(pool, None),
@@ -29,7 +29,7 @@ commands! { commands:
     PFN_vkAllocateCommandBuffers(device, info, out) => allocate(device.data(), &*info, out);
     PFN_vkFreeCommandBuffers(device, pool, count, buffers) => {
         let existing = slice(buffers, count).iter().filter(|buffer| !buffer.is_null());
-        existing.for_each(|buffer| buffer.data_mut().forget_meetings());
+        existing.for_each(|buffer| buffer.data_mut().forget_group_barriers());
         let _ = device.data().each(|below, to| {
             below.free_command_buffers(to.value(pool), slice(to.array(buffers, count), count));
             Ok(())
@@ -52,5 +52,5 @@ commands! { commands:
     };
     PFN_vkCmdSetDeviceMask(buffer, mask) => buffer.data_mut().set_mask(mask);
     PFN_vkCmdExecuteCommands(buffer, count, secondaries) =>
-        slice(secondaries, count).iter().for_each(|&secondary| meeting::execute(buffer, secondary));
+        slice(secondaries, count).iter().for_each(|&secondary| group_barrier::execute(buffer, secondary));
 }

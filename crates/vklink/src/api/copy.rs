@@ -1,9 +1,13 @@
-//! Copies.
+//! Copies, and the other commands that write buffers.
 
 use ash::vk;
 
 use crate::{
-    command::copy::{copy_buffer, copy_image, download, older, upload},
+    command::{
+        Note,
+        copy::{NOT_A_COPY, copy_buffer, copy_image, download, fill, older, upload, write_buffer},
+    },
+    objects::handle::Wrapped,
     raw::slice,
 };
 
@@ -15,6 +19,21 @@ commands! { commands:
         upload(buffer, src, (dst, layout), slice(regions, count));
     PFN_vkCmdCopyImageToBuffer(buffer, src, layout, dst, count, regions) =>
         download(buffer, (src, layout), dst, slice(regions, count));
+    PFN_vkCmdFillBuffer(buffer, dst, offset, size, value) => fill(buffer, (dst, offset, size), value);
+    PFN_vkCmdUpdateBuffer(buffer, dst, offset, size, data) =>
+        write_buffer(buffer, (dst, offset, size), NOT_A_COPY, |below, commands, to| {
+            (below.fp_v1_0().cmd_update_buffer)(commands, to.value(dst), offset, size, data)
+        });
+    PFN_vkCmdCopyQueryPoolResults(buffer, pool, first, count, dst, offset, stride, flags) => {
+        // The gaps between results must come back as they were.
+        let size = u64::from(count) * stride.max(pool.data().result_size(flags));
+        buffer.data_mut().touch(dst, offset, size, Note::ReadsMirror);
+        let rule = "vklink cannot copy query results to peer memory";
+        write_buffer(buffer, (dst, offset, size), rule, |below, commands, to| {
+            let (pool, dst) = (to.value(pool), to.value(dst));
+            below.cmd_copy_query_pool_results(commands, pool, first, count, dst, offset, stride, flags)
+        })
+    };
     PFN_vkCmdCopyBuffer2(buffer, info) => {
         let regions = slice((*info).p_regions, (*info).region_count).iter();
         let regions = regions.map(|r| vk::BufferCopy {

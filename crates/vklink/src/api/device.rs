@@ -7,14 +7,13 @@ use std::{
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 
-use super::export;
 use crate::{
     objects::{
         device::{self, Device},
-        handle::{Below, Wrapped, wrapped},
+        handle::{Below, Wrapped},
+        lower::wrapped,
     },
     queue::{scheduler::Scheduler, submit::Queue},
-    raw,
     strict::require,
 };
 
@@ -37,7 +36,6 @@ impl Deref for Logical {
 }
 
 commands! { commands:
-    PFN_vkGetDeviceProcAddr(_device, name) => raw::name(name).and_then(|name| export::device_command(name));
     PFN_vkDestroyDevice(device, _alloc) => destroy(device);
     PFN_vkGetDeviceQueue(device, family, index, out) => *out = device.data().queue(family, index);
     PFN_vkGetDeviceQueue2(device, info, out) =>

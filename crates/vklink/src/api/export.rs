@@ -1,4 +1,4 @@
-//! How Rust functions become Vulkan entry points, and how they are found by name.
+//! How Rust functions become Vulkan entry points.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
@@ -104,52 +104,4 @@ impl Reply for VkResult<()> {
 #[inline]
 pub(crate) fn guard<O: Reply>(body: impl FnOnce() -> O) -> O::Raw {
     catch_unwind(AssertUnwindSafe(body)).map_or_else(|_| O::after_panic(), O::raw)
-}
-
-type Table = unsafe fn(&str) -> vk::PFN_vkVoidFunction;
-
-/// Every extension on offer that has commands was either promoted to the core, where its commands
-/// lose their suffix, or has its own rows in a table, under the KHR name if there is one.
-unsafe fn find(tables: &[Table], name: &str) -> vk::PFN_vkVoidFunction {
-    let promoted = ["KHR", "EXT"].iter().find_map(|suffix| name.strip_suffix(suffix));
-    let ratified = name.strip_suffix("EXT").map(|stem| format!("{stem}KHR"));
-    [Some(name), promoted, ratified.as_deref()]
-        .into_iter()
-        .flatten()
-        .find_map(|name| tables.iter().find_map(|table| table(name)))
-}
-
-pub(crate) unsafe fn physical_device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(&[super::physical::commands, super::surface::physical_commands], name)
-}
-
-pub(crate) unsafe fn instance_command(name: &str) -> vk::PFN_vkVoidFunction {
-    find(
-        &[super::instance::commands, super::labels::instance_commands, super::surface::commands],
-        name,
-    )
-    .or_else(|| physical_device_command(name))
-    .or_else(|| device_command(name))
-}
-
-pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
-    use super::*;
-    let tables: &[Table] = &[
-        command::commands,
-        forward::commands,
-        barrier::commands,
-        pass::commands,
-        copy::commands,
-        descriptor::commands,
-        device::commands,
-        labels::commands,
-        memory::commands,
-        pipeline::commands,
-        plain::commands,
-        query::commands,
-        sync::commands,
-        resource::commands,
-        swapchain::commands,
-    ];
-    find(tables, name)
 }

@@ -1,32 +1,31 @@
 //! Commands that need only their handles lowered.
 //!
 //! In a row, `a[]` is a handle and `a[n]` an array of `n` things that hold handles. State is
-//! kept for [meetings](crate::command::meeting), so there `a{n}` marks a plain array. The word before the
+//! kept for [group barriers](crate::command::group_barrier), so there `a{n}` marks a plain array. The word before the
 //! name says where the command goes:
 //!
 //! - `shared`: state, which every device of the command buffer gets whatever the current mask.
 //! - `own`: the viewport and the scissor, which are state that goes to the current mask.
 //! - `masked`: actions, which go to the current mask.
-//! - `into(a)`: as `masked`, where the buffer `a` exists.
 //! - `draw`: as `masked`, and counted for the trace.
 
 use ash::vk;
 
 use crate::{
-    command::{Note, Recording, record},
+    command::{Note, copy::NOT_A_COPY, record},
     objects::handle::Wrapped,
 };
 
 macro_rules! forward {
     ($(
-        $scope:ident $(($target:ident))? $pfn:ident
+        $scope:ident $pfn:ident
         $table:ident.$function:ident($($arg:ident $([$($len:tt)?])? $({$count:tt})?),*)
         $(=> |$state:ident| $also:expr)?;
     )*) => {
         commands! { commands: $(
             $pfn(buffer $(, $arg)*) => {
                 $({ let $state = buffer.data_mut(); $also; })?
-                let mask = forward!(@mask $scope buffer $($target)?);
+                let mask = forward!(@mask $scope buffer);
                 forward!(@if_state $scope if buffer.data().is_shared() {
                     $($($(let $arg = buffer.data().keep($arg, $len);)?)?)*
                     $($(let $arg = buffer.data().keep($arg, $count);)?)*
@@ -46,28 +45,14 @@ macro_rules! forward {
     (@mask shared $buffer:ident) => { $buffer.data().initial };
     (@mask own $buffer:ident) => { $buffer.data().current };
     (@mask masked $buffer:ident) => { $buffer.data().current };
-    (@mask into $buffer:ident $target:ident) => { $buffer.data().current & !$target.data().absent };
     (@mask draw $buffer:ident) => { $buffer.data_mut().count_draw() };
     (@arg $to:ident $arg:ident) => { $arg };
     (@arg $to:ident $arg:ident []) => { $to.value($arg) };
     (@arg $to:ident $arg:ident [$len:tt]) => { $to.array($arg, $len) };
 }
 
-const NOT_A_COPY: &str = "peer memory is used by a command that is not a copy";
-
 unsafe fn remote(image: vk::Image) -> u32 {
     image.data().binding.remote
-}
-
-unsafe fn note_write(
-    state: &mut Recording,
-    to: vk::Buffer,
-    offset: u64,
-    size: u64,
-    peer: &'static str,
-) {
-    state.forbid_peer(to.data().binding.remote, peer);
-    state.touch(to, offset, size, Note::WritesMirror);
 }
 
 forward! {
@@ -130,10 +115,6 @@ forward! {
         => |state| state.forbid_peer(remote(image), NOT_A_COPY);
     masked PFN_vkCmdClearDepthStencilImage fp_v1_0.cmd_clear_depth_stencil_image(image[], layout, value, count, ranges)
         => |state| state.forbid_peer(remote(image), NOT_A_COPY);
-    into(dst) PFN_vkCmdFillBuffer fp_v1_0.cmd_fill_buffer(dst[], offset, size, value)
-        => |state| note_write(state, dst, offset, size, NOT_A_COPY);
-    into(dst) PFN_vkCmdUpdateBuffer fp_v1_0.cmd_update_buffer(dst[], offset, size, data)
-        => |state| note_write(state, dst, offset, size, NOT_A_COPY);
 
     masked PFN_vkCmdBeginQuery fp_v1_0.cmd_begin_query(pool[], query, flags) => |state| state.carried.open_queries += 1;
     masked PFN_vkCmdEndQuery fp_v1_0.cmd_end_query(pool[], query)
@@ -147,14 +128,6 @@ forward! {
         fp_v1_3.cmd_write_timestamp2(stage, pool[], query) => |state| state.note(Note::QueryWritten(pool, query));
     masked PFN_vkCmdResetQueryPool fp_v1_0.cmd_reset_query_pool(pool[], first, count)
         => |state| state.note(Note::QueriesReset(pool, first..first + count));
-    into(dst) PFN_vkCmdCopyQueryPoolResults
-        fp_v1_0.cmd_copy_query_pool_results(pool[], first, count, dst[], offset, stride, flags)
-        => |state| {
-            // The gaps between results must come back as they were.
-            let size = u64::from(count) * stride.max(pool.data().result_size(flags));
-            state.touch(dst, offset, size, Note::ReadsMirror);
-            note_write(state, dst, offset, size, "vklink cannot copy query results to peer memory")
-        };
 
     masked PFN_vkCmdSetEvent fp_v1_0.cmd_set_event(event[], stages)
         => |state| state.note_event(event, "VUID-vkCmdSetEvent-commandBuffer-01152");

@@ -5,8 +5,8 @@ use ash::vk;
 use crate::{
     hardware::extensions,
     objects::{
+        enumeration::{destroy, groups},
         handle::Wrapped,
-        instance::{destroy, groups},
     },
     raw::fill,
 };

@@ -8,8 +8,9 @@ use ash::{
 use crate::{
     objects::{
         device::Device,
-        handle::{Below, Wrapped, wrapped},
+        handle::{Below, Wrapped},
         instance::Instance,
+        lower::wrapped,
     },
     raw::indices,
 };

@@ -4,7 +4,10 @@ use ash::vk::{self, Handle};
 
 use crate::{
     command::{pass, record},
-    objects::{handle::Wrapped, plain::Crossings},
+    objects::{
+        handle::Wrapped,
+        plain::{Crossings, describe_render_pass},
+    },
     raw::slice,
 };
 
@@ -17,7 +20,10 @@ macro_rules! crossings {
 
 commands! { commands:
     PFN_vkCreateRenderPass(device, info, _alloc, out) =>
-        create!(device, out, create_render_pass, destroy_render_pass, |_| *info, crossings!(info));
+        create!(
+            device, out, create_render_pass, destroy_render_pass,
+            |to| describe_render_pass(*info, &device.data().members[to.device], to), crossings!(info)
+        );
     PFN_vkCreateRenderPass2(device, info, _alloc, out) =>
         create!(device, out, create_render_pass2, destroy_render_pass, |_| *info, crossings!(info));
     PFN_vkDestroyRenderPass(device, pass, _alloc) => destroy!(device, pass, destroy_render_pass);

@@ -28,7 +28,7 @@ commands! { commands:
     PFN_vkGetPhysicalDeviceProperties(gpu, out) => *out = filled(|all| gpu.data().properties(all)).properties;
     PFN_vkGetPhysicalDeviceProperties2(gpu, out) => gpu.data().properties(&mut *out);
     PFN_vkGetPhysicalDeviceMemoryProperties(gpu, out) => *out = gpu.data().memory();
-    PFN_vkGetPhysicalDeviceMemoryProperties2(gpu, out) => (*out).memory_properties = gpu.data().memory();
+    PFN_vkGetPhysicalDeviceMemoryProperties2(gpu, out) => gpu.data().memory2(&mut *out);
     PFN_vkGetPhysicalDeviceQueueFamilyProperties(gpu, count, out) =>
         { let _ = fill(&gpu.data().families(), count, out); };
     PFN_vkGetPhysicalDeviceQueueFamilyProperties2(gpu, count, out) => {

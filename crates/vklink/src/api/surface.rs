@@ -10,11 +10,13 @@ use crate::{
 };
 
 macro_rules! create_surface {
-    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident) => {{
+    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident $(, $window:ident)?) => {{
         let mut info = *$info;
         info.p_next = std::ptr::null();
         let create = move |below: &Connection| $($api)::+::Instance::new(&below.driver, &below.instance).$create(&info, None);
-        surface::create(&$instance.data().instance, $($api)::+::NAME, Box::new(create)).map(|surface| *$out = surface)
+        let window = None$(.or(Some(info.$window)))?;
+        let made = surface::create(&$instance.data().instance, $($api)::+::NAME, window, Box::new(create));
+        made.map(|surface| *$out = surface)
     }};
 }
 
@@ -26,7 +28,7 @@ commands! { commands:
     PFN_vkCreateWaylandSurfaceKHR(instance, info, _alloc, out) =>
         create_surface!(instance, info, out, khr::wayland_surface, create_wayland_surface);
     PFN_vkCreateWin32SurfaceKHR(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, khr::win32_surface, create_win32_surface);
+        create_surface!(instance, info, out, khr::win32_surface, create_win32_surface, hwnd);
     PFN_vkCreateHeadlessSurfaceEXT(instance, info, _alloc, out) =>
         create_surface!(instance, info, out, ext::headless_surface, create_headless_surface);
     PFN_vkDestroySurfaceKHR(_instance, surface, _alloc) => drop(surface.release());

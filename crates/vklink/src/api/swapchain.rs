@@ -5,7 +5,7 @@ use ash::vk;
 use crate::{
     objects::handle::Wrapped,
     raw::fill_with,
-    wsi::{acquire::acquire, modes, present::present, swapchain},
+    wsi::{acquire::acquire, exclusive, modes, present::present, swapchain},
 };
 
 commands! { commands:
@@ -22,9 +22,9 @@ commands! { commands:
     PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(&device.data().scheduler, &*info, out);
     PFN_vkQueuePresentKHR(queue, info) => present(queue.data(), &*info);
     PFN_vkAcquireFullScreenExclusiveModeEXT(device, swapchain) =>
-        swapchain.data().hold_full_screen(&device.data().scheduler, true);
+        exclusive::hold(swapchain.data(), &device.data().scheduler, true);
     PFN_vkReleaseFullScreenExclusiveModeEXT(device, swapchain) =>
-        swapchain.data().hold_full_screen(&device.data().scheduler, false);
+        exclusive::hold(swapchain.data(), &device.data().scheduler, false);
 
     PFN_vkGetDeviceGroupPresentCapabilitiesKHR(device, out) => {
         (*out).present_mask = modes::present_masks(device.data());

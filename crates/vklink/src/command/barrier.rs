@@ -11,22 +11,42 @@ use crate::{
 
 /// A barrier on one buffer or image.
 pub(crate) trait Barrier: Copy {
-    /// `None` where the device has no such resource.
-    unsafe fn on(self, device: usize, member: &Member) -> Option<Self>;
+    /// For a command buffer of the group's `family`. `None` where the device has no such resource.
+    unsafe fn on(self, device: usize, member: &Member, family: u32) -> Option<Self>;
 
     /// The devices that would change an image's layout through a peer binding.
     unsafe fn peer_transitions(&self) -> u32;
 }
 
+/// `unowned` gives the devices on which no family of the program's owns the resource, and `settle`
+/// takes the layout transition out of a barrier.
 macro_rules! barriers {
-    ($($ty:ident)*: $resource:ident, |$barrier:ident| $peer_transitions:expr) => {$(
+    (
+        $($ty:ident)*: $resource:ident, |$barrier:ident| {
+            unowned: $unowned:expr, settle: $settle:expr, peer_transitions: $peer_transitions:expr,
+        }
+    ) => {$(
         impl Barrier for vk::$ty<'_> {
             #[inline]
-            unsafe fn on(mut self, device: usize, member: &Member) -> Option<Self> {
-                self.$resource = self.$resource.on(device);
-                self.src_queue_family_index = member.family(self.src_queue_family_index);
-                self.dst_queue_family_index = member.family(self.dst_queue_family_index);
-                (!vk::Handle::is_null(self.$resource)).then_some(self)
+            unsafe fn on(self, device: usize, member: &Member, family: u32) -> Option<Self> {
+                let mut $barrier = self;
+                let asked = [self.src_queue_family_index, self.dst_queue_family_index];
+                let mut below = asked.map(|family| member.queues.family(family));
+                let is_transfer = asked[0] != asked[1];
+                // With no owner to change, a release and its acquire become plain barriers. Both name
+                // the layout transition, which must happen once.
+                if $unowned >> device & 1 == 1 || (is_transfer && below[0] == below[1]) {
+                    below = [vk::QUEUE_FAMILY_IGNORED; 2];
+                    if is_transfer && family == asked[0] {
+                        $barrier.dst_access_mask = Default::default();
+                    } else if is_transfer && family == asked[1] {
+                        $barrier.src_access_mask = Default::default();
+                        $settle;
+                    }
+                }
+                [$barrier.src_queue_family_index, $barrier.dst_queue_family_index] = below;
+                $barrier.$resource = self.$resource.on(device);
+                (!vk::Handle::is_null($barrier.$resource)).then_some($barrier)
             }
 
             #[inline]
@@ -38,9 +58,18 @@ macro_rules! barriers {
     )*};
 }
 
-barriers!(BufferMemoryBarrier BufferMemoryBarrier2: buffer, |_barrier| 0);
+barriers!(BufferMemoryBarrier BufferMemoryBarrier2: buffer, |_barrier| {
+    unowned: _barrier.buffer.data().handed_over,
+    settle: {},
+    peer_transitions: 0,
+});
 barriers!(ImageMemoryBarrier ImageMemoryBarrier2: image, |barrier| {
-    if barrier.old_layout == barrier.new_layout { 0 } else { barrier.image.data().binding.remote }
+    unowned: barrier.image.data().shared_on,
+    settle: barrier.old_layout = barrier.new_layout,
+    peer_transitions: match barrier.old_layout == barrier.new_layout {
+        true => 0,
+        false => barrier.image.data().binding.remote,
+    },
 });
 
 impl Recording {
@@ -48,7 +77,7 @@ impl Recording {
     pub unsafe fn barriers<'a, B: Barrier>(&self, all: &[B], to: &Target<'a>) -> &'a [B] {
         let member = &self.device.members[to.device];
         let (lowered, mut kept) = (to.arena.alloc_slice_copy(all), 0);
-        for barrier in all.iter().filter_map(|barrier| barrier.on(to.device, member)) {
+        for barrier in all.iter().filter_map(|barrier| barrier.on(to.device, member, self.family)) {
             lowered[kept] = barrier;
             kept += 1;
         }

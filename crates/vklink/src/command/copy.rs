@@ -1,20 +1,23 @@
-//! Copies. One whose destination is peer memory is recorded as a copy to the host, with a parcel
+//! Copies. One whose destination is peer memory is recorded as a copy to the host, with a peer copy
 //! that tells the owner how to finish it.
 
 use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
 
-use super::{Note, record};
+use super::{Note, commands_on, record, record_using};
 use crate::{
     objects::{
         binding::Binding,
         format::{self, Block},
         handle::Wrapped,
+        lower::Target,
     },
     raw::{indices, slice},
-    transport::parcel::{Parcel, Unpack},
+    transport::peer_copy::{PeerCopy, Unpack},
 };
+
+pub(crate) const NOT_A_COPY: &str = "peer memory is used by a command that is not a copy";
 
 type Image = (vk::Image, vk::ImageLayout);
 
@@ -43,24 +46,29 @@ struct Trip {
 }
 
 impl Trip {
-    /// `pack` records the sender's copy of `size` bytes to the buffer and offset that it is given.
+    /// `pack` records the sender's copy of `size` bytes, from any `sources`, to the buffer and offset
+    /// that it is given.
     unsafe fn send(
         &self,
+        sources: &[vk::Buffer],
         size: u64,
         unpack: Unpack,
         pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer, u64),
     ) -> VkResult<()> {
         let device = &self.buffer.data().device;
-        let (sender, lease) =
-            (&device.members[self.from], device.outbound[self.from].lease(size, &device.members)?);
-        let source = lease.buffer(&device.members[self.to])?;
-        pack(&sender.device, self.buffer.on(self.from), lease.buffer(sender)?, lease.offset);
+        let (sender, owner) = (&device.members[self.from], &device.members[self.to]);
+        let lease = device.outbound[self.from].lease(size, device.group().page_size)?;
+        let (source, host) = (lease.buffer(owner)?, lease.buffer(sender)?);
+        record_using(self.buffer, 1 << self.from, sources, |below, commands, _| {
+            pack(below, commands, host, lease.offset)
+        });
+        lease.release(commands_on(self.buffer, self.from));
         let target = unpack.shifted(lease.offset);
-        let (sent, mirror) = (lease.span(sender, size), lease.span(&device.members[self.to], size));
-        let parcel =
-            Parcel { owner: self.to, source, mirror, target, family: self.family, _lease: lease };
+        let (sent, mirror) = (lease.span(sender), lease.span(owner));
+        let peer_copy =
+            PeerCopy { owner: self.to, source, mirror, target, family: self.family, lease };
         let notes =
-            sent.map(Note::WritesMirror).into_iter().chain([Note::PeerWrite(Arc::new(parcel))]);
+            sent.map(Note::WritesMirror).into_iter().chain([Note::PeerWrite(Arc::new(peer_copy))]);
         self.buffer.data_mut().notes.extend(notes.map(|note| (1 << self.from, note)));
         Ok(())
     }
@@ -71,7 +79,7 @@ impl Trip {
         region: &vk::BufferImageCopy,
         unpack: Unpack,
     ) -> VkResult<()> {
-        self.send(Rows::of(src, region)?.span(), unpack, |below, commands, host, offset| {
+        self.send(&[], Rows::of(src, region)?.span(), unpack, |below, commands, host, offset| {
             let region = region.buffer_offset(offset);
             below.cmd_copy_image_to_buffer(commands, src.on(self.from), layout, host, &[region]);
         })
@@ -108,11 +116,8 @@ unsafe fn route<R>(
     let current = buffer.data().current & !src.absent;
     for from in indices(current & dst.binding.remote) {
         // An exclusive resource belongs to the sender's family. A shared one can take a copy engine.
-        let (recording, shared) = (buffer.data(), dst.families.iter().copied());
-        let families = &recording.device.group().families;
-        let copier = shared
-            .into_iter()
-            .find(|&it| families.get(it as usize).is_some_and(|it| it.only_copies()));
+        let recording = buffer.data();
+        let copier = recording.device.group().copy_family().filter(|it| dst.families.contains(it));
         let family = copier.unwrap_or(recording.family);
         let trip = Trip { buffer, from, to: dst.binding.owner[from].into(), family };
         if let Err(error) = regions.iter().try_for_each(|region| send(&trip, region)) {
@@ -194,11 +199,11 @@ pub(crate) unsafe fn copy_buffer(
     }
     let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |trip, region| {
         let unpack = Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]);
-        trip.send(region.size, unpack, |below, commands, host, offset| {
+        trip.send(&[src], region.size, unpack, |below, commands, host, offset| {
             below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(offset)]);
         })
     });
-    record(buffer, local, |below, commands, to| {
+    record_using(buffer, local, &[src, dst][usize::from(src == dst)..], |below, commands, to| {
         below.cmd_copy_buffer(commands, to.value(src), to.value(dst), regions)
     });
 }
@@ -221,7 +226,7 @@ pub(crate) unsafe fn download(
         let rows = Rows::of(src, region)?.copies(region.buffer_offset);
         trip.send_texels((src, layout), region, Unpack::Buffer(dst.on(trip.to), rows))
     });
-    record(buffer, local, |below, commands, to| {
+    record_using(buffer, local, &[dst], |below, commands, to| {
         below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions)
     });
 }
@@ -239,12 +244,12 @@ pub(crate) unsafe fn upload(
     let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |trip, region| {
         let size = Rows::of(dst, region)?.span();
         let unpack = Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0));
-        trip.send(size, unpack, |below, commands, host, dst_offset| {
+        trip.send(&[src], size, unpack, |below, commands, host, dst_offset| {
             let region = vk::BufferCopy { src_offset: region.buffer_offset, dst_offset, size };
             below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region]);
         })
     });
-    record(buffer, local, |below, commands, to| {
+    record_using(buffer, local, &[src], |below, commands, to| {
         below.cmd_copy_buffer_to_image(commands, to.value(src), to.value(dst), layout, regions)
     });
 }
@@ -296,6 +301,35 @@ pub(crate) unsafe fn copy_image(
             regions,
         )
     });
+}
+
+/// Records a command other than a copy that writes some bytes of a buffer. `rule` is what it breaks
+/// on peer memory.
+pub(crate) unsafe fn write_buffer(
+    buffer: vk::CommandBuffer,
+    (dst, offset, size): (vk::Buffer, u64, u64),
+    rule: &'static str,
+    call: impl Fn(&ash::Device, vk::CommandBuffer, &Target),
+) {
+    buffer.data_mut().forbid_peer(dst.data().binding.remote, rule);
+    buffer.data_mut().touch(dst, offset, size, Note::WritesMirror);
+    record_using(buffer, buffer.data().current & !dst.data().absent, &[dst], call);
+}
+
+pub(crate) unsafe fn fill(
+    buffer: vk::CommandBuffer,
+    (dst, offset, size): (vk::Buffer, u64, u64),
+    value: u32,
+) {
+    let size = if size == vk::WHOLE_SIZE { (dst.data().size - offset) / 4 * 4 } else { size };
+    write_buffer(buffer, (dst, offset, size), NOT_A_COPY, |below, commands, to| {
+        let head = buffer.data().device.members[to.device].gpu.quirks.head_of_fill(offset, size);
+        for (offset, size) in [(offset, head), (offset + head, size - head)] {
+            if size > 0 {
+                below.cmd_fill_buffer(commands, to.value(dst), offset, size, value);
+            }
+        }
+    })
 }
 
 fn rescale(texels: u32, from_block: u32, to_block: u32) -> u32 {

@@ -1,9 +1,17 @@
 //! Command buffers. Each is recorded once per device in its initial mask, as the program records.
 //! Recording touches only the command buffer's own state, so threads do not contend.
+//!
+//! ```text
+//! the program    set mask 0b01 | draw A | set mask 0b11 | draw B
+//! device 0                       draw A                   draw B
+//! device 1                                                draw B
+//! ```
+//!
+//! Whatever involves another device is only noted here, and is carried out when the buffer is submitted.
 
 pub(crate) mod barrier;
 pub(crate) mod copy;
-pub(crate) mod meeting;
+pub(crate) mod group_barrier;
 pub(crate) mod pass;
 
 use std::{collections::HashSet, ops::Range, sync::Arc};
@@ -15,13 +23,14 @@ use crate::{
     MAX_DEVICES,
     objects::{
         device::Device,
-        handle::{Below, Wrapped, wrapped},
+        handle::{Below, Wrapped},
         lower::Target,
+        lower::wrapped,
         plain::Event,
     },
     raw::{find, indices},
     strict::require,
-    transport::{parcel::Parcel, pinned::Span},
+    transport::{ownership::Commands, peer_copy::PeerCopy, pinned::Span},
 };
 
 wrapped! {
@@ -40,7 +49,7 @@ pub(crate) enum Note {
     QueryWritten(vk::QueryPool, u32),
     QueriesReset(vk::QueryPool, Range<u32>),
     Event(Arc<Event>),
-    PeerWrite(Arc<Parcel>),
+    PeerWrite(Arc<PeerCopy>),
     ReadsMirror(Span),
     WritesMirror(Span),
     /// A line for the trace.
@@ -65,9 +74,9 @@ pub(crate) struct Recording {
     pub pass: Option<pass::Pass>,
     /// Each note with the devices that it holds for.
     pub notes: Vec<(u32, Note)>,
-    /// What came before its last meeting.
-    segments: Vec<meeting::Segment>,
-    pub carried: meeting::Carried,
+    /// What came before its last group barrier.
+    segments: Vec<group_barrier::Segment>,
+    pub carried: group_barrier::Carried,
     /// An error that `vkEndCommandBuffer` must return.
     pub error: Option<vk::Result>,
     arena: Bump,
@@ -87,6 +96,29 @@ pub(crate) unsafe fn record(
     };
     // With no loop around it, the call to the driver is a jump.
     if mask.is_power_of_two() { on(mask.trailing_zeros() as usize) } else { on_several(mask, on) }
+}
+
+/// As [`record`], for a command that reads or writes these buffers, which may be in host memory.
+#[inline]
+pub(crate) unsafe fn record_using(
+    buffer: vk::CommandBuffer,
+    mask: u32,
+    used: &[vk::Buffer],
+    call: impl Fn(&ash::Device, vk::CommandBuffer, &Target),
+) {
+    record(buffer, mask, |below, commands, to| {
+        let shared = used.iter().filter(|it| it.data().handed_over >> to.device & 1 == 1);
+        let shared = shared.map(|it| (it.on(to.device), 0..it.data().size));
+        shared.clone().for_each(|(it, bytes)| commands_on(buffer, to.device).acquire(it, bytes));
+        call(below, commands, to);
+        shared.for_each(|(it, bytes)| commands_on(buffer, to.device).release(it, bytes));
+    })
+}
+
+/// One device's share of a command buffer.
+pub(crate) unsafe fn commands_on<'a>(buffer: vk::CommandBuffer, device: usize) -> Commands<'a> {
+    let (member, family) = (&*buffer.data().device.members[device], buffer.data().family);
+    Commands { member, raw: buffer.on(device), family: member.queues.family(family) }
 }
 
 #[inline(never)]
@@ -143,7 +175,7 @@ pub(crate) unsafe fn begin(
     info: &vk::CommandBufferBeginInfo,
 ) -> VkResult<()> {
     let recording = buffer.data_mut();
-    recording.forget_meetings();
+    recording.forget_group_barriers();
     let device = &recording.device;
     recording.initial =
         find::<vk::DeviceGroupCommandBufferBeginInfo>(info.p_next).map_or(device.all(), |group| {

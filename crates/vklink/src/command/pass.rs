@@ -4,7 +4,7 @@ use std::ffi::c_void;
 
 use ash::vk;
 
-use super::{Note, Recording, meeting::meet, record};
+use super::{Note, Recording, group_barrier::synchronise, record};
 use crate::{
     MAX_DEVICES,
     objects::handle::Wrapped,
@@ -36,7 +36,10 @@ pub(crate) unsafe fn begin(
     let crossings = info.render_pass.data();
     if crossings.before {
         let group = find::<vk::DeviceGroupRenderPassBeginInfo>(info.p_next);
-        meet(buffer, buffer.data().initial & group.map_or(u32::MAX, |group| group.device_mask));
+        synchronise(
+            buffer,
+            buffer.data().initial & group.map_or(u32::MAX, |group| group.device_mask),
+        );
     }
     let views = find::<vk::RenderPassAttachmentBeginInfo>(info.p_next)
         .filter(|imageless| imageless.attachment_count > 0)
@@ -47,17 +50,17 @@ pub(crate) unsafe fn begin(
     let (mask, areas) = recording.begin_pass(info.p_next, info.render_area, views);
     recording.pass.iter_mut().for_each(|pass| pass.meets_after = crossings.after);
     if crossings.within && mask.count_ones() > 1 {
-        recording.refuse_meeting();
+        recording.refuse_group_barrier();
     }
     (mask, areas)
 }
 
 /// Ends a render pass instance or dynamic rendering, with `end` on each of its devices.
 pub(crate) unsafe fn end(buffer: vk::CommandBuffer, end: impl Fn(&ash::Device, vk::CommandBuffer)) {
-    let meets = buffer.data().pass.as_ref().is_some_and(|pass| pass.meets_after);
+    let synchronises = buffer.data().pass.as_ref().is_some_and(|pass| pass.meets_after);
     let mask = buffer.data_mut().end_pass();
     record(buffer, mask, |below, commands, _| end(below, commands));
-    meet(buffer, if meets { mask } else { 0 });
+    synchronise(buffer, if synchronises { mask } else { 0 });
 }
 
 impl Recording {

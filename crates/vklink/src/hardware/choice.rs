@@ -32,7 +32,7 @@ pub(crate) fn choose(
         Devices::Virtual(count) => vec![named.first().copied().unwrap_or(best); count as usize],
         Devices::Linked if named.len() == 1 => return Err(refuse("linking needs two GPUs".into())),
         Devices::Linked if !named.is_empty() => named,
-        Devices::Linked if worthy.len() > 1 => worthy,
+        Devices::Linked if worthy.len() + left_out(all).len() > 1 => worthy,
         // A GPU that would make a pair but for what it lacks is the more useful thing to name.
         Devices::Linked => {
             let is_peer =
@@ -63,22 +63,56 @@ fn matching(all: &[Candidate], word: &str) -> Vec<usize> {
     if by_name.is_empty() { within(|gpu| &gpu.identity.driver) } else { by_name }
 }
 
-/// Software drivers count only where there is nothing else, and a GPU with two drivers counts once.
-pub(crate) fn worth_having(all: &[Candidate]) -> Vec<usize> {
-    let has_hardware = all.iter().any(|gpu| gpu.missing.is_none() && gpu.class != Class::Software);
-    let mut worthy: Vec<usize> = Vec::new();
-    for (at, gpu) in all.iter().enumerate().filter(|(_, gpu)| gpu.missing.is_none()) {
+/// Whether two entries are one GPU under two drivers.
+fn is_same_gpu(a: &Candidate, b: &Candidate) -> bool {
+    let (a, b) = (&a.identity, &b.identity);
+    a.driver != b.driver && a.pci.zip(b.pci).map_or(a.uuid == b.uuid, |(a, b)| a == b)
+}
+
+/// Adds those of `all` that are `wanted`, unless their GPU is in the list already.
+fn add_each_gpu_once(
+    list: &mut Vec<usize>,
+    all: &[Candidate],
+    wanted: impl Fn(&Candidate) -> bool,
+) {
+    for (at, gpu) in all.iter().enumerate().filter(|(_, gpu)| wanted(gpu)) {
         let is_again = |&other: &usize| {
-            let (a, b) = (&gpu.identity, &all[other].identity);
-            a.driver != b.driver && a.pci.zip(b.pci).map_or(a.uuid == b.uuid, |(a, b)| a == b)
+            other == at || (gpu.class != Class::Software && is_same_gpu(gpu, &all[other]))
         };
-        let is_wanted = match gpu.class {
-            Class::Software => !has_hardware,
-            _ => !worthy.iter().any(is_again),
-        };
-        worthy.extend((is_wanted && worthy.len() < MAX_DEVICES).then_some(at));
+        list.extend((!list.iter().any(is_again)).then_some(at));
     }
-    worthy
+}
+
+/// The GPUs that could draw, each once. Software drivers count only where there is nothing else.
+fn able(all: &[Candidate]) -> Vec<usize> {
+    let has_hardware = all.iter().any(|gpu| gpu.missing.is_none() && gpu.class != Class::Software);
+    let mut able = Vec::new();
+    add_each_gpu_once(&mut able, all, |gpu| {
+        gpu.missing.is_none() && !(has_hardware && gpu.class == Class::Software)
+    });
+    able
+}
+
+/// The integrated GPUs of a machine that has a discrete one. Each would add a few percent, and would hold
+/// every other GPU to its own features, limits and memory for as long as the group lives.
+pub(crate) fn left_out(all: &[Candidate]) -> Vec<usize> {
+    let mut able = able(all);
+    let has_discrete = able.iter().any(|&at| all[at].class == Class::Discrete);
+    able.retain(|&at| has_discrete && all[at].class == Class::Integrated);
+    able
+}
+
+/// What linking takes when no GPU is named.
+pub(crate) fn worth_having(all: &[Candidate]) -> Vec<usize> {
+    let left_out = left_out(all);
+    able(all).into_iter().filter(|at| !left_out.contains(at)).take(MAX_DEVICES).collect()
+}
+
+/// The GPUs beside the `chosen` ones that could show their pictures.
+pub(crate) fn displays(all: &[Candidate], chosen: &[usize]) -> Vec<usize> {
+    let mut list = chosen.to_vec();
+    add_each_gpu_once(&mut list, all, |gpu| gpu.can_show && gpu.class != Class::Software);
+    list.into_iter().skip(chosen.len()).take(MAX_DEVICES).collect()
 }
 
 #[cfg(test)]
@@ -87,7 +121,8 @@ mod tests {
 
     fn gpu(name: &str, class: Class, bus: u32, driver: &str) -> Candidate {
         let (name, driver, pci) = (name.into(), driver.into(), Some([0, bus, 0, 0]));
-        Candidate { identity: Identity { name, pci, driver, uuid: [0; 16] }, class, missing: None }
+        let identity = Identity { name, pci, driver, ..Identity::default() };
+        Candidate { identity, class, missing: None, can_show: true }
     }
 
     fn machine() -> [Candidate; 5] {
@@ -108,9 +143,19 @@ mod tests {
     #[test]
     fn linking_takes_each_real_gpu_once() {
         let all = machine();
-        assert_eq!(link(&all, ""), Ok(vec![0, 2, 3]));
+        assert_eq!(link(&all, ""), Ok(vec![0, 2]));
         assert_eq!(link(&[all[4].clone(), all[4].clone()], ""), Ok(vec![0, 1]));
         assert_eq!(choose(&all, Devices::Virtual(3), &[]), Ok(vec![0, 0, 0]));
+    }
+
+    #[test]
+    fn an_integrated_gpu_beside_a_discrete_one_only_shows_windows() {
+        let all = machine();
+        assert_eq!((left_out(&all), displays(&all, &[0, 2])), (vec![3], vec![3]));
+        assert_eq!(displays(&all, &[2, 3]), [0]);
+        assert_eq!(link(&all[2..], ""), Ok(vec![0]));
+        let second = gpu("AMD Radeon 780M", Class::Integrated, 3, "radv");
+        assert_eq!(link(&[all[3].clone(), second], ""), Ok(vec![0, 1]));
     }
 
     #[test]

@@ -48,10 +48,16 @@ pub(crate) fn of_device(
     driver: Vec<vk::ExtensionProperties>,
     full_screen: bool,
 ) -> Vec<vk::ExtensionProperties> {
-    let own = vk::ExtensionProperties::default()
-        .spec_version(ash::ext::full_screen_exclusive::SPEC_VERSION)
-        .extension_name(ash::ext::full_screen_exclusive::NAME);
-    keep(driver, DEVICE).into_iter().chain(own.ok().filter(|_| full_screen)).collect()
+    use ash::ext::{full_screen_exclusive, memory_budget};
+    // vklink answers for these itself where a driver lacks them.
+    let own = [
+        Some((memory_budget::NAME, memory_budget::SPEC_VERSION)),
+        full_screen.then_some((full_screen_exclusive::NAME, full_screen_exclusive::SPEC_VERSION)),
+    ];
+    let own = own.into_iter().flatten().flat_map(|(name, version)| {
+        vk::ExtensionProperties::default().spec_version(version).extension_name(name)
+    });
+    keep(driver, DEVICE).into_iter().chain(own).collect()
 }
 
 pub(crate) fn has(list: &[vk::ExtensionProperties], name: &CStr) -> bool {

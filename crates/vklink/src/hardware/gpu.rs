@@ -4,7 +4,7 @@ use std::ffi::CStr;
 
 use ash::{prelude::VkResult, vk};
 
-use super::{extensions, families};
+use super::{extensions, families, quirks::Quirks};
 use crate::Error;
 
 /// What tells a GPU from the others, whatever their order in a list.
@@ -14,8 +14,11 @@ pub(crate) struct Identity {
     pub uuid: [u8; vk::UUID_SIZE],
     /// Domain, bus, device and function.
     pub pci: Option<[u32; 4]>,
+    /// Windows's number for the adapter.
+    pub luid: Option<[u8; vk::LUID_SIZE]>,
     /// The driver's name and version.
     pub driver: String,
+    pub driver_id: vk::DriverId,
 }
 
 /// The better kinds come first.
@@ -33,7 +36,10 @@ pub(crate) enum Class {
 pub(crate) struct Candidate {
     pub identity: Identity,
     pub class: Class,
+    /// What keeps it from drawing in a group.
     pub missing: Option<&'static str>,
+    /// It has what it takes to show other GPUs' pictures, which is less.
+    pub can_show: bool,
 }
 
 /// One of the machine's GPUs, described so that it can be found again in a new instance.
@@ -47,6 +53,7 @@ pub(crate) struct Gpu {
     pub features: (vk::PhysicalDeviceFeatures, vk::PhysicalDeviceVulkan12Features<'static>),
     /// Vendor, device and driver version.
     pub model: [u32; 3],
+    pub quirks: Quirks,
     pub families: Vec<vk::QueueFamilyProperties>,
     pub memory: vk::PhysicalDeviceMemoryProperties,
     /// `None` if the driver cannot import host memory.
@@ -108,22 +115,6 @@ impl Gpu {
         connection.physical = found.ok_or(vk::Result::ERROR_INITIALIZATION_FAILED)?;
         Ok(connection)
     }
-
-    /// Whether Linux says that a monitor on it is lit. Mesa lets any GPU present to any window, by a
-    /// copy of its own, so surface support does not tell.
-    pub fn drives_a_monitor(&self) -> bool {
-        let Some([domain, bus, device, function]) = self.candidate.identity.pci else {
-            return false;
-        };
-        let cards =
-            format!("/sys/bus/pci/devices/{domain:04x}:{bus:02x}:{device:02x}.{function}/drm");
-        let children =
-            |path| std::fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path());
-        let mut connectors = children(cards.into()).flat_map(children);
-        connectors.any(|it: std::path::PathBuf| {
-            std::fs::read(it.join("enabled")).is_ok_and(|it| it == b"enabled\n")
-        })
-    }
 }
 
 /// Every GPU of these drivers, the best first, in an order that does not depend on the drivers'.
@@ -159,12 +150,15 @@ unsafe fn identify(instance: &ash::Instance, physical: vk::PhysicalDevice) -> Vk
         instance.get_physical_device_properties2(physical, &mut all);
     }
     let text = |name: Result<&CStr, _>| name.unwrap_or_default().to_string_lossy().into_owned();
+    let driver_id = driver.driver_id;
     let driver = [driver.driver_name_as_c_str(), driver.driver_info_as_c_str()].map(text);
     Ok(Identity {
         name: text(basic.device_name_as_c_str()),
         uuid: id.device_uuid,
         pci: has_address.then_some([bus.pci_domain, bus.pci_bus, bus.pci_device, bus.pci_function]),
+        luid: (id.device_luid_valid != vk::FALSE).then_some(id.device_luid),
         driver: driver.join(" ").trim().to_owned(),
+        driver_id,
     })
 }
 
@@ -176,7 +170,12 @@ unsafe fn survey(driver: &ash::Entry) -> VkResult<Vec<Gpu>> {
     let mut found: Vec<Gpu> = Vec::new();
     for physical in instance.enumerate_physical_devices()? {
         let properties = instance.get_physical_device_properties(physical);
-        let offered = instance.enumerate_device_extension_properties(physical)?;
+        let identity = identify(instance, physical)?;
+        let quirks = Quirks::of(&properties, identity.driver_id);
+        let mut offered = instance.enumerate_device_extension_properties(physical)?;
+        if quirks.breaks_robustness2 {
+            offered.retain(|it| it.extension_name_as_c_str() != Ok(ash::ext::robustness2::NAME));
+        }
         let families = instance.get_physical_device_queue_family_properties(physical);
         let missing = [
             (properties.api_version >= extensions::API_VERSION, "Vulkan 1.3"),
@@ -184,10 +183,14 @@ unsafe fn survey(driver: &ash::Entry) -> VkResult<Vec<Gpu>> {
         ]
         .into_iter()
         .find_map(|(present, what)| (!present).then_some(what));
+        // Timeline semaphores are core from here on.
+        let can_copy =
+            properties.api_version >= vk::API_VERSION_1_2 && families::can_draw(&families);
+        let can_show = can_copy && extensions::has(&offered, ash::khr::swapchain::NAME);
         let imports = extensions::has(&offered, ash::ext::external_memory_host::NAME);
         let mut host = vk::PhysicalDeviceExternalMemoryHostPropertiesEXT::default();
         let mut newer = vk::PhysicalDeviceVulkan12Features::default();
-        if missing.is_none() {
+        if can_copy {
             let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut newer);
             instance.get_physical_device_features2(physical, &mut all);
             if imports {
@@ -201,17 +204,17 @@ unsafe fn survey(driver: &ash::Entry) -> VkResult<Vec<Gpu>> {
             vk::PhysicalDeviceType::CPU => Class::Software,
             _ => Class::Other,
         };
-        let identity = identify(instance, physical)?;
         found.push(Gpu {
             driver: driver.clone(),
             twin: found.iter().filter(|other| other.candidate.identity == identity).count(),
-            candidate: Candidate { identity, class, missing },
+            candidate: Candidate { identity, class, missing, can_show },
+            quirks,
             limits: properties.limits,
             features: (instance.get_physical_device_features(physical), newer),
             model: [properties.vendor_id, properties.device_id, properties.driver_version],
             families,
             memory: instance.get_physical_device_memory_properties(physical),
-            import_alignment: (imports && missing.is_none() && imports_buffers(instance, physical))
+            import_alignment: (imports && can_copy && imports_buffers(instance, physical))
                 .then_some(host.min_imported_host_pointer_alignment),
             instance_extensions: instance_extensions.clone(),
             device_extensions: offered,

@@ -2,16 +2,19 @@
 
 use std::{
     ffi::{CStr, c_void},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
-use ash::{khr, prelude::VkResult, vk, vk::MemoryPropertyFlags as Flags};
-use smallvec::SmallVec;
+use ash::{ext, khr, prelude::VkResult, vk, vk::MemoryPropertyFlags as Flags};
 
 use super::{
     extensions,
-    families::Family,
+    families::QueueMap,
     gpu::{Class, Connection, Gpu},
+    notes::{GpuNotes, Notes},
 };
 use crate::raw::indices;
 
@@ -22,83 +25,97 @@ pub(crate) struct Member {
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
     /// If its instance has `VK_EXT_debug_utils`.
-    pub labels: Option<ash::ext::debug_utils::Device>,
+    pub labels: Option<ext::debug_utils::Device>,
     pub connection: Arc<Connection>,
     pub gpu: Gpu,
-    /// Its position in the physical group.
+    /// Its GPU's number in the group. Those that only show windows follow the physical devices.
     pub physical: usize,
-    /// The driver's index for each of the group's queue families.
-    pub families: SmallVec<[u32; 3]>,
-    host_memory: ash::ext::external_memory_host::Device,
+    pub queues: QueueMap,
+    /// The queue family that stands for the other GPUs, in a transfer of ownership.
+    pub outside: u32,
+    pub notes: GpuNotes,
+    imports: AtomicBool,
+    host_memory: ext::external_memory_host::Device,
 }
 
 impl Member {
-    /// Creates the device from `info`, with every queue of `families`, and those of the extensions
+    /// Creates the device from `info`, with the driver's side of `queues`, and those of the extensions
     /// `asked` for that its driver must know of.
     pub unsafe fn new(
         gpu: &Gpu,
         physical: usize,
         connection: Arc<Connection>,
-        families: &[Family],
+        queues: QueueMap,
+        notes: Arc<Notes>,
         asked: &[&CStr],
         info: vk::DeviceCreateInfo,
     ) -> VkResult<Self> {
-        // The second queue of a family runs presents and uploads, which should not wait for drawing.
-        const PRIORITIES: [f32; 2] = [0.5, 1.0];
-        let queues = families.iter().map(|family| {
+        // The other queues run presents and copies, which should not wait for drawing.
+        const PRIORITIES: [f32; 7] = [0.5, 1.0, 1.0, 1.0, 1.0, 1.0, 1.0];
+        let wanted = queues.in_use().into_iter().map(|family| {
+            let first = usize::from(family != queues.family(0));
             vk::DeviceQueueCreateInfo::default()
-                .queue_family_index(family.below[physical])
-                .queue_priorities(&PRIORITIES[..family.properties.queue_count as usize])
+                .queue_family_index(family)
+                .queue_priorities(&PRIORITIES[first..][..queues.count(family)])
         });
-        let (instance, queues) = (&connection.instance, queues.collect::<Vec<_>>());
-        let names = asked.iter().copied().chain([ash::ext::external_memory_host::NAME]);
-        let names = names.filter(|&name| extensions::has(&gpu.device_extensions, name));
+        let (instance, wanted) = (&connection.instance, wanted.collect::<Vec<_>>());
+        let has = |name: &CStr| extensions::has(&gpu.device_extensions, name);
+        let own = [ext::external_memory_host::NAME, ext::queue_family_foreign::NAME];
+        let names = asked.iter().copied().chain(own).filter(|name| has(name));
         let names: Vec<_> = names.map(CStr::as_ptr).collect();
-        let info = info.queue_create_infos(&queues).enabled_extension_names(&names);
+        let info = info.queue_create_infos(&wanted).enabled_extension_names(&names);
         // VUID 00381 holds the families to what this very instance has been told.
         instance.get_physical_device_queue_family_properties(connection.physical);
         let device = instance.create_device(connection.physical, &info, None)?;
         Ok(Self {
-            labels: connection
-                .has_labels
-                .then(|| ash::ext::debug_utils::Device::new(instance, &device)),
+            labels: connection.has_labels.then(|| ext::debug_utils::Device::new(instance, &device)),
             swapchains: khr::swapchain::Device::new(instance, &device),
-            host_memory: ash::ext::external_memory_host::Device::new(instance, &device),
-            families: families.iter().map(|family| family.below[physical]).collect(),
+            host_memory: ext::external_memory_host::Device::new(instance, &device),
+            // EXTERNAL means this GPU under this driver, but a driver may know no other word.
+            outside: match has(ext::queue_family_foreign::NAME) {
+                true => vk::QUEUE_FAMILY_FOREIGN_EXT,
+                false => vk::QUEUE_FAMILY_EXTERNAL,
+            },
+            imports: gpu.import_alignment.is_some().into(),
             gpu: gpu.clone(),
             device,
             connection,
             physical,
+            queues,
+            notes: notes.about(physical, gpu),
         })
-    }
-
-    /// The driver's index for a family. The special values, such as IGNORED, stay.
-    #[inline]
-    pub fn family(&self, group_family: u32) -> u32 {
-        self.families.get(group_family as usize).copied().unwrap_or(group_family)
     }
 
     pub fn is_software(&self) -> bool {
         self.gpu.candidate.class == Class::Software
     }
 
+    /// Whether it is worth asking its driver to import host memory.
     pub fn imports(&self) -> bool {
-        self.gpu.import_alignment.is_some()
+        self.imports.load(Relaxed)
     }
 
-    /// The driver's memory type for the host memory at `start`, or for its mirror of that: a cached
-    /// one, if there is a choice.
-    pub unsafe fn host_type(&self, start: *mut c_void) -> VkResult<u32> {
+    /// For a driver that fails its first import, before anything has been made for one.
+    pub fn give_up_importing(&self) {
+        self.imports.store(false, Relaxed);
+    }
+
+    /// The driver's memory type for the host memory at `start`, or with `None` for a mirror of such.
+    pub unsafe fn host_type(&self, start: Option<*mut c_void>) -> VkResult<u32> {
         let any = u32::MAX >> (32 - self.gpu.memory.memory_type_count);
         let mut allowed = vk::MemoryHostPointerPropertiesEXT::default().memory_type_bits(any);
-        if self.imports() {
+        if let Some(start) = start {
             let ask = self.host_memory.fp().get_memory_host_pointer_properties_ext;
             ask(self.device.handle(), HOST_HANDLE, start, &mut allowed).result()?;
         }
         let flags = |index: &usize| self.gpu.memory.memory_types[*index].property_flags;
+        // The CPU is very slow to read memory that is not cached, and slower still across a link.
+        let slowness = |index: &usize| {
+            (!flags(index).contains(Flags::HOST_CACHED), flags(index).contains(Flags::DEVICE_LOCAL))
+        };
         indices(allowed.memory_type_bits)
             .filter(|index| flags(index).contains(Flags::HOST_COHERENT))
-            .min_by_key(|index| !flags(index).contains(Flags::HOST_CACHED))
+            .min_by_key(slowness)
             .map(|index| index as u32)
             .ok_or(vk::Result::ERROR_INVALID_EXTERNAL_HANDLE)
     }

@@ -1,14 +1,14 @@
 //! What buffers and images share: their needs, and the memory instance that each device reaches.
 //!
 //! The driver's resource is always bound to its own device's instance. A peer binding is only noted,
-//! and copies to it travel as parcels.
+//! and copies to it travel as peer copies.
 
 use ash::{prelude::VkResult, vk};
 
 use super::device::Device;
 use crate::{
     MAX_DEVICES,
-    hardware::member::Member,
+    hardware::{member::Member, memory_types::Fits},
     raw::{find_mut, indices},
     strict::require,
 };
@@ -66,6 +66,7 @@ pub(super) type MemberNeeds = (vk::MemoryRequirements, Option<vk::MemoryRequirem
 pub(super) unsafe fn needs_of_all(
     device: &Device,
     devices: u32,
+    fits_window: bool,
     ask: impl Fn(usize, &Member) -> VkResult<MemberNeeds>,
 ) -> VkResult<vk::MemoryRequirements> {
     let mut all = vk::MemoryRequirements { size: 0, alignment: 1, memory_type_bits: u32::MAX };
@@ -73,9 +74,9 @@ pub(super) unsafe fn needs_of_all(
         let member = &device.members[index];
         let (local, host) = ask(index, member)?;
         let host = host.filter(|host| host.memory_type_bits >> device.import_types[index] & 1 == 1);
-        let bits = local.memory_type_bits;
-        all.memory_type_bits &=
-            device.group().memory.translate(member.physical, bits, host.is_some());
+        let (bits, fits) =
+            (local.memory_type_bits, Fits { host: host.is_some(), window: fits_window });
+        all.memory_type_bits &= device.group().memory.translate(member.physical, bits, fits);
         for needs in [local].into_iter().chain(host) {
             (all.size, all.alignment) =
                 (all.size.max(needs.size), all.alignment.max(needs.alignment));
@@ -94,7 +95,7 @@ pub(crate) unsafe fn needs_of_images(
         let needs = ask(index, member);
         Ok((needs, importable.then_some(needs)))
     };
-    needs_of_all(device, devices, both).unwrap_or_default()
+    needs_of_all(device, devices, false, both).unwrap_or_default()
 }
 
 /// The drivers' wish to give a resource an allocation of its own.

@@ -3,10 +3,12 @@
 //! A driver must be told at creation that a buffer will be in imported host memory, and AMD's then
 //! lets it be nowhere else. So the drivers' buffers are made only when the program binds its own.
 
+use std::{ops::Range, sync::Arc};
+
 use ash::{prelude::VkResult, vk, vk::BufferUsageFlags as Usage, vk::Handle};
-use parking_lot::RwLock;
 use smallvec::SmallVec;
 
+use super::lower::wrapped;
 use super::{
     binding::{Binding, Dedication, needs_of_all},
     device::Device,
@@ -19,13 +21,18 @@ use crate::{
     },
     raw::{find, indices, slice},
     strict::require,
-    transport::pinned::Span,
+    transport::pinned::{Attached, Span, refused},
 };
+
+wrapped! {
+    Buffer: Buffer,
+    BufferView: (),
+}
 
 pub(crate) struct Buffer {
     flags: vk::BufferCreateFlags,
     usage: Usage,
-    size: u64,
+    pub size: u64,
     /// The queue families that share it. Empty if it is exclusive.
     pub families: SmallVec<[u32; 3]>,
     pub binding: Binding,
@@ -33,11 +40,11 @@ pub(crate) struct Buffer {
     pub absent: u32,
     /// Each device that has only a mirror of it.
     pub mirrors: Vec<(usize, Span)>,
+    /// The devices that must take it from the others for each command: see [`crate::transport::ownership`].
+    pub handed_over: u32,
+    /// Its host memory on each device.
+    attached: Vec<Arc<Attached>>,
 }
-
-/// Vulkan gives buffers of the same flags and usage the same alignment and memory types.
-#[derive(Default)]
-pub(crate) struct KnownNeeds(RwLock<Vec<(vk::BufferCreateFlags, Usage, vk::MemoryRequirements)>>);
 
 impl Buffer {
     pub unsafe fn new(info: &vk::BufferCreateInfo) -> Self {
@@ -51,7 +58,21 @@ impl Buffer {
             binding: Binding::default(),
             absent: 0,
             mirrors: Vec::new(),
+            handed_over: 0,
+            attached: Vec::new(),
         }
+    }
+
+    /// No descriptor can reach it, so vklink sees each of its uses.
+    fn is_only_copied(&self) -> bool {
+        (Usage::TRANSFER_SRC | Usage::TRANSFER_DST).contains(self.usage)
+    }
+
+    /// Nothing tells which bytes of a mirror a shader has written.
+    fn can_be_mirrored(&self) -> bool {
+        let stores =
+            Usage::STORAGE_BUFFER | Usage::STORAGE_TEXEL_BUFFER | Usage::SHADER_DEVICE_ADDRESS;
+        !self.usage.intersects(stores)
     }
 
     /// Calls `then` with the create info for one member.
@@ -59,22 +80,23 @@ impl Buffer {
         &self,
         member: &Member,
         size: u64,
-        host: bool,
+        imported: bool,
         then: impl FnOnce(&vk::BufferCreateInfo) -> R,
     ) -> R {
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
-        let families: SmallVec<[u32; 3]> =
-            self.families.iter().map(|&family| member.family(family)).collect();
+        let families = member.queues.distinct(self.families.iter().copied());
         let mut info =
             vk::BufferCreateInfo::default().flags(self.flags).usage(self.usage).size(size);
-        if !families.is_empty() {
+        // Only an exclusive buffer can be released to a foreign queue. Whichever family uses it next
+        // then acquires it, so it still serves them all.
+        if families.len() > 1 && !(imported && self.handed_over != 0) {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
         }
-        then(&if host && member.imports() { info.push_next(&mut external) } else { info })
+        then(&if imported { info.push_next(&mut external) } else { info })
     }
 
-    unsafe fn create(&self, member: &Member, size: u64, host: bool) -> VkResult<vk::Buffer> {
-        self.describe(member, size, host, |info| member.device.create_buffer(info, None))
+    unsafe fn create(&self, member: &Member, size: u64, imported: bool) -> VkResult<vk::Buffer> {
+        self.describe(member, size, imported, |info| member.device.create_buffer(info, None))
     }
 
     pub unsafe fn dedication(&self, device: &Device) -> Dedication {
@@ -88,25 +110,22 @@ impl Buffer {
 
     /// All zero if the drivers could not be asked, which leaves no memory type to bind.
     pub unsafe fn needs(&self, device: &Device) -> vk::MemoryRequirements {
-        let known = &device.buffer_needs.0;
+        let known = &device.buffer_needs;
         let listed =
             known.read().iter().find(|it| (it.0, it.1) == (self.flags, self.usage)).copied();
         let needs = listed.map(|(.., needs)| Ok(needs)).unwrap_or_else(|| {
-            let probe = |member: &Member, host| {
-                let buffer = self.create(member, 1, host)?;
+            let probe = |member: &Member, imported| {
+                let buffer = self.create(member, 1, imported)?;
                 let needs = member.device.get_buffer_memory_requirements(buffer);
                 member.device.destroy_buffer(buffer, None);
                 VkResult::Ok(needs)
             };
-            needs_of_all(device, device.all(), |_, member| {
-                // Nothing tells which bytes of a mirror a shader has written.
-                let stored_to = self.usage.intersects(
-                    Usage::STORAGE_BUFFER
-                        | Usage::STORAGE_TEXEL_BUFFER
-                        | Usage::SHADER_DEVICE_ADDRESS,
-                );
-                let in_host = probe(member, true).ok().filter(|_| member.imports() || !stored_to);
-                Ok((probe(member, false)?, in_host))
+            // Some drivers refuse to import a page twice, so no two such buffers share one.
+            let page = if self.is_only_copied() { device.group().page_size } else { 1 };
+            needs_of_all(device, device.all(), true, |_, member| {
+                let in_host = probe(member, member.imports()).ok();
+                let in_host = in_host.filter(|_| member.imports() || self.can_be_mirrored());
+                Ok((probe(member, false)?, in_host.map(|it| it.alignment(it.alignment.max(page)))))
             })
             .inspect(|&needs| known.write().push((self.flags, self.usage, needs)))
         });
@@ -121,11 +140,11 @@ pub(super) unsafe fn made_on(
     device: &Device,
     buffer: vk::Buffer,
     index: usize,
-    host: bool,
+    imported: bool,
 ) -> VkResult<vk::Buffer> {
     if buffer.on(index).is_null() {
         let own = buffer.data();
-        buffer.set_on(index, own.create(&device.members[index], own.size, host)?);
+        buffer.set_on(index, own.create(&device.members[index], own.size, imported)?);
     }
     Ok(buffer.on(index))
 }
@@ -141,20 +160,43 @@ pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> V
     let (memory, buffer) = (info.memory.data(), info.buffer.data_mut());
     let host = memory.kind == Kind::Host;
     buffer.binding = Binding::new(device, (!host).then_some(memory.instances), listed, rules);
-    let bytes = info.memory_offset..info.memory_offset + buffer.size;
-    let mirrors = memory.attached.iter().enumerate();
-    buffer.mirrors = mirrors.filter_map(|(at, it)| Some((at, it.span(bytes.clone())?))).collect();
-    if (Usage::TRANSFER_SRC | Usage::TRANSFER_DST).contains(buffer.usage) {
+    if let Some(host) = &memory.host {
+        let bytes = info.memory_offset..info.memory_offset + buffer.size;
+        let wanted = buffer.is_only_copied().then(|| bytes.clone());
+        let attach = |member| host.attach(member, wanted.clone());
+        buffer.attached = device.members.iter().map(attach).collect::<VkResult<_>>()?;
+        note_host_memory(device, info.buffer, bytes)?;
+    } else if buffer.is_only_copied() {
         buffer.absent = buffer.binding.remote & !memory.instances;
-    } else if !buffer.mirrors.is_empty() {
-        let mirrors =
-            buffer.mirrors.iter().map(|(index, span)| (info.buffer, *index, span.clone()));
-        device.mirrored.lock().extend(mirrors);
     }
+    let buffer = info.buffer.data();
     for index in indices(device.all() & !buffer.absent) {
-        let (below, backing) =
-            (made_on(device, info.buffer, index, host)?, memory.backing(device, index)?);
-        device.members[index].device.bind_buffer_memory(below, backing, info.memory_offset)?;
+        let (backing, start, imported) = match buffer.attached.get(index) {
+            Some(host) => (host.memory, host.bytes.start, !host.is_mirror()),
+            None => (memory.backing(device, index)?, 0, false),
+        };
+        let (below, offset) =
+            (made_on(device, info.buffer, index, imported)?, info.memory_offset - start);
+        device.members[index].device.bind_buffer_memory(below, backing, offset)?;
+    }
+    Ok(())
+}
+
+/// Works out what the commands that use a buffer in these bytes of host memory must do besides.
+unsafe fn note_host_memory(device: &Device, handle: vk::Buffer, bytes: Range<u64>) -> VkResult<()> {
+    let buffer = handle.data_mut();
+    let mirrors = buffer.attached.iter().enumerate();
+    buffer.mirrors = mirrors.filter_map(|(at, it)| Some((at, it.span(bytes.clone())?))).collect();
+    let mirrored = buffer.mirrors.iter().fold(0, |devices, (index, _)| devices | 1 << index);
+    if let Some(index) = indices(mirrored).next().filter(|_| !buffer.can_be_mirrored()) {
+        let cause = vk::Result::ERROR_INVALID_EXTERNAL_HANDLE;
+        return Err(refused(&device.members[index], buffer.size, cause));
+    }
+    if !buffer.is_only_copied() {
+        let mirrors = buffer.mirrors.iter().map(|(index, span)| (handle, *index, span.clone()));
+        device.mirrored.lock().extend(mirrors);
+    } else if buffer.usage.contains(Usage::TRANSFER_DST) && device.members.len() > 1 {
+        buffer.handed_over = device.all() & !mirrored;
     }
     Ok(())
 }

@@ -4,12 +4,20 @@ use std::{collections::HashSet, ffi::c_void, sync::Arc};
 
 use ash::{prelude::VkResult, vk, vk::DescriptorType as Type, vk::Handle};
 
+use super::lower::wrapped;
 use super::{
     device::Device,
     handle::Wrapped,
     lower::{Lower, Target},
 };
 use crate::{MAX_DEVICES, raw::slice};
+
+wrapped! {
+    DescriptorPool: Pool,
+    DescriptorSet: FixedSamplers,
+    DescriptorSetLayout: FixedSamplers,
+    DescriptorUpdateTemplate: Template,
+}
 
 /// The bindings with immutable samplers. An update's sampler field may hold anything for these.
 pub(crate) type FixedSamplers = Arc<[u32]>;

@@ -8,25 +8,25 @@ use std::{
     },
 };
 
-use ash::{prelude::VkResult, vk};
+use ash::{ext, khr, prelude::VkResult, vk};
 use bumpalo::Bump;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::{
-    buffer::KnownNeeds,
     chain, features,
+    group::Group,
     handle::{Below, Wrapped},
-    instance::{Group, Instance},
+    instance::Instance,
     lower::Target,
 };
 use crate::{
     MAX_DEVICES,
-    hardware::{extensions, limits::tighten_limits, member::Member},
+    hardware::{extensions, families::QueueMap, limits::tighten_limits, member::Member},
     raw::{find, slice},
     strict::{Strict, require},
     transport::{
         arena::Arena,
-        pinned::{Pages, Span},
+        pinned::{Attached, Pages, Span},
     },
 };
 
@@ -39,10 +39,14 @@ pub(crate) struct Device {
     /// Per device, the host memory through which it sends.
     pub outbound: [Arena; MAX_DEVICES],
     pub query_results: Arena,
-    pub buffer_needs: KnownNeeds,
+    /// Vulkan gives buffers of the same flags and usage the same alignment and memory types.
+    pub buffer_needs:
+        RwLock<Vec<(vk::BufferCreateFlags, vk::BufferUsageFlags, vk::MemoryRequirements)>>,
     /// Host buffers that any command may read, on the devices that have only a mirror of them.
     pub mirrored: Mutex<Vec<(vk::Buffer, usize, Span)>>,
     pub live_objects: AtomicI64,
+    /// The program has enabled `VK_EXT_full_screen_exclusive`.
+    has_full_screen: bool,
 }
 
 pub(crate) unsafe fn create(
@@ -91,13 +95,13 @@ pub(crate) unsafe fn create(
     below.p_next = features::with_timelines(chain, &arena);
     let members = listed.iter().map(|gpu| gpu.data().index).map(|physical| {
         let connection = instance.connections[physical].clone();
-        Member::new(&group.gpus[physical], physical, connection, &group.families, &asked, below)
+        let (queues, notes) = (group.queues[physical].clone(), group.notes.clone());
+        Member::new(&group.gpus[physical], physical, connection, queues, notes, &asked, below)
             .map(Arc::new)
     });
     let members = members.collect::<VkResult<Vec<_>>>()?;
 
-    let probe = Pages::new(1, &members)?;
-    let import_types = members.iter().map(|member| member.host_type(probe.start().cast()));
+    let import_types = members.iter().map(|member| try_importing(member, group));
     let mut limits = group.gpus[0].limits;
     group.gpus.iter().for_each(|gpu| tighten_limits(&mut limits, &gpu.limits));
     Ok(Device {
@@ -110,12 +114,23 @@ pub(crate) unsafe fn create(
             .map_err(|_| vk::Result::ERROR_INITIALIZATION_FAILED)?,
         outbound: Default::default(),
         query_results: Arena::default(),
-        buffer_needs: KnownNeeds::default(),
+        buffer_needs: RwLock::default(),
         mirrored: Mutex::default(),
         live_objects: AtomicI64::new(0),
+        has_full_screen: asked.contains(&ext::full_screen_exclusive::NAME),
         instance,
         members,
     })
+}
+
+/// Gives the member's memory type for host memory. A driver that cannot import even a page is not
+/// asked again, and buffers are then told from the start that they may only be mirrored.
+unsafe fn try_importing(member: &Arc<Member>, group: &Group) -> VkResult<u32> {
+    let page = Pages::new(1, group.page_size)?;
+    if Attached::new(member, &page, 0..page.len(), Default::default())?.is_mirror() {
+        member.give_up_importing();
+    }
+    member.host_type(member.imports().then(|| page.start().cast()))
 }
 
 impl Device {
@@ -125,6 +140,20 @@ impl Device {
 
     pub fn strict(&self) -> &Strict {
         &self.group().strict
+    }
+
+    /// Opens a GPU that is none of the members, to show their pictures. It gets one queue, and no
+    /// pipeline or resource of the program's.
+    pub unsafe fn open_display(&self, physical: usize) -> VkResult<Arc<Member>> {
+        let (group, connection) = (self.group(), self.instance.connection(physical)?);
+        let (gpu, notes) = (group.gpu(physical), group.notes.clone());
+        let queues = QueueMap::onto_one_queue(&group.families, &gpu.families);
+        let extensions = [khr::swapchain::NAME, ext::full_screen_exclusive::NAME];
+        let extensions = &extensions[..1 + usize::from(self.has_full_screen)];
+        let mut timelines =
+            vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
+        let info = vk::DeviceCreateInfo::default().push_next(&mut timelines);
+        Member::new(gpu, physical, connection, queues, notes, extensions, info).map(Arc::new)
     }
 
     /// The mask of every device.
@@ -177,19 +206,28 @@ impl Device {
         destroy: impl Fn(&ash::Device, H),
     ) -> VkResult<H> {
         let arena = Bump::new();
-        let mut below = Below::default();
-        for (device, member) in self.members.iter().enumerate() {
-            match create(member, &Target { device, arena: &arena }) {
-                Ok(handle) => below[device] = handle.as_raw(),
-                Err(error) => {
-                    for (member, &made) in self.members.iter().zip(&below[..device]) {
-                        destroy(&member.device, H::from_raw(made));
-                    }
-                    return Err(error);
-                }
-            }
+        let members = self.members.iter().enumerate();
+        let made =
+            members.map(|(device, member)| create(member, &Target { device, arena: &arena }));
+        self.adopt_all(data, made, destroy)
+    }
+
+    /// Hands over an object if every member has `made` it, and else destroys what they have made.
+    pub unsafe fn adopt_all<H: Wrapped>(
+        &self,
+        data: H::Data,
+        made: impl Iterator<Item = VkResult<H>>,
+        destroy: impl Fn(&ash::Device, H),
+    ) -> VkResult<H> {
+        let (mut below, mut result) = (Below::default(), Ok(()));
+        for (handle, made) in below.iter_mut().zip(made) {
+            result = result.and(made.map(|made| *handle = made.as_raw()));
         }
-        Ok(self.adopt(below, data))
+        if result.is_err() {
+            let made = self.members.iter().zip(below).filter(|&(_, handle)| handle != 0);
+            made.for_each(|(member, handle)| destroy(&member.device, H::from_raw(handle)));
+        }
+        result.map(|()| self.adopt(below, data))
     }
 
     pub unsafe fn destroy<H: Wrapped>(

@@ -1,11 +1,8 @@
 //! Handles. Each one that the program sees points to an [`Object`], which holds the driver's handle
 //! on every device. Translating is one load, with no table and no lock.
 
-use std::sync::Arc;
+use ash::vk::Handle;
 
-use ash::vk::{self, Handle};
-
-use super::{buffer, descriptor, image, instance, memory, physical, plain, query};
 use crate::MAX_DEVICES;
 
 /// The driver's handle on each device of a logical device.
@@ -59,46 +56,4 @@ pub(crate) trait Wrapped: Handle + Copy {
 #[inline]
 fn object<H: Wrapped>(handle: H) -> *mut Object<H::Data> {
     handle.as_raw() as usize as *mut _
-}
-
-/// Says what each handle type keeps beside the driver's handles.
-macro_rules! wrapped {
-    ($($handle:ident: $data:ty,)*) => {$(
-        impl $crate::objects::handle::Wrapped for ash::vk::$handle {
-            type Data = $data;
-        }
-
-        impl $crate::objects::lower::Lower for ash::vk::$handle {
-            #[inline]
-            unsafe fn lower(&mut self, to: &$crate::objects::lower::Target) {
-                *self = $crate::objects::handle::Wrapped::on(*self, to.device);
-            }
-        }
-    )*};
-}
-pub(crate) use wrapped;
-
-wrapped! {
-    Buffer: buffer::Buffer,
-    BufferView: (),
-    DescriptorPool: descriptor::Pool,
-    DescriptorSet: descriptor::FixedSamplers,
-    DescriptorSetLayout: descriptor::FixedSamplers,
-    DescriptorUpdateTemplate: descriptor::Template,
-    DeviceMemory: memory::Memory,
-    Event: Arc<plain::Event>,
-    Framebuffer: Vec<vk::ImageView>,
-    Image: image::Image,
-    ImageView: vk::Image,
-    Instance: instance::Handles,
-    PhysicalDevice: physical::Physical,
-    Pipeline: (),
-    PipelineCache: (),
-    PipelineLayout: (),
-    PrivateDataSlot: plain::PrivateData,
-    QueryPool: Arc<query::Pool>,
-    RenderPass: plain::Crossings,
-    Sampler: (),
-    SamplerYcbcrConversion: (),
-    ShaderModule: (),
 }

@@ -2,6 +2,7 @@
 
 use ash::{prelude::VkResult, vk};
 
+use super::lower::wrapped;
 use super::{
     binding::{Binding, Dedication, answer, needs_of_images},
     chain,
@@ -17,20 +18,28 @@ use crate::{
     raw::{find, slice},
 };
 
+wrapped! {
+    Image: Image,
+    ImageView: vk::Image,
+}
+
 pub(crate) struct Image {
     pub binding: Binding,
     pub format: vk::Format,
     pub samples: vk::SampleCountFlags,
+    /// The devices on which every queue family shares it, whatever the program asked for.
+    pub shared_on: u32,
     importable: bool,
 }
 
 impl Image {
     pub fn new(info: &vk::ImageCreateInfo, importable: bool) -> Self {
-        Self { binding: Binding::default(), format: info.format, samples: info.samples, importable }
+        let (format, samples) = (info.format, info.samples);
+        Self { binding: Binding::default(), format, samples, shared_on: 0, importable }
     }
 }
 
-/// A driver's swapchain, and the device that owns it.
+/// A driver's swapchain, and the device that owns it. That is past the members if it only shows windows.
 #[derive(Clone, Copy)]
 pub(crate) struct RealSwapchain {
     pub device: usize,
@@ -48,8 +57,9 @@ pub(crate) unsafe fn describe<'a>(
     // A driver's device is one GPU, which has no instances to split.
     info.flags &= !vk::ImageCreateFlags::SPLIT_INSTANCE_BIND_REGIONS;
     if info.sharing_mode == vk::SharingMode::CONCURRENT {
-        info.p_queue_family_indices =
-            to.families(member, info.p_queue_family_indices, info.queue_family_index_count);
+        let families = slice(info.p_queue_family_indices, info.queue_family_index_count);
+        (info.sharing_mode, info.p_queue_family_indices, info.queue_family_index_count) =
+            to.sharing(member, families.iter().copied());
     }
     if importable {
         let external =
@@ -58,6 +68,21 @@ pub(crate) unsafe fn describe<'a>(
         // VUID-VkImageCreateInfo-pNext-01443. What the host wrote to imported linear memory stays.
         info.initial_layout = vk::ImageLayout::UNDEFINED;
     }
+    info
+}
+
+/// The create info for a swapchain image's instance on a member that does not own the swapchain. A
+/// present fetches from it on the copy queue, beside the next frame's drawing.
+pub(crate) unsafe fn describe_instance<'a>(
+    device: &Device,
+    info: &vk::ImageCreateInfo<'a>,
+    to: &Target,
+) -> vk::ImageCreateInfo<'a> {
+    let member = &device.members[to.device];
+    let mut info = describe(info, member, false, to);
+    info.flags |= vk::ImageCreateFlags::ALIAS;
+    (info.sharing_mode, info.p_queue_family_indices, info.queue_family_index_count) =
+        to.sharing(member, 0..device.group().families.len() as u32);
     info
 }
 
@@ -96,19 +121,19 @@ pub(crate) unsafe fn create(
     swapchain: Option<RealSwapchain>,
 ) -> VkResult<vk::Image> {
     let importable = is_importable(device, info);
+    let shared_on = swapchain.map_or(0, |real| device.all() & !(1 << real.device));
     device.replicate(
-        Image::new(info, importable),
+        Image { shared_on, ..Image::new(info, importable) },
         |member, to| {
             let mut alias = vk::ImageSwapchainCreateInfoKHR::default();
-            let mut info = describe(info, member, importable, to);
-            match swapchain {
+            let info = match swapchain {
                 Some(real) if real.device == to.device => {
                     alias.swapchain = real.raw;
-                    info = info.push_next(&mut alias);
+                    describe(info, member, importable, to).push_next(&mut alias)
                 }
-                Some(_) => info.flags |= vk::ImageCreateFlags::ALIAS,
-                None => {}
-            }
+                Some(_) => describe_instance(device, info, to),
+                None => describe(info, member, importable, to),
+            };
             member.device.create_image(&info, None)
         },
         |below, image| below.destroy_image(image, None),

@@ -5,7 +5,6 @@ use std::ptr;
 use ash::vk;
 use bumpalo::Bump;
 
-use super::{chain, spirv};
 use crate::{hardware::member::Member, raw::slice};
 
 /// The device to lower for, and the memory that holds the copies.
@@ -21,10 +20,20 @@ impl Target<'_> {
         value
     }
 
-    /// A list of queue families, in the member's numbering.
-    pub unsafe fn families(&self, member: &Member, first: *const u32, len: u32) -> *const u32 {
-        let families = slice(first, len).iter().map(|&family| member.family(family));
-        self.arena.alloc_slice_fill_iter(families).as_ptr()
+    /// How a resource that these of the group's families share is shared on a member. Where one
+    /// family of the driver's does all their work, that has it to itself.
+    pub fn sharing(
+        &self,
+        member: &Member,
+        families: impl IntoIterator<Item = u32>,
+    ) -> (vk::SharingMode, *const u32, u32) {
+        match &member.queues.distinct(families)[..] {
+            [] | [_] => (vk::SharingMode::EXCLUSIVE, ptr::null(), 0),
+            below => {
+                let first = self.arena.alloc_slice_copy(below).as_ptr();
+                (vk::SharingMode::CONCURRENT, first, below.len() as u32)
+            }
+        }
     }
 
     #[inline]
@@ -45,74 +54,19 @@ pub(crate) trait Lower: Copy {
     unsafe fn lower(&mut self, to: &Target);
 }
 
-/// Lists the fields to lower: `a` is a value, `a[1]` a pointer and `a[n]` an array of `n` elements.
-/// `..` stands for a `pNext` chain that may need work. `if` guards a field that Vulkan may ignore,
-/// which then may hold anything.
-macro_rules! lower {
-    ($($ty:ident { $($field:ident $([$len:tt])? $(if $used:expr)?),* $(; $chain:tt)? })*) => {$(
-        impl Lower for vk::$ty<'_> {
+/// Says what each handle type keeps beside the driver's handles.
+macro_rules! wrapped {
+    ($($handle:ident: $data:ty,)*) => {$(
+        impl $crate::objects::handle::Wrapped for ash::vk::$handle {
+            type Data = $data;
+        }
+
+        impl $crate::objects::lower::Lower for ash::vk::$handle {
             #[inline]
-            unsafe fn lower(&mut self, to: &Target) {
-                $(if true $(&& ($used as fn(&Self) -> bool)(self))? {
-                    lower!(@field self, to, $field $($len)?);
-                } else {
-                    self.$field = std::mem::zeroed();
-                })*
-                $(lower!(@chain self, to, $chain);)?
+            unsafe fn lower(&mut self, to: &$crate::objects::lower::Target) {
+                *self = $crate::objects::handle::Wrapped::on(*self, to.device);
             }
         }
     )*};
-    (@field $this:ident, $to:ident, $field:ident) => { $this.$field.lower($to) };
-    (@field $this:ident, $to:ident, $field:ident 1) => { $this.$field = $to.array($this.$field, 1) };
-    (@field $this:ident, $to:ident, $field:ident $len:ident) => { $this.$field = $to.array($this.$field, $this.$len) };
-    (@chain $this:ident, $to:ident, ..) => { $this.p_next = chain::lower($this.p_next, $to) };
 }
-
-lower! {
-    BlitImageInfo2 { src_image, dst_image }
-    BufferViewCreateInfo { buffer }
-    ComputePipelineCreateInfo { stage, layout }
-    CopyDescriptorSet { src_set, dst_set }
-    DescriptorSetAllocateInfo { descriptor_pool, p_set_layouts[descriptor_set_count] }
-    DescriptorSetLayoutBinding {
-        p_immutable_samplers[descriptor_count] if |b| super::descriptor::takes_sampler(b.descriptor_type)
-    }
-    DescriptorSetLayoutCreateInfo { p_bindings[binding_count] }
-    FramebufferCreateInfo {
-        render_pass,
-        p_attachments[attachment_count] if |i| !i.flags.contains(vk::FramebufferCreateFlags::IMAGELESS)
-    }
-    GraphicsPipelineCreateInfo {
-        p_stages[stage_count], layout, render_pass
-    }
-    ImageViewCreateInfo { image; .. }
-    PipelineLayoutCreateInfo { p_set_layouts[set_layout_count] }
-    PipelineShaderStageCreateInfo { module; .. }
-    RenderingAttachmentInfo {
-        image_view, resolve_image_view if |a| a.resolve_mode != vk::ResolveModeFlags::NONE
-    }
-    RenderingInfo {
-        p_color_attachments[color_attachment_count], p_depth_attachment[1], p_stencil_attachment[1]; ..
-    }
-    RenderPassAttachmentBeginInfo { p_attachments[attachment_count] }
-    RenderPassBeginInfo { render_pass, framebuffer; .. }
-    ResolveImageInfo2 { src_image, dst_image }
-    SamplerCreateInfo { ; .. }
-    SamplerYcbcrConversionInfo { conversion }
-}
-
-impl Lower for vk::DescriptorBufferInfo {
-    unsafe fn lower(&mut self, to: &Target) {
-        self.buffer.lower(to);
-    }
-}
-
-impl Lower for vk::ShaderModuleCreateInfo<'_> {
-    unsafe fn lower(&mut self, to: &Target) {
-        let words = slice(self.p_code, (self.code_size / 4) as u32);
-        if let Some(patched) = spirv::fix_device_index(words, to.device as u32) {
-            self.code_size = patched.len() * 4;
-            self.p_code = to.arena.alloc_slice_copy(&patched).as_ptr();
-        }
-    }
-}
+pub(crate) use wrapped;

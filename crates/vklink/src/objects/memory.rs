@@ -1,11 +1,12 @@
 //! Allocations. Device memory has one instance per device; host memory has one in all, which every
 //! device imports.
 
-use std::{ffi::c_void, sync::Arc};
+use std::ffi::c_void;
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 use parking_lot::Mutex;
 
+use super::lower::wrapped;
 use super::{
     buffer,
     device::Device,
@@ -14,28 +15,36 @@ use super::{
 };
 use crate::{
     MAX_DEVICES,
-    hardware::memory_types::{HOST_HEAP, Kind},
+    hardware::{
+        budget::Allocated,
+        memory_types::{DEVICE_HEAP, HOST_HEAP, Kind},
+    },
     raw::{find, indices},
     strict::require,
-    transport::pinned::{Attached, Pages},
+    transport::{
+        host_memory::HostMemory,
+        pinned::{Pages, refused},
+    },
 };
+
+wrapped! {
+    DeviceMemory: Memory,
+}
 
 pub(crate) struct Memory {
     pub kind: Kind,
     /// The devices that hold an instance.
     pub instances: u32,
     pub size: u64,
-    /// The driver's memory on each device. A device with no instance gets a stand-in if the driver
+    /// The driver's memory on each device. A device with no instance gets a placeholder if the driver
     /// needs a resource bound there.
     below: Mutex<[vk::DeviceMemory; MAX_DEVICES]>,
-    pages: Option<Arc<Pages>>,
+    pub host: Option<HostMemory>,
     /// Those that the drivers must know of.
     flags: vk::MemoryAllocateFlags,
     /// The image or the buffer that it is dedicated to, and the devices whose drivers wish to know.
     resource: (vk::Image, vk::Buffer),
     pub dedicated_on: u32,
-    /// Per device, if it is host memory.
-    pub attached: Vec<Arc<Attached>>,
 }
 
 pub(crate) unsafe fn allocate(
@@ -59,12 +68,10 @@ pub(crate) unsafe fn allocate(
     let instances = mask.filter(|&mask| mask != 0 && kind != Kind::Host).unwrap_or(device.all());
     // Whole pages, so that a buffer over the allocation can fill it.
     let size = info.allocation_size.next_multiple_of(4096);
-    let pages = (kind == Kind::Host).then(|| Pages::new(size, &device.members)).transpose()?;
-    let attach =
-        |pages| device.members.iter().map(move |member| Attached::new(member, pages, flags));
-    let attached = pages.iter().flat_map(attach).collect::<VkResult<_>>()?;
-    let dedicated =
-        find::<vk::MemoryDedicatedAllocateInfo>(info.p_next).filter(|_| pages.is_none());
+    let pages = || Pages::new(size, device.group().page_size);
+    let host = (kind == Kind::Host).then(pages).transpose()?.map(|it| HostMemory::new(it, flags));
+    let local = if host.is_some() { 0 } else { instances };
+    let dedicated = find::<vk::MemoryDedicatedAllocateInfo>(info.p_next).filter(|_| host.is_none());
     let resource = dedicated.map(|it| (it.image, it.buffer)).unwrap_or_default();
     let dedicated_on = match resource {
         (image, _) if !image.is_null() => image::dedication(device, image).wanted_by,
@@ -72,28 +79,47 @@ pub(crate) unsafe fn allocate(
         _ => 0,
     };
     let below = Mutex::default();
-    let memory =
-        Memory { kind, instances, size, below, pages, flags, resource, dedicated_on, attached };
+    let memory = Memory { kind, instances, size, below, host, flags, resource, dedicated_on };
     let handle: vk::DeviceMemory = device.adopt(Below::default(), memory);
-    let made =
-        indices(instances).try_for_each(|index| handle.data().backing(device, index).map(drop));
+    let made = indices(local).try_for_each(|index| handle.data().backing(device, index).map(drop));
     made.map(|()| handle).inspect_err(|_| free(device, handle))
 }
 
 pub(crate) unsafe fn free(device: &Device, handle: vk::DeviceMemory) {
     if let Some(memory) = device.retire(handle) {
         for (member, &below) in device.members.iter().zip(memory.below.lock().iter()) {
-            member.device.free_memory(below, None);
+            if !below.is_null() {
+                member.device.free_memory(below, None);
+                let (allocated, heap) = memory.account(device, member.physical);
+                allocated.remove(heap, memory.size);
+            }
         }
     }
 }
 
 impl Memory {
-    /// The driver's memory on one device.
+    /// Where one GPU's instance is counted.
+    fn account<'a>(&self, device: &'a Device, physical: usize) -> (&'a Allocated, u32) {
+        let group = device.group();
+        (&group.allocated[physical], group.memory.heaps[self.kind.heap() as usize].below[physical])
+    }
+
+    /// The driver's memory on one device, all of it, and never a mirror.
     pub unsafe fn backing(&self, device: &Device, index: usize) -> VkResult<vk::DeviceMemory> {
-        let Kind::Local { below, .. } = self.kind else { return Ok(self.attached[index].memory) };
-        let (member, memory) = (&device.members[index], &mut self.below.lock()[index]);
-        if memory.is_null() {
+        let member = &device.members[index];
+        if let Some(host) = &self.host {
+            let whole = Some(host.attach(member, None)?).filter(|whole| !whole.is_mirror());
+            let cause = vk::Result::ERROR_INVALID_EXTERNAL_HANDLE;
+            return whole.map(|it| it.memory).ok_or_else(|| refused(member, self.size, cause));
+        }
+        let memory = &mut self.below.lock()[index];
+        if let Kind::Local { below, heap, .. } = self.kind
+            && memory.is_null()
+        {
+            let budget = device.instance.budget(member.physical, heap);
+            if heap == DEVICE_HEAP && budget.is_nearly_full_with(self.size) {
+                member.notes.nearly_full(budget, self.size);
+            }
             let mut info = vk::MemoryAllocateInfo::default()
                 .allocation_size(self.size)
                 .memory_type_index(below[member.physical]);
@@ -115,13 +141,15 @@ impl Memory {
                 info = info.allocation_size(needs.size).push_next(&mut dedicated);
             }
             *memory = member.device.allocate_memory(&info, None)?;
+            let (allocated, heap) = self.account(device, member.physical);
+            allocated.add(heap, self.size);
         }
         Ok(*memory)
     }
 
     pub unsafe fn map(&self, device: &Device, offset: u64) -> VkResult<*mut c_void> {
-        if let Some(pages) = &self.pages {
-            return Ok(pages.start().add(offset as usize).cast());
+        if let Some(host) = &self.host {
+            return Ok(host.pages.start().add(offset as usize).cast());
         }
         let allowed = require!(
             device.strict(),
@@ -144,7 +172,7 @@ impl Memory {
     }
 
     pub unsafe fn unmap(&self, device: &Device) {
-        if self.pages.is_none() && self.instances.is_power_of_two() {
+        if self.host.is_none() && self.instances.is_power_of_two() {
             let owner = self.instances.trailing_zeros() as usize;
             device.members[owner].device.unmap_memory(self.below.lock()[owner]);
         }
@@ -160,7 +188,7 @@ pub(crate) fn peer_features(
     use vk::PeerMemoryFeatureFlags as F;
     require!(
         device.strict(),
-        heap <= HOST_HEAP,
+        (heap as usize) < device.group().memory.heaps.len(),
         "VUID-vkGetDeviceGroupPeerMemoryFeatures-heapIndex-00691",
         "there is no heap {heap}"
     );

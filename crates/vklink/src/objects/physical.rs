@@ -4,11 +4,16 @@ use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
 
+use super::lower::wrapped;
 use super::{chain, features, instance::Instance};
 use crate::{
     hardware::{extensions, gpu::Connection, limits},
     raw::{find, find_mut, nodes},
 };
+
+wrapped! {
+    PhysicalDevice: Physical,
+}
 
 pub(crate) struct Physical {
     pub instance: Arc<Instance>,
@@ -33,6 +38,24 @@ impl Physical {
 
     pub fn memory(&self) -> vk::PhysicalDeviceMemoryProperties {
         self.instance.group.memory.properties(self.instance.connections.len() > 1)
+    }
+
+    /// The budget of each heap is that of the GPU with the least room in it.
+    pub unsafe fn memory2(&self, out: &mut vk::PhysicalDeviceMemoryProperties2) {
+        out.memory_properties = self.memory();
+        let Some(asked) = find_mut::<vk::PhysicalDeviceMemoryBudgetPropertiesEXT>(out.p_next)
+        else {
+            return;
+        };
+        (asked.heap_budget, asked.heap_usage) = Default::default();
+        for (index, heap) in self.instance.group.memory.heaps.iter().enumerate() {
+            let gpus = 0..self.instance.connections.len();
+            let budgets = gpus.map(|physical| self.instance.budget(physical, index as u32));
+            if let Some(tightest) = budgets.min_by_key(|budget| budget.room()) {
+                asked.heap_budget[index] = tightest.available.clamp(1, heap.size.max(1));
+                asked.heap_usage[index] = tightest.used;
+            }
+        }
     }
 
     pub fn families(&self) -> Vec<vk::QueueFamilyProperties> {

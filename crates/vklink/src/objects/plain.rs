@@ -1,9 +1,25 @@
 //! Objects that are simply made once on every device, and the small ones that live on the host.
 
-use std::{collections::HashMap, sync::atomic::AtomicUsize};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicUsize},
+};
 
 use ash::vk;
 use parking_lot::Mutex;
+
+use super::lower::Target;
+use super::lower::wrapped;
+use crate::{hardware::member::Member, raw::slice};
+
+wrapped! {
+    Event: Arc<Event>,
+    Framebuffer: Vec<vk::ImageView>,
+    PrivateDataSlot: PrivateData,
+    RenderPass: Crossings,
+    Sampler: (),
+    SamplerYcbcrConversion: (),
+}
 
 #[derive(Default)]
 pub(crate) struct Event {
@@ -12,6 +28,21 @@ pub(crate) struct Event {
 }
 
 pub(crate) type PrivateData = Mutex<HashMap<(vk::ObjectType, u64), u64>>;
+
+/// A render pass's create info, as one member's driver can take it.
+pub(crate) unsafe fn describe_render_pass<'a>(
+    mut info: vk::RenderPassCreateInfo<'a>,
+    member: &Member,
+    to: &Target,
+) -> vk::RenderPassCreateInfo<'a> {
+    if member.gpu.quirks.reads_empty_resolve_lists {
+        let subpasses = to.arena.alloc_slice_copy(slice(info.p_subpasses, info.subpass_count));
+        let colourless = subpasses.iter_mut().filter(|it| it.color_attachment_count == 0);
+        colourless.for_each(|it| it.p_resolve_attachments = std::ptr::null());
+        info.p_subpasses = subpasses.as_ptr();
+    }
+    info
+}
 
 /// Where a render pass's dependencies have `VK_DEPENDENCY_DEVICE_GROUP_BIT`.
 #[derive(Clone, Copy, Default)]

@@ -9,8 +9,13 @@ use std::{ops::Range, sync::Arc};
 use ash::{prelude::VkResult, vk, vk::QueryResultFlags as Flags};
 use parking_lot::Mutex;
 
+use super::lower::wrapped;
 use super::{device::Device, handle::Wrapped};
 use crate::{hardware::member::Member, transport::arena::Lease};
+
+wrapped! {
+    QueryPool: Arc<Pool>,
+}
 
 pub(crate) struct Pool {
     timestamps: bool,
@@ -52,7 +57,7 @@ impl Pool {
         Ok(Arc::new(Self {
             timestamps: info.query_type == vk::QueryType::TIMESTAMP,
             values_per_query: values_per_query as usize,
-            values: device.query_results.lease(size, &device.members)?,
+            values: device.query_results.lease(size, device.group().page_size)?,
             states: Mutex::new(vec![State::default(); info.query_count as usize]),
         }))
     }
@@ -186,7 +191,7 @@ impl Written {
         if member.is_software() {
             let stride = self.pool.values_per_query as u64 * 8;
             let start = u64::from(self.query) * stride;
-            let mirror = self.pool.values.span(member, start + stride);
+            let mirror = self.pool.values.span(member);
             mirror.iter().for_each(|mirror| mirror.part(start, stride).write_back());
         }
     }

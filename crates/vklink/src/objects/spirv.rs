@@ -1,66 +1,54 @@
-//! The `DeviceIndex` built-in. Each driver device believes that it is device 0, so the shader's
-//! input variable becomes a private one that starts with the true index.
+//! Changes to a shader for one member.
 
-const OP_ENTRY_POINT: u32 = 15;
-const OP_TYPE_POINTER: u32 = 32;
-const OP_CONSTANT: u32 = 43;
-const OP_VARIABLE: u32 = 59;
-const OP_DECORATE: u32 = 71;
-const DECORATION_BUILT_IN: u32 = 11;
-const BUILT_IN_DEVICE_INDEX: u32 = 4438;
-const STORAGE_PRIVATE: u32 = 6;
+use spirv::{BuiltIn, Op, StorageClass};
+
+use crate::spirv_reader::{HEADER, Instruction, built_ins, instructions};
+
 /// From this version on, an entry point lists its private variables as well as its inputs.
 const VERSION_1_4: u32 = 0x0001_0400;
 
-fn instructions(mut words: &[u32]) -> impl Iterator<Item = (u32, &[u32])> {
-    std::iter::from_fn(move || {
-        let (instruction, rest) = words.split_at_checked((*words.first()? >> 16) as usize)?;
-        words = rest;
-        let (head, operands) = instruction.split_first()?;
-        Some((head & 0xffff, operands))
-    })
+/// The module without the names that debuggers show.
+pub(crate) fn without_names(module: &[u32]) -> Vec<u32> {
+    let kept = instructions(module).filter(|it| !matches!(it.op, Op::Name | Op::MemberName));
+    module.iter().take(HEADER).chain(kept.flat_map(|it| it.words)).copied().collect()
 }
 
-/// The module with `DeviceIndex` fixed at `device`, or `None` if it needs no change.
+fn emit(module: &mut Vec<u32>, op: Op, operands: &[u32]) {
+    module.push((operands.len() as u32 + 1) << 16 | op as u32);
+    module.extend(operands);
+}
+
+/// The module with `DeviceIndex` fixed at `device`, or `None` if it needs no change. Each driver device
+/// believes that it is device 0, so the input variable becomes a private one with the true index.
 pub(crate) fn fix_device_index(module: &[u32], device: u32) -> Option<Vec<u32>> {
-    let (header, body) = module.split_at_checked(5).filter(|_| device != 0)?;
-    let variables: Vec<u32> = instructions(body)
-        .filter_map(|instruction| match instruction {
-            (OP_DECORATE, &[id, DECORATION_BUILT_IN, BUILT_IN_DEVICE_INDEX]) => Some(id),
-            _ => None,
-        })
-        .collect();
+    let header @ &[_, version, _, mut next_id, _] = module.first_chunk().filter(|_| device != 0)?;
+    let variables: Vec<u32> = built_ins(module, BuiltIn::DeviceIndex).collect();
     if variables.is_empty() {
         return None;
     }
 
-    let mut out = header.to_vec();
-    let mut next_id = header[3];
-    let mut emit = |op: u32, operands: &[u32]| {
-        out.push((operands.len() as u32 + 1) << 16 | op);
-        out.extend(operands);
-    };
-    for (op, operands) in instructions(body) {
+    let (mut out, private) = (header.to_vec(), StorageClass::Private as u32);
+    for Instruction { op, operands, words } in instructions(module) {
         match (op, operands) {
-            (OP_DECORATE, [id, ..]) if variables.contains(id) => {}
-            (OP_ENTRY_POINT, _) if header[1] < VERSION_1_4 => {
+            (Op::Decorate, [id, ..]) if variables.contains(id) => {}
+            (Op::EntryPoint, _) if version < VERSION_1_4 => {
                 let name_words = operands.get(2..)?.iter().position(|word| word >> 24 == 0)? + 1;
                 let (fixed, interface) = operands.split_at(2 + name_words);
                 let kept = interface.iter().filter(|id| !variables.contains(id));
-                emit(op, &fixed.iter().chain(kept).copied().collect::<Vec<_>>());
+                emit(&mut out, op, &fixed.iter().chain(kept).copied().collect::<Vec<_>>());
             }
-            (OP_VARIABLE, &[input_pointer, id, ..]) if variables.contains(&id) => {
-                let integer = instructions(body).find_map(|instruction| match instruction {
-                    (OP_TYPE_POINTER, &[id, _, pointee]) if id == input_pointer => Some(pointee),
+            (Op::Variable, &[input_pointer, id, ..]) if variables.contains(&id) => {
+                let integer = instructions(module).find_map(|it| match (it.op, it.operands) {
+                    (Op::TypePointer, &[id, _, pointee]) if id == input_pointer => Some(pointee),
                     _ => None,
                 })?;
                 let (pointer, constant) = (next_id, next_id + 1);
                 next_id += 2;
-                emit(OP_TYPE_POINTER, &[pointer, STORAGE_PRIVATE, integer]);
-                emit(OP_CONSTANT, &[integer, constant, device]);
-                emit(OP_VARIABLE, &[pointer, id, STORAGE_PRIVATE, constant]);
+                emit(&mut out, Op::TypePointer, &[pointer, private, integer]);
+                emit(&mut out, Op::Constant, &[integer, constant, device]);
+                emit(&mut out, Op::Variable, &[pointer, id, private, constant]);
             }
-            _ => emit(op, operands),
+            _ => out.extend(words),
         }
     }
     out[3] = next_id;

@@ -6,14 +6,19 @@ use ash::{prelude::VkResult, vk};
 use smallvec::SmallVec;
 
 use super::job::Job;
-use crate::{hardware::member::Member, objects::query::Written};
+use crate::{
+    hardware::{families::Slot, member::Member},
+    objects::query::Written,
+    transport::ownership::Commands,
+};
 
 /// A batch of a driver's queue, by the timeline value that it signals.
-pub(super) type Ticket = (vk::Semaphore, u64);
+pub(super) type SyncPoint = (vk::Semaphore, u64);
 
 pub(super) struct DriverQueue {
     pub member: Arc<Member>,
     pub raw: vk::Queue,
+    family: u32,
     pub timeline: vk::Semaphore,
     /// How many batches the driver has been given, and how many are known to have finished.
     pub handed: u64,
@@ -24,11 +29,12 @@ pub(super) struct DriverQueue {
 }
 
 impl DriverQueue {
-    pub unsafe fn new(member: &Arc<Member>, group_family: u32, index: u32) -> VkResult<Self> {
-        let (device, family) = (&member.device, member.family(group_family));
+    pub unsafe fn new(member: &Arc<Member>, (family, index): Slot) -> VkResult<Self> {
+        let device = &member.device;
         let mut queue = Self {
             member: member.clone(),
             raw: device.get_device_queue(family, index),
+            family,
             timeline: vk::Semaphore::null(),
             handed: 0,
             finished: 0,
@@ -51,7 +57,7 @@ impl DriverQueue {
     }
 
     /// Gives the job to the driver, to run after these batches of the same member.
-    pub unsafe fn hand(&mut self, job: &Job, after: &[Ticket]) -> VkResult<()> {
+    pub unsafe fn hand(&mut self, job: &Job, after: &[SyncPoint]) -> VkResult<()> {
         if !job.has_commands() && after.is_empty() && job.presentable.is_none() {
             return Ok(());
         }
@@ -96,7 +102,8 @@ impl DriverQueue {
         let once = vk::CommandBufferBeginInfo::default()
             .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);
         device.begin_command_buffer(commands, &once)?;
-        job.record.iter().for_each(|record| record(device, commands));
+        let own = Commands { member: &self.member, raw: commands, family: self.family };
+        job.record.iter().for_each(|record| record(own));
         Written::fetch(&job.queries, &self.member, commands)?;
         // Other devices see this one's writes through host memory, as the host would.
         let barrier = vk::MemoryBarrier::default()

@@ -8,13 +8,13 @@ use smallvec::SmallVec;
 use super::sync::{Fence, Point};
 use crate::{
     objects::query::Written,
-    transport::{parcel::Parcel, pinned::Span},
+    transport::{ownership::Commands, peer_copy::PeerCopy, pinned::Span},
 };
 
 /// Records commands of vklink's own. What it captures lives until they have run.
-pub(crate) type Record = Box<dyn Fn(&ash::Device, vk::CommandBuffer) + Send>;
+pub(crate) type Record = Box<dyn Fn(Commands) + Send>;
 /// A call that may block. It has the driver's queue to itself, and no lock is held meanwhile.
-pub(crate) type Errand = Box<dyn FnOnce(vk::Queue) -> VkResult<()> + Send>;
+pub(crate) type HostTask = Box<dyn FnOnce(vk::Queue) -> VkResult<()> + Send>;
 
 #[derive(Default)]
 pub(crate) struct Job {
@@ -22,11 +22,11 @@ pub(crate) struct Job {
     /// The program's command buffers, in the driver's handles.
     pub buffers: SmallVec<[vk::CommandBuffer; 2]>,
     pub record: Option<Record>,
-    /// A job with an errand has no commands.
-    pub errand: Option<Errand>,
+    /// A job with a host task has no commands.
+    pub host_task: Option<HostTask>,
     pub queries: Vec<Written>,
     /// What the commands leave in host memory. The job is done once their owners have unpacked them.
-    pub parcels: Vec<Arc<Parcel>>,
+    pub peer_copies: Vec<Arc<PeerCopy>>,
     /// What the CPU must copy before the commands and after them, for a driver that cannot import.
     pub mirrors_read: Vec<Span>,
     pub mirrors_written: Vec<Span>,
@@ -60,7 +60,7 @@ pub(crate) enum Lane {
     Program,
 }
 
-/// One queue of one device. Every device has the same queues.
+/// One of the group's queues, on one device. Past the members come the GPUs that only show windows.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Address {
     pub device: usize,

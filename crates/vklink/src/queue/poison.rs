@@ -38,8 +38,8 @@ impl Scheduler {
     }
 
     unsafe fn fill(self: &Arc<Self>, device: usize, buffer: vk::Buffer) {
-        let fill: Record = Box::new(move |below, commands| {
-            below.cmd_fill_buffer(commands, buffer, 0, vk::WHOLE_SIZE, POISON)
+        let fill: Record = Box::new(move |commands| {
+            commands.member.device.cmd_fill_buffer(commands.raw, buffer, 0, vk::WHOLE_SIZE, POISON)
         });
         let mut job = Job { record: Some(fill), ..Job::default() };
         let filled = job.done();

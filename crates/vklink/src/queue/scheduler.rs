@@ -13,19 +13,26 @@ use ash::{prelude::VkResult, vk};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{
-    driver_queue::DriverQueue,
     job::{Address, Job, Lane},
-    state::{Queue, State},
+    state::{Driver, Queue, State},
 };
-use crate::{Call, objects::device::Device};
+use crate::{
+    Call,
+    hardware::{
+        families::{self, Slot},
+        member::Member,
+    },
+    objects::device::Device,
+    strict::Handicap,
+};
 
 pub(crate) struct Scheduler {
     pub device: Arc<Device>,
-    /// The family and the index in it of each of the group's queues.
-    pub queues: Vec<(u32, u32)>,
+    /// Each of the group's queues.
+    pub queues: Vec<Slot>,
+    /// The GPUs that have been opened only to show windows, each with its number as a device.
+    displays: Mutex<Vec<(usize, Arc<Member>)>>,
     inner: Mutex<Inner>,
-    /// Per driver's queue, where each of its two threads sleeps.
-    work: Vec<Condvar>,
 }
 
 struct Inner {
@@ -35,9 +42,25 @@ struct Inner {
     /// would meet it again.
     cause: vk::Result,
     sleepers: Vec<Sleeper>,
-    /// Per driver's queue: the thread that follows its timeline, and the one that runs its errands.
+    /// Per driver's queue: the thread that follows its timeline, and the one that runs its host tasks.
     /// They start when first needed.
-    threads: Vec<[Option<JoinHandle<()>>; 2]>,
+    threads: Vec<[Server; 2]>,
+    stopped: bool,
+}
+
+#[derive(Default)]
+struct Server {
+    thread: Option<JoinHandle<()>>,
+    /// Where it sleeps.
+    work: Arc<Condvar>,
+}
+
+impl Inner {
+    unsafe fn add(&mut self, member: &Arc<Member>, handicap: Option<Handicap>) -> VkResult<usize> {
+        let device = self.state.add(member, handicap)?;
+        self.threads.resize_with(self.state.drivers.len(), Default::default);
+        Ok(device)
+    }
 }
 
 /// A thread of the program that waits. It is woken only once its condition holds.
@@ -54,30 +77,34 @@ enum Role {
 
 impl Scheduler {
     pub unsafe fn new(device: Device) -> VkResult<Arc<Self>> {
-        let families = device.group().families.iter().zip(0..);
-        let queues: Vec<(u32, u32)> = families
-            .flat_map(|(it, family)| {
-                (0..it.properties.queue_count).map(move |index| (family, index))
-            })
-            .collect();
-        let mut all = Vec::new();
-        for member in &device.members {
-            for &(family, index) in &queues {
-                let driver = DriverQueue::new(member, family, index)?;
-                all.push(Queue::new(driver, device.strict().handicap(member.physical)));
-            }
-        }
-        let threads = all.iter().map(|_| Default::default()).collect();
-        let work = (0..2 * all.len()).map(|_| Condvar::new()).collect();
-        let state = State::new(all, queues.iter().map(|queue| queue.0).collect());
-        let inner = Mutex::new(Inner {
-            state,
+        let queues: Vec<Slot> = families::slots(&device.group().families).collect();
+        let mut inner = Inner {
+            state: State::new(queues.clone()),
             lost: false,
             cause: vk::Result::ERROR_DEVICE_LOST,
             sleepers: Vec::new(),
-            threads,
-        });
-        Ok(Arc::new(Self { device: Arc::new(device), queues, inner, work }))
+            threads: Vec::new(),
+            stopped: false,
+        };
+        for member in &device.members {
+            inner.add(member, device.strict().handicap(member.physical))?;
+        }
+        let (device, inner) = (Arc::new(device), Mutex::new(inner));
+        Ok(Arc::new(Self { device, queues, displays: Mutex::default(), inner }))
+    }
+
+    /// The driver device on one of the group's GPUs, and its number in an [`Address`]. One that is no
+    /// member is opened when it is first asked for.
+    pub unsafe fn device_on(&self, physical: usize) -> VkResult<(usize, Arc<Member>)> {
+        let mut displays = self.displays.lock();
+        let members = self.device.members.iter().cloned().enumerate();
+        let known = members.chain(displays.iter().cloned()).find(|it| it.1.physical == physical);
+        if let Some(known) = known {
+            return Ok(known);
+        }
+        let member = self.device.open_display(physical)?;
+        let number = self.inner.lock().add(&member, None)?;
+        Ok(displays.push_mut((number, member)).clone())
     }
 
     /// Queues jobs, and starts those that can start.
@@ -115,7 +142,7 @@ impl Scheduler {
         self.wait_for_state(nanoseconds, |_| done())
     }
 
-    /// As [`wait`](Self::wait), for a thread that an errand may be, and so must not wait for errands.
+    /// As [`wait`](Self::wait), for a thread that a host task may be, and so must not wait for host tasks.
     pub fn wait_even_if_lost(
         &self,
         nanoseconds: u64,
@@ -145,7 +172,7 @@ impl Scheduler {
             sleep(&mut inner, &done, deadline(nanoseconds), true);
         }
         if inner.lost {
-            sleep(&mut inner, &|state| !state.queues.iter().any(Queue::is_busy), None, false);
+            sleep(&mut inner, &|state| !state.drivers.iter().any(Driver::is_busy), None, false);
             return Err(inner.cause);
         }
         if done(&inner.state) { Ok(()) } else { Err(vk::Result::TIMEOUT) }
@@ -155,9 +182,14 @@ impl Scheduler {
     pub fn stop(self: &Arc<Self>) {
         self.lose();
         let _ = self.wait(0, || true);
-        let threads = std::mem::take(&mut self.inner.lock().threads);
-        self.work.iter().for_each(|work| _ = work.notify_all());
-        threads.into_iter().flatten().flatten().for_each(|thread| _ = thread.join());
+        let mut inner = self.inner.lock();
+        inner.stopped = true;
+        let servers = std::mem::take(&mut inner.threads);
+        drop(inner);
+        for Server { thread, work } in servers.into_iter().flatten() {
+            work.notify_all();
+            thread.into_iter().for_each(|thread| _ = thread.join());
+        }
     }
 
     fn advance(self: &Arc<Self>, inner: &mut Inner) {
@@ -172,10 +204,10 @@ impl Scheduler {
             inner.cause = cause;
         }
         for at in 0..inner.threads.len() {
-            if !inner.state.queues[at].driver.is_idle() {
+            if !inner.state.drivers[at].queue.is_idle() {
                 self.wake(inner, at, Role::Follower);
             }
-            if inner.state.errands.iter().any(|errand| errand.0 == at) {
+            if inner.state.host_tasks.iter().any(|host_task| host_task.0 == at) {
                 self.wake(inner, at, Role::Runner);
             }
         }
@@ -189,39 +221,39 @@ impl Scheduler {
     }
 
     fn wake(self: &Arc<Self>, inner: &mut Inner, at: usize, role: Role) {
-        let thread = &mut inner.threads[at][role as usize];
+        let Server { thread, work } = &mut inner.threads[at][role as usize];
+        work.notify_one();
         if thread.is_none() {
-            let (own, device) = (self.clone(), at / self.queues.len());
+            let (own, work, device) = (self.clone(), work.clone(), inner.state.drivers[at].device);
             let builder = thread::Builder::new().name(format!("vklink {device}"));
-            *thread = builder.spawn(move || own.serve(at, role)).ok();
+            *thread = builder.spawn(move || own.serve(at, role, &work)).ok();
         }
         if thread.is_none() {
             // Nothing would tell when the driver is done, so this waits for it after all.
-            let queue = &mut inner.state.queues[at];
-            _ = finish(&queue.driver.member.device, queue.driver.timeline, queue.driver.handed);
-            queue.driver.finished = queue.driver.handed;
+            let queue = &mut inner.state.drivers[at].queue;
+            _ = finish(&queue.member.device, queue.timeline, queue.handed);
+            queue.finished = queue.handed;
             if matches!(role, Role::Runner) {
-                queue.errand_returned();
-                inner.state.errands.retain(|errand| errand.0 != at);
+                inner.state.host_task_returned(at);
+                inner.state.host_tasks.retain(|host_task| host_task.0 != at);
             }
             inner.lost = true;
         }
-        self.work[2 * at + role as usize].notify_one();
     }
 
-    fn serve(self: &Arc<Self>, at: usize, role: Role) {
+    fn serve(self: &Arc<Self>, at: usize, role: Role, work: &Condvar) {
         let mut inner = self.inner.lock();
-        while !inner.threads.is_empty() {
+        while !inner.stopped {
             let outcome = match role {
                 Role::Follower => follow(&mut inner, at),
-                Role::Runner => run_errand(&mut inner, at),
+                Role::Runner => run_host_task(&mut inner, at),
             };
             match outcome {
                 Some(succeeded) => {
                     inner.lost |= !succeeded;
                     self.advance(&mut inner);
                 }
-                None => self.work[2 * at + role as usize].wait(&mut inner),
+                None => work.wait(&mut inner),
             }
         }
     }
@@ -264,24 +296,25 @@ fn finish(device: &ash::Device, timeline: vk::Semaphore, batch: u64) -> VkResult
 
 /// Waits for the queue's oldest batch, if it has one. Tells whether that went well.
 fn follow(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
-    let queue = Some(&inner.state.queues[at]).filter(|queue| !queue.driver.is_idle())?;
-    let (member, timeline) = (queue.driver.member.clone(), queue.driver.timeline);
-    let (batch, handicap) = (queue.driver.finished + 1, queue.handicap);
+    let driver = Some(&inner.state.drivers[at]).filter(|driver| !driver.queue.is_idle())?;
+    let (member, timeline) = (driver.queue.member.clone(), driver.queue.timeline);
+    let (batch, handicap) = (driver.queue.finished + 1, driver.handicap);
     let result = MutexGuard::unlocked(inner, || {
         let start = Instant::now();
         let result = finish(&member.device, timeline, batch);
         handicap.iter().for_each(|it| thread::sleep(start.elapsed().mul_f32(it.slowdown - 1.0)));
         result
     });
-    inner.state.queues[at].driver.finished = batch;
+    inner.state.drivers[at].queue.finished = batch;
     Some(result.is_ok())
 }
 
-/// Runs the queue's errand, if it has one. Tells whether that went well.
-fn run_errand(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
-    let place = inner.state.errands.iter().position(|errand| errand.0 == at)?;
-    let (_, queue, errand) = inner.state.errands.swap_remove(place);
-    let result = MutexGuard::unlocked(inner, || catch_unwind(AssertUnwindSafe(|| errand(queue))));
-    inner.state.queues[at].errand_returned();
+/// Runs the queue's host task, if it has one. Tells whether that went well.
+fn run_host_task(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
+    let place = inner.state.host_tasks.iter().position(|host_task| host_task.0 == at)?;
+    let (_, queue, host_task) = inner.state.host_tasks.swap_remove(place);
+    let result =
+        MutexGuard::unlocked(inner, || catch_unwind(AssertUnwindSafe(|| host_task(queue))));
+    inner.state.host_task_returned(at);
     Some(matches!(result, Ok(Ok(()))))
 }

@@ -11,14 +11,11 @@ use super::{
 };
 use crate::{
     Call, MAX_DEVICES,
-    command::{Note, meeting::segments},
-    objects::{
-        device::Device,
-        handle::{Wrapped, wrapped},
-        query::Written,
-    },
+    command::{Note, group_barrier::segments},
+    objects::{device::Device, handle::Wrapped, lower::wrapped, query::Written},
     raw::{find, indices, slice},
     strict::require,
+    transport::arena::Arena,
 };
 
 wrapped! {
@@ -39,6 +36,7 @@ pub(crate) unsafe fn submit<Info>(
 ) -> VkResult<()> {
     scheduler.inject(Call::Submit)?;
     let (device, mut jobs) = (&*scheduler.device, Vec::new());
+    device.outbound[..device.members.len()].iter().for_each(Arena::count_submit);
     for info in infos {
         let mut batch = Batch { device, jobs: Default::default(), earlier: Vec::new() };
         read(&mut batch, info);
@@ -46,7 +44,7 @@ pub(crate) unsafe fn submit<Info>(
         jobs.extend(all.filter_map(|(index, job)| {
             let mut job = job?;
             job.queries.retain(Written::is_current);
-            if !job.buffers.is_empty() && !device.members[index].imports() {
+            if !job.buffers.is_empty() {
                 let mirrored = device.mirrored.lock();
                 let own = mirrored.iter().filter(|mirror| mirror.1 == index);
                 job.mirrors_read.extend(own.map(|mirror| mirror.2.clone()));
@@ -67,7 +65,7 @@ pub(crate) unsafe fn submit<Info>(
 pub(crate) struct Batch<'a> {
     device: &'a Device,
     jobs: [Option<Job>; MAX_DEVICES],
-    /// Each job that a meeting has ended, with its device.
+    /// Each job that a group barrier has ended, with its device.
     earlier: Vec<(usize, Option<Job>)>,
 }
 
@@ -194,15 +192,15 @@ impl Batch<'_> {
             "mask {mask:#b} names a device that does not exist"
         );
         let mask = mask & recording.initial;
-        for (buffers, notes, meeting) in segments(buffer) {
+        for (buffers, notes, synchronised) in segments(buffer) {
             for index in indices(mask) {
                 self.job(index).buffers.push(Handle::from_raw(buffers[index]));
             }
             for (noted, note) in notes {
                 self.apply(note, noted & mask);
             }
-            if (meeting & mask).count_ones() > 1 {
-                self.meet(meeting & mask);
+            if (synchronised & mask).count_ones() > 1 {
+                self.synchronise(synchronised & mask);
             }
         }
         if recording.usage.contains(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT) {
@@ -212,7 +210,7 @@ impl Batch<'_> {
     }
 
     /// Ends these devices' jobs, and starts new ones that wait for all of them.
-    fn meet(&mut self, devices: u32) {
+    fn synchronise(&mut self, devices: u32) {
         let ends: Vec<_> = indices(devices).map(|index| self.job(index).done()).collect();
         for index in indices(devices) {
             self.earlier.push((index, self.jobs[index].take()));
@@ -243,9 +241,8 @@ impl Batch<'_> {
             Note::Event(event) => {
                 indices(devices).for_each(|index| event.owner.store(index, SeqCst))
             }
-            Note::PeerWrite(parcel) => {
-                indices(devices).for_each(|index| self.job(index).parcels.push(parcel.clone()))
-            }
+            Note::PeerWrite(peer_copy) => indices(devices)
+                .for_each(|index| self.job(index).peer_copies.push(peer_copy.clone())),
             Note::ReadsMirror(span) => {
                 indices(devices).for_each(|index| self.job(index).mirrors_read.push(span.clone()))
             }

@@ -7,7 +7,7 @@ use std::sync::{
 
 use ash::vk;
 
-use crate::objects::handle::wrapped;
+use crate::objects::lower::wrapped;
 
 wrapped! {
     Fence: Arc<Fence>,

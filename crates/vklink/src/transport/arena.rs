@@ -5,18 +5,22 @@ use std::{ops::Range, sync::Arc};
 use ash::{prelude::VkResult, vk};
 use parking_lot::Mutex;
 
-use super::pinned::{Import, Pages, Span};
-use crate::{MAX_DEVICES, hardware::member::Member};
+use super::{
+    ownership::Commands,
+    pinned::{Import, Pages, Span},
+};
+use crate::hardware::member::Member;
 
 /// A multiple of every texel size, and of what copy engines like.
 const ALIGNMENT: u64 = 768;
 const SMALLEST_CHUNK: u64 = 1 << 16;
-/// A chunk that this many leases have not needed is unpinned.
-const IDLE_LEASES: u64 = 256;
+/// A chunk that this many of the program's submits have not needed is unpinned. Some kernels check
+/// every pinned page on every submit.
+const IDLE_SUBMITS: u64 = 128;
 
 struct Chunk {
     /// Made when a member first needs one.
-    imports: Mutex<[Option<Import>; MAX_DEVICES]>,
+    imports: Mutex<Vec<Import>>,
     pages: Arc<Pages>,
     /// In ascending order.
     lent: Mutex<Vec<Range<u64>>>,
@@ -27,23 +31,22 @@ pub(crate) struct Arena(Mutex<Chunks>);
 
 #[derive(Default)]
 struct Chunks {
-    /// The largest first, each with the number of the last lease that it served.
+    /// The largest first, each with the number of the last submit that it served.
     all: Vec<(Arc<Chunk>, u64)>,
-    leases: u64,
+    submits: u64,
 }
 
 /// A part of a chunk, which goes back when dropped.
 pub(crate) struct Lease {
     chunk: Arc<Chunk>,
     pub offset: u64,
+    size: u64,
 }
 
 impl Arena {
-    pub fn lease(&self, size: u64, members: &[Arc<Member>]) -> VkResult<Lease> {
+    pub fn lease(&self, size: u64, page_size: u64) -> VkResult<Lease> {
         let (size, chunks) = (size.max(1), &mut *self.0.lock());
-        chunks.leases += 1;
-        let now = chunks.leases;
-        chunks.all.retain(|(chunk, used)| is_lent(chunk) || now - used < IDLE_LEASES);
+        let now = chunks.submits;
         for (chunk, used) in &mut chunks.all {
             if let Some(lease) = cut(chunk, size) {
                 *used = now;
@@ -55,12 +58,18 @@ impl Arena {
         // Rounded up, because a moving split line changes the size a little on every frame.
         let rounded = size.next_multiple_of(size.next_power_of_two().div_ceil(16));
         let pinned: u64 = chunks.all.iter().map(|(chunk, _)| chunk.pages.len()).sum();
-        let pages = Pages::new(rounded.max(pinned / 2).max(SMALLEST_CHUNK), members)?;
+        let pages = Pages::new(rounded.max(pinned / 2).max(SMALLEST_CHUNK), page_size)?;
         let lent = Mutex::new(Vec::from([Range { start: 0, end: size }]));
         let chunk = Arc::new(Chunk { imports: Mutex::default(), pages, lent });
         let at = chunks.all.partition_point(|(other, _)| other.pages.len() >= chunk.pages.len());
         chunks.all.insert(at, (chunk.clone(), now));
-        Ok(Lease { chunk, offset: 0 })
+        Ok(Lease { chunk, offset: 0, size })
+    }
+
+    pub fn count_submit(&self) {
+        let Chunks { all, submits } = &mut *self.0.lock();
+        *submits += 1;
+        all.retain(|(chunk, used)| is_lent(chunk) || *submits - used < IDLE_SUBMITS);
     }
 }
 
@@ -75,7 +84,7 @@ fn cut(chunk: &Arc<Chunk>, size: u64) -> Option<Lease> {
         let next = lent.get(at).cloned().unwrap_or(chunk.pages.len()..chunk.pages.len());
         if offset + size <= next.start {
             lent.insert(at, offset..offset + size);
-            return Some(Lease { chunk: chunk.clone(), offset });
+            return Some(Lease { chunk: chunk.clone(), offset, size });
         }
         offset = next.end.next_multiple_of(ALIGNMENT);
     }
@@ -85,16 +94,38 @@ fn cut(chunk: &Arc<Chunk>, size: u64) -> Option<Lease> {
 impl Lease {
     /// The buffer in which `member` finds the lease, at [`offset`](Self::offset).
     pub unsafe fn buffer(&self, member: &Arc<Member>) -> VkResult<vk::Buffer> {
-        match &mut self.chunk.imports.lock()[member.physical] {
-            Some(import) => Ok(import.buffer),
-            empty => Ok(empty.insert(Import::new(member, &self.chunk.pages)?).buffer),
+        let mut imports = self.chunk.imports.lock();
+        if let Some(import) = imports.iter().find(|import| import.is_of(member)) {
+            return Ok(import.buffer);
         }
+        Ok(imports.push_mut(Import::new(member, &self.chunk.pages)?).buffer)
     }
 
-    /// Its first `size` bytes in the member's mirror, once the member has a [`buffer`](Self::buffer).
-    pub fn span(&self, member: &Member, size: u64) -> Option<Span> {
+    fn bytes(&self) -> Range<u64> {
+        self.offset..self.offset + self.size
+    }
+
+    /// Its bytes in the member's mirror, once the member has a [`buffer`](Self::buffer).
+    pub fn span(&self, member: &Member) -> Option<Span> {
         let imports = self.chunk.imports.lock();
-        imports[member.physical].as_ref()?.attached.span(self.offset..self.offset + size)
+        imports.iter().find(|import| import.is_of(member))?.attached.span(self.bytes())
+    }
+
+    /// The member's buffer, if that is the very memory that other drivers have too.
+    fn shared(&self, member: &Member) -> Option<vk::Buffer> {
+        let imports = self.chunk.imports.lock();
+        let import = imports.iter().find(|import| import.is_of(member))?;
+        (!import.attached.is_mirror()).then_some(import.buffer)
+    }
+
+    /// A receiver records this before it reads the lease.
+    pub unsafe fn acquire(&self, commands: Commands) {
+        self.shared(commands.member).into_iter().for_each(|it| commands.acquire(it, self.bytes()));
+    }
+
+    /// A sender records this after it has written the lease. It needs no acquire, as it keeps nothing.
+    pub unsafe fn release(&self, commands: Commands) {
+        self.shared(commands.member).into_iter().for_each(|it| commands.release(it, self.bytes()));
     }
 
     pub fn start(&self) -> *mut u8 {
@@ -131,7 +162,7 @@ mod tests {
                 400..800 => FRAME - frame * 7919 % (FRAME / 10),
                 _ => FRAME / 4,
             };
-            let lease = arena.lease(size, &[]).unwrap();
+            let lease = arena.lease(size, 4096).unwrap();
             let span = |lease: &Lease, size| lease.start() as u64..lease.start() as u64 + size;
             let new = span(&lease, size);
             assert!(in_flight.iter().all(|(other, size)| {
@@ -139,6 +170,7 @@ mod tests {
                 old.end <= new.start || new.end <= old.start
             }));
             in_flight.push_back((lease, size));
+            arena.count_submit();
             if in_flight.len() == 3 {
                 in_flight.pop_front();
             }
@@ -146,5 +178,8 @@ mod tests {
             assert!(chunks <= 4 && bytes <= 4 * FRAME, "frame {frame}: {chunks} {bytes}");
         }
         assert_eq!(pinned(&arena), (1, FRAME));
+        in_flight.clear();
+        (0..IDLE_SUBMITS).for_each(|_| arena.count_submit());
+        assert_eq!(pinned(&arena), (0, 0));
     }
 }

@@ -1,7 +1,7 @@
 //! Host memory that drivers import.
 //!
-//! A driver that cannot import gets a mirror, in mappable memory of its own. The CPU then copies what a
-//! batch reads into the mirror before it, and what it writes out of the mirror after it.
+//! A driver that cannot import, or that refuses to, gets a mirror, in mappable memory of its own. The CPU
+//! then copies what a batch reads into the mirror before it, and what it writes out of the mirror after it.
 
 use std::{
     alloc::{self, Layout},
@@ -29,24 +29,25 @@ unsafe impl Send for Pages {}
 unsafe impl Sync for Pages {}
 
 /// Says why a call is about to fail, because its result names neither the GPU nor the size.
-fn refused(member: &Member, size: u64, cause: vk::Result) -> vk::Result {
+pub(crate) fn refused(member: &Member, size: u64, cause: vk::Result) -> vk::Result {
     let (index, name) = (member.physical, member.gpu.name());
     say(format_args!("cannot pin {size} bytes of host memory for GPU {index} ({name}): {cause:?}"));
     vk::Result::ERROR_OUT_OF_HOST_MEMORY
 }
 
 impl Pages {
-    /// At least `size` bytes, aligned for each of `members`.
-    pub fn new(size: u64, members: &[Arc<Member>]) -> VkResult<Arc<Self>> {
-        let alignment =
-            members.iter().filter_map(|it| it.gpu.import_alignment).fold(4096, u64::max);
+    /// At least `size` bytes, in whole pages of `page_size`.
+    pub fn new(size: u64, page_size: u64) -> VkResult<Arc<Self>> {
         let allocate = || {
             let size = usize::try_from(size.max(1)).ok()?;
-            let layout = Layout::from_size_align(size, alignment as usize).ok()?.pad_to_align();
+            let layout = Layout::from_size_align(size, page_size as usize).ok()?.pad_to_align();
             // SAFETY: the layout's size is not zero.
             Some(Arc::new(Self { start: NonNull::new(unsafe { alloc::alloc(layout) })?, layout }))
         };
-        allocate().ok_or_else(|| refused(&members[0], size, vk::Result::ERROR_OUT_OF_HOST_MEMORY))
+        allocate().ok_or_else(|| {
+            say(format_args!("cannot allocate {size} bytes of host memory"));
+            vk::Result::ERROR_OUT_OF_HOST_MEMORY
+        })
     }
 
     pub fn start(&self) -> *mut u8 {
@@ -55,6 +56,13 @@ impl Pages {
 
     pub fn len(&self) -> u64 {
         self.layout.size() as u64
+    }
+
+    /// The whole pages that hold these bytes.
+    pub fn around(&self, bytes: &Range<u64>) -> Range<u64> {
+        let page = self.layout.align() as u64;
+        let end = bytes.end.min(self.len()).next_multiple_of(page);
+        (bytes.start / page * page).min(end)..end
     }
 }
 
@@ -65,12 +73,14 @@ impl Drop for Pages {
     }
 }
 
-/// Pages as a member's memory.
+/// Some pages as a member's memory.
 pub(crate) struct Attached {
     pub memory: vk::DeviceMemory,
+    /// Which of the pages. A mirror is always of all.
+    pub bytes: Range<u64>,
     /// The address of the mirror, if the member has not the pages themselves.
     mirror: Option<usize>,
-    member: Arc<Member>,
+    pub member: Arc<Member>,
     pages: Arc<Pages>,
 }
 
@@ -79,31 +89,44 @@ pub(crate) struct Attached {
 pub(crate) struct Span(Arc<Attached>, Range<u64>);
 
 impl Attached {
+    /// Imports `bytes`, which must be whole pages. If the driver will not, mirrors all the pages.
     pub unsafe fn new(
         member: &Arc<Member>,
         pages: &Arc<Pages>,
+        bytes: Range<u64>,
         flags: vk::MemoryAllocateFlags,
     ) -> VkResult<Arc<Self>> {
-        let attach = || {
+        let attach = |bytes: Range<u64>, imports: bool| {
+            let start = pages.start().add(bytes.start as usize).cast();
             let mut import = vk::ImportMemoryHostPointerInfoEXT::default()
                 .handle_type(HOST_HANDLE)
-                .host_pointer(pages.start().cast());
+                .host_pointer(start);
             let info = vk::MemoryAllocateInfo::default()
-                .allocation_size(pages.len())
-                .memory_type_index(member.host_type(pages.start().cast())?);
-            let info = if member.imports() { info.push_next(&mut import) } else { info };
+                .allocation_size(bytes.end - bytes.start)
+                .memory_type_index(member.host_type(imports.then_some(start))?);
+            let info = if imports { info.push_next(&mut import) } else { info };
             let mut chained = vk::MemoryAllocateFlagsInfo::default().flags(flags);
             let info = if flags.is_empty() { info } else { info.push_next(&mut chained) };
             let memory = member.device.allocate_memory(&info, None)?;
             let mut this =
-                Self { memory, mirror: None, member: member.clone(), pages: pages.clone() };
-            if !member.imports() {
+                Self { memory, bytes, mirror: None, member: member.clone(), pages: pages.clone() };
+            if !imports {
                 let start = member.device.map_memory(memory, 0, pages.len(), Default::default())?;
                 this.mirror = Some(start.expose_provenance());
             }
-            Ok(Arc::new(this))
+            VkResult::Ok(Arc::new(this))
         };
-        attach().map_err(|cause| refused(member, pages.len(), cause))
+        if member.imports() {
+            match attach(bytes.clone(), true) {
+                Ok(imported) => return Ok(imported),
+                Err(cause) => member.notes.failed_import(bytes.end - bytes.start, cause),
+            }
+        }
+        attach(0..pages.len(), false).map_err(|cause| refused(member, pages.len(), cause))
+    }
+
+    pub fn is_mirror(&self) -> bool {
+        self.mirror.is_some()
     }
 
     /// `None` if the member has the pages themselves.
@@ -155,23 +178,26 @@ impl Import {
     pub unsafe fn new(member: &Arc<Member>, pages: &Arc<Pages>) -> VkResult<Self> {
         let mut this = Self {
             buffer: vk::Buffer::null(),
-            attached: Attached::new(member, pages, Default::default())?,
+            attached: Attached::new(member, pages, 0..pages.len(), Default::default())?,
         };
         let mut external = vk::ExternalMemoryBufferCreateInfo::default().handle_types(HOST_HANDLE);
         let mut info = vk::BufferCreateInfo::default()
             .size(pages.len())
             .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
-        if member.imports() {
+        // Imported memory is exclusive, and each family acquires it from outside as it needs it.
+        let families = member.queues.in_use();
+        if !this.attached.is_mirror() {
             info = info.push_next(&mut external);
-        }
-        if member.families.len() > 1 {
-            info = info
-                .sharing_mode(vk::SharingMode::CONCURRENT)
-                .queue_family_indices(&member.families);
+        } else if families.len() > 1 {
+            info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&families);
         }
         this.buffer = member.device.create_buffer(&info, None)?;
         member.device.bind_buffer_memory(this.buffer, this.attached.memory, 0)?;
         Ok(this)
+    }
+
+    pub fn is_of(&self, member: &Member) -> bool {
+        self.attached.member.physical == member.physical
     }
 }
 

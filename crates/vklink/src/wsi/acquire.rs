@@ -56,7 +56,7 @@ pub(crate) unsafe fn acquire(
 
 impl Swapchain {
     unsafe fn next_image(&self, scheduler: &Arc<Scheduler>, timeout: u64) -> VkResult<u32> {
-        let (start, display) = (Instant::now(), &scheduler.device.members[self.real.device]);
+        let (start, display) = (Instant::now(), &self.display);
         let time_left = || match timeout {
             u64::MAX => timeout,
             _ => timeout.saturating_sub(start.elapsed().as_nanos() as u64),

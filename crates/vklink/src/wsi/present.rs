@@ -5,7 +5,12 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes};
 use smallvec::SmallVec;
 
-use super::{full_screen, modes, route::Route, swapchain::Swapchain};
+use super::{
+    full_screen,
+    route::{Download, Route},
+    rules,
+    swapchain::Swapchain,
+};
 use crate::{
     Call,
     objects::handle::Wrapped,
@@ -72,9 +77,13 @@ struct Plan<'a> {
 
 impl Plan<'_> {
     /// Queues a job of the present on a device, and gives its end.
-    fn push(&mut self, device: usize, lane: Lane, mut job: Job) -> Point {
+    fn push(&mut self, device: usize, lane: Lane, job: Job) -> Point {
+        self.push_to(Address { device, queue: self.queue.index }, lane, job)
+    }
+
+    fn push_to(&mut self, address: Address, lane: Lane, mut job: Job) -> Point {
         let done = job.done();
-        self.jobs.push((Address { device, queue: self.queue.index }, lane, job));
+        self.jobs.push((address, lane, job));
         done
     }
 
@@ -103,18 +112,25 @@ impl Plan<'_> {
         // 0 is shown, and it only has to be among those that acquired the image.
         let (mask, acquired_with) = mask.map_or((1, acquired_with & 1), |it| (it, acquired_with));
         let mask =
-            if modes::obeys_rules(device, swapchain, mode, mask, acquired_with) { mask } else { 0 };
+            if rules::are_obeyed(device, swapchain, mode, mask, acquired_with) { mask } else { 0 };
         let route = Route::new(device, swapchain, index as usize, mode, mask)?;
 
         let mut arrivals = SmallVec::new();
-        for (sender, download, mirror) in route.downloads {
+        let copy_queue =
+            scheduler.queues.iter().position(|it| Some(it.0) == device.group().copy_family());
+        for Download { sender, record, mirror, is_whole } in route.downloads {
             let mirrors_written = mirror.into_iter().collect();
-            let job = Job { record: Some(download), mirrors_written, ..self.in_turn(sender) };
-            arrivals.push(self.push(sender, Lane::Presents, job));
+            let job = Job { record: Some(record), mirrors_written, ..self.in_turn(sender) };
+            let queue = copy_queue.filter(|_| is_whole).unwrap_or(self.queue.index);
+            arrivals.push(self.push_to(Address { device: sender, queue }, Lane::Presents, job));
         }
         if route.sum.is_some() {
             let waits = std::mem::take(&mut arrivals);
-            self.push(display, Lane::Presents, Job { waits, errand: route.sum, ..Job::default() });
+            self.push(
+                display,
+                Lane::Presents,
+                Job { waits, host_task: route.sum, ..Job::default() },
+            );
         }
         let mut upload = self.in_turn(display);
         upload.waits.extend(arrivals);
@@ -136,7 +152,7 @@ impl Plan<'_> {
             mask,
         };
         let job =
-            Job { errand: Some(Box::new(move |queue| picture.show(queue))), ..Job::default() };
+            Job { host_task: Some(Box::new(move |queue| picture.show(queue))), ..Job::default() };
         state.latest = Some((self.queue.index, self.push(display, Lane::Presents, job)));
         state.acquired_with[index as usize] = None;
         state.presenters |= 1 << self.queue.index;
@@ -159,7 +175,7 @@ impl Picture {
     unsafe fn show(self, queue: vk::Queue) -> VkResult<()> {
         let Self { scheduler, swapchain, index, presentable, mode, mask } = self;
         let device = &*scheduler.device;
-        let display = &device.members[swapchain.real.device];
+        let display = &swapchain.display;
         if display.is_software() {
             // Mesa's software present waits for the queue, and would keep acquires out meanwhile.
             display.device.queue_wait_idle(queue)?;

@@ -12,9 +12,9 @@ use ash::{
 use super::{surface::column, swapchain::Swapchain};
 use crate::{
     objects::{device::Device, handle::Wrapped},
-    queue::job::{Errand, Record},
+    queue::job::{HostTask, Record},
     raw::indices,
-    transport::{arena::Lease, pinned::Span},
+    transport::{arena::Lease, ownership::Commands, pinned::Span},
 };
 
 const MAGENTA: vk::ClearColorValue = vk::ClearColorValue { float32: [1.0, 0.0, 1.0, 1.0] };
@@ -29,12 +29,20 @@ const COLOUR: vk::ImageSubresourceRange = vk::ImageSubresourceRange {
 /// The steps of one present, in order. With LOCAL from the display's own GPU there are none.
 #[derive(Default)]
 pub(super) struct Route {
-    /// Per sending device.
-    pub downloads: Vec<(usize, Record, Option<Span>)>,
-    pub sum: Option<Errand>,
+    pub downloads: Vec<Download>,
+    pub sum: Option<HostTask>,
     pub upload: Option<Record>,
     /// What the upload reads, if the display has only a mirror of it.
     pub mirrors: Vec<Span>,
+}
+
+/// One member's copy of what it shows to the host.
+pub(super) struct Download {
+    pub sender: usize,
+    pub record: Record,
+    pub mirror: Option<Span>,
+    /// It is of the whole image, which a copy queue can take whatever its granularity.
+    pub is_whole: bool,
 }
 
 /// A rectangle of an image in host memory, as one member reaches it.
@@ -91,12 +99,16 @@ impl Route {
             shown.iter().filter(|(member, _)| sums || blank || *member != display)
         {
             let words = rect.extent.width as usize * rect.extent.height as usize * texel.words();
-            let bytes = 4 * words as u64;
-            let lease = Arc::new(device.outbound[member].lease(bytes, &device.members)?);
-            let piece =
-                Piece { buffer: lease.buffer(&device.members[member])?, lease, rect, words };
-            let mirror = piece.lease.span(&device.members[member], bytes);
-            route.downloads.push((member, download(image.on(member), piece.clone()), mirror));
+            let lease =
+                device.outbound[member].lease(4 * words as u64, device.group().page_size)?;
+            let (sender, lease) = (&device.members[member], Arc::new(lease));
+            let piece = Piece { buffer: lease.buffer(sender)?, lease, rect, words };
+            route.downloads.push(Download {
+                sender: member,
+                record: download(image.on(member), piece.clone()),
+                mirror: piece.lease.span(sender),
+                is_whole: rect == whole,
+            });
             pieces.push(piece);
         }
         if sums {
@@ -110,13 +122,12 @@ impl Route {
             }));
         }
         for piece in &mut pieces {
-            piece.buffer = piece.lease.buffer(&device.members[display])?;
-            let bytes = 4 * piece.words as u64;
-            route.mirrors.extend(piece.lease.span(&device.members[display], bytes));
+            piece.buffer = piece.lease.buffer(&swapchain.display)?;
+            route.mirrors.extend(piece.lease.span(&swapchain.display));
         }
         let keeps_own = !sums && !blank && mask & (1 << display) != 0;
         if blank || !pieces.is_empty() {
-            route.upload = Some(upload(image.on(display), pieces, keeps_own, blank));
+            route.upload = Some(upload(swapchain.slots[index].real, pieces, keeps_own, blank));
         }
         Ok(route)
     }
@@ -124,42 +135,35 @@ impl Route {
 
 unsafe fn download(image: vk::Image, piece: Piece) -> Record {
     const SOURCE: Layout = Layout::TRANSFER_SRC_OPTIMAL;
-    Box::new(move |below, commands| {
-        transition(below, commands, image, Layout::PRESENT_SRC_KHR, SOURCE);
-        below.cmd_copy_image_to_buffer(commands, image, SOURCE, piece.buffer, &[piece.region()]);
-        transition(below, commands, image, SOURCE, Layout::PRESENT_SRC_KHR);
+    Box::new(move |commands| {
+        let (below, region) = (&commands.member.device, [piece.region()]);
+        transition(commands, image, Layout::PRESENT_SRC_KHR, SOURCE);
+        below.cmd_copy_image_to_buffer(commands.raw, image, SOURCE, piece.buffer, &region);
+        piece.lease.release(commands);
+        transition(commands, image, SOURCE, Layout::PRESENT_SRC_KHR);
     })
 }
 
 unsafe fn upload(image: vk::Image, pieces: Vec<Piece>, keeps_own: bool, blank: bool) -> Record {
     const TARGET: Layout = Layout::TRANSFER_DST_OPTIMAL;
-    Box::new(move |below, commands| {
+    Box::new(move |commands| {
+        let below = &commands.member.device;
         let old = if keeps_own { Layout::PRESENT_SRC_KHR } else { Layout::UNDEFINED };
-        transition(below, commands, image, old, TARGET);
+        transition(commands, image, old, TARGET);
         if blank {
-            below.cmd_clear_color_image(commands, image, TARGET, &MAGENTA, &[COLOUR]);
+            below.cmd_clear_color_image(commands.raw, image, TARGET, &MAGENTA, &[COLOUR]);
         }
         for piece in &pieces {
-            transition(below, commands, image, TARGET, TARGET);
-            below.cmd_copy_buffer_to_image(
-                commands,
-                piece.buffer,
-                image,
-                TARGET,
-                &[piece.region()],
-            );
+            transition(commands, image, TARGET, TARGET);
+            piece.lease.acquire(commands);
+            let region = [piece.region()];
+            below.cmd_copy_buffer_to_image(commands.raw, piece.buffer, image, TARGET, &region);
         }
-        transition(below, commands, image, TARGET, Layout::PRESENT_SRC_KHR);
+        transition(commands, image, TARGET, Layout::PRESENT_SRC_KHR);
     })
 }
 
-unsafe fn transition(
-    device: &ash::Device,
-    commands: vk::CommandBuffer,
-    image: vk::Image,
-    old: Layout,
-    new: Layout,
-) {
+unsafe fn transition(commands: Commands, image: vk::Image, old: Layout, new: Layout) {
     let barrier = vk::ImageMemoryBarrier::default()
         .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
         .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE)
@@ -169,6 +173,6 @@ unsafe fn transition(
         .new_layout(new)
         .image(image)
         .subresource_range(COLOUR);
-    let all = vk::PipelineStageFlags::ALL_COMMANDS;
-    device.cmd_pipeline_barrier(commands, all, all, Default::default(), &[], &[], &[barrier]);
+    let (all, below) = (vk::PipelineStageFlags::ALL_COMMANDS, &commands.member.device);
+    below.cmd_pipeline_barrier(commands.raw, all, all, Default::default(), &[], &[], &[barrier]);
 }

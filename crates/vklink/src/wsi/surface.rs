@@ -1,24 +1,30 @@
 //! Surfaces, and what each device can do with them.
 
 use std::{
+    collections::HashMap,
     ffi::CStr,
     sync::{
-        Arc, OnceLock,
+        Arc,
         atomic::{AtomicBool, Ordering::SeqCst},
     },
 };
 
-use ash::{khr, prelude::VkResult, vk, vk::Handle};
+use ash::{khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
 use super::{compose::Texel, full_screen};
 use crate::{
     Call,
-    hardware::{extensions, gpu::Connection},
+    hardware::{
+        extensions,
+        families::{self, QueueMap},
+        gpu::Connection,
+        monitors,
+    },
     objects::{
-        device::Device,
-        handle::{Below, Wrapped, wrapped},
+        handle::{Below, Wrapped},
         instance::Instance,
+        lower::wrapped,
         physical::Physical,
     },
     queue::scheduler::Scheduler,
@@ -39,16 +45,37 @@ unsafe impl Send for Window {}
 // SAFETY: as above.
 unsafe impl Sync for Window {}
 
+/// A surface in one driver's instance.
+pub(super) struct DriverSurface {
+    pub connection: Arc<Connection>,
+    pub api: khr::surface::Instance,
+    pub raw: vk::SurfaceKHR,
+}
+
+impl DriverSurface {
+    /// Whether one of the driver's queue families can present to it.
+    pub unsafe fn supports(&self, family: u32) -> VkResult<bool> {
+        self.api.get_physical_device_surface_support(self.connection.physical, family, self.raw)
+    }
+}
+
+impl Drop for DriverSurface {
+    fn drop(&mut self) {
+        // SAFETY: each of the driver's swapchains holds the `Surface` that holds this.
+        unsafe { self.api.destroy_surface(self.raw, None) }
+    }
+}
+
 pub(crate) struct Surface {
     instance: Arc<Instance>,
     window: Window,
-    /// Per physical device, the surface in its driver's instance: null if that cannot show it. Each is
-    /// made only when it is needed, because under Wine a window's second surface ends its first.
-    below: Vec<(khr::surface::Instance, OnceLock<vk::SurfaceKHR>)>,
-    /// The physical devices whose drivers have such surfaces, the best first.
-    candidates: Vec<usize>,
-    /// The first of them that can show it, which answers for all.
-    display: Option<usize>,
+    /// Per GPU that has been asked, its driver's surface if it can show that. Each is made only when it
+    /// is needed, because under Wine a window's second surface ends its first.
+    below: Mutex<HashMap<usize, Option<Arc<DriverSurface>>>>,
+    /// The GPUs whose drivers have such surfaces, the best first.
+    pub(super) candidates: Vec<usize>,
+    /// The first of them that can show it and has not refused to, which answers for all.
+    pub(super) display: Mutex<Option<usize>>,
     /// Stands in where the window system leaves the size to the swapchain.
     pub last_extent: Mutex<vk::Extent2D>,
     lost: AtomicBool,
@@ -57,29 +84,35 @@ pub(crate) struct Surface {
 pub(crate) unsafe fn create(
     instance: &Arc<Instance>,
     extension: &CStr,
+    window: monitors::Window,
     create: Create,
 ) -> VkResult<vk::SurfaceKHR> {
-    let (gpus, masks) = (&instance.group.gpus, instance.group.present_masks());
+    let (group, masks) = (&instance.group, instance.group.present_masks());
     let has_surfaces = |&physical: &usize| {
-        extensions::has(&gpus[physical].instance_extensions, extension)
-            && extensions::has(&gpus[physical].device_extensions, khr::swapchain::NAME)
+        extensions::has(&group.gpu(physical).instance_extensions, extension)
+            && extensions::has(&group.gpu(physical).device_extensions, khr::swapchain::NAME)
     };
-    let mut candidates: Vec<_> = (0..gpus.len()).filter(has_surfaces).collect();
-    candidates.sort_by_cached_key(|&at| (masks[at] == 0, !gpus[at].drives_a_monitor()));
-    let api = |it: &Arc<Connection>| khr::surface::Instance::new(&it.driver, &it.instance);
-    let mut surface = Surface {
+    // Among equals one that draws comes first, because its own pixels need not cross.
+    let mut candidates: Vec<_> =
+        (0..group.gpus.len() + group.displays.len()).filter(has_surfaces).collect();
+    candidates
+        .sort_by_cached_key(|&at| (masks.get(at) == Some(&0), monitors::of(group.gpu(at), window)));
+    let surface = Surface {
         instance: instance.clone(),
         window: Window(create),
-        below: instance.connections.iter().map(|it| (api(it), OnceLock::new())).collect(),
-        candidates: candidates.clone(),
-        display: None,
+        below: Mutex::default(),
+        candidates,
+        display: Mutex::default(),
         last_extent: Mutex::default(),
         lost: AtomicBool::new(false),
     };
-    for physical in candidates {
-        if surface.display.is_none() && surface.is_shown_by(physical)? {
-            surface.display = Some(physical);
-        }
+    let mut failure = Ok(());
+    let mut shows = |&physical: &usize| {
+        surface.on(physical).inspect_err(|&error| failure = Err(error)).is_ok_and(|it| it.is_some())
+    };
+    match surface.candidates.iter().copied().find(&mut shows) {
+        Some(display) => *surface.display.lock() = Some(display),
+        None => failure?,
     }
     Ok(vk::SurfaceKHR::wrap(Below::default(), Arc::new(surface)))
 }
@@ -105,57 +138,49 @@ impl Surface {
         injected.and(self.alive())
     }
 
-    pub fn on(&self, physical: usize) -> vk::SurfaceKHR {
-        self.below[physical].1.get().copied().unwrap_or_default()
-    }
-
-    unsafe fn is_shown_by(&self, physical: usize) -> VkResult<bool> {
-        let (api, known) = &self.below[physical];
-        if known.get().is_none() {
-            let made = (self.window.0)(&self.instance.connections[physical])?;
-            let supported = self.driver_supports(physical, 0, made);
-            let usable = if supported == Ok(true) { made } else { Default::default() };
-            if *known.get_or_init(|| usable) != made {
-                api.destroy_surface(made, None);
-            }
-            supported?;
+    /// `None` if that GPU cannot show it.
+    pub(super) unsafe fn on(&self, physical: usize) -> VkResult<Option<Arc<DriverSurface>>> {
+        let mut below = self.below.lock();
+        if let Some(known) = below.get(&physical) {
+            return Ok(known.clone());
         }
-        Ok(!self.on(physical).is_null())
+        let connection = self.instance.connection(physical)?;
+        let api = khr::surface::Instance::new(&connection.driver, &connection.instance);
+        let made = DriverSurface { raw: (self.window.0)(&connection)?, api, connection };
+        let graphics = families::graphics(&self.instance.group.gpu(physical).families);
+        let usable = made.supports(graphics)?.then(|| Arc::new(made));
+        Ok(below.entry(physical).or_insert(usable).clone())
     }
 
-    /// The member that should own the driver's swapchain.
-    pub unsafe fn display_in(&self, device: &Device) -> Option<usize> {
-        self.candidates.iter().find_map(|&physical| {
-            let member = device.members.iter().position(|it| it.physical == physical);
-            member.filter(|_| self.is_shown_by(physical) == Ok(true))
-        })
+    /// The GPU that shows the surface, and its driver's surface.
+    unsafe fn shown(&self) -> VkResult<(usize, Arc<DriverSurface>)> {
+        self.alive()?;
+        let display = self.display.lock().ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
+        Ok((display, self.on(display)?.ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?))
     }
 
     /// Asks the driver that shows the surface.
-    fn ask<R>(
+    unsafe fn ask<R>(
         &self,
         ask: impl FnOnce(&khr::surface::Instance, vk::PhysicalDevice, vk::SurfaceKHR) -> VkResult<R>,
     ) -> VkResult<R> {
-        self.alive()?;
-        let display = self.display.ok_or(vk::Result::ERROR_SURFACE_LOST_KHR)?;
-        ask(&self.below[display].0, self.instance.connections[display].physical, self.on(display))
+        let (_, below) = self.shown()?;
+        ask(&below.api, below.connection.physical, below.raw)
     }
 
-    unsafe fn driver_supports(
-        &self,
-        physical: usize,
-        family: u32,
-        surface: vk::SurfaceKHR,
-    ) -> VkResult<bool> {
-        let (gpu, api) = (self.instance.connections[physical].physical, &self.below[physical].0);
-        let family = self.instance.group.families[family as usize].below[physical];
-        api.get_physical_device_surface_support(gpu, family, surface)
-    }
-
+    /// A program presents from another family than its drawing's so that presents overtake that. Where
+    /// they would not, the family does not support the surface, and the program can plan for it.
     pub unsafe fn supported(&self, gpu: &Physical, family: u32) -> VkResult<bool> {
         self.alive()?;
-        let display = self.display.filter(|_| gpu.can_present(family));
-        display.map_or(Ok(false), |display| self.driver_supports(display, family, self.on(display)))
+        if self.display.lock().is_none() || !gpu.can_present(family) {
+            return Ok(false);
+        }
+        let ((display, below), queues) = (self.shown()?, &self.instance.group.queues);
+        let overtakes = |queues: &QueueMap| family == 0 || queues.runs_beside_drawing(family);
+        match queues.get(display) {
+            Some(own) => Ok(overtakes(own) && below.supports(own.family(family))?),
+            None => Ok(queues.iter().all(overtakes)),
+        }
     }
 
     pub unsafe fn driver_capabilities(&self) -> VkResult<vk::SurfaceCapabilitiesKHR> {
@@ -179,17 +204,16 @@ impl Surface {
         type FullScreen<'a> = vk::SurfaceCapabilitiesFullScreenExclusiveEXT<'a>;
         out.surface_capabilities = self.capabilities()?;
         let Some(asked) = find_mut::<FullScreen>(out.p_next) else { return Ok(()) };
-        let (group, display) = (&self.instance.group, self.display.unwrap_or(0));
+        let (group, (display, shown)) = (&self.instance.group, self.shown()?);
         let mut answer = FullScreen::default()
             .full_screen_exclusive_supported(group.strict.grants_full_screen());
-        if full_screen::is_known_to(&group.gpus[display]) {
-            let Connection { driver, instance, physical, .. } =
-                &*self.instance.connections[display];
+        if full_screen::is_known_to(group.gpu(display)) {
+            let Connection { driver, instance, physical, .. } = &*shown.connection;
             let mut below = vk::SurfaceCapabilities2KHR::default().push_next(&mut answer);
             khr::get_surface_capabilities2::Instance::new(driver, instance)
                 .get_physical_device_surface_capabilities2(
                     *physical,
-                    &info.surface(self.on(display)),
+                    &info.surface(shown.raw),
                     &mut below,
                 )?;
         }
@@ -222,7 +246,8 @@ impl Surface {
         };
         let mut engines = self.instance.group.present_masks();
         if self.instance.group.config.follows_displays() {
-            let shows = |physical| u32::from(self.display == Some(physical));
+            let display = *self.display.lock();
+            let shows = |physical| u32::from(display == Some(physical));
             engines = (0..engines.len()).map(shows).collect();
         }
         Ok(column(&engines, gpu.index, extent))
@@ -236,22 +261,11 @@ pub(crate) fn column(
     extent: vk::Extent2D,
 ) -> Option<vk::Rect2D> {
     let engines = |masks: &[u32]| masks.iter().filter(|&&mask| mask != 0).count() as u32;
-    let edge =
-        |devices: usize| extent.width * engines(&present_masks[..devices]) / engines(present_masks);
+    let all = engines(present_masks).max(1);
+    let edge = |devices: usize| extent.width * engines(&present_masks[..devices]) / all;
     let (left, right) = (edge(physical), edge(physical + 1));
     (left < right && extent.height > 0).then_some(vk::Rect2D {
         offset: vk::Offset2D { x: left as i32, y: 0 },
         extent: extent.width(right - left),
     })
-}
-
-impl Drop for Surface {
-    fn drop(&mut self) {
-        for (physical, (api, _)) in self.below.iter().enumerate() {
-            if !self.on(physical).is_null() {
-                // SAFETY: each of the driver's swapchains holds its surface.
-                unsafe { api.destroy_surface(self.on(physical), None) }
-            }
-        }
-    }
 }

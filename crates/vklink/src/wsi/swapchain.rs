@@ -6,15 +6,21 @@ use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes, vk
 use bumpalo::Bump;
 use parking_lot::Mutex;
 
-use super::{compose::Texel, full_screen, surface::Surface};
+use super::{
+    compose::Texel,
+    owner::{self, COPIES, refuse, view_formats},
+    surface::Surface,
+};
 use crate::{
     Call,
+    hardware::member::Member,
     objects::{
         binding::needs_of_images,
         device::Device,
-        handle::{Below, Wrapped, wrapped},
+        handle::{Below, Wrapped},
         image::{self, Image, RealSwapchain},
         lower::Target,
+        lower::wrapped,
         memory,
     },
     queue::{
@@ -22,7 +28,7 @@ use crate::{
         scheduler::Scheduler,
         sync::Point,
     },
-    raw::{find, indices, say},
+    raw::{find, indices},
     strict::require,
 };
 
@@ -30,14 +36,11 @@ wrapped! {
     SwapchainKHR: Arc<Swapchain>,
 }
 
-/// A present copies out of an image and into it.
-const COPIES: vk::ImageUsageFlags = vk::ImageUsageFlags::from_raw(
-    vk::ImageUsageFlags::TRANSFER_SRC.as_raw() | vk::ImageUsageFlags::TRANSFER_DST.as_raw(),
-);
-
 pub(crate) struct Swapchain {
     pub surface: Arc<Surface>,
     pub real: RealSwapchain,
+    /// The driver device that owns the real one.
+    pub(super) display: Arc<Member>,
     pub modes: Modes,
     pub extent: vk::Extent2D,
     pub(super) texel: Texel,
@@ -70,6 +73,8 @@ pub(super) struct State {
 #[derive(Default)]
 pub(crate) struct Slot {
     pub image: vk::Image,
+    /// The driver's swapchain's own.
+    pub(super) real: vk::Image,
     /// The instances of the members that have no swapchain.
     memory: vk::DeviceMemory,
     /// The driver's semaphores. An image has its own, because nothing tells when a present has used
@@ -103,9 +108,12 @@ pub(crate) unsafe fn create(
         "modes is {:#b}",
         modes.as_raw()
     );
+    let texel = Texel::of(info.image_format).ok_or_else(|| refuse("its format is not on offer"))?;
+    let (real, display) = owner::create(scheduler, surface, info, old.map(|old| old.real))?;
     let mut swapchain = Swapchain {
-        texel: Texel::of(info.image_format).ok_or_else(|| refuse("its format is not on offer"))?,
-        real: create_real(device, surface, info, old.map(|old| old.real.raw).unwrap_or_default())?,
+        texel,
+        real,
+        display,
         surface: surface.clone(),
         modes,
         extent: info.image_extent,
@@ -117,54 +125,6 @@ pub(crate) unsafe fn create(
     *surface.last_extent.lock() = info.image_extent;
     swapchain.add_images(scheduler, info).inspect_err(|_| swapchain.destroy(scheduler))?;
     Ok(device.adopt(Below::default(), Arc::new(swapchain)))
-}
-
-fn refuse(why: &str) -> vk::Result {
-    say(format_args!("cannot make a swapchain: {why}"));
-    vk::Result::ERROR_INITIALIZATION_FAILED
-}
-
-/// The formats that views may have, as a chain of its own.
-unsafe fn view_formats<'a>(
-    info: &vk::SwapchainCreateInfoKHR,
-) -> Option<vk::ImageFormatListCreateInfo<'a>> {
-    let list = find::<vk::ImageFormatListCreateInfo>(info.p_next)?;
-    let mutable = info.flags.contains(vk::SwapchainCreateFlagsKHR::MUTABLE_FORMAT);
-    mutable.then_some(vk::ImageFormatListCreateInfo { p_next: std::ptr::null(), ..*list })
-}
-
-unsafe fn create_real(
-    device: &Device,
-    surface: &Surface,
-    info: &vk::SwapchainCreateInfoKHR,
-    old_swapchain: vk::SwapchainKHR,
-) -> VkResult<RealSwapchain> {
-    let display =
-        surface.display_in(device).ok_or_else(|| refuse("no GPU can show the surface"))?;
-    if !surface.driver_capabilities()?.supported_usage_flags.contains(COPIES) {
-        return Err(refuse("the surface's images cannot be copied"));
-    }
-    let (member, arena, mut formats) = (&device.members[display], Bump::new(), view_formats(info));
-    let mut below = vk::SwapchainCreateInfoKHR {
-        p_next: std::ptr::null(),
-        flags: info.flags & !vk::SwapchainCreateFlagsKHR::SPLIT_INSTANCE_BIND_REGIONS,
-        surface: surface.on(member.physical),
-        image_usage: info.image_usage | COPIES,
-        old_swapchain,
-        ..*info
-    };
-    if info.image_sharing_mode == vk::SharingMode::CONCURRENT {
-        let (families, count) = (info.p_queue_family_indices, info.queue_family_index_count);
-        below.p_queue_family_indices =
-            Target { device: display, arena: &arena }.families(member, families, count);
-    }
-    if full_screen::is_known_to(&member.gpu) {
-        full_screen::carry_over(info.p_next, &mut below.p_next, &arena);
-    }
-    if let Some(formats) = &mut formats {
-        below = below.push_next(formats);
-    }
-    Ok(RealSwapchain { device: display, raw: member.swapchains.create_swapchain(&below, None)? })
 }
 
 /// Creates an image that will be bound to a swapchain's.
@@ -202,14 +162,16 @@ impl Swapchain {
                 vk::ImageCreateFlags::MUTABLE_FORMAT | vk::ImageCreateFlags::EXTENDED_USAGE;
             like = like.push_next(formats);
         }
-        let display = &device.members[self.real.device];
+        let (display, others) = (self.display.clone(), self.others(device));
         self.released = display.device.create_fence(&Default::default(), None)?;
         for real in display.swapchains.get_swapchain_images(self.real.raw)? {
-            let image: vk::Image = device.adopt(Below::default(), Image::new(&like, false));
-            image.set_on(self.real.device, real);
-            self.slots.push(Slot { image, ..Slot::default() });
+            let mut own = Image::new(&like, false);
+            own.shared_on = others;
+            let image: vk::Image = device.adopt(Below::default(), own);
+            indices(device.all() & !others).for_each(|owner| image.set_on(owner, real));
+            self.slots.push(Slot { image, real, ..Slot::default() });
             self.state.get_mut().acquired_with.push(None);
-            let (others, last) = (self.others(device), self.slots.len() - 1);
+            let last = self.slots.len() - 1;
             for _ in &scheduler.queues {
                 let semaphore = display.device.create_semaphore(&Default::default(), None)?;
                 self.slots[last].presentable.push(semaphore);
@@ -258,18 +220,16 @@ impl Swapchain {
         let Some((_, presented)) = self.state.lock().latest.take() else { return };
         let presenters = std::mem::take(&mut self.state.lock().presenters);
         for queue in indices(presenters) {
-            let member = scheduler.device.members[self.real.device].clone();
+            let member = self.display.clone();
             let mut job =
                 Job { waits: [presented.clone()].into_iter().collect(), ..Job::default() };
-            job.errand = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
+            job.host_task = Some(Box::new(move |queue| member.device.queue_wait_idle(queue)));
             let idle = job.done();
             scheduler.run([(Address { device: self.real.device, queue }, Lane::Presents, job)]);
             if scheduler.wait(u64::MAX, || idle.reached()).is_err() {
-                // A lost group runs no errand, but this member may be well, and still presenting.
+                // A lost group runs no host task, but this member may be well, and still presenting.
                 // The lock stands for its queues, which have no work left to wait for.
-                let _ = scheduler.change(|| {
-                    scheduler.device.members[self.real.device].device.device_wait_idle()
-                });
+                let _ = scheduler.change(|| self.display.device.device_wait_idle());
             }
         }
     }
@@ -277,13 +237,13 @@ impl Swapchain {
     pub unsafe fn destroy(&self, scheduler: &Arc<Scheduler>) {
         self.finish(scheduler);
         let device = &*scheduler.device;
-        let display = &device.members[self.real.device];
+        let (display, owner) = (&self.display, device.all() & !self.others(device));
         if self.state.lock().promised.take().is_some() {
             const ONE_SECOND: u64 = 1_000_000_000;
             let _ = display.device.wait_for_fences(&[self.released], true, ONE_SECOND);
         }
         for slot in &self.slots {
-            slot.image.set_on(self.real.device, vk::Image::null());
+            indices(owner).for_each(|owner| slot.image.set_on(owner, vk::Image::null()));
             device.destroy(slot.image, |below, image| below.destroy_image(image, None));
             memory::free(device, slot.memory);
             slot.presentable.iter().for_each(|&it| display.device.destroy_semaphore(it, None));
@@ -336,10 +296,9 @@ impl Slot {
         }
         let (device, arena) = (&*scheduler.device, Bump::new());
         for index in indices(devices) {
-            let member = &device.members[index];
             let info =
-                image::describe(like, member, false, &Target { device: index, arena: &arena });
-            self.image.set_on(index, member.device.create_image(&info, None)?);
+                image::describe_instance(device, like, &Target { device: index, arena: &arena });
+            self.image.set_on(index, device.members[index].device.create_image(&info, None)?);
         }
         let needs = needs_of_images(device, devices, false, |index, member| {
             member.device.get_image_memory_requirements(self.image.on(index))

@@ -8,7 +8,6 @@
 mod client;
 mod commands;
 mod launcher;
-mod layout;
 mod memory;
 mod ordering;
 mod presenting;

@@ -16,12 +16,12 @@ use crate::{
     raw::indices,
 };
 
-/// What was recorded up to a meeting.
+/// What was recorded up to a group barrier.
 pub(crate) struct Segment {
     pub buffers: Below,
     pub notes: Vec<(u32, Note)>,
-    /// The devices that wait for each other after it.
-    pub meeting: u32,
+    /// A mask of the devices that wait for each other after it.
+    pub synchronised: u32,
 }
 
 type Setter = dyn Fn(&ash::Device, vk::CommandBuffer, &Target);
@@ -33,7 +33,7 @@ pub(crate) struct Carried {
     state: Vec<(u32, NonNull<Setter>)>,
     pub open_queries: u32,
     pub open_labels: u32,
-    /// Labels that a meeting has ended before the program did.
+    /// Labels that a group barrier has ended before the program did.
     ended_labels: u32,
 }
 
@@ -52,7 +52,7 @@ impl Carried {
 }
 
 impl Recording {
-    /// Whether it has devices that could meet.
+    /// Whether it has devices that could wait for each other.
     #[inline]
     pub fn is_shared(&self) -> bool {
         !self.initial.is_power_of_two()
@@ -87,7 +87,7 @@ impl Recording {
     }
 
     /// Frees all but the last of each driver's command buffers.
-    pub unsafe fn forget_meetings(&mut self) {
+    pub unsafe fn forget_group_barriers(&mut self) {
         for Segment { buffers, .. } in self.segments.drain(..) {
             for index in indices(self.initial) {
                 let (pool, buffer) = (self.pool.on(index), Handle::from_raw(buffers[index]));
@@ -100,7 +100,7 @@ impl Recording {
     }
 }
 
-/// Records a barrier, between meetings if its flags ask for them.
+/// Records a barrier, between group barriers if its flags ask for them.
 pub(crate) unsafe fn around(
     buffer: vk::CommandBuffer,
     flags: vk::DependencyFlags,
@@ -109,35 +109,35 @@ pub(crate) unsafe fn around(
 ) {
     let crosses = flags.contains(vk::DependencyFlags::DEVICE_GROUP);
     let devices = if crosses { buffer.data().current } else { 0 };
-    meet(buffer, devices);
+    synchronise(buffer, devices);
     barrier();
     // A layout transition follows every device's earlier work, and precedes every device's later work.
-    meet(buffer, if has_images { devices } else { 0 });
+    synchronise(buffer, if has_images { devices } else { 0 });
 }
 
 /// Makes each of `devices` wait here until all of them have come this far.
 #[inline]
-pub(crate) unsafe fn meet(buffer: vk::CommandBuffer, devices: u32) {
+pub(crate) unsafe fn synchronise(buffer: vk::CommandBuffer, devices: u32) {
     if devices.count_ones() < 2 {
         return;
     }
     let recording = buffer.data_mut();
     if recording.pass.is_some() || recording.continues_pass || recording.carried.open_queries > 0 {
-        recording.refuse_meeting();
+        recording.refuse_group_barrier();
     } else if let Err(error) = cut(buffer, devices) {
         buffer.data_mut().error = Some(error);
     }
 }
 
 impl Recording {
-    pub fn refuse_meeting(&mut self) {
+    pub fn refuse_group_barrier(&mut self) {
         let detail = "devices cannot wait for each other inside a render pass or a query";
         self.note(Note::Broken("vklink-device-group-dependency", detail));
     }
 }
 
 #[cold]
-unsafe fn cut(buffer: vk::CommandBuffer, meeting: u32) -> VkResult<()> {
+unsafe fn cut(buffer: vk::CommandBuffer, synchronised: u32) -> VkResult<()> {
     let (recording, mut buffers) = (buffer.data(), Below::default());
     for index in indices(recording.initial) {
         let (member, old) = (&recording.device.members[index], buffer.on(index));
@@ -161,21 +161,21 @@ unsafe fn cut(buffer: vk::CommandBuffer, meeting: u32) -> VkResult<()> {
     let recording = buffer.data_mut();
     recording.carried.ended_labels += std::mem::take(&mut recording.carried.open_labels);
     let notes = std::mem::take(&mut recording.notes);
-    recording.segments.push(Segment { buffers, notes, meeting });
+    recording.segments.push(Segment { buffers, notes, synchronised });
     Ok(())
 }
 
-/// Records a secondary command buffer into a primary one, with its meetings.
+/// Records a secondary command buffer into a primary one, with its group barriers.
 pub(crate) unsafe fn execute(buffer: vk::CommandBuffer, secondary: vk::CommandBuffer) {
     let mask = buffer.data().current & secondary.data().initial;
     buffer.data_mut().carried.forget_state();
-    for (buffers, notes, meeting) in segments(secondary) {
+    for (buffers, notes, synchronised) in segments(secondary) {
         record(buffer, mask, |below, commands, to| {
             below.cmd_execute_commands(commands, &[Handle::from_raw(buffers[to.device])])
         });
         let notes = notes.iter().map(|(noted, note)| (noted & mask, note.clone()));
         buffer.data_mut().notes.extend(notes);
-        meet(buffer, meeting & mask);
+        synchronise(buffer, synchronised & mask);
     }
 }
 
@@ -184,6 +184,6 @@ pub(crate) unsafe fn segments<'a>(
     buffer: vk::CommandBuffer,
 ) -> impl Iterator<Item = (Below, &'a [(u32, Note)], u32)> {
     let (recording, last) = (buffer.data(), std::array::from_fn(|at| buffer.on(at).as_raw()));
-    let earlier = recording.segments.iter().map(|it| (it.buffers, &it.notes[..], it.meeting));
+    let earlier = recording.segments.iter().map(|it| (it.buffers, &it.notes[..], it.synchronised));
     earlier.chain([(last, &recording.notes[..], 0)])
 }

@@ -2,10 +2,10 @@
 
 use ash::vk;
 
-use super::{arena::Lease, pinned::Span};
+use super::{arena::Lease, ownership::Commands, pinned::Span};
 
 /// What a sender leaves in host memory, and how its owner finishes the copy.
-pub(crate) struct Parcel {
+pub(crate) struct PeerCopy {
     pub owner: usize,
     /// The owner's buffer over the lease.
     pub source: vk::Buffer,
@@ -14,7 +14,7 @@ pub(crate) struct Parcel {
     pub target: Unpack,
     /// The queue family that unpacks it.
     pub family: u32,
-    pub _lease: Lease,
+    pub lease: Lease,
 }
 
 /// The owner's half of a copy, in the driver's handles. Sources count from the buffer's start.
@@ -34,9 +34,11 @@ impl Unpack {
     }
 }
 
-impl Parcel {
-    pub unsafe fn unpack(&self, owner: &ash::Device, commands: vk::CommandBuffer) {
-        // It may overwrite an earlier parcel.
+impl PeerCopy {
+    pub unsafe fn unpack(&self, commands: Commands) {
+        self.lease.acquire(commands);
+        let (owner, commands) = (&commands.member.device, commands.raw);
+        // It may overwrite an earlier peer copy.
         let (stage, write) = (vk::PipelineStageFlags::TRANSFER, vk::AccessFlags::TRANSFER_WRITE);
         let barrier = vk::MemoryBarrier::default().src_access_mask(write).dst_access_mask(write);
         owner.cmd_pipeline_barrier(

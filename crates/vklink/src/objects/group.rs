@@ -1,0 +1,96 @@
+//! What all the Vulkan objects of one [`Link`](crate::Link) share.
+
+use std::{ffi::CStr, sync::Arc};
+
+use ash::{khr, vk};
+
+use crate::{
+    Config,
+    hardware::{
+        budget::Allocated,
+        extensions,
+        families::{self, Family, QueueMap},
+        gpu::Gpu,
+        memory_types::MemoryTypes,
+        notes::Notes,
+    },
+    strict::Strict,
+};
+
+pub(crate) struct Group {
+    pub config: Config,
+    /// The GPU under each physical device.
+    pub gpus: Vec<Gpu>,
+    /// GPUs that draw nothing, but may show a window. The program never sees them, so they take
+    /// nothing from what it may do. They are numbered after the physical devices.
+    pub displays: Vec<Gpu>,
+    /// The physical devices are of one model, on one driver.
+    pub alike: bool,
+    /// Those of any GPU, because one that can show a window is enough.
+    pub instance_extensions: Vec<vk::ExtensionProperties>,
+    /// Those of every physical device.
+    pub device_extensions: Vec<vk::ExtensionProperties>,
+    pub families: Vec<Family>,
+    /// Per physical device.
+    pub queues: Vec<QueueMap>,
+    pub memory: MemoryTypes,
+    /// Per physical device.
+    pub allocated: Vec<Allocated>,
+    /// The unit in which every GPU can import host memory.
+    pub page_size: u64,
+    pub notes: Arc<Notes>,
+    pub strict: Strict,
+}
+
+impl Group {
+    pub fn new(config: Config, gpus: Vec<Gpu>, displays: Vec<Gpu>, notes: Notes) -> Self {
+        let every = || gpus.iter().chain(&displays);
+        let mut instance_extensions: Vec<_> =
+            every().flat_map(|gpu| gpu.instance_extensions.clone()).collect();
+        instance_extensions.sort_by_key(|extension| extension.extension_name);
+        instance_extensions.dedup_by_key(|extension| extension.extension_name);
+        let mut shared = gpus[0].device_extensions.clone();
+        let is_shared =
+            |name: &CStr| gpus.iter().all(|gpu| extensions::has(&gpu.device_extensions, name));
+        shared.retain(|it| it.extension_name_as_c_str().is_ok_and(is_shared));
+        // A GPU with no display need not have swapchains.
+        if !is_shared(khr::swapchain::NAME) {
+            let mut offered = every().flat_map(|gpu| &gpu.device_extensions);
+            shared.extend(
+                offered.find(|it| it.extension_name_as_c_str() == Ok(khr::swapchain::NAME)),
+            );
+        }
+        let families =
+            families::offered_by(&gpus.iter().map(|gpu| &gpu.families[..]).collect::<Vec<_>>());
+        Self {
+            alike: gpus.iter().all(|gpu| gpu.model == gpus[0].model),
+            instance_extensions,
+            device_extensions: extensions::of_device(shared, config.full_screen_exclusive),
+            queues: gpus.iter().map(|gpu| QueueMap::new(&families, &gpu.families)).collect(),
+            families,
+            memory: MemoryTypes::shared_by(&gpus.iter().map(|gpu| gpu.memory).collect::<Vec<_>>()),
+            allocated: gpus.iter().map(|_| Allocated::default()).collect(),
+            page_size: every().filter_map(|gpu| gpu.import_alignment).fold(4096, u64::max),
+            notes: Arc::new(notes),
+            strict: Strict::new(&config),
+            config,
+            gpus,
+            displays,
+        }
+    }
+
+    /// A physical device's GPU, or past those one that only shows windows.
+    pub fn gpu(&self, physical: usize) -> &Gpu {
+        self.gpus.get(physical).unwrap_or_else(|| &self.displays[physical - self.gpus.len()])
+    }
+
+    /// Per physical device, those whose images it can present.
+    pub fn present_masks(&self) -> Vec<u32> {
+        self.config.masks(self.gpus.len())
+    }
+
+    /// The family that only copies, if there is one.
+    pub fn copy_family(&self) -> Option<u32> {
+        self.families.iter().position(Family::only_copies).map(|family| family as u32)
+    }
+}

@@ -1,0 +1,46 @@
+//! Handing imported memory from one driver to another.
+//!
+//! Memory that several instances import has one owner at a time, whatever its buffers' sharing mode.
+//! What an owner wrote is defined for the next only after a release and an acquire. So between
+//! commands such memory belongs to no member: each acquires what it reads, and releases what it writes.
+
+use std::ops::Range;
+
+use ash::vk::{self, AccessFlags as Access};
+
+use crate::hardware::member::Member;
+
+/// A driver's command buffer that is being recorded.
+#[derive(Clone, Copy)]
+pub(crate) struct Commands<'a> {
+    pub member: &'a Member,
+    pub raw: vk::CommandBuffer,
+    /// The driver's queue family that will run it.
+    pub family: u32,
+}
+
+impl Commands<'_> {
+    /// Takes bytes of an exclusive buffer, for the copies that follow.
+    pub unsafe fn acquire(self, buffer: vk::Buffer, bytes: Range<u64>) {
+        let barrier = vk::BufferMemoryBarrier::default()
+            .src_queue_family_index(self.member.outside)
+            .dst_queue_family_index(self.family)
+            .dst_access_mask(Access::TRANSFER_READ | Access::TRANSFER_WRITE);
+        self.transfer(barrier.buffer(buffer), bytes);
+    }
+
+    /// Gives them up, after the copies so far.
+    pub unsafe fn release(self, buffer: vk::Buffer, bytes: Range<u64>) {
+        let barrier = vk::BufferMemoryBarrier::default()
+            .src_queue_family_index(self.family)
+            .dst_queue_family_index(self.member.outside)
+            .src_access_mask(Access::TRANSFER_WRITE);
+        self.transfer(barrier.buffer(buffer), bytes);
+    }
+
+    unsafe fn transfer(self, barrier: vk::BufferMemoryBarrier, bytes: Range<u64>) {
+        let barrier = [barrier.offset(bytes.start).size(bytes.end - bytes.start)];
+        let (stage, device) = (vk::PipelineStageFlags::TRANSFER, &self.member.device);
+        device.cmd_pipeline_barrier(self.raw, stage, stage, Default::default(), &[], &barrier, &[]);
+    }
+}
