@@ -1,4 +1,4 @@
-# Sourced by the scripts that need lavapipe 25, SwiftShader or a current validation layer. It needs
+# Sourced by the scripts that need Mesa 25, SwiftShader or a current validation layer. It needs
 # Debian 12, whose packages it unpacks into the target folder.
 source "$(dirname "${BASH_SOURCE[0]}")/packages.sh"
 
@@ -8,19 +8,18 @@ unpacked() {
     find "$OTHER_DRIVERS/unpacked" -name "$1"
 }
 
-# Writes NAME.json for the unpacked LIBRARY.
+# Writes NAME.json for the driver at PATH.
 describe() {
-    local library
-    library=$(unpacked "$2")
-    echo "{\"file_format_version\": \"1.0.0\", \"ICD\": {\"library_path\": \"$library\", \"api_version\": \"1.3.0\"}}" >"$1.json"
+    echo "{\"file_format_version\": \"1.0.0\", \"ICD\": {\"library_path\": \"$2\", \"api_version\": \"1.3.0\"}}" >"$1.json"
 }
 
-fetch() (
-    mkdir -p "$OTHER_DRIVERS"/{lists/partial,none,layers}
-    cd "$OTHER_DRIVERS"
-    # A package list of its own, so that the system's stays as it is.
+# Enters FOLDER, and gives it an apt.conf for the SUITES, so that the system's package list stays as it is.
+use_suites() {
+    local site suite
+    mkdir -p "$1"/{lists/partial,none}
+    cd "$1"
     site=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' | sed -n 1p)
-    for suite in bookworm bookworm-backports; do
+    for suite in "${@:2}"; do
         echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $site $suite main"
     done >sources.list
     cat >apt.conf <<CONF
@@ -30,11 +29,22 @@ Dir::Cache { pkgcache ""; srcpkgcache ""; };
 APT::Sandbox::User "$(id -un)";
 CONF
     apt-get -qq -c apt.conf update
-    apt-get -qq -c apt.conf download mesa-vulkan-drivers/bookworm-backports chromium-common
+}
+
+unpack() {
+    local package
     for package in *.deb; do dpkg-deb --extract "$package" unpacked; done
+    rm ./*.deb
+}
+
+fetch() (
+    use_suites "$OTHER_DRIVERS" bookworm bookworm-backports
+    apt-get -qq -c apt.conf download {mesa-vulkan-drivers,mesa-drm-shim}/bookworm-backports chromium-common
+    unpack
+    mkdir -p layers
     cp /usr/share/vulkan/icd.d/lvp_icd."$(uname -m)".json lavapipe-old.json
-    describe lavapipe-new libvulkan_lvp.so
-    describe swiftshader libvk_swiftshader.so
+    describe lavapipe-new "$(unpacked libvulkan_lvp.so)"
+    describe swiftshader "$(unpacked libvk_swiftshader.so)"
     cat >layers/validation.json <<JSON
 {"file_format_version": "1.1.2", "layer": {
     "name": "VK_LAYER_KHRONOS_validation", "description": "Khronos validation", "type": "GLOBAL",
@@ -45,4 +55,4 @@ JSON
 )
 
 need "${TEST_PACKAGES[@]}"
-[[ -f $OTHER_DRIVERS/layers/validation.json ]] || fetch
+[[ -f $OTHER_DRIVERS/layers/validation.json && -n $(unpacked libamdgpu_noop_drm_shim.so) ]] || fetch

@@ -1,9 +1,10 @@
 //! The resources through which a game steers the plugin.
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use bevy_ecs::{reflect::ReflectResource, resource::Resource};
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};
+use parking_lot::Mutex;
 
 use crate::{DeviceMask, GroupPresentMode, SplitAxis, Strategy};
 
@@ -84,10 +85,12 @@ pub enum DeviceSelection {
     /// The best single GPU.
     Single,
     /// The machine's unbridged GPUs, alike or not, joined by `vklink`. Software drivers are left out
-    /// unless there is nothing else.
+    /// unless there is nothing else, and so is an integrated GPU beside a discrete one. A GPU that is
+    /// left out still shows the window if the display is plugged into it.
     Linked,
     /// As [`Linked`](Self::Linked), with these GPUs in this order: `"0,2"` by the numbers that the
     /// `report` example shows, or `"radeon,geforce"` by parts of their names, in any letter case.
+    /// [`linked_only`](Self::linked_only) takes text that is known only at run time.
     LinkedOnly(&'static str),
     /// Devices that `vklink` makes on one GPU, for development and tests.
     Virtual {
@@ -96,6 +99,24 @@ pub enum DeviceSelection {
         /// How they are wired to the display.
         topology: Topology,
     },
+}
+
+impl DeviceSelection {
+    /// [`LinkedOnly`](Self::LinkedOnly), from any text, such as a settings file's. Each different text is
+    /// kept until the program ends.
+    ///
+    /// ```
+    /// # use bevy_device_group::DeviceSelection;
+    /// let chosen = ["radeon", "geforce"].join(",");
+    /// assert_eq!(DeviceSelection::linked_only(&chosen), DeviceSelection::LinkedOnly("radeon,geforce"));
+    /// ```
+    pub fn linked_only(gpus: &str) -> Self {
+        static KEPT: Mutex<BTreeSet<&'static str>> = Mutex::new(BTreeSet::new());
+        let mut kept = KEPT.lock();
+        let gpus = kept.get(gpus).copied().unwrap_or_else(|| gpus.to_owned().leak());
+        kept.insert(gpus);
+        Self::LinkedOnly(gpus)
+    }
 }
 
 /// How virtual devices are wired to the display.

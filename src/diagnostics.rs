@@ -8,12 +8,13 @@ macro_rules! per_device {
     ($($index:literal)*) => { [$(DiagnosticPath::const_new(concat!("device_group/gpu_time/", $index))),*] };
 }
 
-/// Per device, its GPU time for a frame that it drew, with its share of gathering and presenting.
+/// Per device, its GPU time for a frame that it drew, with its share of gathering and presenting,
+/// and whatever else held its drawing up.
 pub static GPU_TIME: [DiagnosticPath; MAX_DEVICES] = per_device!(0 1 2 3 4 5 6 7);
 
 /// The GPU time that a frame spent moving pixels between devices, summed over the devices.
 pub const GATHER_TIME: DiagnosticPath = DiagnosticPath::const_new("device_group/gather_time");
 
-/// The time from one present call to the next.
+/// The time from one frame to the next, each counted when it is both presented and finished.
 pub const PRESENT_INTERVAL: DiagnosticPath =
     DiagnosticPath::const_new("device_group/present_interval");

@@ -1,6 +1,9 @@
 //! The `DEVICE_GROUP_*` variables, which override the resources' starting values.
 
-use std::ffi::OsString;
+use std::{
+    ffi::OsString,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
 use bevy_ecs::world::World;
 
@@ -11,6 +14,22 @@ use crate::{
 
 const TOPOLOGIES: [(&str, Topology); 3] =
     [("bridge", Topology::Bridge), ("peer", Topology::Peer), ("wall", Topology::Wall)];
+
+static ARE_IGNORED: AtomicBool = AtomicBool::new(false);
+
+/// Makes this process ignore the `DEVICE_GROUP_*` and `VKLINK_*` variables, so that only the game's own
+/// settings count. Call it before the app runs, and before any [`survey`](crate::survey).
+pub fn ignore_env() {
+    ARE_IGNORED.store(true, Relaxed);
+}
+
+pub fn is_ignored() -> bool {
+    ARE_IGNORED.load(Relaxed)
+}
+
+fn variable(name: &'static str) -> Option<OsString> {
+    std::env::var_os(name).filter(|_| !is_ignored())
+}
 
 struct Variables<F>(F);
 
@@ -53,7 +72,7 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
             "linked" => Some(DeviceSelection::Linked),
             _ if let Some(gpus) = text.strip_prefix("linked:") => {
                 let gpus = Some(gpus.trim()).filter(|gpus| !gpus.is_empty())?;
-                Some(DeviceSelection::LinkedOnly(gpus.to_owned().leak()))
+                Some(DeviceSelection::linked_only(gpus))
             }
             _ => {
                 let count = text
@@ -98,7 +117,7 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
 pub fn apply(world: &mut World) -> Result<DeviceSelection, DeviceGroupError> {
     let mut config = world.get_resource_or_init::<DeviceGroupConfig>().clone();
     let request = &mut world.get_resource_or_init::<PresentModeRequest>();
-    Variables(std::env::var_os).apply(&mut config, request)?;
+    Variables(variable).apply(&mut config, request)?;
     let selection = config.devices;
     world.insert_resource(config);
     Ok(selection)
@@ -108,7 +127,7 @@ impl DeviceSelection {
     /// This selection as `DEVICE_GROUP_DEVICES` and `DEVICE_GROUP_TOPOLOGY` change it. The plugin
     /// does this itself; call it to [`survey`](crate::survey) the devices that the plugin would use.
     pub fn with_env(self) -> Result<Self, DeviceGroupError> {
-        Variables(std::env::var_os).devices(self)
+        Variables(variable).devices(self)
     }
 }
 

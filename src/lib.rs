@@ -23,6 +23,7 @@ pub use camera::{DeviceAffinity, DeviceRenderAreas};
 pub use config::{Balancing, DeviceGroupConfig, DeviceSelection, PresentModeRequest, Topology};
 #[cfg(feature = "bevy_render")]
 pub use engine::SplitSafePasses;
+pub use env::ignore_env;
 pub use error::DeviceGroupError;
 pub use messages::{CaptureWindow, DeviceGroupLost, WindowCaptured};
 #[cfg(feature = "overlay")]

@@ -3,7 +3,7 @@
 //! Implement [`Painter`] and add it with [`PainterPlugin`]. For each camera the plugin begins a render
 //! pass, sets the device mask, the viewport and each device's scissor, and calls your painter.
 
-use std::{marker::PhantomData, sync::Arc};
+use std::{cell::Cell, marker::PhantomData, sync::Arc};
 
 use ash::vk;
 use bevy_app::{App, Plugin};
@@ -88,6 +88,14 @@ impl std::fmt::Debug for GroupDevice {
 /// One camera's render pass, begun and ready for drawing commands.
 ///
 /// Leave the scissor alone: it is what keeps each device in its area.
+///
+/// Vulkan lets only one thread at a time record into a command buffer, so a pass cannot be shared:
+///
+/// ```compile_fail,E0277
+/// fn draw(pass: &bevy_device_group::native::CameraPass) {
+///     std::thread::scope(|threads| drop(threads.spawn(|| pass.for_each_device(drop))));
+/// }
+/// ```
 #[non_exhaustive]
 pub struct CameraPass<'a> {
     /// The camera's entity in the game's world.
@@ -102,6 +110,8 @@ pub struct CameraPass<'a> {
     pub areas: DeviceRenderAreas,
     pub(crate) commands: Commands<'a>,
     pub(crate) mask: DeviceMask,
+    /// Keeps it from being `Sync`.
+    pub(crate) _one_thread: PhantomData<Cell<()>>,
 }
 
 impl CameraPass<'_> {

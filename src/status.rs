@@ -21,8 +21,8 @@ pub struct DeviceGroupStatus {
     pub source: DeviceSource,
     /// The devices' names, by index.
     pub devices: Vec<String>,
-    /// A sentence for each linked GPU that takes a slower route, or that costs the group features or
-    /// limits which the first GPU has.
+    /// A sentence for each GPU that linking leaves out, that takes a slower route, that costs the group
+    /// features or limits which the first GPU has, or whose memory is nearly full.
     pub notes: Vec<String>,
     /// What the group can present.
     pub capabilities: GroupCapabilities,

@@ -14,7 +14,8 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 16] = [
+const PARTS: [(&str, fn(&Bench)); 17] = [
+    ("model-machines", model::machines),
     ("model-canyon", model::canyon),
     ("model-games", model::games),
     ("model-draws", model::draws),

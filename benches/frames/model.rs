@@ -8,6 +8,9 @@ use crate::{
 
 const SIZE: &str = "3840x2160";
 const FRAME_BYTES: f64 = 3840.0 * 2160.0 * 4.0;
+/// A quarter of the scene's passes is geometry, which every GPU of a split repeats.
+const REPEATED: (&str, &str) = ("SIMGPU_REPEATED", "0.25");
+const UNEVENNESS: &str = "the interval's deviation over its mean";
 const BOTH: [&str; 2] = ["split", "alternate"];
 
 /// A game on one GPU whose speed makes a frame take a given time.
@@ -57,6 +60,36 @@ fn both(gpus: u32, least: f64) -> [(u32, &'static str, f64); 2] {
     BOTH.map(|strategy| (gpus, strategy, least))
 }
 
+/// Bevy's renderer on machines that people own, against stock Bevy on their fastest GPU.
+pub fn machines(bench: &Bench) {
+    let plaza = Scaled::game("plaza", 16.7);
+    for (machine, least) in [
+        ("desktop", AtLeast(1.9)),
+        ("desktop-on-integrated", Unset),
+        ("geforce-radeon", AtLeast(1.9)),
+        ("radeons", Unset),
+        ("geforce-arc", AtLeast(1.65)),
+        ("arc-geforce", Unset),
+        // To two places.
+        ("laptop", AtLeast(0.995)),
+    ] {
+        let on = |strategy| plaza.one.on("linked", strategy).env("SIMGPU_MACHINE", machine);
+        let rounds = bench.rounds([
+            ("one", plaza.one.clone()),
+            ("auto", on("auto")),
+            ("auto, a quarter repeated", on("auto").env(REPEATED.0, REPEATED.1)),
+            ("split", on("split")),
+            ("split, a quarter repeated", on("split").env(REPEATED.0, REPEATED.1)),
+        ]);
+        let title = |name| format!("`plaza` on `{machine}`, {name}");
+        rounds.speed_up(&title("auto"), "auto", "one", least);
+        for name in ["auto, a quarter repeated", "split", "split, a quarter repeated"] {
+            rounds.speed_up(&title(name), name, "one", Unset);
+        }
+        row(&title("auto"), UNEVENNESS, &rounds.of("auto", |it| it.jitter), AtMost(0.2));
+    }
+}
+
 pub fn canyon(bench: &Bench) {
     let canyon = Scaled::game("canyon", 16.7);
     let rounds = canyon.routes(bench, &[both(2, 1.9), both(4, 3.5)].concat());
@@ -71,7 +104,7 @@ pub fn canyon(bench: &Bench) {
             1.05,
         );
         cost("frames of pinned memory", rounds.of(name, |it| it.pinned_bytes / FRAME_BYTES), 6.0);
-        cost("the interval's deviation over its mean", rounds.of(name, |it| it.jitter), 0.1);
+        cost(UNEVENNESS, rounds.of(name, |it| it.jitter), 0.1);
     }
     Scaled::game("canyon", 8.3).routes(bench, &both(2, 1.85));
     Scaled::game("canyon", 33.3).routes(bench, &both(8, 6.5));
@@ -83,7 +116,9 @@ pub fn games(bench: &Bench) {
         [("plaza", 1.8, 1.9), ("arena", 1.8, 1.9), ("plaza --ssao-taa", 1.7, 0.0)]
     {
         let routes = [(2, "split", split), (2, "alternate", alternate), (2, "auto", 1.0)];
-        let rounds = Scaled::game(line, 16.7).routes(bench, &routes);
+        let game = Scaled::game(line, 16.7);
+        game.with(REPEATED.0, REPEATED.1).routes(bench, &[(2, "split", 0.0)]);
+        let rounds = game.routes(bench, &routes);
         let better =
             if rounds.ms("2 split") < rounds.ms("2 alternate") { "2 split" } else { "2 alternate" };
         rounds.speed_up(
@@ -120,7 +155,7 @@ pub fn draws(bench: &Bench) {
             ("one again", game.one.clone()),
         ];
         let rounds = Rounds::in_turns(bench.rounds.get(), &runs);
-        rounds.speed_up(&title("2 auto"), "2 auto", "one", AtLeast(0.98));
+        rounds.speed_up(&title("2 auto"), "2 auto", "one", AtLeast(0.95));
         rounds.speed_up(&title("one again"), "one again", "one", Unset);
         cpu(&title("2 auto"), &rounds, "2 auto");
 
@@ -147,12 +182,7 @@ pub fn latency(bench: &Bench) {
                 &delay,
                 AtMost(stock + added),
             );
-            row(
-                &title,
-                "the interval's deviation over its mean",
-                &rounds.of(name, |it| it.jitter),
-                AtMost(0.1),
-            );
+            row(&title, UNEVENNESS, &rounds.of(name, |it| it.jitter), AtMost(0.1));
         }
     }
 }

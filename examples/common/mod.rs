@@ -12,7 +12,7 @@ pub mod round;
 mod scripted;
 
 use bevy::prelude::*;
-use bevy_device_group::{DeviceGroupError, prelude::*, survey};
+use bevy_device_group::{DeviceGroupError, GroupInfo, prelude::*, survey};
 pub use flags::Flags;
 pub use keys::{HINTS, Overlay, axis};
 
@@ -40,12 +40,15 @@ impl Setup {
         if std::env::var_os("DEVICE_GROUP_DEVICES")
             .is_none_or(|value| value.to_string_lossy().trim().is_empty())
         {
-            if survey(DeviceSelection::Auto)?.iter().any(|group| group.devices.len() > 1) {
+            let has_several = |all: Vec<GroupInfo>| all.iter().any(|it| it.devices.len() > 1);
+            if has_several(survey(DeviceSelection::Auto)?) {
                 devices = DeviceSelection::Auto;
-            } else if survey(DeviceSelection::Linked).is_ok() {
+            } else if survey(DeviceSelection::Linked).is_ok_and(has_several) {
                 devices = DeviceSelection::Linked;
             } else {
-                eprintln!("This machine has one GPU, so the example uses virtual:2.");
+                eprintln!(
+                    "This machine has one GPU worth drawing on, so the example uses virtual:2."
+                );
             }
         }
         let group = survey(devices)?.into_iter().next();

@@ -99,6 +99,7 @@ fn time_frames(setup: Res<Setup>, frame: Res<FrameCount>, mut start: Local<Optio
     };
     if frame == first {
         *start = Some(Instant::now());
+        println!("warm_at_us={}", UNIX_EPOCH.elapsed().unwrap_or_default().as_micros());
     } else if let Some(start) = start.take_if(|_| frame >= last) {
         super::figures::print(start.elapsed() / (frame - first) as u32);
     }

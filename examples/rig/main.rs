@@ -42,7 +42,8 @@ fn run(flags: Flags) -> Result<AppExit, String> {
     // A picture must not depend on how long shaders take to compile.
     let render = RenderPlugin { synchronous_pipeline_compilation: true, ..default() };
     let plugins = DefaultPlugins.set(windows).set(render).disable::<WinitPlugin>();
-    let can_link = survey(DeviceSelection::Linked).is_ok();
+    let can_link =
+        survey(DeviceSelection::Linked).is_ok_and(|all| all.iter().any(|it| it.devices.len() > 1));
     let devices = if can_link { DeviceSelection::Linked } else { DeviceSelection::Auto };
     let (writers, queue) = recording::Writers::start(dataset, &flags, frames.len());
     let exit = App::new()

@@ -45,10 +45,20 @@ impl Balancer {
         let measured = |device: usize| {
             shares[device] > 0.0 && seconds[device] > 0.0 && seconds[device].is_finite()
         };
+        if !devices.iter().all(measured) {
+            return;
+        }
+        // A device that is too slow for even the smallest stripe has nothing left to hand on. Its
+        // excess would only push its neighbours' lines about.
+        let free: DeviceMask =
+            devices.iter().filter(|&d| shares[d] > 1.01 * SMALLEST_SHARE).collect();
+        let mean = free.iter().map(|d| seconds[d]).sum::<f32>() / free.len() as f32;
+        let seconds: &Shares =
+            &std::array::from_fn(
+                |d| if free.contains(d) { seconds[d] } else { seconds[d].min(mean) },
+            );
         let mean = devices.iter().map(|d| seconds[d]).sum::<f32>() / devices.len() as f32;
-        if !devices.iter().all(measured)
-            || devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE))
-        {
+        if devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE)) {
             return;
         }
 
@@ -169,6 +179,24 @@ mod tests {
             let mut load = Load { count, ..EVEN };
             load.slowness[1] = 2.0;
             load.settles(&mut Balancer::default());
+        }
+    }
+
+    #[test]
+    fn a_hopeless_device_leaves_the_others_level() {
+        for weak in 0..3 {
+            let (mut balancer, devices) = (Balancer::default(), DeviceMask::first(3));
+            for _ in 0..25 {
+                let shares = balancer.shares(devices);
+                // A tenth of the frame, such as its shadow maps, is drawn by every device.
+                let mut seconds = shares.map(|share| 0.1 + 0.9 * share);
+                seconds[weak] *= 20.0;
+                balancer.observe(&shares, &seconds);
+            }
+            let shares = balancer.shares(devices);
+            let is_level =
+                |d: usize| (shares[d] - if d == weak { 0.02 } else { 0.49 }).abs() < 0.02;
+            assert!((0..3).all(is_level), "{weak}: {shares:?}");
         }
     }
 

@@ -1,4 +1,16 @@
 //! Pure decisions: who draws what, and how it reaches the screen. No `unsafe`, ECS or Vulkan.
+//!
+//! Once a frame the [`planner`] goes through these:
+//!
+//! ```text
+//! strategy  auto's guess, which `tune` then times      split
+//! shares    from `balance`, or `spread` for cameras    device 0 gets 0.55
+//! layout    each pixel's owner                         rows 0..594 and 594..1080
+//! negotiate a present mode, and the moves it needs     LOCAL, after device 1's rows go to device 0
+//! ```
+//!
+//! In every plan each pixel has exactly one owner. The backend takes passes and presents only as the types
+//! of [`rules`], which cannot be made for a plan that breaks a rule of Vulkan's.
 
 #![forbid(unsafe_code)]
 
@@ -14,6 +26,7 @@ pub mod rules;
 pub mod shadows;
 pub mod spread;
 pub mod strategy;
+mod subsets;
 pub mod tune;
 
 #[cfg(test)]

@@ -14,7 +14,7 @@ use super::{
     shadows::ShadowSharing,
     spread::Spreader,
     strategy::{AutoChoice, Effects, SplitAxis, Strategy},
-    tune::{Tuner, Way},
+    tune::{Candidate, Tuner},
 };
 
 /// What the game asks for. Any value is accepted.
@@ -117,21 +117,26 @@ impl Planner {
         let separate = layers.filter(|layer| layer.base).count();
         let rule =
             AutoChoice::new(active.len(), spans_displays, separate, has_window, self.effects);
-        let guess = Way { strategy: rule.strategy(), devices: active };
-        let way = if spans_displays || separate == 0 {
+        let guess = Candidate { strategy: rule.strategy(), devices: active };
+        let candidate = if spans_displays || separate == 0 {
             self.tuner.rest();
             guess
         } else {
             self.tuner.choose(guess, separate > 1, &self.shares)
         };
-        let is_single = way.strategy == Strategy::Single;
-        let idle =
-            active & !if is_single { DeviceMask::only(active.lowest()) } else { way.devices };
+        let is_single = candidate.strategy == Strategy::Single;
+        let idle = active
+            & !if is_single {
+                DeviceMask::only(candidate.devices.lowest())
+            } else {
+                candidate.devices
+            };
         if !idle.is_empty() && !self.tuner.is_timing() {
             self.reasons.push(Reason::DoesNotPay(idle));
         }
-        self.auto = Some(if way == guess { rule } else { AutoChoice::timed(way.strategy) });
-        (self.strategy, self.active) = (way.strategy, way.devices);
+        self.auto =
+            Some(if candidate == guess { rule } else { AutoChoice::timed(candidate.strategy) });
+        (self.strategy, self.active) = (candidate.strategy, candidate.devices);
     }
 
     /// Under alternate, the device that will draw the frame after this one.

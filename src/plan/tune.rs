@@ -2,15 +2,20 @@
 //!
 //! No rule can know that a link is slow, a GPU weak, or the CPU the limit. The frame rate shows all
 //! three, so each way is run for a moment and the fastest is kept.
+//!
+//! Only frames that come evenly count. Two frames in a burst look like one, so a way that shows them
+//! so is passed over, however many it draws.
 
 use smallvec::SmallVec;
 
-use super::{layout::Shares, mask::DeviceMask, strategy::Strategy};
+use super::{layout::Shares, mask::DeviceMask, strategy::Strategy, subsets::Speeds};
 
 /// The frames that pass before the first timing, in which split lines settle.
 const FIRST_SETTLING: usize = 30;
 /// After a switch: these, and two for each device.
 const SETTLING: usize = 4;
+/// And these for the pacer, under alternate.
+const PACER_SETTLING: usize = 6;
 const TIMED_FRAMES: usize = 12;
 /// A timing ends early once it is this many times the best.
 const HOPELESS: f32 = 1.5;
@@ -22,6 +27,10 @@ const WORTH_IDLING: f32 = 1.01;
 /// passed. Those double whenever the winner stays the same.
 const DRIFT: f32 = 1.3;
 const PATIENCE: std::ops::Range<usize> = 120..7680;
+/// Frames are even if the time between flips deviates by less than this part of its mean, or by less
+/// than this many times as much as on one device: a game can be uneven by itself.
+const EVEN: f32 = 0.18;
+const AS_EVEN_AS_ONE: f32 = 1.5;
 /// One device has time to spare if a frame's work takes less than this share of the frame.
 const SPARE_BELOW: f32 = 0.9;
 
@@ -35,50 +44,65 @@ pub enum Limit {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
-pub struct Way {
+pub struct Candidate {
     pub strategy: Strategy,
     pub devices: DeviceMask,
 }
 
+#[derive(Debug, Clone, Copy)]
+struct Timing {
+    candidate: Candidate,
+    seconds: f32,
+    /// The deviation of the time between flips, over its mean.
+    unevenness: f32,
+}
+
 #[derive(Debug, Default)]
 pub struct Tuner {
-    guess: Way,
+    guess: Candidate,
     has_cameras_to_spread: bool,
-    current: Way,
-    /// The device that a split gives next to nothing, if there is one.
-    weakest: Option<usize>,
+    current: Candidate,
+    speeds: Speeds,
     unsettled: usize,
     intervals: SmallVec<[f32; 16]>,
+    /// The latest times between flips.
+    flips: SmallVec<[f32; TIMED_FRAMES]>,
+    /// The current way has seemed uneven once. That may have been the machine, so it is timed again.
+    in_doubt: bool,
     /// While ways are being timed, each that has been, the last winner first.
-    timed: SmallVec<[(Way, f32); 5]>,
-    /// The first device's GPU time for a frame that it drew alone.
+    timed: SmallVec<[Timing; 8]>,
+    /// The fastest device's GPU time for a frame that it drew alone.
     alone: Option<f32>,
     /// The last measured frame's GPU time, over all devices.
     work: Option<f32>,
-    /// The winner's frame time when it won, and the frames since.
-    won: Option<(f32, usize)>,
+    /// The winner's timing when it won, and the frames since.
+    won: Option<(Timing, usize)>,
     patience: usize,
 }
 
 impl Tuner {
     /// The way to run the next frame.
-    pub fn choose(&mut self, guess: Way, has_cameras_to_spread: bool, shares: &Shares) -> Way {
+    pub fn choose(
+        &mut self,
+        guess: Candidate,
+        has_cameras_to_spread: bool,
+        shares: &Shares,
+    ) -> Candidate {
         if guess != self.guess {
             let (unsettled, patience) = (FIRST_SETTLING, PATIENCE.start);
-            *self = Self { guess, current: guess, unsettled, patience, ..Self::default() };
+            let speeds = Speeds::equal(guess.devices);
+            *self = Self { guess, current: guess, speeds, unsettled, patience, ..Self::default() };
         }
         self.has_cameras_to_spread = has_cameras_to_spread;
-        if self.current == (Way { strategy: Strategy::Split, ..guess }) {
-            let weakest = guess.devices.iter().min_by(|&a, &b| shares[a].total_cmp(&shares[b]));
-            let count = guess.devices.len();
-            self.weakest = weakest.filter(|&it| count > 2 && shares[it] * (count as f32) < 0.4);
+        if self.current == (Candidate { strategy: Strategy::Split, ..guess }) {
+            self.speeds = Speeds::new(guess.devices, *shares);
         }
         self.current
     }
 
     /// Forgets everything, while the game chooses for itself.
     pub fn rest(&mut self) {
-        self.guess = Way::default();
+        self.guess = Candidate::default();
     }
 
     pub fn is_timing(&self) -> bool {
@@ -88,9 +112,17 @@ impl Tuner {
     /// Learns the GPU time that these devices together spent on a frame.
     pub fn observe_work(&mut self, devices: DeviceMask, seconds: f32) {
         self.work = Some(seconds);
-        if devices == DeviceMask::only(self.guess.devices.lowest()) {
+        if devices == DeviceMask::only(self.speeds.fastest()) {
             self.alone = self.work;
         }
+    }
+
+    /// Learns the time from one frame's reaching the screen to the next's.
+    pub fn observe_flip(&mut self, seconds: f32) {
+        if self.flips.len() == TIMED_FRAMES {
+            self.flips.remove(0);
+        }
+        self.flips.push(seconds);
     }
 
     /// Learns the time from one frame's start to the next's.
@@ -99,6 +131,7 @@ impl Tuner {
         self.won.iter_mut().for_each(|won| won.1 += 1);
         if round < 2 || self.unsettled > 0 || (limit == Limit::Display && !self.is_timing()) {
             self.unsettled = self.unsettled.saturating_sub(1);
+            self.flips.clear();
             return self.intervals.clear();
         }
         self.intervals.push(seconds);
@@ -114,72 +147,112 @@ impl Tuner {
         if count >= TIMED_FRAMES || typical > HOPELESS * self.best_time() {
             self.intervals.clear();
             let is_light = self.work.is_some_and(|work| work < SPARE_BELOW * typical);
-            self.conclude(typical, is_light && limit == Limit::Cpu);
+            let mut flips = std::mem::take(&mut self.flips);
+            let unevenness = unevenness(&mut flips);
+            let timing = Timing { candidate: self.current, seconds: typical, unevenness };
+            let could_win = typical < self.best_time();
+            self.in_doubt =
+                !self.in_doubt && could_win && !self.is_even(&timing) && !are_bursts(&flips);
+            if !self.in_doubt {
+                self.conclude(timing, is_light && limit == Limit::Cpu);
+            }
         }
     }
 
+    fn is_even(&self, timing: &Timing) -> bool {
+        let mut known = self.timed.iter().chain([timing]);
+        let single = known.find(|it| it.candidate.strategy == Strategy::Single);
+        timing.unevenness < EVEN
+            || single.is_some_and(|single| timing.unevenness <= AS_EVEN_AS_ONE * single.unevenness)
+    }
+
+    fn even_timings(&self) -> impl Iterator<Item = Timing> {
+        self.timed.iter().copied().filter(|timing| self.is_even(timing))
+    }
+
     fn best_time(&self) -> f32 {
-        self.timed.iter().map(|timed| timed.1).fold(f32::INFINITY, f32::min)
+        self.even_timings().map(|timing| timing.seconds).fold(f32::INFINITY, f32::min)
+    }
+
+    fn single(&self) -> Candidate {
+        let (all, fastest) = (self.guess.devices, self.speeds.fastest());
+        let devices = if fastest == all.lowest() { all } else { DeviceMask::only(fastest) };
+        Candidate { strategy: Strategy::Single, devices }
     }
 
     /// With `one_is_enough`, the CPU is the limit and one device could do all the work. More devices
     /// only give the CPU more to do, which a timing would often lose in its noise.
-    fn conclude(&mut self, seconds: f32, one_is_enough: bool) {
-        let single = Way { strategy: Strategy::Single, ..self.guess };
-        if one_is_enough && self.current == single {
+    fn conclude(&mut self, timing: Timing, one_is_enough: bool) {
+        if one_is_enough && self.current == self.single() {
             if self.is_timing() {
-                self.won = Some((seconds, self.patience));
+                self.won = Some((timing, self.patience));
                 self.timed.clear();
             }
             return;
         }
         if let Some((then, since)) = self.won.filter(|_| !self.is_timing()) {
-            let drift = (seconds / then).max(then / seconds);
+            let drift = (timing.seconds / then.seconds).max(then.seconds / timing.seconds);
+            let has_turned_uneven =
+                !self.is_even(&timing) && timing.unevenness > AS_EVEN_AS_ONE * then.unevenness;
             let patience = if drift > 2.0 { PATIENCE.start } else { self.patience };
-            if drift < DRIFT || since < patience {
+            if (drift < DRIFT && !has_turned_uneven) || since < patience {
                 return;
             }
         }
-        self.timed.push((self.current, seconds));
-        let next = self.untimed(one_is_enough.then_some(single));
-        let bar = |&(way, seconds): &(Way, f32)| match way.strategy {
-            _ if way == self.guess => seconds,
+        self.timed.push(timing);
+        let next = self.untimed(one_is_enough.then(|| self.single()));
+        let bar = |&Timing { candidate, seconds, .. }: &Timing| match candidate.strategy {
+            _ if candidate == self.guess => seconds,
             Strategy::Single => seconds * WORTH_IDLING,
             _ => seconds * WORTH_SWITCHING,
         };
-        let best = self.timed.iter().copied().min_by(|a, b| bar(a).total_cmp(&bar(b)));
-        let (winner, time) = best.unwrap_or((self.current, seconds));
-        self.current = next.unwrap_or(winner);
-        self.unsettled = SETTLING + 2 * self.guess.devices.len();
-        if self.current.strategy == Strategy::Split && self.current.devices != self.guess.devices {
-            self.unsettled = FIRST_SETTLING;
-        }
+        let winner = self.even_timings().min_by(|a, b| bar(a).total_cmp(&bar(b))).unwrap_or(timing);
+        self.current = next.unwrap_or(winner.candidate);
+        let after_a_switch = SETTLING + 2 * self.guess.devices.len();
+        self.unsettled = match self.current.strategy {
+            Strategy::Split if self.current.devices != self.guess.devices => FIRST_SETTLING,
+            Strategy::Alternate => after_a_switch + PACER_SETTLING,
+            _ => after_a_switch,
+        };
         if next.is_none() {
             let doubled = (2 * self.patience).min(PATIENCE.end);
-            self.patience = if winner == self.timed[0].0 { doubled } else { PATIENCE.start };
-            (self.won, self.alone) = (Some((time, 0)), None);
+            self.patience =
+                if winner.candidate == self.timed[0].candidate { doubled } else { PATIENCE.start };
+            (self.won, self.alone) = (Some((winner, 0)), None);
             self.timed.clear();
         }
     }
 
-    fn untimed(&self, first: Option<Way>) -> Option<Way> {
-        let all = |strategy| Way { strategy, ..self.guess };
-        let without = |device| Way {
-            strategy: Strategy::Split,
-            devices: self.guess.devices & !DeviceMask::only(device),
-        };
+    fn untimed(&self, first: Option<Candidate>) -> Option<Candidate> {
+        let (all, on) =
+            (self.guess.devices, |strategy| move |devices| Candidate { strategy, devices });
         // Players would see the frame rate halve, so one device runs only if it might win.
         let might_win = self.alone.is_none_or(|alone| alone < 1.15 * self.best_time());
-        let ways = [
-            first,
-            self.has_cameras_to_spread.then(|| all(Strategy::PerCamera)),
-            Some(all(Strategy::Split)),
-            Some(all(Strategy::Alternate)),
-            self.weakest.map(without),
-            might_win.then(|| all(Strategy::Single)),
-        ];
-        ways.into_iter().flatten().find(|way| self.timed.iter().all(|timed| timed.0 != *way))
+        let mut candidates = (first.into_iter())
+            .chain(self.has_cameras_to_spread.then_some(all).map(on(Strategy::PerCamera)))
+            .chain([on(Strategy::Split)(all)])
+            .chain(self.speeds.for_alternate().into_iter().map(on(Strategy::Alternate)))
+            .chain(self.speeds.without_the_weak().map(on(Strategy::Split)))
+            .chain(might_win.then(|| self.single()));
+        candidates.find(|candidate| self.timed.iter().all(|timed| timed.candidate != *candidate))
     }
+}
+
+/// The deviation of these times over their mean. One hitch makes a long one and then a short one,
+/// which are left out.
+fn unevenness(intervals: &mut [f32]) -> f32 {
+    intervals.sort_unstable_by(f32::total_cmp);
+    let [_, kept @ .., _] = &*intervals else { return 0.0 };
+    let count = kept.len().max(1) as f32;
+    let mean = kept.iter().sum::<f32>() / count;
+    let variance = kept.iter().map(|seconds| (seconds - mean).powi(2)).sum::<f32>() / count;
+    variance.sqrt() / mean.max(f32::MIN_POSITIVE)
+}
+
+/// Whether many frames are hardly on the screen at all, which no hitch explains.
+fn are_bursts(intervals: &[f32]) -> bool {
+    let mean = intervals.iter().sum::<f32>() / intervals.len() as f32;
+    3 * intervals.iter().filter(|&&seconds| seconds < mean / 4.0).count() > intervals.len()
 }
 
 #[cfg(test)]
@@ -191,7 +264,7 @@ mod tests {
     /// of noise. Where the CPU is the limit, a frame is 2.0 of work. Gives the strategy of each.
     fn run(tuner: &mut Tuner, times: [f32; 3], limit: Limit, frames: usize) -> Vec<Strategy> {
         let (guess, mut random) =
-            (Way { strategy: Split, devices: DeviceMask(3) }, fastrand::Rng::with_seed(2));
+            (Candidate { strategy: Split, devices: DeviceMask(3) }, fastrand::Rng::with_seed(2));
         let frame = |_| {
             let strategy = tuner.choose(guess, false, &[0.5; 8]).strategy;
             let at = [Split, Alternate, Single].iter().position(|&it| it == strategy).unwrap();
@@ -204,7 +277,7 @@ mod tests {
     }
 
     #[test]
-    fn the_fastest_way_wins_within_ninety_frames_and_stays() {
+    fn the_fastest_candidate_wins_within_ninety_frames_and_stays() {
         for (times, winner) in [
             ([9.0, 8.9, 17.0], Split),
             ([11.0, 8.5, 17.0], Alternate),
@@ -245,13 +318,74 @@ mod tests {
     #[test]
     fn a_device_that_only_slows_a_split_is_left_out() {
         let (mut tuner, guess) =
-            (Tuner::default(), Way { strategy: Split, devices: DeviceMask(7) });
-        let pair = Way { devices: DeviceMask(3), ..guess };
-        let ways = (0..300).map(|_| {
-            let way = tuner.choose(guess, false, &[0.49, 0.49, 0.02, 0.0, 0.0, 0.0, 0.0, 0.0]);
-            tuner.observe(if way == pair { 9.0 } else { 20.0 }, Limit::Devices);
-            way
+            (Tuner::default(), Candidate { strategy: Split, devices: DeviceMask(7) });
+        let pair = Candidate { devices: DeviceMask(3), ..guess };
+        let candidates = (0..300).map(|_| {
+            let candidate =
+                tuner.choose(guess, false, &[0.49, 0.49, 0.02, 0.0, 0.0, 0.0, 0.0, 0.0]);
+            tuner.observe(if candidate == pair { 9.0 } else { 20.0 }, Limit::Devices);
+            candidate
         });
-        assert_eq!(ways.last(), Some(pair));
+        assert_eq!(candidates.last(), Some(pair));
+    }
+
+    /// The way that runs in the end. `frame` gives a way's time, and by what part of that its flips are
+    /// early and late in turn.
+    fn settled(shares: Shares, frame: impl Fn(Candidate) -> (f32, f32)) -> Candidate {
+        let devices = (0..8).filter(|&device| shares[device] > 0.0).collect();
+        let (mut tuner, guess) = (Tuner::default(), Candidate { strategy: Split, devices });
+        let candidates: Vec<_> = (0..1000)
+            .map(|at| {
+                let candidate = tuner.choose(guess, false, &shares);
+                let (seconds, swing) = frame(candidate);
+                tuner.observe_flip(seconds * (1.0 + [swing, -swing][at % 2]));
+                tuner.observe(seconds, Limit::Devices);
+                candidate
+            })
+            .collect();
+        assert!(
+            candidates[200..].iter().all(|&candidate| candidate == candidates[200]),
+            "it keeps changing"
+        );
+        candidates[200]
+    }
+
+    const PAIR: Shares = [0.5, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+
+    #[test]
+    fn frames_in_bursts_do_not_count() {
+        for (swings, winner) in [
+            ([0.0, 0.1, 0.0], Alternate),
+            ([0.0, 0.25, 0.0], Split),
+            ([0.0, 0.99, 0.0], Split),
+            ([0.5, 0.99, 0.0], Single),
+            // The game is uneven by itself.
+            ([0.3, 0.35, 0.3], Alternate),
+            ([0.3, 0.99, 0.3], Split),
+        ] {
+            let frame = |candidate: Candidate| match candidate.strategy {
+                Split => (12.0, swings[0]),
+                Alternate => (8.5, swings[1]),
+                _ => (17.0, swings[2]),
+            };
+            assert_eq!(settled(PAIR, frame).strategy, winner, "{swings:?}");
+        }
+    }
+
+    #[test]
+    fn alternate_and_single_are_tried_on_the_fast_devices_wherever_they_stand() {
+        let pair = Candidate { strategy: Alternate, devices: DeviceMask(0b110) };
+        let frame = |candidate: Candidate| {
+            assert!(
+                candidate.strategy != Alternate || candidate == pair,
+                "players would see it crawl"
+            );
+            (if candidate == pair { 8.5 } else { 11.0 }, 0.0)
+        };
+        assert_eq!(settled([0.02, 0.49, 0.49, 0.0, 0.0, 0.0, 0.0, 0.0], frame), pair);
+
+        let second = Candidate { strategy: Single, devices: DeviceMask(0b10) };
+        let frame = |candidate| (if candidate == second { 17.0 } else { 20.0 }, 0.0);
+        assert_eq!(settled([0.1, 0.9, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0], frame), second);
     }
 }

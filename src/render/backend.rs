@@ -30,10 +30,16 @@ impl Backend {
     pub fn describe(&self, status: &mut DeviceGroupStatus) {
         status.source = self.gpu.group.instance.source;
         status.devices.clone_from(&self.gpu.group.names);
-        status.notes = self.gpu.group.instance.notes();
-        status.notes.iter().for_each(|note| tracing::warn!("{note}"));
+        update_notes(status, self.gpu.group.instance.notes());
         status.capabilities = self.gpu.capabilities;
     }
+}
+
+/// Logs those that are new.
+pub fn update_notes(status: &mut DeviceGroupStatus, notes: Vec<String>) {
+    let new = notes.iter().filter(|note| !status.notes.contains(note));
+    new.for_each(|note| tracing::warn!("{note}"));
+    status.notes = notes;
 }
 
 pub fn is_running(backend: Option<Res<Backend>>) -> bool {

@@ -13,9 +13,9 @@ use crate::{
     plan::{
         layout::Shares,
         pace::{DisplayHold, Pacer, Slack},
-        tune::Limit,
+        tune::{Limit, Tuner},
     },
-    vulkan::{Result, presenter::Shown, screens::When, timeline::Ticket, timing::Work},
+    vulkan::{Result, presenter::Shown, screens::When, timeline::SyncPoint, timing::Work},
 };
 
 /// Frames that are drawn, and on a link or held for their turn.
@@ -25,7 +25,7 @@ const DISPLAY_WAIT: Duration = Duration::from_micros(300);
 
 struct InFlight {
     /// Its last batch.
-    drawn: Ticket,
+    drawn: SyncPoint,
     drawing: DeviceMask,
     /// The balancer's shares, if they set its lines.
     balanced: Option<Shares>,
@@ -38,7 +38,7 @@ struct InFlight {
 pub struct Measurements {
     in_flight: VecDeque<InFlight>,
     /// The last batch of each recent frame that took pixels to the host.
-    deliveries: VecDeque<Ticket>,
+    deliveries: VecDeque<SyncPoint>,
     pacer: Pacer,
     last_start: Option<Instant>,
     hold: DisplayHold,
@@ -83,9 +83,9 @@ impl Measurements {
     }
 
     pub fn when(&self, plans: &Plans, frame: &Frame) -> When {
+        let spacing = if frame.config.pacing { self.pacer.show_spacing() } else { Duration::ZERO };
         match plans.planner.strategy {
-            Strategy::Alternate if frame.config.pacing => When::InTurn(self.pacer.show_spacing()),
-            Strategy::Alternate => When::InTurn(Duration::ZERO),
+            Strategy::Alternate => When::InTurn(plans.planner.active | plans.drawing(), spacing),
             _ => When::Now,
         }
     }
@@ -128,13 +128,14 @@ impl Measurements {
     }
 
     /// Tells whether any frame was presented.
-    pub fn note_shown(&mut self, shown: Shown, outbox: &mut Outbox) -> bool {
+    pub fn note_shown(&mut self, shown: Shown, tuner: &mut Tuner, outbox: &mut Outbox) -> bool {
         self.trace.write(&shown.spans);
-        outbox.report.frames_presented += shown.intervals.len() as u64;
-        for interval in shown.intervals.iter().flatten() {
-            outbox.measure(&diagnostics::PRESENT_INTERVAL, interval.as_secs_f32());
+        outbox.report.frames_presented += shown.presented;
+        for seconds in shown.intervals.iter().map(Duration::as_secs_f32) {
+            tuner.observe_flip(seconds);
+            outbox.measure(&diagnostics::PRESENT_INTERVAL, seconds);
         }
-        !shown.intervals.is_empty()
+        shown.presented > 0
     }
 
     /// Serials start again on a new device.

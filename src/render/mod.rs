@@ -1,4 +1,13 @@
 //! The systems of the render sub-app: Bevy's `RenderApp` where there is one, else the plugin's own.
+//!
+//! They connect the game's world to the planner and the backend:
+//!
+//! ```text
+//! game ─ extract ─▶ measure ─▶ negotiate ─▶ paint, or the engine ─▶ present ─ report ─▶ game
+//! ```
+//!
+//! Only [`extract`] reads the game's world, and only [`report`] writes to it. A system that fails notes its
+//! error there, and the others do not run until the device has been replaced.
 
 pub mod backend;
 pub mod extract;
@@ -26,6 +35,18 @@ pub struct DeviceGroupApp;
 pub struct DeviceGroupRender;
 
 /// The stages of a frame, in order: in [`DeviceGroupRender`], or in Bevy's `Render` schedule.
+///
+/// In a Bevy game that the CPU limits, a worker thread records and presents each frame while the render
+/// thread starts the next. A system that is ordered by these sets can then rely on less:
+///
+/// - After [`Record`](Self::Record), wgpu has submitted the frame, but the devices may not have it yet.
+/// - After [`Present`](Self::Present), the frame is with the worker and may not have been presented. What the
+///   game has been told is of the frame before.
+/// - If the worker is still busy at [`Negotiate`](Self::Negotiate), that stage and
+///   [`AssignAreas`](Self::AssignAreas) do their work inside `Record`, just before wgpu submits.
+///
+/// Either way, a frame is planned before it is submitted, frames are presented in order, and wgpu's own
+/// waits and callbacks cover the work of every device.
 #[derive(SystemSet, Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum DeviceGroupSystems {

@@ -20,7 +20,7 @@ use super::{
     DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems, Measurements,
     backend::{self, Backend},
     extract,
-    paint::{self, Studio},
+    paint::{self, Painters},
     present::Canvases,
     report::{self, Outbox},
 };
@@ -52,8 +52,8 @@ pub fn build(app: &mut App) {
     render.set_extract(move |main, render| {
         replace_lost_device(main, render);
         render.resource_mut::<extract::Frame>().extract(main, &mut readers);
-        if let Some(mut studio) = render.get_resource_mut::<Studio>() {
-            studio.extract(main);
+        if let Some(mut painters) = render.get_resource_mut::<Painters>() {
+            painters.extract(main);
         }
     });
     app.insert_sub_app(DeviceGroupApp, render);
@@ -79,7 +79,7 @@ fn open_device(
     instance: &Arc<Instance>,
 ) -> Result<()> {
     let backend = Backend::new(Gpu::plain(instance.select(selection)?)?, selection)?;
-    render.insert_resource(Studio::new(&backend, &main.get_resource_or_init::<Recipes>())?);
+    render.insert_resource(Painters::new(&backend, &main.get_resource_or_init::<Recipes>())?);
     backend.describe(&mut main.get_resource_or_init::<DeviceGroupStatus>());
     render.insert_resource(backend);
     Ok(())
@@ -94,7 +94,7 @@ fn replace_lost_device(main: &mut World, render: &mut World) {
     else {
         return;
     };
-    render.remove_resource::<Studio>();
+    render.remove_resource::<Painters>();
     render.remove_resource::<Backend>();
     render.resource_mut::<Measurements>().forget_device();
     if let Err(error) = open_device(main, render, selection, &instance) {

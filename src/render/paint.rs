@@ -27,13 +27,13 @@ use crate::{
 
 /// The painters and what they draw on, for one logical device.
 #[derive(Resource)]
-pub struct Studio {
+pub struct Painters {
     painters: Vec<Box<dyn AnyPainter>>,
     canvases: EntityHashMap<Canvas>,
     device: GroupDevice,
 }
 
-impl Studio {
+impl Painters {
     pub fn new(backend: &Backend, recipes: &Recipes) -> Result<Self> {
         let device =
             GroupDevice { passes: Arc::new(Passes::new(&backend.gpu)?), gpu: backend.gpu.clone() };
@@ -53,7 +53,7 @@ impl Studio {
     }
 }
 
-impl Drop for Studio {
+impl Drop for Painters {
     fn drop(&mut self) {
         self.device.gpu.drain();
     }
@@ -63,12 +63,12 @@ pub fn paint(
     backend: Res<Backend>,
     frame: Res<Frame>,
     plans: Res<Plans>,
-    mut studio: ResMut<Studio>,
+    mut native: ResMut<Painters>,
     mut finished: ResMut<Canvases>,
     mut measurements: ResMut<Measurements>,
 ) -> Result<()> {
     measurements.throttle(&backend, &plans, &frame)?;
-    let Studio { painters, canvases, device, .. } = &mut *studio;
+    let Painters { painters, canvases, device, .. } = &mut *native;
     let fits = |window: Entity, canvas: &Canvas| {
         plans.get(&TargetId::Window(window)).is_some_and(|target| target.size == canvas.size)
     };
@@ -116,6 +116,7 @@ pub fn paint(
                 areas: DeviceRenderAreas::new(areas),
                 commands,
                 mask: areas.mask,
+                _one_thread: std::marker::PhantomData,
             };
             // SAFETY: the areas were planned for this size, and the viewport is not empty.
             unsafe {

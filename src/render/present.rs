@@ -60,7 +60,11 @@ pub fn present(
     )?;
     measurements.end_frame(&backend, &plans)?;
     measurements.follow_display(&backend, &plans, &frame, waited)?;
-    if measurements.note_shown(screens.presenter.take_shown(), &mut outbox) {
+    if measurements.note_shown(
+        screens.presenter.take_shown(),
+        &mut plans.planner.tuner,
+        &mut outbox,
+    ) {
         plans.lost_surfaces = 0;
     }
     if idle {

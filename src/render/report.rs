@@ -6,7 +6,10 @@ use bevy_diagnostic::{DiagnosticMeasurement, DiagnosticPath, DiagnosticsStore};
 use bevy_ecs::{entity::EntityHashMap, prelude::*};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
 
-use super::{backend::Backend, negotiate::Plans};
+use super::{
+    backend::{Backend, update_notes},
+    negotiate::Plans,
+};
 use crate::{
     plan::planner::{Planner, Target},
     *,
@@ -20,6 +23,7 @@ pub struct Report {
     /// `None` if the frame was not planned.
     plan: Option<PlanReport>,
     pub passes: Option<Vec<PassStatus>>,
+    notes: Option<Vec<String>>,
     pub frames_presented: u64,
     pub captures: Vec<WindowCaptured>,
     pub lost: Option<DeviceGroupLost>,
@@ -170,6 +174,7 @@ pub fn send(
     mut logged: Local<EntityHashMap<Logged>>,
     mut logged_images: Local<Option<(Strategy, DeviceMask, Vec<Reason>)>>,
 ) {
+    outbox.report.notes = backend.as_ref().map(|backend| backend.gpu.group.instance.notes());
     if let Some(backend) = backend.filter(|backend| backend.failure.is_none()) {
         let windows: Vec<_> = plans
             .windows()
@@ -213,6 +218,7 @@ pub fn receive(
             (status.auto_choice, status.windows, status.images, areas) =
                 (plan.auto_choice, plan.windows, plan.images, Some(plan.areas));
         }
+        report.notes.into_iter().for_each(|notes| update_notes(&mut status, notes));
         if let Some(passes) = report.passes {
             status.passes = passes;
         }

@@ -74,6 +74,7 @@ impl Trace {
             Work::Render(_) | Work::Shadows => "render",
             Work::Gather => "gather",
             Work::Present => "present",
+            Work::Displaced => return Ok(()),
         };
         let (start, length) = ((span.start - origin) * 1e6, span.seconds * 1e6);
         write!(file, ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",")?;

@@ -89,7 +89,7 @@ impl Canvas {
     /// # Safety
     /// `size` must be at least 1x1 and within the framebuffer limit.
     pub unsafe fn new(gpu: &Arc<Gpu>, passes: &Passes, size: UVec2) -> Result<Self> {
-        // SAFETY: the caller's promise; every device can draw to and copy both formats.
+        // SAFETY: the caller's size is within the limits, and every device can draw to and copy both formats.
         unsafe {
             let colour = Image::new(
                 gpu,
@@ -186,7 +186,7 @@ impl Canvas {
             max_depth: 1.0,
         };
         commands.on(pass.mask()).barrier();
-        // SAFETY: the caller's promise; the framebuffer suits both render passes.
+        // SAFETY: the caller's areas lie in this canvas, whose framebuffer suits both render passes.
         unsafe {
             commands.begin_pass(
                 vk::RenderPassBeginInfo::default()

@@ -33,7 +33,7 @@ pub unsafe fn capture(
             .region(vk::ImageAspectFlags::COLOR, rect)
             .buffer_offset(offset)
             .buffer_row_length(size.x);
-        // SAFETY: the caller's promise; the buffer holds the whole canvas.
+        // SAFETY: the caller's canvas is alive and holds the cells, and the buffer holds the whole canvas.
         unsafe {
             commands.on(DeviceMask::only(device)).in_layout(canvas, source, || {
                 gpu.device.cmd_copy_image_to_buffer(
@@ -49,7 +49,7 @@ pub unsafe fn capture(
     }
     let submitted = exchange.draw.submit();
     drop(exchange);
-    submitted.and_then(|ticket| ticket.wait(u64::MAX)).inspect_err(|_| gpu.drain())?;
+    submitted.and_then(|sync_point| sync_point.wait(u64::MAX)).inspect_err(|_| gpu.drain())?;
     // SAFETY: the memory is coherent, has one instance, and every byte has been written.
     let bgra = unsafe {
         let start = gpu.device.map_memory(*host.memory, 0, host.size, Default::default());

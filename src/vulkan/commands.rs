@@ -53,14 +53,18 @@ impl Commands<'_> {
         subresource: Subresource,
         layout: vk::ImageLayout,
     ) -> Subresource {
+        // RADV decides by the family whether an image may stay compressed, even where none changes.
         let barrier = vk::ImageMemoryBarrier::default()
+            .src_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
+            .dst_queue_family_index(vk::QUEUE_FAMILY_IGNORED)
             .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
             .dst_access_mask(ALL_ACCESS)
             .old_layout(subresource.layout)
             .new_layout(layout)
             .image(subresource.image)
             .subresource_range(subresource.range());
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's subresource is alive and in the layout that it states, and its buffer is
+        // recording outside a render pass.
         unsafe {
             self.device.cmd_pipeline_barrier(
                 self.raw,
@@ -86,7 +90,7 @@ impl Commands<'_> {
         layout: vk::ImageLayout,
         copy: impl FnOnce(),
     ) {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's subresource is alive and in its stated layout, to which it is returned.
         unsafe {
             let changed = self.transition(subresource, layout);
             copy();
@@ -105,7 +109,7 @@ impl Commands<'_> {
         regions: &[vk::BufferCopy],
     ) {
         self.barrier();
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's buffers are alive, allow the copy, and hold the regions.
         unsafe { self.device.cmd_copy_buffer(self.raw, source, target, regions) };
         self.barrier();
     }
@@ -130,7 +134,8 @@ impl Commands<'_> {
             extent,
         };
         let layout = vk::ImageLayout::TRANSFER_SRC_OPTIMAL;
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's images are alive, alike in texel size, and hold the rectangle. The source is
+        // in the layout that the copy names.
         unsafe {
             self.in_layout(source, layout, || {
                 self.device.cmd_copy_image(
@@ -157,7 +162,8 @@ impl Commands<'_> {
             .device_render_areas(&areas);
         let info = info.render_area(rect_2d(bounds)).push_next(&mut group);
         self.on(pass.mask());
-        // SAFETY: the caller's promise, and `ValidPass` holds the group's rules.
+        // SAFETY: the caller's description is valid and holds the areas, and `ValidPass` has checked the
+        // group's rules.
         unsafe { self.device.cmd_begin_render_pass(self.raw, &info, vk::SubpassContents::INLINE) }
     }
 }

@@ -109,7 +109,7 @@ impl Stage {
         target_size: UVec2,
     ) -> Result<Self> {
         let usage = Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
-        // SAFETY: the caller's promise; every device can copy and blit from both formats.
+        // SAFETY: the caller's sizes are within the limits, and every device can copy and blit both formats.
         let image = |size| unsafe { Image::new(gpu, size, conversion.stage_format, usage) };
         let bytes = 4 * size.as_u64vec2().element_product();
         let transposed =
@@ -143,7 +143,8 @@ impl Stage {
             dst_subresource: whole.image_subresource,
             dst_offsets: [corner(start, 0), corner(self.target_size - start, 1)],
         };
-        // SAFETY: the caller's promise; every region lies within both its ends.
+        // SAFETY: the caller keeps both images alive and in their layouts, and every region lies within both
+        // its ends.
         unsafe {
             let mut source = commands.transition(upright, Layout::TRANSFER_SRC_OPTIMAL);
             if let Some((rows, transposed)) = &self.transposed {

@@ -21,7 +21,7 @@ use super::{
     memory::Place,
     pool::{Loan, Pool},
     recorder::Recorder,
-    timeline::Ticket,
+    timeline::SyncPoint,
     timing::Work,
 };
 use crate::{
@@ -30,32 +30,34 @@ use crate::{
 };
 
 /// Pixels or bytes in a buffer, on their way to a device.
-pub struct Parcel {
+pub struct StagedCopy {
     pub trip: Move,
     buffer: Arc<Loan>,
     size: u64,
     /// The batch that fills the buffer.
-    pub filled: Ticket,
-    /// The buffer is still the sender's.
-    outgoing: bool,
+    pub filled: SyncPoint,
+    /// Where it must yet be copied to, while the buffer is still the sender's.
+    outgoing: Option<Place>,
 }
 
-/// A parcel that stayed on its device, and the places of its rows in a buffer of the host's.
+/// A staged copy that stayed on its device, and the places of its rows in a buffer of the host's.
 #[cfg(feature = "bevy_render")]
 pub struct Delivery {
-    pub parcel: Parcel,
+    pub staged: StagedCopy,
     pub target: vk::Buffer,
     pub regions: Vec<vk::BufferCopy>,
     /// The target's earlier writers.
-    pub after: SmallVec<[Ticket; 2]>,
+    pub after: SmallVec<[SyncPoint; 2]>,
 }
 
-/// When a parcel is needed.
+/// When a staged copy is needed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Due {
     /// By the receiver's next drawing.
     Now,
     Later,
+    /// Later, by a receiver that may have no queue free to take it in. It waits in host memory.
+    WhenFetched,
 }
 
 /// The draw queue's recorder, with what it takes to send pixels.
@@ -64,10 +66,10 @@ pub struct Exchange {
     copy: Option<Recorder>,
     pool: Pool,
     /// The last batch that took pixels to the host.
-    pub delivered: Option<Ticket>,
+    pub delivered: Option<SyncPoint>,
 }
 
-/// Where each aspect of a rectangle lies in a parcel, and the size of them all.
+/// Where each aspect of a rectangle lies in a staged copy, and the size of them all.
 pub fn regions(
     subresource: &Subresource,
     rect: URect,
@@ -89,7 +91,7 @@ impl Exchange {
         Ok(Self { draw, copy, pool: Pool::default(), delivered: None })
     }
 
-    /// Records the sender's half of a move. [`dispatch`](Self::dispatch) the parcel next.
+    /// Records the sender's half of a move. [`dispatch`](Self::dispatch) the staged copy next.
     ///
     /// # Safety
     /// The subresource must be alive, single-sampled, a transfer source, in its layout, and hold the
@@ -99,10 +101,11 @@ impl Exchange {
         subresource: Subresource,
         trip: Move,
         due: Due,
-    ) -> Result<Parcel> {
+    ) -> Result<StagedCopy> {
         let (regions, size) = regions(&subresource, trip.rect);
         let source = Layout::TRANSFER_SRC_OPTIMAL;
-        // SAFETY: the caller's promise; the buffer is large enough, and the sender can copy to it.
+        // SAFETY: the caller's subresource can be copied and holds the rectangle. `load` lends a buffer of
+        // `size` bytes, which the sender can copy to.
         self.load(trip, size, due, |commands, buffer| unsafe {
             commands.in_layout(subresource, source, || {
                 let (device, image) = (commands.device, subresource.image);
@@ -121,14 +124,14 @@ impl Exchange {
         sources: &[(vk::Buffer, Range<u64>)],
         trip: Move,
         due: Due,
-    ) -> Result<Parcel> {
+    ) -> Result<StagedCopy> {
         let size = sources.iter().map(|(_, bytes)| bytes.end - bytes.start).sum();
         self.load(trip, size, due, |commands, buffer| {
             let mut at = 0;
             for (source, bytes) in sources {
                 let size = bytes.end - bytes.start;
                 let region = vk::BufferCopy { src_offset: bytes.start, dst_offset: at, size };
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller's sources hold their bytes, and `load` lends a buffer for all of them.
                 unsafe { commands.copy_bytes(*source, buffer, &[region]) };
                 at += size;
             }
@@ -141,20 +144,20 @@ impl Exchange {
         size: u64,
         due: Due,
         fill: impl FnOnce(Commands, vk::Buffer),
-    ) -> Result<Parcel> {
-        let place = match (due, &self.copy) {
-            _ if trip.from == trip.to => Place::Outbox(trip.to),
-            (Due::Now, _) => Place::Inbox(trip.to),
-            (Due::Later, Some(_)) => Place::Outbox(trip.from),
+    ) -> Result<StagedCopy> {
+        let (place, outgoing) = match (due, &self.copy) {
+            _ if trip.from == trip.to => (Place::Outbox(trip.to), None),
+            (Due::Now, _) => (Place::Inbox(trip.to), None),
+            (Due::Later, Some(_)) => (Place::Outbox(trip.from), Some(Place::Inbox(trip.to))),
+            (Due::WhenFetched, Some(_)) => (Place::Outbox(trip.from), Some(Place::Host)),
             // Through peer memory the sender's queue could be held up by the receiver's.
-            (Due::Later, None) => Place::Host,
+            (Due::Later | Due::WhenFetched, None) => (Place::Host, None),
         };
         let buffer = self.pool.lend(&self.draw.gpu, size, place)?;
         let work = if trip.from == trip.to { Work::Present } else { Work::Gather };
         fill(self.draw.record(work)?.on(DeviceMask::only(trip.from)), *buffer.raw);
         self.draw.keep(&buffer);
-        let outgoing = trip.from != trip.to && place == Place::Outbox(trip.from);
-        Ok(Parcel { trip, buffer, size, filled: self.draw.pending(trip.from), outgoing })
+        Ok(StagedCopy { trip, buffer, size, filled: self.draw.pending(trip.from), outgoing })
     }
 
     /// A storage buffer of at least this size on every device.
@@ -162,55 +165,54 @@ impl Exchange {
         self.pool.lend(&self.draw.gpu, size, Place::Replicated)
     }
 
-    /// Submits the drawing so far, and after it the copies from parcels to the host. Gives their batch.
+    /// Submits the drawing so far, and after it the copies from staged copies to the host. Gives their batch.
     ///
     /// # Safety
     /// Each target must be shared with the copy queue, hold its regions, and live until that is done.
     #[cfg(feature = "bevy_render")]
-    pub unsafe fn deliver(&mut self, deliveries: &[Delivery]) -> Result<Ticket> {
+    pub unsafe fn deliver(&mut self, deliveries: &[Delivery]) -> Result<SyncPoint> {
         self.draw.submit()?;
         if let Some(copy) = &mut self.copy {
-            copy.open(deliveries.iter().map(|it| it.parcel.trip.from).collect())?;
+            copy.open(deliveries.iter().map(|it| it.staged.trip.from).collect())?;
         }
         let recorder = self.copy.as_mut().unwrap_or(&mut self.draw);
-        for Delivery { parcel, target, regions, after } in deliveries {
-            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(parcel.trip.from));
-            // SAFETY: the caller's promise.
-            unsafe { commands.copy_bytes(*parcel.buffer.raw, *target, regions) };
-            after.iter().chain([&parcel.filled]).for_each(|it| recorder.wait(parcel.trip.from, it));
-            recorder.keep(&parcel.buffer);
+        for Delivery { staged, target, regions, after } in deliveries {
+            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(staged.trip.from));
+            // SAFETY: the caller's target is shared with this queue, holds the regions and outlives the batch.
+            unsafe { commands.copy_bytes(*staged.buffer.raw, *target, regions) };
+            after.iter().chain([&staged.filled]).for_each(|it| recorder.wait(staged.trip.from, it));
+            recorder.keep(&staged.buffer);
         }
         Ok(self.delivered.insert(recorder.submit()?).clone())
     }
 
-    /// Submits the drawing so far, and after it the copies that take parcels to their receivers.
+    /// Submits the drawing so far, and after it the copies that take staged copies to their receivers.
     pub fn dispatch<'a>(
         &mut self,
-        parcels: impl IntoIterator<Item = &'a mut Parcel>,
+        staged_copies: impl IntoIterator<Item = &'a mut StagedCopy>,
     ) -> Result<()> {
         self.draw.submit()?;
         let outgoing: SmallVec<[_; 8]> =
-            parcels.into_iter().filter(|parcel| parcel.outgoing).collect();
+            staged_copies.into_iter().filter_map(|it| Some((it.outgoing.take()?, it))).collect();
         let Some(copy) = self.copy.as_mut().filter(|_| !outgoing.is_empty()) else { return Ok(()) };
-        copy.open(outgoing.iter().map(|parcel| parcel.trip.from).collect())?;
-        for parcel in outgoing {
-            let Move { from, to, .. } = parcel.trip;
-            let inbox = self.pool.lend(&copy.gpu, parcel.size, Place::Inbox(to))?;
+        copy.open(outgoing.iter().map(|(_, staged)| staged.trip.from).collect())?;
+        for (place, staged) in outgoing {
+            let (from, inbox) = (staged.trip.from, self.pool.lend(&copy.gpu, staged.size, place)?);
             let commands = copy.record(Work::Gather)?.on(DeviceMask::only(from));
-            let region = vk::BufferCopy::default().size(parcel.size);
+            let region = vk::BufferCopy::default().size(staged.size);
             // SAFETY: both buffers are large enough and shared with this family, and are kept below.
             unsafe {
                 commands.device.cmd_copy_buffer(
                     commands.raw,
-                    *parcel.buffer.raw,
+                    *staged.buffer.raw,
                     *inbox.raw,
                     &[region],
                 )
             };
-            copy.wait(from, &parcel.filled);
-            copy.keep(&parcel.buffer);
+            copy.wait(from, &staged.filled);
+            copy.keep(&staged.buffer);
             copy.keep(&inbox);
-            (parcel.buffer, parcel.filled, parcel.outgoing) = (inbox, copy.pending(from), false);
+            (staged.buffer, staged.filled) = (inbox, copy.pending(from));
         }
         copy.submit().map(drop)
     }
@@ -223,7 +225,15 @@ impl Exchange {
     }
 }
 
-impl Parcel {
+impl StagedCopy {
+    /// The buffer of a staged copy that stayed on its device, for the open batch of the queue that packed it.
+    #[cfg(feature = "bevy_render")]
+    pub fn read_by(&self, recorder: &mut Recorder) -> Result<vk::Buffer> {
+        recorder.record(Work::Render(None))?;
+        recorder.keep(&self.buffer);
+        Ok(*self.buffer.raw)
+    }
+
     /// Records the receiver's half of a move that has been dispatched, after a wait for it.
     ///
     /// # Safety
@@ -237,7 +247,7 @@ impl Parcel {
         let commands = recorder.record(work)?.on(DeviceMask::only(self.trip.to));
         let (target, regions) =
             (Layout::TRANSFER_DST_OPTIMAL, regions(&subresource, self.trip.rect).0);
-        // SAFETY: the caller's promise; `pack` laid out the same regions.
+        // SAFETY: the caller's subresource can be copied to, and `pack` laid out the same regions.
         unsafe {
             commands.in_layout(subresource, target, || {
                 commands.device.cmd_copy_buffer_to_image(
@@ -266,7 +276,7 @@ impl Parcel {
         region: vk::BufferCopy,
     ) -> Result<()> {
         let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.trip.to));
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller's target can be copied to, and both it and this buffer hold the region.
         unsafe { commands.copy_bytes(*self.buffer.raw, target, &[region]) };
         recorder.wait(self.trip.to, &self.filled);
         recorder.keep(&self.buffer);

@@ -180,7 +180,7 @@ macro_rules! destroy_with {
     ($($handle:ident: $api:ident.$function:ident,)*) => {$(
         impl Destroy for vk::$handle {
             unsafe fn destroy(self, gpu: &Gpu) {
-                // SAFETY: the caller's promise.
+                // SAFETY: the caller's object is of this device, and no longer in use.
                 unsafe { gpu.$api.$function(self, None) }
             }
         }

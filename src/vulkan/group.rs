@@ -33,11 +33,8 @@ impl Instance {
             let mut config = vklink::Config::new(devices);
             config.topology = topology.to_link();
             config.gpus = gpus.iter().map(|&gpu| gpu.to_owned()).collect();
-            config
-                .with_env()
-                .and_then(vklink::Link::new)
-                .map(Some)
-                .map_err(DeviceGroupError::from_link)
+            let config = if crate::env::is_ignored() { Ok(config) } else { config.with_env() };
+            config.and_then(vklink::Link::new).map(Some).map_err(DeviceGroupError::from_link)
         };
         let (source, link) = match selection {
             DeviceSelection::Auto | DeviceSelection::Single => (DeviceSource::Hardware, None),
@@ -99,7 +96,7 @@ impl Instance {
         }
     }
 
-    /// What the group's weaker members cost it.
+    /// What the group's weaker members cost it. The list grows while the group runs.
     pub fn notes(&self) -> Vec<String> {
         self.link.as_ref().map(vklink::Link::notes).unwrap_or_default()
     }
@@ -118,7 +115,9 @@ impl Instance {
     /// Says so if the machine has GPUs that only `linked` would use together.
     pub fn suggest_linking(self: &Arc<Self>) {
         let groups = self.groups().unwrap_or_default();
-        let count = groups.iter().filter(|group| !group.is_software()).count();
+        // `linked` would leave out an integrated GPU beside a discrete one.
+        let best = groups.iter().map(Group::rank).min();
+        let count = groups.iter().filter(|it| !it.is_software() && Some(it.rank()) == best).count();
         if count > 1 && groups.iter().all(|group| group.devices.len() == 1) {
             tracing::info!(
                 "this machine has {count} GPUs and one is in use; DEVICE_GROUP_DEVICES=linked uses them together"

@@ -45,7 +45,7 @@ impl Image {
         usage: vk::ImageUsageFlags,
     ) -> Result<Self> {
         let info = Self::describe(size, format, usage);
-        // SAFETY: the caller's promise; the memory is allocated for this image.
+        // SAFETY: the caller's format, usage and size are supported, and the memory is allocated for this image.
         unsafe {
             let raw = gpu.own("vkCreateImage", gpu.device.create_image(&info, None))?;
             let mut wish = vk::MemoryDedicatedRequirements::default();

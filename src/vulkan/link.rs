@@ -19,12 +19,12 @@ pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {
     for _ in 0..TRIES {
         let source = exchange.scratch(BYTES)?;
         // SAFETY: the buffer is this large, and the batch keeps it.
-        let mut parcel =
+        let mut staged =
             unsafe { exchange.pack_bytes(&[(*source.raw, 0..BYTES)], trip, Due::Now) }?;
         exchange.draw.keep(&source);
         let start = Instant::now();
-        exchange.dispatch([&mut parcel])?;
-        parcel.filled.wait(u64::MAX)?;
+        exchange.dispatch([&mut staged])?;
+        staged.filled.wait(u64::MAX)?;
         best = best.min(start.elapsed().as_secs_f32());
     }
     Ok(best / BYTES as f32)

@@ -22,6 +22,7 @@ pub mod commands;
 mod conversion;
 pub mod exchange;
 mod families;
+mod flips;
 mod full_screen;
 pub mod gpu;
 pub mod group;

@@ -15,7 +15,7 @@ pub unsafe fn create_surface(group: &Group, window: &RawHandleWrapper) -> Result
     let (instance, given) =
         (&group.instance, (window.get_display_handle(), window.get_window_handle()));
     let has = |name| instance.extensions.contains(&name);
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller keeps the window, and so its display connection, alive.
     let (display, window) =
         unsafe { through_xcb(given) }.filter(|_| has(khr::xcb_surface::NAME)).unwrap_or(given);
     let missing = match window {
@@ -41,7 +41,8 @@ pub unsafe fn create_surface(group: &Group, window: &RawHandleWrapper) -> Result
         _ => Some("only X11, Wayland and Win32 windows are supported"),
     };
     missing.map_or(Ok(()), |why| Err(DeviceGroupError::Unsupported(why)))?;
-    // SAFETY: the caller's promise, and the extension is enabled. All three systems allow any thread.
+    // SAFETY: the caller keeps the window alive for as long as the surface, and the extension is enabled.
+    // All three systems allow any thread.
     unsafe { ash_window::create_surface(&instance.entry, &instance.raw, display, window, None) }
         .during("creating a surface")
 }
@@ -62,7 +63,7 @@ unsafe fn through_xcb(handles: Handles) -> Option<Handles> {
     let (RawDisplayHandle::Xlib(display), RawWindowHandle::Xlib(window)) = handles else {
         return None;
     };
-    // SAFETY: the caller's promise.
+    // SAFETY: the caller keeps the Xlib display open.
     let connection =
         unsafe { (LIBRARY.as_ref()?.XGetXCBConnection)(display.display?.as_ptr().cast()) };
     let display = XcbDisplayHandle::new(Some(NonNull::new(connection.cast())?), display.screen);

@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::{
     Result,
     conversion::Stage,
-    exchange::{Due, Exchange, Parcel},
+    exchange::{Due, Exchange, StagedCopy},
     image::Subresource,
     queue::Queue,
     recorder::Recorder,
@@ -34,7 +34,7 @@ pub struct Picture {
     size: UVec2,
     /// What is still in the canvas, and what has left it.
     moves: SmallVec<[Move; 8]>,
-    pub(super) parcels: Vec<Parcel>,
+    pub(super) staged_copies: Vec<StagedCopy>,
 }
 
 impl Picture {
@@ -51,18 +51,31 @@ impl Picture {
         let bounds = full(swapchain.size.min(size));
         let clip = |&trip: &Move| Some(Move { rect: overlap(trip.rect, bounds)?, ..trip });
         let moves = moves.iter().filter_map(clip).collect();
-        Self { swapchain: swapchain.clone(), present, canvas, size, moves, parcels: Vec::new() }
+        Self {
+            swapchain: swapchain.clone(),
+            present,
+            canvas,
+            size,
+            moves,
+            staged_copies: Vec::new(),
+        }
     }
 
     pub(super) fn crosses_devices(&self) -> bool {
         self.moves.iter().any(|trip| trip.from != trip.to)
     }
 
+    /// Whether its present takes its turn behind the frames that these devices draw.
+    pub(super) fn queues_behind(&self, drawing: DeviceMask) -> bool {
+        !self.swapchain.has_own_queue && !(self.present.mask() & drawing).is_empty()
+    }
+
     /// Takes the picture out of its canvas, on which the next frame can then be drawn.
     pub(super) fn pack(&mut self, exchange: &mut Exchange) -> Result<()> {
+        let due = if self.swapchain.has_own_queue { Due::Later } else { Due::WhenFetched };
         for trip in self.moves.drain(..) {
-            // SAFETY: the promise made to `new`.
-            self.parcels.push(unsafe { exchange.pack(self.canvas, trip, Due::Later) }?);
+            // SAFETY: the caller of `new` keeps the canvas alive and in its layout, and the moves lie in it.
+            self.staged_copies.push(unsafe { exchange.pack(self.canvas, trip, due) }?);
         }
         Ok(())
     }
@@ -79,10 +92,11 @@ impl Picture {
         let stage = self.swapchain.stages.get(index as usize);
         let direct = Subresource::of(*shown, self.canvas.format, Layout::UNDEFINED);
         let image = stage.map_or(direct, Stage::upright);
-        if self.moves.is_empty() && !self.parcels.is_empty() {
+        if self.moves.is_empty() && !self.staged_copies.is_empty() {
             recorder.open(mask)?;
         }
-        // SAFETY: the promise made to `new`. Moves are clipped to both images, whose texels are alike.
+        // SAFETY: the caller of `new` keeps the canvas alive, and `self` the swapchain. Moves are clipped to
+        // both images, whose texels are alike.
         unsafe {
             let commands = recorder.record(Work::Present)?.on(mask);
             let image = commands.transition(image, Layout::TRANSFER_DST_OPTIMAL);
@@ -106,8 +120,8 @@ impl Picture {
                     commands.barrier();
                 }
             }
-            for parcel in &self.parcels {
-                parcel.unpack(recorder, image, Work::Present)?;
+            for staged in &self.staged_copies {
+                staged.unpack(recorder, image, Work::Present)?;
             }
             let commands = recorder.record(Work::Present)?.on(mask);
             let image = stage.map_or(image, |stage| stage.blit(commands, image, *shown));

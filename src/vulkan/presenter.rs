@@ -1,8 +1,8 @@
 //! The thread that shows packed frames, in order.
 //!
-//! For each it acquires an image, queues the copies behind waits for the frame's parcels, and presents.
+//! For each it acquires an image, queues the copies behind waits for the frame's staged copies, and presents.
 //! On a queue of its own none of that holds up any drawing. On the draw queue a wait for another device
-//! would, so there the thread itself waits for the parcels first.
+//! would, so there the thread itself waits for the staged copies first.
 
 use std::{
     collections::VecDeque,
@@ -15,14 +15,19 @@ use std::{
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use smallvec::SmallVec;
 
-use super::{Result, gpu::Gpu, present::Picture, queue::Queue, recorder::Recorder, timing::Span};
-use crate::DeviceGroupError;
+use super::{
+    Result, flips::Flips, gpu::Gpu, present::Picture, queue::Queue, recorder::Recorder,
+    timeline::SyncPoint, timing::Span,
+};
+use crate::{DeviceGroupError, DeviceMask};
 
 /// For each finished frame behind it, a frame is shown this much of its spacing sooner.
 const HURRY: f32 = 0.07;
 
 pub struct Frame {
     pub pictures: Vec<Picture>,
+    /// The devices whose draw queues may hold later frames.
+    pub drawing: DeviceMask,
     /// The least time since the last present.
     pub spacing: Duration,
     pub traced: bool,
@@ -31,8 +36,9 @@ pub struct Frame {
 /// What has happened since the owner last asked.
 #[derive(Default)]
 pub struct Shown {
-    /// For each frame presented, the time since the one before.
-    pub intervals: Vec<Option<Duration>>,
+    pub presented: u64,
+    /// The times between flips. They come in a little after their presents.
+    pub intervals: Vec<Duration>,
     pub spans: Vec<Span>,
 }
 
@@ -50,19 +56,22 @@ struct State {
     failure: Option<DeviceGroupError>,
 }
 
-impl State {
-    fn note_present(&mut self) {
-        let now = Instant::now();
-        self.shown.intervals.push(self.last_present.replace(now).map(|last| now - last));
-    }
-}
-
-#[derive(Default)]
 struct Shared {
     state: Mutex<State>,
     /// Wake the thread, and its owner.
     work: Condvar,
     progress: Condvar,
+    flips: Flips,
+}
+
+impl Shared {
+    fn note_present(&self, fill: Option<SyncPoint>) {
+        let mut state = self.state.lock();
+        state.last_present = Some(Instant::now());
+        state.shown.presented += 1;
+        drop(state);
+        self.flips.note_present(fill);
+    }
 }
 
 pub struct Presenter {
@@ -72,7 +81,8 @@ pub struct Presenter {
 
 impl Presenter {
     pub fn start(gpu: &Arc<Gpu>) -> Result<Self> {
-        let shared = Arc::<Shared>::default();
+        let (state, work, progress) = Default::default();
+        let shared = Arc::new(Shared { state, work, progress, flips: Flips::start()? });
         let mut worker = Worker {
             shared: shared.clone(),
             behind_drawing: Recorder::new(gpu, &gpu.draw)?,
@@ -121,13 +131,14 @@ impl Presenter {
         self.wait_for_presents(0)
     }
 
-    /// Counts a frame that the owner has presented itself.
+    /// Counts a frame that the owner has presented itself. Such frames flip as they are drawn.
     pub fn note_present(&self) {
-        self.shared.state.lock().note_present();
+        self.shared.note_present(None);
     }
 
     pub fn take_shown(&self) -> Shown {
-        std::mem::take(&mut self.shared.state.lock().shown)
+        let shown = std::mem::take(&mut self.shared.state.lock().shown);
+        Shown { intervals: self.shared.flips.take_intervals(), ..shown }
     }
 }
 
@@ -177,25 +188,27 @@ impl Worker {
         self.shared.state.lock().unacquired -= 1;
         self.shared.progress.notify_all();
 
-        let mut queues: SmallVec<[Arc<Queue>; 1]> = SmallVec::new();
+        let (mut queues, mut last_fill) = (SmallVec::<[Arc<Queue>; 1]>::new(), None);
         for &(picture, index) in &acquired {
             let beside = self.beside_drawing.as_mut().filter(|_| picture.swapchain.has_own_queue);
             let is_behind = beside.is_none();
             let recorder = beside.unwrap_or(&mut self.behind_drawing);
-            for parcel in
-                picture.parcels.iter().filter(|it| is_behind && it.trip.from != it.trip.to)
+            for staged in
+                picture.staged_copies.iter().filter(|it| is_behind && it.trip.from != it.trip.to)
             {
-                parcel.filled.wait(u64::MAX)?;
+                staged.filled.wait(u64::MAX)?;
             }
             recorder.timed = frame.traced;
             picture.fill(recorder, index)?;
             let filled = recorder.submit()?;
             queues.push(recorder.queue.clone());
             self.shared.state.lock().shown.spans.append(&mut recorder.spans);
-            // On the draw queue, a present that was held back would land behind a later frame.
-            if !frame.spacing.is_zero() && !is_behind {
+            // Behind drawing, a present that was held back would land after a later frame.
+            if !frame.spacing.is_zero() && !picture.queues_behind(frame.drawing) {
                 filled.wait(u64::MAX)?;
                 self.await_turn(frame.spacing)?;
+            } else {
+                last_fill = Some(filled);
             }
         }
         let mut any = false;
@@ -203,7 +216,7 @@ impl Worker {
             any |= picture.present(queue, index)?;
         }
         if any {
-            self.shared.state.lock().note_present();
+            self.shared.note_present(last_fill);
         }
         Ok(())
     }
@@ -213,9 +226,10 @@ impl Worker {
         let Some(last) = state.last_present else { return Ok(()) };
         let mut backlog = 0;
         for frame in state.waiting.iter().take(8) {
-            let mut parcels = frame.pictures.iter().flat_map(|picture| &picture.parcels);
+            let mut staged_copies =
+                frame.pictures.iter().flat_map(|picture| &picture.staged_copies);
             let drawn: Result<bool> =
-                parcels.try_fold(true, |all, it| Ok(all && it.filled.is_done()?));
+                staged_copies.try_fold(true, |all, it| Ok(all && it.filled.is_done()?));
             backlog += u8::from(drawn?);
         }
         let turn = last + spacing.mul_f32(1.0 - HURRY * f32::from(backlog));

@@ -51,7 +51,7 @@ impl Queue {
     /// # Safety
     /// The device must have been made with this queue, and nothing else may use the queue.
     pub unsafe fn new(device: &ash::Device, (family, index): Slot) -> Self {
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller has made the device with this queue.
         let raw = unsafe { device.get_device_queue(family, index) };
         Self {
             family,
@@ -71,7 +71,7 @@ impl Queue {
             state.backlog.push(submission);
             return Ok(());
         }
-        // SAFETY: the caller's promise; the lock keeps other threads off the queue.
+        // SAFETY: the caller's submission is valid, and the lock keeps other threads off the queue.
         unsafe { self.hand_over(&submission) }
     }
 
@@ -84,7 +84,7 @@ impl Queue {
             MutexGuard::unlocked(&mut state, || catch_unwind(AssertUnwindSafe(|| call(self.raw))));
         while !state.backlog.is_empty() {
             let submission = state.backlog.remove(0);
-            // SAFETY: the promise made to `submit`; the queue is still borrowed.
+            // SAFETY: the caller of `submit` vouched for the submission, and the queue is still borrowed.
             state.failure = state.failure.or_else(|| unsafe { self.hand_over(&submission) }.err());
             if state.failure.is_some() {
                 MutexGuard::unlocked(&mut state, || self.abandon(&submission));

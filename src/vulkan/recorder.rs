@@ -9,10 +9,10 @@ use super::{
     commands::Commands,
     gpu::{Gpu, Owned},
     queue::{Operation, Queue, Submission},
-    timeline::{Ticket, Timeline},
+    timeline::{SyncPoint, Timeline},
     timing::{Span, Stopwatch, Work},
 };
-use crate::DeviceMask;
+use crate::{DeviceMask, MAX_DEVICES};
 
 #[derive(Default)]
 struct Batch {
@@ -23,6 +23,8 @@ struct Batch {
     is_reserved: bool,
     devices: DeviceMask,
     serial: u64,
+    /// The devices on which nothing but the batch before it kept it from starting.
+    queued_on: DeviceMask,
     stopwatch: Stopwatch,
     /// What its commands use.
     loans: Vec<Arc<dyn Any + Send + Sync>>,
@@ -47,7 +49,7 @@ impl Batch {
         let info = vk::CommandBufferBeginInfo::default()
             .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT)
             .push_next(&mut group);
-        // SAFETY: the caller's promise.
+        // SAFETY: the caller has the pool to itself, and none of this batch's buffers is pending.
         unsafe {
             if self.used.len() == self.buffers.len() {
                 let made = gpu.device.allocate_command_buffers(&allocation);
@@ -74,7 +76,7 @@ pub struct Recorder {
     /// Those that a new batch is for, unless it is [opened](Self::open) for others.
     pub devices: DeviceMask,
     /// The last batch submitted.
-    submitted: Ticket,
+    submitted: SyncPoint,
     open: Option<Batch>,
     /// The open batch's waits and signals.
     next: Submission,
@@ -84,6 +86,8 @@ pub struct Recorder {
     pub timed: bool,
     /// Timings of finished batches, for the owner to take.
     pub spans: Vec<Span>,
+    /// Per device, the last batch that was timed on it, and when that ended on its clock.
+    ends: [(u64, f64); MAX_DEVICES],
 }
 
 impl Recorder {
@@ -95,7 +99,7 @@ impl Recorder {
         let pool = unsafe { gpu.device.create_command_pool(&info, None) };
         Ok(Self {
             pool: gpu.own("vkCreateCommandPool", pool)?,
-            submitted: Ticket { timeline: Timeline::new(gpu)?, serial: 0, devices: gpu.all() },
+            submitted: SyncPoint { timeline: Timeline::new(gpu)?, serial: 0, devices: gpu.all() },
             devices: gpu.all(),
             gpu: gpu.clone(),
             queue: queue.clone(),
@@ -105,17 +109,18 @@ impl Recorder {
             spare: Vec::new(),
             timed: false,
             spans: Vec::new(),
+            ends: Default::default(),
         })
     }
 
     /// The last batch submitted.
-    pub fn submitted(&self) -> Ticket {
+    pub fn submitted(&self) -> SyncPoint {
         self.submitted.clone()
     }
 
     /// The open batch, on one of its devices.
-    pub fn pending(&self, device: usize) -> Ticket {
-        Ticket { serial: self.submitted.serial + 1, ..self.submitted.on(device) }
+    pub fn pending(&self, device: usize) -> SyncPoint {
+        SyncPoint { serial: self.submitted.serial + 1, ..self.submitted.on(device) }
     }
 
     /// Opens a batch for these devices alone, unless one is open.
@@ -180,7 +185,21 @@ impl Recorder {
         while let Some(oldest) = self.in_flight.front_mut()
             && self.submitted.timeline.finished(oldest.devices)? >= oldest.serial
         {
-            oldest.stopwatch.read(&self.gpu, oldest.serial, &mut self.spans);
+            let (serial, first) = (oldest.serial, self.spans.len());
+            oldest.stopwatch.read(&self.gpu, serial, &mut self.spans);
+            for at in first..self.spans.len() {
+                let (span @ Span { device, .. }, work) = (self.spans[at], Work::Displaced);
+                let (before, start) =
+                    std::mem::replace(&mut self.ends[device], (serial, span.end()));
+                if before + 1 == serial && oldest.queued_on.contains(device) && span.start > start {
+                    self.spans.push(Span {
+                        work,
+                        start,
+                        seconds: (span.start - start) as f32,
+                        ..span
+                    });
+                }
+            }
             oldest.loans.clear();
             self.spare.extend(self.in_flight.pop_front());
         }
@@ -198,15 +217,15 @@ impl Recorder {
     }
 
     /// Whether a batch is before `device`'s next commands in this queue anyway.
-    pub fn precedes(&self, ticket: &Ticket, device: usize) -> bool {
-        Arc::ptr_eq(&ticket.timeline, &self.submitted.timeline)
-            && ticket.devices == DeviceMask::only(device)
+    pub fn precedes(&self, sync_point: &SyncPoint, device: usize) -> bool {
+        Arc::ptr_eq(&sync_point.timeline, &self.submitted.timeline)
+            && sync_point.devices == DeviceMask::only(device)
     }
 
     /// Makes `device` wait for a submitted batch, before the open one.
-    pub fn wait(&mut self, device: usize, ticket: &Ticket) {
-        for signal in ticket.signals() {
-            if self.precedes(&ticket.on(signal.device), device) {
+    pub fn wait(&mut self, device: usize, sync_point: &SyncPoint) {
+        for signal in sync_point.signals() {
+            if self.precedes(&sync_point.on(signal.device), device) {
                 continue;
             }
             let same =
@@ -224,22 +243,29 @@ impl Recorder {
     }
 
     /// Submits the open batch, if there is one. Gives the last batch submitted.
-    pub fn submit(&mut self) -> Result<Ticket> {
+    pub fn submit(&mut self) -> Result<SyncPoint> {
         let Some(devices) = self.open.as_ref().map(|it| it.devices) else {
             return Ok(self.submitted());
         };
         let mut batch = self.take_open(devices)?;
-        let ticket = Ticket { devices: batch.devices, ..self.pending(0) };
+        let sync_point = SyncPoint { devices: batch.devices, ..self.pending(0) };
         let mut submission = std::mem::take(&mut self.next);
         submission.buffers.extend(batch.buffers.iter().copied().zip(batch.used.iter().copied()));
-        submission.signals.extend(ticket.signals());
-        batch.serial = ticket.serial;
+        submission.signals.extend(sync_point.signals());
+        batch.serial = sync_point.serial;
+        batch.queued_on = DeviceMask::NONE;
+        for device in (batch.devices & self.submitted.devices).iter().filter(|_| self.timed) {
+            let waits = submission.waits.iter().any(|wait| wait.device == device);
+            if !waits && !self.submitted.on(device).is_done()? {
+                batch.queued_on |= DeviceMask::only(device);
+            }
+        }
         batch.stopwatch.switch(batch.current(&self.gpu), None);
         batch.end_buffer(&self.gpu)?;
         // SAFETY: each wait's signal is submitted, and the batch is kept until it is done.
         unsafe { self.queue.submit(submission) }.during("vkQueueSubmit")?;
         self.in_flight.push_back(batch);
-        self.submitted = ticket;
+        self.submitted = sync_point;
         Ok(self.submitted())
     }
 }

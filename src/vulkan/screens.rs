@@ -19,12 +19,13 @@ use super::{
     presenter::{Frame, Presenter},
     surface::Surface,
 };
+use crate::DeviceMask;
 
 #[derive(Clone, Copy)]
 pub enum When {
     Now,
-    /// The devices take turns. Presents are at least this far apart.
-    InTurn(Duration),
+    /// These devices take turns. Presents are at least this far apart.
+    InTurn(DeviceMask, Duration),
 }
 
 pub struct Screens {
@@ -53,15 +54,15 @@ impl Screens {
         when: When,
         traced: bool,
     ) -> Result<Duration> {
-        let spacing = match when {
-            When::InTurn(spacing) if !pictures.is_empty() => spacing,
-            _ if pictures.iter().any(Picture::crosses_devices) => Duration::ZERO,
+        let (drawing, spacing) = match when {
+            When::InTurn(drawing, spacing) if !pictures.is_empty() => (drawing, spacing),
+            _ if pictures.iter().any(Picture::crosses_devices) => (self.gpu.all(), Duration::ZERO),
             _ => return self.show_at_once(exchange, &pictures),
         };
         let mut exchange = exchange.lock();
         pictures.iter_mut().try_for_each(|picture| picture.pack(&mut exchange))?;
-        exchange.dispatch(pictures.iter_mut().flat_map(|picture| &mut picture.parcels))?;
-        self.presenter.push(Frame { pictures, spacing, traced });
+        exchange.dispatch(pictures.iter_mut().flat_map(|picture| &mut picture.staged_copies))?;
+        self.presenter.push(Frame { pictures, drawing, spacing, traced });
         Ok(Duration::ZERO)
     }
 

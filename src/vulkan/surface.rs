@@ -27,6 +27,7 @@ pub struct Surface {
     /// Keeps the window alive for as long as the surface.
     window: RawHandleWrapper,
     offer: SurfaceOffer,
+    has_own_queue: bool,
     /// The window has moved, resized or been covered since the surface was last asked.
     pub disturbed: bool,
     /// What its own queries have returned.
@@ -41,48 +42,27 @@ impl Surface {
         let api = khr::surface::Instance::new(&instance.entry, &instance.raw);
         let mut surface = Self {
             swapchain: None,
-            site: Site {
-                gpu: gpu.clone(),
-                api,
-                raw,
-                supporting: DeviceMask::NONE,
-                has_own_queue: false,
-            },
+            site: Site { gpu: gpu.clone(), api, raw, supporting: DeviceMask::NONE },
+            has_own_queue: false,
             window: window.clone(),
             offer: SurfaceOffer::default(),
             disturbed: true,
             damage: Damage::default(),
         };
-        let supporting = surface.supporting(gpu.draw.family)?;
+        let supporting = surface.site.supported_by(gpu.draw.family)?;
         if (supporting & gpu.capabilities.engines()).is_empty() {
             return Err(DeviceGroupError::Unsupported(
                 "no device that can present supports the window's surface",
             ));
         }
         surface.site.supporting = supporting;
-        if let Some(show) = &gpu.show {
-            surface.site.has_own_queue = surface.supporting(show.family)? == supporting;
-        }
+        surface.has_own_queue = surface.site.has_own_queue()?;
         Ok(surface)
-    }
-
-    /// The devices on which this queue family supports the surface.
-    fn supporting(&self, family: u32) -> Result<DeviceMask> {
-        let (Site { gpu, api, raw, .. }, mut mask) = (&self.site, DeviceMask::NONE);
-        for (index, &device) in gpu.group.devices.iter().enumerate() {
-            // SAFETY: the device and the surface are of one instance, and the family exists.
-            let supported =
-                unsafe { api.get_physical_device_surface_support(device, family, *raw) };
-            if supported.during("vkGetPhysicalDeviceSurfaceSupportKHR")? {
-                mask |= DeviceMask::only(index);
-            }
-        }
-        Ok(mask)
     }
 
     /// Whether its presents need not wait behind drawing.
     pub fn has_own_queue(&self) -> bool {
-        self.site.has_own_queue
+        self.has_own_queue
     }
 
     /// Only a new surface can go on.

@@ -43,8 +43,29 @@ pub struct Site {
     pub api: khr::surface::Instance,
     pub raw: vk::SurfaceKHR,
     pub supporting: DeviceMask,
-    /// The queue that is meant for presents supports it.
-    pub has_own_queue: bool,
+}
+
+impl Site {
+    /// The devices on which this queue family supports the surface.
+    pub fn supported_by(&self, family: u32) -> Result<DeviceMask> {
+        let mut mask = DeviceMask::NONE;
+        for (index, &device) in self.gpu.group.devices.iter().enumerate() {
+            // SAFETY: the device and the surface are of one instance, and the family exists.
+            let supported =
+                unsafe { self.api.get_physical_device_surface_support(device, family, self.raw) };
+            if supported.during("vkGetPhysicalDeviceSurfaceSupportKHR")? {
+                mask |= DeviceMask::only(index);
+            }
+        }
+        Ok(mask)
+    }
+
+    /// Whether the queue that is meant for presents supports it. A new swapchain can change that, if
+    /// it ends up on another GPU.
+    pub fn has_own_queue(&self) -> Result<bool> {
+        let Some(show) = &self.gpu.show else { return Ok(false) };
+        Ok(self.supported_by(show.family)? == self.supporting)
+    }
 }
 
 /// What a result has said must be made again.
@@ -198,7 +219,7 @@ impl Swapchain {
             images,
             stages,
             is_turned: conversion.turns(),
-            has_own_queue: surface.has_own_queue && (show_can_blit || !conversion.is_needed()),
+            has_own_queue: surface.has_own_queue()? && (show_can_blit || !conversion.is_needed()),
             is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
                 .contains(&present_mode),
             released: gpu.own("vkCreateFence", released)?,

@@ -18,13 +18,16 @@ pub struct Timeline {
     semaphores: Vec<Owned<vk::Semaphore>>,
 }
 
-/// One batch, on the devices that run it.
+/// The end of one batch, on the devices that run it.
 #[derive(Clone)]
-pub struct Ticket {
+pub struct SyncPoint {
     pub timeline: Arc<Timeline>,
     pub serial: u64,
     pub devices: DeviceMask,
 }
+
+#[cfg(feature = "bevy_render")]
+pub type SyncPoints = SmallVec<[SyncPoint; 2]>;
 
 impl Timeline {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Arc<Self>> {
@@ -50,7 +53,7 @@ impl Timeline {
     }
 }
 
-impl Ticket {
+impl SyncPoint {
     /// The same batch, on one of its devices.
     pub fn on(&self, device: usize) -> Self {
         Self { devices: DeviceMask::only(device), ..self.clone() }

@@ -23,6 +23,9 @@ pub enum Work {
     Gather,
     /// Filling swapchain images.
     Present,
+    /// A batch was ready while its device did something else: copies or presents that have no queue
+    /// of their own there, or another program's work.
+    Displaced,
 }
 
 /// One device's time on one stretch of commands.
@@ -34,6 +37,12 @@ pub struct Span {
     /// In seconds, on the device's own clock.
     pub start: f64,
     pub seconds: f32,
+}
+
+impl Span {
+    pub fn end(&self) -> f64 {
+        self.start + f64::from(self.seconds)
+    }
 }
 
 /// Timestamps per batch and device. Stretches beyond these count towards the last one.

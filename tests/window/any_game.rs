@@ -56,7 +56,7 @@ fn results(app: &mut Program, frames: &[Frame]) -> String {
     app.log[start..].iter().find_map(|line| Some(line.strip_prefix(RESULTS)?.to_owned())).unwrap()
 }
 
-/// A resting device misses an upload. One submission reads that, makes the devices' copies differ, and wakes it.
+/// A device on standby misses an upload. One submission reads that, makes the devices' copies differ, and wakes it.
 fn woken_by_a_submission() -> [Vec<Frame>; 2] {
     let operation = |dice: &[u8]| std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0));
     let (wake, first, second) = (operation(&[16, 0, 0, 0, 0, 0, 4]), PLANS[6], PLANS[7]);
@@ -83,7 +83,10 @@ fn random_work_agrees_with_one_device() {
     let display = Display::new();
     let launches = [
         Launch::puppet("windowless", &display, Group::Single).validated(),
-        Launch::puppet("windowless", &display, Group::Simulated(3)).validated(),
+        // The NVIDIA GPU has a fault, and wgpu would work round it only if that GPU came first.
+        Launch::puppet("windowless", &display, Group::Simulated(3))
+            .env("SIMGPU_VENDOR", "amd,nvidia,intel")
+            .validated(),
         Launch::puppet("windowless", &display, Group::Virtual(2, "peer")),
     ];
     let apps = RefCell::new(launches.map(Launch::start));
@@ -97,7 +100,7 @@ fn random_work_agrees_with_one_device() {
         max_shrink_time: 60_000,
         ..Config::default()
     };
-    // In four frames, the devices that a plan leaves out come to rest.
+    // In four frames, the devices that a plan leaves out go on standby.
     let quiet_frames = select(&[0, 0, 4][..]);
     let frames = vec((select(&PLANS[..]), quiet_frames, vec(any::<Operation>(), 0..40)), 1..7);
     let agree = |frames: Vec<Frame>| {

@@ -23,7 +23,7 @@ pub fn all() -> Vec<Trial> {
         the_gpu_with_the_display_presents,
         windows_on_different_gpus_each_use_their_own,
         a_slower_route_is_named,
-        a_failed_import_names_the_gpu_and_the_size,
+        a_failed_import_takes_the_slower_route,
         gpus_are_chosen_by_number_or_name,
         auto_stays_on_one_gpu_and_suggests_linking,
     ];
@@ -32,6 +32,8 @@ pub fn all() -> Vec<Trial> {
         ("SIMGPU_NO_TRANSFER", "2"),
         ("SIMGPU_NO_IMPORT", "1"),
         ("SIMGPU_NO_IMPORT", "2"),
+        ("SIMGPU_FAILING_IMPORT", "1"),
+        ("SIMGPU_FAILING_IMPORT", "2"),
     ] {
         let name = format!("discrete::matrix::{}={}", variable.0, variable.1);
         trials.push(trial(name, move || matrix(Group::Simulated(2), &[variable])));
@@ -40,7 +42,7 @@ pub fn all() -> Vec<Trial> {
 }
 
 /// The totals once every frame that has been run is on the screen.
-fn settled(app: &mut Program, kind: &str) -> Value {
+pub fn settled(app: &mut Program, kind: &str) -> Value {
     if kind != "native" {
         app.run_to_screen();
     }
@@ -55,7 +57,7 @@ fn settled(app: &mut Program, kind: &str) -> Value {
 }
 
 /// Per GPU, how much a total has grown.
-fn grown(before: &Value, after: &Value, total: &str) -> Vec<u64> {
+pub fn grown(before: &Value, after: &Value, total: &str) -> Vec<u64> {
     let of = |line: &Value, gpu: usize| line["gpus"][gpu][total].as_u64();
     (0..).map_while(|gpu| Some(of(after, gpu)? - of(before, gpu)?)).collect()
 }
@@ -175,13 +177,15 @@ fn a_slower_route_is_named() {
     app.finish();
 }
 
-fn a_failed_import_names_the_gpu_and_the_size() {
+fn a_failed_import_takes_the_slower_route() {
     let display = Display::new();
     for kind in ["native", "bevy"] {
         let launch = Launch::puppet(kind, &display, Group::Simulated(2));
         let mut app = launch.env("SIMGPU_FAILING_IMPORT", "2").start();
-        app.send("camera; strategy split");
-        app.fails_with(&["Simulated GPU 1", " bytes"]);
+        let notes = app.run("camera; strategy split", 8)["notes"].to_string();
+        let words = ["Simulated GPU 1", "failed to import", " bytes", "slower"];
+        assert!(words.iter().all(|word| notes.contains(word)), "{notes}");
+        app.finish();
     }
 }
 

@@ -207,18 +207,29 @@ fn a_driver_that_wants_dedicated_allocations_gets_them() {
     assert!(gpus[0]["dedicated"] == 0 && gpus[1]["dedicated"].as_u64() >= Some(2), "{gpus}");
 }
 
-/// A busy machine can only add to the delay, and the devices' clocks are 17 seconds apart.
+/// The devices' clocks are 17 seconds apart. A frame is submitted as soon as the slow device has finished
+/// the last but one, so the least error in that device's favour would put an effect before its cause.
 fn a_trace_puts_different_clocks_on_one_axis() {
     let (display, file) = (Display::new(), tempfile::NamedTempFile::new().unwrap());
-    let launch = Launch::puppet("native", &display, Group::Simulated(2));
-    let launch = launch.env("SIMGPU_NS_PER_PIXEL", "100").env("VKLINK_DELAY", "1:200");
-    let mut app = launch.env("DEVICE_GROUP_TRACE", file.path()).start();
-    app.run("camera; strategy split; weights", 8);
-    app.finish();
-    let events: Vec<Value> = serde_json::from_slice(&std::fs::read(file.path()).unwrap()).unwrap();
-    let [first, second] = [0, 1].map(|device| {
-        let mut own = events.iter().filter(|it| it["tid"] == device && it["name"] == "render");
-        own.next().unwrap()["ts"].as_f64().unwrap() * 1e-6
-    });
-    assert!(second > 0.19 && (second - first).abs() < 10.0, "{first} {second}");
+    for (slow, fast) in [(0, 1), (1, 0)] {
+        let launch = Launch::puppet("native", &display, Group::Simulated(2));
+        let launch =
+            launch.env("SIMGPU_NS_PER_PIXEL", "100").env("VKLINK_DELAY", format!("{slow}:200"));
+        let mut app = launch.env("DEVICE_GROUP_TRACE", file.path()).start();
+        app.run("camera; strategy split; weights", 8);
+        app.finish();
+        let events: Vec<Value> =
+            serde_json::from_slice(&std::fs::read(file.path()).unwrap()).unwrap();
+        // The start and the end of each frame's drawing, in seconds.
+        let [slow, fast] = [slow, fast].map(|device| {
+            let own =
+                events.iter().filter(|it| it["tid"] == device && !it["args"]["camera"].is_null());
+            let seconds = |it: &Value, name: &str| it[name].as_f64().unwrap() * 1e-6;
+            let span = |it| (seconds(it, "ts"), seconds(it, "ts") + seconds(it, "dur"));
+            own.map(span).collect::<Vec<_>>()
+        });
+        assert!(slow.len() >= 4 && fast.len() >= 4 && slow[0].0 >= 0.2, "{slow:?} {fast:?}");
+        let is_causal = slow.iter().zip(&fast[2..]).all(|(cause, effect)| cause.1 <= effect.0);
+        assert!(is_causal, "{slow:?} {fast:?}");
+    }
 }

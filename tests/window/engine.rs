@@ -80,8 +80,8 @@ const EVERY_PLAN: Script = &[
     ("strategy split; balance; prefer", 1),
 ];
 
-/// It ends with devices at rest, so they miss the next scene's assets too.
-const RESTING_AND_WAKING: Script = &[
+/// It ends with devices on standby, so they miss the next scene's assets too.
+const STANDBY_AND_WAKING: Script = &[
     ("strategy split; active 7", 1),
     ("strategy single; active 2", 6),
     ("strategy alternate; active 7", 1),
@@ -104,7 +104,7 @@ pub fn all() -> Vec<Trial> {
         stock_bevy_gets_the_known_complaint,
         it_is_valid_above_the_group,
         a_still_crowd_and_one_mover,
-        a_device_that_has_rested_catches_up,
+        a_device_catches_up_after_standby,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
         a_device_draws_only_the_cascades_that_it_samples,
@@ -130,14 +130,14 @@ fn windows(scene: &str) -> &'static [&'static str] {
 }
 
 /// What stock Bevy shows, for each scene, step of the script and window.
-struct Film {
+pub struct Film {
     script: Script,
     pictures: Vec<Picture>,
     complaints: BTreeSet<String>,
 }
 
 impl Film {
-    fn record(scenes: &[&str]) -> Self {
+    pub fn record(scenes: &[&str]) -> Self {
         Self::following(EVERY_PLAN, scenes)
     }
 
@@ -173,7 +173,7 @@ impl Film {
         Self { script, pictures, complaints: app.complaints() }
     }
 
-    fn compare(&self, scenes: &[&str], kind: &str, group: Group, validated: bool) {
+    pub fn compare(&self, scenes: &[&str], kind: &str, group: Group, validated: bool) {
         let display = Display::new();
         let launch = Launch::puppet(kind, &display, group);
         let (mut app, mut pictures) =
@@ -227,10 +227,10 @@ fn a_still_crowd_and_one_mover() {
 }
 
 /// A compressed texture cannot be sent later, so its upload wakes every device.
-fn a_device_that_has_rested_catches_up() {
+fn a_device_catches_up_after_standby() {
     let scenes =
         ["ui", "textured", "compressed", "changing-assets", "trails-msaa", "auto-exposure"];
-    let film = Film::following(RESTING_AND_WAKING, &scenes);
+    let film = Film::following(STANDBY_AND_WAKING, &scenes);
     film.compare(&scenes, "bevy", Group::Simulated(2), true);
     film.compare(&scenes, "bevy", Group::Virtual(3, "wall"), false);
 }
@@ -249,7 +249,8 @@ fn the_main_pass_is_shared() {
         ("2d", &["main_transparent_pass_2d"], &[], 0),
         ("oit", &[opaque, "main_transparent_pass_3d", "oit_resolve"], &[], 0),
         ("deferred", &["early deferred prepass", "deferred_lighting"], &[], 0),
-        ("ssao", &[opaque, "ssao", "ssao_spatial_denoise"], &[], 0),
+        // In a window this small, its radius covers all of the other device's rows of the prepass.
+        ("ssao", &[opaque, "ssao", "ssao_spatial_denoise"], &[], 45),
         ("taa", &[opaque, "early prepass", "taa"], &["taa"], 4),
         ("bloom", &[opaque, "bloom_downsampling_first_pass"], &["bloom_downsampling_pass"], 6),
         ("bloom-msaa", &[opaque], &["bloom_downsampling_pass"], 6),
@@ -267,19 +268,15 @@ fn the_main_pass_is_shared() {
         assert_eq!(gathered.map(|(label, _)| label).collect::<Vec<_>>(), gathers_for, "{scene}");
         // Only a main pass has both colour and depth.
         let is_main = |line: &&String| !line.contains("attachments=1") && !line.contains("draws=0");
-        let heights = app.log.iter().filter(is_main).filter_map(|line| {
-            line.strip_prefix("vklink: pass")?
-                .split_once(" att")?
-                .0
-                .rsplit(',')
-                .next()?
-                .parse()
-                .ok()
-        });
-        let (least, most) = heights.fold((99, 0), |(a, b), it: u32| (a.min(it), b.max(it)));
+        let traced =
+            app.log.iter().filter(is_main).filter_map(|it| it.strip_prefix("vklink: pass"));
+        let height = |pass: &str| pass.split_once(" att")?.0.rsplit(',').next()?.parse().ok();
+        let heights: Vec<u32> = traced.map(|pass| height(pass).expect(pass)).collect();
+        let most = 46 + margin;
+        // The render thread is a frame behind, so three of the four frames are sure to be traced.
         assert!(
-            least >= 45 && (most <= 46 + margin || scene == "ssao"),
-            "{scene}: {least} to {most} rows"
+            heights.len() >= 2 * 3 && heights.iter().all(|rows| (45..=most).contains(rows)),
+            "{scene}: {heights:?} rows"
         );
     }
     let passes = &app.run("scene depth-of-field-msaa", 6)["passes"][opaque];
@@ -337,7 +334,7 @@ fn screenshots_and_read_backs_are_whole() {
         strategies.iter().for_each(|strategy| {
             _ = app.run(&format!("strategy {strategy}; screenshot {}", path(strategy).display()), 3)
         });
-        let heard: BTreeSet<String> =
+        let heard: Vec<String> =
             serde_json::from_value(app.run("scene 2d", 10)["heard"].clone()).unwrap();
         app.send("quit");
         assert_eq!(app.exit_code(), 0);
@@ -354,13 +351,8 @@ fn screenshots_and_read_backs_are_whole() {
             .zip(&group.0)
             .all(|(stock, group)| differences(stock, group, TOLERANCE) == 0)
     );
-    // Thirteen frames are read back. The last few may arrive after their entity is gone.
-    assert!(
-        group.1.intersection(&stock.1).count() >= 8 && group.1.difference(&stock.1).count() <= 2,
-        "{:?} {:?}",
-        stock.1,
-        group.1
-    );
+    assert_eq!(BTreeSet::from_iter(&stock.1).len(), 4 + 3 * 3, "each frame has its own picture");
+    assert_eq!(group.1, stock.1);
 }
 
 fn render_errors_reach_the_games_handler() {

@@ -10,6 +10,7 @@ mod engine;
 mod faults;
 mod games;
 mod headless;
+mod machines;
 mod native;
 mod puppet;
 mod rig;
@@ -43,6 +44,7 @@ fn main() -> ExitCode {
         headless::all(),
         native::all(),
         discrete::all(),
+        machines::all(),
         displays::all(),
         faults::all(),
         games::all(),

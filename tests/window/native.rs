@@ -32,6 +32,7 @@ pub fn all() -> Vec<Trial> {
         the_lines_follow_the_load_and_the_picture_holds,
         timings_are_published_and_traced,
         variables_are_obeyed_or_rejected,
+        a_game_can_ignore_the_variables,
         no_driver_says_what_to_install,
     ];
     let groups = [2, 3, 4].into_iter().flat_map(|count| {
@@ -79,6 +80,8 @@ static SINGLE: LazyLock<Vec<Vec<Picture>>> = LazyLock::new(|| {
 /// Every frame is looked for on the screen, the first after each switch too.
 pub fn matrix(group: Group, variables: &[(&str, &str)]) {
     let display = Display::new();
+    let count = group.devices();
+    let granted = |strategy| if count > 1 { strategy } else { "single" };
     let launch = Launch::puppet("native", &display, group).validated();
     let mut app = variables.iter().fold(launch, |it, (name, value)| it.env(name, value)).start();
     for (layout, single) in LAYOUTS.iter().zip(&*SINGLE) {
@@ -110,7 +113,7 @@ pub fn matrix(group: Group, variables: &[(&str, &str)]) {
                 }
                 assert_eq!(
                     (&status["windows"][0]["strategy"], &status["windows"][0]["mode"]),
-                    (&strategy.into(), &mode.into()),
+                    (&granted(strategy).into(), &mode.into()),
                     "{status}"
                 );
             }
@@ -118,12 +121,15 @@ pub fn matrix(group: Group, variables: &[(&str, &str)]) {
     }
     app.finish();
     let source = match group {
-        Group::Launched(count, _) => format!("devices={count} source=hardware"),
-        Group::Virtual(count, _) => format!("devices={count} source=virtual"),
-        Group::Simulated(count) => format!("devices={count} source=linked"),
-        _ => "devices=2 source=linked".into(),
+        Group::Launched(..) => format!("devices={count} source=hardware"),
+        Group::Virtual(..) => format!("devices={count} source=virtual"),
+        _ => format!("devices={count} source=linked"),
     };
-    assert!(app.said(&format!("{source} strategy=split mode=local ")), "{}", app.tail());
+    assert!(
+        app.said(&format!("{source} strategy={} mode=local ", granted("split"))),
+        "{}",
+        app.tail()
+    );
 }
 
 /// Each device's colour in each of the areas that the status lists.
@@ -337,6 +343,21 @@ fn variables_are_obeyed_or_rejected() {
             .env("DEVICE_GROUP_DEVICES", "linked")
             .start()
             .fails_with(&["could not be built"]);
+    }
+}
+
+fn a_game_can_ignore_the_variables() {
+    let display = Display::new();
+    for kind in ["native", "bevy"] {
+        let launch = Launch::puppet(kind, &display, Group::Simulated(3))
+            .env(crate::puppet::OWN_GPUS, "2,0")
+            .env("DEVICE_GROUP_DEVICES", "virtual:9")
+            .env("VKLINK_FAULTS", "nonsense");
+        let mut app = launch.start();
+        let devices = app.run("camera", 3)["devices"].to_string();
+        let named: Vec<_> = devices.split("GPU ").skip(1).map(|rest| &rest[..1]).collect();
+        assert_eq!(named, ["2", "0"], "{kind}: {devices}");
+        app.finish();
     }
 }
 

@@ -18,11 +18,9 @@ pub fn wrong_pixels(picture: &[u8], alone: &[Vec<u8>]) -> usize {
     differing(picture, alone, TOLERANCE)
 }
 
-/// The same for another model of GPU than the reference's, which may round differently.
-pub fn wrong_on_another_model(picture: &[u8], reference: &[Vec<u8>]) -> usize {
-    Some(differing(picture, reference, BETWEEN_DRIVERS))
-        .filter(|&it| it * 20 > picture.len() / 4)
-        .unwrap_or(0)
+/// Whether a picture is as near to the reference as another model of GPU comes, by rounding.
+pub fn is_near_on_another_model(picture: &[u8], reference: &[Vec<u8>]) -> bool {
+    differing(picture, reference, BETWEEN_DRIVERS) * 20 <= picture.len() / 4
 }
 
 /// A picture of one colour would agree with any other.

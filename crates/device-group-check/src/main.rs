@@ -2,20 +2,27 @@
 //!
 //! A process cannot change its devices, and a driver may crash. So each group runs in a child process
 //! ([`trial`]), whose findings this one collects ([`child`]) and writes up ([`report`]).
+//! A machine's speed drifts, so stock Bevy stays running in another, and the two take turns ([`speed`]).
 
 mod child;
 mod compare;
 mod findings;
+mod judge;
 mod report;
+mod routes;
 mod scene;
+mod screen;
+mod speed;
 mod trial;
 
 use std::{error::Error, path::PathBuf, process::ExitCode};
 
-use bevy_device_group::{DeviceSelection, survey};
+use bevy_device_group::{DeviceSelection, MAX_DEVICES, survey};
+use child::Child;
 use clap::Parser;
-use findings::Task;
-use report::Report;
+use findings::{Finding, Task, Timing};
+use report::{Outcome, Report};
+use speed::Sample;
 
 /// Runs a scene on this machine's GPUs by every route, and checks its pixels against one GPU's.
 /// Exits with 1 if a pixel is wrong or a route fails. DEVICE_GROUP_DEVICES names a group to check in
@@ -52,24 +59,63 @@ fn main() -> ExitCode {
 }
 
 /// The values of `DEVICE_GROUP_DEVICES` to try.
-fn groups() -> Result<Vec<String>, Box<dyn Error>> {
+fn groups(gpus: &[vklink::GpuInfo]) -> Result<Vec<String>, Box<dyn Error>> {
     let asked = std::env::var("DEVICE_GROUP_DEVICES").unwrap_or_default();
     if !asked.trim().is_empty() {
         survey(DeviceSelection::Auto.with_env()?)?;
         return Ok(vec![asked]);
     }
-    let is_group =
-        |selection| survey(selection).map(|all| all.iter().any(|it| it.devices.len() > 1));
+    let has_group = survey(DeviceSelection::Auto)?.iter().any(|it| it.devices.len() > 1);
+    // `linked` leaves a GPU out by its kind. Only a timing can show that it would pay after all.
+    let able = gpus.iter().zip(0..).filter(|(gpu, _)| gpu.worth_having || gpu.left_out);
+    let able: Vec<String> =
+        able.map(|(_, at): (_, u32)| at.to_string()).take(MAX_DEVICES).collect();
     let found = [
-        is_group(DeviceSelection::Auto)?.then_some("auto"),
-        is_group(DeviceSelection::Linked).unwrap_or(false).then_some("linked"),
+        has_group.then(|| "auto".into()),
+        survey(DeviceSelection::Linked).ok().map(|_| "linked".into()),
+        gpus.iter().any(|gpu| gpu.left_out).then(|| format!("linked:{}", able.join(","))),
     ];
-    let found: Vec<_> = found.into_iter().flatten().map(String::from).collect();
+    let found: Vec<String> = found.into_iter().flatten().collect();
     Ok(if found.is_empty() { vec!["virtual:2".into()] } else { found })
 }
 
+/// Runs a group's routes, each between two turns of stock Bevy's.
+fn run_group(devices: String, task: &Task, stock: &mut Child) -> std::io::Result<Outcome> {
+    let mut before = stock.turn();
+    let (mut group, mut samples) = (Child::start(&devices, task)?, Vec::new());
+    while let Some(timing @ Timing { turn: [turn, count], seconds, .. }) = group.turn() {
+        eprintln!("{devices}: {turn}/{count}, {:.1} ms", seconds * 1e3);
+        let after = stock.turn();
+        let baseline = before.zip(after).map(|(a, b)| a.seconds.midpoint(b.seconds));
+        samples.extend(baseline.map(|baseline| Sample { timing, baseline }));
+        before = after;
+    }
+    Ok(Outcome { devices, findings: group.finish()?, samples })
+}
+
+/// Starts stock Bevy, and completes the task with what its first turn finds.
+fn start_stock(task: &mut Task) -> std::io::Result<Child> {
+    let mut stock = Child::start("single", task)?;
+    // It cannot open a window if its GPU cannot reach the display, though a group can.
+    let has_lost_window = stock.turn().is_none() && task.has_window;
+    if has_lost_window {
+        stock.finish()?;
+        stock = Child::start("single", &Task { has_window: false, ..task.clone() })?;
+        let note = "Stock Bevy failed in a window, so it draws to an image.";
+        stock.findings.push(Finding::Note(note.into()));
+        stock.turn();
+    }
+    for finding in &stock.findings {
+        if let Finding::Calibrated { load, reads_screen, .. } = *finding {
+            (task.load, task.reads_screen) = (Some(load), reads_screen || has_lost_window);
+        }
+    }
+    Ok(stock)
+}
+
 fn check(flags: &Flags) -> Result<bool, Box<dyn Error>> {
-    let (groups, folder) = (groups()?, tempfile::tempdir()?);
+    let gpus = vklink::gpus()?;
+    let (groups, folder) = (groups(&gpus)?, tempfile::tempdir()?);
     let save = |text: &str| {
         std::fs::write(&flags.out, text)
             .map_err(|error| format!("cannot write {}: {error}", flags.out.display()))
@@ -82,17 +128,18 @@ fn check(flags: &Flags) -> Result<bool, Box<dyn Error>> {
     let mut task = Task {
         size: [height * 8 / 9 * 2, height],
         has_window: has_display && !flags.no_window,
+        reads_screen: false,
         load: None,
         reference: folder.path().join("reference"),
     };
 
-    let gpus = vklink::gpus()?;
     gpus.iter().enumerate().for_each(|(number, gpu)| eprintln!("GPU {number}: {gpu}"));
-    let mut report = Report::new(gpus, &task, child::run("single", &task)?);
-    task.load = report.load();
-    for devices in groups.into_iter().filter(|_| task.load.is_some()) {
-        report.groups.push(child::run(&devices, &task)?);
-    }
+    let mut stock = start_stock(&mut task)?;
+    let groups = groups.into_iter().filter(|_| task.load.is_some());
+    let groups = groups.map(|it| run_group(it, &task, &mut stock)).collect::<Result<_, _>>()?;
+    let stock =
+        Outcome { devices: "single".into(), findings: stock.finish()?, samples: Vec::new() };
+    let report = Report { gpus, task, stock, groups };
     println!("\n{report}");
     save(&report.to_string())?;
     eprintln!("The report is in {}.", flags.out.display());

@@ -1,13 +1,14 @@
-//! The child process: one app that goes through the routes of its group.
+//! The child process: one app that goes through the routes of its group, a turn at a time.
+//!
+//! A turn starts with a line on standard input, and times one route. A route's first turn also
+//! takes its pictures.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use bevy::{
     app::ScheduleRunnerPlugin,
     camera::RenderTarget,
+    diagnostic::DiagnosticsStore,
     log::{Level, LogPlugin},
     prelude::*,
     render::{
@@ -15,40 +16,44 @@ use bevy::{
         renderer::{RenderAdapterInfo, RenderDevice},
         view::screenshot::{Screenshot, ScreenshotCaptured},
     },
-    window::{ExitCondition, PresentMode, WindowResolution},
+    window::{ExitCondition, PresentMode, RawHandleWrapper, WindowLevel, WindowResolution},
     winit::{WinitPlugin, WinitSettings},
 };
-use bevy_device_group::{measure_links, prelude::*};
+use bevy_device_group::{diagnostics::PRESENT_INTERVAL, measure_links, prelude::*};
+use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use crate::{
-    compare,
-    findings::{Finding, Measured, Task},
-    scene,
+    findings::{Finding, Task, Timing},
+    judge::{self, Judge, Pictures},
+    routes::{self, RoutePlan},
+    scene, screen, speed,
 };
 
 /// Each stage lasts for at least this many frames, and this long.
 const LOADING: (u32, Duration) = (20, Duration::from_millis(500));
-const SETTLING: (u32, Duration) = (4, Duration::from_millis(250));
-const TIMING: (u32, Duration) = (6, Duration::from_millis(500));
+const SETTLING: (u32, Duration) = (4, Duration::from_millis(150));
+const TIMING: (u32, Duration) = (6, Duration::from_millis(250));
+const RESTING: (u32, Duration) = (6, Duration::from_millis(150));
+/// More frames of settling for each device but the first, in which the pacer and the balancer learn.
+const SETTLING_PER_DEVICE: u32 = 8;
+/// How often each route is timed.
+const ROUNDS: usize = 3;
+/// Between turns a frame is run this often, or the window would be taken for hung.
+const SIGN_OF_LIFE: Duration = Duration::from_secs(3);
 /// The load is raised until one GPU takes this long, so that the CPU is not the limit.
 const WANTED_SECONDS: f64 = 0.012;
 const HEAVIEST_LOAD: u32 = 1 << 15;
 
-#[derive(Clone)]
-struct Route {
-    strategy: Strategy,
-    mode: Option<GroupPresentMode>,
-    /// The one device that draws, and its name.
-    alone: Option<(usize, String)>,
-}
-
 #[derive(Clone, Copy)]
 enum Stage {
     Loading,
+    Waiting,
     Settling,
     Timing,
-    /// With the time that a frame took.
-    Shooting(f64),
+    Shooting(Timing),
+    /// The scene stands still until every frame on its way to the screen shows it so.
+    Resting(Timing),
+    Watching(Timing),
 }
 
 #[derive(Resource)]
@@ -56,16 +61,16 @@ struct Trial {
     task: Task,
     target: RenderTarget,
     load: u32,
-    routes: VecDeque<Route>,
-    finished: usize,
+    routes: Vec<RoutePlan>,
+    orders: Receiver<()>,
+    finished_turns: usize,
     stage: Stage,
     since: (u32, Instant),
-    /// What each device has drawn alone.
-    alone: Vec<Vec<u8>>,
+    judge: Judge,
 }
 
-#[derive(Resource, Default)]
-struct Shots(Vec<Vec<u8>>);
+#[derive(Resource, Default, Deref, DerefMut)]
+struct Taken(Pictures);
 
 /// Tells whether the app came to its end.
 pub fn run(task: Task) -> bool {
@@ -73,7 +78,11 @@ pub fn run(task: Task) -> bool {
     links.iter().flatten().for_each(|it| Finding::Link(it.from, it.to, it.bytes_per_second).tell());
     links.err().into_iter().for_each(|error| Finding::Failure(error.to_string()).tell());
 
+    // A group's window must be seen whole, and stock Bevy's in part, or a compositor may throttle it.
+    let is_group = task.load.is_some();
     let window = Window {
+        position: WindowPosition::At(IVec2::splat(if is_group { 64 } else { 16 })),
+        window_level: if is_group { WindowLevel::AlwaysOnTop } else { WindowLevel::Normal },
         title: "device-group-check".into(),
         resolution: WindowResolution::from(task.size).with_scale_factor_override(1.0),
         present_mode: PresentMode::AutoNoVsync,
@@ -95,20 +104,23 @@ pub fn run(task: Task) -> bool {
     }
     let mut app = App::new();
     app.add_plugins(plugins).add_plugins(DeviceGroupPresentPlugin);
+    let (sender, orders) = crossbeam_channel::unbounded();
+    std::thread::spawn(move || std::io::stdin().lines().try_for_each(|_| sender.send(())));
     let trial = Trial {
         target: scene::build(&mut app, &task),
         load: task.load.unwrap_or(1),
         task,
-        routes: VecDeque::new(),
-        finished: 0,
+        routes: Vec::new(),
+        orders,
+        finished_turns: 0,
         stage: Stage::Loading,
         since: (0, Instant::now()),
-        alone: Vec::new(),
+        judge: Judge::default(),
     };
     let step = |world: &mut World| world.resource_scope(|world, mut it: Mut<Trial>| it.step(world));
     app.insert_resource(trial)
         .insert_resource(WinitSettings::continuous())
-        .init_resource::<Shots>()
+        .init_resource::<Taken>()
         .add_systems(Update, step)
         .run()
         == AppExit::from_code(FINISHED)
@@ -116,20 +128,6 @@ pub fn run(task: Task) -> bool {
 
 /// Any other end, as when the window is closed, leaves routes unchecked.
 const FINISHED: u8 = 77;
-
-fn routes(status: &DeviceGroupStatus) -> VecDeque<Route> {
-    let alone = |device| Route { strategy: Strategy::Single, mode: None, alone: device };
-    if status.devices.is_empty() {
-        return [alone(None)].into();
-    }
-    let mut modes: Vec<_> =
-        status.windows.iter().flat_map(|it| it.offered_modes.iter().map(Some)).collect();
-    modes.extend(modes.is_empty().then_some(None));
-    let shared = [Strategy::Split, Strategy::Alternate, Strategy::PerCamera]
-        .into_iter()
-        .flat_map(|strategy| modes.iter().map(move |&mode| Route { strategy, mode, alone: None }));
-    status.devices.iter().cloned().enumerate().map(Some).map(alone).chain(shared).collect()
-}
 
 impl Trial {
     fn step(&mut self, world: &mut World) {
@@ -151,21 +149,29 @@ impl Trial {
         let devices = status.devices.len().max(1) as u32;
         let has_lasted =
             |(count, time)| frames >= count && elapsed >= time && frames % devices == 0;
-        scene::set_angle(world, 0.2 + frames as f32 * 0.02 % 0.4);
+        let is_still = matches!(self.stage, Stage::Resting(_) | Stage::Watching(_));
+        scene::set_angle(world, if is_still { 0.0 } else { 0.2 + frames as f32 * 0.02 % 0.4 });
+        let settling = (SETTLING.0 + SETTLING_PER_DEVICE * (devices - 1), SETTLING.1);
         match self.stage {
             Stage::Loading if has_lasted(LOADING) => {
-                let DeviceGroupStatus { source, devices, notes, .. } = status.clone();
-                Finding::Group { source: source.to_string(), devices, notes }.tell();
-                self.routes = routes(&status);
-                self.begin_route(world);
+                for (number, name) in status.devices.iter().cloned().enumerate() {
+                    Finding::Device { number, source: status.source.to_string(), name }.tell();
+                }
+                self.routes = routes::all(&status);
+                self.enter(Stage::Waiting);
             }
-            Stage::Settling if has_lasted(SETTLING) => self.enter(Stage::Timing),
+            Stage::Waiting => self.await_turn(world, status),
+            Stage::Settling if has_lasted(settling) => {
+                take_intervals(world);
+                self.enter(Stage::Timing)
+            }
             Stage::Timing if has_lasted(TIMING) => {
                 self.timed(world, elapsed.as_secs_f64() / f64::from(frames))
             }
-            Stage::Shooting(seconds) if world.resource::<Shots>().0.len() == devices as usize => {
-                self.judge(world, seconds);
-                self.begin_route(world);
+            Stage::Shooting(timing)
+                if world.resource::<Taken>().drawn.len() == devices as usize =>
+            {
+                self.enter(Stage::Resting(timing))
             }
             // Each device gets a turn under alternate, and the frames between show something else.
             Stage::Shooting(_)
@@ -173,11 +179,24 @@ impl Trial {
             {
                 scene::set_angle(world, 0.0);
                 world.spawn(Screenshot(self.target.clone())).observe(
-                    |shot: On<ScreenshotCaptured>, mut shots: ResMut<Shots>| {
+                    |shot: On<ScreenshotCaptured>, mut taken: ResMut<Taken>| {
                         let picture = shot.image.clone().try_into_dynamic();
-                        shots.0.push(picture.map(|it| it.to_rgba8().into_raw()).unwrap_or_default())
+                        taken
+                            .drawn
+                            .push(picture.map(|it| it.to_rgba8().into_raw()).unwrap_or_default())
                     },
                 );
+            }
+            Stage::Resting(timing) if has_lasted((RESTING.0 + 2 * devices, RESTING.1)) => {
+                self.enter(Stage::Watching(timing))
+            }
+            Stage::Watching(_) if frames <= 2 * devices => {
+                let shown = self.read_screen(world);
+                world.resource_mut::<Taken>().shown.extend(shown);
+            }
+            Stage::Watching(timing) => {
+                self.judge(world, timing.route);
+                self.end_turn(timing);
             }
             _ => {}
         }
@@ -187,72 +206,73 @@ impl Trial {
         (self.stage, self.since) = (stage, (0, Instant::now()));
     }
 
-    fn begin_route(&mut self, world: &mut World) {
-        let Some(route) = self.routes.front() else {
-            world.write_message(AppExit::from_code(FINISHED));
-            return self.enter(Stage::Settling);
-        };
-        let mut config = world.resource_mut::<DeviceGroupConfig>();
-        config.strategy = route.strategy;
-        config.active = route.alone.as_ref().map_or(DeviceMask::ALL, |it| DeviceMask::only(it.0));
-        world.insert_resource(PresentModeRequest::prefer(route.mode));
-        self.enter(Stage::Settling);
+    /// Stock Bevy takes as many turns as it is given.
+    fn await_turn(&mut self, world: &mut World, status: DeviceGroupStatus) {
+        let is_done = self.task.load.is_some() && self.finished_turns == ROUNDS * self.routes.len();
+        match self.orders.recv_timeout(SIGN_OF_LIFE) {
+            Err(RecvTimeoutError::Timeout) => {}
+            Ok(()) if !is_done => {
+                self.routes[self.finished_turns % self.routes.len()].begin(world);
+                self.enter(Stage::Settling);
+            }
+            _ => {
+                status.notes.into_iter().for_each(|note| Finding::Note(note).tell());
+                world.write_message(AppExit::from_code(FINISHED));
+                self.enter(Stage::Settling);
+            }
+        }
     }
 
     fn timed(&mut self, world: &mut World, seconds: f64) {
-        if self.task.load.is_none() && seconds < WANTED_SECONDS && self.load < HEAVIEST_LOAD {
+        let is_calibrating = self.task.load.is_none() && self.finished_turns == 0;
+        if is_calibrating && seconds < WANTED_SECONDS && self.load < HEAVIEST_LOAD {
             let factor = (2.0 * WANTED_SECONDS / seconds).powi(2).min(32.0) / 2.0;
             self.load = ((f64::from(self.load) * factor) as u32).min(HEAVIEST_LOAD);
             scene::set_load(world, self.load);
             return self.enter(Stage::Settling);
         }
-        self.enter(Stage::Shooting(seconds));
+        let timing = Timing {
+            route: self.finished_turns % self.routes.len(),
+            turn: [self.finished_turns + 1, ROUNDS * self.routes.len()],
+            seconds,
+            unevenness: speed::unevenness(&take_intervals(world)),
+        };
+        if self.finished_turns >= self.routes.len() {
+            return self.end_turn(timing);
+        }
+        let shown_earlier = self.read_screen(world);
+        world.insert_resource(Taken(Pictures { shown_earlier, ..default() }));
+        self.enter(Stage::Shooting(timing));
     }
 
-    fn judge(&mut self, world: &mut World, seconds: f64) {
-        let (shots, Some(route)) =
-            (std::mem::take(&mut world.resource_mut::<Shots>().0), self.routes.pop_front())
-        else {
-            return;
-        };
-        let worst =
-            |wrong: &dyn Fn(&[u8]) -> usize| shots.iter().map(|it| wrong(it)).max().unwrap_or(0);
-        let (gpu, path) = (self.task.reference.with_extension("gpu"), &self.task.reference);
-        let mode =
-            route.mode.map(|mode| (format!(", {mode}"), format!(" DEVICE_GROUP_PRESENT={mode}")));
-        let (mode, variable) = mode.unwrap_or_default();
-        let (name, setting, wrong_pixels) = match route.alone {
-            _ if self.task.load.is_none() => {
-                let name = world.resource::<RenderAdapterInfo>().name.clone();
-                let saved =
-                    std::fs::write(path, &shots[0]).and_then(|()| std::fs::write(gpu, &name));
-                match saved {
-                    Err(error) => Finding::Failure(format!("its picture cannot be saved: {error}")),
-                    _ if compare::is_blank(&shots[0]) => {
-                        Finding::Failure("its picture is blank".into())
-                    }
-                    _ => Finding::Calibrated { gpu: name, load: self.load },
-                }
-                .tell();
-                ("stock Bevy".into(), None, 0)
-            }
-            Some((device, name)) => {
-                let reference = [std::fs::read(path).unwrap_or_default()];
-                let is_alike = std::fs::read_to_string(gpu).is_ok_and(|it| name.contains(&it));
-                let judge =
-                    if is_alike { compare::wrong_pixels } else { compare::wrong_on_another_model };
-                let wrong = worst(&|shot| judge(shot, &reference));
-                self.alone.extend(shots.first().filter(|_| wrong == 0).cloned());
-                (format!("device {device} alone"), None, wrong)
-            }
-            None => {
-                let setting = format!("DEVICE_GROUP_STRATEGY={}{variable}", route.strategy);
-                let wrong = worst(&|shot| compare::wrong_pixels(shot, &self.alone));
-                (format!("{}{mode}", route.strategy), Some(setting), wrong)
-            }
-        };
-        self.finished += 1;
-        let (number, count) = (self.finished, self.finished + self.routes.len());
-        Finding::Route(Measured { number, count, name, setting, seconds, wrong_pixels }).tell();
+    fn end_turn(&mut self, timing: Timing) {
+        Finding::Timed(timing).tell();
+        self.finished_turns += 1;
+        self.enter(Stage::Waiting);
     }
+
+    fn read_screen(&self, world: &mut World) -> Option<Vec<u8>> {
+        let window = world.query::<&RawHandleWrapper>().single(world).ok()?.get_window_handle();
+        let is_wanted = self.task.reads_screen || self.task.load.is_none();
+        is_wanted.then(|| screen::read(window, self.task.size))?
+    }
+
+    fn judge(&mut self, world: &mut World, route: usize) {
+        let pictures = &world.resource::<Taken>().0;
+        if self.task.load.is_none() {
+            let gpu = world.resource::<RenderAdapterInfo>().name.clone();
+            judge::calibrate(&self.task, pictures, gpu, self.load).tell();
+        } else {
+            Finding::Route(self.judge.route(&self.task, &self.routes[route], pictures)).tell();
+        }
+    }
+}
+
+/// The times between a group's frames on the screen, since the last call.
+fn take_intervals(world: &mut World) -> Vec<f64> {
+    let mut store = world.resource_mut::<DiagnosticsStore>();
+    let Some(diagnostic) = store.get_mut(&PRESENT_INTERVAL) else { return Vec::new() };
+    let intervals = diagnostic.values().copied().collect();
+    diagnostic.clear_history();
+    intervals
 }

@@ -7,8 +7,7 @@ use std::cell::Cell;
 
 use bevy_platform::collections::{HashMap, HashSet};
 use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
-
-use super::Instruction;
+use vklink::spirv_reader::Instruction;
 
 /// Bounds the work on one coordinate, and the depth of the recursion.
 const MOST_STEPS: u32 = 300;
@@ -48,7 +47,7 @@ pub fn images(all: &[Instruction], code: &[Instruction], variables: &HashSet<u32
     }
     let (module, mut proved) = (Module::new(all), variables.clone());
     let mut loaded = HashMap::new();
-    for &Instruction { op, operands } in code {
+    for &Instruction { op, operands, .. } in code {
         let others = match (op, operands) {
             (Op::Load, &[_, id, variable, ..]) if variables.contains(&variable) => {
                 loaded.insert(id, variable);
@@ -82,7 +81,7 @@ impl<'a> Module<'a> {
         let (mut module, mut merges) = (Self::default(), Vec::new());
         let (mut function, mut parameters) = (0, 0);
         let position = [Decoration::BuiltIn as u32, BuiltIn::FragCoord as u32];
-        for (place, instruction @ &Instruction { op, operands }) in all.iter().enumerate() {
+        for (place, instruction @ &Instruction { op, operands, .. }) in all.iter().enumerate() {
             if let &[kind, id, ..] = operands
                 && module.types.contains_key(&kind)
             {

@@ -25,6 +25,7 @@ use bevy::{
         pipelined_rendering::PipelinedRenderingPlugin,
         settings::{WgpuFeatures, WgpuSettings},
     },
+    tasks::{IoTaskPool, block_on, futures_lite::future::yield_now},
     time::TimeUpdateStrategy,
     window::WindowRef,
     winit::WinitSettings,
@@ -33,6 +34,8 @@ use bevy_device_group::{DeviceGroupLost, prelude::*};
 use serde_json::json;
 
 pub const VARIABLE: &str = "DEVICE_GROUP_PUPPET";
+/// Stands for a settings file: the game links these GPUs, and ignores the plugin's variables.
+pub const OWN_GPUS: &str = "PUPPET_GPUS";
 /// Precedes the status that a puppet prints when it has run its frames.
 pub const READY: &str = "puppet ready: ";
 pub const RENDERED: &str = "puppet rendered";
@@ -104,6 +107,11 @@ fn open_three_windows(mut commands: Commands) {
 
 pub fn run(kind: &str) -> AppExit {
     let mut app = App::new();
+    if let Ok(gpus) = std::env::var(OWN_GPUS) {
+        bevy_device_group::ignore_env();
+        let devices = DeviceSelection::linked_only(&gpus);
+        app.insert_resource(DeviceGroupConfig::default().with_devices(devices));
+    }
     let windows = WindowPlugin {
         primary_window: (!matches!(kind, "windowless" | "late-windows"))
             .then(|| window("main", IVec2::ZERO)),
@@ -122,7 +130,9 @@ pub fn run(kind: &str) -> AppExit {
             render_creation: settings.into(),
             ..default()
         };
-        let mut plugins = DefaultPlugins.set(windows).set(render);
+        let mut pools = TaskPoolPlugin::default();
+        pools.task_pool_options.io.max_threads = 1;
+        let mut plugins = DefaultPlugins.set(windows).set(render).set(pools);
         match kind {
             "unpipelined" => plugins = plugins.disable::<PipelinedRenderingPlugin>(),
             "windowless" => {
@@ -133,7 +143,7 @@ pub fn run(kind: &str) -> AppExit {
             "wrong-order" => _ = app.add_plugins(DeviceGroupPresentPlugin),
             _ => {}
         }
-        app.add_plugins(plugins);
+        app.add_plugins(plugins).add_systems(First, finish_loading);
         let is_on_group = !matches!(kind, "stock" | "wrong-order");
         if is_on_group && kind != "last" {
             app.add_plugins(DeviceGroupPresentPlugin);
@@ -169,6 +179,18 @@ pub fn run(kind: &str) -> AppExit {
             },
         )
         .run()
+}
+
+/// Bevy's shaders load on a thread of their own, and frames are drawn without them meanwhile. Tests count
+/// frames, so on a busy machine they would see none of what they look for. The one thread runs its tasks
+/// in turn, so a task that gives way more often than any load does is the last to end.
+fn finish_loading() {
+    let last = IoTaskPool::get().spawn(async {
+        for _ in 0..200 {
+            yield_now().await;
+        }
+    });
+    block_on(last);
 }
 
 fn obey(

@@ -436,11 +436,11 @@ impl Stage<'_, '_> {
         ));
         self.sprites(Msaa::Off);
         if read_back {
-            self.commands.spawn((Prop, Readback::texture(image))).observe(
-                |done: On<ReadbackComplete>, mut heard: ResMut<Heard>| {
-                    heard.0.push(super::digest(&done.data))
-                },
-            );
+            self.commands.spawn((Prop, Readback::texture(image)));
+            // It outlasts the scene, as the last pictures do.
+            self.commands.add_observer(|done: On<ReadbackComplete>, mut heard: ResMut<Heard>| {
+                heard.0.push(super::digest(&done.data))
+            });
         }
     }
 }

@@ -25,6 +25,17 @@ pub fn has_current_layer() -> bool {
     std::env::var_os("VK_LAYER_PATH").is_some()
 }
 
+/// `simgpu`'s named machines, with how many GPUs of each a plain `linked` draws on.
+pub const MACHINES: [(&str, u32); 7] = [
+    ("desktop", 2),
+    ("desktop-on-integrated", 2),
+    ("laptop", 1),
+    ("geforce-radeon", 2),
+    ("geforce-arc", 2),
+    ("arc-geforce", 2),
+    ("radeons", 2),
+];
+
 /// Where a program's devices come from.
 #[derive(Debug, Clone, Copy)]
 pub enum Group {
@@ -36,8 +47,22 @@ pub enum Group {
     Linked,
     /// `vklink` in the process, on this many of `simgpu`'s discrete GPUs.
     Simulated(u32),
+    /// `vklink` in the process, on one of `simgpu`'s named machines.
+    Machine(&'static str),
     /// The launcher, so that the group passes for hardware. Validation is then above `vklink`.
     Launched(u32, &'static str),
+}
+
+impl Group {
+    /// How many devices it has.
+    pub fn devices(self) -> u32 {
+        match self {
+            Self::Single => 1,
+            Self::Linked => 2,
+            Self::Virtual(count, _) | Self::Simulated(count) | Self::Launched(count, _) => count,
+            Self::Machine(name) => MACHINES.iter().find(|machine| machine.0 == name).unwrap().1,
+        }
+    }
 }
 
 pub struct Launch {
@@ -67,6 +92,16 @@ fn lavapipe_manifest() -> PathBuf {
         path.to_string_lossy().contains("lvp_icd") && !path.to_string_lossy().contains("i686")
     });
     lavapipe.min().expect("lavapipe is installed")
+}
+
+/// Has `simgpu` report into a folder, and gives its manifest.
+fn simulate(command: &mut Command, folder: &Path) -> std::ffi::OsString {
+    let manifest = folder.join("simgpu.json");
+    let driver = json!({ "library_path": built("libsimgpu.so"), "api_version": "1.3.0" });
+    let text = json!({ "file_format_version": "1.0.0", "ICD": driver }).to_string();
+    std::fs::write(&manifest, text).unwrap();
+    command.env("SIMGPU_REPORT", folder.join(REPORT));
+    manifest.into_os_string()
 }
 
 impl Launch {
@@ -118,16 +153,14 @@ impl Launch {
                 command.env("DEVICE_GROUP_DEVICES", "linked")
             }
             Group::Simulated(count) => {
-                let manifest = scratch.path().join("simgpu.json");
-                let library = built("libsimgpu.so");
-                let driver = json!({ "library_path": library, "api_version": "1.3.0" });
-                let text = json!({ "file_format_version": "1.0.0", "ICD": driver }).to_string();
-                std::fs::write(&manifest, text).unwrap();
-                drivers = manifest.into_os_string();
+                drivers = simulate(&mut command, scratch.path());
                 command
                     .env("DEVICE_GROUP_DEVICES", if count > 1 { "linked" } else { "single" })
                     .env("SIMGPU_COUNT", count.to_string())
-                    .env("SIMGPU_REPORT", scratch.path().join(REPORT))
+            }
+            Group::Machine(name) => {
+                drivers = simulate(&mut command, scratch.path());
+                command.env("DEVICE_GROUP_DEVICES", "linked").env("SIMGPU_MACHINE", name)
             }
             Group::Launched(count, topology) => {
                 command = Command::new(built("vklink"));
@@ -266,7 +299,7 @@ impl Program {
         self.log.iter().any(|line| line.contains(text))
     }
 
-    /// The identifiers of what `vklink` or the validation layer has reported.
+    /// The identifiers of what `vklink`, `simgpu` or the validation layer has reported.
     pub fn complaints(&self) -> BTreeSet<String> {
         let reports = self.log.iter().filter(|line| {
             [
@@ -274,6 +307,7 @@ impl Program {
                 "Validation Warning: [",
                 "Performance Warning: [",
                 "vklink: violation",
+                "simgpu: violation",
             ]
             .iter()
             .any(|mark| line.contains(mark))
@@ -281,7 +315,7 @@ impl Program {
         let name = |line: &String| {
             line.split([' ', '[', ':', '('])
                 .find(|word| {
-                    ["VUID", "SYNC", "UNASSIGNED", "vklink-"]
+                    ["VUID", "SYNC", "UNASSIGNED", "vklink-", "simgpu-"]
                         .iter()
                         .any(|start| word.starts_with(start))
                 })

@@ -15,7 +15,7 @@ pub struct Bench {
     pub device: Device,
     pub state: State,
     pub layouts: [BindGroupLayout; 2],
-    /// Too much for a resting device to miss, so a write to it wakes them.
+    /// Too much for a device on standby to miss, so a write to it wakes them.
     pub many_layers: Texture,
     module: ShaderModule,
     pipelines: HashMap<Variant, RenderPipeline>,

@@ -1,0 +1,199 @@
+//! Opening wgpu on the group's logical device.
+
+use std::{ffi::CStr, sync::Arc};
+
+use ash::{khr, vk};
+use bevy_render::{
+    renderer::{
+        RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper,
+    },
+    settings::{RenderCreation, WgpuSettings},
+};
+use wgpu::hal;
+
+use super::{hints::BevyPasses, settings};
+use crate::{
+    DeviceGroupError, DeviceSelection,
+    engine::intercept::{self, Interceptor},
+    render::backend::Backend,
+    vulkan::{Result, gpu::Gpu, group::Group},
+};
+
+/// What Bevy's renderer is made of.
+#[derive(Clone)]
+pub struct Renderer {
+    pub device: RenderDevice,
+    pub queue: RenderQueue,
+    pub info: RenderAdapterInfo,
+    pub adapter: RenderAdapter,
+    pub instance: RenderInstance,
+}
+
+/// The interceptor implements these itself, whatever the driver has.
+const SUPPLIED: [&CStr; 6] = [
+    ash::ext::debug_utils::NAME,
+    khr::surface::NAME,
+    khr::wayland_surface::NAME,
+    khr::win32_surface::NAME,
+    khr::xcb_surface::NAME,
+    khr::xlib_surface::NAME,
+];
+
+fn failed(error: &dyn std::fmt::Display) -> DeviceGroupError {
+    DeviceGroupError::Renderer(error.to_string())
+}
+
+/// wgpu's instance for a group. It outlives lost devices: a resource that Bevy keeps from a lost device
+/// then draws wgpu's error, where in a new instance its id would cause a panic or name another.
+pub fn instance(group: &Group, settings: &WgpuSettings) -> Result<RenderInstance> {
+    let (entry, raw_instance) = intercept::load_instance(group);
+    let mut extensions = group.instance.extensions.clone();
+    extensions.extend(SUPPLIED.into_iter().filter(|it| !group.instance.extensions.contains(it)));
+    let flags = settings.instance_flags - wgpu::InstanceFlags::DISCARD_HAL_LABELS;
+    let owner = group.instance.clone();
+    let keep_instance: hal::DropCallback = Box::new(move || drop(owner));
+    // SAFETY: wgpu gets the instance with what it was made with, but for what the interceptor
+    // supplies. The callback keeps it alive, and leaves destroying it to us.
+    let instance = unsafe {
+        let instance = hal::vulkan::Instance::from_raw(
+            entry,
+            raw_instance,
+            group.instance.version,
+            0,
+            None,
+            extensions,
+            flags,
+            settings.instance_memory_budget_thresholds,
+            false,
+            Some(keep_instance),
+        );
+        wgpu::Instance::from_hal::<hal::api::Vulkan>(instance.map_err(|error| failed(&error))?)
+    };
+    Ok(RenderInstance(Arc::new(WgpuWrapper::new(instance))))
+}
+
+/// # Safety
+/// The group must be the one that `instance` was made for.
+pub unsafe fn open(
+    instance: RenderInstance,
+    group: Group,
+    selection: DeviceSelection,
+    settings: &WgpuSettings,
+) -> Result<(Backend, Arc<Interceptor>, Renderer)> {
+    // SAFETY: the caller's instance owns the group's physical devices, and wgpu is told the very extensions
+    // and features that the device is made with. The callback keeps it alive, and leaves destroying it to us.
+    unsafe {
+        let expose = |&device: &vk::PhysicalDevice| {
+            let exposed =
+                instance.as_hal::<hal::api::Vulkan>().and_then(|it| it.expose_adapter(device));
+            exposed.ok_or_else(|| failed(&"wgpu does not support its GPUs"))
+        };
+        let mut exposed = expose(&group.devices[0])?;
+        // wgpu trusts some vendors' features and limits further than others'.
+        for other in group.devices[1..].iter().filter(|_| group.is_mixed).map(expose) {
+            let (other, limits) = (other?, &mut exposed.capabilities.limits);
+            *limits = limits.clone().or_worse_values_from(&other.capabilities.limits);
+            exposed.features &= other.features;
+        }
+        exposed.features.remove(settings::withheld_features());
+        let (features, limits) =
+            settings::resolve(settings, exposed.features, &exposed.capabilities.limits)?;
+
+        let extensions = exposed.adapter.required_device_extensions(features);
+        let mut wanted = exposed.adapter.physical_device_features(&extensions, features);
+        let backend = Backend::new(
+            Gpu::new(
+                group,
+                &extensions,
+                wanted.add_to_device_create(vk::DeviceCreateInfo::default()),
+            )?,
+            selection,
+        )?;
+        let labels = settings.instance_flags.contains(wgpu::InstanceFlags::DEBUG)
+            && !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
+        let (gpu, exchange) = (backend.gpu.clone(), backend.exchange.clone());
+        let interceptor = Interceptor::new(gpu, exchange, labels, Arc::<BevyPasses>::default())?;
+        let (owner, family) = (interceptor.clone(), backend.gpu.draw.family);
+        // The worker must not be the last to hold the interceptor, which ends that very thread.
+        let keep_device: hal::DropCallback = Box::new(move || owner.worker().flush());
+        let opened = exposed.adapter.device_from_raw(
+            intercept::load_device(&interceptor),
+            Some(keep_device),
+            &extensions,
+            features,
+            &limits,
+            &settings.memory_hints,
+            family,
+            0,
+        );
+
+        let adapter = instance.create_adapter_from_hal(exposed);
+        let description = wgpu::DeviceDescriptor {
+            label: settings.device_label.as_deref(),
+            required_features: features,
+            required_limits: limits,
+            memory_hints: settings.memory_hints.clone(),
+            ..Default::default()
+        };
+        let (device, queue) = adapter
+            .create_device_from_hal(opened.map_err(|error| failed(&error))?, &description)
+            .map_err(|error| failed(&error))?;
+        let renderer = Renderer {
+            device: device.into(),
+            queue: RenderQueue(Arc::new(WgpuWrapper::new(queue))),
+            info: RenderAdapterInfo(WgpuWrapper::new(adapter.get_info())),
+            adapter: RenderAdapter(Arc::new(WgpuWrapper::new(adapter))),
+            instance,
+        };
+        Ok((backend, interceptor, renderer))
+    }
+}
+
+impl From<Renderer> for RenderCreation {
+    fn from(renderer: Renderer) -> Self {
+        RenderCreation::manual.create(renderer)
+    }
+}
+
+/// `RenderCreation::manual`, which has a sixth parameter if any crate turns on `raw_vulkan_init`.
+trait Manual<Extra> {
+    fn create(self, renderer: Renderer) -> RenderCreation;
+}
+
+impl<
+    F: FnOnce(
+        RenderDevice,
+        RenderQueue,
+        RenderAdapterInfo,
+        RenderAdapter,
+        RenderInstance,
+    ) -> RenderCreation,
+> Manual<()> for F
+{
+    fn create(
+        self,
+        Renderer { device, queue, info, adapter, instance }: Renderer,
+    ) -> RenderCreation {
+        self(device, queue, info, adapter, instance)
+    }
+}
+
+impl<
+    X: Default,
+    F: FnOnce(
+        RenderDevice,
+        RenderQueue,
+        RenderAdapterInfo,
+        RenderAdapter,
+        RenderInstance,
+        X,
+    ) -> RenderCreation,
+> Manual<(X,)> for F
+{
+    fn create(
+        self,
+        Renderer { device, queue, info, adapter, instance }: Renderer,
+    ) -> RenderCreation {
+        self(device, queue, info, adapter, instance, X::default())
+    }
+}

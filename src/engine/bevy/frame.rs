@@ -1,0 +1,187 @@
+//! The systems that tie Bevy's frame to the plan.
+
+use std::sync::Arc;
+
+use ash::vk;
+use bevy_ecs::{entity::EntityHashMap, prelude::*, system::SystemState};
+use bevy_render::{
+    Extract, MainWorld,
+    camera::ExtractedCamera,
+    render_resource::TextureView,
+    view::{ExtractedWindows, ViewTarget},
+};
+
+use super::hints::{BevyPasses, Scene, SplitSafePasses};
+use crate::{
+    DeviceMask, Strategy,
+    engine::{
+        intercept::Interceptor,
+        schedule::{
+            Output,
+            hints::{BoundsWanted, SamplingBounds},
+        },
+        track::Regions,
+    },
+    plan::planner::Target,
+    render::{
+        Measurements,
+        backend::Backend,
+        extract::{Frame, Readers, TargetId},
+        negotiate::Plans,
+        present::Canvases,
+        report::Outbox,
+    },
+    vulkan::{Result, link},
+};
+
+/// The render world's hold on wgpu's side of the device.
+#[derive(Resource)]
+pub struct Engine {
+    interceptor: Arc<Interceptor>,
+    /// The canvas that each window has acquired.
+    canvases: EntityHashMap<vk::Image>,
+    wanted: BoundsWanted,
+}
+
+impl Engine {
+    pub fn new(interceptor: Arc<Interceptor>) -> Self {
+        Self { interceptor, canvases: EntityHashMap::default(), wanted: BoundsWanted::default() }
+    }
+
+    pub fn interceptor(&self) -> &Arc<Interceptor> {
+        &self.interceptor
+    }
+}
+
+pub fn extract(
+    mut main: ResMut<MainWorld>,
+    mut frame: ResMut<Frame>,
+    mut readers: Local<Option<Readers>>,
+) {
+    frame.extract(&mut main, &mut readers);
+}
+
+/// What the game's world says of how far passes read. The executor may be busy when it is extracted.
+#[derive(Resource, Default)]
+pub struct Hints {
+    bounds: SamplingBounds,
+    passes: Arc<BevyPasses>,
+    wanted: BoundsWanted,
+}
+
+pub fn extract_hints(
+    mut hints: ResMut<Hints>,
+    safe: Extract<Option<Res<SplitSafePasses>>>,
+    scene: Extract<Scene>,
+) {
+    hints.bounds = scene.bounds(hints.wanted);
+    if let Some(safe) = safe.as_deref().filter(|safe| **safe != hints.passes.0) {
+        hints.passes = Arc::new(BevyPasses(safe.clone()));
+    }
+}
+
+/// Tells the executor which images the cameras finish in, and how the plan divides them.
+pub fn name_outputs(
+    mut engine: ResMut<Engine>,
+    mut hints: ResMut<Hints>,
+    plans: Res<Plans>,
+    windows: Res<ExtractedWindows>,
+    views: Query<(&ViewTarget, &ExtractedCamera)>,
+) {
+    let Engine { interceptor, canvases, wanted } = &mut *engine;
+    hints.wanted = *wanted;
+    // Before the executor's lock, because wgpu may wait for the worker under its own locks.
+    let raw = |view: &TextureView| {
+        // SAFETY: the handle is only looked up, never used or destroyed.
+        unsafe { view.texture().as_hal::<wgpu::hal::api::Vulkan>().map(|it| it.raw_handle()) }
+    };
+    let acquired = windows.values().filter_map(|window| {
+        Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(window.entity)))
+    });
+    let mut outputs: Vec<_> = acquired.map(|(image, target)| (image, target, true)).collect();
+    outputs.extend(views.iter().filter_map(|(view, camera)| {
+        Some((raw(view.out_texture()?)?, camera.target.clone()?.into(), false))
+    }));
+
+    let (mut executor, planner) = (interceptor.executor_for_planning(), &plans.planner);
+    let plan = executor.begin_frame(hints.passes.clone());
+    plan.bounds = hints.bounds;
+    (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
+    plan.needed = plans.needed() | DeviceMask::only(plan.leader());
+    (plan.is_split, plan.divides_shadows) =
+        (planner.strategy == Strategy::Split, planner.shadows.divided);
+    canvases.clear();
+    for (image, id, is_canvas) in outputs {
+        let Some(target) = plans.get(&id) else { continue };
+        if let (TargetId::Window(window), true) = (id, is_canvas) {
+            canvases.insert(window, image);
+        }
+        if !target.layout.cells.is_empty() {
+            plan.outputs.entry(image).or_insert_with(|| output(target));
+        }
+    }
+}
+
+fn output(target: &Target) -> Output {
+    let cameras = target.layout.layers.iter().map(|layer| (layer.camera, layer.rect)).collect();
+    Output { size: target.size, cells: Regions::of(&target.layout.cells), cameras }
+}
+
+/// Holds the recorded frame back until the devices may have it. It is exclusive, so that it blocks
+/// the render thread and not a worker.
+pub fn throttle(
+    world: &mut World,
+    state: &mut SystemState<(ResMut<Measurements>, Res<Backend>, Res<Plans>, Res<Frame>)>,
+) -> Result<()> {
+    let Ok((mut measurements, backend, plans, frame)) = state.get_mut(world) else { return Ok(()) };
+    measurements.throttle(&backend, &plans, &frame)
+}
+
+/// Tells the planner and the game what the frame's passes were like.
+pub fn learn(
+    mut engine: ResMut<Engine>,
+    mut plans: ResMut<Plans>,
+    mut outbox: ResMut<Outbox>,
+) -> Result<()> {
+    let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
+    (outbox.report.passes, planner.effects) = (Some(stats.passes.into_list()), stats.effects);
+    (engine.wanted, planner.shadows.maps) = (stats.bounds_wanted, stats.shadow_maps);
+    stats.cameras_with_history.into_iter().for_each(|it| planner.spreader.observe_history(it));
+    engine.interceptor.end_frame();
+    let gpu = engine.interceptor.gpu();
+    if planner.shadows.wants_link_speed() && engine.interceptor.failure().is_none() {
+        let slower =
+            |slowest: f32, from| link::seconds_per_byte(gpu, from, 0).map(|it| it.max(slowest));
+        planner.shadows.seconds_per_byte = Some(gpu.all().iter().skip(1).try_fold(0.0, slower)?);
+    }
+    Ok(())
+}
+
+/// Hands the canvases that Bevy has presented to the backend.
+pub fn hand_over(
+    engine: Res<Engine>,
+    backend: Res<Backend>,
+    plans: Res<Plans>,
+    mut finished: ResMut<Canvases>,
+) -> Result<()> {
+    let interceptor = &engine.interceptor;
+    let (mut executor, mut exchange) = (interceptor.executor(), backend.exchange.lock());
+    let presented = interceptor.take_presented();
+    if let Some(error) = interceptor.failure().or(backend.failure.as_ref()) {
+        return Err(error.clone());
+    }
+    executor.follow_plan(&mut exchange)?;
+    for (window, target) in plans.windows() {
+        let Some(&image) = engine.canvases.get(&window).filter(|image| presented.contains(image))
+        else {
+            continue;
+        };
+        // SAFETY: a canvas leaves the list of presented ones before it is destroyed, and wgpu waits for
+        // the worker and the devices before it destroys one.
+        let canvas = unsafe {
+            executor.finish_canvas(&mut exchange, image, target.size, &target.layout.cells)
+        }?;
+        finished.0.extend(canvas.map(|canvas| (window, canvas)));
+    }
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! Making the group Bevy's only device, before any plugin can use another.
+//!
+//! `RenderPlugin` has opened a stock device by the time that this plugin is added, and its `finish`
+//! puts that in the main world and then in the render world. An observer in each swaps it out on the
+//! spot, so every later plugin finds the group's, wherever it stands in the order.
+
+use std::sync::Arc;
+
+use bevy_app::{App, Plugin};
+use bevy_asset::AssetPlugin;
+use bevy_ecs::prelude::*;
+use bevy_image::{CompressedImageFormatSupport, CompressedImageFormats};
+use bevy_render::{RenderApp, RenderPlugin, renderer::RenderAdapterInfo, settings::WgpuSettings};
+use parking_lot::Mutex;
+
+use super::{
+    device::{self, Renderer},
+    settings,
+};
+use crate::{
+    DeviceGroupError, DeviceSelection,
+    engine::intercept::Interceptor,
+    env,
+    render::backend::Backend,
+    vulkan::{Result, group::Instance},
+};
+
+/// What came of it, for the plugin's own `finish`.
+#[derive(Resource)]
+pub enum Outcome {
+    Group(Box<Backend>, Arc<Interceptor>, Box<WgpuSettings>),
+    /// The plugin stands aside, for this reason.
+    Stock(String),
+    Failed(DeviceGroupError),
+}
+
+pub fn arm(app: &mut App, settings: WgpuSettings, synchronous_pipelines: bool) {
+    let opened = Arc::new(Mutex::new(None));
+    let (waiting, pending) = (opened.clone(), Mutex::new(Some(settings)));
+    // Each observer is of the last resource that `RenderPlugin` gives that world.
+    app.add_observer(
+        move |_: On<Insert, CompressedImageFormatSupport>,
+              device: Option<Res<RenderAdapterInfo>>,
+              mut commands: Commands| {
+            if let Some(settings) = pending.lock().take_if(|_| device.is_some()) {
+                let opened = opened.clone();
+                commands
+                    .queue(move |main: &mut World| *opened.lock() = swap_in_main(main, settings));
+            }
+        },
+    );
+    app.sub_app_mut(RenderApp).world_mut().add_observer(
+        move |_: On<Insert, RenderAdapterInfo>, mut commands: Commands| {
+            if let Some(renderer) = waiting.lock().take() {
+                commands.queue(move |render: &mut World| {
+                    swap_in_render(render, renderer, synchronous_pipelines)
+                });
+            }
+        },
+    );
+}
+
+fn swap_in_main(main: &mut World, settings: WgpuSettings) -> Option<Renderer> {
+    let adapter = main.resource::<RenderAdapterInfo>().name.clone();
+    let opened =
+        env::apply(main).and_then(|selection| match open(selection, &settings, &adapter) {
+            // The player did not ask for this group, so it must not stop a game that it does not suit.
+            Err(error) if selection == DeviceSelection::Auto => Ok(Err(error.to_string())),
+            other => other,
+        });
+    let (outcome, renderer) = match opened {
+        Ok(Ok((backend, interceptor, renderer))) => {
+            (Outcome::Group(backend.into(), interceptor, settings.into()), Some(renderer))
+        }
+        Ok(Err(why)) => (Outcome::Stock(why), None),
+        Err(error) => (Outcome::Failed(error), None),
+    };
+    main.insert_resource(outcome);
+    let Renderer { device, queue, info, adapter, .. } = renderer.clone()?;
+    main.insert_resource(CompressedImageFormatSupport(CompressedImageFormats::from_features(
+        device.features(),
+    )));
+    main.insert_resource(device);
+    main.insert_resource(queue);
+    main.insert_resource(info);
+    main.insert_resource(adapter);
+    renderer
+}
+
+/// The group, or why the plugin stands aside. `adapter` is the GPU that stock Bevy took.
+fn open(
+    selection: DeviceSelection,
+    settings: &WgpuSettings,
+    adapter: &str,
+) -> Result<Result<(Backend, Arc<Interceptor>, Renderer), String>> {
+    if selection == DeviceSelection::Single {
+        return Ok(Err("a single device was asked for".into()));
+    }
+    if !settings.backends.is_some_and(|backends| backends.contains(wgpu::Backends::VULKAN)) {
+        return Err(DeviceGroupError::Setup(
+            "WgpuSettings' backends (WGPU_BACKEND) leaves out Vulkan",
+        ));
+    }
+    if std::env::var("WGPU_VALIDATION").is_ok_and(|value| value != "0") {
+        tracing::warn!(
+            "WGPU_VALIDATION cannot load Vulkan's validation layer on a device group. Set \
+             VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation"
+        );
+    }
+    let picked_by = settings::picks_adapter(settings);
+    let instance = Instance::on(selection, picked_by.map(|_| adapter))?;
+    let mut groups = instance.groups()?;
+    if selection == DeviceSelection::Auto {
+        groups.retain(|group| group.devices.len() > 1);
+        if groups.is_empty() {
+            instance.suggest_linking();
+            return Ok(Err("no device group has more than one GPU".into()));
+        }
+    }
+    groups.retain(|group| {
+        picked_by.is_none() || group.names.iter().any(|name| name.contains(adapter))
+    });
+    let group = groups.into_iter().next().ok_or_else(|| match picked_by {
+        Some(setting) => DeviceGroupError::Renderer(format!(
+            "WgpuSettings' {setting} picks {adapter}, which is not in the group"
+        )),
+        None => DeviceGroupError::Unsupported("no GPU has Vulkan 1.2 and a graphics queue"),
+    })?;
+    // SAFETY: `device::instance` is given this very group.
+    unsafe { device::open(device::instance(&group, settings)?, group, selection, settings) }.map(Ok)
+}
+
+/// Only `RenderPlugin::finish` can make Bevy watch a device for errors. So a second `RenderPlugin`,
+/// in an app of its own, is lent the render world for that one call.
+fn swap_in_render(render: &mut World, renderer: Renderer, synchronous_pipeline_compilation: bool) {
+    let plugin = RenderPlugin {
+        render_creation: renderer.into(),
+        synchronous_pipeline_compilation,
+        ..Default::default()
+    };
+    let mut app = App::new();
+    app.add_plugins(AssetPlugin { watch_for_changes_override: Some(false), ..Default::default() });
+    plugin.build(&mut app);
+    std::mem::swap(app.sub_app_mut(RenderApp).world_mut(), render);
+    plugin.finish(&mut app);
+    std::mem::swap(app.sub_app_mut(RenderApp).world_mut(), render);
+}

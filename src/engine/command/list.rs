@@ -1,0 +1,147 @@
+//! The commands, and what each carries.
+
+use std::{ffi::CStr, ops::Range};
+
+use ash::vk;
+use bevy_math::{URect, UVec2, UVec3, Vec2};
+
+pub enum Command<'a> {
+    Label(Label<'a>),
+    Barrier(&'a Barrier<'a>),
+    BeginPass(&'a BeginPass<'a>),
+    EndPass,
+    Viewport(vk::Viewport),
+    Scissor(URect),
+    State(State<'a>),
+    Draw(Draw),
+    Dispatch(Dispatch),
+    Query(Query),
+    Transfer(&'a Transfer<'a>),
+}
+
+pub enum Label<'a> {
+    Begin(&'a CStr),
+    End,
+    Insert(&'a CStr),
+}
+
+pub struct Barrier<'a> {
+    pub stages: [vk::PipelineStageFlags; 2],
+    pub memory: &'a [vk::MemoryBarrier<'static>],
+    pub buffers: &'a [vk::BufferMemoryBarrier<'static>],
+    pub images: &'a [vk::ImageMemoryBarrier<'static>],
+}
+
+pub struct BeginPass<'a> {
+    pub render_pass: vk::RenderPass,
+    pub framebuffer: vk::Framebuffer,
+    pub size: UVec2,
+    pub clear_values: &'a [vk::ClearValue],
+}
+
+/// A buffer, and an offset into it.
+pub type Address = (vk::Buffer, u64);
+
+#[derive(Clone, Copy)]
+pub enum State<'a> {
+    Pipeline(vk::PipelineBindPoint, vk::Pipeline),
+    Set {
+        point: vk::PipelineBindPoint,
+        layout: vk::PipelineLayout,
+        index: u32,
+        set: vk::DescriptorSet,
+        offsets: &'a [u32],
+    },
+    Indices(Address, vk::IndexType),
+    Vertices(u32, Address),
+    PushConstants(vk::PipelineLayout, vk::ShaderStageFlags, u32, &'a [u8]),
+    StencilReference(vk::StencilFaceFlags, u32),
+    BlendConstants([f32; 4]),
+}
+
+pub enum Draw {
+    /// With a base vertex, it is indexed.
+    Direct {
+        count: u32,
+        instances: u32,
+        first: u32,
+        base: Option<i32>,
+        first_instance: u32,
+    },
+    Indirect {
+        indexed: bool,
+        list: Address,
+        count: Option<Address>,
+        most: u32,
+        stride: u32,
+    },
+}
+
+pub enum Dispatch {
+    Direct(UVec3),
+    Indirect(Address),
+}
+
+pub enum Query {
+    Begin(vk::QueryPool, u32, vk::QueryControlFlags),
+    End(vk::QueryPool, u32),
+    Timestamp(vk::QueryPool, u32, vk::PipelineStageFlags),
+    Reset(vk::QueryPool, Range<u32>),
+}
+
+/// An image, and the layout that it is in.
+pub type Texture = (vk::Image, vk::ImageLayout);
+
+pub enum Transfer<'a> {
+    Fill {
+        to: vk::Buffer,
+        bytes: Range<u64>,
+        value: u32,
+    },
+    Buffers {
+        from: vk::Buffer,
+        to: vk::Buffer,
+        regions: &'a [vk::BufferCopy],
+    },
+    Upload {
+        from: vk::Buffer,
+        to: Texture,
+        regions: &'a [vk::BufferImageCopy],
+    },
+    Download {
+        from: Texture,
+        to: vk::Buffer,
+        regions: &'a [vk::BufferImageCopy],
+    },
+    Images {
+        from: Texture,
+        to: Texture,
+        regions: &'a [vk::ImageCopy],
+    },
+    Results {
+        pool: vk::QueryPool,
+        queries: Range<u32>,
+        to: Address,
+        stride: u64,
+        flags: vk::QueryResultFlags,
+    },
+}
+
+/// The pixels that a viewport touches. wgpu's are upside down.
+pub fn viewport_rect(&vk::Viewport { x, y, width, height, .. }: &vk::Viewport) -> URect {
+    let (a, b) = (Vec2::new(x, y), Vec2::new(x + width, y + height));
+    URect { min: a.min(b).floor().as_uvec2(), max: a.max(b).ceil().as_uvec2() }
+}
+
+impl Transfer<'_> {
+    /// The buffer that it writes.
+    pub fn target(&self) -> Option<vk::Buffer> {
+        match *self {
+            Self::Fill { to, .. } | Self::Buffers { to, .. } | Self::Download { to, .. } => {
+                Some(to)
+            }
+            Self::Results { to: (to, _), .. } => Some(to),
+            Self::Upload { .. } | Self::Images { .. } => None,
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! The state that outlasts a submission, and the order of the stages within one.
+
+use std::sync::Arc;
+
+use ash::{ext::debug_utils, vk};
+use bevy_math::UVec2;
+
+use super::{descriptor_sets::DescriptorSets, labels::Labels, replay::Replay, stats::FrameStats};
+use crate::{
+    DeviceMask,
+    engine::{
+        command::Command,
+        schedule::{BufferWrite, Clock, FramePlan, Placer, StepBuilder, hints::Classifier},
+        track::{Change, DeletionQueue, Object, Regions, Resources, SubresourceId},
+        transfer::{SampleCopier, Standby, Transfers},
+    },
+    plan::layout::Cell,
+    vulkan::{Result, exchange::Exchange, gpu::Gpu, image::Subresource, timeline::SyncPoints},
+};
+
+pub struct Executor {
+    resources: Resources,
+    classifier: Arc<dyn Classifier>,
+    plan: FramePlan,
+    standby: Standby,
+    samples: SampleCopier,
+    sets: DescriptorSets,
+    deletions: DeletionQueue,
+    stats: FrameStats,
+    clock: Clock,
+    /// These three are kept only so that no list has to grow again.
+    changes: Vec<Change>,
+    buffer_writes: Vec<BufferWrite>,
+    most_steps: usize,
+    /// `None` where labels are discarded.
+    labels: Option<debug_utils::Device>,
+    gpu: Arc<Gpu>,
+}
+
+impl Executor {
+    pub fn new(
+        gpu: Arc<Gpu>,
+        labels: Option<debug_utils::Device>,
+        classifier: Arc<dyn Classifier>,
+    ) -> Self {
+        Self {
+            resources: Resources::default(),
+            classifier,
+            plan: FramePlan::default(),
+            standby: Standby::default(),
+            samples: SampleCopier::default(),
+            sets: DescriptorSets::new(gpu.clone(), labels.clone()),
+            deletions: DeletionQueue::default(),
+            stats: FrameStats::default(),
+            clock: Clock::default(),
+            changes: Vec::new(),
+            buffer_writes: Vec::new(),
+            most_steps: 0,
+            labels,
+            gpu,
+        }
+    }
+
+    /// Gives the last frame's plan, without its outputs, to be made into this frame's.
+    pub fn begin_frame(&mut self, classifier: Arc<dyn Classifier>) -> &mut FramePlan {
+        self.classifier = classifier;
+        &mut self.plan
+    }
+
+    pub fn end_frame(&mut self) -> FrameStats {
+        self.clock.frame += 1;
+        self.standby.end_frame();
+        self.plan.outputs.clear();
+        std::mem::take(&mut self.stats)
+    }
+
+    /// Applies the journal. `swap` exchanges it for an empty list.
+    pub fn catch_up(&mut self, swap: impl FnOnce(&mut Vec<Change>)) {
+        let mut changes = std::mem::take(&mut self.changes);
+        swap(&mut changes);
+        changes.drain(..).for_each(|change| self.apply(change));
+        self.changes = changes;
+        self.deletions.flush(&self.gpu);
+    }
+
+    fn apply(&mut self, change: Change) {
+        match &change {
+            Change::BufferName(buffer, name) if self.classifier.is_fragment_list(name) => {
+                self.resources.mark_fragment_list(*buffer)
+            }
+            Change::PipelineName(pipeline, name) => {
+                if let Some(shaders) = self.resources.pipeline_mut(*pipeline) {
+                    shaders.picks_cascades = self.classifier.picks_cascades(name, shaders);
+                }
+            }
+            Change::SetFreed(handle) => self.sets.recycle(*handle),
+            Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(*layout),
+            _ => {}
+        }
+        if let Some(destroyed) = self.resources.apply(change) {
+            self.standby.forget(&destroyed);
+            self.deletions.push(destroyed);
+        }
+    }
+
+    /// Records a submission, and leaves its last batch open. Gives the batches of its read-backs.
+    ///
+    /// # Safety
+    /// The command buffers must make a valid submission. Its resources must be in the journal that was
+    /// last applied, and live until the batches are done.
+    pub unsafe fn record(
+        &mut self,
+        exchange: &mut Exchange,
+        buffers: &[&[Command]],
+    ) -> Result<SyncPoints> {
+        self.clock.submission += 1;
+        let Self { resources, plan, standby, samples, deletions, stats, buffer_writes, .. } = self;
+        let mut transfers = Transfers { exchange, resources, samples, deletions };
+        standby.follow(&mut transfers, plan.needed)?;
+
+        let mut steps = Vec::with_capacity(self.most_steps);
+        buffer_writes.clear();
+        let mut builder = StepBuilder {
+            awake: transfers.awake(),
+            resources: transfers.resources,
+            classifier: &*self.classifier,
+            bounds: &plan.bounds,
+            effects: &mut stats.effects,
+            buffer_writes,
+            is_mixed: self.gpu.group.is_mixed,
+            clock: self.clock,
+        };
+        buffers.iter().for_each(|buffer| builder.add(buffer, &mut steps));
+        if steps.is_empty() {
+            return Ok(SyncPoints::new());
+        }
+        self.most_steps = self.most_steps.max(steps.len());
+        steps.iter().for_each(|step| stats.count_shadow_map(step, transfers.resources));
+        standby.admit(&mut transfers, &steps, buffer_writes)?;
+
+        let (awake, frame) = (transfers.awake(), self.clock.frame);
+        let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
+        let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
+        let mut replay = Replay { gpu, awake, labels, sets, transfers, plan, frame };
+        // SAFETY: the steps are the caller's valid submission, in its order.
+        unsafe {
+            replay.run(&steps, placements, |step, at, gathered| stats.note(step, at, gathered))
+        }
+    }
+
+    /// Wakes the devices that the plan needs, which a frame with no submission has not done.
+    pub fn follow_plan(&mut self, exchange: &mut Exchange) -> Result<()> {
+        let Self { resources, samples, deletions, .. } = self;
+        let mut transfers = Transfers { exchange, resources, samples, deletions };
+        self.standby.follow(&mut transfers, self.plan.needed)
+    }
+
+    /// Brings each device its `cells` of a canvas. `None` if the canvas has another size, or is blank.
+    ///
+    /// # Safety
+    /// The canvas must be in the journal that was last applied, and live until the open batch is done.
+    pub unsafe fn finish_canvas(
+        &mut self,
+        exchange: &mut Exchange,
+        image: vk::Image,
+        size: UVec2,
+        cells: &[Cell],
+    ) -> Result<Option<Subresource>> {
+        let Self { resources, samples, deletions, .. } = self;
+        let id = SubresourceId { image, mip: 0, layer: 0 };
+        let canvas = resources.subresource(id);
+        if resources.size(id) != size || canvas.layout == vk::ImageLayout::UNDEFINED {
+            return Ok(None);
+        }
+        let mut transfers = Transfers { exchange, resources, samples, deletions };
+        // SAFETY: the caller keeps the canvas alive, and it is the only subresource listed.
+        unsafe { transfers.gather(&[(id, Regions::of(cells))], &[], DeviceMask::NONE) }?;
+        Ok(Some(canvas))
+    }
+}
+
+impl Drop for Executor {
+    fn drop(&mut self) {
+        self.deletions.drain(&self.gpu);
+    }
+}

@@ -1,0 +1,30 @@
+//! Recording wgpu's submissions into real command buffers, with device masks and render areas.
+//!
+//! [`Executor`] takes one submission through the stages below it:
+//!
+//! ```text
+//! commands ─ schedule ─▶ steps and placements ─ for each step ─▶ gather what its devices lack
+//!                                                                record it, under its mask
+//!                                                                note who now holds its results
+//! ```
+//!
+//! A draw in a split pass is recorded once. Before it each device is given a scissor of its own, so
+//! the same command fills different rows on each.
+//!
+//! Invariants:
+//!
+//! - Submissions are recorded one at a time, in wgpu's order, on whichever thread the [`Worker`] picks.
+//! - Steps are never reordered, and every barrier runs on every device that is awake.
+//! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
+
+mod descriptor_sets;
+mod executor;
+mod labels;
+mod masked;
+mod pass_status;
+mod replay;
+mod stats;
+mod worker;
+
+pub use executor::Executor;
+pub use worker::{TaskKind, Worker};

@@ -1,0 +1,79 @@
+//! Telling the game how each pass ran.
+
+use bevy_platform::collections::HashMap;
+
+use crate::{
+    PassPolicy, PassStatus,
+    engine::schedule::{Cause, Placement, Step},
+};
+
+/// A frame's passes, one for each label, in the order in which they first ran.
+#[derive(Default)]
+pub struct Passes {
+    list: Vec<PassStatus>,
+    /// Each label's place in the list.
+    indices: HashMap<String, usize>,
+}
+
+impl Passes {
+    pub fn into_list(self) -> Vec<PassStatus> {
+        self.list
+    }
+
+    /// Of passes with one label, the least shared one stands for all.
+    pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
+        if (step.label.is_empty() && !step.is_pass()) || step.hints.is_internal {
+            return;
+        }
+        let devices = placement.drawing.or(placement.devices);
+        let policy = match &step.shape {
+            _ if devices.len() == 1 => PassPolicy::OneDevice,
+            Some(shape) if (placement.area.complete(shape.size) & devices).len() < 2 => {
+                PassPolicy::Split
+            }
+            _ => PassPolicy::EveryDevice,
+        };
+        let label = if step.label.is_empty() { "(no label)" } else { step.label };
+        let at = *self.indices.entry_ref(label).or_insert_with(|| {
+            self.list.push(PassStatus { label: label.to_owned(), policy, gathered, reason: None });
+            self.list.len() - 1
+        });
+        let known = &mut self.list[at];
+        known.gathered |= gathered;
+        if policy == PassPolicy::EveryDevice || known.policy == PassPolicy::OneDevice {
+            known.policy = policy;
+        }
+        if known.reason.is_none() {
+            let matters = |cause: &Cause| {
+                policy == PassPolicy::EveryDevice
+                    || matches!(cause, Cause::Divergence | Cause::CountsSamples)
+            };
+            let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
+            known.reason = placement.cause.filter(matters).map(explain).or_else(fetched);
+        }
+    }
+}
+
+fn explain(cause: Cause) -> String {
+    let name = |reader: &str| {
+        if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") }
+    };
+    match cause {
+        Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
+        Cause::Divergence => {
+            "what it stores would differ between devices, so one stores for all".into()
+        }
+        Cause::CountsSamples => "it has occlusion queries, so one device draws all of it".into(),
+        Cause::ReadBy(reader) => format!("{} may read any of its pixels", name(reader)),
+        Cause::MultisampledFor(reader) => {
+            format!(
+                "{} may read any of its pixels, and multisampled ones are costly to gather",
+                name(reader)
+            )
+        }
+        Cause::MultisampledHistory => {
+            "the next frame reads its pixels, and multisampled ones are costly to gather".into()
+        }
+        Cause::NoKnownReader => "nothing in the frame shows which of its pixels are needed".into(),
+    }
+}

@@ -1,0 +1,369 @@
+//! Recording placed steps for the group, with gathers wherever a device lacks something.
+
+use std::sync::Arc;
+
+use ash::vk;
+use bevy_math::URect;
+use bevy_platform::collections::HashMap;
+
+use super::{descriptor_sets::DescriptorSets, labels::Labels, masked::Masked};
+use crate::{
+    DeviceMask,
+    engine::{
+        command::{Barrier, BeginPass, Command, Dispatch, Query, State, Transfer, viewport_rect},
+        schedule::{Access, Footprint, FramePlan, Kind, Placement, PlacementRule, Shape, Step},
+        track::{Regions, Resources, SubresourceId, View},
+        transfer::{ReadBacks, Transfers},
+    },
+    plan::{layout::full, rules::ValidPass},
+    vulkan::{Result, commands::Commands, gpu::Gpu, timeline::SyncPoints, timing::Work},
+};
+
+/// What recording one submission takes. Each private `unsafe fn` has the contract of [`run`](Self::run).
+pub struct Replay<'a> {
+    pub gpu: &'a Arc<Gpu>,
+    pub awake: DeviceMask,
+    pub labels: Labels<'a>,
+    pub sets: &'a mut DescriptorSets,
+    pub transfers: Transfers<'a>,
+    pub plan: &'a FramePlan,
+    pub frame: u64,
+}
+
+/// What a compute pass has bound. A gather starts a new command buffer, which needs it all again.
+#[derive(Default)]
+struct ComputeState<'c> {
+    commands: Vec<State<'c>>,
+    /// The command buffer that has the first few of them, the devices that it set them on, and how many.
+    recorded: ((u64, usize), DeviceMask, usize),
+}
+
+/// What is worth sending ahead, once it has been written for the last time.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Outgoing {
+    History(SubresourceId),
+    Buffer(vk::Buffer),
+}
+
+impl<'a> Replay<'a> {
+    /// Records the steps, and tells `ran` where each ran and whether it took a gather. Gives the
+    /// batches that take read-backs to the host.
+    ///
+    /// # Safety
+    /// The steps must be those of a valid submission, whose resources are still alive.
+    pub unsafe fn run(
+        &mut self,
+        steps: &[Step<'a>],
+        mut placements: Vec<Placement>,
+        mut ran: impl FnMut(&Step, &Placement, bool),
+    ) -> Result<SyncPoints> {
+        let (mut compute, mut read_backs) =
+            (ComputeState::default(), ReadBacks::new(self.plan.leader()));
+        let last_writers: HashMap<Outgoing, usize> = (0..)
+            .zip(steps)
+            .flat_map(|(at, step)| self.outgoing(step).map(move |it| (it, at)))
+            .collect();
+        for (at, step) in steps.iter().enumerate() {
+            if step.starts_command_buffer {
+                compute = ComputeState::default();
+            }
+            if let PlacementRule::With(pass) = step.rule {
+                placements[at].devices = DeviceMask::only(self.query_device(&placements[pass]));
+            }
+            let placement = &mut placements[at];
+            // SAFETY: the caller keeps the submission's resources alive, and its steps are recorded in
+            // wgpu's order, each after the gather that makes its inputs resident.
+            unsafe {
+                match &step.commands[0] {
+                    Command::State(state) => compute.commands.push(for_driver(
+                        self.sets,
+                        self.transfers.resources,
+                        *state,
+                    )?),
+                    Command::Label(label) => self.labels.follow(label),
+                    Command::Transfer(transfer) if step.rule == PlacementRule::AtSource => {
+                        read_backs.record(&mut self.transfers, transfer)?
+                    }
+                    _ => {
+                        self.repeat_if_cheaper(step, placement);
+                        let gathered = self.transfers.gather(
+                            &placement.needs,
+                            &step.buffers,
+                            placement.drawing,
+                        )?;
+                        self.record(step, placement, &mut compute)?;
+                        self.note_results(step, placement);
+                        ran(step, placement, gathered);
+                        if !last_writers.is_empty() {
+                            let is_final = |it: &Outgoing| last_writers.get(it) == Some(&at);
+                            let outgoing: Vec<_> = self.outgoing(step).filter(is_final).collect();
+                            outgoing.into_iter().try_for_each(|it| self.prefetch(it))?;
+                        }
+                    }
+                }
+            }
+        }
+        // SAFETY: the read-backs are of this submission, whose resources the caller keeps alive.
+        unsafe { read_backs.finish(&mut self.transfers) }
+    }
+
+    fn outgoing(&self, step: &Step) -> impl Iterator<Item = Outgoing> {
+        let is_history = |id: &&SubresourceId| {
+            self.transfers.resources.state(**id).history_readers(self.frame).is_some()
+        };
+        let diverges = step
+            .buffers
+            .iter()
+            .filter(|it| it.access != Access::Reads && step.rule == PlacementRule::OnLeader);
+        let history = step.writes.iter().filter(is_history).map(|&id| Outgoing::History(id));
+        history.chain(diverges.map(|it| Outgoing::Buffer(it.buffer)))
+    }
+
+    unsafe fn prefetch(&mut self, outgoing: Outgoing) -> Result<()> {
+        let next = self.plan.next.map(DeviceMask::only);
+        // SAFETY: a step of this submission has written the resource, so wgpu keeps it alive.
+        unsafe {
+            match outgoing {
+                Outgoing::Buffer(buffer) => {
+                    self.transfers.prefetch_bytes(buffer, next.unwrap_or(self.plan.drawing))
+                }
+                Outgoing::History(id) => {
+                    let readers = self.transfers.resources.state(id).history_readers(self.frame);
+                    self.transfers.prefetch_pixels(
+                        id,
+                        next.unwrap_or(readers.unwrap_or_default() & self.plan.drawing),
+                    )
+                }
+            }
+        }
+    }
+
+    /// Repeating a copy or a dispatch whose inputs are everywhere is cheaper than making one device
+    /// wait for another later.
+    fn repeat_if_cheaper(&self, step: &Step, placement: &mut Placement) {
+        let is_everywhere = |id| self.transfers.resources.state(id).residency().is_none();
+        if step.shape.is_none()
+            && step.rule == PlacementRule::WhereNeeded
+            && step.buffers.is_empty()
+            && step.reads.iter().all(|read| is_everywhere(read.id))
+        {
+            (placement.devices, placement.drawing) = (self.awake, self.awake);
+        }
+    }
+
+    /// The one device that writes a pass's queries.
+    fn query_device(&self, pass: &Placement) -> usize {
+        let devices = pass.drawing.or(pass.devices);
+        (devices & DeviceMask::only(self.plan.leader())).or(devices).lowest()
+    }
+
+    unsafe fn record(
+        &mut self,
+        step: &Step,
+        placement: &Placement,
+        compute: &mut ComputeState,
+    ) -> Result<()> {
+        let (work, draw) = (Work::Render(placement.camera), &mut self.transfers.exchange.draw);
+        let device = &self.gpu.device;
+        // SAFETY: each call is one of wgpu's, in its place in the submission, and a dispatch is given
+        // all the state that wgpu had bound. Only the device mask differs.
+        unsafe {
+            if let Command::BeginPass(begin) = &step.commands[0] {
+                return self.record_pass(step, begin, placement);
+            }
+            let commands = Commands { device, raw: draw.record(work)?.raw };
+            let narrowed = || {
+                if placement.devices == self.awake {
+                    commands
+                } else {
+                    commands.on(placement.devices)
+                }
+            };
+            match &step.commands[0] {
+                Command::Barrier(barrier) => {
+                    follow_layouts(self.transfers.resources, barrier);
+                    barrier.record(commands)
+                }
+                Command::Dispatch(dispatch) => {
+                    let (position, devices, count) = compute.recorded;
+                    let is_bound = position == draw.position() && devices == placement.devices;
+                    let (commands, unrecorded) = (narrowed(), if is_bound { count } else { 0 });
+                    compute.commands[unrecorded..].iter().for_each(|state| state.record(commands));
+                    compute.recorded = (draw.position(), placement.devices, compute.commands.len());
+                    self.labels.around(commands, || {
+                        record_dispatch(commands, dispatch, step.shape.as_ref(), &placement.area)
+                    })
+                }
+                Command::Query(query) => {
+                    note_owner(self.transfers.resources, query, placement.devices.lowest());
+                    query.record(narrowed())
+                }
+                Command::Transfer(transfer) => {
+                    self.labels.around(commands, || transfer.record(narrowed()))
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// As from wgpu, the driver gets each render pass in a command buffer of its own. lavapipe 22.3
+    /// carries state from one pass into the next, and loses point-light shadows.
+    unsafe fn record_pass(
+        &mut self,
+        step: &Step,
+        begin: &BeginPass,
+        placement: &Placement,
+    ) -> Result<()> {
+        let is_shadow_map = self.plan.is_split && step.is_shadow_map();
+        let work = if is_shadow_map { Work::Shadows } else { Work::Render(placement.camera) };
+        let areas = placement.area.bounds(full(begin.size), full(begin.size));
+        let (valid, query_device) =
+            (ValidPass::new(&self.gpu.capabilities, &areas)?, self.query_device(placement));
+        let commands = self.transfers.exchange.draw.record_apart(work, placement.devices)?;
+        let info = vk::RenderPassBeginInfo::default()
+            .render_pass(begin.render_pass)
+            .framebuffer(begin.framebuffer)
+            .clear_values(begin.clear_values);
+        let mut masked = Masked::new(commands, placement.devices);
+        let (mut viewport, mut scissor, mut clipped) = (URect::default(), URect::default(), None);
+        // SAFETY: the commands are those of wgpu's valid render pass, in order. Every area and scissor
+        // lies within wgpu's own, and every mask within the pass's.
+        unsafe {
+            self.labels.open(commands);
+            commands.begin_pass(info, &valid);
+            for command in step.commands {
+                match command {
+                    Command::State(state) => {
+                        let state = for_driver(self.sets, self.transfers.resources, *state)?;
+                        masked.on(placement.drawing, |it| state.record(it))
+                    }
+                    Command::Draw(draw) => {
+                        let devices = *clipped
+                            .get_or_insert_with(|| masked.clip(&placement.area, viewport, scissor));
+                        masked.on(devices, |it| draw.record(it))
+                    }
+                    Command::Scissor(rect) => (scissor, clipped) = (*rect, None),
+                    Command::Viewport(given) => {
+                        (viewport, clipped) = (viewport_rect(given), None);
+                        masked.on(placement.drawing, |it| {
+                            it.device.cmd_set_viewport(it.raw, 0, &[*given])
+                        })
+                    }
+                    Command::Query(query) => {
+                        note_owner(self.transfers.resources, query, query_device);
+                        masked.on(DeviceMask::only(query_device), |it| query.record(it))
+                    }
+                    Command::Label(label) => {
+                        masked.on(placement.devices, |it| self.labels.record(label, it))
+                    }
+                    Command::EndPass => {
+                        masked.on(placement.devices, |it| it.device.cmd_end_render_pass(it.raw))
+                    }
+                    _ => {}
+                }
+            }
+            self.labels.close(commands);
+        }
+        Ok(())
+    }
+
+    /// Notes which devices now hold what the step wrote, and what it read of earlier frames.
+    fn note_results(&mut self, step: &Step, placement: &Placement) {
+        let resources = &mut *self.transfers.resources;
+        for read in step.reads.iter().filter(|read| read.is_history) {
+            let readers = if read.footprint == Footprint::Whole {
+                placement.drawing
+            } else {
+                DeviceMask::NONE
+            };
+            resources.state_mut(read.id).note_history_read(self.frame, readers);
+        }
+        for &id in &step.writes {
+            let size = resources.size(id);
+            let residency =
+                match step.shape.as_ref().filter(|_| step.rule == PlacementRule::WhereNeeded) {
+                    Some(Shape { kind: Kind::Tiles(_), .. }) => {
+                        placement.area.at_level(id.mip, size)
+                    }
+                    Some(_) => placement.area.clone(),
+                    None => Regions::whole(placement.devices, size),
+                };
+            let state = resources.state_mut(id);
+            state.set_residency((residency.complete(size) != self.awake).then_some(residency));
+            state.set_prefetched(Vec::new());
+        }
+        for usage in step.buffers.iter().filter(|usage| usage.access != Access::Reads) {
+            if let Some(residency) = resources.residency(usage.buffer)
+                && !placement.drawing.is_empty()
+            {
+                residency.write(usage.bytes.clone(), placement.drawing);
+            }
+        }
+        // Every device makes an upload, so only what is on its way is out of date.
+        if let Command::Transfer(transfer) = &step.commands[0]
+            && let Transfer::Upload { to, regions, .. } = **transfer
+        {
+            for region in regions {
+                resources
+                    .copied(to.0, region.image_subresource)
+                    .for_each(|id| resources.state_mut(id).set_prefetched(Vec::new()));
+            }
+        }
+    }
+}
+
+/// Puts the driver's descriptor set in place of wgpu's handle.
+///
+/// # Safety
+/// The command must be of the submission that is being recorded.
+unsafe fn for_driver<'c>(
+    sets: &mut DescriptorSets,
+    resources: &Resources,
+    mut state: State<'c>,
+) -> Result<State<'c>> {
+    if let State::Set { set, .. } = &mut state {
+        // SAFETY: this very command binds the set, and the caller is recording its submission.
+        *set = unsafe { sets.get(resources, *set) }?;
+    }
+    Ok(state)
+}
+
+/// Barriers run on every device, so that all instances of an image share one layout.
+fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
+    for image in barrier.images {
+        for id in
+            resources.view(image.image, image.subresource_range).iter().flat_map(View::subresources)
+        {
+            resources.state_mut(id).transition(image.old_layout, image.new_layout);
+        }
+    }
+}
+
+fn note_owner(resources: &mut Resources, query: &Query, device: usize) {
+    if let Query::End(pool, query) | Query::Timestamp(pool, query, _) = *query {
+        resources.set_query_owner(pool, query, device);
+    }
+}
+
+/// # Safety
+/// The command buffer must have all the state that wgpu had bound for the dispatch.
+unsafe fn record_dispatch(
+    commands: Commands,
+    dispatch: &Dispatch,
+    shape: Option<&Shape>,
+    area: &Regions,
+) {
+    // SAFETY: the caller has bound the state. The workgroups are wgpu's or some of them, and the
+    // interceptor makes every compute pipeline with `DISPATCH_BASE`.
+    unsafe {
+        let Some(&Shape { kind: Kind::Tiles(tile), size, .. }) = shape else {
+            return dispatch.record(commands);
+        };
+        for cell in area.bounds(full(size), full(size)).cells() {
+            let (first, count) = (cell.rect.min / tile, (cell.rect.size() + tile - 1) / tile);
+            let Commands { device, raw } = commands.on(DeviceMask::only(cell.device));
+            device.cmd_dispatch_base(raw, first.x, first.y, 0, count.x, count.y, 1);
+        }
+    }
+}

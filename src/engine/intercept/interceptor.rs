@@ -1,0 +1,256 @@
+//! One logical device as wgpu uses it: the state behind the hooks, and how they find it.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, OnceLock, Weak},
+    time::{Duration, Instant},
+};
+
+use ash::{ext::debug_utils, vk};
+use bevy_platform::collections::HashMap;
+use parking_lot::{Mutex, MutexGuard, RwLock};
+
+use super::{progress::Progress, staging::Staging};
+use crate::{
+    DeviceGroupError,
+    engine::{
+        command::Command,
+        execute::{Executor, TaskKind, Worker},
+        schedule::hints::Classifier,
+        track::{Change, Object},
+    },
+    vulkan::{Result, exchange::Exchange, gpu::Gpu, image::Image},
+};
+
+/// The devices are not kept waiting by a game that submits without a pause.
+const MOST_IN_A_BATCH: usize = 4;
+
+/// A Vulkan call carries no context but its handles, so this leads from a handle to its owner.
+static DEVICES: RwLock<Vec<(vk::Device, vk::Queue, Weak<Interceptor>)>> = RwLock::new(Vec::new());
+
+/// Its locks are taken in the order of its fields.
+pub struct Interceptor {
+    worker: Worker,
+    executor: Mutex<Executor>,
+    journal: Mutex<Vec<Change>>,
+    exchange: Arc<Mutex<Exchange>>,
+    progress: Mutex<Progress>,
+    staging: Staging,
+    canvases: Mutex<HashMap<vk::Image, Image>>,
+    /// The canvases that wgpu has presented this frame.
+    presented: Mutex<Vec<vk::Image>>,
+    failure: OnceLock<DeviceGroupError>,
+    /// If the driver takes labels, and the game wants them kept.
+    labels: Option<debug_utils::Device>,
+    gpu: Arc<Gpu>,
+}
+
+/// Runs the body of a hook that is given a device.
+pub fn with_device(
+    device: vk::Device,
+    body: impl FnOnce(&Arc<Interceptor>) -> vk::Result,
+) -> vk::Result {
+    with_owner(|known, _| known == device, body)
+}
+
+/// Runs the body of a hook that is given a queue.
+pub fn with_queue(
+    queue: vk::Queue,
+    body: impl FnOnce(&Arc<Interceptor>) -> vk::Result,
+) -> vk::Result {
+    with_owner(|_, known| known == queue, body)
+}
+
+fn with_owner(
+    matches: impl Fn(vk::Device, vk::Queue) -> bool,
+    body: impl FnOnce(&Arc<Interceptor>) -> vk::Result,
+) -> vk::Result {
+    let found = (DEVICES.read().iter())
+        .filter(|(device, queue, _)| matches(*device, *queue))
+        .find_map(|(.., owner)| owner.upgrade());
+    let outcome = found.and_then(|owner| owner.guard(|| body(&owner)));
+    outcome.unwrap_or(vk::Result::ERROR_DEVICE_LOST)
+}
+
+/// For the renderer's systems.
+impl Interceptor {
+    pub fn new(
+        gpu: Arc<Gpu>,
+        exchange: Arc<Mutex<Exchange>>,
+        keeps_labels: bool,
+        classifier: Arc<dyn Classifier>,
+    ) -> Result<Arc<Self>> {
+        let (instance, device) = (&gpu.group.instance, gpu.device.handle());
+        let labels = (keeps_labels && instance.extensions.contains(&debug_utils::NAME))
+            .then(|| debug_utils::Device::new(&instance.raw, &gpu.device));
+        // SAFETY: `Gpu::new` made the device with a queue of its drawing family.
+        let queue = unsafe { gpu.device.get_device_queue(gpu.draw.family, 0) };
+        let (journal, progress, canvases, presented, failure) = Default::default();
+        let interceptor = Arc::new(Self {
+            worker: Worker::start()?,
+            executor: Mutex::new(Executor::new(gpu.clone(), labels.clone(), classifier)),
+            journal,
+            exchange,
+            progress,
+            staging: Staging::new(gpu.clone()),
+            canvases,
+            presented,
+            failure,
+            labels,
+            gpu,
+        });
+        let mut devices = DEVICES.write();
+        devices.retain(|(.., owner)| owner.strong_count() > 0);
+        devices.push((device, queue, Arc::downgrade(&interceptor)));
+        Ok(interceptor)
+    }
+
+    pub fn gpu(&self) -> &Arc<Gpu> {
+        &self.gpu
+    }
+
+    pub fn worker(&self) -> &Worker {
+        &self.worker
+    }
+
+    /// The executor, which then knows of every object.
+    pub fn executor(&self) -> MutexGuard<'_, Executor> {
+        let mut executor = self.executor.lock();
+        self.hand_over_journal(&mut executor);
+        executor
+    }
+
+    /// The executor, only for its plan. Applying the journal is left to the worker.
+    pub fn executor_for_planning(&self) -> MutexGuard<'_, Executor> {
+        self.executor.lock()
+    }
+
+    /// The canvases that wgpu has presented since the last call. Hold the executor meanwhile, and none
+    /// of them can be destroyed.
+    pub fn take_presented(&self) -> Vec<vk::Image> {
+        std::mem::take(&mut self.presented.lock())
+    }
+
+    pub fn end_frame(&self) {
+        self.staging.end_frame();
+    }
+
+    pub fn failure(&self) -> Option<&DeviceGroupError> {
+        self.failure.get()
+    }
+
+    /// Ends this device's work. From here on, whatever wgpu submits counts as finished.
+    pub fn fail(&self, error: DeviceGroupError) {
+        self.gpu.drain();
+        let _ = self.failure.set(error);
+    }
+}
+
+/// For the hooks.
+impl Interceptor {
+    pub(super) fn staging(&self) -> &Staging {
+        &self.staging
+    }
+
+    pub(super) fn labels(&self) -> Option<&debug_utils::Device> {
+        self.labels.as_ref()
+    }
+
+    /// An error fails the device.
+    pub(super) fn check<T>(&self, result: Result<T>) -> Option<T> {
+        result.map_err(|error| self.fail(error)).ok()
+    }
+
+    pub(super) fn note(&self, change: Change) {
+        self.journal.lock().push(change);
+    }
+
+    /// Notes an object if the call that made it succeeded.
+    pub(super) fn note_if(&self, made: vk::Result, change: impl FnOnce() -> Change) -> vk::Result {
+        if made == vk::Result::SUCCESS {
+            self.note(change());
+        }
+        made
+    }
+
+    /// Gives up an object that holds memory. The next submission may be far off, or never come.
+    pub(super) fn release(&self, object: Object) {
+        self.note(Change::Destroyed(object));
+        self.executor.try_lock().iter_mut().for_each(|executor| self.hand_over_journal(executor));
+    }
+
+    pub(super) fn add_canvas(&self, canvas: Image) {
+        self.canvases.lock().insert(*canvas.raw, canvas);
+    }
+
+    pub(super) fn present_canvases(&self, images: impl Iterator<Item = vk::Image>) {
+        self.presented.lock().extend(images);
+    }
+
+    pub(super) fn remove_canvas(&self, image: vk::Image) {
+        self.presented.lock().retain(|&presented| presented != image);
+        let canvas = self.canvases.lock().remove(&image);
+        canvas.into_iter().for_each(|canvas| self.release(Object::Canvas(Box::new(canvas))));
+    }
+
+    /// Records a submission that signals `value`. Those that come together share a batch, because each
+    /// batch wakes several threads.
+    ///
+    /// # Safety
+    /// The lists must make a valid submission, whose resources live until `value` is reached.
+    pub(super) unsafe fn submit(&self, lists: Result<Vec<&[Command]>>, value: u64) {
+        // SAFETY: the caller vouches for the submission, and `executor` applies the journal, in which
+        // wgpu has noted every resource before it could submit it.
+        let record = || unsafe { self.executor().record(&mut self.exchange.lock(), &lists?) };
+        let read_backs = self.attempt(record).unwrap_or_default();
+        let in_batch = self.progress.lock().add(value, read_backs);
+        if in_batch >= MOST_IN_A_BATCH || self.worker.next() != Some(TaskKind::Submission) {
+            let batch = self.attempt(|| self.exchange.lock().draw.submit());
+            self.progress.lock().close_batch(batch);
+        }
+    }
+
+    /// The value of wgpu's timeline semaphore.
+    pub(super) fn reached(&self) -> u64 {
+        let reached = self.progress.lock().advance(self.failure().is_some());
+        self.check(reached).or_else(|| self.progress.lock().advance(true).ok()).unwrap_or(0)
+    }
+
+    /// Tells whether the value was reached in time.
+    pub(super) fn wait(&self, value: u64, nanoseconds: u64) -> bool {
+        if !self.progress.lock().has_submitted(value) {
+            self.worker.flush();
+        }
+        let batches = self.progress.lock().batches_until(value);
+        let (start, patience) = (Instant::now(), Duration::from_nanos(nanoseconds));
+        let left = || match nanoseconds {
+            u64::MAX => u64::MAX,
+            _ => patience.saturating_sub(start.elapsed()).as_nanos() as u64,
+        };
+        let mut awaited = batches.iter().rev().take_while(|_| self.failure().is_none());
+        awaited.all(|batch| self.check(batch.wait(left())) != Some(false))
+    }
+
+    fn hand_over_journal(&self, executor: &mut Executor) {
+        executor.catch_up(|empty| std::mem::swap(empty, &mut self.journal.lock()));
+    }
+
+    /// Does work on a device that has not failed yet.
+    fn attempt<T>(&self, work: impl FnOnce() -> Result<T>) -> Option<T> {
+        self.check(self.failure().is_none().then(|| self.guard(work))??)
+    }
+
+    /// A panic in `body` fails the device, instead of unwinding into wgpu or ending the worker.
+    fn guard<R>(&self, body: impl FnOnce() -> R) -> Option<R> {
+        let failure =
+            || DeviceGroupError::Renderer("a Vulkan call of wgpu's could not be followed".into());
+        catch_unwind(AssertUnwindSafe(body)).map_err(|_| self.fail(failure())).ok()
+    }
+}
+
+impl Drop for Interceptor {
+    fn drop(&mut self) {
+        self.gpu.drain();
+        drop(self.executor());
+    }
+}

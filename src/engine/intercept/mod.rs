@@ -1,0 +1,45 @@
+//! The Vulkan function table that wgpu is given.
+//!
+//! To wgpu the group is one device. Most of its calls go straight to the driver. The rest are *hooks*:
+//!
+//! | calls | what happens |
+//! | --- | --- |
+//! | [`objects`] | are noted in the journal, so that it is known what a command touches |
+//! | [`descriptors`] | a set is only a number, until a submission binds it |
+//! | [`commands`] | go into a [list](command_list), not into a real command buffer |
+//! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
+//! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
+//! | [`window`] | a surface is a dummy and its swapchain one canvas; the backend has the real ones |
+//!
+//! ```text
+//! wgpu's threads   vkCreateImage ─▶ journal      vkCmdDraw ─▶ list      vkQueueSubmit ─┐
+//! the worker                        └───────────────────────▶ executor ◀───────────────┘
+//! ```
+//!
+//! Invariants:
+//!
+//! - Every hook has the safety contract of the Vulkan call that it stands for: its valid usage in the
+//!   specification. wgpu-hal upholds that, as it does for any driver.
+//! - The hooks serve only the part of Vulkan that wgpu-hal uses. They check that, and any other call fails
+//!   the device with an error that [names it](hook::unexpected).
+//! - The driver never sees a handle that was made here.
+//! - A thread that makes an object never waits for a submission.
+//! - wgpu is never told that the device is lost, because several of its calls then panic.
+
+#[macro_use]
+mod hook;
+
+mod command_list;
+mod commands;
+mod descriptors;
+mod interceptor;
+mod loader;
+mod memory;
+mod objects;
+mod progress;
+mod queue;
+mod staging;
+mod window;
+
+pub use interceptor::Interceptor;
+pub use loader::{load_device, load_instance};

@@ -1,0 +1,315 @@
+//! The hooks that make and destroy the objects through which commands reach images and buffers.
+
+use std::{ptr::null, sync::Arc};
+
+use ash::vk::{self, Handle};
+
+use super::{
+    hook::{Allocator, expect, slice, sole_extension},
+    interceptor::with_device,
+    staging,
+};
+use crate::{
+    engine::{
+        shader::ShaderUse,
+        track::{Attachment, BufferState, Change, ImageState, Object, RenderPass},
+    },
+    vulkan::{Result, group::Group, image::aspects},
+};
+
+table! {
+    PFN_vkCreateImage => create_image,
+    PFN_vkCreateImageView => create_view,
+    PFN_vkCreateBuffer => create_buffer,
+    PFN_vkCreateRenderPass => create_render_pass,
+    PFN_vkCreateFramebuffer => create_framebuffer,
+    PFN_vkCreateShaderModule => create_module,
+    PFN_vkCreateGraphicsPipelines => create_graphics_pipelines,
+    PFN_vkCreateComputePipelines => create_compute_pipelines,
+    PFN_vkSetDebugUtilsObjectNameEXT => set_name,
+    PFN_vkDestroyImage => destroy_image,
+    PFN_vkDestroyImageView => destroy_image_view,
+    PFN_vkDestroyBuffer => destroy_buffer,
+    PFN_vkDestroyRenderPass => destroy_render_pass,
+    PFN_vkDestroyFramebuffer => destroy_framebuffer,
+    PFN_vkDestroyShaderModule => destroy_shader_module,
+    PFN_vkDestroyPipeline => destroy_pipeline,
+    PFN_vkDestroyQueryPool => destroy_query_pool,
+    PFN_vkDestroyDescriptorSetLayout => destroy_descriptor_set_layout,
+}
+
+macro_rules! destroyers {
+    ($($name:ident($handle:ident),)*) => {$(
+        unsafe extern "system" fn $name(device: vk::Device, handle: vk::$handle, _: Allocator) {
+            let _ = with_device(device, |interceptor| {
+                interceptor.note(Change::Destroyed(Object::$handle(handle)));
+                vk::Result::SUCCESS
+            });
+        }
+    )*};
+}
+
+destroyers! {
+    destroy_image(Image),
+    destroy_image_view(ImageView),
+    destroy_render_pass(RenderPass),
+    destroy_framebuffer(Framebuffer),
+    destroy_shader_module(ShaderModule),
+    destroy_pipeline(Pipeline),
+    destroy_query_pool(QueryPool),
+    destroy_descriptor_set_layout(DescriptorSetLayout),
+}
+
+/// Any image that a device can write may have to go to another: by copies, or if it is multisampled
+/// through a shader. Tells whether it can.
+fn make_transferable(group: &Group, info: &mut vk::ImageCreateInfo) -> bool {
+    use vk::ImageUsageFlags as Usage;
+    if aspects(info.format).next().is_none() || info.usage.contains(Usage::TRANSIENT_ATTACHMENT) {
+        return false;
+    }
+    if info.samples == vk::SampleCountFlags::TYPE_1 {
+        info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        return true;
+    }
+    let usage = info.usage | Usage::SAMPLED;
+    // SAFETY: the physical device is of this instance, and the query takes any description.
+    let offered = unsafe {
+        let (instance, device) = (&group.instance.raw, group.devices[0]);
+        instance.get_physical_device_image_format_properties(
+            device,
+            info.format,
+            info.image_type,
+            info.tiling,
+            usage,
+            info.flags,
+        )
+    };
+    let can_sample = offered.is_ok_and(|offered| offered.sample_counts.contains(info.samples));
+    info.usage = if can_sample { usage } else { info.usage };
+    can_sample
+}
+
+unsafe extern "system" fn create_image(
+    device: vk::Device,
+    info: *const vk::ImageCreateInfo,
+    _: Allocator,
+    out: *mut vk::Image,
+) -> vk::Result {
+    // SAFETY: wgpu gives a valid description and room for a handle. `make_transferable` adds only
+    // usages that the format has.
+    with_device(device, |interceptor| unsafe {
+        let mut info = *info;
+        let transferable = make_transferable(&interceptor.gpu().group, &mut info);
+        let made = (interceptor.gpu().device.fp_v1_0().create_image)(device, &info, null(), out);
+        interceptor.note_if(made, || Change::Image(*out, ImageState::new(&info, transferable)))
+    })
+}
+
+unsafe extern "system" fn create_view(
+    device: vk::Device,
+    info: *const vk::ImageViewCreateInfo,
+    _: Allocator,
+    out: *mut vk::ImageView,
+) -> vk::Result {
+    // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
+    with_device(device, |interceptor| unsafe {
+        let made =
+            (interceptor.gpu().device.fp_v1_0().create_image_view)(device, info, null(), out);
+        interceptor.note_if(made, || Change::View(*out, (*info).image, (*info).subresource_range))
+    })
+}
+
+unsafe extern "system" fn create_buffer(
+    device: vk::Device,
+    info: *const vk::BufferCreateInfo,
+    _: Allocator,
+    out: *mut vk::Buffer,
+) -> vk::Result {
+    use vk::BufferUsageFlags as Usage;
+    // SAFETY: wgpu gives a valid description and room for a handle. It stays valid, because any buffer
+    // can be copied, and the families are the device's.
+    with_device(device, |interceptor| unsafe {
+        let (mut info, families) = (*info, &interceptor.gpu().families);
+        if let Some(upload_slice) = interceptor.staging().create_slice(&info) {
+            out.write(upload_slice);
+            return vk::Result::SUCCESS;
+        }
+        // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
+        let is_read_back = info.usage == Usage::TRANSFER_DST;
+        if is_read_back && families.len() > 1 {
+            info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
+        } else if !is_read_back && info.usage != Usage::TRANSFER_SRC {
+            info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        }
+        let made = staging::create_real(interceptor.gpu(), &info).map(|buffer| out.write(buffer));
+        interceptor.note_if(made.err().unwrap_or_default(), || {
+            Change::Buffer(*out, BufferState::new(info.size, is_read_back))
+        })
+    })
+}
+
+unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer, _: Allocator) {
+    // SAFETY: wgpu destroys a buffer once, and uses it no more.
+    unsafe {
+        if !staging::destroy(buffer) {
+            let _ = with_device(device, |interceptor| {
+                interceptor.note(Change::Destroyed(Object::Buffer(buffer)));
+                vk::Result::SUCCESS
+            });
+        }
+    }
+}
+
+/// # Safety
+/// The description must be valid.
+unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Result<RenderPass> {
+    let attachment = |it: &vk::AttachmentDescription| {
+        let load_op = |aspect| {
+            if aspect == vk::ImageAspectFlags::STENCIL { it.stencil_load_op } else { it.load_op }
+        };
+        Attachment {
+            loads: aspects(it.format)
+                .any(|(aspect, _)| load_op(aspect) == vk::AttachmentLoadOp::LOAD),
+            read_only: it.initial_layout == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
+        }
+    };
+    expect(info.subpass_count == 1, "vkCreateRenderPass with several subpasses")?;
+    // SAFETY: a valid description has a valid chain, and lists as long as their counts.
+    unsafe {
+        let multiview =
+            sole_extension::<vk::RenderPassMultiviewCreateInfo>(info.p_next, "vkCreateRenderPass")?;
+        let masks = multiview.map_or(&[][..], |it| slice(it.p_view_masks, it.subpass_count));
+        let attachments = slice(info.p_attachments, info.attachment_count).iter().map(attachment);
+        // A mask of zero turns multiview off.
+        let layers = masks.first().map_or(1, |&mask| mask.max(1));
+        Ok(RenderPass { attachments: attachments.collect(), layers })
+    }
+}
+
+unsafe extern "system" fn create_render_pass(
+    device: vk::Device,
+    info: *const vk::RenderPassCreateInfo,
+    _: Allocator,
+    out: *mut vk::RenderPass,
+) -> vk::Result {
+    // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
+    with_device(device, |interceptor| unsafe {
+        let made =
+            (interceptor.gpu().device.fp_v1_0().create_render_pass)(device, info, null(), out);
+        let pass = interceptor.check(describe_render_pass(&*info));
+        pass.map_or(made, |pass| interceptor.note_if(made, || Change::RenderPass(*out, pass)))
+    })
+}
+
+unsafe extern "system" fn create_framebuffer(
+    device: vk::Device,
+    info: *const vk::FramebufferCreateInfo,
+    _: Allocator,
+    out: *mut vk::Framebuffer,
+) -> vk::Result {
+    // SAFETY: wgpu gives a valid description and room for a handle. The views are read only if it has any.
+    with_device(device, |interceptor| unsafe {
+        let made =
+            (interceptor.gpu().device.fp_v1_0().create_framebuffer)(device, info, null(), out);
+        let has_views = !(*info).flags.contains(vk::FramebufferCreateFlags::IMAGELESS);
+        interceptor.check(expect(has_views, "vkCreateFramebuffer with no images"));
+        let views =
+            slice((*info).p_attachments, if has_views { (*info).attachment_count } else { 0 });
+        interceptor.note_if(made, || Change::Framebuffer(*out, views.into()))
+    })
+}
+
+unsafe extern "system" fn create_module(
+    device: vk::Device,
+    info: *const vk::ShaderModuleCreateInfo,
+    _: Allocator,
+    out: *mut vk::ShaderModule,
+) -> vk::Result {
+    // SAFETY: wgpu gives `code_size` bytes of code and room for a handle, which is read only once it is made.
+    with_device(device, |interceptor| unsafe {
+        let made =
+            (interceptor.gpu().device.fp_v1_0().create_shader_module)(device, info, null(), out);
+        let words = slice((*info).p_code, ((*info).code_size / 4) as u32);
+        interceptor.note_if(made, || Change::Module(*out, Arc::new(ShaderUse::of(words))))
+    })
+}
+
+unsafe extern "system" fn create_graphics_pipelines(
+    device: vk::Device,
+    cache: vk::PipelineCache,
+    count: u32,
+    infos: *const vk::GraphicsPipelineCreateInfo,
+    _: Allocator,
+    out: *mut vk::Pipeline,
+) -> vk::Result {
+    // SAFETY: wgpu gives `count` valid descriptions, and room for as many handles.
+    with_device(device, |interceptor| unsafe {
+        let create = interceptor.gpu().device.fp_v1_0().create_graphics_pipelines;
+        let made = create(device, cache, count, infos, null(), out);
+        for (at, info) in slice(infos, count).iter().enumerate() {
+            let modules = slice(info.p_stages, info.stage_count).iter().map(|stage| stage.module);
+            let _ = interceptor.note_if(made, || Change::Pipeline(*out.add(at), modules.collect()));
+        }
+        made
+    })
+}
+
+/// The added flag lets a device run only its own part of a dispatch.
+unsafe extern "system" fn create_compute_pipelines(
+    device: vk::Device,
+    cache: vk::PipelineCache,
+    count: u32,
+    infos: *const vk::ComputePipelineCreateInfo,
+    _: Allocator,
+    out: *mut vk::Pipeline,
+) -> vk::Result {
+    // SAFETY: wgpu gives `count` valid descriptions, and room for as many handles. The flag is core in
+    // Vulkan 1.1.
+    with_device(device, |interceptor| unsafe {
+        let mut infos = slice(infos, count).to_vec();
+        infos.iter_mut().for_each(|info| info.flags |= vk::PipelineCreateFlags::DISPATCH_BASE);
+        let create = interceptor.gpu().device.fp_v1_0().create_compute_pipelines;
+        let made = create(device, cache, count, infos.as_ptr(), null(), out);
+        for (at, info) in infos.iter().enumerate() {
+            let modules = vec![info.stage.module];
+            let _ = interceptor.note_if(made, || Change::Pipeline(*out.add(at), modules));
+        }
+        made
+    })
+}
+
+/// wgpu is always told that `VK_EXT_debug_utils` is on, because the names say what is what.
+unsafe extern "system" fn set_name(
+    device: vk::Device,
+    info: *const vk::DebugUtilsObjectNameInfoEXT,
+) -> vk::Result {
+    // SAFETY: wgpu gives a valid structure.
+    let vk::DebugUtilsObjectNameInfoEXT { object_type: kind, object_handle, .. } = unsafe { *info };
+    let is_only_ours = match kind {
+        vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => true,
+        vk::ObjectType::BUFFER => staging::is_upload_slice(Handle::from_raw(object_handle)),
+        _ => false,
+    };
+    if is_only_ours {
+        return vk::Result::SUCCESS;
+    }
+    // SAFETY: wgpu's name is null or a C string, and the driver hears only of its own objects.
+    with_device(device, |interceptor| unsafe {
+        let name = || (*info).object_name_as_c_str().unwrap_or_default().into();
+        match kind {
+            vk::ObjectType::BUFFER => {
+                interceptor.note(Change::BufferName(Handle::from_raw(object_handle), name()))
+            }
+            vk::ObjectType::PIPELINE => {
+                interceptor.note(Change::PipelineName(Handle::from_raw(object_handle), name()))
+            }
+            vk::ObjectType::DESCRIPTOR_SET if interceptor.labels().is_some() => {
+                interceptor.note(Change::SetName(Handle::from_raw(object_handle), name()))
+            }
+            _ => {}
+        }
+        let labels = interceptor.labels().filter(|_| kind != vk::ObjectType::DESCRIPTOR_SET);
+        let named = labels.map(|api| api.set_debug_utils_object_name(&*info));
+        named.and_then(|named| named.err()).unwrap_or_default()
+    })
+}

@@ -1,0 +1,96 @@
+//! The hooks that submit, and that wait for what was submitted.
+
+use std::sync::Arc;
+
+use ash::vk::{self, Handle};
+
+use super::{
+    command_list,
+    hook::{expect, slice, sole_extension},
+    interceptor::{Interceptor, with_device, with_queue},
+};
+use crate::{engine::execute::TaskKind, vulkan::Result};
+
+table! {
+    PFN_vkQueueSubmit => submit,
+    PFN_vkGetSemaphoreCounterValue => counter_value,
+    PFN_vkWaitSemaphores => wait,
+    PFN_vkDeviceWaitIdle => wait_idle,
+}
+
+/// The highest timeline value that a submission signals.
+///
+/// # Safety
+/// `submit` must be valid.
+unsafe fn signalled_value(submit: &vk::SubmitInfo) -> Result<u64> {
+    // SAFETY: a valid submission has a valid chain, whose lists are as long as their counts.
+    let values = unsafe {
+        let found =
+            sole_extension::<vk::TimelineSemaphoreSubmitInfo>(submit.p_next, "vkQueueSubmit")?;
+        found.map_or(&[][..], |it| {
+            slice(it.p_signal_semaphore_values, it.signal_semaphore_value_count)
+        })
+    };
+    // wgpu gives this filler for each binary semaphore.
+    Ok(values.iter().copied().filter(|&value| value != u64::MAX).max().unwrap_or(0))
+}
+
+unsafe extern "system" fn submit(
+    queue: vk::Queue,
+    count: u32,
+    submits: *const vk::SubmitInfo,
+    fence: vk::Fence,
+) -> vk::Result {
+    // SAFETY: Vulkan's callers give `count` valid submissions. They neither reset a pool nor destroy a
+    // resource while a submission with it is pending, which to wgpu lasts until its value is reached.
+    let body = |interceptor: &Arc<Interceptor>| unsafe {
+        interceptor.check(expect(fence.is_null(), "vkQueueSubmit with a fence"));
+        for submit in slice(submits, count) {
+            let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
+            let value = interceptor.check(signalled_value(submit)).unwrap_or(u64::MAX);
+            let owner = interceptor.clone();
+            interceptor.worker().run(TaskKind::Submission, move || {
+                owner.submit(buffers.into_iter().map(|it| command_list::read(it)).collect(), value)
+            });
+        }
+        vk::Result::SUCCESS
+    };
+    with_queue(queue, body)
+}
+
+unsafe extern "system" fn counter_value(
+    device: vk::Device,
+    _: vk::Semaphore,
+    out: *mut u64,
+) -> vk::Result {
+    with_device(device, |interceptor| {
+        // SAFETY: Vulkan's callers give room for one value.
+        unsafe { out.write(interceptor.reached()) };
+        vk::Result::SUCCESS
+    })
+}
+
+unsafe extern "system" fn wait(
+    device: vk::Device,
+    info: *const vk::SemaphoreWaitInfo,
+    nanoseconds: u64,
+) -> vk::Result {
+    // SAFETY: Vulkan's callers give a valid structure, with a value for each semaphore.
+    let values = unsafe { slice((*info).p_values, (*info).semaphore_count) };
+    with_device(device, |interceptor| {
+        interceptor.check(expect(values.len() == 1, "vkWaitSemaphores for several semaphores"));
+        match values.iter().all(|&value| interceptor.wait(value, nanoseconds)) {
+            true => vk::Result::SUCCESS,
+            false => vk::Result::TIMEOUT,
+        }
+    })
+}
+
+unsafe extern "system" fn wait_idle(device: vk::Device) -> vk::Result {
+    with_device(device, |interceptor| {
+        interceptor.worker().flush();
+        interceptor.gpu().draw.drain();
+        interceptor.gpu().copy.iter().for_each(|queue| queue.drain());
+        vk::Result::SUCCESS
+    })
+}

@@ -1,0 +1,39 @@
+//! The planner's decisions for one frame, as the scheduler needs them.
+
+use ash::vk;
+use bevy_math::{URect, UVec2};
+use bevy_platform::collections::HashMap;
+
+use super::hints::SamplingBounds;
+use crate::{DeviceMask, engine::track::Regions};
+
+/// An image that cameras finish in.
+pub struct Output {
+    pub size: UVec2,
+    /// The pixels that each device must end up with. They tile the image.
+    pub cells: Regions,
+    /// Each camera's id and viewport, in drawing order.
+    pub cameras: Vec<(u64, URect)>,
+}
+
+#[derive(Default)]
+pub struct FramePlan {
+    pub outputs: HashMap<vk::Image, Output>,
+    /// The devices that own pixels.
+    pub drawing: DeviceMask,
+    /// The others may go on standby. Empty before the first plan.
+    pub needed: DeviceMask,
+    /// Under alternate, the device that draws the next frame.
+    pub next: Option<usize>,
+    pub is_split: bool,
+    /// Each shadow map is drawn by one device and sent to the others, not drawn by all.
+    pub divides_shadows: bool,
+    pub bounds: SamplingBounds,
+}
+
+impl FramePlan {
+    /// The device that runs what only one device may run.
+    pub fn leader(&self) -> usize {
+        self.drawing.lowest()
+    }
+}

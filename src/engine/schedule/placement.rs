@@ -1,0 +1,368 @@
+//! Deciding where each step runs, by walking back from what the plan wants on the screen.
+//!
+//! A step runs where later steps need its results. Any placement gives the right picture, because
+//! the replay fetches whatever a device lacks; a good one leaves little to fetch. A thin margin is
+//! drawn twice rather than fetched, because a fetch makes each device wait for the other.
+
+use bevy_math::UVec2;
+use bevy_platform::collections::HashMap;
+
+use super::{
+    frame_plan::{FramePlan, Output},
+    hints::Lists,
+    step::{Footprint, Kind, PlacementRule, Shape, Step},
+};
+use crate::{
+    DeviceMask,
+    engine::{
+        command::Command,
+        track::{Regions, Resources, SubresourceId},
+    },
+    plan::layout::{Cell, full, overlap},
+};
+
+/// Why a step does not keep to the plan's division.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Cause<'a> {
+    /// It writes buffers, which are kept alike on every device.
+    SharedState,
+    /// Its results would differ between devices.
+    Divergence,
+    /// It has occlusion queries.
+    CountsSamples,
+    /// The step with this label may read any pixel.
+    ReadBy(&'a str),
+    /// The same, of an image that is costly to gather.
+    MultisampledFor(&'a str),
+    /// The next frame reads what it writes, which is costly to gather.
+    MultisampledHistory,
+    /// No later step of the submission reads what it writes.
+    NoKnownReader,
+}
+
+/// Where one step runs.
+#[derive(Debug, Default)]
+pub struct Placement<'a> {
+    pub devices: DeviceMask,
+    /// Those that run its shaders. The others only clear and resolve.
+    pub drawing: DeviceMask,
+    /// For a step with a shape, the pixels that each device must get right.
+    pub area: Regions,
+    /// What the devices must hold of each input.
+    pub needs: Vec<(SubresourceId, Regions)>,
+    pub camera: Option<u64>,
+    pub cause: Option<Cause<'a>>,
+}
+
+/// What later steps want of a subresource.
+#[derive(Default)]
+struct Demand<'a> {
+    /// One camera's own pixels, and margins round them.
+    near: Regions,
+    /// The camera that wants `near`.
+    camera: Option<u64>,
+    /// What other cameras want, and what is read anywhere. Gathering it is usually the cheaper way.
+    far: Regions,
+    /// Why `far` is wanted.
+    cause: Option<Cause<'a>>,
+}
+
+/// Walks one submission's steps backward. So "later" steps are those that it has already placed.
+pub struct Placer<'a, 'c> {
+    resources: &'a Resources,
+    plan: &'a FramePlan,
+    /// The devices that are awake.
+    all: DeviceMask,
+    frame: u64,
+    demands: HashMap<SubresourceId, Demand<'c>>,
+    /// Each camera ends by writing its output, so the steps before that are its own.
+    output: Option<&'a Output>,
+    camera: Option<u64>,
+    /// The devices that run shaders in the rest of the camera's steps.
+    shading: DeviceMask,
+    /// Those that draw the next render pass.
+    next_pass: DeviceMask,
+    /// Where the camera's fragment lists are emptied.
+    resolved: Option<(UVec2, Regions)>,
+}
+
+impl<'a, 'c> Placer<'a, 'c> {
+    pub fn new(resources: &'a Resources, plan: &'a FramePlan, all: DeviceMask, frame: u64) -> Self {
+        Self {
+            resources,
+            plan,
+            all,
+            frame,
+            demands: HashMap::new(),
+            output: None,
+            camera: None,
+            shading: DeviceMask::NONE,
+            next_pass: DeviceMask::NONE,
+            resolved: None,
+        }
+    }
+
+    pub fn place(mut self, steps: &[Step<'c>]) -> Vec<Placement<'c>> {
+        let mut placements: Vec<Placement> =
+            steps.iter().rev().map(|step| self.step(step)).collect();
+        placements.reverse();
+        placements
+    }
+
+    fn step(&mut self, step: &Step<'c>) -> Placement<'c> {
+        let mut placement =
+            Placement { devices: self.all, drawing: self.all, ..Placement::default() };
+        if step.shape.is_none() && step.reads.is_empty() && step.writes.is_empty() {
+            let (devices, cause) = match step.rule {
+                PlacementRule::OnLeader => {
+                    (DeviceMask::only(self.plan.leader()), Cause::Divergence)
+                }
+                PlacementRule::ForItsCamera => (self.list_readers(step), Cause::SharedState),
+                _ => (self.all, Cause::SharedState),
+            };
+            placement = Placement {
+                devices,
+                drawing: devices,
+                camera: self.camera,
+                cause: Some(cause),
+                ..placement
+            };
+            self.note_shading(step, &placement);
+            return placement;
+        }
+        (placement.area, placement.cause) = self.area(step);
+        placement.devices = placement.area.devices();
+        placement.drawing =
+            step.shape.as_ref().map_or(placement.devices, |shape| drawing(&placement.area, shape));
+        placement.camera = self.camera;
+        self.add_needs(step, &mut placement);
+        self.note_shading(step, &placement);
+        placement
+    }
+
+    /// Notes which devices may read the lists that earlier steps build.
+    fn note_shading(&mut self, step: &Step, placement: &Placement) {
+        if step.is_pass() {
+            self.next_pass = placement.drawing;
+        }
+        self.shading |= match (&step.commands[0], &step.shape) {
+            // Neither needs the lists of draws on more devices than the next pass does.
+            _ if step.rule == PlacementRule::ForItsCamera
+                && matches!(
+                    step.hints.builds_lists,
+                    Some(Lists::Lights | Lists::DrawsOfNextPass)
+                ) =>
+            {
+                DeviceMask::NONE
+            }
+            _ if step.rule == PlacementRule::ForItsCamera => placement.drawing,
+            // The replay may repeat it on every device.
+            (Command::Dispatch(_), None) => self.all,
+            (Command::Dispatch(_) | Command::BeginPass(_), _) => placement.drawing,
+            _ => DeviceMask::NONE,
+        };
+    }
+
+    /// The devices that may read the lists which a step builds.
+    fn list_readers(&self, step: &Step) -> DeviceMask {
+        match self.camera {
+            _ if step.hints.builds_lists == Some(Lists::DrawsOfNextPass) => {
+                self.next_pass.or(self.shading).or(self.all)
+            }
+            None => self.all,
+            // The leader reads back how large they have to be.
+            Some(_) if step.hints.builds_lists == Some(Lists::Lights) => {
+                self.shading | DeviceMask::only(self.plan.leader())
+            }
+            Some(_) => self.shading.or(self.all),
+        }
+    }
+
+    /// The pixels that each device must make, and why if that is not the plan's division.
+    fn area(&mut self, step: &Step<'c>) -> (Regions, Option<Cause<'c>>) {
+        let size = step.shape.as_ref().map_or(UVec2::ONE, |shape| shape.size);
+        let division = step.shape.as_ref().and_then(|shape| self.division(step, shape));
+        let (mut area, mut cause) = self.take_demand(step, size, division);
+        let on_leader = Regions::whole(DeviceMask::only(self.plan.leader()), size);
+        let transferable = step.writes.iter().all(|&id| self.resources.image(id).is_transferable());
+        match step.rule {
+            PlacementRule::OnLeader if transferable => return (on_leader, Some(Cause::Divergence)),
+            PlacementRule::ForItsCamera if transferable => {
+                return (Regions::whole(self.list_readers(step), size), Some(Cause::SharedState));
+            }
+            PlacementRule::WhereNeeded => {}
+            _ => return (Regions::whole(self.all, size), Some(Cause::SharedState)),
+        }
+        if area.is_empty() {
+            (area, cause) = match self.output.filter(|output| output.size == size && transferable) {
+                Some(output) if !step.is_pass() => (output.cells.clone(), None),
+                _ => {
+                    let devices =
+                        if transferable { self.plan.drawing.or(self.all) } else { self.all };
+                    (Regions::whole(devices, size), Some(Cause::NoKnownReader))
+                }
+            };
+        }
+        let Some(shape) = &step.shape else { return (area, cause) };
+        if shape.counts_samples {
+            area.add(&on_leader);
+            cause = cause.or(Some(Cause::CountsSamples));
+        }
+        if step.is_shadow_map()
+            && self.plan.divides_shadows
+            && transferable
+            && !shape.counts_samples
+        {
+            let (devices, layer) = (area.devices(), step.writes.first().map_or(0, |id| id.layer));
+            let owner = devices.iter().nth(layer as usize % devices.len()).unwrap_or(0);
+            area = Regions::whole(DeviceMask::only(owner), size);
+        }
+        if let Kind::Tiles(tile) = shape.kind {
+            area = area.tiled(tile, size);
+        }
+        area.cover(size);
+        match self.resolved.as_ref().filter(|resolved| resolved.0 == size && !shape.counts_samples)
+        {
+            _ if !shape.uses_fragment_lists => {}
+            _ if step.hints.resolves_fragment_lists => self.resolved = Some((size, area.clone())),
+            Some((_, resolved)) => area = resolved.clone(),
+            None => return (Regions::whole(self.all, size), Some(Cause::SharedState)),
+        }
+        (area, cause)
+    }
+
+    /// The plan's division, if the step keeps to it.
+    fn division(&mut self, step: &Step, shape: &Shape) -> Option<Regions> {
+        let written = step.writes.iter().find_map(|id| self.plan.outputs.get(&id.image));
+        if let Some(output) = written {
+            let camera =
+                output.cameras.iter().find(|(_, viewport)| shape.clips.first() == Some(viewport));
+            let camera = camera.map(|camera| camera.0);
+            if camera.is_some() && self.camera.is_some() && camera != self.camera {
+                self.shading = DeviceMask::NONE;
+            }
+            (self.output, self.camera, self.resolved) = (written, camera, None);
+        }
+        let output = self.output?;
+        match shape.window {
+            Some(window) => {
+                let fits = overlap(window, full(output.size)) == Some(window);
+                fits.then(|| output.cells.stretched(window, shape.size))
+            }
+            None => (output.size == shape.size && (written.is_some() || shape.follows_target))
+                .then(|| output.cells.clone()),
+        }
+    }
+
+    /// What later steps want of this one's results, in an area of `size`.
+    fn take_demand(
+        &mut self,
+        step: &Step,
+        size: UVec2,
+        division: Option<Regions>,
+    ) -> (Regions, Option<Cause<'c>>) {
+        // Only a device that already shades some of the step is given a margin to draw. Another would
+        // need all of the camera's shadow maps for those few pixels, so it gathers them.
+        let widens = division
+            .as_ref()
+            .zip(step.shape.as_ref())
+            .map(|(cells, shape)| drawing(cells, shape).or(self.all));
+        let (mut area, mut cause) = (division.unwrap_or_default(), None);
+        for &id in &step.writes {
+            let image = self.resources.image(id);
+            let is_history = self.resources.state(id).history_readers(self.frame).is_some();
+            if is_history
+                && (!image.is_transferable() || (image.samples() > 1 && self.plan.next.is_some()))
+            {
+                area.add(&Regions::whole(self.all, size));
+                cause = cause.or(Some(Cause::MultisampledHistory));
+            }
+            let Some(mut demand) = self.demands.remove(&id) else { continue };
+            match widens.filter(|_| image.is_copyable()) {
+                Some(devices) if demand.camera == self.camera => {
+                    area.add(&demand.near.only(devices))
+                }
+                Some(_) => {}
+                None => {
+                    demand.near.add(&demand.far);
+                    area.add(&match step.shape.as_ref().map(|shape| shape.kind) {
+                        Some(Kind::Tiles(_)) => demand.near.at_base(id.mip, size),
+                        Some(_) => demand.near,
+                        None => Regions::whole(demand.near.devices(), size),
+                    });
+                    cause = cause.or(demand.cause.map(|cause| match cause {
+                        Cause::ReadBy(reader) if image.samples() > 1 => {
+                            Cause::MultisampledFor(reader)
+                        }
+                        other => other,
+                    }));
+                }
+            }
+        }
+        (area, cause)
+    }
+
+    /// Works out what the step's devices need of its inputs, and demands that of earlier steps.
+    fn add_needs(&mut self, step: &Step<'c>, placement: &mut Placement<'c>) {
+        for read in &step.reads {
+            let source = self.resources.size(read.id);
+            let (need, cause) = match (read.footprint, step.shape.as_ref()) {
+                (Footprint::OWN_PIXEL, Some(_)) => (placement.area.clone(), placement.cause),
+                (Footprint::Near(margin), Some(shape)) => {
+                    let window = shape.window.unwrap_or(full(source));
+                    let need = placement
+                        .area
+                        .only(placement.drawing)
+                        .sampling(shape.size, window, margin, source);
+                    // Derivatives are taken in 2x2 quads.
+                    (if step.is_pass() { need.tiled(2, source) } else { need }, placement.cause)
+                }
+                (Footprint::Radius, Some(&Shape { size, .. })) => {
+                    // Filtering reaches half a texel of the level further.
+                    let filter = (size / source / 2).max_element() as i32 + 1;
+                    let around = |it| Some(self.plan.bounds.around(it, size).inflate(filter));
+                    let read = placement.area.changed(size, around);
+                    (read.sampling(size, full(source), UVec2::ZERO, source), placement.cause)
+                }
+                (Footprint::Cascade(cascade), Some(&Shape { size, .. })) => {
+                    let samples =
+                        |cell: &Cell| self.plan.bounds.may_sample(cascade, cell.rect, size);
+                    let cells = placement.area.cells().filter(samples);
+                    let readers = cells.map(|cell| cell.device).collect::<DeviceMask>();
+                    // If no device samples it, one must still draw it. The last device has the bottom rows, which
+                    // show the ground near the camera, and so it samples the fewest other cascades.
+                    let last = placement.drawing.iter().last().into_iter().collect();
+                    let devices = (readers & placement.drawing).or(last);
+                    (Regions::whole(devices, source), Some(Cause::ReadBy(step.label)))
+                }
+                _ => (Regions::whole(placement.drawing, source), Some(Cause::ReadBy(step.label))),
+            };
+            let demand = self.demands.entry(read.id).or_default();
+            if cause.is_some() {
+                demand.far.add(&need);
+                demand.cause = demand.cause.or(cause);
+            } else {
+                if std::mem::replace(&mut demand.camera, self.camera) != self.camera {
+                    demand.far.add(&std::mem::take(&mut demand.near));
+                }
+                demand.near.add(&need);
+            }
+            placement.needs.push((read.id, need));
+        }
+        placement.needs.sort_unstable_by_key(|need| need.0);
+        placement
+            .needs
+            .dedup_by(|next, need| (next.0 == need.0).then(|| need.1.add(&next.1)).is_some());
+    }
+}
+
+/// The devices of `area` that have something to shade.
+fn drawing(area: &Regions, shape: &Shape) -> DeviceMask {
+    match shape.kind {
+        Kind::Pass => shape
+            .clips
+            .iter()
+            .fold(DeviceMask::NONE, |all, &clip| all | area.bounds(clip, clip).mask),
+        _ => area.devices(),
+    }
+}

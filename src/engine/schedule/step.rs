@@ -1,0 +1,126 @@
+//! A submission's steps, each with what it reads and writes.
+
+use std::ops::Range;
+
+use ash::vk;
+use bevy_math::{URect, UVec2};
+
+use super::hints::PassHints;
+use crate::engine::{command::Command, track::SubresourceId};
+
+/// What decides a step's devices.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+pub enum PlacementRule {
+    /// It keeps the devices' state alike: a barrier, an upload, a write to a buffer.
+    #[default]
+    Everywhere,
+    /// Its results would differ between devices, so the leader runs it for all.
+    OnLeader,
+    /// It builds lists that last a frame, for the devices that go on to draw its camera.
+    ForItsCamera,
+    /// It writes only images, so it runs where later steps need those.
+    WhereNeeded,
+    /// It is a timestamp, and goes with the pass that has this index among the steps.
+    With(usize),
+    /// It writes memory that the host reads, or the results of queries: from wherever the data is.
+    AtSource,
+}
+
+/// Which texels of an input a device needs for its own pixels.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Footprint {
+    /// The texels under those pixels, and this many more on each side.
+    Near(UVec2),
+    /// The texels within [the scene's radii](super::hints::SamplingBounds::radii) of them.
+    Radius,
+    /// All of this shadow cascade, or none if its pixels are at other depths.
+    Cascade(u8),
+    Whole,
+}
+
+impl Footprint {
+    pub const OWN_PIXEL: Self = Self::Near(UVec2::ZERO);
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Read {
+    pub id: SubresourceId,
+    pub footprint: Footprint,
+    /// The subresource holds what an earlier frame left.
+    pub is_history: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Access {
+    Reads,
+    Modifies,
+    Replaces,
+}
+
+/// Bytes that a submission writes, of any buffer.
+pub type BufferWrite = (vk::Buffer, Range<u64>);
+
+/// A use of a divergent buffer. Other buffers are alike everywhere, so their uses need no note.
+#[derive(Debug, Clone, PartialEq)]
+pub struct BufferUse {
+    pub buffer: vk::Buffer,
+    pub bytes: Range<u64>,
+    pub access: Access,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+pub enum Kind {
+    /// A render pass, which scissors divide.
+    #[default]
+    Pass,
+    /// A dispatch whose workgroups each make a square of pixels with this side.
+    Tiles(u32),
+    /// A copy of a whole subresource.
+    Copy,
+}
+
+/// The grid of pixels that a step makes. Only a step that has one can be divided between devices.
+#[derive(Debug, Default)]
+pub struct Shape {
+    pub kind: Kind,
+    pub size: UVec2,
+    /// The rectangles to which a pass's draws are confined.
+    pub clips: Vec<URect>,
+    /// It keeps to the target's division even where a later pass wants the whole picture.
+    pub follows_target: bool,
+    /// The part of the target that its pixels stand for, if that is not all of it.
+    pub window: Option<URect>,
+    /// It has occlusion queries, so one device must draw all of it.
+    pub counts_samples: bool,
+    /// It stores to [fragment lists](super::hints::Classifier::is_fragment_list).
+    pub uses_fragment_lists: bool,
+}
+
+/// A render pass, or one command outside of one.
+#[derive(Default)]
+pub struct Step<'a> {
+    pub commands: &'a [Command<'a>],
+    pub starts_command_buffer: bool,
+    pub label: &'a str,
+    pub hints: PassHints,
+    pub rule: PlacementRule,
+    pub shape: Option<Shape>,
+    /// A subresource that it writes only in part counts as read too, since the rest must survive.
+    pub reads: Vec<Read>,
+    pub writes: Vec<SubresourceId>,
+    pub buffers: Vec<BufferUse>,
+}
+
+impl Step<'_> {
+    pub fn is_pass(&self) -> bool {
+        matches!(self.commands[0], Command::BeginPass(_))
+    }
+
+    pub fn is_shadow_map(&self) -> bool {
+        self.hints.draws_shadow_map && self.is_pass()
+    }
+
+    pub(super) fn read(&mut self, id: SubresourceId, footprint: Footprint) {
+        self.reads.push(Read { id, footprint, is_history: false });
+    }
+}

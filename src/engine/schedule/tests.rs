@@ -1,0 +1,170 @@
+//! Small frames, scheduled with no Vulkan device. Handles are plain numbers here.
+
+use std::{ffi::CStr, sync::Arc};
+
+use ash::vk::{self, Handle};
+use bevy_math::{URect, UVec2};
+use bumpalo::Bump;
+
+use super::{
+    builder::{Clock, StepBuilder},
+    frame_plan::{FramePlan, Output},
+    hints::{Classifier, PassHints},
+    placement::Placer,
+};
+use crate::{
+    DeviceMask,
+    engine::{
+        command::{BeginPass, Command, Draw, Label, State},
+        shader::{ShaderUse, compile},
+        track::{
+            Attachment, Change, Descriptor, DescriptorInfo, ImageState, Regions, RenderPass,
+            Resources,
+        },
+    },
+    plan::layout::{Cell, full},
+};
+
+const SIZE: UVec2 = UVec2::new(64, 100);
+const BOTH: DeviceMask = DeviceMask(0b11);
+const HALVES: [(u32, u32); 2] = [(0, 50), (50, 100)];
+const ALL_ROWS: [(u32, u32); 2] = [(0, 100); 2];
+
+/// The bodies of fragment shaders.
+const PLAIN: &str = "return at;";
+const OWN_PIXEL: &str = "return textureLoad(input, vec2i(at.xy), 0);";
+const ANY_PIXEL: &str = "return textureLoad(input, vec2i(at.yx), 0);";
+
+struct Hints;
+
+impl Classifier for Hints {
+    fn pass(&self, label: &str) -> PassHints {
+        let margin = (label == "sharpen").then_some(2);
+        PassHints { shades_scene: label == "scene", margin, ..PassHints::default() }
+    }
+
+    fn is_fragment_list(&self, _: &CStr) -> bool {
+        false
+    }
+
+    fn picks_cascades(&self, _: &CStr, _: &ShaderUse) -> bool {
+        false
+    }
+}
+
+/// Makes the objects of pass `id`, which draws image `id` and has the one before it as its input.
+fn create_objects(resources: &mut Resources, id: u64, body: &str) {
+    let info = vk::ImageCreateInfo::default()
+        .format(vk::Format::R8G8B8A8_UNORM)
+        .extent(vk::Extent3D { width: SIZE.x, height: SIZE.y, depth: 1 })
+        .mip_levels(1)
+        .array_layers(1)
+        .samples(vk::SampleCountFlags::TYPE_1);
+    let range = vk::ImageSubresourceRange::default().level_count(1).layer_count(1);
+    let source = format!(
+        "@group(0) @binding(0) var input: texture_2d<f32>;
+        @fragment fn main(@builtin(position) at: vec4f) -> @location(0) vec4f {{ {body} }}"
+    );
+    let input = vk::DescriptorImageInfo::default().image_view(Handle::from_raw(id - 1));
+    let (kind, info_of_input) = (vk::DescriptorType::SAMPLED_IMAGE, DescriptorInfo::Image(input));
+    let attachments = vec![Attachment { loads: false, read_only: false }];
+    for change in [
+        Change::Image(Handle::from_raw(id), ImageState::new(&info, true)),
+        Change::View(Handle::from_raw(id), Handle::from_raw(id), range),
+        Change::RenderPass(Handle::from_raw(id), RenderPass { attachments, layers: 1 }),
+        Change::Framebuffer(Handle::from_raw(id), vec![Handle::from_raw(id)]),
+        Change::Module(Handle::from_raw(id), Arc::new(ShaderUse::of(&compile(&source).unwrap()))),
+        Change::Pipeline(Handle::from_raw(id), vec![Handle::from_raw(id)]),
+        Change::Set(Handle::from_raw(id), Handle::from_raw(id)),
+        Change::Descriptors(
+            Handle::from_raw(id),
+            vec![Descriptor { binding: 0, kind, info: info_of_input }],
+        ),
+    ] {
+        resources.apply(change);
+    }
+}
+
+fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr) -> [Command<'a>; 9] {
+    let (render_pass, framebuffer) = (Handle::from_raw(id), Handle::from_raw(id));
+    let (point, layout) = (vk::PipelineBindPoint::GRAPHICS, vk::PipelineLayout::null());
+    let begin = BeginPass { render_pass, framebuffer, size: SIZE, clear_values: &[] };
+    let set = State::Set { point, layout, index: 0, set: Handle::from_raw(id), offsets: &[] };
+    let draw = Draw::Direct { count: 3, instances: 1, first: 0, base: None, first_instance: 0 };
+    [
+        Command::Label(Label::Begin(label)),
+        Command::BeginPass(arena.alloc(begin)),
+        Command::Viewport(vk::Viewport::default().width(SIZE.x as f32).height(SIZE.y as f32)),
+        Command::Scissor(full(SIZE)),
+        Command::State(State::Pipeline(point, Handle::from_raw(id))),
+        Command::State(set),
+        Command::Draw(draw),
+        Command::EndPass,
+        Command::Label(Label::End),
+    ]
+}
+
+/// The first and last row of each of two devices.
+type Rows = [(u32, u32); 2];
+
+fn rows(regions: &Regions) -> Rows {
+    let mut rows = Rows::default();
+    for Cell { rect, device } in regions.bounds(full(SIZE), full(SIZE)).cells() {
+        rows[device] = (rect.min.y, rect.max.y);
+    }
+    rows
+}
+
+/// Splits a chain of passes in the middle. Gives the rows that each draws, and those that it needs of
+/// its input.
+fn split(passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Rows>)> {
+    let (mut resources, arena, mut commands) = (Resources::default(), Bump::new(), Vec::new());
+    for (id, (label, body)) in (1..).zip(passes) {
+        create_objects(&mut resources, id, body);
+        commands.extend(full_screen_pass(&arena, id, label));
+    }
+    let cell = |device: usize| Cell {
+        rect: URect::new(0, HALVES[device].0, SIZE.x, HALVES[device].1),
+        device,
+    };
+    let output = Output { size: SIZE, cells: Regions::of(&[0, 1].map(cell)), cameras: Vec::new() };
+    let mut plan = FramePlan { drawing: BOTH, needed: BOTH, ..FramePlan::default() };
+    plan.outputs.insert(Handle::from_raw(passes.len() as u64), output);
+
+    let mut steps = Vec::new();
+    let mut builder = StepBuilder {
+        resources: &mut resources,
+        classifier: &Hints,
+        bounds: &plan.bounds,
+        effects: &mut Default::default(),
+        buffer_writes: &mut Vec::new(),
+        awake: BOTH,
+        is_mixed: false,
+        clock: Clock::default(),
+    };
+    builder.add(&commands, &mut steps);
+    let placements = Placer::new(&resources, &plan, BOTH, 0).place(&steps);
+    let placed = steps.iter().zip(placements).filter(|(step, _)| step.is_pass());
+    placed.map(|(_, it)| (rows(&it.area), it.needs.first().map(|need| rows(&need.1)))).collect()
+}
+
+#[test]
+fn a_pass_that_reads_its_own_pixel_keeps_the_split() {
+    let placed = split(&[(c"first", PLAIN), (c"second", OWN_PIXEL)]);
+    assert_eq!(placed, [(HALVES, None), (HALVES, Some(HALVES))]);
+}
+
+#[test]
+fn a_known_margin_is_drawn_twice() {
+    let placed = split(&[(c"scene", PLAIN), (c"sharpen", ANY_PIXEL), (c"last", OWN_PIXEL)]);
+    let wider = [(0, 52), (48, 100)];
+    assert_eq!(placed, [(wider, None), (HALVES, Some(wider)), (HALVES, Some(HALVES))]);
+}
+
+#[test]
+fn an_input_that_may_be_read_anywhere_is_repeated_unless_it_shades_the_scene() {
+    for (label, drawn) in [(c"lookup table", ALL_ROWS), (c"scene", HALVES)] {
+        let placed = split(&[(label, PLAIN), (c"distortion", ANY_PIXEL)]);
+        assert_eq!(placed, [(drawn, None), (HALVES, Some(ALL_ROWS))], "{label:?}");
+    }
+}

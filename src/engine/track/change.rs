@@ -1,0 +1,58 @@
+//! The entries of the journal: what wgpu has made, named and destroyed.
+
+use std::{ffi::CString, sync::Arc};
+
+use ash::vk;
+
+use super::{
+    bind_group::{Descriptor, SetLayout},
+    buffer::BufferState,
+    image::ImageState,
+};
+use crate::{engine::shader::ShaderUse, vulkan::image::Image};
+
+pub enum Change {
+    Image(vk::Image, ImageState),
+    View(vk::ImageView, vk::Image, vk::ImageSubresourceRange),
+    Buffer(vk::Buffer, BufferState),
+    BufferName(vk::Buffer, CString),
+    RenderPass(vk::RenderPass, RenderPass),
+    Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
+    Module(vk::ShaderModule, Arc<ShaderUse>),
+    Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
+    PipelineName(vk::Pipeline, CString),
+    SetLayout(vk::DescriptorSetLayout, SetLayout),
+    Set(vk::DescriptorSet, vk::DescriptorSetLayout),
+    SetName(vk::DescriptorSet, CString),
+    Descriptors(vk::DescriptorSet, Vec<Descriptor>),
+    SetFreed(vk::DescriptorSet),
+    Destroyed(Object),
+}
+
+/// Something that wgpu has given up, and that the driver still has.
+pub enum Object {
+    Image(vk::Image),
+    ImageView(vk::ImageView),
+    Buffer(vk::Buffer),
+    RenderPass(vk::RenderPass),
+    Framebuffer(vk::Framebuffer),
+    ShaderModule(vk::ShaderModule),
+    Pipeline(vk::Pipeline),
+    QueryPool(vk::QueryPool),
+    DescriptorSetLayout(vk::DescriptorSetLayout),
+    Memory(vk::DeviceMemory),
+    Canvas(Box<Image>),
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Attachment {
+    /// The pass keeps what was there, and so reads it.
+    pub loads: bool,
+    pub read_only: bool,
+}
+
+pub struct RenderPass {
+    pub attachments: Vec<Attachment>,
+    /// A mask of the layers of each attachment that it draws.
+    pub layers: u32,
+}

@@ -1,0 +1,285 @@
+//! Every object of wgpu's that a command can name, by its handle.
+
+use std::{ops::Range, sync::Arc};
+
+use ash::vk::{self, DescriptorType as Type};
+use bevy_math::UVec2;
+use bevy_platform::collections::HashMap;
+
+use super::{
+    bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout},
+    buffer::{BufferResidency, BufferState},
+    change::{Attachment, Change, Object, RenderPass},
+    image::{ImageState, SubresourceId, SubresourceState, View},
+};
+use crate::{
+    DeviceMask,
+    engine::shader::ShaderUse,
+    vulkan::{image::Subresource, timeline::SyncPoints},
+};
+
+/// wgpu keeps whatever a submitted command uses alive, so the methods that take a [`SubresourceId`]
+/// made from such a command always find its image.
+#[derive(Default)]
+pub struct Resources {
+    images: HashMap<vk::Image, ImageState>,
+    views: HashMap<vk::ImageView, View>,
+    buffers: HashMap<vk::Buffer, BufferState>,
+    /// Every other buffer is alike on all devices.
+    divergent: HashMap<vk::Buffer, BufferResidency>,
+    set_layouts: HashMap<vk::DescriptorSetLayout, SetLayout>,
+    bind_groups: HashMap<vk::DescriptorSet, BindGroup>,
+    render_passes: HashMap<vk::RenderPass, RenderPass>,
+    framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
+    modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
+    pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
+    /// Per query, the device that last wrote it.
+    query_owners: HashMap<vk::QueryPool, Vec<u8>>,
+    /// Counts the images that have become rendered and the buffers that have become divergent. Each
+    /// can add to the bindings that a bind group has to track.
+    epoch: u64,
+}
+
+/// The journal.
+impl Resources {
+    /// Gives back an object that has been destroyed, for the driver to be told in due time.
+    pub fn apply(&mut self, change: Change) -> Option<Object> {
+        match change {
+            Change::Image(image, state) => _ = self.images.insert(image, state),
+            Change::View(view, image, range) => {
+                self.views.extend(self.view(image, range).map(|part| (view, part)))
+            }
+            Change::Buffer(buffer, state) => _ = self.buffers.insert(buffer, state),
+            Change::RenderPass(pass, state) => _ = self.render_passes.insert(pass, state),
+            Change::Framebuffer(framebuffer, views) => {
+                let views = views.iter().filter_map(|view| self.views.get(view).cloned());
+                self.framebuffers.insert(framebuffer, views.collect());
+            }
+            Change::Module(module, usage) => _ = self.modules.insert(module, usage),
+            Change::Pipeline(pipeline, modules) => {
+                let stages = modules.iter().filter_map(|module| self.modules.get(module));
+                let usage = ShaderUse::merged(stages.map(|stage| &**stage));
+                self.pipelines.insert(pipeline, Arc::new(usage));
+            }
+            // These mean something only to whoever knows the game's renderer.
+            Change::BufferName(..) | Change::PipelineName(..) => {}
+            Change::SetLayout(handle, layout) => _ = self.set_layouts.insert(handle, layout),
+            Change::Set(set, layout) => _ = self.bind_groups.insert(set, BindGroup::new(layout)),
+            Change::SetName(set, name) => self.bind_groups.get_mut(&set)?.name = Some(name),
+            Change::Descriptors(set, all) => self.bind_groups.get_mut(&set)?.descriptors = all,
+            Change::SetFreed(set) => _ = self.bind_groups.remove(&set),
+            Change::Destroyed(object) => {
+                self.forget(&object);
+                return Some(object);
+            }
+        }
+        None
+    }
+
+    fn forget(&mut self, object: &Object) {
+        match *object {
+            Object::Image(it) => _ = self.images.remove(&it),
+            Object::Canvas(ref it) => _ = self.images.remove(&*it.raw),
+            Object::ImageView(it) => _ = self.views.remove(&it),
+            Object::Buffer(it) => _ = (self.buffers.remove(&it), self.divergent.remove(&it)),
+            Object::RenderPass(it) => _ = self.render_passes.remove(&it),
+            Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
+            Object::ShaderModule(it) => _ = self.modules.remove(&it),
+            Object::Pipeline(it) => _ = self.pipelines.remove(&it),
+            Object::QueryPool(it) => _ = self.query_owners.remove(&it),
+            Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
+            Object::Memory(_) => {}
+        }
+    }
+}
+
+/// Images.
+impl Resources {
+    pub fn find_image(&self, image: vk::Image) -> Option<&ImageState> {
+        self.images.get(&image)
+    }
+
+    pub fn view(&self, image: vk::Image, range: vk::ImageSubresourceRange) -> Option<View> {
+        Some(self.images.get(&image)?.view(image, range))
+    }
+
+    pub fn subresources(&self, image: vk::Image) -> impl Iterator<Item = SubresourceId> + use<> {
+        let all = vk::ImageSubresourceRange::default()
+            .level_count(vk::REMAINING_MIP_LEVELS)
+            .layer_count(vk::REMAINING_ARRAY_LAYERS);
+        self.view(image, all).into_iter().flat_map(|view| view.subresources())
+    }
+
+    pub fn all_subresources(&self) -> impl Iterator<Item = SubresourceId> {
+        self.images.keys().flat_map(|&image| self.subresources(image))
+    }
+
+    /// The subresources of one side of a copy.
+    pub fn copied(
+        &self,
+        image: vk::Image,
+        part: vk::ImageSubresourceLayers,
+    ) -> impl Iterator<Item = SubresourceId> + use<> {
+        let range = vk::ImageSubresourceRange {
+            aspect_mask: part.aspect_mask,
+            base_mip_level: part.mip_level,
+            level_count: 1,
+            base_array_layer: part.base_array_layer,
+            layer_count: part.layer_count,
+        };
+        self.view(image, range).into_iter().flat_map(|view| view.subresources())
+    }
+
+    /// Each subresource that a render pass draws to, with the attachment that it is part of.
+    pub fn attached(
+        &self,
+        render_pass: vk::RenderPass,
+        framebuffer: vk::Framebuffer,
+    ) -> impl Iterator<Item = (SubresourceId, Attachment)> {
+        let pass = &self.render_passes[&render_pass];
+        let attachments = self.framebuffers[&framebuffer].iter().zip(&pass.attachments);
+        attachments.flat_map(|(view, &attachment)| {
+            let layers = view.subresources().zip(0..32);
+            let drawn = layers.filter(|(_, layer)| pass.layers >> layer & 1 == 1);
+            drawn.map(move |(id, _)| (id, attachment))
+        })
+    }
+
+    pub fn image(&self, id: SubresourceId) -> &ImageState {
+        &self.images[&id.image]
+    }
+
+    pub fn size(&self, id: SubresourceId) -> UVec2 {
+        self.image(id).extent(id.mip).truncate()
+    }
+
+    pub fn state(&self, id: SubresourceId) -> &SubresourceState {
+        self.image(id).state(id)
+    }
+
+    pub fn state_mut(&mut self, id: SubresourceId) -> &mut SubresourceState {
+        self.images.get_mut(&id.image).expect("a submitted image is alive").state_mut(id)
+    }
+
+    /// As the backend's copies take it, in its current layout.
+    pub fn subresource(&self, id: SubresourceId) -> Subresource {
+        self.image(id).subresource(id)
+    }
+
+    pub fn mark_rendered(&mut self, image: vk::Image) {
+        self.epoch += u64::from(self.images.get_mut(&image).is_some_and(ImageState::mark_rendered));
+    }
+}
+
+/// Buffers and queries.
+impl Resources {
+    pub fn buffer_size(&self, buffer: vk::Buffer) -> u64 {
+        self.buffers.get(&buffer).map_or(0, |state| state.size)
+    }
+
+    /// For a buffer that the host reads, the batches that last wrote it.
+    pub fn read_back_writers(&mut self, buffer: vk::Buffer) -> Option<&mut SyncPoints> {
+        self.buffers.get_mut(&buffer)?.read_back.as_mut()
+    }
+
+    pub fn is_fragment_list(&self, buffer: vk::Buffer) -> bool {
+        self.buffers.get(&buffer).is_some_and(|state| state.is_fragment_list)
+    }
+
+    pub fn mark_fragment_list(&mut self, buffer: vk::Buffer) {
+        self.buffers.entry(buffer).and_modify(|state| state.is_fragment_list = true);
+    }
+
+    pub fn is_divergent(&self, buffer: vk::Buffer) -> bool {
+        // Most games have none, and this is asked of every vertex buffer.
+        !self.divergent.is_empty() && self.divergent.contains_key(&buffer)
+    }
+
+    /// Starts to follow which devices hold a buffer's bytes. Until now all of `holders` did.
+    pub fn mark_divergent(&mut self, buffer: vk::Buffer, holders: DeviceMask) {
+        if let Some(state) = self.buffers.get(&buffer).filter(|_| !self.is_divergent(buffer)) {
+            self.divergent.insert(buffer, BufferResidency::new(state.size, holders));
+            self.epoch += 1;
+        }
+    }
+
+    /// `None` for a buffer that is alike on all devices.
+    pub fn residency(&mut self, buffer: vk::Buffer) -> Option<&mut BufferResidency> {
+        self.divergent.get_mut(&buffer)
+    }
+
+    pub fn divergent(&mut self) -> impl Iterator<Item = (vk::Buffer, &mut BufferResidency)> {
+        self.divergent.iter_mut().map(|(&buffer, residency)| (buffer, residency))
+    }
+
+    /// For each of these queries, the device that last wrote it, if any has.
+    pub fn query_owners(
+        &self,
+        pool: vk::QueryPool,
+        queries: Range<u32>,
+    ) -> impl Iterator<Item = Option<usize>> {
+        let owners = self.query_owners.get(&pool).map_or(&[][..], Vec::as_slice);
+        queries.map(|query| owners.get(query as usize).map(|&owner| owner.into()))
+    }
+
+    pub fn set_query_owner(&mut self, pool: vk::QueryPool, query: u32, device: usize) {
+        let owners = self.query_owners.entry(pool).or_default();
+        owners.resize(owners.len().max(query as usize + 1), 0);
+        owners[query as usize] = device as u8;
+    }
+}
+
+/// Pipelines and bind groups.
+impl Resources {
+    pub fn pipeline(&self, pipeline: vk::Pipeline) -> Option<&Arc<ShaderUse>> {
+        self.pipelines.get(&pipeline)
+    }
+
+    /// `None` while a submission that uses the pipeline is being read.
+    pub fn pipeline_mut(&mut self, pipeline: vk::Pipeline) -> Option<&mut ShaderUse> {
+        self.pipelines.get_mut(&pipeline).and_then(Arc::get_mut)
+    }
+
+    pub fn bind_group(&self, set: vk::DescriptorSet) -> Option<(&BindGroup, &SetLayout)> {
+        let group = self.bind_groups.get(&set)?;
+        Some((group, self.set_layouts.get(&group.layout)?))
+    }
+
+    /// The bindings of a set that the scheduler has to look at, if it has any.
+    pub fn tracked_bindings(&mut self, set: vk::DescriptorSet) -> Option<Arc<[Binding]>> {
+        let group = self.bind_groups.get(&set)?;
+        if let Some((_, bindings)) = group.tracked.as_ref().filter(|it| it.0 == self.epoch) {
+            return bindings.clone();
+        }
+        let mut all: Vec<_> = group.descriptors.iter().filter_map(|it| self.track(it)).collect();
+        // wgpu fills the unused elements of a binding array with one placeholder.
+        all.dedup();
+        let bindings: Option<Arc<[_]>> = (!all.is_empty()).then(|| all.into());
+        self.bind_groups.get_mut(&set)?.tracked = Some((self.epoch, bindings.clone()));
+        bindings
+    }
+
+    fn track(&self, &Descriptor { binding, kind, info }: &Descriptor) -> Option<Binding> {
+        let is_storage = matches!(
+            kind,
+            Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
+        );
+        let bound = match info {
+            DescriptorInfo::Image(info) => {
+                let view = self.views.get(&info.image_view)?;
+                let can_differ = self.images.get(&view.image())?.is_rendered();
+                (is_storage || can_differ).then(|| Bound::Image(view.clone()))?
+            }
+            DescriptorInfo::Buffer(vk::DescriptorBufferInfo { buffer, offset, range }) => {
+                // A dynamic offset can move the range anywhere up to the buffer's end.
+                let end = match kind {
+                    Type::STORAGE_BUFFER_DYNAMIC | Type::UNIFORM_BUFFER_DYNAMIC => u64::MAX,
+                    _ => offset.saturating_add(range),
+                };
+                (is_storage || self.is_divergent(buffer))
+                    .then_some(Bound::Buffer(buffer, offset..end))?
+            }
+        };
+        Some(Binding { binding, is_storage, bound })
+    }
+}
