@@ -32,6 +32,9 @@ pub struct DeviceGroupConfig {
     pub frames_in_flight: Option<u32>,
     /// While set, each device's work is written to this file in Chrome's trace format.
     pub trace: Option<PathBuf>,
+    /// Lets the devices skip work by what is known of Bevy's own shaders. Turn it off to see whether
+    /// that is the cause of a wrong picture. Frames are then much slower, and can stay so until a restart.
+    pub hints: bool,
 }
 
 impl Default for DeviceGroupConfig {
@@ -45,6 +48,7 @@ impl Default for DeviceGroupConfig {
             pacing: true,
             frames_in_flight: None,
             trace: None,
+            hints: true,
         }
     }
 }

@@ -106,6 +106,9 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
         {
             request.modes = mode.into_iter().collect();
         }
+        config.hints = self
+            .one_of("DEVICE_GROUP_HINTS", &[("on", true), ("off", false)])?
+            .unwrap_or(config.hints);
         if let Some(path) = self.0("DEVICE_GROUP_TRACE").filter(|path| !path.is_empty()) {
             config.trace = Some(path.into());
         }
@@ -155,10 +158,11 @@ mod tests {
             ("TOPOLOGY", "WALL"),
             ("STRATEGY", "per_camera"),
             ("PRESENT", "Local_Multi-Device"),
+            ("HINTS", "Off"),
         ])
         .unwrap();
         assert_eq!(config.devices, DeviceSelection::Virtual { count: 3, topology: Topology::Wall });
-        assert_eq!(config.strategy, Strategy::PerCamera);
+        assert_eq!((config.strategy, config.hints), (Strategy::PerCamera, false));
         assert_eq!(request, PresentModeRequest::require([GroupPresentMode::LocalMultiDevice]));
     }
 
@@ -184,6 +188,7 @@ mod tests {
             ("STRATEGY", "afr", "per-camera"),
             ("PRESENT", "x", "remote"),
             ("TOPOLOGY", "ring", "wall"),
+            ("HINTS", "0", "off"),
         ] {
             let message = with(&[(name, value)]).unwrap_err().to_string();
             assert!(

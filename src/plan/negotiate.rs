@@ -87,6 +87,13 @@ pub struct Move {
     pub to: usize,
 }
 
+impl Move {
+    /// For bytes, which have no rectangle.
+    pub fn between(from: usize, to: usize) -> Self {
+        Self { rect: URect::default(), from, to }
+    }
+}
+
 /// Fills `moves` with what brings `cells` to the screen in `mode`. Gives the present's mask.
 pub fn route(
     group: &GroupCapabilities,

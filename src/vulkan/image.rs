@@ -11,7 +11,7 @@ use super::{
     memory::Place,
 };
 
-/// The format of every canvas.
+/// The format of every canvas, but for those of windows that a game presents to itself.
 pub const CANVAS_FORMAT: vk::Format = vk::Format::B8G8R8A8_SRGB;
 
 /// An image with an instance on every device.
@@ -44,10 +44,16 @@ impl Image {
         format: vk::Format,
         usage: vk::ImageUsageFlags,
     ) -> Result<Self> {
-        let info = Self::describe(size, format, usage);
-        // SAFETY: the caller's format, usage and size are supported, and the memory is allocated for this image.
+        // SAFETY: the caller's format, usage and size are supported.
+        unsafe { Self::described(gpu, &Self::describe(size, format, usage)) }
+    }
+
+    /// # Safety
+    /// The description must be valid.
+    pub unsafe fn described(gpu: &Arc<Gpu>, info: &vk::ImageCreateInfo) -> Result<Self> {
+        // SAFETY: the caller's description is valid, and the memory is allocated for this image.
         unsafe {
-            let raw = gpu.own("vkCreateImage", gpu.device.create_image(&info, None))?;
+            let raw = gpu.own("vkCreateImage", gpu.device.create_image(info, None))?;
             let mut wish = vk::MemoryDedicatedRequirements::default();
             let mut needs = vk::MemoryRequirements2::default().push_next(&mut wish);
             let info = vk::ImageMemoryRequirementsInfo2::default().image(*raw);

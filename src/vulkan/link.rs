@@ -15,7 +15,7 @@ const TRIES: usize = 3;
 /// The best of a few copies, each from its submit to its arrival. It waits for the devices.
 pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {
     let (mut exchange, mut best) = (Exchange::new(gpu)?, f32::INFINITY);
-    let trip = Move { rect: Default::default(), from, to };
+    let trip = Move::between(from, to);
     for _ in 0..TRIES {
         let source = exchange.scratch(BYTES)?;
         // SAFETY: the buffer is this large, and the batch keeps it.

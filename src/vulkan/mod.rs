@@ -29,7 +29,9 @@ pub mod group;
 pub mod image;
 pub mod link;
 mod memory;
-mod platform;
+#[cfg(feature = "bevy_render")]
+pub mod own_window;
+pub mod platform;
 mod pool;
 pub mod present;
 pub mod presenter;

@@ -1,27 +1,21 @@
 //! Making a surface for a window, by an extension that the driver has.
 
 use ash::{khr, vk};
-use bevy_window::RawHandleWrapper;
 use raw_window_handle::{RawDisplayHandle, RawWindowHandle};
 
-use super::{During, Result, group::Group};
+use super::{During, Result, group::Instance};
 use crate::DeviceGroupError;
 
-type Handles = (RawDisplayHandle, RawWindowHandle);
+pub type Handles = (RawDisplayHandle, RawWindowHandle);
 
 /// # Safety
 /// The window must outlive the surface.
-pub unsafe fn create_surface(group: &Group, window: &RawHandleWrapper) -> Result<vk::SurfaceKHR> {
-    let (instance, given) =
-        (&group.instance, (window.get_display_handle(), window.get_window_handle()));
+pub unsafe fn create_surface(instance: &Instance, given: Handles) -> Result<vk::SurfaceKHR> {
     let has = |name| instance.extensions.contains(&name);
     // SAFETY: the caller keeps the window, and so its display connection, alive.
     let (display, window) =
         unsafe { through_xcb(given) }.filter(|_| has(khr::xcb_surface::NAME)).unwrap_or(given);
     let missing = match window {
-        _ if !group.has_swapchains => {
-            Some("a window needs VK_KHR_surface and VK_KHR_swapchain, and the driver lacks one")
-        }
         RawWindowHandle::Xlib(_) if !has(khr::xlib_surface::NAME) => {
             Some("the driver lacks VK_KHR_xlib_surface and VK_KHR_xcb_surface")
         }

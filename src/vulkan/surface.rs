@@ -37,8 +37,14 @@ pub struct Surface {
 impl Surface {
     pub fn new(gpu: &Arc<Gpu>, window: &RawHandleWrapper) -> Result<Self> {
         let instance = &gpu.group.instance;
+        if !gpu.group.has_swapchains {
+            return Err(DeviceGroupError::Unsupported(
+                "a window needs VK_KHR_surface and VK_KHR_swapchain, and the driver lacks one",
+            ));
+        }
+        let handles = (window.get_display_handle(), window.get_window_handle());
         // SAFETY: the wrapper keeps the window and its display alive, and the surface keeps a clone.
-        let raw = unsafe { platform::create_surface(&gpu.group, window) }?;
+        let raw = unsafe { platform::create_surface(instance, handles) }?;
         let api = khr::surface::Instance::new(&instance.entry, &instance.raw);
         let mut surface = Self {
             swapchain: None,
@@ -49,13 +55,7 @@ impl Surface {
             disturbed: true,
             damage: Damage::default(),
         };
-        let supporting = surface.site.supported_by(gpu.draw.family)?;
-        if (supporting & gpu.capabilities.engines()).is_empty() {
-            return Err(DeviceGroupError::Unsupported(
-                "no device that can present supports the window's surface",
-            ));
-        }
-        surface.site.supporting = supporting;
+        surface.site.supporting = surface.site.presenting_devices()?;
         surface.has_own_queue = surface.site.has_own_queue()?;
         Ok(surface)
     }

@@ -60,6 +60,17 @@ impl Site {
         Ok(mask)
     }
 
+    /// The devices that support it on the draw queue. At least one of them can present.
+    pub fn presenting_devices(&self) -> Result<DeviceMask> {
+        let supporting = self.supported_by(self.gpu.draw.family)?;
+        if (supporting & self.gpu.capabilities.engines()).is_empty() {
+            return Err(DeviceGroupError::Unsupported(
+                "no device that can present supports the window's surface",
+            ));
+        }
+        Ok(supporting)
+    }
+
     /// Whether the queue that is meant for presents supports it. A new swapchain can change that, if
     /// it ends up on another GPU.
     pub fn has_own_queue(&self) -> Result<bool> {
@@ -194,38 +205,101 @@ impl Swapchain {
             }
         }
         // SAFETY: every parameter is one that the surface has just offered.
+        let plain = unsafe { Self::create(gpu, &info, wishes, modes) }?;
+        // SAFETY: the size is neither zero nor beyond the limit, which is the same for both sides.
+        let stage = |_| unsafe { Stage::new(gpu, conversion, size, extent) };
+        let stages = plain.images.iter().filter(|_| conversion.is_needed()).map(stage);
+        let show_can_blit = gpu.show.as_ref().is_some_and(|show| show.family == gpu.draw.family);
+        Ok(Some(Self {
+            full_screen,
+            size,
+            stages: stages.collect::<Result<_>>()?,
+            is_turned: conversion.turns(),
+            has_own_queue: surface.has_own_queue()? && (show_can_blit || !conversion.is_needed()),
+            ..plain
+        }))
+    }
+
+    /// One that is as a game has described it, but is copied to. It has only the LOCAL mode.
+    ///
+    /// # Safety
+    /// The description must be valid for the surface, on this device.
+    #[cfg(feature = "bevy_render")]
+    pub unsafe fn like(
+        Site { gpu, api, raw, .. }: &Site,
+        device: usize,
+        wanted: &vk::SwapchainCreateInfoKHR,
+        old: Option<&Self>,
+    ) -> Result<Self> {
+        // SAFETY: the caller's device supports the surface.
+        let limits = unsafe {
+            api.get_physical_device_surface_capabilities(gpu.group.devices[device], *raw)
+        };
+        let usage = vk::ImageUsageFlags::TRANSFER_DST;
+        if !limits
+            .during("vkGetPhysicalDeviceSurfaceCapabilitiesKHR")?
+            .supported_usage_flags
+            .contains(usage)
+        {
+            return Err(DeviceGroupError::Unsupported(
+                "the surface has no images that can be copied to",
+            ));
+        }
+        let info = vk::SwapchainCreateInfoKHR { p_next: std::ptr::null(), ..*wanted }
+            .flags(Default::default())
+            .image_usage(usage)
+            .old_swapchain(old.map_or(vk::SwapchainKHR::null(), |old| *old.raw));
+        let wishes = Wishes {
+            size: UVec2::new(info.image_extent.width, info.image_extent.height),
+            present_mode: PresentMode::default(),
+            alpha_mode: CompositeAlphaMode::default(),
+            exclusive: false,
+            images: info.min_image_count,
+        };
+        let local = GroupPresentModes::from_bits(crate::GroupPresentMode::Local as u32);
+        // SAFETY: the caller's description stays valid without its other view formats, and with a usage
+        // that the surface has.
+        unsafe { Self::create(gpu, &info, wishes, local) }
+    }
+
+    /// One that takes a canvas of the wished size as it is, on the draw queue.
+    ///
+    /// # Safety
+    /// The description must be valid, and be for these modes.
+    unsafe fn create(
+        gpu: &Arc<Gpu>,
+        info: &vk::SwapchainCreateInfoKHR,
+        wishes: Wishes,
+        modes: GroupPresentModes,
+    ) -> Result<Self> {
+        // SAFETY: the caller's description is valid.
         let raw = gpu
-            .own("vkCreateSwapchainKHR", unsafe { gpu.swapchains.create_swapchain(&info, None) })?;
+            .own("vkCreateSwapchainKHR", unsafe { gpu.swapchains.create_swapchain(info, None) })?;
         // SAFETY: the swapchain is alive.
         let images = unsafe { gpu.swapchains.get_swapchain_images(*raw) }
             .during("vkGetSwapchainImagesKHR")?;
-        // SAFETY: the size is neither zero nor beyond the limit, which is the same for both sides.
-        let stage = |_| unsafe { Stage::new(gpu, conversion, size, extent) };
-        let stages =
-            images.iter().filter(|_| conversion.is_needed()).map(stage).collect::<Result<_>>()?;
         let with_semaphores =
             |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
         let images = images.into_iter().map(with_semaphores).collect::<Result<_>>()?;
         // SAFETY: a default create info is valid.
         let released = unsafe { gpu.device.create_fence(&Default::default(), None) };
-        let show_can_blit = gpu.show.as_ref().is_some_and(|show| show.family == gpu.draw.family);
-        Ok(Some(Self {
+        Ok(Self {
             gpu: gpu.clone(),
             raw,
             wishes,
             modes,
-            full_screen,
-            size,
+            full_screen: None,
+            size: wishes.size,
             images,
-            stages,
-            is_turned: conversion.turns(),
-            has_own_queue: surface.has_own_queue()? && (show_can_blit || !conversion.is_needed()),
+            stages: Vec::new(),
+            is_turned: false,
+            has_own_queue: false,
             is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
-                .contains(&present_mode),
+                .contains(&info.present_mode),
             released: gpu.own("vkCreateFence", released)?,
             damage: Damage::default(),
             holds_full_screen: AtomicBool::new(false),
-        }))
+        })
     }
 
     fn full_screen_api(&self) -> ext::full_screen_exclusive::Device {

@@ -1,6 +1,9 @@
 //! Opening wgpu on the group's logical device.
 
-use std::{ffi::CStr, sync::Arc};
+use std::{
+    ffi::{CStr, CString},
+    sync::Arc,
+};
 
 use ash::{khr, vk};
 use bevy_render::{
@@ -11,7 +14,7 @@ use bevy_render::{
 };
 use wgpu::hal;
 
-use super::{hints::BevyPasses, settings};
+use super::{hints, settings};
 use crate::{
     DeviceGroupError, DeviceSelection,
     engine::intercept::{self, Interceptor},
@@ -112,7 +115,7 @@ pub unsafe fn open(
         let labels = settings.instance_flags.contains(wgpu::InstanceFlags::DEBUG)
             && !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
         let (gpu, exchange) = (backend.gpu.clone(), backend.exchange.clone());
-        let interceptor = Interceptor::new(gpu, exchange, labels, Arc::<BevyPasses>::default())?;
+        let interceptor = Interceptor::new(gpu, exchange, labels)?;
         let (owner, family) = (interceptor.clone(), backend.gpu.draw.family);
         // The worker must not be the last to hold the interceptor, which ends that very thread.
         let keep_device: hal::DropCallback = Box::new(move || owner.worker().flush());
@@ -135,9 +138,14 @@ pub unsafe fn open(
             memory_hints: settings.memory_hints.clone(),
             ..Default::default()
         };
-        let (device, queue) = adapter
-            .create_device_from_hal(opened.map_err(|error| failed(&error))?, &description)
-            .map_err(|error| failed(&error))?;
+        let opened = opened.map_err(|error| failed(&error))?;
+        let (made, own_pipelines) =
+            intercept::handles_during(|| adapter.create_device_from_hal(opened, &description));
+        let (device, queue) = made.map_err(|error| failed(&error))?;
+        let role = |(pipeline, name): (vk::Pipeline, CString)| {
+            Some((pipeline, hints::of_wgpus_own(&name)?))
+        };
+        interceptor.executor().hints().roles.extend(own_pipelines.into_iter().filter_map(role));
         let renderer = Renderer {
             device: device.into(),
             queue: RenderQueue(Arc::new(WgpuWrapper::new(queue))),

@@ -3,25 +3,20 @@
 use std::sync::Arc;
 
 use ash::vk;
+use bevy_core_pipeline::oit::OitBuffers;
 use bevy_ecs::{entity::EntityHashMap, prelude::*, system::SystemState};
 use bevy_render::{
-    Extract, MainWorld,
+    MainWorld,
     camera::ExtractedCamera,
     render_resource::TextureView,
+    renderer::RenderDevice,
     view::{ExtractedWindows, ViewTarget},
 };
 
-use super::hints::{BevyPasses, Scene, SplitSafePasses};
+use super::hints::FrameHints;
 use crate::{
     DeviceMask, Strategy,
-    engine::{
-        intercept::Interceptor,
-        schedule::{
-            Output,
-            hints::{BoundsWanted, SamplingBounds},
-        },
-        track::Regions,
-    },
+    engine::{intercept::Interceptor, schedule::Output, track::Regions},
     plan::planner::Target,
     render::{
         Measurements,
@@ -40,12 +35,11 @@ pub struct Engine {
     interceptor: Arc<Interceptor>,
     /// The canvas that each window has acquired.
     canvases: EntityHashMap<vk::Image>,
-    wanted: BoundsWanted,
 }
 
 impl Engine {
     pub fn new(interceptor: Arc<Interceptor>) -> Self {
-        Self { interceptor, canvases: EntityHashMap::default(), wanted: BoundsWanted::default() }
+        Self { interceptor, canvases: EntityHashMap::default() }
     }
 
     pub fn interceptor(&self) -> &Arc<Interceptor> {
@@ -61,36 +55,19 @@ pub fn extract(
     frame.extract(&mut main, &mut readers);
 }
 
-/// What the game's world says of how far passes read. The executor may be busy when it is extracted.
-#[derive(Resource, Default)]
-pub struct Hints {
-    bounds: SamplingBounds,
-    passes: Arc<BevyPasses>,
-    wanted: BoundsWanted,
-}
-
-pub fn extract_hints(
-    mut hints: ResMut<Hints>,
-    safe: Extract<Option<Res<SplitSafePasses>>>,
-    scene: Extract<Scene>,
-) {
-    hints.bounds = scene.bounds(hints.wanted);
-    if let Some(safe) = safe.as_deref().filter(|safe| **safe != hints.passes.0) {
-        hints.passes = Arc::new(BevyPasses(safe.clone()));
-    }
-}
-
 /// Tells the executor which images the cameras finish in, and how the plan divides them.
 pub fn name_outputs(
     mut engine: ResMut<Engine>,
-    mut hints: ResMut<Hints>,
+    mut hints: ResMut<FrameHints>,
+    device: Res<RenderDevice>,
+    oit: Option<Res<OitBuffers>>,
     plans: Res<Plans>,
     windows: Res<ExtractedWindows>,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
-    let Engine { interceptor, canvases, wanted } = &mut *engine;
-    hints.wanted = *wanted;
+    let Engine { interceptor, canvases } = &mut *engine;
     // Before the executor's lock, because wgpu may wait for the worker under its own locks.
+    hints.find_fragment_lists(device.wgpu_device(), oit.as_deref());
     let raw = |view: &TextureView| {
         // SAFETY: the handle is only looked up, never used or destroyed.
         unsafe { view.texture().as_hal::<wgpu::hal::api::Vulkan>().map(|it| it.raw_handle()) }
@@ -104,8 +81,8 @@ pub fn name_outputs(
     }));
 
     let (mut executor, planner) = (interceptor.executor_for_planning(), &plans.planner);
-    let plan = executor.begin_frame(hints.passes.clone());
-    plan.bounds = hints.bounds;
+    hints.hand_down(executor.hints());
+    let plan = executor.begin_frame();
     (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
     plan.needed = plans.needed() | DeviceMask::only(plan.leader());
     (plan.is_split, plan.divides_shadows) =
@@ -139,13 +116,13 @@ pub fn throttle(
 
 /// Tells the planner and the game what the frame's passes were like.
 pub fn learn(
-    mut engine: ResMut<Engine>,
+    engine: Res<Engine>,
     mut plans: ResMut<Plans>,
     mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
     let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
     (outbox.report.passes, planner.effects) = (Some(stats.passes.into_list()), stats.effects);
-    (engine.wanted, planner.shadows.maps) = (stats.bounds_wanted, stats.shadow_maps);
+    planner.shadows.maps = stats.shadow_maps;
     stats.cameras_with_history.into_iter().for_each(|it| planner.spreader.observe_history(it));
     engine.interceptor.end_frame();
     let gpu = engine.interceptor.gpu();

@@ -5,11 +5,11 @@
 //!
 //! ```text
 //! Bevy    | extract | prepare |               | encode |          | submit |           | clean up |
-//! here    | hints   |         | plan, outputs |        | throttle |        | frame end |
+//! here    | hints   |         | plan, outputs | roles  | throttle |        | frame end |
 //! ```
 //!
 //! [`frame`] has those systems, [`frame_end`] the thread that the last of them run on, and [`hints`] what
-//! is known of Bevy's passes.
+//! is known of Bevy's shaders. [`windows`] says which surfaces are Bevy's.
 //!
 //! Invariants:
 //!
@@ -23,6 +23,7 @@ mod hints;
 mod recovery;
 mod settings;
 mod takeover;
+mod windows;
 
 use bevy_app::{App, Last, SubApp};
 use bevy_ecs::prelude::*;
@@ -100,6 +101,7 @@ pub fn start(app: &mut App) -> Result<()> {
 fn add_systems(render: &mut SubApp) {
     use DeviceGroupSystems::*;
     render::install(render, Render);
+    windows::add_systems(render);
     render.world_mut().resource_mut::<Frame>().has_bevys_renderer = true;
     let sets = (
         Negotiate.after(RenderSystems::Prepare),
@@ -110,11 +112,12 @@ fn add_systems(render: &mut SubApp) {
         (frame_end::take_back, render::negotiating(), render::assigning(), frame::name_outputs);
     let ending = (frame_end::end_now_if_due, report::send, recovery::relay, frame_end::lend);
     render
-        .init_resource::<frame::Hints>()
+        .init_resource::<hints::FrameHints>()
+        .init_resource::<hints::Sources>()
         .configure_sets(Render, sets)
         .add_systems(
             ExtractSchedule,
-            (frame::extract, frame::extract_hints, frame_end::extract_exit),
+            (frame::extract, hints::extract, hints::extract_sources, frame_end::extract_exit),
         )
         .add_systems(
             Render,
@@ -127,6 +130,7 @@ fn add_systems(render: &mut SubApp) {
                 ending.chain().in_set(Present),
             ),
         )
+        .add_systems(RenderGraph, hints::recognise.in_set(RenderGraphSystems::Begin))
         .add_systems(
             RenderGraph,
             (

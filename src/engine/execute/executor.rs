@@ -10,17 +10,20 @@ use crate::{
     DeviceMask,
     engine::{
         command::Command,
-        schedule::{BufferWrite, Clock, FramePlan, Placer, StepBuilder, hints::Classifier},
-        track::{Change, DeletionQueue, Object, Regions, Resources, SubresourceId},
+        schedule::{BufferWrite, FramePlan, Placer, StepBuilder, hints::Hints},
+        track::{Change, Clock, DeletionQueue, Object, Regions, Resources, SubresourceId},
         transfer::{SampleCopier, Standby, Transfers},
     },
     plan::layout::Cell,
-    vulkan::{Result, exchange::Exchange, gpu::Gpu, image::Subresource, timeline::SyncPoints},
+    vulkan::{
+        Result, exchange::Exchange, gpu::Gpu, image::Subresource, own_window::OwnWindow,
+        present::Picture, timeline::SyncPoints,
+    },
 };
 
 pub struct Executor {
     resources: Resources,
-    classifier: Arc<dyn Classifier>,
+    hints: Hints,
     plan: FramePlan,
     standby: Standby,
     samples: SampleCopier,
@@ -38,14 +41,10 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(
-        gpu: Arc<Gpu>,
-        labels: Option<debug_utils::Device>,
-        classifier: Arc<dyn Classifier>,
-    ) -> Self {
+    pub fn new(gpu: Arc<Gpu>, labels: Option<debug_utils::Device>) -> Self {
         Self {
             resources: Resources::default(),
-            classifier,
+            hints: Hints::default(),
             plan: FramePlan::default(),
             standby: Standby::default(),
             samples: SampleCopier::default(),
@@ -62,9 +61,13 @@ impl Executor {
     }
 
     /// Gives the last frame's plan, without its outputs, to be made into this frame's.
-    pub fn begin_frame(&mut self, classifier: Arc<dyn Classifier>) -> &mut FramePlan {
-        self.classifier = classifier;
+    pub fn begin_frame(&mut self) -> &mut FramePlan {
         &mut self.plan
+    }
+
+    /// A pipeline's role is forgotten when it is destroyed.
+    pub fn hints(&mut self) -> &mut Hints {
+        &mut self.hints
     }
 
     pub fn end_frame(&mut self) -> FrameStats {
@@ -85,14 +88,7 @@ impl Executor {
 
     fn apply(&mut self, change: Change) {
         match &change {
-            Change::BufferName(buffer, name) if self.classifier.is_fragment_list(name) => {
-                self.resources.mark_fragment_list(*buffer)
-            }
-            Change::PipelineName(pipeline, name) => {
-                if let Some(shaders) = self.resources.pipeline_mut(*pipeline) {
-                    shaders.picks_cascades = self.classifier.picks_cascades(name, shaders);
-                }
-            }
+            Change::Destroyed(Object::Pipeline(pipeline)) => _ = self.hints.roles.remove(pipeline),
             Change::SetFreed(handle) => self.sets.recycle(*handle),
             Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(*layout),
             _ => {}
@@ -120,17 +116,17 @@ impl Executor {
 
         let mut steps = Vec::with_capacity(self.most_steps);
         buffer_writes.clear();
-        let mut builder = StepBuilder {
+        let builder = StepBuilder {
             awake: transfers.awake(),
             resources: transfers.resources,
-            classifier: &*self.classifier,
-            bounds: &plan.bounds,
+            hints: &self.hints,
+            leader: plan.leader(),
             effects: &mut stats.effects,
             buffer_writes,
             is_mixed: self.gpu.group.is_mixed,
             clock: self.clock,
         };
-        buffers.iter().for_each(|buffer| builder.add(buffer, &mut steps));
+        builder.build(buffers, &mut steps);
         if steps.is_empty() {
             return Ok(SyncPoints::new());
         }
@@ -176,6 +172,27 @@ impl Executor {
         // SAFETY: the caller keeps the canvas alive, and it is the only subresource listed.
         unsafe { transfers.gather(&[(id, Regions::of(cells))], &[], DeviceMask::NONE) }?;
         Ok(Some(canvas))
+    }
+
+    /// Starts a canvas on its way to a window of the game's own. `None` if it is blank.
+    ///
+    /// # Safety
+    /// The canvas must be the window's, be in the journal that was last applied, and outlive the picture.
+    pub unsafe fn pack_canvas(
+        &self,
+        exchange: &mut Exchange,
+        image: vk::Image,
+        window: &OwnWindow,
+    ) -> Result<Option<Picture>> {
+        let id = SubresourceId { image, mip: 0, layer: 0 };
+        let (canvas, residency) =
+            (self.resources.subresource(id), self.resources.state(id).residency());
+        let everywhere = Regions::whole(exchange.draw.devices, self.resources.size(id));
+        let sources =
+            |rect, shower| residency.unwrap_or(&everywhere).sources(rect, shower).into_vec();
+        // SAFETY: the caller vouches for the canvas, and the replay follows every barrier.
+        let pack = || unsafe { window.pack(exchange, canvas, sources) };
+        (canvas.layout != vk::ImageLayout::UNDEFINED).then(pack).transpose()
     }
 }
 

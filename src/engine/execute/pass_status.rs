@@ -60,6 +60,8 @@ fn explain(cause: Cause) -> String {
     };
     match cause {
         Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
+        Cause::Lists => "it builds lists, which each device that draws needs".into(),
+        Cause::Immovable => "it writes an image that cannot be sent between devices".into(),
         Cause::Divergence => {
             "what it stores would differ between devices, so one stores for all".into()
         }

@@ -70,6 +70,9 @@ impl<'a> Replay<'a> {
             if let PlacementRule::With(pass) = step.rule {
                 placements[at].devices = DeviceMask::only(self.query_device(&placements[pass]));
             }
+            if let Some(lists) = &step.levels {
+                self.transfers.level(lists)?;
+            }
             let placement = &mut placements[at];
             // SAFETY: the caller keeps the submission's resources alive, and its steps are recorded in
             // wgpu's order, each after the gather that makes its inputs resident.
@@ -145,6 +148,7 @@ impl<'a> Replay<'a> {
         if step.shape.is_none()
             && step.rule == PlacementRule::WhereNeeded
             && step.buffers.is_empty()
+            && step.lists.is_empty()
             && step.reads.iter().all(|read| is_everywhere(read.id))
         {
             (placement.devices, placement.drawing) = (self.awake, self.awake);
@@ -293,11 +297,17 @@ impl<'a> Replay<'a> {
             state.set_residency((residency.complete(size) != self.awake).then_some(residency));
             state.set_prefetched(Vec::new());
         }
+        // Other devices run the leader's step too if its images cannot be sent. Their bytes do not count.
+        let leader = DeviceMask::only(self.plan.leader());
+        let writers = match step.rule {
+            PlacementRule::OnLeader => placement.drawing & leader,
+            _ => placement.drawing,
+        };
         for usage in step.buffers.iter().filter(|usage| usage.access != Access::Reads) {
             if let Some(residency) = resources.residency(usage.buffer)
-                && !placement.drawing.is_empty()
+                && !writers.is_empty()
             {
-                residency.write(usage.bytes.clone(), placement.drawing);
+                residency.write(usage.bytes.clone(), writers);
             }
         }
         // Every device makes an upload, so only what is on its way is out of date.

@@ -3,7 +3,7 @@
 use super::pass_status::Passes;
 use crate::{
     engine::{
-        schedule::{Footprint, Placement, Step, hints::BoundsWanted},
+        schedule::{Placement, Step},
         track::Resources,
     },
     plan::{shadows::ShadowMaps, strategy::Effects},
@@ -15,7 +15,6 @@ pub struct FrameStats {
     pub effects: Effects,
     pub shadow_maps: ShadowMaps,
     pub cameras_with_history: Vec<u64>,
-    pub bounds_wanted: BoundsWanted,
 }
 
 impl FrameStats {
@@ -30,9 +29,6 @@ impl FrameStats {
 
     pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
         self.passes.note(step, placement, gathered);
-        self.bounds_wanted.radii |= step.hints.tiles.is_some_and(|tiles| tiles.margin.is_none());
-        self.bounds_wanted.cascades |= placement.drawing.len() > 1
-            && step.reads.iter().any(|read| matches!(read.footprint, Footprint::Cascade(_)));
         let has_history = step.reads.iter().any(|read| read.is_history);
         self.cameras_with_history.extend(placement.camera.filter(|_| has_history));
     }

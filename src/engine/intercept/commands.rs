@@ -6,7 +6,7 @@ use ash::vk;
 use bevy_math::{UVec2, UVec3};
 use smallvec::SmallVec;
 
-use super::{command_list::Recording, hook::slice, staging, window};
+use super::{command_list::Recording, hook::slice, identify, staging, swapchain};
 use crate::{
     engine::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer},
     vulkan::urect,
@@ -84,6 +84,7 @@ hooks! {
         list.push(Command::State(State::BlendConstants(*colour)))
     }
     PFN_vkCmdBindPipeline(list, point: vk::PipelineBindPoint, pipeline: vk::Pipeline) {
+        identify::note(pipeline, c"");
         list.push(Command::State(State::Pipeline(point, pipeline)))
     }
     PFN_vkCmdBindDescriptorSets(
@@ -180,6 +181,7 @@ hooks! {
         transfer(list, Transfer::Results { pool, queries, to: (to, at), stride, flags })
     }
     PFN_vkCmdFillBuffer(list, to: vk::Buffer, at: u64, size: u64, value: u32) {
+        identify::note(to, c"");
         transfer(list, Transfer::Fill { to, bytes: at..at.saturating_add(size), value })
     }
     PFN_vkCmdCopyBuffer(list, from: vk::Buffer, to: vk::Buffer, count: u32, regions: *const vk::BufferCopy) {
@@ -265,7 +267,7 @@ fn barrier(
     images
         .iter_mut()
         .for_each(|it| *it = it.src_queue_family_index(any).dst_queue_family_index(any));
-    window::for_canvases(&mut stages, images);
+    swapchain::for_canvases(&mut stages, images);
     // Only the host writes an upload slice, and a submit orders that.
     let real = buffers.iter().filter(|it| !staging::is_upload_slice(it.buffer));
     let buffers: SmallVec<[_; 4]> =

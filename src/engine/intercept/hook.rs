@@ -40,6 +40,27 @@ pub unsafe fn slice<'a, T>(start: *const T, count: u32) -> &'a [T] {
     if count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(start, count as usize) } }
 }
 
+/// # Safety
+/// `out` must have room for one value.
+pub unsafe fn answer<T>(out: *mut T, value: T) -> vk::Result {
+    // SAFETY: the caller vouches for the room, and nothing there needs dropping.
+    unsafe { out.write(value) };
+    vk::Result::SUCCESS
+}
+
+/// # Safety
+/// `count` must be valid, and `out` null or with room for that many values.
+pub unsafe fn enumerate<T: Copy>(values: &[T], count: *mut u32, out: *mut T) -> vk::Result {
+    // SAFETY: no more is written than the caller's `count` has room for.
+    unsafe {
+        let length = if out.is_null() { values.len() } else { values.len().min(*count as usize) };
+        if !out.is_null() {
+            out.copy_from_nonoverlapping(values.as_ptr(), length);
+        }
+        answer(count, length as u32)
+    }
+}
+
 /// The structure in a `pNext` chain that may hold a `T` and nothing else.
 ///
 /// # Safety

@@ -16,10 +16,9 @@ use crate::{
     engine::{
         command::Command,
         execute::{Executor, TaskKind, Worker},
-        schedule::hints::Classifier,
         track::{Change, Object},
     },
-    vulkan::{Result, exchange::Exchange, gpu::Gpu, image::Image},
+    vulkan::{Result, exchange::Exchange, gpu::Gpu, image::Image, own_window::OwnWindow},
 };
 
 /// The devices are not kept waiting by a game that submits without a pause.
@@ -27,6 +26,13 @@ const MOST_IN_A_BATCH: usize = 4;
 
 /// A Vulkan call carries no context but its handles, so this leads from a handle to its owner.
 static DEVICES: RwLock<Vec<(vk::Device, vk::Queue, Weak<Interceptor>)>> = RwLock::new(Vec::new());
+
+/// An image that wgpu takes for a swapchain's.
+struct Canvas {
+    /// Where it is shown, if that is a window of the game's own. It is locked before all else.
+    window: Option<Arc<Mutex<OwnWindow>>>,
+    image: Image,
+}
 
 /// Its locks are taken in the order of its fields.
 pub struct Interceptor {
@@ -36,7 +42,7 @@ pub struct Interceptor {
     exchange: Arc<Mutex<Exchange>>,
     progress: Mutex<Progress>,
     staging: Staging,
-    canvases: Mutex<HashMap<vk::Image, Image>>,
+    canvases: Mutex<HashMap<vk::Image, Canvas>>,
     /// The canvases that wgpu has presented this frame.
     presented: Mutex<Vec<vk::Image>>,
     failure: OnceLock<DeviceGroupError>,
@@ -78,7 +84,6 @@ impl Interceptor {
         gpu: Arc<Gpu>,
         exchange: Arc<Mutex<Exchange>>,
         keeps_labels: bool,
-        classifier: Arc<dyn Classifier>,
     ) -> Result<Arc<Self>> {
         let (instance, device) = (&gpu.group.instance, gpu.device.handle());
         let labels = (keeps_labels && instance.extensions.contains(&debug_utils::NAME))
@@ -88,7 +93,7 @@ impl Interceptor {
         let (journal, progress, canvases, presented, failure) = Default::default();
         let interceptor = Arc::new(Self {
             worker: Worker::start()?,
-            executor: Mutex::new(Executor::new(gpu.clone(), labels.clone(), classifier)),
+            executor: Mutex::new(Executor::new(gpu.clone(), labels.clone())),
             journal,
             exchange,
             progress,
@@ -120,7 +125,7 @@ impl Interceptor {
         executor
     }
 
-    /// The executor, only for its plan. Applying the journal is left to the worker.
+    /// The executor, only for its plan and hints. Applying the journal is left to the worker.
     pub fn executor_for_planning(&self) -> MutexGuard<'_, Executor> {
         self.executor.lock()
     }
@@ -179,18 +184,34 @@ impl Interceptor {
         self.executor.try_lock().iter_mut().for_each(|executor| self.hand_over_journal(executor));
     }
 
-    pub(super) fn add_canvas(&self, canvas: Image) {
-        self.canvases.lock().insert(*canvas.raw, canvas);
+    pub(super) fn add_canvas(&self, image: Image, window: Option<OwnWindow>) {
+        let window = window.map(|window| Arc::new(Mutex::new(window)));
+        self.canvases.lock().insert(*image.raw, Canvas { window, image });
     }
 
-    pub(super) fn present_canvases(&self, images: impl Iterator<Item = vk::Image>) {
-        self.presented.lock().extend(images);
+    pub(super) fn own_window(&self, canvas: vk::Image) -> Option<Arc<Mutex<OwnWindow>>> {
+        self.canvases.lock().get(&canvas)?.window.clone()
+    }
+
+    pub(super) fn present_canvas(&self, canvas: vk::Image) {
+        let Some(window) = self.own_window(canvas) else {
+            return self.presented.lock().push(canvas);
+        };
+        self.worker.flush();
+        self.attempt(|| {
+            let mut window = window.lock();
+            // SAFETY: the canvas was made for this window. wgpu keeps it while it presents, and waits for
+            // the devices before it destroys it.
+            let picture =
+                unsafe { self.executor().pack_canvas(&mut self.exchange.lock(), canvas, &window) }?;
+            picture.map_or(Ok(()), |picture| window.show(&picture))
+        });
     }
 
     pub(super) fn remove_canvas(&self, image: vk::Image) {
         self.presented.lock().retain(|&presented| presented != image);
         let canvas = self.canvases.lock().remove(&image);
-        canvas.into_iter().for_each(|canvas| self.release(Object::Canvas(Box::new(canvas))));
+        canvas.into_iter().for_each(|canvas| self.release(Object::Canvas(Box::new(canvas.image))));
     }
 
     /// Records a submission that signals `value`. Those that come together share a batch, because each

@@ -1,22 +1,15 @@
 //! Giving wgpu its function pointers: a hook where there is one, and else the driver's.
 
-use std::{
-    ffi::{CStr, c_char, c_void},
-    sync::{Arc, Weak},
-};
+use std::ffi::{CStr, c_char, c_void};
 
 use ash::vk;
-use parking_lot::RwLock;
 
 use super::{
-    command_list, commands, descriptors,
+    command_list, commands, descriptors, instances,
     interceptor::{Interceptor, with_device},
-    memory, objects, queue, staging, window,
+    memory, objects, own_device, queue, staging, surface, swapchain,
 };
-use crate::vulkan::group::{Group, Instance};
-
-/// Leads from each physical device to its instance.
-static INSTANCES: RwLock<Vec<(Weak<Instance>, vk::PhysicalDevice)>> = RwLock::new(Vec::new());
+use crate::vulkan::group::Group;
 
 table! {
     PFN_vkGetDeviceProcAddr => get_device_proc_addr,
@@ -25,12 +18,7 @@ table! {
 
 /// wgpu's entry and instance for a group. They are valid while the group's instance lives.
 pub fn load_instance(group: &Group) -> (ash::Entry, ash::Instance) {
-    let mut instances = INSTANCES.write();
-    instances.retain(|(instance, device)| {
-        instance.strong_count() > 0 && !group.devices.contains(device)
-    });
-    instances.extend(group.devices.iter().map(|&device| (Arc::downgrade(&group.instance), device)));
-    drop(instances);
+    instances::add(&group.instance);
     // SAFETY: the function behaves as `vkGetInstanceProcAddr`, and `group` keeps the instance alive.
     unsafe {
         let entry = ash::Entry::from_static_fn(ash::StaticFn { get_instance_proc_addr });
@@ -52,12 +40,6 @@ pub fn load_device(interceptor: &Interceptor) -> ash::Device {
     }
 }
 
-fn find_instance(matches: impl Fn(&Instance, vk::PhysicalDevice) -> bool) -> Option<Arc<Instance>> {
-    INSTANCES.read().iter().find_map(|(instance, device)| {
-        instance.upgrade().filter(|instance| matches(instance, *device))
-    })
-}
-
 fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
     let tables = [
         find,
@@ -67,7 +49,9 @@ fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::
         commands::find,
         queue::find,
         memory::find,
-        window::find,
+        surface::find,
+        swapchain::find,
+        own_device::find,
     ];
     let name = name.to_str().ok()?;
     let hook = tables.into_iter().find_map(|find| find(name));
@@ -79,7 +63,7 @@ unsafe extern "system" fn get_instance_proc_addr(
     handle: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    let instance = find_instance(|instance, _| instance.raw.handle() == handle)?;
+    let instance = instances::by_handle(handle)?;
     // SAFETY: Vulkan's callers give a C string, and the handle is that of the live instance just found.
     unsafe { resolve(CStr::from_ptr(name), || instance.entry.get_instance_proc_addr(handle, name)) }
 }
@@ -88,26 +72,26 @@ unsafe extern "system" fn get_device_proc_addr(
     handle: vk::Device,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    let mut found = None;
-    let _ = with_device(handle, |interceptor| {
+    // SAFETY: Vulkan's callers give a C string.
+    let (name, mut found) = (unsafe { CStr::from_ptr(name) }, None);
+    let outcome = with_device(handle, |interceptor| {
         let instance = &interceptor.gpu().group.instance.raw;
-        // SAFETY: Vulkan's callers give a C string, and `interceptor` keeps the device alive.
-        found = unsafe {
-            resolve(CStr::from_ptr(name), || instance.get_device_proc_addr(handle, name))
-        };
+        // SAFETY: `interceptor` keeps the device alive.
+        found = resolve(name, || unsafe { instance.get_device_proc_addr(handle, name.as_ptr()) });
         vk::Result::SUCCESS
     });
-    found
+    if outcome == vk::Result::SUCCESS { found } else { own_device::function(handle, name) }
 }
 
 /// Replicated memory cannot be mapped (VUID-vkMapMemory-memory-00683), and wgpu would prefer it for
-/// uploads where it is host-visible.
+/// uploads where it is host-visible. A device of the game's own gets this list too, but no resource of
+/// its fits the added type.
 unsafe extern "system" fn get_memory_properties(
     device: vk::PhysicalDevice,
     out: *mut vk::PhysicalDeviceMemoryProperties,
 ) {
     use vk::MemoryPropertyFlags as Flags;
-    let Some(instance) = find_instance(|_, known| known == device) else { return };
+    let Some(instance) = instances::by_physical_device(device) else { return };
     // SAFETY: `load_instance` listed the device under this instance, which is alive.
     let mut memory = unsafe { instance.raw.get_physical_device_memory_properties(device) };
     for kind in &mut memory.memory_types {

@@ -9,7 +9,8 @@
 //! | [`commands`] | go into a [list](command_list), not into a real command buffer |
 //! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
 //! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
-//! | [`window`] | a surface is a dummy and its swapchain one canvas; the backend has the real ones |
+//! | [`surface`], [`swapchain`] | wgpu draws into a canvas; the backend has the real swapchains |
+//! | [`own_device`] | a second device that the game opens is left to the driver |
 //!
 //! ```text
 //! wgpu's threads   vkCreateImage ─▶ journal      vkCmdDraw ─▶ list      vkQueueSubmit ─┐
@@ -32,14 +33,20 @@ mod hook;
 mod command_list;
 mod commands;
 mod descriptors;
+mod identify;
+mod instances;
 mod interceptor;
 mod loader;
 mod memory;
 mod objects;
+mod own_device;
 mod progress;
 mod queue;
 mod staging;
-mod window;
+mod surface;
+mod swapchain;
 
+pub use identify::{assign_role, handles_during};
 pub use interceptor::Interceptor;
 pub use loader::{load_device, load_instance};
+pub use surface::WindowClaim;

@@ -6,6 +6,7 @@ use ash::vk::{self, Handle};
 
 use super::{
     hook::{Allocator, expect, slice, sole_extension},
+    identify,
     interceptor::with_device,
     staging,
 };
@@ -21,6 +22,7 @@ table! {
     PFN_vkCreateImage => create_image,
     PFN_vkCreateImageView => create_view,
     PFN_vkCreateBuffer => create_buffer,
+    PFN_vkCreateSampler => create_sampler,
     PFN_vkCreateRenderPass => create_render_pass,
     PFN_vkCreateFramebuffer => create_framebuffer,
     PFN_vkCreateShaderModule => create_module,
@@ -160,6 +162,23 @@ unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer,
     }
 }
 
+unsafe extern "system" fn create_sampler(
+    device: vk::Device,
+    info: *const vk::SamplerCreateInfo,
+    _: Allocator,
+    out: *mut vk::Sampler,
+) -> vk::Result {
+    use vk::SamplerAddressMode as Mode;
+    /// No image has more.
+    const MOST_MIPS: f32 = 16.0;
+    // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
+    with_device(device, |interceptor| unsafe {
+        let made = (interceptor.gpu().device.fp_v1_0().create_sampler)(device, info, null(), out);
+        let wraps = [(*info).address_mode_u, (*info).address_mode_v].contains(&Mode::REPEAT);
+        interceptor.note_if(made, || Change::Sampler(*out, wraps || (*info).max_lod < MOST_MIPS))
+    })
+}
+
 /// # Safety
 /// The description must be valid.
 unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Result<RenderPass> {
@@ -278,7 +297,7 @@ unsafe extern "system" fn create_compute_pipelines(
     })
 }
 
-/// wgpu is always told that `VK_EXT_debug_utils` is on, because the names say what is what.
+/// wgpu is always told that `VK_EXT_debug_utils` is on, because the status lists passes by their labels.
 unsafe extern "system" fn set_name(
     device: vk::Device,
     info: *const vk::DebugUtilsObjectNameInfoEXT,
@@ -295,16 +314,11 @@ unsafe extern "system" fn set_name(
     }
     // SAFETY: wgpu's name is null or a C string, and the driver hears only of its own objects.
     with_device(device, |interceptor| unsafe {
-        let name = || (*info).object_name_as_c_str().unwrap_or_default().into();
+        let name = (*info).object_name_as_c_str().unwrap_or_default();
         match kind {
-            vk::ObjectType::BUFFER => {
-                interceptor.note(Change::BufferName(Handle::from_raw(object_handle), name()))
-            }
-            vk::ObjectType::PIPELINE => {
-                interceptor.note(Change::PipelineName(Handle::from_raw(object_handle), name()))
-            }
+            vk::ObjectType::PIPELINE => identify::note(vk::Pipeline::from_raw(object_handle), name),
             vk::ObjectType::DESCRIPTOR_SET if interceptor.labels().is_some() => {
-                interceptor.note(Change::SetName(Handle::from_raw(object_handle), name()))
+                interceptor.note(Change::SetName(Handle::from_raw(object_handle), name.into()))
             }
             _ => {}
         }

@@ -1,14 +1,19 @@
 //! Cutting a submission into steps, and finding what each reads and writes.
 
-use std::{ops::Range, sync::Arc};
+use std::ops::Range;
 
 use ash::vk;
 use bevy_math::{URect, UVec2};
-use bevy_platform::collections::HashSet;
 
 use super::{
-    hints::{Classifier, Pyramid, SamplingBounds, Tiles},
-    step::{Access, BufferUse, BufferWrite, Footprint, Kind, PlacementRule, Shape, Step},
+    fragment_lists,
+    hints::{Hints, Margin, Role},
+    image_copy,
+    shading::{BoundBytes, Sampled, Shading, Uses},
+    step::{
+        Access, BufferUse, BufferWrite, Footprint, FragmentUse, Kind, ListUse, PlacementRule,
+        Shape, Step,
+    },
 };
 use crate::{
     DeviceMask,
@@ -16,8 +21,7 @@ use crate::{
         command::{
             BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer, viewport_rect,
         },
-        shader::ShaderUse,
-        track::{Binding, Bound, Contents, Resources, SubresourceId},
+        track::{Clock, Contents, LocalList, Resources, SubresourceId},
     },
     plan::{
         layout::{full, overlap},
@@ -27,51 +31,30 @@ use crate::{
 
 const ALL_BYTES: Range<u64> = 0..u64::MAX;
 
-/// The numbers of the current frame and submission.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Clock {
-    pub frame: u64,
-    pub submission: u64,
-}
-
-/// What building one submission's steps takes. It marks the resources that the steps make rendered
-/// or divergent.
+/// What building one submission's steps takes. It marks the resources that the steps make rendered,
+/// divergent or local lists.
 pub struct StepBuilder<'a> {
     pub resources: &'a mut Resources,
-    pub classifier: &'a dyn Classifier,
-    pub bounds: &'a SamplingBounds,
+    pub hints: &'a Hints,
     /// Collects what the frame's passes do with the cameras' pictures.
     pub effects: &'a mut Effects,
     /// Collects what the steps write to buffers.
     pub buffer_writes: &'a mut Vec<BufferWrite>,
     pub awake: DeviceMask,
+    pub leader: usize,
     /// The devices are of different models, and so may round differently.
     pub is_mixed: bool,
     pub clock: Clock,
 }
 
-/// What is bound, and what the draws or the dispatch of one step have done with it.
-#[derive(Default)]
-struct Shading {
-    pipeline: (vk::Pipeline, Option<Arc<ShaderUse>>),
-    sets: Vec<vk::DescriptorSet>,
-    /// A mask of the sets whose bindings have yet to be looked up in this pipeline's shaders.
-    unmatched: u32,
-    /// The pairs of a pipeline and a set at an index that the step has already looked up.
-    matched: HashSet<(vk::Pipeline, vk::DescriptorSet, u32)>,
-    /// Each sampled subresource, and whether only at the fragment's own pixel.
-    sampled: Vec<(SubresourceId, bool)>,
-    /// The shadow cascades that are sampled by the fragments' depths.
-    cascades: Vec<(SubresourceId, u8)>,
-    stored_to: Vec<(vk::Buffer, Range<u64>)>,
-    stores_texels: bool,
-    has_atomics: bool,
-    has_floats: bool,
-}
-
 impl StepBuilder<'_> {
-    /// Adds the steps of one command buffer.
-    pub fn add<'c>(&mut self, mut rest: &'c [Command<'c>], steps: &mut Vec<Step<'c>>) {
+    /// Adds the steps of a submission's command buffers.
+    pub fn build<'c>(mut self, buffers: &[&'c [Command<'c>]], steps: &mut Vec<Step<'c>>) {
+        buffers.iter().for_each(|buffer| self.add(buffer, steps));
+        fragment_lists::settle(steps, &self.hints.fragment_lists, self.resources, self.awake);
+    }
+
+    fn add<'c>(&mut self, mut rest: &'c [Command<'c>], steps: &mut Vec<Step<'c>>) {
         let (mut labels, mut shading, first) = (Vec::new(), Shading::default(), steps.len());
         while let Some(command) = rest.first() {
             let starts_command_buffer = steps.len() == first;
@@ -81,18 +64,18 @@ impl StepBuilder<'_> {
                     labels.push(name.to_str().unwrap_or_default())
                 }
                 Command::Label(Label::End) => _ = labels.pop(),
-                Command::State(state) => self.bind(&mut step, &mut shading, state),
+                Command::State(state) => shading.bind(state, self.resources, self.hints),
                 Command::BeginPass(begin) => {
                     let end = rest.iter().position(|command| matches!(command, Command::EndPass));
                     step.commands = &rest[..end.map_or(rest.len(), |end| end + 1)];
                     step.label = labels.last().copied().unwrap_or_default();
-                    step.hints = self.classifier.pass(step.label);
+                    step.hints = self.hints.of_label(step.label);
                     self.render_pass(&mut step, begin, steps);
                 }
                 Command::Dispatch(dispatch) => {
                     // wgpu gives each pass a command buffer, so the outermost label is the pass's.
                     step.label = labels.first().copied().unwrap_or_default();
-                    step.hints = self.classifier.pass(step.label);
+                    step.hints = self.hints.of_label(step.label);
                     self.dispatch(&mut step, &mut shading, dispatch);
                 }
                 Command::Query(Query::Timestamp(..)) => step.rule = PlacementRule::OnLeader,
@@ -113,24 +96,7 @@ impl StepBuilder<'_> {
         }
     }
 
-    fn bind(&mut self, step: &mut Step, shading: &mut Shading, state: &State) {
-        match *state {
-            State::Pipeline(_, pipeline) => {
-                shading.pipeline = (pipeline, self.resources.pipeline(pipeline).cloned());
-                shading.unmatched = u32::MAX;
-            }
-            State::Set { index, set, .. } => {
-                shading.sets.resize(shading.sets.len().max(index as usize + 1), Default::default());
-                shading.sets[index as usize] = set;
-                shading.unmatched |= 1 << index;
-            }
-            State::Indices((buffer, _), _) | State::Vertices(_, (buffer, _)) => {
-                self.touch(step, buffer, ALL_BYTES, Access::Reads)
-            }
-            _ => {}
-        }
-    }
-
+    /// Notes a use of a buffer that may be divergent.
     fn touch(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>, access: Access) {
         if access != Access::Reads {
             self.buffer_writes.push((buffer, bytes.clone()));
@@ -141,147 +107,183 @@ impl StepBuilder<'_> {
         }
     }
 
-    /// Notes what the bound pipeline does with the bound sets.
-    fn shade(&mut self, step: &mut Step, shading: &mut Shading) {
-        let unmatched = std::mem::take(&mut shading.unmatched);
-        for index in (0..shading.sets.len() as u32).filter(|index| unmatched >> index & 1 == 1) {
-            let (set, pipeline) = (shading.sets[index as usize], shading.pipeline.0);
-            let Some(bindings) = self.resources.tracked_bindings(set) else { continue };
-            let Some(usage) = shading
-                .pipeline
-                .1
-                .clone()
-                .filter(|_| shading.matched.insert((pipeline, set, index)))
-            else {
-                continue;
+    /// Notes a read that is content with the device's own instance of a local list.
+    fn read_bytes(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
+        self.touch(step, buffer, bytes, Access::Reads);
+        let usage = ListUse { buffer, is_built: false };
+        match self.resources.local_lists().get(&buffer) {
+            // This step's devices were not known when that was built.
+            Some(list) if list.built != self.clock => self.level_lists(step),
+            Some(_) if !step.lists.contains(&usage) => step.lists.push(usage),
+            _ => {}
+        }
+    }
+
+    /// Notes a read whose results must not depend on the device.
+    fn read_alike(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
+        if self.resources.local_lists().contains_key(&buffer) {
+            self.level_lists(step);
+        }
+        if self.hints.is_fragment_list(buffer) {
+            self.track_fragment_lists();
+        }
+        self.touch(step, buffer, bytes, Access::Reads);
+    }
+
+    /// Lists refer to each other, so all are levelled together.
+    fn level_lists(&mut self, step: &mut Step) {
+        step.levels.get_or_insert_default().extend(self.resources.local_lists().drain());
+        step.lists.clear();
+    }
+
+    /// Makes the fragment lists divergent, for a use that is not a render pass's.
+    fn track_fragment_lists(&mut self) {
+        for &buffer in &self.hints.fragment_lists {
+            self.resources.mark_divergent(buffer, self.awake);
+        }
+    }
+
+    /// Takes a render pass's uses of the fragment lists out of its others.
+    fn note_fragment_use(&mut self, step: &mut Step, uses: &mut Uses) {
+        let is_list = |it: &mut BoundBytes| {
+            self.hints.is_fragment_list(it.buffer) && !self.resources.is_divergent(it.buffer)
+        };
+        for BoundBytes { role, .. } in uses.buffers.extract_if(.., is_list) {
+            let usage = match role {
+                Some(Role::AddsFragments) => FragmentUse::Adds,
+                Some(Role::ResolvesFragments) => FragmentUse::Resolves,
+                _ => FragmentUse::Unknown,
             };
-            shading.has_atomics |= usage.has_atomics;
-            shading.has_floats |= usage.has_floats;
-            for Binding { binding, is_storage, bound } in &*bindings {
-                let Some(access) = usage.bindings.get(&(index, *binding)) else { continue };
-                match (bound, *is_storage && access.writes) {
-                    (Bound::Image(view), false) => {
-                        for id in view.subresources() {
-                            match self.resources.state(id).contents().cascade {
-                                Some(at) if usage.picks_cascades => shading.cascades.push((id, at)),
-                                _ => shading.sampled.push((id, access.own_pixel)),
-                            }
-                        }
-                    }
-                    (Bound::Image(view), true) => {
-                        step.writes.extend(view.subresources());
-                        shading.stores_texels = true;
-                        // The texels that it does not store to must survive.
-                        if step.hints.tiles.is_none() {
-                            view.subresources().for_each(|id| step.read(id, Footprint::Whole));
-                        }
-                    }
-                    (Bound::Buffer(buffer, bytes), false) => {
-                        self.touch(step, *buffer, bytes.clone(), Access::Reads)
-                    }
-                    (Bound::Buffer(buffer, bytes), true) => {
-                        shading.stored_to.push((*buffer, bytes.clone()))
-                    }
-                }
+            let agrees = step.fragments.is_none_or(|known| known == usage);
+            step.fragments = Some(if agrees { usage } else { FragmentUse::Unknown });
+        }
+    }
+
+    /// Settles where a pass or a dispatch runs, by what its shaders store. Notes its uses of buffers.
+    fn place_stores(&mut self, step: &mut Step, uses: &Uses) {
+        let is_divergent = |it: &BoundBytes| self.resources.is_divergent(it.buffer);
+        let mut stores = uses.buffers.iter().filter(|it| it.is_stored_to);
+        let (stores_bytes, stores_texels) =
+            (stores.clone().next().is_some(), !uses.stored_images.is_empty());
+        // What is computed from a divergent buffer is divergent too.
+        let is_downstream =
+            stores_bytes && (!step.buffers.is_empty() || uses.buffers.iter().any(is_divergent));
+        // Fragments that store to one place do so in no fixed order, even without atomics.
+        let differs = uses.has_atomics
+            || (self.is_mixed && uses.depends_on_model)
+            || is_downstream
+            || step.is_pass();
+        step.rule = match uses.role {
+            _ if !stores_bytes && !stores_texels => PlacementRule::WhereNeeded,
+            Some(Role::BuildsLists) if !stores_texels && !stores.any(is_divergent) => {
+                PlacementRule::ForListReaders
+            }
+            Some(Role::Tiles(..)) if !stores_bytes => PlacementRule::WhereNeeded,
+            _ if differs => PlacementRule::OnLeader,
+            _ if stores_bytes => PlacementRule::Everywhere,
+            _ => PlacementRule::WhereNeeded,
+        };
+        if step.rule == PlacementRule::ForListReaders {
+            return self.build_lists(step, &uses.buffers);
+        }
+        for &BoundBytes { buffer, ref bytes, is_stored_to, .. } in &uses.buffers {
+            if is_stored_to || step.rule == PlacementRule::Everywhere {
+                self.read_alike(step, buffer, bytes.clone());
+            } else {
+                self.read_bytes(step, buffer, bytes.clone());
+            }
+            if is_stored_to && step.rule == PlacementRule::OnLeader {
+                self.resources.mark_divergent(buffer, self.awake);
+            }
+            if is_stored_to {
+                self.touch(step, buffer, bytes.clone(), Access::Modifies);
             }
         }
     }
 
-    /// Settles where a pass or a dispatch runs, by what its shaders store.
-    fn place_stores(&mut self, step: &mut Step, shading: &mut Shading) {
-        let builds_lists = step.hints.builds_lists.is_some();
-        let is_hinted = builds_lists || step.hints.tiles.is_some();
-        let stores_bytes = !shading.stored_to.is_empty();
-        let stores_divergent =
-            shading.stored_to.iter().any(|(buffer, _)| self.resources.is_divergent(*buffer));
-        // What is computed from a divergent buffer is divergent too.
-        let is_downstream = stores_divergent || (stores_bytes && !step.buffers.is_empty());
-        let differs = shading.has_atomics || (self.is_mixed && shading.has_floats) || is_downstream;
-        step.rule = match stores_bytes || shading.stores_texels {
-            true if differs && !is_hinted => PlacementRule::OnLeader,
-            true if builds_lists && !stores_divergent && !shading.stores_texels => {
-                PlacementRule::ForItsCamera
-            }
-            // A fragment can store to any texel, so no area of a pass tells which it leaves.
-            true if stores_bytes || step.is_pass() => PlacementRule::Everywhere,
-            _ => PlacementRule::WhereNeeded,
-        };
-        for (buffer, bytes) in shading.stored_to.drain(..) {
-            if step.rule == PlacementRule::OnLeader {
-                self.resources.mark_divergent(buffer, self.awake);
-            }
-            self.touch(step, buffer, bytes, Access::Modifies);
+    fn build_lists(&mut self, step: &mut Step, buffers: &[BoundBytes]) {
+        // What an earlier frame built is of no use, but it may carry on from an earlier submission.
+        let (Clock { frame, submission }, lists) = (self.clock, self.resources.local_lists());
+        let mut known = buffers.iter().filter_map(|it| lists.get(&it.buffer));
+        if known.any(|it| it.built.frame == frame && it.built.submission != submission) {
+            self.level_lists(step);
         }
-        shading.sampled.sort_unstable();
-        shading.sampled.dedup_by_key(|(id, _)| *id);
+        for &BoundBytes { buffer, ref bytes, is_stored_to, .. } in buffers {
+            let access = if is_stored_to { Access::Modifies } else { Access::Reads };
+            self.touch(step, buffer, bytes.clone(), access);
+            let lists = self.resources.local_lists();
+            if is_stored_to {
+                lists.insert(buffer, LocalList { holder: self.leader, built: self.clock });
+            }
+            if lists.contains_key(&buffer) {
+                step.lists.push(ListUse { buffer, is_built: is_stored_to });
+            }
+        }
     }
 
     fn render_pass(&mut self, step: &mut Step, begin: &BeginPass, earlier: &mut [Step]) {
-        let (hints, size, mut shading) = (step.hints, begin.size, Shading::default());
-        let follows_target = hints.shades_scene || hints.reads_own_pixel || hints.margin.is_some();
-        let mut shape = Shape { size, follows_target, ..Shape::default() };
+        let (size, mut shading) = (begin.size, Shading::default());
+        let mut shape = Shape { size, ..Shape::default() };
         let (mut viewport, mut scissor, mut fills_target) =
             (URect::default(), URect::default(), true);
         // Direct draws with no other command between them touch the same resources, so one is enough.
         let is_direct = |command: &Command| matches!(command, Command::Draw(Draw::Direct { .. }));
         for run in step.commands.chunk_by(|a, b| is_direct(a) && is_direct(b)) {
-            match &run[0] {
-                Command::Viewport(given) => viewport = viewport_rect(given),
-                Command::Scissor(given) => scissor = *given,
-                Command::State(state) => self.bind(step, &mut shading, state),
+            match run[0] {
+                Command::Viewport(ref given) => viewport = viewport_rect(given),
+                Command::Scissor(given) => scissor = given,
+                Command::State(
+                    State::Indices((buffer, _), _) | State::Vertices(_, (buffer, _)),
+                ) => self.read_bytes(step, buffer, ALL_BYTES),
+                Command::State(ref state) => shading.bind(state, self.resources, self.hints),
                 Command::Query(Query::Begin(..)) => shape.counts_samples = true,
-                Command::Draw(draw) => {
+                Command::Draw(ref draw) => {
                     shape.clips.extend(
                         overlap(viewport, scissor).filter(|it| shape.clips.last() != Some(it)),
                     );
                     fills_target &= viewport == full(size);
                     if let &Draw::Indirect { list, count, .. } = draw {
-                        [list]
-                            .into_iter()
-                            .chain(count)
-                            .for_each(|it| self.touch(step, it.0, ALL_BYTES, Access::Reads));
+                        let sources = [list].into_iter().chain(count);
+                        sources.for_each(|it| self.read_bytes(step, it.0, ALL_BYTES));
                     }
-                    self.shade(step, &mut shading);
+                    shading.run(self.resources);
                 }
                 _ => {}
             }
         }
-        let is_list = |(buffer, _): &mut (vk::Buffer, _)| self.resources.is_fragment_list(*buffer);
-        shape.uses_fragment_lists = shading.stored_to.extract_if(.., is_list).count() > 0;
-        self.place_stores(step, &mut shading);
-        if hints.zeroes_texture {
-            // Zeroes cost less to make than to fetch, and may be all that the texture ever holds.
+        let mut uses = shading.take_uses();
+        self.note_fragment_use(step, &mut uses);
+        self.place_stores(step, &uses);
+        self.attach(step, begin);
+        let only_clears = step.reads.is_empty() && step.rule == PlacementRule::WhereNeeded;
+        if step.hints.is_internal && only_clears && shape.clips.is_empty() {
+            // wgpu's zeroes cost less to make than to fetch, and may be all that the texture ever holds.
             step.rule = PlacementRule::Everywhere;
         }
-        self.attach(step, begin);
-        for (id, own_pixel) in shading.sampled {
-            let own_samples = hints.reads_own_samples && self.resources.image(id).samples() > 1;
-            let footprint = match hints.margin {
-                _ if self.resources.size(id) != size => Footprint::Whole,
-                _ if own_pixel || hints.reads_own_pixel || own_samples => Footprint::OWN_PIXEL,
-                Some(margin) if fills_target && self.is_fresh(id) => {
-                    Footprint::Near(UVec2::splat(margin))
-                }
+        // These two take the viewport for the whole of the input.
+        step.role = uses
+            .role
+            .filter(|role| fills_target || !matches!(role, Role::Filter(_) | Role::StartsPyramid));
+        let is_vouched_for = self.hints.split_safe.iter().any(|label| label == step.label);
+        shape.follows_target = step.hints.shades_scene
+            || is_vouched_for
+            || matches!(step.role, Some(Role::Filter(_) | Role::ResolvesFragments));
+        for sampled in &uses.sampled {
+            let footprint = match step.role.and_then(|role| role.margin(sampled.place)) {
+                _ if self.resources.size(sampled.id) != size => Footprint::Whole,
+                _ if is_vouched_for => Footprint::OWN_PIXEL,
+                _ if sampled.own_pixel && uses.has_derivatives => Footprint::Quads,
+                _ if sampled.own_pixel => Footprint::OWN_PIXEL,
+                Some(Margin::Texels(margin)) => Footprint::Near(UVec2::splat(margin)),
                 _ => Footprint::Whole,
             };
-            step.read(id, footprint);
+            step.read(sampled.id, footprint);
         }
-        self.read_cascades(step, shading.cascades);
-        if hints.pyramid == Some(Pyramid::Last) && !shape.clips.is_empty() {
-            self.bound_pyramid(viewport, size, earlier);
+        keep_stored_images(step, &uses);
+        if step.role == Some(Role::ClimbsPyramid) && !shape.clips.is_empty() {
+            self.bound_pyramid(step, viewport, earlier);
         }
         step.shape = Some(shape);
-    }
-
-    fn read_cascades(&self, step: &mut Step, mut cascades: Vec<(SubresourceId, u8)>) {
-        // With MSAA a fragment at a triangle's edge is extrapolated, to any depth.
-        let is_bounded = step.hints.shades_scene
-            && step.writes.iter().all(|&id| self.resources.image(id).samples() == 1);
-        cascades.sort_unstable();
-        cascades.dedup();
-        for (id, at) in cascades {
-            step.read(id, if is_bounded { Footprint::Cascade(at) } else { Footprint::Whole });
-        }
     }
 
     fn attach(&self, step: &mut Step, begin: &BeginPass) {
@@ -295,52 +297,68 @@ impl StepBuilder<'_> {
         }
     }
 
-    /// Tells a pyramid's first pass which part of a target of `size` it samples.
-    fn bound_pyramid(&self, viewport: URect, size: UVec2, earlier: &mut [Step]) {
-        let first = earlier.iter_mut().rfind(|step| step.hints.pyramid == Some(Pyramid::First));
+    /// If this pass draws over its pyramid's source, tells the first pass which part of that it samples.
+    fn bound_pyramid(&self, last: &Step, viewport: URect, earlier: &mut [Step]) {
+        let first = earlier.iter_mut().rfind(|step| step.role == Some(Role::StartsPyramid));
         if let Some(Step { shape: Some(shape), reads, .. }) = first
             && let ([source], None) = (&mut reads[..], shape.window)
-            && self.resources.size(source.id) == size
-            && overlap(viewport, full(size)) == Some(viewport)
+            && last.writes.contains(&source.id)
+            && overlap(viewport, full(self.resources.size(source.id))) == Some(viewport)
         {
             (shape.window, source.footprint) =
-                (Some(viewport), Footprint::Near(UVec2::splat(self.bounds.pyramid)));
+                (Some(viewport), Footprint::Near(UVec2::splat(self.hints.pyramid_margin)));
         }
     }
 
     fn dispatch(&mut self, step: &mut Step, shading: &mut Shading, dispatch: &Dispatch) {
-        let (pipeline, sets) =
-            (std::mem::take(&mut shading.pipeline), std::mem::take(&mut shading.sets));
-        *shading = Shading { pipeline, sets, unmatched: u32::MAX, ..Shading::default() };
         if let &Dispatch::Indirect((buffer, at)) = dispatch {
-            self.touch(step, buffer, at..at + 12, Access::Reads);
+            self.read_bytes(step, buffer, at..at + 12);
         }
-        self.shade(step, shading);
-        self.place_stores(step, shading);
+        shading.run(self.resources);
+        let uses = shading.take_uses();
+        if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
+            self.track_fragment_lists();
+        }
+        self.place_stores(step, &uses);
 
         let base = |id: SubresourceId| self.resources.size(SubresourceId { mip: 0, ..id });
-        let size = step.writes.first().map(|&id| base(id)).unwrap_or_default();
-        // The hint holds only if the workgroups tile the images exactly as it says.
-        let tiles = step.hints.tiles.filter(|&Tiles { side, .. }| {
-            let mut all = step.writes.iter().chain(shading.sampled.iter().map(|(id, _)| id));
-            let groups = ((size + side - 1) / side).extend(1);
-            matches!(dispatch, Dispatch::Direct(given) if *given == groups)
+        let size = uses.stored_images.first().map(|&id| base(id)).unwrap_or_default();
+        let mut images = uses.stored_images.iter().chain(uses.sampled.iter().map(|it| &it.id));
+        // The role holds only if the workgroups tile the images exactly as it says.
+        let Some(role @ Role::Tiles(side, _)) = uses.role.filter(|&role| {
+            matches!((role, dispatch), (Role::Tiles(side, _), Dispatch::Direct(groups))
+                if *groups == ((size + side - 1) / side).extend(1))
                 && step.rule == PlacementRule::WhereNeeded
-                && all.all(|&id| base(id) == size)
-                && self.bounds.radii.is_some()
-        });
-        step.shape = tiles.map(|it| Shape { kind: Kind::Tiles(it.side), size, ..Shape::default() });
-        let footprint = match tiles.map(|tiles| tiles.margin) {
-            None => Footprint::Whole,
-            Some(None) => Footprint::Radius,
-            Some(Some(margin)) => Footprint::Near(UVec2::splat(margin)),
+                && images.all(|&id| base(id) == size)
+        }) else {
+            uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
+            return keep_stored_images(step, &uses);
         };
-        shading.sampled.drain(..).for_each(|(id, _)| step.read(id, footprint));
+        step.shape = Some(Shape { kind: Kind::Tiles(side), size, ..Shape::default() });
+        step.writes.extend(&uses.stored_images);
+        for &Sampled { id, place, is_last_mip, .. } in &uses.sampled {
+            let footprint = match role.margin(place) {
+                Some(Margin::Texels(margin)) if id.mip == 0 => {
+                    Footprint::Near(UVec2::splat(margin))
+                }
+                Some(Margin::InEachMip(margin)) => {
+                    Footprint::Gathered((!is_last_mip).then_some(margin))
+                }
+                _ => Footprint::Whole,
+            };
+            step.read(id, footprint);
+        }
     }
 
     fn transfer(&mut self, step: &mut Step, transfer: &Transfer) {
         if transfer.target().is_some_and(|to| self.resources.read_back_writers(to).is_some()) {
             step.rule = PlacementRule::AtSource;
+            // The leader reads back what is alike everywhere, and the lists that it has built itself.
+            if let Transfer::Buffers { from, .. } = *transfer
+                && self.resources.local_lists().get(&from).is_none_or(|it| it.holder != self.leader)
+            {
+                self.read_alike(step, from, 0..0);
+            }
             return;
         }
         let span = |start: u64, size: u64| start..start + size;
@@ -350,11 +368,11 @@ impl StepBuilder<'_> {
             }
             Transfer::Buffers { from, to, regions } => {
                 for region in *regions {
-                    self.touch(step, *from, span(region.src_offset, region.size), Access::Reads);
+                    self.read_alike(step, *from, span(region.src_offset, region.size));
                     self.touch(step, *to, span(region.dst_offset, region.size), Access::Replaces);
                 }
             }
-            Transfer::Upload { from, .. } => self.touch(step, *from, ALL_BYTES, Access::Reads),
+            Transfer::Upload { from, .. } => self.read_alike(step, *from, ALL_BYTES),
             Transfer::Download { from, to, regions } => {
                 self.touch(step, *to, ALL_BYTES, Access::Modifies);
                 let sources = regions
@@ -364,7 +382,7 @@ impl StepBuilder<'_> {
             }
             Transfer::Images { from, to, regions } => {
                 step.rule = PlacementRule::WhereNeeded;
-                self.copy_image(step, from.0, to.0, regions);
+                image_copy::describe(self.resources, step, from.0, to.0, regions);
             }
             Transfer::Results { to, .. } => {
                 step.rule = PlacementRule::AtSource;
@@ -373,68 +391,34 @@ impl StepBuilder<'_> {
         }
     }
 
-    fn copy_image(
-        &self,
-        step: &mut Step,
-        from: vk::Image,
-        to: vk::Image,
-        regions: &[vk::ImageCopy],
-    ) {
-        let is_whole =
-            |id: SubresourceId, part: vk::ImageSubresourceLayers, extent: vk::Extent3D| {
-                let image = self.resources.image(id);
-                image.extent(id.mip).to_array() == [extent.width, extent.height, extent.depth]
-                    && part.aspect_mask == image.aspects()
-            };
-        let mut is_plain = regions.len() == 1;
-        for &vk::ImageCopy { src_subresource, dst_subresource, extent, .. } in regions {
-            for id in self.resources.copied(from, src_subresource) {
-                is_plain &= is_whole(id, src_subresource, extent);
-                step.read(id, Footprint::Whole);
-            }
-            for id in self.resources.copied(to, dst_subresource) {
-                step.writes.push(id);
-                if !is_whole(id, dst_subresource, extent) {
-                    is_plain = false;
-                    step.read(id, Footprint::Whole);
-                }
-            }
-        }
-        if let Some(&id) = step.writes.first().filter(|_| is_plain) {
-            step.reads.iter_mut().for_each(|read| read.footprint = Footprint::OWN_PIXEL);
-            step.shape =
-                Some(Shape { kind: Kind::Copy, size: self.resources.size(id), ..Shape::default() });
-        }
-    }
-
-    /// Whether this submission has written it.
-    fn is_fresh(&self, id: SubresourceId) -> bool {
-        let written_in = self.resources.state(id).contents().written_in;
-        written_in.is_some_and(|(submission, _)| submission == self.clock.submission)
-    }
-
     /// Notes what the frame's passes do with the cameras' pictures. That does not depend on where
     /// they run, so the `auto` strategy can go by it without flapping.
     fn follow_contents(&mut self, step: &mut Step) {
-        let Clock { frame, submission } = self.clock;
+        let frame = self.clock.frame;
         let mut shows_scene = step.hints.shades_scene;
         for read in &mut step.reads {
             let contents = self.resources.state(read.id).contents();
-            let age = contents.written_in.map(|(_, then)| frame - then);
+            let age = contents.written_in.map(|then| frame - then);
             read.is_history = matches!(age, Some(1 | 2));
             if contents.shows_scene {
                 shows_scene |= age == Some(0);
-                self.effects.read_neighbours |=
-                    age == Some(0) && read.footprint != Footprint::OWN_PIXEL;
+                self.effects.read_neighbours |= age == Some(0)
+                    && ![Footprint::OWN_PIXEL, Footprint::Quads].contains(&read.footprint);
                 self.effects.read_history |=
                     age == Some(1) || (age == Some(0) && step.rule == PlacementRule::Everywhere);
             }
         }
         for &id in &step.writes {
             self.resources.mark_rendered(id.image);
-            let written_in = (!step.hints.is_internal).then_some((submission, frame));
-            let contents = Contents { written_in, shows_scene, cascade: step.hints.cascade };
+            let written_in = (!step.hints.is_internal).then_some(frame);
+            let contents = Contents { written_in, shows_scene };
             self.resources.state_mut(id).set_contents(contents);
         }
     }
+}
+
+/// A shader can store to any texel, and those that it leaves alone must survive.
+fn keep_stored_images(step: &mut Step, uses: &Uses) {
+    step.writes.extend(&uses.stored_images);
+    uses.stored_images.iter().for_each(|&id| step.read(id, Footprint::Whole));
 }

@@ -4,7 +4,6 @@ use ash::vk;
 use bevy_math::{URect, UVec2};
 use bevy_platform::collections::HashMap;
 
-use super::hints::SamplingBounds;
 use crate::{DeviceMask, engine::track::Regions};
 
 /// An image that cameras finish in.
@@ -28,7 +27,6 @@ pub struct FramePlan {
     pub is_split: bool,
     /// Each shadow map is drawn by one device and sent to the others, not drawn by all.
     pub divides_shadows: bool,
-    pub bounds: SamplingBounds,
 }
 
 impl FramePlan {

@@ -1,132 +1,103 @@
-//! What the scheduler is told about a renderer's passes, beyond what their shaders show.
+//! What the scheduler is told about a renderer, beyond what its shaders' SPIR-V shows.
 //!
-//! This is the only way in which knowledge of a renderer reaches the engine. With no hints at all,
-//! every pass is taken to read all of its inputs, which is slow and right.
+//! This is the only way in which knowledge of a renderer reaches the engine. There are two kinds:
+//!
+//! - A [`Role`] lets work or a transfer be skipped, so a false one gives a wrong picture. It belongs to a
+//!   pipeline, whose shaders the giver must have identified.
+//! - [`LabelHints`] go by a pass's label, which a game can choose freely. So they only steer the placement,
+//!   and a false one is merely slow.
+//!
+//! With no hints at all, every pass is taken to read all that its shaders could, which is slow and right.
 
-use std::ffi::CStr;
+use ash::vk;
+use bevy_platform::collections::HashMap;
 
-use bevy_math::{URect, UVec2};
+pub struct Hints {
+    /// While this is off, only [`split_safe`](Self::split_safe) counts.
+    pub are_on: bool,
+    pub by_label: fn(&str) -> LabelHints,
+    /// The labels of passes whose fragments, the game promises, read only their own pixel of inputs of
+    /// the target's size.
+    pub split_safe: Vec<String>,
+    pub roles: HashMap<vk::Pipeline, Role>,
+    /// The buffers of per-pixel lists of fragments. They are empty except between a pass that adds to
+    /// them and the next that [resolves](Role::ResolvesFragments) them.
+    pub fragment_lists: Vec<vk::Buffer>,
+    /// How far [`Role::StartsPyramid`] reads, in texels of its input.
+    pub pyramid_margin: u32,
+}
 
-use crate::{engine::shader::ShaderUse, plan::layout::overlap};
+impl Default for Hints {
+    fn default() -> Self {
+        Self {
+            are_on: true,
+            by_label: |_| LabelHints::default(),
+            split_safe: Vec::new(),
+            roles: HashMap::new(),
+            fragment_lists: Vec::new(),
+            pyramid_margin: 0,
+        }
+    }
+}
 
-/// Recognises a renderer's passes and objects.
-pub trait Classifier: Send + Sync {
-    /// For the render or compute pass with this label.
-    fn pass(&self, label: &str) -> PassHints;
+impl Hints {
+    pub(super) fn of_label(&self, label: &str) -> LabelHints {
+        if self.are_on { (self.by_label)(label) } else { LabelHints::default() }
+    }
 
-    /// Whether this buffer holds per-pixel lists of fragments, which a later pass resolves and
-    /// empties. A device that resolves all that it drew needs no other device's lists.
-    fn is_fragment_list(&self, name: &CStr) -> bool;
+    pub(super) fn role(&self, pipeline: vk::Pipeline) -> Option<Role> {
+        self.roles.get(&pipeline).copied().filter(|_| self.are_on)
+    }
 
-    /// Whether this pipeline samples only the shadow cascades that [`SamplingBounds::cascades`] gives.
-    fn picks_cascades(&self, name: &CStr, shaders: &ShaderUse) -> bool;
+    pub(super) fn is_fragment_list(&self, buffer: vk::Buffer) -> bool {
+        self.are_on && self.fragment_lists.contains(&buffer)
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub struct PassHints {
+pub struct LabelHints {
     /// It shades the scene, so splitting it is worth a gather afterwards.
     pub shades_scene: bool,
-    /// Of inputs of its own size, each fragment reads only its own pixel.
-    pub reads_own_pixel: bool,
-    /// The same holds for its multisampled inputs alone.
-    pub reads_own_samples: bool,
-    /// It reads this far round its own pixel in inputs of its size that this submission has written.
-    pub margin: Option<u32>,
-    pub tiles: Option<Tiles>,
     pub draws_shadow_map: bool,
-    /// The cascade of a directional light's shadow map that it draws.
-    pub cascade: Option<u8>,
-    pub builds_lists: Option<Lists>,
-    pub pyramid: Option<Pyramid>,
-    /// See [`Classifier::is_fragment_list`].
-    pub resolves_fragment_lists: bool,
     /// wgpu has added it, so it is not shown to the game, and what it writes is no frame's picture.
     pub is_internal: bool,
-    /// It only gives a new texture its zeroes.
-    pub zeroes_texture: bool,
 }
 
-/// A compute pass that writes every texel of its storage textures, whatever was there.
-#[derive(Debug, Clone, Copy)]
-pub struct Tiles {
-    /// The side of the square of pixels that each workgroup makes.
-    pub side: u32,
-    /// How far it reads round a texel. `None` is as far as [`SamplingBounds::radii`] says.
-    pub margin: Option<u32>,
-}
-
-/// Lists that last a frame and serve one camera. Their atomics only decide the order of the entries,
-/// so each device may build its own.
+/// What a pipeline is known to do.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Lists {
-    /// What to draw, for any later pass of the camera's.
-    Draws,
-    /// The same, for the next render pass alone.
-    DrawsOfNextPass,
-    /// The lights near each part of the view. The host reads back how large these have to be.
-    Lights,
+pub enum Role {
+    /// It fills its viewport, and maps that to the whole of each input.
+    Filter(Margins),
+    /// Each workgroup writes every texel of a square of pixels with this side, in all its storage
+    /// textures and whatever was there.
+    Tiles(u32, Margins),
+    /// The first pass of a blur that goes down a chain of smaller images and up again, as bloom does. It
+    /// samples the part of its input over which the last pass draws.
+    StartsPyramid,
+    /// A pass on such a chain's way up.
+    ClimbsPyramid,
+    /// It builds lists that last a frame and serve one camera: what to draw, or the lights near each
+    /// part of the view. Its atomics only decide the order of the entries.
+    BuildsLists,
+    /// Each fragment adds only to its own pixel's [list](Hints::fragment_lists).
+    AddsFragments,
+    /// Each fragment draws its own pixel's list, and empties it.
+    ResolvesFragments,
 }
 
-/// The ends of a blur that goes down a chain of smaller images and up again, as bloom does.
+/// How far a shader reads round its own pixel, by binding of set 0. It may read any other anywhere.
+pub type Margins = &'static [(u32, Margin)];
+
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub enum Pyramid {
-    /// It samples the part of its input that the last pass has as its viewport.
-    First,
-    Last,
+pub enum Margin {
+    Texels(u32),
+    /// This many texels in each mip level but the last, which takes all that is further away.
+    InEachMip(u32),
 }
 
-/// How far shaders read in this frame, as the scene bounds it.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct SamplingBounds {
-    /// How far [`Pyramid::First`] reads, in texels of its input.
-    pub pyramid: u32,
-    /// How far a pass reads that samples within a fixed distance in the world, as ambient occlusion does,
-    /// in texture coordinates. That is furthest at the camera's feet, which are seldom near a split line.
-    pub radii: Option<Bands<f32>>,
-    /// A mask of the shadow cascades that may be sampled, from [`cascade_bit`].
-    pub cascades: Option<Bands<u32>>,
-}
-
-/// The bounds that a frame had a use for. Each takes a look at every mesh, so the rest are not found.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct BoundsWanted {
-    pub radii: bool,
-    pub cascades: bool,
-}
-
-impl SamplingBounds {
-    /// What is within the radii of these pixels of a picture.
-    pub fn around(&self, rect: URect, size: UVec2) -> URect {
-        let parts = self.radii.iter().flat_map(|radii| radii.parts(rect, size));
-        parts.fold(rect, |all, (part, radius)| {
-            let margin = (radius * size.as_vec2()).ceil().as_uvec2();
-            all.union(URect { min: part.min.saturating_sub(margin), max: part.max + margin })
-        })
-    }
-
-    /// Whether these pixels of a picture may sample a cascade.
-    pub fn may_sample(&self, cascade: u8, rect: URect, size: UVec2) -> bool {
-        let bit = cascade_bit(cascade.into());
-        self.cascades.is_none_or(|masks| masks.parts(rect, size).any(|(_, mask)| mask & bit != 0))
-    }
-}
-
-pub fn cascade_bit(cascade: usize) -> u32 {
-    1 << cascade.min(31)
-}
-
-pub const BANDS: usize = 32;
-
-/// A value for each horizontal band of a picture, from the top down.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Bands<T>(pub [T; BANDS]);
-
-impl<T: Copy> Bands<T> {
-    /// The parts of `rect` in a picture of `size`, each with its band's value.
-    fn parts(&self, rect: URect, size: UVec2) -> impl Iterator<Item = (URect, T)> {
-        (0..).zip(self.0).filter_map(move |(at, value): (u32, T)| {
-            let rows = (at * size.y / BANDS as u32, ((at + 1) * size.y).div_ceil(BANDS as u32));
-            Some((overlap(rect, URect::new(0, rows.0, size.x, rows.1))?, value))
-        })
+impl Role {
+    pub(super) fn margin(self, (set, binding): (u32, u32)) -> Option<Margin> {
+        let (Self::Filter(margins) | Self::Tiles(_, margins)) = self else { return None };
+        margins.iter().find(|it| (0, it.0) == (set, binding)).map(|it| it.1)
     }
 }

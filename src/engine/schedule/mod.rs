@@ -20,19 +20,24 @@
 //!
 //! - A step's reads and writes are complete. Correctness rests on that alone, and on no placement.
 //! - Every pixel that a step writes is given to at least one device.
-//! - A step that writes a buffer leaves it alike on every device, or the buffer is tracked as divergent,
-//!   or no other device will read it.
-//! - Nothing here knows a pass by name. What the shaders cannot show comes in through [`hints`].
+//! - A step that writes a buffer leaves it alike on every device, unless the buffer is tracked as divergent
+//!   or as a local list, or holds [fragment lists](fragment_lists).
+//! - Nothing here knows a pass by name. What the shaders cannot show comes in through [`hints`], and no
+//!   label changes what a step is taken to read or write, but for the game's own promise.
 
 mod builder;
+mod fragment_lists;
 mod frame_plan;
 pub mod hints;
+mod image_copy;
+mod list_readers;
 mod placement;
+mod shading;
 mod step;
 #[cfg(test)]
 mod tests;
 
-pub use builder::{Clock, StepBuilder};
+pub use builder::StepBuilder;
 pub use frame_plan::{FramePlan, Output};
 pub use placement::{Cause, Placement, Placer};
 pub use step::{Access, BufferUse, BufferWrite, Footprint, Kind, PlacementRule, Shape, Step};

@@ -9,16 +9,13 @@ use bevy_platform::collections::HashMap;
 
 use super::{
     frame_plan::{FramePlan, Output},
-    hints::Lists,
-    step::{Footprint, Kind, PlacementRule, Shape, Step},
+    list_readers::ListReaders,
+    step::{Footprint, FragmentUse, Kind, PlacementRule, Shape, Step},
 };
 use crate::{
     DeviceMask,
-    engine::{
-        command::Command,
-        track::{Regions, Resources, SubresourceId},
-    },
-    plan::layout::{Cell, full, overlap},
+    engine::track::{Regions, Resources, SubresourceId},
+    plan::layout::{full, overlap},
 };
 
 /// Why a step does not keep to the plan's division.
@@ -26,6 +23,10 @@ use crate::{
 pub enum Cause<'a> {
     /// It writes buffers, which are kept alike on every device.
     SharedState,
+    /// It builds lists, which each device that reads them needs.
+    Lists,
+    /// It writes an image that cannot be sent between devices.
+    Immovable,
     /// Its results would differ between devices.
     Divergence,
     /// It has occlusion queries.
@@ -78,12 +79,9 @@ pub struct Placer<'a, 'c> {
     /// Each camera ends by writing its output, so the steps before that are its own.
     output: Option<&'a Output>,
     camera: Option<u64>,
-    /// The devices that run shaders in the rest of the camera's steps.
-    shading: DeviceMask,
-    /// Those that draw the next render pass.
-    next_pass: DeviceMask,
-    /// Where the camera's fragment lists are emptied.
-    resolved: Option<(UVec2, Regions)>,
+    list_readers: ListReaders,
+    /// Where the fragment lists are next resolved.
+    resolved: Regions,
 }
 
 impl<'a, 'c> Placer<'a, 'c> {
@@ -96,9 +94,8 @@ impl<'a, 'c> Placer<'a, 'c> {
             demands: HashMap::new(),
             output: None,
             camera: None,
-            shading: DeviceMask::NONE,
-            next_pass: DeviceMask::NONE,
-            resolved: None,
+            list_readers: ListReaders::default(),
+            resolved: Regions::default(),
         }
     }
 
@@ -117,7 +114,7 @@ impl<'a, 'c> Placer<'a, 'c> {
                 PlacementRule::OnLeader => {
                     (DeviceMask::only(self.plan.leader()), Cause::Divergence)
                 }
-                PlacementRule::ForItsCamera => (self.list_readers(step), Cause::SharedState),
+                PlacementRule::ForListReaders => (self.list_builders(step), Cause::Lists),
                 _ => (self.all, Cause::SharedState),
             };
             placement = Placement {
@@ -127,7 +124,7 @@ impl<'a, 'c> Placer<'a, 'c> {
                 cause: Some(cause),
                 ..placement
             };
-            self.note_shading(step, &placement);
+            self.list_readers.note(step, devices);
             return placement;
         }
         (placement.area, placement.cause) = self.area(step);
@@ -136,46 +133,13 @@ impl<'a, 'c> Placer<'a, 'c> {
             step.shape.as_ref().map_or(placement.devices, |shape| drawing(&placement.area, shape));
         placement.camera = self.camera;
         self.add_needs(step, &mut placement);
-        self.note_shading(step, &placement);
+        self.list_readers.note(step, placement.drawing);
         placement
     }
 
-    /// Notes which devices may read the lists that earlier steps build.
-    fn note_shading(&mut self, step: &Step, placement: &Placement) {
-        if step.is_pass() {
-            self.next_pass = placement.drawing;
-        }
-        self.shading |= match (&step.commands[0], &step.shape) {
-            // Neither needs the lists of draws on more devices than the next pass does.
-            _ if step.rule == PlacementRule::ForItsCamera
-                && matches!(
-                    step.hints.builds_lists,
-                    Some(Lists::Lights | Lists::DrawsOfNextPass)
-                ) =>
-            {
-                DeviceMask::NONE
-            }
-            _ if step.rule == PlacementRule::ForItsCamera => placement.drawing,
-            // The replay may repeat it on every device.
-            (Command::Dispatch(_), None) => self.all,
-            (Command::Dispatch(_) | Command::BeginPass(_), _) => placement.drawing,
-            _ => DeviceMask::NONE,
-        };
-    }
-
-    /// The devices that may read the lists which a step builds.
-    fn list_readers(&self, step: &Step) -> DeviceMask {
-        match self.camera {
-            _ if step.hints.builds_lists == Some(Lists::DrawsOfNextPass) => {
-                self.next_pass.or(self.shading).or(self.all)
-            }
-            None => self.all,
-            // The leader reads back how large they have to be.
-            Some(_) if step.hints.builds_lists == Some(Lists::Lights) => {
-                self.shading | DeviceMask::only(self.plan.leader())
-            }
-            Some(_) => self.shading.or(self.all),
-        }
+    /// The leader builds every list, so that one device has them all for any use that comes to light later.
+    fn list_builders(&self, step: &Step) -> DeviceMask {
+        self.list_readers.of(step) | DeviceMask::only(self.plan.leader())
     }
 
     /// The pixels that each device must make, and why if that is not the plan's division.
@@ -184,23 +148,24 @@ impl<'a, 'c> Placer<'a, 'c> {
         let division = step.shape.as_ref().and_then(|shape| self.division(step, shape));
         let (mut area, mut cause) = self.take_demand(step, size, division);
         let on_leader = Regions::whole(DeviceMask::only(self.plan.leader()), size);
-        let transferable = step.writes.iter().all(|&id| self.resources.image(id).is_transferable());
         match step.rule {
-            PlacementRule::OnLeader if transferable => return (on_leader, Some(Cause::Divergence)),
-            PlacementRule::ForItsCamera if transferable => {
-                return (Regions::whole(self.list_readers(step), size), Some(Cause::SharedState));
+            _ if !step.results_can_move(self.resources) => {
+                return (Regions::whole(self.all, size), Some(Cause::Immovable));
+            }
+            PlacementRule::OnLeader => return (on_leader, Some(Cause::Divergence)),
+            PlacementRule::ForListReaders => {
+                return (Regions::whole(self.list_builders(step), size), Some(Cause::Lists));
             }
             PlacementRule::WhereNeeded => {}
             _ => return (Regions::whole(self.all, size), Some(Cause::SharedState)),
         }
         if area.is_empty() {
-            (area, cause) = match self.output.filter(|output| output.size == size && transferable) {
+            (area, cause) = match self.output.filter(|output| output.size == size) {
                 Some(output) if !step.is_pass() => (output.cells.clone(), None),
-                _ => {
-                    let devices =
-                        if transferable { self.plan.drawing.or(self.all) } else { self.all };
-                    (Regions::whole(devices, size), Some(Cause::NoKnownReader))
-                }
+                _ => (
+                    Regions::whole(self.plan.drawing.or(self.all), size),
+                    Some(Cause::NoKnownReader),
+                ),
             };
         }
         let Some(shape) = &step.shape else { return (area, cause) };
@@ -208,11 +173,7 @@ impl<'a, 'c> Placer<'a, 'c> {
             area.add(&on_leader);
             cause = cause.or(Some(Cause::CountsSamples));
         }
-        if step.is_shadow_map()
-            && self.plan.divides_shadows
-            && transferable
-            && !shape.counts_samples
-        {
+        if step.is_shadow_map() && self.plan.divides_shadows && !shape.counts_samples {
             let (devices, layer) = (area.devices(), step.writes.first().map_or(0, |id| id.layer));
             let owner = devices.iter().nth(layer as usize % devices.len()).unwrap_or(0);
             area = Regions::whole(DeviceMask::only(owner), size);
@@ -221,12 +182,10 @@ impl<'a, 'c> Placer<'a, 'c> {
             area = area.tiled(tile, size);
         }
         area.cover(size);
-        match self.resolved.as_ref().filter(|resolved| resolved.0 == size && !shape.counts_samples)
-        {
-            _ if !shape.uses_fragment_lists => {}
-            _ if step.hints.resolves_fragment_lists => self.resolved = Some((size, area.clone())),
-            Some((_, resolved)) => area = resolved.clone(),
-            None => return (Regions::whole(self.all, size), Some(Cause::SharedState)),
+        match step.fragments {
+            Some(FragmentUse::Resolves) => self.resolved = area.clone(),
+            Some(_) => area = self.resolved.clone(),
+            None => {}
         }
         (area, cause)
     }
@@ -239,9 +198,9 @@ impl<'a, 'c> Placer<'a, 'c> {
                 output.cameras.iter().find(|(_, viewport)| shape.clips.first() == Some(viewport));
             let camera = camera.map(|camera| camera.0);
             if camera.is_some() && self.camera.is_some() && camera != self.camera {
-                self.shading = DeviceMask::NONE;
+                self.list_readers.change_camera();
             }
-            (self.output, self.camera, self.resolved) = (written, camera, None);
+            (self.output, self.camera) = (written, camera);
         }
         let output = self.output?;
         match shape.window {
@@ -271,9 +230,7 @@ impl<'a, 'c> Placer<'a, 'c> {
         for &id in &step.writes {
             let image = self.resources.image(id);
             let is_history = self.resources.state(id).history_readers(self.frame).is_some();
-            if is_history
-                && (!image.is_transferable() || (image.samples() > 1 && self.plan.next.is_some()))
-            {
+            if is_history && image.samples() > 1 && self.plan.next.is_some() {
                 area.add(&Regions::whole(self.all, size));
                 cause = cause.or(Some(Cause::MultisampledHistory));
             }
@@ -317,23 +274,15 @@ impl<'a, 'c> Placer<'a, 'c> {
                     // Derivatives are taken in 2x2 quads.
                     (if step.is_pass() { need.tiled(2, source) } else { need }, placement.cause)
                 }
-                (Footprint::Radius, Some(&Shape { size, .. })) => {
-                    // Filtering reaches half a texel of the level further.
-                    let filter = (size / source / 2).max_element() as i32 + 1;
-                    let around = |it| Some(self.plan.bounds.around(it, size).inflate(filter));
-                    let read = placement.area.changed(size, around);
-                    (read.sampling(size, full(source), UVec2::ZERO, source), placement.cause)
+                (Footprint::Quads, Some(shape)) => {
+                    let drawn = shape.clips.iter().copied().reduce(|a, b| a.union(b));
+                    let quads = placement.area.only(placement.drawing).tiled(2, source);
+                    let mut need = placement.area.clone();
+                    need.add(&quads.changed(source, |rect| overlap(rect, drawn?)));
+                    (need, placement.cause)
                 }
-                (Footprint::Cascade(cascade), Some(&Shape { size, .. })) => {
-                    let samples =
-                        |cell: &Cell| self.plan.bounds.may_sample(cascade, cell.rect, size);
-                    let cells = placement.area.cells().filter(samples);
-                    let readers = cells.map(|cell| cell.device).collect::<DeviceMask>();
-                    // If no device samples it, one must still draw it. The last device has the bottom rows, which
-                    // show the ground near the camera, and so it samples the fewest other cascades.
-                    let last = placement.drawing.iter().last().into_iter().collect();
-                    let devices = (readers & placement.drawing).or(last);
-                    (Regions::whole(devices, source), Some(Cause::ReadBy(step.label)))
+                (Footprint::Gathered(_), Some(_)) => {
+                    (placement.area.at_level(read.id.mip, source), placement.cause)
                 }
                 _ => (Regions::whole(placement.drawing, source), Some(Cause::ReadBy(step.label))),
             };
@@ -347,6 +296,14 @@ impl<'a, 'c> Placer<'a, 'c> {
                 }
                 demand.near.add(&need);
             }
+            // Earlier steps have been asked only for the texels under each device's own pixels.
+            let need = match (read.footprint, &step.shape) {
+                (Footprint::Gathered(Some(margin)), Some(shape)) => {
+                    placement.area.sampling(shape.size, full(source), UVec2::splat(margin), source)
+                }
+                (Footprint::Gathered(None), _) => Regions::whole(placement.drawing, source),
+                _ => need,
+            };
             placement.needs.push((read.id, need));
         }
         placement.needs.sort_unstable_by_key(|need| need.0);

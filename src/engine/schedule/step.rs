@@ -5,8 +5,11 @@ use std::ops::Range;
 use ash::vk;
 use bevy_math::{URect, UVec2};
 
-use super::hints::PassHints;
-use crate::engine::{command::Command, track::SubresourceId};
+use super::hints::{LabelHints, Role};
+use crate::engine::{
+    command::Command,
+    track::{LocalLists, Resources, SubresourceId},
+};
 
 /// What decides a step's devices.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -16,8 +19,8 @@ pub enum PlacementRule {
     Everywhere,
     /// Its results would differ between devices, so the leader runs it for all.
     OnLeader,
-    /// It builds lists that last a frame, for the devices that go on to draw its camera.
-    ForItsCamera,
+    /// It builds local lists, for the devices that go on to read them and for the leader.
+    ForListReaders,
     /// It writes only images, so it runs where later steps need those.
     WhereNeeded,
     /// It is a timestamp, and goes with the pass that has this index among the steps.
@@ -31,10 +34,10 @@ pub enum PlacementRule {
 pub enum Footprint {
     /// The texels under those pixels, and this many more on each side.
     Near(UVec2),
-    /// The texels within [the scene's radii](super::hints::SamplingBounds::radii) of them.
-    Radius,
-    /// All of this shadow cascade, or none if its pixels are at other depths.
-    Cascade(u8),
+    /// The texels under the 2x2 quads of those pixels, from which derivatives are taken.
+    Quads,
+    /// As `Near`, or with `None` all texels. Most are another device's to make, and are gathered.
+    Gathered(Option<u32>),
     Whole,
 }
 
@@ -68,6 +71,21 @@ pub struct BufferUse {
     pub access: Access,
 }
 
+/// A use of a local list that this submission has built.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct ListUse {
+    pub buffer: vk::Buffer,
+    pub is_built: bool,
+}
+
+/// What a render pass does with [fragment lists](super::hints::Hints::fragment_lists).
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum FragmentUse {
+    Adds,
+    Resolves,
+    Unknown,
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub enum Kind {
     /// A render pass, which scissors divide.
@@ -92,8 +110,6 @@ pub struct Shape {
     pub window: Option<URect>,
     /// It has occlusion queries, so one device must draw all of it.
     pub counts_samples: bool,
-    /// It stores to [fragment lists](super::hints::Classifier::is_fragment_list).
-    pub uses_fragment_lists: bool,
 }
 
 /// A render pass, or one command outside of one.
@@ -102,13 +118,19 @@ pub struct Step<'a> {
     pub commands: &'a [Command<'a>],
     pub starts_command_buffer: bool,
     pub label: &'a str,
-    pub hints: PassHints,
+    pub hints: LabelHints,
+    /// That of all its pipelines.
+    pub role: Option<Role>,
     pub rule: PlacementRule,
     pub shape: Option<Shape>,
     /// A subresource that it writes only in part counts as read too, since the rest must survive.
     pub reads: Vec<Read>,
     pub writes: Vec<SubresourceId>,
     pub buffers: Vec<BufferUse>,
+    pub lists: Vec<ListUse>,
+    /// The lists to make alike on every device before it runs.
+    pub levels: Option<Box<LocalLists>>,
+    pub fragments: Option<FragmentUse>,
 }
 
 impl Step<'_> {
@@ -118,6 +140,12 @@ impl Step<'_> {
 
     pub fn is_shadow_map(&self) -> bool {
         self.hints.draws_shadow_map && self.is_pass()
+    }
+
+    /// Whether a device can be given the images that it writes, without running it.
+    pub(super) fn results_can_move(&self, resources: &Resources) -> bool {
+        let mut images = self.writes.iter().map(|&id| resources.image(id));
+        images.all(|image| image.is_transferable() || image.is_transient())
     }
 
     pub(super) fn read(&mut self, id: SubresourceId, footprint: Footprint) {

@@ -7,9 +7,9 @@ use bevy_math::{URect, UVec2};
 use bumpalo::Bump;
 
 use super::{
-    builder::{Clock, StepBuilder},
+    builder::StepBuilder,
     frame_plan::{FramePlan, Output},
-    hints::{Classifier, PassHints},
+    hints::{Hints, LabelHints, Margin, Role},
     placement::Placer,
 };
 use crate::{
@@ -18,7 +18,7 @@ use crate::{
         command::{BeginPass, Command, Draw, Label, State},
         shader::{ShaderUse, compile},
         track::{
-            Attachment, Change, Descriptor, DescriptorInfo, ImageState, Regions, RenderPass,
+            Attachment, Change, Clock, Descriptor, DescriptorInfo, ImageState, Regions, RenderPass,
             Resources,
         },
     },
@@ -34,23 +34,23 @@ const ALL_ROWS: [(u32, u32); 2] = [(0, 100); 2];
 const PLAIN: &str = "return at;";
 const OWN_PIXEL: &str = "return textureLoad(input, vec2i(at.xy), 0);";
 const ANY_PIXEL: &str = "return textureLoad(input, vec2i(at.yx), 0);";
+/// The same, in a pipeline that is known to read two texels round its pixel.
+const FILTER: &str = "return textureLoad(input, vec2i(at.xy) + 2, 0);";
+/// It takes a derivative of its own pixel.
+const SLOPE: &str = "return dpdy(textureLoad(input, vec2i(at.xy), 0));";
 
-struct Hints;
-
-impl Classifier for Hints {
-    fn pass(&self, label: &str) -> PassHints {
-        let margin = (label == "sharpen").then_some(2);
-        PassHints { shades_scene: label == "scene", margin, ..PassHints::default() }
-    }
-
-    fn is_fragment_list(&self, _: &CStr) -> bool {
-        false
-    }
-
-    fn picks_cascades(&self, _: &CStr, _: &ShaderUse) -> bool {
-        false
-    }
+/// What is the same for all the passes of a frame.
+#[derive(Clone, Copy)]
+struct Setting {
+    hints_are_on: bool,
+    /// The first row of the second device.
+    line: u32,
+    viewport_rows: u32,
+    has_wrapping_sampler: bool,
 }
+
+const USUAL: Setting =
+    Setting { hints_are_on: true, line: 50, viewport_rows: SIZE.y, has_wrapping_sampler: false };
 
 /// Makes the objects of pass `id`, which draws image `id` and has the one before it as its input.
 fn create_objects(resources: &mut Resources, id: u64, body: &str) {
@@ -65,7 +65,9 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
         "@group(0) @binding(0) var input: texture_2d<f32>;
         @fragment fn main(@builtin(position) at: vec4f) -> @location(0) vec4f {{ {body} }}"
     );
-    let input = vk::DescriptorImageInfo::default().image_view(Handle::from_raw(id - 1));
+    let input = vk::DescriptorImageInfo::default()
+        .image_view(Handle::from_raw(id - 1))
+        .sampler(Handle::from_raw(1));
     let (kind, info_of_input) = (vk::DescriptorType::SAMPLED_IMAGE, DescriptorInfo::Image(input));
     let attachments = vec![Attachment { loads: false, read_only: false }];
     for change in [
@@ -85,7 +87,7 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
     }
 }
 
-fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr) -> [Command<'a>; 9] {
+fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr, rows: u32) -> [Command<'a>; 9] {
     let (render_pass, framebuffer) = (Handle::from_raw(id), Handle::from_raw(id));
     let (point, layout) = (vk::PipelineBindPoint::GRAPHICS, vk::PipelineLayout::null());
     let begin = BeginPass { render_pass, framebuffer, size: SIZE, clear_values: &[] };
@@ -94,7 +96,7 @@ fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr) -> [Command<'
     [
         Command::Label(Label::Begin(label)),
         Command::BeginPass(arena.alloc(begin)),
-        Command::Viewport(vk::Viewport::default().width(SIZE.x as f32).height(SIZE.y as f32)),
+        Command::Viewport(vk::Viewport::default().width(SIZE.x as f32).height(rows as f32)),
         Command::Scissor(full(SIZE)),
         Command::State(State::Pipeline(point, Handle::from_raw(id))),
         Command::State(set),
@@ -118,13 +120,24 @@ fn rows(regions: &Regions) -> Rows {
 /// Splits a chain of passes in the middle. Gives the rows that each draws, and those that it needs of
 /// its input.
 fn split(passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Rows>)> {
+    split_in(USUAL, passes)
+}
+
+fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Rows>)> {
     let (mut resources, arena, mut commands) = (Resources::default(), Bump::new(), Vec::new());
+    let by_label =
+        |label: &str| LabelHints { shades_scene: label == "scene", ..LabelHints::default() };
+    let mut hints = Hints { are_on: setting.hints_are_on, by_label, ..Hints::default() };
     for (id, (label, body)) in (1..).zip(passes) {
+        let role = (*body == FILTER).then_some(Role::Filter(&[(0, Margin::Texels(2))]));
+        hints.roles.extend(role.map(|role| (vk::Pipeline::from_raw(id), role)));
         create_objects(&mut resources, id, body);
-        commands.extend(full_screen_pass(&arena, id, label));
+        commands.extend(full_screen_pass(&arena, id, label, setting.viewport_rows));
     }
+    resources.apply(Change::Sampler(Handle::from_raw(1), setting.has_wrapping_sampler));
+    let edges = [0, setting.line, SIZE.y];
     let cell = |device: usize| Cell {
-        rect: URect::new(0, HALVES[device].0, SIZE.x, HALVES[device].1),
+        rect: URect::new(0, edges[device], SIZE.x, edges[device + 1]),
         device,
     };
     let output = Output { size: SIZE, cells: Regions::of(&[0, 1].map(cell)), cameras: Vec::new() };
@@ -132,17 +145,17 @@ fn split(passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Rows>)> {
     plan.outputs.insert(Handle::from_raw(passes.len() as u64), output);
 
     let mut steps = Vec::new();
-    let mut builder = StepBuilder {
+    let builder = StepBuilder {
         resources: &mut resources,
-        classifier: &Hints,
-        bounds: &plan.bounds,
+        hints: &hints,
+        leader: 0,
         effects: &mut Default::default(),
         buffer_writes: &mut Vec::new(),
         awake: BOTH,
         is_mixed: false,
         clock: Clock::default(),
     };
-    builder.add(&commands, &mut steps);
+    builder.build(&[&commands], &mut steps);
     let placements = Placer::new(&resources, &plan, BOTH, 0).place(&steps);
     let placed = steps.iter().zip(placements).filter(|(step, _)| step.is_pass());
     placed.map(|(_, it)| (rows(&it.area), it.needs.first().map(|need| rows(&need.1)))).collect()
@@ -156,7 +169,7 @@ fn a_pass_that_reads_its_own_pixel_keeps_the_split() {
 
 #[test]
 fn a_known_margin_is_drawn_twice() {
-    let placed = split(&[(c"scene", PLAIN), (c"sharpen", ANY_PIXEL), (c"last", OWN_PIXEL)]);
+    let placed = split(&[(c"scene", PLAIN), (c"sharpen", FILTER), (c"last", OWN_PIXEL)]);
     let wider = [(0, 52), (48, 100)];
     assert_eq!(placed, [(wider, None), (HALVES, Some(wider)), (HALVES, Some(HALVES))]);
 }
@@ -167,4 +180,31 @@ fn an_input_that_may_be_read_anywhere_is_repeated_unless_it_shades_the_scene() {
         let placed = split(&[(label, PLAIN), (c"distortion", ANY_PIXEL)]);
         assert_eq!(placed, [(drawn, None), (HALVES, Some(ALL_ROWS))], "{label:?}");
     }
+}
+
+#[test]
+fn with_hints_off_nothing_is_known_of_a_filter_or_a_label() {
+    let placed = split_in(
+        Setting { hints_are_on: false, ..USUAL },
+        &[(c"scene", PLAIN), (c"sharpen", FILTER)],
+    );
+    assert_eq!(placed, [(ALL_ROWS, None), (HALVES, Some(ALL_ROWS))]);
+}
+
+#[test]
+fn a_filters_margin_needs_a_full_viewport_and_a_sampler_that_stops_at_the_edge() {
+    for setting in
+        [Setting { viewport_rows: 80, ..USUAL }, Setting { has_wrapping_sampler: true, ..USUAL }]
+    {
+        let placed = split_in(setting, &[(c"scene", PLAIN), (c"sharpen", FILTER)]);
+        assert_eq!(placed[1], (HALVES, Some(ALL_ROWS)));
+    }
+}
+
+#[test]
+fn a_derivative_reads_across_a_line_on_an_odd_row() {
+    let needs = |line, body| split_in(Setting { line, ..USUAL }, &[(c"", PLAIN), (c"", body)])[1].1;
+    assert_eq!(needs(45, OWN_PIXEL), Some([(0, 45), (45, 100)]));
+    assert_eq!(needs(45, SLOPE), Some([(0, 46), (44, 100)]));
+    assert_eq!(needs(50, SLOPE), Some(HALVES));
 }

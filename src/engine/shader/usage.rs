@@ -1,8 +1,8 @@
 //! What a shader does with its bindings, read from its SPIR-V.
 
 use bevy_platform::collections::{HashMap, HashSet};
-use spirv::{Decoration, Op};
-use vklink::spirv_reader::instructions;
+use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
+use vklink::spirv_reader::{Instruction, instructions};
 
 use super::own_pixel;
 
@@ -20,11 +20,10 @@ pub struct ShaderUse {
     pub bindings: HashMap<(u32, u32), Access>,
     /// Its results can depend on the order in which it runs.
     pub has_atomics: bool,
-    /// Its results can depend on how a driver rounds.
-    pub has_floats: bool,
-    /// It samples only the shadow cascades at the depths of its meshes' boxes. This alone is a hint,
-    /// and not read from the SPIR-V.
-    pub picks_cascades: bool,
+    /// Its results can depend on how a GPU rounds or filters, or on the size of its subgroups.
+    pub depends_on_model: bool,
+    /// A fragment's results can depend on those of the others in its 2x2 quad.
+    pub has_derivatives: bool,
 }
 
 impl ShaderUse {
@@ -32,6 +31,7 @@ impl ShaderUse {
         let all: Vec<_> = instructions(module).filter(|it| it.op != Op::Line).collect();
         let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
         let (mut places, mut read_only) = (HashMap::<u32, (u32, u32)>::new(), HashSet::new());
+        let mut has_subgroups = false;
         for instruction in all.iter().filter(|it| it.op == Op::Decorate) {
             let &[id, decoration, ref values @ ..] = instruction.operands else { continue };
             match (Decoration::from_u32(decoration), values) {
@@ -40,6 +40,7 @@ impl ShaderUse {
                     places.entry(id).or_default().1 = binding
                 }
                 (Some(Decoration::NonWritable), _) => _ = read_only.insert(id),
+                (Some(Decoration::BuiltIn), &[it]) => has_subgroups |= is_of_subgroups(it),
                 _ => {}
             }
         }
@@ -50,9 +51,8 @@ impl ShaderUse {
         let own_pixel = own_pixel::images(&all, code, &used);
         let mut usage = Self {
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
-            has_floats: code
-                .iter()
-                .any(|it| (Op::FAdd..=Op::Dot).contains(&it.op) && !is_integral(it.op)),
+            depends_on_model: has_subgroups || code.iter().any(is_inexact),
+            has_derivatives: code.iter().any(|it| takes_derivatives(it.op)),
             ..Self::default()
         };
         for id in used {
@@ -68,7 +68,8 @@ impl ShaderUse {
         stages.fold(Self::default(), |mut all, stage| {
             stage.bindings.iter().for_each(|(&place, &access)| all.add(place, access));
             all.has_atomics |= stage.has_atomics;
-            all.has_floats |= stage.has_floats;
+            all.depends_on_model |= stage.depends_on_model;
+            all.has_derivatives |= stage.has_derivatives;
             all
         })
     }
@@ -81,12 +82,46 @@ impl ShaderUse {
 }
 
 fn is_atomic(op: Op) -> bool {
-    (Op::AtomicExchange..=Op::AtomicXor).contains(&op)
+    (Op::AtomicLoad..=Op::AtomicXor).contains(&op)
         || matches!(op, Op::AtomicFAddEXT | Op::AtomicFMinEXT | Op::AtomicFMaxEXT)
 }
 
-fn is_integral(op: Op) -> bool {
-    matches!(op, Op::ISub | Op::IMul | Op::UDiv | Op::SDiv | Op::UMod | Op::SRem | Op::SMod)
+fn is_of_subgroups(built_in: u32) -> bool {
+    let ids = BuiltIn::SubgroupSize..=BuiltIn::SubgroupLocalInvocationId;
+    BuiltIn::from_u32(built_in).is_some_and(|it| ids.contains(&it))
+}
+
+/// Whether Vulkan lets two GPUs give it different results.
+fn is_inexact(&Instruction { op, operands, .. }: &Instruction) -> bool {
+    match op {
+        Op::ISub | Op::IMul | Op::UDiv | Op::SDiv | Op::UMod | Op::SRem | Op::SMod => false,
+        Op::ImageFetch => false,
+        Op::ExtInst => {
+            use Glsl::*;
+            let function = operands.get(3).and_then(|&it| Glsl::from_u32(it));
+            !matches!(
+                function,
+                Some(SAbs | SSign | UMin | SMin | UMax | SMax | UClamp | SClamp)
+                    | Some(FindILsb | FindSMsb | FindUMsb)
+            )
+        }
+        _ => [
+            Op::FAdd..=Op::Dot,
+            Op::ImageSampleImplicitLod..=Op::ImageDrefGather,
+            Op::ConvertSToF..=Op::ConvertUToF,
+            Op::FConvert..=Op::QuantizeToF16,
+            Op::DPdx..=Op::FwidthCoarse,
+            Op::GroupNonUniformElect..=Op::GroupNonUniformQuadSwap,
+        ]
+        .iter()
+        .any(|range| range.contains(&op)),
+    }
+}
+
+fn takes_derivatives(op: Op) -> bool {
+    (Op::DPdx..=Op::FwidthCoarse).contains(&op)
+        || (Op::GroupNonUniformQuadBroadcast..=Op::GroupNonUniformQuadSwap).contains(&op)
+        || matches!(op, Op::ImageSampleImplicitLod | Op::ImageSampleDrefImplicitLod)
 }
 
 #[cfg(test)]
@@ -95,13 +130,15 @@ mod tests {
     use crate::engine::shader::compile;
 
     fn fragment(body: &str) -> ShaderUse {
+        let fetch = "fn fetch(at: vec4f) -> vec4f { return textureLoad(image, vec2i(at.xy), 0); }";
+        let fetch = if body.contains("fetch") { fetch } else { "" };
         let source = format!(
             "@group(1) @binding(2) var image: texture_2d<f32>;
             @group(1) @binding(3) var nearest: sampler;
             @group(0) @binding(0) var<storage, read_write> count: atomic<u32>;
             @group(0) @binding(1) var<storage> list: array<vec4f>;
             struct In {{ @location(0) uv: vec4f, @builtin(position) at: vec4f }}
-            fn fetch(at: vec4f) -> vec4f {{ return textureLoad(image, vec2i(at.xy), 0); }}
+            {fetch}
             fn shift(at: ptr<function, vec4f>) {{ (*at).x = 1.0; }}
             @fragment fn main(given: In) -> @location(0) vec4f {{ var in = given; {body} }}"
         );
@@ -136,7 +173,25 @@ mod tests {
             (fragment("return list[0];"), fragment("atomicAdd(&count, 1u); return in.uv;"));
         assert!(!reads.bindings[&(0, 1)].writes && !reads.bindings.contains_key(&(0, 0)));
         assert!(counts.bindings[&(0, 0)].writes && counts.has_atomics && !reads.has_atomics);
-        assert!(fragment("return list[0] * 2.0;").has_floats && !reads.has_floats);
+        assert!(fragment("atomicStore(&count, u32(in.at.x)); return in.uv;").has_atomics);
+    }
+
+    #[test]
+    fn whatever_two_models_may_do_differently_is_seen() {
+        for (body, depends_on_model, has_derivatives) in [
+            ("return list[min(arrayLength(&list), 3u) / 2u];", false, false),
+            ("return list[0] * 2.0;", true, false),
+            ("return sin(list[0]);", true, false),
+            ("return vec4f(f32(arrayLength(&list)));", true, false),
+            ("return textureSampleLevel(image, nearest, in.uv.xy, 0.0);", true, false),
+            ("return textureSample(image, nearest, in.uv.xy);", true, true),
+            ("return dpdx(list[0]);", true, true),
+            ("return list[subgroupAdd(1u)];", true, false),
+        ] {
+            let usage = fragment(body);
+            let found = (usage.depends_on_model, usage.has_derivatives);
+            assert_eq!(found, (depends_on_model, has_derivatives), "{body}");
+        }
     }
 
     #[test]

@@ -18,12 +18,11 @@ pub struct BufferState {
     pub(super) size: u64,
     /// For a buffer that the host reads, which has one instance in all: its latest writers.
     pub(super) read_back: Option<SyncPoints>,
-    pub(super) is_fragment_list: bool,
 }
 
 impl BufferState {
     pub fn new(size: u64, is_read_back: bool) -> Self {
-        Self { size, read_back: is_read_back.then(SyncPoints::new), is_fragment_list: false }
+        Self { size, read_back: is_read_back.then(SyncPoints::new) }
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! So whatever the engine knows of is alive while it records, and the render thread is spared the calls.
 
+use std::collections::VecDeque;
+
 use super::change::Object;
 use crate::vulkan::{
     gpu::{Destroy, Gpu},
@@ -11,25 +13,25 @@ use crate::vulkan::{
 #[derive(Default)]
 pub struct DeletionQueue {
     objects: Vec<Object>,
-    /// The last batch of the engine's own, whose objects no submission of wgpu's keeps alive.
-    held_until: Option<SyncPoint>,
+    /// The engine's own batches, whose objects no submission of wgpu's keeps alive. Each has those that
+    /// were given up between it and the next.
+    held: VecDeque<(SyncPoint, Vec<Object>)>,
 }
 
 impl DeletionQueue {
     pub fn push(&mut self, object: Object) {
-        self.objects.push(object);
+        self.held.back_mut().map_or(&mut self.objects, |held| &mut held.1).push(object);
     }
 
-    /// Destroys nothing before this batch is done.
+    /// Destroys nothing that is given up from now on before this batch is done.
     pub fn hold_until(&mut self, batch: SyncPoint) {
-        self.held_until = Some(batch);
+        self.held.push_back((batch, Vec::new()));
     }
 
     pub fn flush(&mut self, gpu: &Gpu) {
         // A lost device uses nothing.
-        self.held_until.take_if(|batch| batch.is_done().unwrap_or(true));
-        if self.held_until.is_some() {
-            return;
+        while let Some((_, objects)) = self.held.pop_front_if(|it| it.0.is_done().unwrap_or(true)) {
+            self.objects.extend(objects);
         }
         for object in self.objects.drain(..) {
             // SAFETY: the object is idle. wgpu gives it up once, after its own last submission with it
@@ -55,7 +57,7 @@ impl DeletionQueue {
     /// As [`flush`](Self::flush), once the devices have finished everything.
     pub fn drain(&mut self, gpu: &Gpu) {
         gpu.drain();
-        self.held_until = None;
+        self.objects.extend(self.held.drain(..).flat_map(|(_, objects)| objects));
         self.flush(gpu);
     }
 }

@@ -39,6 +39,10 @@ impl View {
         self.image
     }
 
+    pub fn ends_with_mip(&self, mip: u32) -> bool {
+        mip + 1 == self.mips.end
+    }
+
     pub fn subresources(&self) -> impl Iterator<Item = SubresourceId> + use<> {
         let Self { image, mips, layers } = self.clone();
         mips.flat_map(move |mip| {
@@ -50,12 +54,10 @@ impl View {
 /// What a subresource's last writer put in it.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Contents {
-    /// The writer's submission and frame. `None` while it holds only wgpu's zeroes, or an upload.
-    pub written_in: Option<(u64, u64)>,
+    /// The writer's frame. `None` while it holds only wgpu's zeroes, or an upload.
+    pub written_in: Option<u64>,
     /// It was made from a camera's picture.
     pub shows_scene: bool,
-    /// It is this cascade of a shadow map.
-    pub cascade: Option<u8>,
 }
 
 #[derive(Default)]
@@ -137,6 +139,7 @@ pub struct ImageState {
     layers: u32,
     samples: u32,
     is_transferable: bool,
+    is_transient: bool,
     is_rendered: bool,
     subresources: Vec<SubresourceState>,
 }
@@ -151,6 +154,7 @@ impl ImageState {
             layers: info.array_layers,
             samples: info.samples.as_raw(),
             is_transferable,
+            is_transient: info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
             is_rendered: false,
             subresources: (0..count).map(|_| SubresourceState::default()).collect(),
         }
@@ -175,6 +179,11 @@ impl ImageState {
     /// Whether it can be sent between devices, by copies or through a shader.
     pub fn is_transferable(&self) -> bool {
         self.is_transferable
+    }
+
+    /// Whether it holds nothing once its render pass has ended.
+    pub fn is_transient(&self) -> bool {
+        self.is_transient
     }
 
     /// Whether plain copies can move it.

@@ -24,6 +24,7 @@ mod buffer;
 mod change;
 mod deletion;
 mod image;
+mod lists;
 mod regions;
 mod resources;
 
@@ -32,5 +33,6 @@ pub use buffer::{BufferState, Source};
 pub use change::{Attachment, Change, Object, RenderPass};
 pub use deletion::DeletionQueue;
 pub use image::{Contents, ImageState, SubresourceId, View};
+pub use lists::{Clock, LocalList, LocalLists};
 pub use regions::Regions;
 pub use resources::Resources;

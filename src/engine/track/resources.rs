@@ -4,13 +4,14 @@ use std::{ops::Range, sync::Arc};
 
 use ash::vk::{self, DescriptorType as Type};
 use bevy_math::UVec2;
-use bevy_platform::collections::HashMap;
+use bevy_platform::collections::{HashMap, HashSet};
 
 use super::{
     bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout},
     buffer::{BufferResidency, BufferState},
     change::{Attachment, Change, Object, RenderPass},
     image::{ImageState, SubresourceId, SubresourceState, View},
+    lists::LocalLists,
 };
 use crate::{
     DeviceMask,
@@ -25,8 +26,10 @@ pub struct Resources {
     images: HashMap<vk::Image, ImageState>,
     views: HashMap<vk::ImageView, View>,
     buffers: HashMap<vk::Buffer, BufferState>,
-    /// Every other buffer is alike on all devices.
+    /// Every buffer that is in neither of these two is alike on all devices.
     divergent: HashMap<vk::Buffer, BufferResidency>,
+    local_lists: LocalLists,
+    unusual_samplers: HashSet<vk::Sampler>,
     set_layouts: HashMap<vk::DescriptorSetLayout, SetLayout>,
     bind_groups: HashMap<vk::DescriptorSet, BindGroup>,
     render_passes: HashMap<vk::RenderPass, RenderPass>,
@@ -61,8 +64,8 @@ impl Resources {
                 let usage = ShaderUse::merged(stages.map(|stage| &**stage));
                 self.pipelines.insert(pipeline, Arc::new(usage));
             }
-            // These mean something only to whoever knows the game's renderer.
-            Change::BufferName(..) | Change::PipelineName(..) => {}
+            Change::Sampler(sampler, true) => _ = self.unusual_samplers.insert(sampler),
+            Change::Sampler(sampler, false) => _ = self.unusual_samplers.remove(&sampler),
             Change::SetLayout(handle, layout) => _ = self.set_layouts.insert(handle, layout),
             Change::Set(set, layout) => _ = self.bind_groups.insert(set, BindGroup::new(layout)),
             Change::SetName(set, name) => self.bind_groups.get_mut(&set)?.name = Some(name),
@@ -81,7 +84,11 @@ impl Resources {
             Object::Image(it) => _ = self.images.remove(&it),
             Object::Canvas(ref it) => _ = self.images.remove(&*it.raw),
             Object::ImageView(it) => _ = self.views.remove(&it),
-            Object::Buffer(it) => _ = (self.buffers.remove(&it), self.divergent.remove(&it)),
+            Object::Buffer(it) => {
+                self.buffers.remove(&it);
+                self.divergent.remove(&it);
+                self.local_lists.remove(&it);
+            }
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
@@ -182,12 +189,8 @@ impl Resources {
         self.buffers.get_mut(&buffer)?.read_back.as_mut()
     }
 
-    pub fn is_fragment_list(&self, buffer: vk::Buffer) -> bool {
-        self.buffers.get(&buffer).is_some_and(|state| state.is_fragment_list)
-    }
-
-    pub fn mark_fragment_list(&mut self, buffer: vk::Buffer) {
-        self.buffers.entry(buffer).and_modify(|state| state.is_fragment_list = true);
+    pub fn local_lists(&mut self) -> &mut LocalLists {
+        &mut self.local_lists
     }
 
     pub fn is_divergent(&self, buffer: vk::Buffer) -> bool {
@@ -235,9 +238,13 @@ impl Resources {
         self.pipelines.get(&pipeline)
     }
 
-    /// `None` while a submission that uses the pipeline is being read.
-    pub fn pipeline_mut(&mut self, pipeline: vk::Pipeline) -> Option<&mut ShaderUse> {
-        self.pipelines.get_mut(&pipeline).and_then(Arc::get_mut)
+    /// Whether a set has a sampler that wraps round, or that keeps from the smaller mip levels.
+    pub fn has_unusual_sampler(&self, set: vk::DescriptorSet) -> bool {
+        let mut descriptors = self.bind_groups.get(&set).into_iter().flat_map(|it| &it.descriptors);
+        descriptors.any(|it| match it.info {
+            DescriptorInfo::Image(info) => self.unusual_samplers.contains(&info.sampler),
+            DescriptorInfo::Buffer(_) => false,
+        })
     }
 
     pub fn bind_group(&self, set: vk::DescriptorSet) -> Option<(&BindGroup, &SetLayout)> {

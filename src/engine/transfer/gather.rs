@@ -8,8 +8,8 @@ use super::multisample::SampleCopier;
 use crate::{
     DeviceMask,
     engine::{
-        schedule::{Access, BufferUse},
-        track::{DeletionQueue, Regions, Resources, Source, SubresourceId},
+        schedule::{Access, BufferUse, BufferWrite},
+        track::{DeletionQueue, LocalLists, Regions, Resources, Source, SubresourceId},
     },
     plan::negotiate::Move,
     vulkan::{
@@ -39,10 +39,6 @@ enum Target {
 struct Copies {
     packed: Vec<(Target, StagedCopy)>,
     prefetched: Vec<(Target, Arc<StagedCopy>)>,
-}
-
-fn between(from: usize, to: usize) -> Move {
-    Move { rect: Default::default(), from, to }
 }
 
 impl Transfers<'_> {
@@ -151,9 +147,67 @@ impl Transfers<'_> {
                     // SAFETY: the caller keeps the buffer alive, its residency covers only bytes that
                     // it has, and the interceptor lets every buffer be copied both ways.
                     let copy = unsafe {
-                        self.exchange.pack_bytes(&[(buffer, bytes)], between(from, to), Due::Now)
+                        self.exchange.pack_bytes(
+                            &[(buffer, bytes)],
+                            Move::between(from, to),
+                            Due::Now,
+                        )
                     }?;
                     copies.packed.push((Target::Bytes(buffer, region), copy));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives every device that is awake the holder's instance of each list.
+    pub fn level(&mut self, lists: &LocalLists) -> Result<()> {
+        for holder in lists.values().map(|list| list.holder).collect::<DeviceMask>().iter() {
+            let held = lists.iter().filter(|(_, list)| list.holder == holder);
+            let all: Vec<_> =
+                held.map(|(&it, _)| (it, 0..self.resources.buffer_size(it))).collect();
+            let others = self.awake() & !DeviceMask::only(holder);
+            // SAFETY: a buffer leaves the lists when it is destroyed, and the interceptor lets every
+            // storage buffer be copied both ways.
+            self.keeping_objects(|it| unsafe { it.copy_bytes(&all, holder, others) })?;
+        }
+        Ok(())
+    }
+
+    /// Submits what `record` does with objects that no submission of wgpu's keeps alive.
+    pub(super) fn keeping_objects(
+        &mut self,
+        record: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let submitted = record(self).and_then(|()| self.exchange.draw.submit());
+        let batch = submitted.inspect_err(|_| self.exchange.draw.gpu.drain())?;
+        self.deletions.hold_until(batch);
+        Ok(())
+    }
+
+    /// Copies parts of buffers from one device's instances to those of others.
+    ///
+    /// # Safety
+    /// The buffers must hold the bytes, allow copies both ways, and live until the batch is done.
+    pub(super) unsafe fn copy_bytes(
+        &mut self,
+        parts: &[BufferWrite],
+        from: usize,
+        receivers: DeviceMask,
+    ) -> Result<()> {
+        for to in receivers.iter().filter(|_| !parts.is_empty()) {
+            let mut at = 0;
+            // SAFETY: the caller vouches for the buffers. `pack_bytes` lays the ranges one after another,
+            // so each region lies within the staged copy.
+            unsafe {
+                let mut staged =
+                    self.exchange.pack_bytes(parts, Move::between(from, to), Due::Now)?;
+                self.exchange.dispatch([&mut staged])?;
+                for (buffer, bytes) in parts {
+                    let size = bytes.end - bytes.start;
+                    let region = vk::BufferCopy { src_offset: at, dst_offset: bytes.start, size };
+                    staged.unpack_bytes(&mut self.exchange.draw, *buffer, region)?;
+                    at += size;
                 }
             }
         }
@@ -193,7 +247,8 @@ impl Transfers<'_> {
         for (bytes, from, to) in residency.to_prefetch(devices) {
             let source = [(buffer, bytes.clone())];
             // SAFETY: the caller keeps the buffer alive, and its residency covers only bytes that it has.
-            let copy = unsafe { self.exchange.pack_bytes(&source, between(from, to), Due::Later) }?;
+            let copy =
+                unsafe { self.exchange.pack_bytes(&source, Move::between(from, to), Due::Later) }?;
             copies.push((bytes, copy));
         }
         if !copies.is_empty() {

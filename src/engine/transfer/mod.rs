@@ -5,6 +5,7 @@
 //! | a [gather](Transfers::gather) | a step needs what another device holds | the receiver, for the sender |
 //! | a [prefetch](Transfers::prefetch_pixels) | a later frame will need it | nobody: it crosses beside the drawing |
 //! | a [read-back](ReadBacks) | the game copies to a buffer that it maps | the game, when it maps |
+//! | [levelling](Transfers::level) | a game looks into lists that each device has built for itself | every other device, for the leader |
 //! | waking from [standby](Standby) | the plan needs a device again | that device, for all that it has missed |
 //!
 //! Each is a *staged copy* of the backend's, which goes through a buffer:

@@ -87,7 +87,7 @@ impl ReadBacks {
         let &Transfer::Buffers { from, to, regions } = part else { return Ok(()) };
         let sources: Vec<_> =
             regions.iter().map(|it| (from, it.src_offset..it.src_offset + it.size)).collect();
-        let trip = Move { rect: URect::EMPTY, from: device, to: device };
+        let trip = Move::between(device, device);
         // SAFETY: the regions are those of a valid copy from this buffer.
         let staged = unsafe { transfers.exchange.pack_bytes(&sources, trip, Due::Later) }?;
         let packed = regions.iter().scan(0, |end, region| {

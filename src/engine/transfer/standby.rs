@@ -20,8 +20,7 @@ use crate::{
         schedule::{Access, BufferUse, BufferWrite, Step},
         track::{Object, Regions},
     },
-    plan::negotiate::Move,
-    vulkan::{Result, exchange::Due, image::Subresource, timing::Work},
+    vulkan::{Result, image::Subresource, timing::Work},
 };
 
 /// The frames of one plan after which unused devices go on standby. They double each time that a
@@ -84,26 +83,19 @@ impl Standby {
         let Backlog { buffers, images } = std::mem::take(&mut self.backlog);
         // SAFETY: the backlog drops what is destroyed and takes only what can be sent, and
         // `keeping_objects` holds back any later destruction.
-        keeping_objects(transfers, |transfers| unsafe {
+        transfers.keeping_objects(|transfers| unsafe {
             catch_up_images(transfers, images, awake, woken)?;
-            catch_up_buffers(transfers, &Vec::from_iter(buffers), awake.lowest(), woken)
+            transfers.copy_bytes(&Vec::from_iter(buffers), awake.lowest(), woken)
         })
     }
 }
 
-/// Submits what `record` does with objects that no submission of wgpu's keeps alive.
-fn keeping_objects(
-    transfers: &mut Transfers,
-    record: impl FnOnce(&mut Transfers) -> Result<()>,
-) -> Result<()> {
-    let submitted = record(transfers).and_then(|()| transfers.exchange.draw.submit());
-    let batch = submitted.inspect_err(|_| transfers.exchange.draw.gpu.drain())?;
-    transfers.deletions.hold_until(batch);
-    Ok(())
-}
-
 /// Puts all other devices on standby.
 fn keep_awake(transfers: &mut Transfers, awake: DeviceMask) -> Result<()> {
+    if transfers.resources.local_lists().values().any(|list| !awake.contains(list.holder)) {
+        let lists = std::mem::take(transfers.resources.local_lists());
+        transfers.level(&lists)?;
+    }
     let (keeper, resources) = (DeviceMask::only(awake.lowest()), &mut *transfers.resources);
     let is_on_others = |residency: &Regions| !(residency.devices() & !awake).is_empty();
     let needs: Vec<_> = (resources.all_subresources())
@@ -117,7 +109,7 @@ fn keep_awake(transfers: &mut Transfers, awake: DeviceMask) -> Result<()> {
     }
     // SAFETY: `resources` lists only live objects, each subresource once, and `keeping_objects` holds
     // back their destruction.
-    keeping_objects(transfers, |it| unsafe { it.gather(&needs, &uses, keeper).map(drop) })?;
+    transfers.keeping_objects(|it| unsafe { it.gather(&needs, &uses, keeper).map(drop) })?;
     transfers.exchange.draw.devices = awake;
 
     // No later gather may take a device on standby for its source.
@@ -159,32 +151,5 @@ unsafe fn catch_up_images(
     // SAFETY: the caller keeps the images alive, and the loop has listed each subresource once.
     unsafe { transfers.gather(&uploaded, &[], DeviceMask::NONE) }?;
     uploaded.into_iter().for_each(|(id, _)| transfers.resources.state_mut(id).set_residency(None));
-    Ok(())
-}
-
-/// # Safety
-/// The buffers must hold the bytes, allow copies both ways, and live until the batch is done.
-unsafe fn catch_up_buffers(
-    transfers: &mut Transfers,
-    missed: &[BufferWrite],
-    from: usize,
-    woken: DeviceMask,
-) -> Result<()> {
-    let exchange = &mut *transfers.exchange;
-    for to in woken.iter().filter(|_| !missed.is_empty()) {
-        let (trip, mut at) = (Move { rect: Default::default(), from, to }, 0);
-        // SAFETY: the caller vouches for the buffers. `pack_bytes` lays the ranges one after another,
-        // so each region lies within the staged copy.
-        unsafe {
-            let mut staged = exchange.pack_bytes(missed, trip, Due::Now)?;
-            exchange.dispatch([&mut staged])?;
-            for (buffer, bytes) in missed {
-                let size = bytes.end - bytes.start;
-                let region = vk::BufferCopy { src_offset: at, dst_offset: bytes.start, size };
-                staged.unpack_bytes(&mut exchange.draw, *buffer, region)?;
-                at += size;
-            }
-        }
-    }
     Ok(())
 }

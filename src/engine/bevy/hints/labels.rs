@@ -1,0 +1,45 @@
+//! What a pass's wgpu label says: the game's own promise, or a guess at where the pass best runs.
+
+use bevy_ecs::{reflect::ReflectResource, resource::Resource};
+use bevy_reflect::{Reflect, std_traits::ReflectDefault};
+
+use crate::engine::schedule::hints::LabelHints;
+
+/// Your own render passes that are safe to split, by the label of their `RenderPassDescriptor`.
+///
+/// A pass is safe if each fragment reads only its own pixel from textures of the target's size. The
+/// devices then need not exchange pixels before it. A pass that is marked wrongly shows seams. One
+/// that reads only by `textureLoad` at its own `@builtin(position)` needs no mark.
+#[derive(Resource, Debug, Clone, PartialEq, Eq, Default, Reflect)]
+#[reflect(Resource, Default)]
+pub struct SplitSafePasses(Vec<String>);
+
+impl SplitSafePasses {
+    /// Marks the passes with these labels.
+    pub fn new(labels: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self(labels.into_iter().map(Into::into).collect())
+    }
+
+    /// Marks the pass with this label.
+    pub fn insert(&mut self, label: impl Into<String>) {
+        let label = label.into();
+        if !self.0.contains(&label) {
+            self.0.push(label);
+        }
+    }
+
+    pub(super) fn labels(&self) -> &Vec<String> {
+        &self.0
+    }
+}
+
+/// A game may use any of these labels for anything.
+pub fn hints(label: &str) -> LabelHints {
+    let starts = |start: &str| label.starts_with(start);
+    let shading = ["main_", "wireframe_", "deferred_lighting", "render_sky", "volumetric lighting"];
+    LabelHints {
+        shades_scene: shading.into_iter().any(starts),
+        draws_shadow_map: starts("shadow_"),
+        is_internal: starts("(wgpu internal)"),
+    }
+}

@@ -1,0 +1,39 @@
+//! What a copy between images reads and writes.
+
+use ash::vk;
+
+use super::step::{Footprint, Kind, Shape, Step};
+use crate::engine::track::{Resources, SubresourceId};
+
+/// Only a copy of one whole subresource gets a shape, and so can be divided.
+pub fn describe(
+    resources: &Resources,
+    step: &mut Step,
+    from: vk::Image,
+    to: vk::Image,
+    regions: &[vk::ImageCopy],
+) {
+    let is_whole = |id: SubresourceId, part: vk::ImageSubresourceLayers, extent: vk::Extent3D| {
+        let image = resources.image(id);
+        image.extent(id.mip).to_array() == [extent.width, extent.height, extent.depth]
+            && part.aspect_mask == image.aspects()
+    };
+    let mut is_plain = regions.len() == 1;
+    for &vk::ImageCopy { src_subresource, dst_subresource, extent, .. } in regions {
+        for id in resources.copied(from, src_subresource) {
+            is_plain &= is_whole(id, src_subresource, extent);
+            step.read(id, Footprint::Whole);
+        }
+        for id in resources.copied(to, dst_subresource) {
+            step.writes.push(id);
+            if !is_whole(id, dst_subresource, extent) {
+                is_plain = false;
+                step.read(id, Footprint::Whole);
+            }
+        }
+    }
+    if let Some(&id) = step.writes.first().filter(|_| is_plain) {
+        step.reads.iter_mut().for_each(|read| read.footprint = Footprint::OWN_PIXEL);
+        step.shape = Some(Shape { kind: Kind::Copy, size: resources.size(id), ..Shape::default() });
+    }
+}
