@@ -59,12 +59,15 @@ const SUITES: [(&str, &[&str]); 5] = [
             "taa",
         ],
     ),
-    ("lighting", &["deferred", "ssr", "ssao", "transmission", "fog", "oit", "occlusion-culling"]),
+    (
+        "lighting",
+        &["avenue", "deferred", "ssr", "ssao", "transmission", "fog", "oit", "occlusion-culling"],
+    ),
     ("surroundings", &["skybox", "contact-shadows", "decal", "wireframe", "lens", "viewport-node"]),
 ];
 
 /// Orders, and how many frames run before the screen is read. Bursts have frames in flight.
-type Script = &'static [(&'static str, u32)];
+type Script<'a> = &'a [(&'static str, u32)];
 
 const EVERY_PLAN: Script = &[
     ("strategy split; axis rows; weights; prefer", 3),
@@ -107,7 +110,6 @@ pub fn all() -> Vec<Trial> {
         a_device_catches_up_after_standby,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
-        a_device_draws_only_the_cascades_that_it_samples,
         screenshots_and_read_backs_are_whole,
         it_runs_without_pipelined_rendering,
         render_errors_reach_the_games_handler,
@@ -131,7 +133,7 @@ fn windows(scene: &str) -> &'static [&'static str] {
 
 /// What stock Bevy shows, for each scene, step of the script and window.
 pub struct Film {
-    script: Script,
+    script: Vec<(&'static str, u32)>,
     pictures: Vec<Picture>,
     complaints: BTreeSet<String>,
 }
@@ -141,7 +143,7 @@ impl Film {
         Self::following(EVERY_PLAN, scenes)
     }
 
-    fn following(script: Script, scenes: &[&str]) -> Self {
+    pub fn following(script: Script, scenes: &[&str]) -> Self {
         let display = Display::new();
         let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
         let mut pictures: Vec<Picture> = Vec::new();
@@ -170,10 +172,17 @@ impl Film {
         }
         app.send("quit");
         assert!(app.exit_code() == 0 && !app.said("rendering error"), "{}", app.tail());
-        Self { script, pictures, complaints: app.complaints() }
+        Self { script: script.to_vec(), pictures, complaints: app.complaints() }
     }
 
-    pub fn compare(&self, scenes: &[&str], kind: &str, group: Group, validated: bool) {
+    /// Gives the program's output.
+    pub fn compare(
+        &self,
+        scenes: &[&str],
+        kind: &str,
+        group: Group,
+        validated: bool,
+    ) -> Vec<String> {
         let display = Display::new();
         let launch = Launch::puppet(kind, &display, group);
         let (mut app, mut pictures) =
@@ -198,6 +207,7 @@ impl Film {
         app.send("quit");
         assert_eq!(app.exit_code(), 0, "{}", app.tail());
         app.assert_clean(&self.complaints);
+        std::mem::take(&mut app.log)
     }
 }
 
@@ -249,8 +259,7 @@ fn the_main_pass_is_shared() {
         ("2d", &["main_transparent_pass_2d"], &[], 0),
         ("oit", &[opaque, "main_transparent_pass_3d", "oit_resolve"], &[], 0),
         ("deferred", &["early deferred prepass", "deferred_lighting"], &[], 0),
-        // In a window this small, its radius covers all of the other device's rows of the prepass.
-        ("ssao", &[opaque, "ssao", "ssao_spatial_denoise"], &[], 45),
+        ("ssao", &[opaque, "early prepass", "ssao", "ssao_spatial_denoise"], &["ssao"], 21),
         ("taa", &[opaque, "early prepass", "taa"], &["taa"], 4),
         ("bloom", &[opaque, "bloom_downsampling_first_pass"], &["bloom_downsampling_pass"], 6),
         ("bloom-msaa", &[opaque], &["bloom_downsampling_pass"], 6),
@@ -294,6 +303,7 @@ fn the_main_pass_is_shared() {
         assert!(status["auto"].to_string().contains(choice), "{scene}: {}", status["auto"]);
     }
     assert_eq!(app.run("", 1)["passes"][opaque]["policy"], "OneDevice");
+    assert!(!app.said("is not the one of Bevy's"), "a shader has changed: {}", app.tail());
     app.finish();
 }
 
@@ -422,7 +432,7 @@ fn stock_bevy_gets_the_known_complaint() {
 fn ssao_margins_hold_in_a_tall_window() {
     let display = Display::new();
     let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(3, "peer")));
-    app.run("size 200x640; scene ssao; freeze; strategy single", 14);
+    app.run("size 200x640; scene mixture hills,ssao; freeze; strategy single", 14);
     app.run_to_screen();
     let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
     let mut picture = |orders: &str| {
@@ -444,26 +454,4 @@ fn an_exit_waits_for_slow_devices() {
     let launch =
         Launch::example("plaza --size 32x32 --frames 2", &display, Group::Virtual(1, "peer"));
     launch.env("VKLINK_DELAY", "0:3500").start().wait_for_exit();
-}
-
-fn a_device_draws_only_the_cascades_that_it_samples() {
-    let scenes = ["avenue"];
-    Film::record(&scenes).compare(&scenes, "bevy", Group::Virtual(3, "peer"), false);
-    let display = Display::new();
-    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
-    let (one, every) = ("OneDevice", "EveryDevice");
-    // Under MSAA, and in an extended material, any depth is possible.
-    for (scene, wanted) in [
-        ("avenue", [one, every, every, one]),
-        ("avenue-msaa", [every; 4]),
-        ("avenue-decal", [every; 4]),
-    ] {
-        let status = app.run(&format!("scene {scene}; strategy split; axis rows; weights"), 8);
-        let policies = [0, 1, 2, 3].map(|cascade| {
-            status["passes"][format!("shadow_directional_light_0_cascade_{cascade}")]["policy"]
-                .clone()
-        });
-        assert_eq!(policies, wanted, "{scene}");
-    }
-    app.finish();
 }

@@ -14,6 +14,7 @@ mod machines;
 mod native;
 mod puppet;
 mod rig;
+mod techniques;
 mod unlike;
 mod wine;
 
@@ -40,6 +41,7 @@ fn main() -> ExitCode {
     }
     let trials = [
         engine::all(),
+        techniques::all(),
         any_game::all(),
         headless::all(),
         native::all(),

@@ -1,17 +1,12 @@
-//! What a game adds to Bevy's renderer: a material, full-screen passes, a compute pass, read-backs.
+//! What a game adds to Bevy's renderer: a material, a full-screen pass, screenshots.
 
 use bevy::{
     asset::uuid_handle,
     core_pipeline::fullscreen_material::{FullscreenMaterial, FullscreenMaterialPlugin},
     prelude::*,
     render::{
-        RenderApp,
         extract_component::ExtractComponent,
-        extract_resource::{ExtractResource, ExtractResourcePlugin},
-        render_asset::RenderAssets,
         render_resource::*,
-        renderer::{RenderContext, RenderDevice, RenderGraph, RenderGraphSystems},
-        texture::GpuImage,
         view::screenshot::{Screenshot, save_to_disk},
     },
     shader::ShaderRef,
@@ -40,11 +35,7 @@ pub fn plugin(app: &mut App) {
     app.add_plugins((
         MaterialPlugin::<Stripes>::default(),
         FullscreenMaterialPlugin::<Shift>::default(),
-        ExtractResourcePlugin::<Simulated>::default(),
     ));
-    app.init_resource::<Simulated>()
-        .sub_app_mut(RenderApp)
-        .add_systems(RenderGraph, simulate.in_set(RenderGraphSystems::Begin));
 }
 
 #[derive(Asset, TypePath, AsBindGroup, Clone)]
@@ -69,65 +60,6 @@ impl FullscreenMaterial for Shift {
     fn fragment_shader() -> ShaderRef {
         SHIFT.into()
     }
-}
-
-/// A 16x16 image that a compute pass changes every frame, from state that it keeps in a buffer.
-#[derive(Resource, ExtractResource, Clone, Default)]
-pub struct Simulated(pub Handle<Image>);
-
-const SIMULATION: &str = "
-    @group(0) @binding(0) var image: texture_storage_2d<rgba8unorm, write>;
-    @group(0) @binding(1) var<storage, read_write> counters: array<u32>;
-    @compute @workgroup_size(16, 16) fn main(@builtin(local_invocation_index) at: u32) {
-        counters[at] = counters[at] * 1664525u + at + 1013904223u;
-        let colour = vec4f(unpack4x8unorm(counters[at] >> 8u).rgb, 1.0);
-        textureStore(image, vec2u(at % 16u, at / 16u), colour);
-    }";
-
-fn simulation(device: &RenderDevice) -> (ComputePipeline, Buffer) {
-    let source = ShaderSource::Wgsl(SIMULATION.into());
-    let module =
-        device.create_and_validate_shader_module(ShaderModuleDescriptor { label: None, source });
-    let pipeline = RawComputePipelineDescriptor {
-        label: None,
-        layout: None,
-        module: &module,
-        entry_point: None,
-        compilation_options: default(),
-        cache: None,
-    };
-    let counters = BufferDescriptor {
-        label: None,
-        size: 1024,
-        usage: BufferUsages::STORAGE,
-        mapped_at_creation: false,
-    };
-    (device.create_compute_pipeline(&pipeline), device.create_buffer(&counters))
-}
-
-fn simulate(
-    simulated: Res<Simulated>,
-    images: Res<RenderAssets<GpuImage>>,
-    mut context: RenderContext,
-    mut kept: Local<Option<(ComputePipeline, Buffer)>>,
-) {
-    let Some(image) = images.get(&simulated.0).filter(|_| simulated.0 != Handle::default()) else {
-        return;
-    };
-    let device = context.render_device().clone();
-    let (pipeline, counters) = kept.get_or_insert_with(|| simulation(&device));
-    let bindings = device.create_bind_group(
-        None,
-        &pipeline.get_bind_group_layout(0).into(),
-        &BindGroupEntries::sequential((&image.texture_view, counters.as_entire_binding())),
-    );
-    let mut pass = context.command_encoder().begin_compute_pass(&ComputePassDescriptor {
-        label: Some("simulate"),
-        timestamp_writes: None,
-    });
-    pass.set_pipeline(pipeline);
-    pass.set_bind_group(0, &bindings, &[]);
-    pass.dispatch_workgroups(1, 1, 1);
 }
 
 pub fn screenshot(world: &mut World, path: String) {

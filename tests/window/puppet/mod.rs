@@ -3,8 +3,12 @@
 //! A test can so change something, run exactly one frame, and look for that very frame on the screen.
 
 mod effects;
+mod kernels;
+mod materials;
+pub mod mixture;
 mod native;
 mod orders;
+mod own_wgpu;
 mod particles;
 pub mod random_work;
 pub mod scenes;
@@ -20,9 +24,10 @@ use bevy::{
     camera::RenderTarget,
     prelude::*,
     render::{
-        Render, RenderApp, RenderPlugin, RenderSystems,
+        MainWorld, Render, RenderApp, RenderPlugin, RenderSystems,
         diagnostic::RenderDiagnosticsPlugin,
         pipelined_rendering::PipelinedRenderingPlugin,
+        renderer::RenderInstance,
         settings::{WgpuFeatures, WgpuSettings},
     },
     tasks::{IoTaskPool, block_on, futures_lite::future::yield_now},
@@ -151,6 +156,8 @@ pub fn run(kind: &str) -> AppExit {
         app.add_plugins((
             scenes::plugin,
             effects::plugin,
+            kernels::plugin,
+            materials::plugin,
             particles::Particles,
             random_work::plugin,
         ));
@@ -160,6 +167,10 @@ pub fn run(kind: &str) -> AppExit {
             "late-windows" => _ = app.add_systems(Startup, open_three_windows),
             _ => {}
         }
+        let share_instance = |instance: Res<RenderInstance>, mut main: ResMut<MainWorld>| {
+            main.insert_resource(instance.clone())
+        };
+        app.sub_app_mut(RenderApp).add_systems(ExtractSchedule, share_instance.run_if(run_once));
         let count = || _ = RENDERED_FRAMES.fetch_add(1, Ordering::SeqCst);
         app.sub_app_mut(RenderApp).add_systems(Render, count.in_set(RenderSystems::PostCleanup));
     }

@@ -14,7 +14,7 @@ use bevy_device_group::prelude::*;
 
 use super::{Heard, Tick, native::Mood, scenes};
 
-fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> Vec<T> {
+pub fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> Vec<T> {
     text.split([',', 'x'])
         .filter(|number| !number.is_empty())
         .map(|number| number.parse().unwrap())
@@ -47,6 +47,9 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "in-flight" => config.frames_in_flight = rest.parse().ok(),
         "devices" => config.devices = DeviceSelection::Linked,
         "trace" => config.trace = (!rest.is_empty()).then(|| rest.into()),
+        "hints" => config.hints = rest == "on",
+        "edit" => edit_shader(world, rest),
+        "own" => super::own_wgpu::order(world, rest),
         "prefer" => world.insert_resource(PresentModeRequest::prefer(mode)),
         "require" => world.insert_resource(PresentModeRequest::require(mode)),
         "tick" => world.insert_resource(Tick(rest.parse().unwrap())),
@@ -96,6 +99,18 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         }
         _ => panic!("unknown order `{verb}`"),
     }
+}
+
+/// `PATH|OLD|NEW` changes the source of the shader of Bevy's whose path ends so.
+fn edit_shader(world: &mut World, edit: &str) {
+    let [path, old, new] = edit.split('|').collect::<Vec<_>>()[..] else {
+        panic!("bad edit `{edit}`")
+    };
+    let mut shaders = world.resource_mut::<Assets<Shader>>();
+    let (id, shader) = shaders.iter().find(|(_, shader)| shader.path.ends_with(path)).unwrap();
+    assert!(shader.source.as_str().contains(old));
+    let edited = Shader::from_wgsl(shader.source.as_str().replace(old, new), shader.path.clone());
+    shaders.insert(id, edited).unwrap();
 }
 
 /// Has stock Bevy replace its device, as a game would after losing it.

@@ -37,7 +37,9 @@ use bevy::{
 
 use super::{
     Heard, Tick,
-    effects::{Shift, Simulated, Stripes},
+    effects::{Shift, Stripes},
+    kernels::Kernels,
+    mixture,
 };
 
 /// Belongs to the current scene.
@@ -59,11 +61,14 @@ pub fn plugin(app: &mut App) {
     app.add_plugins((AutoExposurePlugin, WireframePlugin::default()))
         .insert_resource(DirectionalLightShadowMap { size: 256 })
         .insert_resource(PointLightShadowMap { size: 64 })
-        .add_systems(Update, (spin, replace_assets, sketch, follow_tick));
+        .add_systems(Update, (spin, mixture::sway, replace_assets, sketch, follow_tick));
 }
 
 pub fn spawn(world: &mut World, name: &str) {
-    world.insert_resource(Simulated::default());
+    world.insert_resource(Kernels::default());
+    if let Some(ingredients) = name.strip_prefix("mixture") {
+        return mixture::spawn(world, ingredients.trim());
+    }
     world
         .run_system_once_with(
             |name: In<String>, mut stage: Stage| stage.scene(&name),
@@ -73,8 +78,13 @@ pub fn spawn(world: &mut World, name: &str) {
 }
 
 pub fn freeze(world: &mut World) {
-    let spinning: Vec<_> = world.query_filtered::<Entity, With<Spin>>().iter(world).collect();
-    spinning.into_iter().for_each(|entity| _ = world.entity_mut(entity).remove::<Spin>());
+    let spinning: Vec<_> = world
+        .query_filtered::<Entity, Or<(With<Spin>, With<mixture::Sway>)>>()
+        .iter(world)
+        .collect();
+    spinning
+        .into_iter()
+        .for_each(|entity| _ = world.entity_mut(entity).remove::<(Spin, mixture::Sway)>());
 }
 
 #[derive(bevy::ecs::system::SystemParam)]
@@ -247,7 +257,8 @@ impl Stage<'_, '_> {
                 let mut image = Image::new_target_texture(16, 16, TextureFormat::Rgba8Unorm, None);
                 image.texture_descriptor.usage |= TextureUsages::STORAGE_BINDING;
                 let image = self.images.add(image);
-                self.commands.insert_resource(Simulated(image.clone()));
+                self.commands
+                    .insert_resource(Kernels { simulated: Some(image.clone()), ..default() });
                 self.pbr(image.into(), off);
             }
             "stacked" => {

@@ -47,7 +47,7 @@ impl Stage<'_, '_> {
                 self.pbr(plain, (Msaa::Off, DepthPrepass));
                 self.decal();
             }
-            "avenue" | "avenue-msaa" | "avenue-decal" => self.avenue(name, plain),
+            "avenue" => self.avenue(plain),
             "wireframe" => {
                 self.pbr(plain.clone(), Msaa::Off);
                 let mesh = Mesh3d(self.meshes.add(Sphere::new(1.2).mesh().uv(8, 6)));
@@ -72,7 +72,7 @@ impl Stage<'_, '_> {
     }
 
     /// Turning posts, whose shadows fall in each of four cascades.
-    fn avenue(&mut self, name: &str, plain: StandardMaterial) {
+    fn avenue(&mut self, plain: StandardMaterial) {
         let material = MeshMaterial3d(self.materials.add(plain));
         let ground = Mesh3d(self.meshes.add(Plane3d::new(Vec3::Y, Vec2::splat(40.0))));
         self.commands.spawn((Prop, ground, material.clone()));
@@ -89,11 +89,7 @@ impl Stage<'_, '_> {
         let sun = DirectionalLight { shadow_maps_enabled: true, illuminance: 3000.0, ..default() };
         let place = Transform::from_xyz(3.0, 2.0, -1.0).looking_at(Vec3::ZERO, Vec3::Y);
         self.commands.spawn((Prop, sun, cascades.build(), place));
-        let msaa = if name == "avenue-msaa" { Msaa::Sample4 } else { Msaa::Off };
-        self.camera(1.0, (msaa, DepthPrepass));
-        if name == "avenue-decal" {
-            self.decal();
-        }
+        self.camera(1.0, (Msaa::Off, DepthPrepass));
     }
 
     fn decal(&mut self) {

@@ -45,9 +45,9 @@ pub struct Variant {
     pub views: Option<NonZeroU32>,
 }
 
-pub fn buffer(device: &Device, usage: BufferUsages) -> Buffer {
+pub fn buffer(device: &Device, label: Option<&str>, usage: BufferUsages) -> Buffer {
     let (size, usage) = (BUFFER_BYTES, usage | BufferUsages::COPY_DST);
-    device.create_buffer(&BufferDescriptor { label: None, size, usage, mapped_at_creation: false })
+    device.create_buffer(&BufferDescriptor { label, size, usage, mapped_at_creation: false })
 }
 
 impl State {
@@ -78,7 +78,8 @@ impl State {
                 texture(depth, 1, 1, 1, Usage::COPY_SRC),
                 texture(depth, 1, 1, 4, Usage::empty()),
             ],
-            buffers: [(); 2].map(|()| buffer(device, stored)),
+            // They have the names of buffers of Bevy's.
+            buffers: ["oit_heads", "oit_nodes"].map(|name| buffer(device, Some(name), stored)),
             queries: device.create_query_set(&queries),
             queries_used: 0,
             read_backs: Vec::new(),
@@ -112,7 +113,7 @@ impl Bench {
         Self {
             layouts: [
                 layout(readers, &[sampled(false), sampled(true), words(true)]),
-                layout(ShaderStages::COMPUTE, &[stored, words(false)]),
+                layout(readers, &[stored, words(false)]),
             ],
             many_layers: device.create_texture(&TextureDescriptor {
                 label: None,
@@ -139,7 +140,7 @@ impl Bench {
     }
 
     pub fn pipeline(&mut self, variant: Variant) -> RenderPipeline {
-        let (layout, module) = (self.layout(1), &self.module);
+        let (layout, module) = (self.layout(2), &self.module);
         let depth = DepthStencilState {
             format: TextureFormat::Depth32Float,
             depth_write_enabled: Some(true),
@@ -148,7 +149,7 @@ impl Bench {
             bias: Default::default(),
         };
         let description = RenderPipelineDescriptor {
-            label: None,
+            label: Some("pbr_opaque_mesh_pipeline"),
             layout: Some(&layout),
             vertex: VertexState {
                 module,
@@ -176,7 +177,7 @@ impl Bench {
 
     pub fn kernel(&mut self, entry: &'static str) -> ComputePipeline {
         let description = ComputePipelineDescriptor {
-            label: None,
+            label: Some("(wgpu internal) Indirect draw validation pipeline"),
             layout: Some(&self.layout(2)),
             module: &self.module,
             entry_point: Some(entry),

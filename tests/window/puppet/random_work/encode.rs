@@ -13,6 +13,36 @@ use super::{
 const ROWS: TexelCopyBufferLayout =
     TexelCopyBufferLayout { offset: 0, bytes_per_row: Some(PITCH), rows_per_image: None };
 
+/// Those of Bevy's and wgpu's own passes, which a game is free to use.
+const RENDER_LABELS: [&str; 16] = [
+    "main_opaque_pass_3d",
+    "main_transparent_pass_3d",
+    "main_random",
+    "deferred_lighting",
+    "random",
+    "tonemapping",
+    "upscaling",
+    "taa",
+    "fxaa",
+    "oit_resolve",
+    "render_sky",
+    "bloom_downsampling_first_pass",
+    "bloom_upsampling_final_pass",
+    "shadow_directional_light_0_cascade_1",
+    "clustering count",
+    "(wgpu internal) clear_texture clear pass",
+];
+const COMPUTE_LABELS: [&str; 8] = [
+    "random",
+    "ssao",
+    "ssao_preprocess_depth",
+    "ssao_spatial_denoise",
+    "clustering step",
+    "bin unpacking",
+    "early_mesh_preprocessing",
+    "(wgpu internal) Indirect draw validation pass",
+];
+
 struct Dice(std::array::IntoIter<u8, 16>);
 
 impl Dice {
@@ -101,6 +131,8 @@ fn rows(buffer: &Buffer) -> TexelCopyBufferInfo<'_> {
 struct Operands {
     source: Part,
     target: Part,
+    /// What a fragment shader can store to.
+    third: Part,
     /// The one that is read, and the one that is written.
     samples: [Texture; 2],
     buffers: [Buffer; 2],
@@ -120,6 +152,7 @@ impl Bench {
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
             target: dice.part(&textures[(turn + 1 + turn / 6) % 3]),
+            third: Part::base(&textures[(turn + 2 - turn / 6) % 3]),
             samples: [0, 1].map(|at| state.multisampled[(turn + at) % 2].clone()),
             buffers: [0, 1].map(|at| state.buffers[(turn / 2 + at) % 2].clone()),
         };
@@ -177,7 +210,7 @@ impl Bench {
     }
 
     fn read_back(&mut self) -> &Buffer {
-        self.state.read_backs.push_mut(buffer(&self.device, BufferUsages::MAP_READ))
+        self.state.read_backs.push_mut(buffer(&self.device, None, BufferUsages::MAP_READ))
     }
 
     pub fn read_everything(&mut self, encoder: &mut CommandEncoder) {
@@ -213,19 +246,30 @@ impl Bench {
         self.group(0, &[source, samples, it.buffers[0].as_entire_binding()])
     }
 
+    fn outputs(&self, stored: &Part, it: &Operands) -> BindGroup {
+        let view = stored.view(1);
+        self.group(1, &[BindingResource::TextureView(&view), it.buffers[1].as_entire_binding()])
+    }
+
     fn dispatch(&mut self, encoder: &mut CommandEncoder, it: &Operands, mut dice: Dice) {
-        let view = it.target.view(1);
-        let outputs = [BindingResource::TextureView(&view), it.buffers[1].as_entire_binding()];
-        let mut pass = encoder.begin_compute_pass(&Default::default());
+        let label = Some(
+            COMPUTE_LABELS[usize::from(dice.0.next_back().unwrap_or(0)) % COMPUTE_LABELS.len()],
+        );
+        let mut pass =
+            encoder.begin_compute_pass(&ComputePassDescriptor { label, timestamp_writes: None });
         pass.set_bind_group(0, &self.inputs(it), &[]);
-        pass.set_bind_group(1, &self.group(1, &outputs), &[]);
+        pass.set_bind_group(1, &self.outputs(&it.target, it), &[]);
         for _ in 0..=dice.below(2) {
             pass.set_pipeline(&self.kernel(dice.pick(&[
                 "store_texels",
                 "store_words",
                 "add_words",
+                "grow_words",
             ])));
-            pass.dispatch_workgroups(1 + dice.below(8), 1 + dice.below(6), 1);
+            // The last two tile the textures as Bevy's SSAO does.
+            let any = UVec2::new(1 + dice.below(8), 1 + dice.below(6));
+            let groups = dice.pick(&[any, any, SIZE / 8, (SIZE + 15) / 16]);
+            pass.dispatch_workgroups(groups.x, groups.y, 1);
         }
     }
 
@@ -237,14 +281,26 @@ impl Bench {
         layers: u32,
         mut dice: Dice,
     ) {
-        let [clears, resolves, tests_depth, counts, shades, clears_depth] = {
+        let [clears, resolves, tests_depth, counts, may_store, clears_depth] = {
             let bits = dice.below(64);
             std::array::from_fn(|at| bits >> at & 1 == 1)
         };
         let fits = it.source.size() == it.target.size();
-        let near = if fits { "own_pixel" } else { "far_pixel" };
+        let [near, slope] = if fits { ["own_pixel", "slope"] } else { ["far_pixel"; 2] };
+        let fragments = [
+            "plain",
+            near,
+            near,
+            slope,
+            "far_pixel",
+            "far_sample",
+            "word",
+            "flag",
+            "count",
+            "mark",
+        ];
         let variant = Variant {
-            fragment: dice.pick(&["plain", near, near, "far_pixel", "far_sample", "word"]),
+            fragment: dice.pick(&fragments[..if may_store { 10 } else { 7 }]),
             samples,
             has_depth: tests_depth && it.target.mip == 0 && layers == 1,
             views: NonZeroU32::new(3).filter(|_| layers == 2),
@@ -265,8 +321,7 @@ impl Bench {
         let depth_ops = Some(Operations { load, store });
         let depth = RenderPassDepthStencilAttachment { view: &depth, depth_ops, stencil_ops: None };
         let mut pass = encoder.begin_render_pass(&RenderPassDescriptor {
-            // The plugin splits the first as it would a scene's pass.
-            label: Some(if shades { "main_random" } else { "random" }),
+            label: Some(dice.pick(&RENDER_LABELS)),
             color_attachments: &[Some(colour)],
             depth_stencil_attachment: variant.has_depth.then_some(depth),
             occlusion_query_set: counts.then_some(&self.state.queries),
@@ -289,6 +344,7 @@ impl Bench {
         pass.set_scissor_rect(scissor.min.x, scissor.min.y, scissor.width(), scissor.height());
         pass.set_pipeline(&self.pipeline(variant));
         pass.set_bind_group(0, &self.inputs(it), &[]);
+        pass.set_bind_group(1, &self.outputs(&it.third, it), &[]);
         let seed = dice.below(250);
         if !counts {
             return pass.draw(0..3, seed..seed + 2);

@@ -3,6 +3,8 @@
 @group(0) @binding(2) var<storage> words: array<u32>;
 @group(1) @binding(0) var stored: texture_storage_2d<rgba8unorm, write>;
 @group(1) @binding(1) var<storage, read_write> results: array<atomic<u32>>;
+// The same binding, for shaders with no atomics.
+@group(1) @binding(1) var<storage, read_write> plain_results: array<u32>;
 
 struct Varying {
     @builtin(position) at: vec4f,
@@ -58,6 +60,40 @@ fn word(in: Varying) -> @location(0) vec4f {
     return colour(words[(at.y * 64u + at.x) % arrayLength(&words)], at, in.seed);
 }
 
+@fragment
+fn slope(in: Varying) -> @location(0) vec4f {
+    let texel = textureLoad(source, vec2u(in.at.xy), 0);
+    return colour(pack4x8unorm(abs(dpdxFine(texel)) + abs(dpdyFine(texel))), vec2u(in.at.xy), in.seed);
+}
+
+// In these three, fragments that store to one place store the same or add, so their order cannot show.
+@fragment
+fn flag(in: Varying) -> @location(0) vec4f {
+    let at = vec2u(in.at.xy);
+    plain_results[at.y] = at.y + 1u;
+    return colour(far_from(at, in.seed), at, in.seed);
+}
+
+@fragment
+fn count(in: Varying) -> @location(0) vec4f {
+    let at = vec2u(in.at.xy);
+    atomicAdd(&results[at.x], words[at.y] + in.seed);
+    return colour(0u, at, in.seed);
+}
+
+@fragment
+fn mark(in: Varying) -> @location(0) vec4f {
+    let at = vec2u(in.at.xy);
+    let far = at.yx % textureDimensions(stored);
+    textureStore(stored, far, colour(words[far.x], far, 0u));
+    return colour(0u, at, in.seed);
+}
+
+@compute @workgroup_size(4, 4)
+fn grow_words(@builtin(global_invocation_id) at: vec3u) {
+    plain_results[at.y * 64u + at.x] += at.x + 1u;
+}
+
 @compute @workgroup_size(4, 4)
 fn store_texels(@builtin(global_invocation_id) at: vec3u) {
     if all(at.xy < textureDimensions(stored)) {
@@ -67,7 +103,7 @@ fn store_texels(@builtin(global_invocation_id) at: vec3u) {
 
 @compute @workgroup_size(4, 4)
 fn store_words(@builtin(global_invocation_id) at: vec3u) {
-    atomicStore(&results[at.y * 64u + at.x], mixed(far_from(at.xy, 0u), words[at.x]));
+    plain_results[at.y * 64u + at.x] = mixed(far_from(at.xy, 0u), words[at.x]);
 }
 
 // Sums, so that their order cannot show.

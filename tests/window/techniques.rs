@@ -1,0 +1,188 @@
+//! A game's own shaders and its own use of wgpu, which no knowledge of Bevy's may be applied to.
+
+use std::collections::BTreeSet;
+
+use libtest_mimic::Trial;
+
+use crate::{
+    engine::{Film, start},
+    puppet::mixture::INGREDIENTS,
+    rig::{Display, Group, Launch, Picture, Program},
+    trials,
+};
+
+pub fn all() -> Vec<Trial> {
+    trials![
+        geometry_may_leave_its_bounding_box,
+        transparency_may_meet_other_stores,
+        a_game_may_read_what_bevy_has_culled,
+        a_game_may_replace_bevys_shaders,
+        random_mixtures_match_stock,
+        hints_can_be_turned_off,
+        a_game_may_open_devices_of_its_own,
+        a_game_may_present_to_a_window_of_its_own,
+    ]
+}
+
+/// Every strategy, and then again after a device has been on standby.
+const PLANS: &[(&str, u32)] = &[
+    ("strategy split; axis rows; weights; active 7", 3),
+    ("weights 1,3,2", 1),
+    ("strategy alternate", 2),
+    ("", 1),
+    ("strategy per-camera", 2),
+    ("strategy single; active 2", 5),
+    ("strategy split; axis columns; weights; active 7", 1),
+    ("strategy single; active 1", 5),
+    ("strategy alternate; active 7", 1),
+    ("", 1),
+];
+
+fn match_stock(scenes: &[&str]) {
+    let film = Film::following(PLANS, scenes);
+    film.compare(scenes, "bevy", Group::Simulated(2), true);
+    film.compare(scenes, "bevy", Group::Virtual(3, "bridge"), false);
+}
+
+fn geometry_may_leave_its_bounding_box() {
+    let scenes = ["mixture glass; size 401x227", "mixture stretched", "mixture hills,ssao"];
+    Film::following(&PLANS[..4], &scenes).compare(
+        &scenes,
+        "bevy",
+        Group::Virtual(2, "bridge"),
+        false,
+    );
+}
+
+/// The first leaves the lists of fragments as it found them, which the second must be able to count on.
+fn transparency_may_meet_other_stores() {
+    match_stock(&[
+        "mixture oit,glass,flagging",
+        "mixture oit,glass",
+        "mixture oit,glass,tint,two-views",
+    ]);
+}
+
+fn a_game_may_read_what_bevy_has_culled() {
+    match_stock(&["mixture census,simulated", "mixture census,two-views"]);
+}
+
+/// Each edit makes a pass of Bevy's read the other device's rows: one is to its own source, and one to a shader
+/// that it imports.
+fn a_game_may_replace_bevys_shaders() {
+    let scenes = [
+        "mixture bloom; edit tonemapping/tonemapping.wgsl|hdr_sampler, in.uv|hdr_sampler, in.uv.yx",
+        "mixture fxaa; edit fullscreen.wgsl|(clip_position, uv)|(clip_position, 1.0 - uv)",
+    ];
+    let film = Film::following(&PLANS[..2], &scenes);
+    let log = film.compare(&scenes, "bevy", Group::Virtual(2, "bridge"), false);
+    let named =
+        |shader| log.iter().any(|line| line.contains(shader) && line.contains("is not the one"));
+    assert!(named("tonemapping.wgsl") && named("fullscreen_vertex_shader"), "{log:?}");
+}
+
+/// `MIXTURES=60` runs the long one, and `MIXTURE_SEED` another.
+fn random_mixtures_match_stock() {
+    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
+    let mut random = fastrand::Rng::with_seed(number("MIXTURE_SEED", 3));
+    let mut mixture = || {
+        let chosen: Vec<_> = INGREDIENTS.into_iter().filter(|_| random.f32() < 0.4).collect();
+        format!("mixture {}", chosen.join(","))
+    };
+    let scenes: Vec<_> = (0..number("MIXTURES", 6)).map(|_| mixture()).collect();
+    for (scenes, group) in
+        scenes.chunks(3).zip([Group::Simulated(2), Group::Virtual(3, "bridge")].into_iter().cycle())
+    {
+        let scenes: Vec<_> = scenes.iter().map(String::as_str).collect();
+        let mut plans = PLANS.to_vec();
+        random.shuffle(&mut plans);
+        Film::following(&plans, &scenes).compare(&scenes, "bevy", group, false);
+    }
+}
+
+fn hints_can_be_turned_off() {
+    let scenes =
+        ["mixture oit,glass,ssao,bloom; hints on", "mixture oit,glass,ssao,bloom; hints off"];
+    Film::following(&PLANS[..4], &scenes).compare(
+        &scenes,
+        "bevy",
+        Group::Virtual(2, "bridge"),
+        false,
+    );
+
+    let display = Display::new();
+    for (hints, wanted) in [("on", "Split"), ("off", "EveryDevice")] {
+        let launch = Launch::puppet("bevy", &display, Group::Virtual(2, "bridge"));
+        let mut app = start(launch.env("DEVICE_GROUP_HINTS", hints));
+        let passes = &app.run("scene hdr; strategy split; weights", 6)["passes"];
+        for label in ["main_opaque_pass_3d", "tonemapping"] {
+            assert_eq!(passes[label]["policy"], wanted, "{hints}: {passes}");
+        }
+        app.finish();
+    }
+}
+
+/// Ends a puppet. The first is stock Bevy, and later ones may draw only the complaints that it has.
+fn finish(mut app: Program, stocks: &mut Option<BTreeSet<String>>) {
+    app.send("quit");
+    assert_eq!(app.exit_code(), 0, "{}", app.tail());
+    app.assert_clean(stocks.get_or_insert_with(|| app.complaints()));
+}
+
+fn a_game_may_open_devices_of_its_own() {
+    let (display, mut pictures, mut complaints) = (Display::new(), BTreeSet::new(), None);
+    for group in [
+        Group::Single,
+        Group::Virtual(2, "bridge"),
+        Group::Simulated(2),
+        Group::Launched(2, "bridge"),
+    ] {
+        let mut app = Launch::puppet("bevy", &display, group).validated().start();
+        app.run("camera; scene still", 4);
+        let before = app.run("own devices", 4);
+        let heard: Vec<String> = serde_json::from_value(before["heard"].clone()).unwrap();
+        assert!(heard.len() >= 4, "{group:?}: {heard:?}");
+        pictures.extend(heard);
+        let goes_on = app.run("", 6)["presented"].as_u64() > before["presented"].as_u64();
+        assert!(goes_on || matches!(group, Group::Single), "{group:?}");
+        finish(app, &mut complaints);
+    }
+    assert_eq!(pictures.len(), 1, "{pictures:?}");
+}
+
+fn a_game_may_present_to_a_window_of_its_own() {
+    // The last two are drawn while the device that shows them is on standby.
+    const STEPS: [&str; 5] = [
+        "strategy split; own draw 1,90,70",
+        "own draw 2,90,70",
+        "strategy alternate; own draw 3,121,55",
+        "strategy single; active 2; own draw 4,121,55",
+        "own draw 5,121,55",
+    ];
+    let (mut wanted, mut complaints) = (Vec::<Picture>::new(), None);
+    for group in [
+        Group::Single,
+        Group::Virtual(2, "bridge"),
+        Group::Machine("desktop-on-integrated"),
+        Group::Launched(3, "peer"),
+    ] {
+        let display = Display::new();
+        let mut app = Launch::puppet("bevy", &display, group).validated().start();
+        app.run("camera; scene still", 4);
+        for device in ["bevy", "own"] {
+            app.run(&format!("active 7; own open {device}"), 1);
+            for (at, orders) in STEPS.into_iter().enumerate() {
+                app.run(orders, 5);
+                app.run_to_screen();
+                if wanted.len() == at {
+                    wanted.push(display.next_picture("own", wanted.last()));
+                }
+                display
+                    .shows("own", &wanted[at], 0, &format!("own window {group:?} {device} {at}"))
+                    .unwrap();
+            }
+            app.run("own close", 1);
+        }
+        finish(app, &mut complaints);
+    }
+}
