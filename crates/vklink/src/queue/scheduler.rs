@@ -242,6 +242,10 @@ impl Scheduler {
     }
 
     fn serve(self: &Arc<Self>, at: usize, role: Role, work: &Condvar) {
+        #[cfg(target_os = "linux")]
+        if matches!(role, Role::Follower) {
+            ask_for_short_turns();
+        }
         let mut inner = self.inner.lock();
         while !inner.stopped {
             let outcome = match role {
@@ -255,6 +259,24 @@ impl Scheduler {
                 }
                 None => work.wait(&mut inner),
             }
+        }
+    }
+}
+
+/// A GPU stands idle while its follower waits for a core. From Linux 6.12 on, a thread with short turns has
+/// the same share of the CPU as before, but gets a busy core as soon as it wakes.
+#[cfg(target_os = "linux")]
+fn ask_for_short_turns() {
+    const TURN_IN_NANOSECONDS: u64 = 100_000;
+    // SAFETY: the calls concern only this thread, and stay within the structure. A refusal does no harm.
+    unsafe {
+        let mut own: libc::sched_attr = std::mem::zeroed();
+        let is_known =
+            libc::syscall(libc::SYS_sched_getattr, 0, &raw mut own, size_of_val(&own), 0) == 0;
+        // Any other policy is the player's choice.
+        if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
+            own.sched_runtime = TURN_IN_NANOSECONDS;
+            libc::syscall(libc::SYS_sched_setattr, 0, &raw const own, 0);
         }
     }
 }
