@@ -121,6 +121,7 @@ impl Executor {
             resources: transfers.resources,
             hints: &self.hints,
             leader: plan.leader(),
+            is_split: plan.is_split,
             effects: &mut stats.effects,
             buffer_writes,
             is_mixed: self.gpu.group.is_mixed,

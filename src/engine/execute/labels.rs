@@ -7,6 +7,7 @@ use ash::{ext::debug_utils, vk};
 
 use crate::{engine::command::Label, vulkan::commands::Commands};
 
+#[derive(Clone)]
 pub struct Labels<'a> {
     /// `None` where labels are discarded.
     api: Option<&'a debug_utils::Device>,

@@ -14,7 +14,8 @@
 //! Invariants:
 //!
 //! - Submissions are recorded one at a time, in wgpu's order, on whichever thread the [`Worker`] picks.
-//! - Steps are never reordered, and every barrier runs on every device that is awake.
+//! - Steps keep their order, but for the passes that the scheduler has put off. Every barrier runs in its
+//!   place, on every device that is awake.
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
 mod descriptor_sets;

@@ -63,6 +63,16 @@ impl<'a> Replay<'a> {
             .zip(steps)
             .flat_map(|(at, step)| self.outgoing(step).map(move |it| (it, at)))
             .collect();
+        let mut put_off = Vec::new();
+        let mut finish = |this: &mut Self, at: usize, placement: &Placement, gathered| {
+            this.note_results(&steps[at], placement);
+            ran(&steps[at], placement, gathered);
+            let is_final = |it: &Outgoing| last_writers.get(it) == Some(&at);
+            let outgoing = this.outgoing(&steps[at]).take_while(|_| !last_writers.is_empty());
+            let outgoing: Vec<_> = outgoing.filter(is_final).collect();
+            // SAFETY: the step has just written these, and the caller keeps its resources alive.
+            outgoing.into_iter().try_for_each(|it| unsafe { this.prefetch(it) })
+        };
         for (at, step) in steps.iter().enumerate() {
             if step.starts_command_buffer {
                 compute = ComputeState::default();
@@ -73,9 +83,9 @@ impl<'a> Replay<'a> {
             if let Some(lists) = &step.levels {
                 self.transfers.level(lists)?;
             }
-            let placement = &mut placements[at];
-            // SAFETY: the caller keeps the submission's resources alive, and its steps are recorded in
-            // wgpu's order, each after the gather that makes its inputs resident.
+            // SAFETY: the caller keeps the submission's resources alive. Each step is recorded after the
+            // gather that makes its inputs resident, and in wgpu's order but for those that are put off,
+            // which share nothing with the steps that they pass.
             unsafe {
                 match &step.commands[0] {
                     Command::State(state) => compute.commands.push(for_driver(
@@ -87,21 +97,20 @@ impl<'a> Replay<'a> {
                     Command::Transfer(transfer) if step.rule == PlacementRule::AtSource => {
                         read_backs.record(&mut self.transfers, transfer)?
                     }
+                    _ if step.is_put_off => put_off.push((at, self.labels.clone())),
                     _ => {
-                        self.repeat_if_cheaper(step, placement);
-                        let gathered = self.transfers.gather(
-                            &placement.needs,
-                            &step.buffers,
-                            placement.drawing,
-                        )?;
-                        self.record(step, placement, &mut compute)?;
-                        self.note_results(step, placement);
-                        ran(step, placement, gathered);
-                        if !last_writers.is_empty() {
-                            let is_final = |it: &Outgoing| last_writers.get(it) == Some(&at);
-                            let outgoing: Vec<_> = self.outgoing(step).filter(is_final).collect();
-                            outgoing.into_iter().try_for_each(|it| self.prefetch(it))?;
+                        self.repeat_if_cheaper(step, &mut placements[at]);
+                        let placement @ Placement { needs, drawing, .. } = &placements[at];
+                        let copies = self.transfers.send(needs, &step.buffers, *drawing)?;
+                        for (at, labels) in put_off.extract_if(.., |_| step.always_gathers()) {
+                            let labels = std::mem::replace(&mut self.labels, labels);
+                            self.record(&steps[at], &placements[at], &mut compute)?;
+                            self.labels = labels;
+                            finish(self, at, &placements[at], false)?;
                         }
+                        let gathered = self.transfers.receive(copies)?;
+                        self.record(step, placement, &mut compute)?;
+                        finish(self, at, placement, gathered)?;
                     }
                 }
             }

@@ -8,7 +8,7 @@ use bevy_math::{URect, UVec2};
 use super::{
     fragment_lists,
     hints::{Hints, Margin, Role},
-    image_copy,
+    image_copy, overlap,
     shading::{BoundBytes, Sampled, Shading, Uses},
     step::{
         Access, BufferUse, BufferWrite, Footprint, FragmentUse, Kind, ListUse, PlacementRule,
@@ -42,6 +42,7 @@ pub struct StepBuilder<'a> {
     pub buffer_writes: &'a mut Vec<BufferWrite>,
     pub awake: DeviceMask,
     pub leader: usize,
+    pub is_split: bool,
     /// The devices are of different models, and so may round differently.
     pub is_mixed: bool,
     pub clock: Clock,
@@ -50,8 +51,13 @@ pub struct StepBuilder<'a> {
 impl StepBuilder<'_> {
     /// Adds the steps of a submission's command buffers.
     pub fn build<'c>(mut self, buffers: &[&'c [Command<'c>]], steps: &mut Vec<Step<'c>>) {
+        let epoch = self.resources.epoch();
         buffers.iter().for_each(|buffer| self.add(buffer, steps));
         fragment_lists::settle(steps, &self.hints.fragment_lists, self.resources, self.awake);
+        // An earlier step has not listed an image that only a later one has made rendered.
+        if self.is_split && self.resources.epoch() == epoch {
+            overlap::put_off_passes(steps, self.resources);
+        }
     }
 
     fn add<'c>(&mut self, mut rest: &'c [Command<'c>], steps: &mut Vec<Step<'c>>) {

@@ -31,6 +31,7 @@ mod frame_plan;
 pub mod hints;
 mod image_copy;
 mod list_readers;
+mod overlap;
 mod placement;
 mod shading;
 mod step;

@@ -131,6 +131,8 @@ pub struct Step<'a> {
     /// The lists to make alike on every device before it runs.
     pub levels: Option<Box<LocalLists>>,
     pub fragments: Option<FragmentUse>,
+    /// It runs during the gather of the next step that [always gathers](Self::always_gathers).
+    pub is_put_off: bool,
 }
 
 impl Step<'_> {
@@ -140,6 +142,11 @@ impl Step<'_> {
 
     pub fn is_shadow_map(&self) -> bool {
         self.hints.draws_shadow_map && self.is_pass()
+    }
+
+    /// Whether its inputs are gathered in every frame that is split.
+    pub fn always_gathers(&self) -> bool {
+        self.reads.iter().any(|read| matches!(read.footprint, Footprint::Gathered(_)))
     }
 
     /// Whether a device can be given the images that it writes, without running it.

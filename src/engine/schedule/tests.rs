@@ -149,6 +149,7 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         resources: &mut resources,
         hints: &hints,
         leader: 0,
+        is_split: true,
         effects: &mut Default::default(),
         buffer_writes: &mut Vec::new(),
         awake: BOTH,

@@ -79,6 +79,11 @@ impl Resources {
         None
     }
 
+    /// It changes when an image first becomes rendered, or a buffer divergent.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
     fn forget(&mut self, object: &Object) {
         match *object {
             Object::Image(it) => _ = self.images.remove(&it),

@@ -36,7 +36,7 @@ enum Target {
 
 /// The copies of one gather.
 #[derive(Default)]
-struct Copies {
+pub struct Copies {
     packed: Vec<(Target, StagedCopy)>,
     prefetched: Vec<(Target, Arc<StagedCopy>)>,
 }
@@ -58,6 +58,20 @@ impl Transfers<'_> {
         buffers: &[BufferUse],
         devices: DeviceMask,
     ) -> Result<bool> {
+        // SAFETY: the caller vouches for the resources, and nothing is recorded between the two halves.
+        unsafe { self.send(needs, buffers, devices).and_then(|copies| self.receive(copies)) }
+    }
+
+    /// The first half of a [`gather`](Self::gather). If anything has to move, this ends the batch.
+    ///
+    /// # Safety
+    /// As for that. Nothing that is recorded before the second half may touch the same resources.
+    pub unsafe fn send(
+        &mut self,
+        needs: &[(SubresourceId, Regions)],
+        buffers: &[BufferUse],
+        devices: DeviceMask,
+    ) -> Result<Copies> {
         let mut copies = Copies::default();
         for (id, need) in needs {
             // SAFETY: the caller keeps the image alive.
@@ -67,12 +81,22 @@ impl Transfers<'_> {
             // SAFETY: the caller keeps the buffer alive.
             unsafe { self.pack_bytes(usage, devices, &mut copies) }?;
         }
-        let Copies { mut packed, prefetched } = copies;
+        if !copies.packed.is_empty() {
+            self.exchange.dispatch(copies.packed.iter_mut().map(|(_, copy)| copy))?;
+        }
+        Ok(copies)
+    }
+
+    /// The second half of a [`gather`](Self::gather).
+    ///
+    /// # Safety
+    /// The resources must live until the open batch is done.
+    pub unsafe fn receive(&mut self, Copies { packed, prefetched }: Copies) -> Result<bool> {
         if packed.is_empty() && prefetched.is_empty() {
             return Ok(false);
         }
-        // This also ends the batch, so that only what follows waits.
-        self.exchange.dispatch(packed.iter_mut().map(|(_, copy)| copy))?;
+        // Only what follows is to wait.
+        self.exchange.draw.submit()?;
         let prefetched = prefetched.iter().map(|(target, copy)| (target, &**copy));
         for (target, copy) in prefetched.chain(packed.iter().map(|(target, copy)| (target, copy))) {
             let (draw, resources) = (&mut self.exchange.draw, &*self.resources);
