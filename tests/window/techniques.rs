@@ -45,7 +45,8 @@ fn match_stock(scenes: &[&str]) {
 }
 
 fn geometry_may_leave_its_bounding_box() {
-    let scenes = ["mixture glass; size 401x227", "mixture stretched", "mixture hills,ssao"];
+    // The first scene only gives the window time to grow.
+    let scenes = ["2d; size 401x227", "mixture sculpted", "mixture hills,ssao"];
     Film::following(&PLANS[..4], &scenes).compare(
         &scenes,
         "bevy",

@@ -23,8 +23,8 @@ use bevy::{
 pub struct Kernels {
     /// It changes in every frame, by state that is kept in a buffer.
     pub simulated: Option<Handle<Image>>,
-    /// A cuboid, whose vertices are moved far out of its bounding box.
-    pub stretched: Option<Handle<Mesh>>,
+    /// A plane of 1024 vertices, which are raised far out of its bounding box.
+    pub sculpted: Option<Handle<Mesh>>,
     /// It shows a sum of the transforms that Bevy's culling left in the last frame.
     pub census: Option<Handle<Image>>,
 }
@@ -44,11 +44,11 @@ const SOURCE: &str = "
     }
 
     // A vertex has eight words, of which the position comes first.
-    @compute @workgroup_size(24) fn stretch(@builtin(local_invocation_index) at: u32) {
-        let size = vec3f(1.6, 0.9, 2.8);
-        for (var axis = 0u; axis < 3u; axis++) {
-            let word = 8u * (first_vertex + at) + axis;
-            words[word] = bitcast<u32>(sign(bitcast<f32>(words[word])) * size[axis]);
+    @compute @workgroup_size(256) fn sculpt(@builtin(local_invocation_index) first: u32) {
+        for (var vertex = first; vertex < 1024u; vertex += 256u) {
+            let at = 8u * (first_vertex + vertex);
+            let wave = sin(bitcast<f32>(words[at]) * 0.9) * sin(bitcast<f32>(words[at + 2u]) * 0.7);
+            words[at + 1u] = bitcast<u32>(2.5 * wave * wave);
         }
     }
 
@@ -129,13 +129,12 @@ fn run(
         // It starts as the labels of Bevy's passes that cluster lights do.
         kept.dispatch(&mut context, "simulate", "clustering step", &entries);
     }
-    if let Some(slice) =
-        kernels.stretched.as_ref().and_then(|it| meshes.mesh_vertex_slice(&it.id()))
+    if let Some(slice) = kernels.sculpted.as_ref().and_then(|it| meshes.mesh_vertex_slice(&it.id()))
     {
         let first = slice.range.start.to_le_bytes();
         let first = buffer(BufferUsages::UNIFORM, &first);
         let entries = ((0, slice.buffer.as_entire_binding()), (2, first.as_entire_binding()));
-        kept.dispatch(&mut context, "stretch", "stretch", &BindGroupEntries::with_indices(entries));
+        kept.dispatch(&mut context, "sculpt", "sculpt", &BindGroupEntries::with_indices(entries));
     }
     let culled = instances.phase_instance_buffers.get(&TypeId::of::<Opaque3d>());
     if let (Some(view), Some(culled)) = (view(&kernels.census), culled.map(|it| &it.data_buffer))

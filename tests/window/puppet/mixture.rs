@@ -51,7 +51,7 @@ pub const INGREDIENTS: [&str; 24] = [
     "hills",
     "tint",
     "flagging",
-    "stretched",
+    "sculpted",
     "simulated",
     "census",
 ];
@@ -83,13 +83,24 @@ pub fn spawn(world: &mut World, ingredients: &str) {
         let base = Color::srgb(0.5, 0.7, 0.4).into();
         place(world, ground, Hilly { base, extension: Hills {} }, Vec3::ZERO);
     } else {
-        place(world, ground, plain(Color::srgb(0.4, 0.5, 0.7)), Vec3::ZERO);
+        let ground = place(world, ground, plain(Color::srgb(0.4, 0.5, 0.7)), Vec3::ZERO);
+        let mesh = ground.get::<Mesh3d>().map(|it| it.0.clone());
+        world.resource_mut::<Kernels>().sculpted = mesh.filter(|_| has("sculpted"));
     }
     let glowing =
         StandardMaterial { emissive: LinearRgba::rgb(3.0, 1.0, 0.3), ..plain(Color::WHITE) };
-    place(world, Cuboid::new(1.2, 2.6, 0.5), glowing, Vec3::Y * 1.3).insert(Spin(Dir3::Y));
+    // Beside hills it is low, so that no bounding box reaches the upper half of the picture.
+    let height = if has("hills") || has("sculpted") { 0.8 } else { 2.6 };
+    place(world, Cuboid::new(1.2, height, 0.5), glowing, Vec3::Y * height / 2.0)
+        .insert(Spin(Dir3::Y));
     for name in &ingredients {
-        add_prop(world, name, plain(Color::srgb(0.9, 0.4, 0.2)));
+        add_prop(world, name);
+    }
+
+    // A mesh that is culled would leave whatever an earlier frame had in its place.
+    let mut meshes = world.query_filtered::<Entity, With<Mesh3d>>();
+    for mesh in meshes.iter(world).filter(|_| has("census")).collect::<Vec<_>>() {
+        world.entity_mut(mesh).insert(NoFrustumCulling);
     }
 
     let cascades = CascadeShadowConfigBuilder {
@@ -98,7 +109,7 @@ pub fn spawn(world: &mut World, ingredients: &str) {
         ..default()
     };
     let sun = DirectionalLight { shadow_maps_enabled: true, illuminance: 2000.0, ..default() };
-    let aim = Transform::from_xyz(2.0, 3.0, -1.0).looking_at(Vec3::ZERO, Vec3::Y);
+    let aim = Transform::from_xyz(3.0, 1.6, -1.0).looking_at(Vec3::ZERO, Vec3::Y);
     world.spawn((Prop, sun, VolumetricLight, cascades.build(), aim));
     world.spawn((
         Prop,
@@ -135,10 +146,10 @@ fn place<M: Material>(
     at: Vec3,
 ) -> EntityWorldMut<'_> {
     let look = (Mesh3d(world.add_asset(mesh)), MeshMaterial3d::<M>(world.add_asset(material)));
-    world.spawn((Prop, look, Transform::from_translation(at), NoFrustumCulling))
+    world.spawn((Prop, look, Transform::from_translation(at)))
 }
 
-fn add_prop(world: &mut World, name: &str, plain: StandardMaterial) {
+fn add_prop(world: &mut World, name: &str) {
     let pane = Cuboid::new(0.9, 2.4, 0.1);
     let at = |x, z| Vec3::new(x, 1.4, z);
     match name {
@@ -155,13 +166,6 @@ fn add_prop(world: &mut World, name: &str, plain: StandardMaterial) {
         "flagging" => {
             let was_seen = world.add_asset(ShaderBuffer::from(0_u32));
             place(world, pane, Flagging { was_seen }, at(1.8, 1.0));
-        }
-        "stretched" => {
-            let mut entity =
-                place(world, Cuboid::from_length(0.1), plain, Vec3::new(2.4, 2.4, 0.5));
-            // The box on the CPU is now all that Bevy knows of it.
-            let mesh = entity.remove::<NoFrustumCulling>().get::<Mesh3d>().map(|it| it.0.clone());
-            world.resource_mut::<Kernels>().stretched = mesh;
         }
         "simulated" | "census" => {
             let mut image = Image::new_target_texture(16, 16, TextureFormat::Rgba8Unorm, None);
