@@ -92,10 +92,9 @@ impl Standby {
 
 /// Puts all other devices on standby.
 fn keep_awake(transfers: &mut Transfers, awake: DeviceMask) -> Result<()> {
-    if transfers.resources.local_lists().values().any(|list| !awake.contains(list.holder)) {
-        let lists = std::mem::take(transfers.resources.local_lists());
-        transfers.level(&lists)?;
-    }
+    // A list's holder may go on standby, and so may a device that a later levelling would have to reach.
+    let lists = std::mem::take(transfers.resources.local_lists());
+    transfers.level(&lists)?;
     let (keeper, resources) = (DeviceMask::only(awake.lowest()), &mut *transfers.resources);
     let is_on_others = |residency: &Regions| !(residency.devices() & !awake).is_empty();
     let needs: Vec<_> = (resources.all_subresources())

@@ -66,6 +66,8 @@ pub fn sway(mut cameras: Query<(&mut Sway, &mut Transform)>) {
         sway.1 += 1.0;
         place.translation =
             sway.0 + Vec3::new(sway.1 * 0.31, 0.0, sway.1 * 0.17).map(f32::sin) * 0.4;
+        // It turns fastest where it moves least.
+        place.rotation = Quat::from_rotation_y((sway.1 * 0.31).cos() * 0.12);
     }
 }
 
