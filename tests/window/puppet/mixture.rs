@@ -189,7 +189,13 @@ fn add_prop(world: &mut World, name: &str) {
 }
 
 fn add_effect(camera: &mut EntityWorldMut, name: &str) {
-    let blur = DepthOfField { focal_distance: 1.0, aperture_f_stops: 0.02, ..default() };
+    // A wider blur would hide the other ingredients.
+    let blur = DepthOfField {
+        focal_distance: 1.0,
+        aperture_f_stops: 0.02,
+        max_circle_of_confusion_diameter: 6.0,
+        ..default()
+    };
     match name {
         "bloom" => camera.insert(Bloom { max_mip_dimension: 64, ..Bloom::ANAMORPHIC }),
         "fxaa" => camera.insert(Fxaa::default()),
