@@ -6,7 +6,8 @@ use bevy::{
         taa::TemporalAntiAliasing,
     },
     camera::{Hdr, Viewport, visibility::NoFrustumCulling},
-    core_pipeline::{oit::OrderIndependentTransparencySettings, prepass::*},
+    core_pipeline::{Core3d, oit::OrderIndependentTransparencySettings, prepass::*},
+    ecs::schedule::SingleThreadedExecutor,
     light::{CascadeShadowConfigBuilder, FogVolume, VolumetricFog, VolumetricLight},
     material::OpaqueRendererMethod,
     pbr::ScreenSpaceAmbientOcclusion,
@@ -15,6 +16,7 @@ use bevy::{
     },
     prelude::*,
     render::{
+        Extract, RenderApp,
         occlusion_culling::OcclusionCulling,
         render_resource::{TextureFormat, TextureUsages},
         storage::ShaderBuffer,
@@ -61,7 +63,22 @@ const WITHOUT_MSAA: [&str; 4] = ["taa", "ssao", "oit", "deferred"];
 #[derive(Component)]
 pub struct Sway(Vec3, f32);
 
-pub fn sway(mut cameras: Query<(&mut Sway, &mut Transform)>) {
+pub fn plugin(app: &mut App) {
+    app.add_systems(Update, sway).sub_app_mut(RenderApp).add_systems(ExtractSchedule, fix_order);
+}
+
+/// Bevy leaves some pairs of effects unordered, and on several threads those race for the main textures.
+fn fix_order(
+    mixed: Extract<Query<(), With<Sway>>>,
+    mut schedules: ResMut<Schedules>,
+    mut is_fixed: Local<bool>,
+) {
+    if !mixed.is_empty() && !std::mem::replace(&mut *is_fixed, true) {
+        schedules.get_mut(Core3d).unwrap().set_executor(SingleThreadedExecutor::new());
+    }
+}
+
+fn sway(mut cameras: Query<(&mut Sway, &mut Transform)>) {
     for (mut sway, mut place) in &mut cameras {
         sway.1 += 1.0;
         place.translation =

@@ -158,6 +158,7 @@ pub fn run(kind: &str) -> AppExit {
             effects::plugin,
             kernels::plugin,
             materials::plugin,
+            mixture::plugin,
             particles::Particles,
             random_work::plugin,
         ));

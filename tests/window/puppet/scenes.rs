@@ -61,7 +61,7 @@ pub fn plugin(app: &mut App) {
     app.add_plugins((AutoExposurePlugin, WireframePlugin::default()))
         .insert_resource(DirectionalLightShadowMap { size: 256 })
         .insert_resource(PointLightShadowMap { size: 64 })
-        .add_systems(Update, (spin, mixture::sway, replace_assets, sketch, follow_tick));
+        .add_systems(Update, (spin, replace_assets, sketch, follow_tick));
 }
 
 pub fn spawn(world: &mut World, name: &str) {
