@@ -228,12 +228,15 @@ impl Tuner {
             (self.guess.devices, |strategy| move |devices| Candidate { strategy, devices });
         // Players would see the frame rate halve, so one device runs only if it might win.
         let might_win = self.alone.is_none_or(|alone| alone < 1.15 * self.best_time());
+        // If the fastest device alone is held up by its link, the first, which needs none, may win.
+        let is_held_up = self.alone.is_some_and(|alone| HOPELESS * alone < self.best_time());
         let mut candidates = (first.into_iter())
             .chain(self.has_cameras_to_spread.then_some(all).map(on(Strategy::PerCamera)))
             .chain([on(Strategy::Split)(all)])
             .chain(self.speeds.for_alternate().into_iter().map(on(Strategy::Alternate)))
             .chain(self.speeds.without_the_weak().map(on(Strategy::Split)))
-            .chain(might_win.then(|| self.single()));
+            .chain(might_win.then(|| self.single()))
+            .chain(is_held_up.then_some(all).map(on(Strategy::Single)));
         candidates.find(|candidate| self.timed.iter().all(|timed| timed.candidate != *candidate))
     }
 }
@@ -288,6 +291,21 @@ mod tests {
             assert!(ran[90..].iter().all(|&it| it == winner), "{times:?}: {:?}", &ran[..100]);
             assert_eq!(ran.contains(&Single), winner == Single);
         }
+    }
+
+    #[test]
+    fn a_slow_link_leads_to_the_first_device_even_if_another_is_faster() {
+        let (mut tuner, all) = (Tuner::default(), DeviceMask(3));
+        let mut frame = || {
+            let shares = [0.4, 0.6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+            let way = tuner.choose(Candidate { strategy: Split, devices: all }, false, &shares);
+            let drawing =
+                if way.strategy == Single { DeviceMask::only(way.devices.lowest()) } else { all };
+            tuner.observe_work(drawing, 17.0);
+            tuner.observe([0.0, 18.0, 130.0, 70.0][drawing.0 as usize], Limit::Devices);
+            drawing
+        };
+        assert!((0..400).map(|_| frame()).skip(120).all(|drawing| drawing == DeviceMask(1)));
     }
 
     #[test]
