@@ -17,6 +17,8 @@ const LONGEST_HOLD: f32 = 1.3;
 const DRAW_SLACK: f32 = 1.25;
 /// In seconds: most of a frame at 60 Hz.
 const LONGEST_DISPLAY_HOLD: f32 = 0.014;
+/// In seconds. Hardly any display refreshes less often.
+const SLOWEST_REFRESH: f32 = 1.0 / 60.0;
 /// The game is held back for this many times as long as its frames still wait.
 const HOLD_OVER_WAIT: f32 = 7.0;
 const SMOOTHING: f32 = 0.08;
@@ -70,7 +72,9 @@ impl Pacer {
     /// With vsync, how many frames must be under way before they have swapchain images, for none of
     /// the devices to idle. Two more can be drawn meanwhile: one with an image, and the next.
     pub fn frames_before_images(&self, devices: usize) -> usize {
-        let frames_per_draw = self.typical() * devices as f32 / self.interval.max(1e-6);
+        // Too few frames would lengthen the interval, and so seem to be enough.
+        let interval = self.interval.min(self.typical().max(SLOWEST_REFRESH));
+        let frames_per_draw = self.typical() * devices as f32 / interval.max(1e-6);
         ((frames_per_draw * DRAW_SLACK + 0.5).ceil() as usize).saturating_sub(2)
     }
 }
@@ -140,6 +144,19 @@ mod tests {
             (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f32>() / gaps.len() as f32).sqrt()
                 / mean,
         )
+    }
+
+    #[test]
+    fn missed_refreshes_do_not_lower_the_frames_under_way() {
+        let ahead = |interval_ms| {
+            let mut pacer = Pacer::default();
+            for _ in 0..50 {
+                pacer.observe_frame(0.025, 2);
+                pacer.observe_start(Duration::from_millis(interval_ms));
+            }
+            pacer.frames_before_images(2)
+        };
+        assert_eq!([17, 24, 33].map(ahead), [1; 3]);
     }
 
     #[test]
