@@ -43,6 +43,8 @@ pub fn recognise(
             continue;
         }
         match role(descriptor, &sources) {
+            // Most of a game's pipelines are these, and a probe makes textures.
+            Some(Ok(Role::AddsFragments)) if !has_fragment_lists(descriptor) => {}
             Some(Ok(role)) => assign(device.wgpu_device(), pipeline, descriptor, role),
             Some(Err(changed)) if seen.changed.insert(changed.clone()) => tracing::info!(
                 "the shader {changed} is not the one of Bevy's that this version knows, so the devices \
@@ -83,6 +85,12 @@ fn role(descriptor: &PipelineDescriptor, sources: &Sources) -> Option<Result<Rol
 fn embedded_path(shader: &Handle<Shader>) -> Option<String> {
     let path = shader.path().filter(|path| path.source().as_str() == Some("embedded"))?;
     Some(path.path().to_str()?.replace('\\', "/"))
+}
+
+/// Without this definition, Bevy's materials store nothing.
+fn has_fragment_lists(descriptor: &PipelineDescriptor) -> bool {
+    let PipelineDescriptor::RenderPipelineDescriptor(descriptor) = descriptor else { return false };
+    descriptor.fragment.iter().any(|it| it.shader_defs.contains(&"OIT_ENABLED".into()))
 }
 
 fn may_store_from_vertices(descriptor: &PipelineDescriptor) -> bool {
