@@ -67,9 +67,11 @@ impl<'a> Replay<'a> {
         let mut finish = |this: &mut Self, at: usize, placement: &Placement, gathered| {
             this.note_results(&steps[at], placement);
             ran(&steps[at], placement, gathered);
+            if last_writers.is_empty() {
+                return Ok(());
+            }
             let is_final = |it: &Outgoing| last_writers.get(it) == Some(&at);
-            let outgoing = this.outgoing(&steps[at]).take_while(|_| !last_writers.is_empty());
-            let outgoing: Vec<_> = outgoing.filter(is_final).collect();
+            let outgoing: Vec<_> = this.outgoing(&steps[at]).filter(is_final).collect();
             // SAFETY: the step has just written these, and the caller keeps its resources alive.
             outgoing.into_iter().try_for_each(|it| unsafe { this.prefetch(it) })
         };

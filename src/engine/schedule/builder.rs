@@ -330,15 +330,19 @@ impl StepBuilder<'_> {
         let base = |id: SubresourceId| self.resources.size(SubresourceId { mip: 0, ..id });
         let size = uses.stored_images.first().map(|&id| base(id)).unwrap_or_default();
         let mut images = uses.stored_images.iter().chain(uses.sampled.iter().map(|it| &it.id));
-        // The role holds only if the workgroups tile the images exactly as it says.
-        let Some(role @ Role::Tiles(side, _)) = uses.role.filter(|&role| {
-            matches!((role, dispatch), (Role::Tiles(side, _), Dispatch::Direct(groups))
-                if *groups == ((size + side - 1) / side).extend(1))
-                && step.rule == PlacementRule::WhereNeeded
-                && images.all(|&id| base(id) == size)
-        }) else {
-            uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
-            return keep_stored_images(step, &uses);
+        let (role, side) = match (uses.role, dispatch) {
+            // The role holds only if the workgroups tile the images exactly as it says.
+            (Some(role @ Role::Tiles(side, _)), Dispatch::Direct(groups))
+                if *groups == ((size + side - 1) / side).extend(1)
+                    && step.rule == PlacementRule::WhereNeeded
+                    && images.all(|&id| base(id) == size) =>
+            {
+                (role, side)
+            }
+            _ => {
+                uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
+                return keep_stored_images(step, &uses);
+            }
         };
         step.shape = Some(Shape { kind: Kind::Tiles(side), size, ..Shape::default() });
         step.writes.extend(&uses.stored_images);
