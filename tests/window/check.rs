@@ -7,7 +7,11 @@ use crate::{
     trials,
 };
 
+/// The command is built only in the root package's workspace.
 pub fn all() -> Vec<Trial> {
+    if env!("CARGO_PKG_NAME") != "bevy_device_group" {
+        return Vec::new();
+    }
     trials![sound_gpus_pass_on_every_route, a_broken_link_fails_it, a_black_window_fails_it]
 }
 

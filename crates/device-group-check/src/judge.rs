@@ -13,6 +13,8 @@ use crate::{
 pub struct Pictures {
     /// A frame by each device.
     pub drawn: Vec<Vec<u8>>,
+    /// A frame of the moving scene, which was taken before those.
+    pub drawn_earlier: Option<Vec<u8>>,
     /// Of several frames in a row. Empty if the window could not be read.
     pub shown: Vec<Vec<u8>>,
     /// The window while the scene moved.
@@ -20,12 +22,21 @@ pub struct Pictures {
 }
 
 impl Pictures {
-    fn wrong_on_screen(&self, right: &[Vec<u8>]) -> Option<usize> {
-        // A window that has stopped would still show the last route's right picture.
-        let is_stuck = self.shown_earlier.as_ref().is_some_and(|it| wrong_pixels(it, right) == 0);
-        let wrong = |it: &Vec<u8>| if is_stuck { it.len() / 4 } else { wrong_pixels(it, right) };
-        self.shown.iter().map(wrong).max()
+    fn wrong_in_frame(&self, right: &[Vec<u8>]) -> usize {
+        worst(&self.drawn, self.drawn_earlier.as_deref(), right).unwrap_or(0)
     }
+
+    fn wrong_on_screen(&self, right: &[Vec<u8>]) -> Option<usize> {
+        worst(&self.shown, self.shown_earlier.as_deref(), right)
+    }
+}
+
+/// The most wrong pixels in any of the pictures. A window or a read-back that gets nothing new still holds
+/// the last route's right picture, so all are wrong if that is there while the scene moves.
+fn worst(pictures: &[Vec<u8>], moving: Option<&[u8]>, right: &[Vec<u8>]) -> Option<usize> {
+    let is_stuck = moving.is_some_and(|it| wrong_pixels(it, right) == 0);
+    let wrong = |it: &Vec<u8>| if is_stuck { it.len() / 4 } else { wrong_pixels(it, right) };
+    pictures.iter().map(wrong).max()
 }
 
 /// Saves stock Bevy's picture, and its GPU's name, for the groups to be judged by.
@@ -49,13 +60,10 @@ pub struct Judge {
 
 impl Judge {
     pub fn route(&mut self, task: &Task, plan: &RoutePlan, pictures: &Pictures) -> Route {
-        let worst = |right: &[Vec<u8>]| {
-            pictures.drawn.iter().map(|it| wrong_pixels(it, right)).max().unwrap_or(0)
-        };
         let mut route = Route {
             name: plan.name(),
             setting: plan.setting(),
-            differing: worst(&self.alone),
+            differing: pictures.wrong_in_frame(&self.alone),
             only_rounds_differently: false,
             differing_on_screen: pictures.wrong_on_screen(&self.alone),
         };
@@ -64,9 +72,10 @@ impl Judge {
             let stock_gpu = fs::read_to_string(task.reference.with_extension("gpu"));
             let is_near =
                 |picture: &Vec<u8>| compare::is_near_on_another_model(picture, &reference);
-            route.differing = worst(&reference);
-            route.only_rounds_differently =
-                !stock_gpu.is_ok_and(|it| name.contains(&it)) && pictures.drawn.iter().all(is_near);
+            route.differing = pictures.wrong_in_frame(&reference);
+            route.only_rounds_differently = !stock_gpu.is_ok_and(|it| name.contains(&it))
+                && pictures.drawn.iter().all(is_near)
+                && pictures.wrong_in_frame(&pictures.drawn) == 0;
             route.differing_on_screen = pictures.wrong_on_screen(&pictures.drawn);
             let is_right = route.differing == 0 || route.only_rounds_differently;
             self.alone.extend(pictures.drawn.first().filter(|_| is_right).cloned());

@@ -50,6 +50,7 @@ enum Stage {
     Waiting,
     Settling,
     Timing,
+    ShootingInMotion(Timing),
     Shooting(Timing),
     /// The scene stands still until every frame on its way to the screen shows it so.
     Resting(Timing),
@@ -168,6 +169,14 @@ impl Trial {
             Stage::Timing if has_lasted(TIMING) => {
                 self.timed(world, elapsed.as_secs_f64() / f64::from(frames))
             }
+            Stage::ShootingInMotion(_) if frames == 1 => {
+                self.shoot(world, |taken, picture| taken.drawn_earlier = Some(picture))
+            }
+            Stage::ShootingInMotion(timing)
+                if world.resource::<Taken>().drawn_earlier.is_some() =>
+            {
+                self.enter(Stage::Shooting(timing))
+            }
             Stage::Shooting(timing)
                 if world.resource::<Taken>().drawn.len() == devices as usize =>
             {
@@ -178,14 +187,7 @@ impl Trial {
                 if frames % (devices + 1) == 0 && frames / (devices + 1) <= devices =>
             {
                 scene::set_angle(world, 0.0);
-                world.spawn(Screenshot(self.target.clone())).observe(
-                    |shot: On<ScreenshotCaptured>, mut taken: ResMut<Taken>| {
-                        let picture = shot.image.clone().try_into_dynamic();
-                        taken
-                            .drawn
-                            .push(picture.map(|it| it.to_rgba8().into_raw()).unwrap_or_default())
-                    },
-                );
+                self.shoot(world, |taken, picture| taken.drawn.push(picture));
             }
             Stage::Resting(timing) if has_lasted((RESTING.0 + 2 * devices, RESTING.1)) => {
                 self.enter(Stage::Watching(timing))
@@ -242,7 +244,16 @@ impl Trial {
         }
         let shown_earlier = self.read_screen(world);
         world.insert_resource(Taken(Pictures { shown_earlier, ..default() }));
-        self.enter(Stage::Shooting(timing));
+        self.enter(Stage::ShootingInMotion(timing));
+    }
+
+    fn shoot(&self, world: &mut World, keep: fn(&mut Pictures, Vec<u8>)) {
+        world.spawn(Screenshot(self.target.clone())).observe(
+            move |shot: On<ScreenshotCaptured>, mut taken: ResMut<Taken>| {
+                let picture = shot.image.clone().try_into_dynamic();
+                keep(&mut taken, picture.map(|it| it.to_rgba8().into_raw()).unwrap_or_default())
+            },
+        );
     }
 
     fn end_turn(&mut self, timing: Timing) {

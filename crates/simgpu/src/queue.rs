@@ -111,6 +111,12 @@ impl Worker {
 
     unsafe fn draw(&self, Job { buffers, ops, .. }: &Job) {
         let is_lost = self.engine != 0 && SETTINGS.broken_link.has(self.gpu);
+        for op in ops.iter().filter(|_| is_lost) {
+            // Left as it was, the memory might hold the right picture by chance.
+            if let &Op::Imported(ownership::Use::Write, start, end) = op {
+                (start as *mut u8).write_bytes(0x55, end - start);
+            }
+        }
         if !buffers.is_empty() && !is_lost {
             thread::sleep(if self.engine == 0 { Duration::ZERO } else { TRANSFER_DELAY });
             let (api, mut fence) = (LAVAPIPE.device.fp_v1_0(), vk::Fence::null());
