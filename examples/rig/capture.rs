@@ -14,26 +14,28 @@ use std::{
 use bevy::{
     prelude::*,
     render::{
-        RenderApp,
-        extract_component::{ExtractComponent, ExtractComponentPlugin},
-        extract_resource::{ExtractResource, ExtractResourcePlugin},
+        Extract, RenderApp,
+        extract_component::ExtractComponentPlugin,
         render_asset::RenderAssets,
         render_resource::PipelineCache,
         renderer::{RenderContext, RenderGraph, RenderGraphSystems},
         texture::GpuImage,
-        view::ViewDepthTexture,
     },
 };
 use crossbeam_channel::{Receiver, Sender};
 
-#[derive(Component, ExtractComponent, Clone)]
-pub struct Sensor {
-    pub number: u32,
-    pub image: Handle<Image>,
+use crate::version::{self, ViewDepth};
+
+version::extracted! {
+    #[derive(Component, Clone)]
+    pub struct Sensor {
+        pub number: u32,
+        pub image: Handle<Image>,
+    }
 }
 
 /// What the render world is to do in this frame.
-#[derive(Resource, ExtractResource, Clone, Default)]
+#[derive(Resource, Clone, Default)]
 pub struct Shot {
     /// The dataset's frame, if this is one.
     pub frame: Option<u32>,
@@ -61,7 +63,7 @@ pub struct Picture {
 
 impl Picture {
     pub fn for_each_pixel(&self, width: u32, mut take: impl FnMut([u8; 4])) {
-        for row in self.buffer.get_mapped_range(..).chunks(pitch(width) as usize) {
+        for row in version::mapped(&self.buffer).chunks(pitch(width) as usize) {
             row.as_chunks().0[..width as usize].iter().copied().for_each(&mut take);
         }
     }
@@ -89,8 +91,11 @@ pub fn plugin(writers: Sender<Picture>) -> impl Fn(&mut App) {
         let systems = (count_complete_frames, copy_out).after(RenderGraphSystems::Render);
         app.init_resource::<Shot>()
             .add_plugins(ExtractComponentPlugin::<Sensor>::default())
-            .add_plugins(ExtractResourcePlugin::<Shot>::default())
             .sub_app_mut(RenderApp)
+            .init_resource::<Shot>()
+            .add_systems(ExtractSchedule, |mut own: ResMut<Shot>, main: Extract<Res<Shot>>| {
+                *own = main.clone()
+            })
             .insert_resource(pool)
             .add_systems(RenderGraph, systems.before(RenderGraphSystems::Submit));
     }
@@ -131,7 +136,7 @@ impl Pool {
 
 fn copy_out(
     shot: Res<Shot>,
-    views: Query<(&Sensor, &ViewDepthTexture)>,
+    views: Query<(&Sensor, &ViewDepth)>,
     images: Res<RenderAssets<GpuImage>>,
     mut pool: ResMut<Pool>,
     mut context: RenderContext,
@@ -141,7 +146,9 @@ fn copy_out(
     let most = 2 * views.iter().len() * shot.frames_under_way;
     for (sensor, depth) in &views {
         let colour = images.get(&sensor.image).map(|image| (Channel::Colour, &image.texture));
-        for (channel, texture) in colour.into_iter().chain([(Channel::Depth, &depth.texture)]) {
+        for (channel, texture) in
+            colour.into_iter().chain([(Channel::Depth, version::depth_texture(depth))])
+        {
             let (camera, size, pitch) = (sensor.number, texture.size(), pitch(texture.width()));
             let buffer = pool.take(&device, u64::from(pitch * size.height), most);
             let layout = wgpu::TexelCopyBufferLayout { bytes_per_row: Some(pitch), ..default() };

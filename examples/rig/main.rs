@@ -11,6 +11,8 @@ mod flags;
 mod recording;
 mod town;
 mod vehicle;
+#[path = "../../src/engine/bevy/version/apps/mod.rs"]
+mod version;
 
 use bevy::{
     app::ScheduleRunnerPlugin, prelude::*, render::RenderPlugin, window::ExitCondition,

@@ -16,6 +16,8 @@ mod puppet;
 mod rig;
 mod techniques;
 mod unlike;
+#[path = "../../src/engine/bevy/version/apps/mod.rs"]
+mod version;
 mod wine;
 
 use std::process::{ExitCode, Termination};

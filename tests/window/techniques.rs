@@ -9,6 +9,7 @@ use crate::{
     puppet::mixture::INGREDIENTS,
     rig::{Display, Group, Launch, Picture, Program},
     trials,
+    version::{FULL_SCREEN_SHADER, TONEMAPPING_SHADER},
 };
 
 pub fn all() -> Vec<Trial> {
@@ -72,14 +73,18 @@ fn a_game_may_read_what_bevy_has_culled() {
 /// that it imports.
 fn a_game_may_replace_bevys_shaders() {
     let scenes = [
-        "mixture bloom; edit tonemapping/tonemapping.wgsl|hdr_sampler, in.uv|hdr_sampler, in.uv.yx",
-        "mixture fxaa; edit fullscreen.wgsl|(clip_position, uv)|(clip_position, 1.0 - uv)",
+        &*format!(
+            "mixture bloom; edit {TONEMAPPING_SHADER}|hdr_sampler, in.uv|hdr_sampler, in.uv.yx"
+        ),
+        &*format!(
+            "mixture fxaa; edit {FULL_SCREEN_SHADER}|(clip_position, uv)|(clip_position, 1.0 - uv)"
+        ),
     ];
     let film = Film::following(&PLANS[..2], &scenes);
     let log = film.compare(&scenes, "bevy", Group::Virtual(2, "bridge"), false);
     let named =
         |shader| log.iter().any(|line| line.contains(shader) && line.contains("is not the one"));
-    assert!(named("tonemapping.wgsl") && named("fullscreen_vertex_shader"), "{log:?}");
+    assert!(named("tonemapping/tonemapping") && named("fullscreen_vertex_shader"), "{log:?}");
 }
 
 /// `MIXTURES=60` runs the long one, and `MIXTURE_SEED` another.

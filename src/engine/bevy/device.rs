@@ -7,14 +7,12 @@ use std::{
 
 use ash::{khr, vk};
 use bevy_render::{
-    renderer::{
-        RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper,
-    },
+    renderer::{RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue},
     settings::{RenderCreation, WgpuSettings},
 };
 use wgpu::hal;
 
-use super::{hints, settings};
+use super::{hints, settings, version};
 use crate::{
     DeviceGroupError, DeviceSelection,
     engine::intercept::{self, Interceptor},
@@ -72,7 +70,7 @@ pub fn instance(group: &Group, settings: &WgpuSettings) -> Result<RenderInstance
         );
         wgpu::Instance::from_hal::<hal::api::Vulkan>(instance.map_err(|error| failed(&error))?)
     };
-    Ok(RenderInstance(Arc::new(WgpuWrapper::new(instance))))
+    Ok(version::instance(instance))
 }
 
 /// # Safety
@@ -146,13 +144,8 @@ pub unsafe fn open(
             Some((pipeline, hints::of_wgpus_own(&name)?))
         };
         interceptor.executor().hints().roles.extend(own_pipelines.into_iter().filter_map(role));
-        let renderer = Renderer {
-            device: device.into(),
-            queue: RenderQueue(Arc::new(WgpuWrapper::new(queue))),
-            info: RenderAdapterInfo(WgpuWrapper::new(adapter.get_info())),
-            adapter: RenderAdapter(Arc::new(WgpuWrapper::new(adapter))),
-            instance,
-        };
+        let ((info, adapter), queue) = (version::adapter(adapter), version::queue(queue));
+        let renderer = Renderer { device: device.into(), queue, info, adapter, instance };
         Ok((backend, interceptor, renderer))
     }
 }

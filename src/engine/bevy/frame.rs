@@ -6,14 +6,11 @@ use ash::vk;
 use bevy_core_pipeline::oit::OitBuffers;
 use bevy_ecs::{entity::EntityHashMap, prelude::*, system::SystemState};
 use bevy_render::{
-    MainWorld,
-    camera::ExtractedCamera,
-    render_resource::TextureView,
-    renderer::RenderDevice,
-    view::{ExtractedWindows, ViewTarget},
+    MainWorld, camera::ExtractedCamera, render_resource::TextureView, renderer::RenderDevice,
+    view::ViewTarget,
 };
 
-use super::hints::FrameHints;
+use super::{hints::FrameHints, version::Windows};
 use crate::{
     DeviceMask, Strategy,
     engine::{intercept::Interceptor, schedule::Output, track::Regions},
@@ -62,7 +59,7 @@ pub fn name_outputs(
     device: Res<RenderDevice>,
     oit: Option<Res<OitBuffers>>,
     plans: Res<Plans>,
-    windows: Res<ExtractedWindows>,
+    windows: Windows,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
     let Engine { interceptor, canvases } = &mut *engine;
@@ -72,8 +69,8 @@ pub fn name_outputs(
         // SAFETY: the handle is only looked up, never used or destroyed.
         unsafe { view.texture().as_hal::<wgpu::hal::api::Vulkan>().map(|it| it.raw_handle()) }
     };
-    let acquired = windows.values().filter_map(|window| {
-        Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(window.entity)))
+    let acquired = windows.iter().filter_map(|(entity, window, _)| {
+        Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(entity)))
     });
     let mut outputs: Vec<_> = acquired.map(|(image, target)| (image, target, true)).collect();
     outputs.extend(views.iter().filter_map(|(view, camera)| {

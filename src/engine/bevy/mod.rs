@@ -9,11 +9,13 @@
 //! ```
 //!
 //! [`frame`] has those systems, [`frame_end`] the thread that the last of them run on, and [`hints`] what
-//! is known of Bevy's shaders. [`windows`] says which surfaces are Bevy's.
+//! is known of Bevy's shaders. [`windows`] says which surfaces are Bevy's, and [`version`] holds what differs
+//! between Bevy's versions.
 //!
 //! Invariants:
 //!
 //! - None of Bevy's systems is replaced, and no other plugin ever sees the stock device.
+//! - Bevy may order its sets only where their systems share data, so each order that is needed here is stated.
 //! - The executor has a frame's plan before wgpu submits that frame.
 
 mod device;
@@ -23,6 +25,7 @@ mod hints;
 mod recovery;
 mod settings;
 mod takeover;
+mod version;
 mod windows;
 
 use bevy_app::{App, Last, SubApp};
@@ -104,7 +107,7 @@ fn add_systems(render: &mut SubApp) {
     windows::add_systems(render);
     render.world_mut().resource_mut::<Frame>().has_bevys_renderer = true;
     let sets = (
-        Negotiate.after(RenderSystems::Prepare),
+        Negotiate.after(RenderSystems::PrepareViews).after(RenderSystems::Prepare),
         RenderSystems::Render.in_set(Record),
         Present.before(RenderSystems::Cleanup),
     );
@@ -130,7 +133,10 @@ fn add_systems(render: &mut SubApp) {
                 ending.chain().in_set(Present),
             ),
         )
-        .add_systems(RenderGraph, hints::recognise.in_set(RenderGraphSystems::Begin))
+        .add_systems(
+            RenderGraph,
+            hints::recognise.in_set(RenderGraphSystems::Begin).before(RenderGraphSystems::Render),
+        )
         .add_systems(
             RenderGraph,
             (

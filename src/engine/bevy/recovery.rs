@@ -90,7 +90,7 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
     }
     if !is_lost && std::mem::take(&mut render.resource_mut::<Relay>().has_recovered) {
         tracing::warn!(
-            "this error follows a lost device. Bevy 0.19 does not rebuild skins or auto exposure on a new \
+            "this error follows a lost device. Bevy does not rebuild skins or auto exposure on a new \
              one, and stock Bevy stops there too"
         );
     }

@@ -3,6 +3,7 @@
 use bevy_render::settings::{WgpuSettings, WgpuSettingsPriority};
 use wgpu::{Features, Limits};
 
+use super::version;
 use crate::{DeviceGroupError, vulkan::Result};
 
 /// Features that cannot be kept alike on several devices, or whose commands are not replayed.
@@ -12,6 +13,7 @@ pub fn withheld_features() -> Features {
         | Features::VULKAN_GOOGLE_DISPLAY_TIMING
         | Features::VULKAN_EXTERNAL_MEMORY_WIN32
         | Features::EXTENDED_ACCELERATION_STRUCTURE_VERTEX_FORMATS
+        | version::WITHHELD_FEATURES
         | Features::all_experimental_mask()
 }
 

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use super::{
     device::{self, Renderer},
     settings,
+    version::OnInsert,
 };
 use crate::{
     DeviceGroupError, DeviceSelection,
@@ -39,7 +40,7 @@ pub fn arm(app: &mut App, settings: WgpuSettings, synchronous_pipelines: bool) {
     let (waiting, pending) = (opened.clone(), Mutex::new(Some(settings)));
     // Each observer is of the last resource that `RenderPlugin` gives that world.
     app.add_observer(
-        move |_: On<Insert, CompressedImageFormatSupport>,
+        move |_: OnInsert<CompressedImageFormatSupport>,
               device: Option<Res<RenderAdapterInfo>>,
               mut commands: Commands| {
             if let Some(settings) = pending.lock().take_if(|_| device.is_some()) {
@@ -50,7 +51,7 @@ pub fn arm(app: &mut App, settings: WgpuSettings, synchronous_pipelines: bool) {
         },
     );
     app.sub_app_mut(RenderApp).world_mut().add_observer(
-        move |_: On<Insert, RenderAdapterInfo>, mut commands: Commands| {
+        move |_: OnInsert<RenderAdapterInfo>, mut commands: Commands| {
             if let Some(renderer) = waiting.lock().take() {
                 commands.queue(move |render: &mut World| {
                     swap_in_render(render, renderer, synchronous_pipelines)

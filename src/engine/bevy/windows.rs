@@ -3,24 +3,24 @@
 use bevy_app::SubApp;
 use bevy_ecs::prelude::*;
 use bevy_render::{
-    Render,
-    view::{ExtractedWindows, create_surfaces, prepare_windows},
+    Render, RenderSystems,
+    view::{create_surfaces, prepare_windows},
 };
 
+use super::version::Windows;
 use crate::engine::intercept::WindowClaim;
 
 #[derive(Resource, Default)]
 struct Claims(Vec<WindowClaim>);
 
 pub fn add_systems(render: &mut SubApp) {
+    let claim = claim.after(RenderSystems::ExtractCommands).before(create_surfaces);
     let release = release.after(create_surfaces).before(prepare_windows);
-    render.init_resource::<Claims>().add_systems(Render, (claim.before(create_surfaces), release));
+    render.init_resource::<Claims>().add_systems(Render, (claim, release));
 }
 
-fn claim(mut claims: ResMut<Claims>, windows: Res<ExtractedWindows>) {
-    claims
-        .0
-        .extend(windows.values().map(|window| WindowClaim::new(window.handle.get_window_handle())));
+fn claim(mut claims: ResMut<Claims>, windows: Windows) {
+    claims.0.extend(windows.iter().map(|(.., handle)| WindowClaim::new(handle)));
 }
 
 fn release(mut claims: ResMut<Claims>) {

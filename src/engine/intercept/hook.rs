@@ -21,11 +21,11 @@ macro_rules! table {
 
 pub type Allocator<'a> = *const vk::AllocationCallbacks<'a>;
 
-/// The error for a valid Vulkan call of a kind that wgpu-hal 29 does not make.
+/// The error for a valid Vulkan call of a kind that wgpu-hal does not make.
 pub fn unexpected(call: &str) -> DeviceGroupError {
     DeviceGroupError::Renderer(format!(
-        "wgpu has called {call}, which this version of bevy_device_group cannot follow. Update \
-         bevy_device_group, or go back to the wgpu-hal that you had before"
+        "wgpu has called {call}, which this version of bevy_device_group cannot follow. If no code of \
+         yours uses `as_hal`, update bevy_device_group, or go back to the wgpu-hal that you had before"
     ))
 }
 

@@ -7,7 +7,7 @@ use std::{
 };
 
 use ash::{ext::debug_utils, vk};
-use bevy_platform::collections::HashMap;
+use bevy_platform::collections::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use super::{progress::Progress, staging::Staging};
@@ -45,6 +45,7 @@ pub struct Interceptor {
     canvases: Mutex<HashMap<vk::Image, Canvas>>,
     /// The canvases that wgpu has presented this frame.
     presented: Mutex<Vec<vk::Image>>,
+    wgpus_semaphores: Mutex<HashSet<vk::Semaphore>>,
     failure: OnceLock<DeviceGroupError>,
     /// If the driver takes labels, and the game wants them kept.
     labels: Option<debug_utils::Device>,
@@ -90,7 +91,8 @@ impl Interceptor {
             .then(|| debug_utils::Device::new(&instance.raw, &gpu.device));
         // SAFETY: `Gpu::new` made the device with a queue of its drawing family.
         let queue = unsafe { gpu.device.get_device_queue(gpu.draw.family, 0) };
-        let (journal, progress, canvases, presented, failure) = Default::default();
+        let (journal, progress, canvases, presented, wgpus_semaphores, failure) =
+            Default::default();
         let interceptor = Arc::new(Self {
             worker: Worker::start()?,
             executor: Mutex::new(Executor::new(gpu.clone(), labels.clone())),
@@ -100,6 +102,7 @@ impl Interceptor {
             staging: Staging::new(gpu.clone()),
             canvases,
             presented,
+            wgpus_semaphores,
             failure,
             labels,
             gpu,
@@ -155,6 +158,11 @@ impl Interceptor {
 impl Interceptor {
     pub(super) fn staging(&self) -> &Staging {
         &self.staging
+    }
+
+    /// The binary ones, by which it orders its submissions and presents.
+    pub(super) fn wgpus_semaphores(&self) -> MutexGuard<'_, HashSet<vk::Semaphore>> {
+        self.wgpus_semaphores.lock()
     }
 
     pub(super) fn labels(&self) -> Option<&debug_utils::Device> {

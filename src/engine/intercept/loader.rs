@@ -7,7 +7,7 @@ use ash::vk;
 use super::{
     command_list, commands, descriptors, instances,
     interceptor::{Interceptor, with_device},
-    memory, objects, own_device, queue, staging, surface, swapchain,
+    memory, objects, own_device, queue, staging, surface, swapchain, unhooked,
 };
 use crate::vulkan::group::Group;
 
@@ -40,7 +40,7 @@ pub fn load_device(interceptor: &Interceptor) -> ash::Device {
     }
 }
 
-fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
+fn hook(name: &str) -> vk::PFN_vkVoidFunction {
     let tables = [
         find,
         objects::find,
@@ -53,10 +53,22 @@ fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::
         swapchain::find,
         own_device::find,
     ];
+    tables.into_iter().find_map(|find| find(name))
+}
+
+fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
     let name = name.to_str().ok()?;
-    let hook = tables.into_iter().find_map(|find| find(name));
-    // The driver must never see one of our command buffers.
-    if hook.is_some() || name.starts_with("vkCmd") { hook } else { driver() }
+    hook(name)
+        .or_else(|| if unhooked::is_refused(name) { unhooked::stand_in(name) } else { driver() })
+}
+
+/// Whether it has been decided what becomes of a function, whose name is given with no prefix or suffix.
+#[cfg(test)]
+pub fn is_considered(stem: &str) -> bool {
+    let name = format!("vk{stem}");
+    hook(&name).or(hook(&format!("{name}EXT"))).is_some()
+        || unhooked::is_refused(&name)
+        || unhooked::is_harmless(stem)
 }
 
 unsafe extern "system" fn get_instance_proc_addr(

@@ -11,6 +11,7 @@
 //! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
 //! | [`surface`], [`swapchain`] | wgpu draws into a canvas; the backend has the real swapchains |
 //! | [`own_device`] | a second device that the game opens is left to the driver |
+//! | [`unhooked`] | a function with no hook that could be given a handle of ours is refused |
 //!
 //! ```text
 //! wgpu's threads   vkCreateImage ─▶ journal      vkCmdDraw ─▶ list      vkQueueSubmit ─┐
@@ -45,8 +46,11 @@ mod queue;
 mod staging;
 mod surface;
 mod swapchain;
+mod unhooked;
 
 pub use identify::{assign_role, handles_during};
 pub use interceptor::Interceptor;
+#[cfg(test)]
+pub use loader::is_considered;
 pub use loader::{load_device, load_instance};
 pub use surface::WindowClaim;

@@ -1,6 +1,6 @@
 //! The hooks that make and destroy the objects through which commands reach images and buffers.
 
-use std::{ptr::null, sync::Arc};
+use std::{ffi::CStr, ptr::null, sync::Arc};
 
 use ash::vk::{self, Handle};
 
@@ -29,6 +29,7 @@ table! {
     PFN_vkCreateGraphicsPipelines => create_graphics_pipelines,
     PFN_vkCreateComputePipelines => create_compute_pipelines,
     PFN_vkSetDebugUtilsObjectNameEXT => set_name,
+    PFN_vkDestroySemaphore => destroy_semaphore,
     PFN_vkDestroyImage => destroy_image,
     PFN_vkDestroyImageView => destroy_image_view,
     PFN_vkDestroyBuffer => destroy_buffer,
@@ -297,6 +298,20 @@ unsafe extern "system" fn create_compute_pipelines(
     })
 }
 
+fn is_wgpus_semaphore(name: &CStr) -> bool {
+    let starts = |start: &str| name.to_bytes().starts_with(start.as_bytes());
+    starts("RelaySemaphores") || starts("SwapchainImageSemaphore")
+}
+
+unsafe extern "system" fn destroy_semaphore(device: vk::Device, it: vk::Semaphore, _: Allocator) {
+    let _ = with_device(device, |interceptor| {
+        interceptor.wgpus_semaphores().remove(&it);
+        // SAFETY: wgpu destroys a semaphore once, and no batch of the engine's names one of wgpu's.
+        unsafe { interceptor.gpu().device.destroy_semaphore(it, None) };
+        vk::Result::SUCCESS
+    });
+}
+
 /// wgpu is always told that `VK_EXT_debug_utils` is on, because the status lists passes by their labels.
 unsafe extern "system" fn set_name(
     device: vk::Device,
@@ -317,6 +332,9 @@ unsafe extern "system" fn set_name(
         let name = (*info).object_name_as_c_str().unwrap_or_default();
         match kind {
             vk::ObjectType::PIPELINE => identify::note(vk::Pipeline::from_raw(object_handle), name),
+            vk::ObjectType::SEMAPHORE if is_wgpus_semaphore(name) => {
+                interceptor.wgpus_semaphores().insert(Handle::from_raw(object_handle));
+            }
             vk::ObjectType::DESCRIPTOR_SET if interceptor.labels().is_some() => {
                 interceptor.note(Change::SetName(Handle::from_raw(object_handle), name.into()))
             }

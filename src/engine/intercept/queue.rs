@@ -16,13 +16,26 @@ table! {
     PFN_vkGetSemaphoreCounterValue => counter_value,
     PFN_vkWaitSemaphores => wait,
     PFN_vkDeviceWaitIdle => wait_idle,
+    PFN_vkQueueWaitIdle => wait_for_queue,
 }
 
 /// The highest timeline value that a submission signals.
 ///
 /// # Safety
 /// `submit` must be valid.
-unsafe fn signalled_value(submit: &vk::SubmitInfo) -> Result<u64> {
+unsafe fn signalled_value(interceptor: &Interceptor, submit: &vk::SubmitInfo) -> Result<u64> {
+    // SAFETY: a valid submission's lists are as long as their counts.
+    let (waits, signals) = unsafe {
+        (
+            slice(submit.p_wait_semaphores, submit.wait_semaphore_count),
+            slice(submit.p_signal_semaphores, submit.signal_semaphore_count),
+        )
+    };
+    // wgpu's own semaphores are never passed on, and its timeline comes last.
+    let mut binary = waits.iter().chain(signals.split_last().map_or(signals, |it| it.1));
+    let otherwise =
+        "vkQueueSubmit with a semaphore from add_wait_semaphore or add_signal_semaphore";
+    expect(binary.all(|it| interceptor.wgpus_semaphores().contains(it)), otherwise)?;
     // SAFETY: a valid submission has a valid chain, whose lists are as long as their counts.
     let values = unsafe {
         let found =
@@ -47,7 +60,7 @@ unsafe extern "system" fn submit(
         interceptor.check(expect(fence.is_null(), "vkQueueSubmit with a fence"));
         for submit in slice(submits, count) {
             let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
-            let value = interceptor.check(signalled_value(submit)).unwrap_or(u64::MAX);
+            let value = interceptor.check(signalled_value(interceptor, submit)).unwrap_or(u64::MAX);
             let owner = interceptor.clone();
             interceptor.worker().run(TaskKind::Submission, move || {
                 owner.submit(buffers.into_iter().map(|it| command_list::read(it)).collect(), value)
@@ -86,11 +99,17 @@ unsafe extern "system" fn wait(
     })
 }
 
+fn drain(interceptor: &Arc<Interceptor>) -> vk::Result {
+    interceptor.worker().flush();
+    interceptor.gpu().draw.drain();
+    interceptor.gpu().copy.iter().for_each(|queue| queue.drain());
+    vk::Result::SUCCESS
+}
+
 unsafe extern "system" fn wait_idle(device: vk::Device) -> vk::Result {
-    with_device(device, |interceptor| {
-        interceptor.worker().flush();
-        interceptor.gpu().draw.drain();
-        interceptor.gpu().copy.iter().for_each(|queue| queue.drain());
-        vk::Result::SUCCESS
-    })
+    with_device(device, drain)
+}
+
+unsafe extern "system" fn wait_for_queue(queue: vk::Queue) -> vk::Result {
+    with_queue(queue, drain)
 }

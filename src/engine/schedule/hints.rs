@@ -59,6 +59,8 @@ pub struct LabelHints {
     /// It shades the scene, so splitting it is worth a gather afterwards.
     pub shades_scene: bool,
     pub draws_shadow_map: bool,
+    /// It fills a small table that every device reads, so dividing it would not pay for the gather.
+    pub makes_table: bool,
     /// wgpu has added it, so it is not shown to the game, and what it writes is no frame's picture.
     pub is_internal: bool,
 }

@@ -5,20 +5,20 @@ use bevy::{
     core_pipeline::fullscreen_material::{FullscreenMaterial, FullscreenMaterialPlugin},
     prelude::*,
     render::{
-        extract_component::ExtractComponent,
         render_resource::*,
         view::screenshot::{Screenshot, save_to_disk},
     },
     shader::ShaderRef,
 };
 
+use crate::version;
+
 const STRIPES: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e01");
 const SHIFT: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e02");
 
 pub fn plugin(app: &mut App) {
     let stripes = "
-        #import bevy_pbr::{forward_io::VertexOutput, mesh_view_bindings::globals}
-        @group(#{MATERIAL_BIND_GROUP}) @binding(0) var<uniform> colour: vec4f;
+        @group(MATERIAL_GROUP) @binding(0) var<uniform> colour: vec4f;
         @fragment fn fragment(in: VertexOutput) -> @location(0) vec4f {
             return vec4f(colour.rgb * fract(in.world_position.y * 4.0 + globals.time) + fwidth(in.uv.x), 1.0);
         }";
@@ -30,7 +30,7 @@ pub fn plugin(app: &mut App) {
             return textureLoad(source, (vec2i(at.xy) + shift.by.xy) % vec2i(textureDimensions(source)), 0).gbra;
         }";
     let mut shaders = app.world_mut().resource_mut::<Assets<Shader>>();
-    shaders.insert(&STRIPES, Shader::from_wgsl(stripes, "stripes.wgsl")).unwrap();
+    shaders.insert(&STRIPES, version::material_shader(stripes, "stripes")).unwrap();
     shaders.insert(&SHIFT, Shader::from_wgsl(shift, "shift.wgsl")).unwrap();
     app.add_plugins((
         MaterialPlugin::<Stripes>::default(),
@@ -50,10 +50,12 @@ impl Material for Stripes {
     }
 }
 
-/// A post-process that the plugin does not know. It swaps channels, and moves the picture.
-#[derive(Component, ExtractComponent, ShaderType, Clone, Copy, Default)]
-pub struct Shift {
-    pub by: IVec4,
+version::extracted! {
+    /// A post-process that the plugin does not know. It swaps channels, and moves the picture.
+    #[derive(Component, ShaderType, Clone, Copy, Default)]
+    pub struct Shift {
+        pub by: IVec4,
+    }
 }
 
 impl FullscreenMaterial for Shift {

@@ -7,9 +7,8 @@ use bevy::{
     pbr::{MeshInputUniform, MeshUniform},
     prelude::*,
     render::{
-        RenderApp,
+        Extract, RenderApp,
         batching::gpu_preprocessing::BatchedInstanceBuffers,
-        extract_resource::{ExtractResource, ExtractResourcePlugin},
         mesh::allocator::{MeshAllocator, MeshAllocatorSettings},
         render_asset::RenderAssets,
         render_resource::*,
@@ -19,7 +18,7 @@ use bevy::{
 };
 
 /// What the scene has asked for. The images have 16x16 texels.
-#[derive(Resource, ExtractResource, Clone, Default)]
+#[derive(Resource, Clone, Default)]
 pub struct Kernels {
     /// It changes in every frame, by state that is kept in a buffer.
     pub simulated: Option<Handle<Image>>,
@@ -64,8 +63,11 @@ pub fn plugin(app: &mut App) {
     let settings =
         MeshAllocatorSettings { extra_buffer_usages: BufferUsages::STORAGE, ..default() };
     app.init_resource::<Kernels>()
-        .add_plugins(ExtractResourcePlugin::<Kernels>::default())
         .sub_app_mut(RenderApp)
+        .init_resource::<Kernels>()
+        .add_systems(ExtractSchedule, |mut own: ResMut<Kernels>, main: Extract<Res<Kernels>>| {
+            *own = main.clone()
+        })
         .insert_resource(settings)
         .add_systems(RenderGraph, run.in_set(RenderGraphSystems::Begin));
 }

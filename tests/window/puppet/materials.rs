@@ -8,18 +8,13 @@ use bevy::{
     shader::ShaderRef,
 };
 
+use crate::version::material_shader;
+
 const HILLS: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e05");
 const TINT: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e06");
 const FLAGGING: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e07");
 
 const HILLS_SOURCE: &str = "
-    #import bevy_pbr::{mesh_functions::get_world_from_local, view_transformations::position_world_to_clip}
-    #ifdef PREPASS_PIPELINE
-    #import bevy_pbr::prepass_io::{Vertex, VertexOutput}
-    #else
-    #import bevy_pbr::forward_io::{Vertex, VertexOutput}
-    #endif
-
     @vertex fn vertex(in: Vertex) -> VertexOutput {
         var out: VertexOutput;
         let flat = get_world_from_local(in.instance_index) * vec4f(in.position, 1.0);
@@ -27,54 +22,52 @@ const HILLS_SOURCE: &str = "
         out.world_position = flat + vec4f(0.0, height, 0.0, 0.0);
         out.position = position_world_to_clip(out.world_position.xyz);
         let normal = normalize(vec3f(sin(flat.x * 1.8), 1.0, sin(flat.z * 1.4)));
-    #ifndef PREPASS_PIPELINE
-        out.world_normal = normal;
-    #else ifdef NORMAL_PREPASS_OR_DEFERRED_PREPASS
-        out.world_normal = normal;
-    #endif
-    #ifdef PREPASS_PIPELINE
-    #ifdef MOTION_VECTOR_PREPASS
-        out.previous_world_position = out.world_position;
-    #endif
-    #ifdef UNCLIPPED_DEPTH_ORTHO_EMULATION
-        out.unclipped_depth = out.position.z;
-        out.position.z = min(out.position.z, 1.0);
-    #endif
-    #endif
-    #ifdef VERTEX_OUTPUT_INSTANCE_INDEX
-        out.instance_index = in.instance_index;
-    #endif
+        IF !PREPASS_PIPELINE {
+            out.world_normal = normal;
+        } END
+        IF PREPASS_PIPELINE {
+            IF NORMAL_PREPASS_OR_DEFERRED_PREPASS {
+                out.world_normal = normal;
+            } END
+            IF MOTION_VECTOR_PREPASS {
+                out.previous_world_position = out.world_position;
+            } END
+            IF UNCLIPPED_DEPTH_ORTHO_EMULATION {
+                out.unclipped_depth = out.position.z;
+                out.position.z = min(out.position.z, 1.0);
+            } END
+        } END
+        IF VERTEX_OUTPUT_INSTANCE_INDEX {
+            out.instance_index = in.instance_index;
+        } END
         return out;
     }";
 
 /// Under order-independent transparency it adds its fragment to another pixel's list.
 const TINT_SOURCE: &str = "
-    #import bevy_pbr::{forward_io::VertexOutput, mesh_view_bindings::view}
-    #ifdef OIT_ENABLED
-    #import bevy_core_pipeline::oit::oit_draw
-    #endif
-    #ifdef FLAGS
-    @group(#{MATERIAL_BIND_GROUP}) @binding(0) var<storage, read_write> was_seen: u32;
-    #endif
-
     @fragment fn fragment(in: VertexOutput) -> @location(0) vec4f {
         let colour = vec4f(0.9, 0.8, fract(in.world_position.y), 0.6);
-    #ifdef FLAGS
-        was_seen = 1u;
-    #else ifdef OIT_ENABLED
-        let mirrored = 2.0 * view.viewport.y + view.viewport.w - in.position.y;
-        oit_draw(vec4f(in.position.x, mirrored, in.position.zw), colour);
-        if true { discard; }
-    #endif
+        IF OIT_ENABLED {
+            let mirrored = 2.0 * view.viewport.y + view.viewport.w - in.position.y;
+            oit_draw(vec4f(in.position.x, mirrored, in.position.zw), colour);
+            if true { discard; }
+        } END
         return colour;
+    }";
+
+const FLAGGING_SOURCE: &str = "
+    @group(MATERIAL_GROUP) @binding(0) var<storage, read_write> was_seen: u32;
+
+    @fragment fn fragment(in: VertexOutput) -> @location(0) vec4f {
+        was_seen = 1u;
+        return vec4f(0.9, 0.8, fract(in.world_position.y), 0.6);
     }";
 
 pub fn plugin(app: &mut App) {
     let mut shaders = app.world_mut().resource_mut::<Assets<Shader>>();
-    let flagging = Shader::from_wgsl_with_defs(TINT_SOURCE, "flagging.wgsl", vec!["FLAGS".into()]);
-    shaders.insert(&HILLS, Shader::from_wgsl(HILLS_SOURCE, "hills.wgsl")).unwrap();
-    shaders.insert(&TINT, Shader::from_wgsl(TINT_SOURCE, "tint.wgsl")).unwrap();
-    shaders.insert(&FLAGGING, flagging).unwrap();
+    shaders.insert(&HILLS, material_shader(HILLS_SOURCE, "hills")).unwrap();
+    shaders.insert(&TINT, material_shader(TINT_SOURCE, "tint")).unwrap();
+    shaders.insert(&FLAGGING, material_shader(FLAGGING_SOURCE, "flagging")).unwrap();
     app.add_plugins((
         MaterialPlugin::<Hilly>::default(),
         MaterialPlugin::<Tint>::default(),

@@ -10,7 +10,6 @@ use bevy::{
     ecs::schedule::SingleThreadedExecutor,
     light::{CascadeShadowConfigBuilder, FogVolume, VolumetricFog, VolumetricLight},
     material::OpaqueRendererMethod,
-    pbr::ScreenSpaceAmbientOcclusion,
     post_process::{
         auto_exposure::AutoExposure, bloom::Bloom, dof::DepthOfField, motion_blur::MotionBlur,
     },
@@ -183,7 +182,7 @@ fn add_prop(world: &mut World, name: &str) {
         }
         "tint" => _ = place(world, Sphere::new(0.5), Tint {}, Vec3::new(-1.6, 2.0, 2.4)),
         "flagging" => {
-            let was_seen = world.add_asset(ShaderBuffer::from(0_u32));
+            let was_seen = world.add_asset(ShaderBuffer::from(vec![0_u32]));
             place(world, pane, Flagging { was_seen }, at(1.8, 1.0));
         }
         "simulated" | "census" => {
@@ -219,7 +218,7 @@ fn add_effect(camera: &mut EntityWorldMut, name: &str) {
         "smaa" => camera.insert(Smaa::default()),
         "sharpening" => camera.insert(ContrastAdaptiveSharpening::default()),
         "taa" => camera.insert(TemporalAntiAliasing::default()),
-        "ssao" => camera.insert(ScreenSpaceAmbientOcclusion::default()),
+        "ssao" => camera.insert(crate::version::far_reaching_ssao()),
         "depth-of-field" => camera.insert((Hdr, blur)),
         "motion-blur" => camera.insert(MotionBlur { shutter_angle: 3.0, samples: 2 }),
         "auto-exposure" => camera.insert(AutoExposure::default()),

@@ -109,7 +109,7 @@ fn edit_shader(world: &mut World, edit: &str) {
     let mut shaders = world.resource_mut::<Assets<Shader>>();
     let (id, shader) = shaders.iter().find(|(_, shader)| shader.path.ends_with(path)).unwrap();
     assert!(shader.source.as_str().contains(old));
-    let edited = Shader::from_wgsl(shader.source.as_str().replace(old, new), shader.path.clone());
+    let edited = crate::version::shader(shader.source.as_str().replace(old, new), &shader.path);
     shaders.insert(id, edited).unwrap();
 }
 

@@ -30,6 +30,7 @@ const SOURCE: &str = "
 #[derive(Resource)]
 struct OwnWindow {
     surface: Surface<'static>,
+    usual: SurfaceConfiguration,
     device: Device,
     queue: Queue,
     connection: XCBConnection,
@@ -131,7 +132,7 @@ fn exercise((device, queue): (Device, Queue)) -> String {
     }
     assert!(queue.get_timestamp_period() > 0.0 && device.generate_allocator_report().is_some());
     assert!(block_on(errors.pop()).is_none());
-    digest(&buffer.get_mapped_range(..))
+    digest(&crate::version::mapped(&buffer))
 }
 
 fn draw(device: &Device, view: &TextureView, format: TextureFormat, turn: u32) -> CommandEncoder {
@@ -208,7 +209,8 @@ fn open(world: &mut World, has_own_device: bool) {
     let adapter = world.resource::<RenderAdapter>();
     assert!(adapter.is_surface_supported(&surface));
     let (device, queue) = if has_own_device { open_device(adapter) } else { bevys_device(world) };
-    world.insert_resource(OwnWindow { surface, device, queue, connection, id });
+    let usual = surface.get_default_config(adapter, 1, 1).unwrap();
+    world.insert_resource(OwnWindow { surface, usual, device, queue, connection, id });
 }
 
 impl OwnWindow {
@@ -222,25 +224,16 @@ impl OwnWindow {
         {
             let size = xproto::ConfigureWindowAux::new().width(width).height(height);
             self.connection.configure_window(self.id, &size).unwrap().check().unwrap();
-            self.surface.configure(
-                &self.device,
-                &SurfaceConfiguration {
-                    usage: TextureUsages::RENDER_ATTACHMENT,
-                    format,
-                    width,
-                    height,
-                    present_mode: PresentMode::AutoNoVsync,
-                    desired_maximum_frame_latency: 2,
-                    alpha_mode: CompositeAlphaMode::Auto,
-                    view_formats: Vec::new(),
-                },
-            );
+            let (present_mode, usual) = (PresentMode::AutoNoVsync, self.usual.clone());
+            let configuration =
+                SurfaceConfiguration { format, width, height, present_mode, ..usual };
+            self.surface.configure(&self.device, &configuration);
         }
         let CurrentSurfaceTexture::Success(frame) = self.surface.get_current_texture() else {
             panic!("no image")
         };
         let view = frame.texture.create_view(&Default::default());
         self.queue.submit([draw(&self.device, &view, format, turn).finish()]);
-        frame.present();
+        crate::version::present(&self.queue, frame);
     }
 }

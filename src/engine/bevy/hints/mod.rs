@@ -4,8 +4,8 @@
 //!
 //! | file | answers | for example |
 //! | --- | --- | --- |
-//! | [`roles`] | what would it do, if its shaders were Bevy's? | `taa.wgsl` reads 4 texels round its pixel |
-//! | [`sources`] | are they, with all that they import? | their hashes are in `shaders.txt` |
+//! | [`roles`] | what would it do, if its shaders were Bevy's? | `taa` reads 4 texels round its pixel |
+//! | [`sources`] | are they, with all that they import? | their hashes are listed in `version` |
 //! | [`pipelines`] | which of the cache's are new? | one whose shader was edited in this frame |
 //! | [`probe`] | which Vulkan pipeline is it? | the one that a pass binds when it is set |
 //! | [`labels`] | where would a pass best run? | `main_*` is worth splitting |
@@ -20,6 +20,8 @@ mod pipelines;
 mod probe;
 mod roles;
 mod sources;
+#[cfg(test)]
+mod upgrade;
 
 use bevy_core_pipeline::oit::OitBuffers;
 use bevy_ecs::prelude::*;

@@ -14,7 +14,7 @@ use bevy_render::{
 use bevy_shader::Shader;
 
 use super::{probe, roles, sources::Sources};
-use crate::engine::{intercept, schedule::hints::Role};
+use crate::engine::{bevy::version, intercept, schedule::hints::Role};
 
 #[derive(Default)]
 pub struct Seen {
@@ -32,10 +32,13 @@ pub fn recognise(
 ) {
     for (at, CachedPipeline { descriptor, state }) in cache.pipelines().enumerate() {
         let CachedPipelineState::Ok(pipeline) = state else { continue };
-        let id = Some(match pipeline {
-            Pipeline::RenderPipeline(it) => it.id().into(),
-            Pipeline::ComputePipeline(it) => it.id().into(),
-        });
+        let id = match (pipeline, descriptor) {
+            (Pipeline::RenderPipeline(it), PipelineDescriptor::RenderPipelineDescriptor(_)) => {
+                Some(it.id().into())
+            }
+            (Pipeline::ComputePipeline(it), _) => Some(it.id().into()),
+            _ => None,
+        };
         if seen.pipelines.len() <= at {
             seen.pipelines.resize(at + 1, None);
         }
@@ -59,7 +62,8 @@ pub fn recognise(
 fn role(descriptor: &PipelineDescriptor, sources: &Sources) -> Option<Result<Role, String>> {
     let (shader, entry, vertex) = match descriptor {
         PipelineDescriptor::ComputePipelineDescriptor(it) => (&it.shader, &it.entry_point, None),
-        PipelineDescriptor::RenderPipelineDescriptor(it) => {
+        other => {
+            let PipelineDescriptor::RenderPipelineDescriptor(it) = other else { return None };
             let fragment = it.fragment.as_ref()?;
             (&fragment.shader, &fragment.entry_point, Some(&it.vertex.shader))
         }
@@ -73,7 +77,7 @@ fn role(descriptor: &PipelineDescriptor, sources: &Sources) -> Option<Result<Rol
             return Some(sources.verify(shader.id(), &path).map(|()| role));
         }
         Role::AddsFragments => return None,
-        _ => roles::FULL_SCREEN,
+        _ => version::FULL_SCREEN_SHADER,
     };
     if vertex.is_some_and(|it| embedded_path(it).as_deref() != Some(vertex_path)) {
         return None;
@@ -84,7 +88,7 @@ fn role(descriptor: &PipelineDescriptor, sources: &Sources) -> Option<Result<Rol
 
 fn embedded_path(shader: &Handle<Shader>) -> Option<String> {
     let path = shader.path().filter(|path| path.source().as_str() == Some("embedded"))?;
-    Some(path.path().to_str()?.replace('\\', "/"))
+    Some(path.path().with_extension("").to_str()?.replace('\\', "/"))
 }
 
 /// Without this definition, Bevy's materials store nothing.

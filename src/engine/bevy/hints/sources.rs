@@ -8,14 +8,13 @@ use bevy_asset::{AssetEvent, AssetId, Assets};
 use bevy_ecs::prelude::*;
 use bevy_platform::collections::{HashMap, HashSet};
 use bevy_render::Extract;
-use bevy_shader::{Shader, ShaderImport, Source};
+use bevy_shader::{Shader, ShaderImport};
 
-/// A hash and a path on each line. `scripts/hash-shaders` writes it.
-const RELEASED: &str = include_str!("shaders.txt");
+use crate::engine::bevy::version;
 
 #[derive(Resource)]
 pub struct Sources {
-    /// The path of each released shader, by its hash.
+    /// The path of each released shader, without its extension, by its hash.
     released: HashMap<u64, &'static str>,
     /// The path and the imports of each asset that is one of those.
     assets: HashMap<AssetId<Shader>, (&'static str, Vec<ShaderImport>)>,
@@ -28,15 +27,15 @@ impl Default for Sources {
     fn default() -> Self {
         let entry = |line: &'static str| {
             let (hash, path) = line.split_once(' ')?;
-            Some((u64::from_str_radix(hash, 16).ok()?, path))
+            Some((u64::from_str_radix(hash, 16).ok()?, path.rsplit_once('.')?.0))
         };
-        let released = RELEASED.lines().filter_map(entry).collect();
+        let released = version::SHADERS.lines().filter_map(entry).collect();
         Self { released, assets: HashMap::new(), modules: HashMap::new() }
     }
 }
 
 /// FNV-1a, which a script can repeat. A checkout on Windows may have added carriage returns.
-fn hash(source: &str) -> u64 {
+pub(super) fn hash(source: &str) -> u64 {
     let bytes = source.bytes().filter(|&byte| byte != b'\r');
     bytes.fold(0xcbf2_9ce4_8422_2325, |hash, byte| {
         (hash ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
@@ -47,15 +46,11 @@ impl Sources {
     fn update(&mut self, id: AssetId<Shader>, shader: Option<&Shader>) {
         self.assets.remove(&id);
         let Some(shader) = shader else { return };
-        let path = match &shader.source {
-            Source::Wgsl(text) if shader.additional_imports.is_empty() => {
-                self.released.get(&hash(text))
-            }
-            _ => None,
-        };
-        self.assets.extend(path.map(|&path| (id, (path, shader.imports.clone()))));
+        let released = version::source_of(shader)
+            .and_then(|(text, imports)| Some((*self.released.get(&hash(text))?, imports)));
         let module = self.modules.entry(shader.import_path.clone()).or_insert(Some(Vec::new()));
-        *module = module.as_ref().and(path).map(|_| shader.imports.clone());
+        *module = module.as_ref().and(released.as_ref()).map(|it| it.1.clone());
+        self.assets.extend(released.map(|it| (id, it)));
     }
 
     /// Whether an asset is the released shader with this path. If not, names the first part that differs.
@@ -63,9 +58,10 @@ impl Sources {
         let (_, imports) = self.assets.get(&id).filter(|it| it.0 == path).ok_or(path)?;
         let (mut waiting, mut seen) = (Vec::from_iter(imports), HashSet::new());
         while let Some(import) = waiting.pop() {
-            if seen.insert(import) {
-                let imports = self.modules.get(import).and_then(Option::as_ref);
-                waiting.extend(imports.ok_or_else(|| import.module_name().into_owned())?);
+            // An import that no shader answers to names an item, or is not compiled in.
+            if let Some(imports) = self.modules.get(import).filter(|_| seen.insert(import)) {
+                let (ShaderImport::Custom(name) | ShaderImport::AssetPath(name)) = import;
+                waiting.extend(imports.as_ref().ok_or(name)?);
             }
         }
         Ok(())
@@ -97,24 +93,25 @@ mod tests {
 
     use super::*;
 
-    const LIBRARY: &str = "#define_import_path maths\nconst ONE = 1.0;";
-    const FILTER: &str = "#import maths::ONE\nconst TWO = ONE + ONE;";
-
     #[test]
     fn a_shader_is_bevys_only_while_all_that_it_imports_is() {
-        let released = [(hash(LIBRARY), "maths.wgsl"), (hash(FILTER), "filter.wgsl")].into();
+        let samples = |texts| version::sample_shaders("sample::maths", texts);
+        let [module, filter] = samples(["const ONE = 1.0;\n", "const TWO = ONE + ONE;"]);
+        let [other_module, other_filter] = samples(["const ONE = 2.0;", "const TWO = ONE;"]);
+        let [from_windows, _] = samples(["const ONE = 1.0;\r\n", ""]);
+        let released = [(&module, "maths"), (&filter, "filter")];
+        let released = released.map(|(shader, path)| (hash(shader.source.as_str()), path)).into();
         let mut sources = Sources { released, ..Sources::default() };
         let id = |number| AssetId::from(Uuid::from_u128(number));
-        let mut load = |number, text: &str| {
-            sources
-                .update(id(number), Some(&Shader::from_wgsl(text.to_owned(), format!("{number}"))));
-            sources.verify(id(1), "filter.wgsl")
+        let mut load = |number, shader: &Shader| {
+            sources.update(id(number), Some(shader));
+            sources.verify(id(1), "filter")
         };
-        assert_eq!(load(1, FILTER), Err("maths".into()));
-        assert_eq!(load(2, &LIBRARY.replace('\n', "\r\n")), Ok(()));
-        assert_eq!(load(1, &FILTER.replace('+', "-")), Err("filter.wgsl".into()));
-        assert_eq!(load(1, FILTER), Ok(()));
-        assert_eq!(load(3, &LIBRARY.replace("1.0", "2.0")), Err("maths".into()));
-        assert_eq!(load(2, LIBRARY), Err("maths".into()));
+        assert_eq!(load(2, &from_windows), Err("filter".into()));
+        assert_eq!(load(1, &filter), Ok(()));
+        assert_eq!(load(1, &other_filter), Err("filter".into()));
+        assert_eq!(load(1, &filter), Ok(()));
+        assert_eq!(load(3, &other_module), Err("sample::maths".into()));
+        assert_eq!(load(2, &module), Err("sample::maths".into()));
     }
 }

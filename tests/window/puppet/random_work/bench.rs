@@ -198,6 +198,6 @@ impl Bench {
         let State { read_backs, .. } = std::mem::replace(&mut self.state, State::new(&self.device));
         read_backs.iter().for_each(|it| it.map_async(MapMode::Read, .., Result::unwrap));
         self.device.poll(PollType::wait_indefinitely()).unwrap();
-        read_backs.iter().map(|it| crate::puppet::digest(&it.get_mapped_range(..))).collect()
+        read_backs.iter().map(|it| crate::puppet::digest(&crate::version::mapped(it))).collect()
     }
 }

@@ -1,0 +1,10 @@
+//! What the examples and the window tests must say differently on each version of Bevy.
+
+// Each program uses only some of it.
+#![allow(dead_code, unused_imports, unused_macros)]
+
+#[cfg_attr(not(bevy_0_20), path = "v0_19.rs")]
+#[cfg_attr(bevy_0_20, path = "v0_20.rs")]
+mod current;
+
+pub use current::*;

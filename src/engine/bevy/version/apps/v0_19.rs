@@ -1,0 +1,60 @@
+//! Bevy 0.19, with wgpu 29.
+
+pub use bevy::render::view::ViewDepthTexture as ViewDepth;
+use bevy::{pbr::ScreenSpaceAmbientOcclusion, render::render_resource::Texture, shader::Shader};
+
+/// How the paths of two of Bevy's shaders end.
+pub const TONEMAPPING_SHADER: &str = "tonemapping/tonemapping.wgsl";
+pub const FULL_SCREEN_SHADER: &str = "fullscreen.wgsl";
+
+/// Defines a component that is copied to the render world.
+macro_rules! extracted {
+    ($item:item) => {
+        #[derive(bevy::render::extract_component::ExtractComponent)]
+        $item
+    };
+}
+pub(crate) use extracted;
+
+pub fn depth_texture(view: &ViewDepth) -> &Texture {
+    &view.texture
+}
+
+pub fn mapped(buffer: &wgpu::Buffer) -> wgpu::BufferView {
+    buffer.get_mapped_range(..)
+}
+
+pub fn present(_: &wgpu::Queue, frame: wgpu::SurfaceTexture) {
+    frame.present()
+}
+
+/// The radius is a constant here.
+pub fn far_reaching_ssao() -> ScreenSpaceAmbientOcclusion {
+    ScreenSpaceAmbientOcclusion::default()
+}
+
+pub fn shader(source: String, path: &str) -> Shader {
+    Shader::from_wgsl(source, path)
+}
+
+/// A material's shader. `IF NAME {` and `} END` go on lines of their own round what needs a definition.
+pub fn material_shader(source: &str, name: &str) -> Shader {
+    const IMPORTS: &str = "
+        #import bevy_pbr::{mesh_functions::get_world_from_local, mesh_view_bindings::{globals, view}}
+        #import bevy_pbr::view_transformations::position_world_to_clip
+        #ifdef PREPASS_PIPELINE
+        #import bevy_pbr::prepass_io::{Vertex, VertexOutput}
+        #else
+        #import bevy_pbr::forward_io::{Vertex, VertexOutput}
+        #endif
+        #ifdef OIT_ENABLED
+        #import bevy_core_pipeline::oit::oit_draw
+        #endif
+    ";
+    let source = source.replace("IF !", "#ifndef ").replace("IF ", "#ifdef ");
+    let lines =
+        source.lines().map(|it| if it.contains("#if") { it.trim_end_matches('{') } else { it });
+    let source = Vec::from_iter(lines).join("\n").replace("} END", "#endif");
+    let source = source.replace("MATERIAL_GROUP", "#{MATERIAL_BIND_GROUP}");
+    shader(format!("{IMPORTS}{source}"), &format!("{name}.wgsl"))
+}

@@ -1,0 +1,61 @@
+//! Bevy 0.20, with wgpu 30.
+
+pub use bevy::render::view::ViewDepthStencilTexture as ViewDepth;
+use bevy::{pbr::ScreenSpaceAmbientOcclusion, render::render_resource::Texture, shader::Shader};
+
+/// How the paths of two of Bevy's shaders end.
+pub const TONEMAPPING_SHADER: &str = "tonemapping/tonemapping_frag.wesl";
+pub const FULL_SCREEN_SHADER: &str = "fullscreen_vertex_shader.wesl";
+
+/// Defines a component that is copied to the render world.
+macro_rules! extracted {
+    ($item:item) => {
+        #[derive(bevy::render::extract_component::ExtractComponent)]
+        #[extract_app(bevy::render::RenderApp)]
+        $item
+    };
+}
+pub(crate) use extracted;
+
+pub fn depth_texture(view: &ViewDepth) -> &Texture {
+    view.texture()
+}
+
+pub fn mapped(buffer: &wgpu::Buffer) -> wgpu::BufferView {
+    buffer.get_mapped_range(..).expect("the buffer has been mapped")
+}
+
+pub fn present(queue: &wgpu::Queue, frame: wgpu::SurfaceTexture) {
+    queue.present(frame)
+}
+
+/// Its samples reach across the whole picture.
+pub fn far_reaching_ssao() -> ScreenSpaceAmbientOcclusion {
+    ScreenSpaceAmbientOcclusion {
+        radius: 6.0,
+        constant_object_thickness: 3.0,
+        ..Default::default()
+    }
+}
+
+pub fn shader(source: String, path: &str) -> Shader {
+    Shader::from_wesl(source, path)
+}
+
+/// A material's shader. `IF NAME {` and `} END` go on lines of their own round what needs a definition.
+pub fn material_shader(source: &str, name: &str) -> Shader {
+    const IMPORTS: &str = "
+        import bevy_pbr::render::{mesh_functions::get_world_from_local, mesh_view_bindings::{globals, view}};
+        import bevy_pbr::render::view_transformations::position_world_to_clip;
+        @if(PREPASS_PIPELINE) import bevy_pbr::prepass::io::{Vertex, VertexOutput};
+        @if(!PREPASS_PIPELINE) import bevy_pbr::render::forward_io::{Vertex, VertexOutput};
+        @if(OIT_ENABLED) import bevy_core_pipeline::oit::draw::oit_draw;
+    ";
+    let lines = source.lines().map(|line| match line.trim().strip_prefix("IF ") {
+        Some(rest) => format!("@if({}) {{", rest.trim_end_matches(['{', ' '])),
+        None => line.replace("} END", "}"),
+    });
+    let source = Vec::from_iter(lines).join("\n");
+    let source = source.replace("MATERIAL_GROUP", "constants::MATERIAL_BIND_GROUP");
+    shader(format!("{IMPORTS}{source}"), &format!("{name}.wesl"))
+}
