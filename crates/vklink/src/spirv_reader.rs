@@ -41,3 +41,9 @@ pub fn built_ins(module: &[u32], built_in: spirv::BuiltIn) -> impl Iterator<Item
         _ => None,
     })
 }
+
+/// Adds an instruction to a module that is being written.
+pub fn emit(module: &mut Vec<u32>, op: Op, operands: &[u32]) {
+    module.push((operands.len() as u32 + 1) << 16 | op as u32);
+    module.extend(operands);
+}

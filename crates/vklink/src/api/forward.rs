@@ -26,7 +26,7 @@ macro_rules! forward {
             $pfn(buffer $(, $arg)*) => {
                 $({ let $state = buffer.data_mut(); $also; })?
                 let mask = forward!(@mask $scope buffer);
-                forward!(@if_state $scope if buffer.data().is_shared() {
+                forward!(@if_state $scope if buffer.data().keeps_state() {
                     $($($(let $arg = buffer.data().keep($arg, $len);)?)?)*
                     $($(let $arg = buffer.data().keep($arg, $count);)?)*
                     buffer.data_mut().remember(mask, move |below, commands, _to| {

@@ -83,6 +83,7 @@ unsafe fn name(
     use vk::ObjectType as T;
     // The other objects are vklink's own, or do not keep the drivers' handles where these do.
     let replicated = [
+        T::ACCELERATION_STRUCTURE_KHR,
         T::BUFFER,
         T::BUFFER_VIEW,
         T::COMMAND_BUFFER,

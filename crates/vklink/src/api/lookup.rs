@@ -3,8 +3,8 @@
 use ash::vk;
 
 use super::{
-    barrier, command, copy, descriptor, device, forward, instance, labels, memory, pass, physical,
-    pipeline, plain, query, resource, surface, swapchain, sync,
+    acceleration, barrier, command, copy, descriptor, device, forward, instance, labels, memory,
+    pass, physical, pipeline, plain, query, resource, surface, swapchain, sync,
 };
 use crate::raw;
 
@@ -53,6 +53,7 @@ pub(crate) unsafe fn device_command(name: &str) -> vk::PFN_vkVoidFunction {
         sync::commands,
         resource::commands,
         swapchain::commands,
+        acceleration::commands,
     ];
     find(tables, name)
 }

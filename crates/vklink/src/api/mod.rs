@@ -10,6 +10,7 @@
 #[macro_use]
 pub(crate) mod export;
 
+mod acceleration;
 mod barrier;
 mod command;
 mod copy;

@@ -52,10 +52,18 @@ impl Carried {
 }
 
 impl Recording {
-    /// Whether it has devices that could wait for each other.
+    /// Whether its state may have to be set again: after its devices have waited for each other, or after
+    /// a shader of vklink's has run.
     #[inline]
-    pub fn is_shared(&self) -> bool {
-        !self.initial.is_power_of_two()
+    pub fn keeps_state(&self) -> bool {
+        !self.initial.is_power_of_two() || self.device.addresses.is_some()
+    }
+
+    /// `buffer` must be its own handle.
+    pub unsafe fn set_state_again(&self, buffer: vk::CommandBuffer, mask: u32) {
+        for &(devices, set) in &self.carried.state {
+            record(buffer, devices & mask, set.as_ref());
+        }
     }
 
     /// A copy of an array that lasts until the next recording. Null stays null.
@@ -155,9 +163,7 @@ unsafe fn cut(buffer: vk::CommandBuffer, synchronised: u32) -> VkResult<()> {
         }
         member.device.end_command_buffer(old)?;
     }
-    for &(devices, set) in &recording.carried.state {
-        record(buffer, devices, set.as_ref());
-    }
+    recording.set_state_again(buffer, recording.initial);
     let recording = buffer.data_mut();
     recording.carried.ended_labels += std::mem::take(&mut recording.carried.open_labels);
     let notes = std::mem::take(&mut recording.notes);

@@ -10,6 +10,7 @@
 //! Whatever involves another device is only noted here, and is carried out when the buffer is submitted.
 
 pub(crate) mod barrier;
+pub(crate) mod build;
 pub(crate) mod copy;
 pub(crate) mod group_barrier;
 pub(crate) mod pass;
@@ -24,6 +25,7 @@ use crate::{
     objects::{
         device::Device,
         handle::{Below, Wrapped},
+        instances::Loan,
         lower::Target,
         lower::wrapped,
         plain::Event,
@@ -52,6 +54,8 @@ pub(crate) enum Note {
     PeerWrite(Arc<PeerCopy>),
     ReadsMirror(Span),
     WritesMirror(Span),
+    /// Nothing happens, but the commands use these.
+    Keeps(#[expect(dead_code)] Arc<[Loan]>),
     /// A line for the trace.
     Pass(Arc<str>),
     /// A rule that is broken if the command runs.

@@ -109,6 +109,16 @@ macro_rules! chained {
 }
 
 chained! {
+    for PhysicalDeviceAccelerationStructurePropertiesKHR {
+        least {
+            max_geometry_count max_instance_count max_primitive_count
+            max_per_stage_descriptor_acceleration_structures
+            max_per_stage_descriptor_update_after_bind_acceleration_structures
+            max_descriptor_set_acceleration_structures
+            max_descriptor_set_update_after_bind_acceleration_structures
+        }
+        most { min_acceleration_structure_scratch_offset_alignment }
+    }
     for PhysicalDeviceVulkan11Properties {
         shared {
             subgroup_supported_stages subgroup_supported_operations

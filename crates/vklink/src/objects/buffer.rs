@@ -3,7 +3,10 @@
 //! A driver must be told at creation that a buffer will be in imported host memory, and AMD's then
 //! lets it be nowhere else. So the drivers' buffers are made only when the program binds its own.
 
-use std::{ops::Range, sync::Arc};
+use std::{
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
 
 use ash::{prelude::VkResult, vk, vk::BufferUsageFlags as Usage, vk::Handle};
 use smallvec::SmallVec;
@@ -12,7 +15,7 @@ use super::lower::wrapped;
 use super::{
     binding::{Binding, Dedication, needs_of_all},
     device::Device,
-    handle::Wrapped,
+    handle::{Below, Wrapped},
 };
 use crate::{
     hardware::{
@@ -20,7 +23,6 @@ use crate::{
         memory_types::Kind,
     },
     raw::{find, indices, slice},
-    strict::require,
     transport::pinned::{Attached, Span, refused},
 };
 
@@ -44,6 +46,8 @@ pub(crate) struct Buffer {
     pub handed_over: u32,
     /// Its host memory on each device.
     attached: Vec<Arc<Attached>>,
+    /// Its [group address](super::address), once that has been asked for.
+    address: OnceLock<u64>,
 }
 
 impl Buffer {
@@ -60,7 +64,12 @@ impl Buffer {
             mirrors: Vec::new(),
             handed_over: 0,
             attached: Vec::new(),
+            address: OnceLock::new(),
         }
+    }
+
+    pub fn has_address(&self) -> bool {
+        self.usage.contains(Usage::SHADER_DEVICE_ADDRESS)
     }
 
     /// No descriptor can reach it, so vklink sees each of its uses.
@@ -202,19 +211,27 @@ unsafe fn note_host_memory(device: &Device, handle: vk::Buffer, bytes: Range<u64
 }
 
 pub(crate) unsafe fn address(device: &Device, buffer: vk::Buffer) -> u64 {
-    let is_alone = require!(
-        device.strict(),
-        device.members.len() == 1,
-        "VUID-vkGetBufferDeviceAddress-device-03325",
-        "a buffer has no one address on several devices"
-    );
-    let info = vk::BufferDeviceAddressInfo::default().buffer(buffer.on(0));
-    if is_alone { device.members[0].device.get_buffer_device_address(&info) } else { 0 }
+    let own = |index: usize| {
+        let info = vk::BufferDeviceAddressInfo::default().buffer(buffer.on(index));
+        device.members[index].device.get_buffer_device_address(&info)
+    };
+    match device.addresses_or_own("VUID-vkGetBufferDeviceAddress-device-03325") {
+        Ok(Some(addresses)) => *buffer.data().address.get_or_init(|| {
+            let mut below = Below::default();
+            (0..device.members.len()).for_each(|index| below[index] = own(index));
+            addresses.add(below).unwrap_or(0)
+        }),
+        Ok(None) => own(0),
+        Err(_) => 0,
+    }
 }
 
 pub(crate) unsafe fn destroy(device: &Device, handle: vk::Buffer) {
     if !handle.is_null() && !handle.data().mirrors.is_empty() {
         device.mirrored.lock().retain(|mirror| mirror.0 != handle);
     }
-    device.destroy(handle, |below, buffer| below.destroy_buffer(buffer, None));
+    let destroyed = device.destroy(handle, |below, buffer| below.destroy_buffer(buffer, None));
+    if let Some((buffer, addresses)) = destroyed.zip(device.addresses.as_ref()) {
+        buffer.address.get().into_iter().for_each(|&address| addresses.remove(address));
+    }
 }

@@ -42,7 +42,8 @@ macro_rules! structures {
 }
 
 structures! {
-    translated: RenderPassAttachmentBeginInfo SamplerYcbcrConversionInfo ShaderModuleCreateInfo;
+    translated: RenderPassAttachmentBeginInfo SamplerYcbcrConversionInfo ShaderModuleCreateInfo
+        WriteDescriptorSetAccelerationStructureKHR;
     consumed:
         DeviceGroupDeviceCreateInfo DeviceGroupCommandBufferBeginInfo DeviceGroupRenderPassBeginInfo
         ImageSwapchainCreateInfoKHR ExternalMemoryBufferCreateInfo ExternalMemoryImageCreateInfo
@@ -71,7 +72,9 @@ structures! {
         PhysicalDeviceExtendedDynamicStateFeaturesEXT PhysicalDevice4444FormatsFeaturesEXT
         PhysicalDeviceTexelBufferAlignmentFeaturesEXT PhysicalDeviceRobustness2FeaturesEXT
         PhysicalDeviceDepthClipEnableFeaturesEXT PhysicalDeviceCustomBorderColorFeaturesEXT
-        PhysicalDeviceShaderAtomicFloatFeaturesEXT PhysicalDeviceShaderImageAtomicInt64FeaturesEXT;
+        PhysicalDeviceShaderAtomicFloatFeaturesEXT PhysicalDeviceShaderImageAtomicInt64FeaturesEXT
+        PhysicalDeviceBufferDeviceAddressFeatures PhysicalDeviceAccelerationStructureFeaturesKHR
+        PhysicalDeviceRayQueryFeaturesKHR;
 }
 
 /// The chain as the driver must see it. Most chains need no change, and are not copied.

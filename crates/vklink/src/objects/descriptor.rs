@@ -6,6 +6,7 @@ use ash::{prelude::VkResult, vk, vk::DescriptorType as Type, vk::Handle};
 
 use super::lower::wrapped;
 use super::{
+    chain,
     device::Device,
     handle::Wrapped,
     lower::{Lower, Target},
@@ -66,12 +67,13 @@ pub(crate) unsafe fn allocate(
     Ok(())
 }
 
-/// Which of a write's three arrays a descriptor type reads.
+/// Which of a write's arrays a descriptor type reads.
 enum Source {
     Image,
     Buffer,
     TexelBuffer,
     Inline,
+    Structure,
 }
 
 fn source(kind: Type) -> Source {
@@ -82,6 +84,7 @@ fn source(kind: Type) -> Source {
         | Type::UNIFORM_BUFFER_DYNAMIC
         | Type::STORAGE_BUFFER_DYNAMIC => Source::Buffer,
         Type::INLINE_UNIFORM_BLOCK => Source::Inline,
+        Type::ACCELERATION_STRUCTURE_KHR => Source::Structure,
         _ => Source::Image,
     }
 }
@@ -95,6 +98,7 @@ impl Lower for vk::WriteDescriptorSet<'_> {
                 self.p_texel_buffer_view = to.array(self.p_texel_buffer_view, count)
             }
             Source::Inline => {}
+            Source::Structure => self.p_next = chain::lower(self.p_next, to),
             Source::Image => {
                 let sampled =
                     takes_sampler(kind) && !self.dst_set.data().contains(&self.dst_binding);
@@ -157,6 +161,12 @@ pub(crate) unsafe fn update_with_template(
             Source::Image => write.p_image_info = gather(&arena, entry, first),
             Source::Buffer => write.p_buffer_info = gather(&arena, entry, first),
             Source::TexelBuffer => write.p_texel_buffer_view = gather(&arena, entry, first),
+            Source::Structure => {
+                let all = slice(gather(&arena, entry, first), entry.descriptor_count);
+                let all = vk::WriteDescriptorSetAccelerationStructureKHR::default()
+                    .acceleration_structures(all);
+                write.p_next = std::ptr::from_ref(arena.alloc(all)).cast();
+            }
             Source::Inline => {
                 let block = vk::WriteDescriptorSetInlineUniformBlock::default()
                     .data(slice(first.cast(), entry.descriptor_count));

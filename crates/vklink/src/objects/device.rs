@@ -13,10 +13,12 @@ use bumpalo::Bump;
 use parking_lot::{Mutex, RwLock};
 
 use super::{
+    address::Addresses,
     chain, features,
     group::Group,
     handle::{Below, Wrapped},
     instance::Instance,
+    instances::Lowerer,
     lower::Target,
 };
 use crate::{
@@ -44,6 +46,10 @@ pub(crate) struct Device {
         RwLock<Vec<(vk::BufferCreateFlags, vk::BufferUsageFlags, vk::MemoryRequirements)>>,
     /// Host buffers that any command may read, on the devices that have only a mirror of them.
     pub mirrored: Mutex<Vec<(vk::Buffer, usize, Span)>>,
+    /// If it has several members, and the program has enabled `bufferDeviceAddressMultiDevice`.
+    pub addresses: Option<Addresses>,
+    /// Per member, once it has built a top-level acceleration structure.
+    lowerers: Mutex<[Option<Arc<Lowerer>>; MAX_DEVICES]>,
     pub live_objects: AtomicI64,
     /// The program has enabled `VK_EXT_full_screen_exclusive`.
     has_full_screen: bool,
@@ -92,6 +98,10 @@ pub(crate) unsafe fn create(
     let mut below =
         vk::DeviceCreateInfo { p_enabled_features: info.p_enabled_features, ..Default::default() };
     let chain = chain::rebuild(info.p_next, &Target { device: 0, arena: &arena });
+    let has_addresses = features::replace_group_addresses(chain.cast_mut(), false);
+    if has_addresses && !group.has_structures() {
+        return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT);
+    }
     below.p_next = features::with_timelines(chain, &arena);
     let members = listed.iter().map(|gpu| gpu.data().index).map(|physical| {
         let connection = instance.connections[physical].clone();
@@ -116,6 +126,8 @@ pub(crate) unsafe fn create(
         query_results: Arena::default(),
         buffer_needs: RwLock::default(),
         mirrored: Mutex::default(),
+        addresses: (has_addresses && members.len() > 1).then(Addresses::default),
+        lowerers: Mutex::default(),
         live_objects: AtomicI64::new(0),
         has_full_screen: asked.contains(&ext::full_screen_exclusive::NAME),
         instance,
@@ -154,6 +166,29 @@ impl Device {
             vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
         let info = vk::DeviceCreateInfo::default().push_next(&mut timelines);
         Member::new(gpu, physical, connection, queues, notes, extensions, info).map(Arc::new)
+    }
+
+    /// `None` for a device of one member, whose own addresses serve. With several, it is a breach of `vuid`
+    /// to have no group addresses.
+    pub fn addresses_or_own(&self, vuid: &'static str) -> VkResult<Option<&Addresses>> {
+        let is_allowed = require!(
+            self.strict(),
+            self.members.len() == 1 || self.addresses.is_some(),
+            vuid,
+            "an address on several devices needs bufferDeviceAddressMultiDevice"
+        );
+        is_allowed.then_some(self.addresses.as_ref()).ok_or(vk::Result::ERROR_FEATURE_NOT_PRESENT)
+    }
+
+    /// One member's address for one that the program was given.
+    pub fn lower_address(&self, address: u64, index: usize) -> u64 {
+        self.addresses.as_ref().map_or(address, |addresses| addresses.lower(address, index))
+    }
+
+    pub unsafe fn lowerer(&self, index: usize) -> VkResult<Arc<Lowerer>> {
+        let known = &mut self.lowerers.lock()[index];
+        let lowerer = known.take().map_or_else(|| Lowerer::new(&self.members[index]), Ok)?;
+        Ok(known.insert(lowerer).clone())
     }
 
     /// The mask of every device.

@@ -21,8 +21,9 @@ pub(crate) fn hide_core_features(features: &mut vk::PhysicalDeviceFeatures) {
         .shader_resource_residency(false);
 }
 
-/// Each driver gives a buffer an address of its own, so only a logical device of one has addresses.
-pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
+/// Addresses on several devices serve only to build acceleration structures, so a group has them only with
+/// those.
+pub(crate) unsafe fn hide_chained_features(chain: *mut c_void, has_structures: bool) {
     macro_rules! hide {
         ($($ty:ident { $($field:ident)* })*) => {$(
             if let Some(features) = find_mut::<vk::$ty>(chain) {
@@ -33,25 +34,44 @@ pub(crate) unsafe fn hide_chained_features(chain: *mut c_void) {
     hide! {
         PhysicalDeviceVulkan11Features { protected_memory }
         PhysicalDeviceProtectedMemoryFeatures { protected_memory }
-        PhysicalDeviceVulkan12Features {
-            buffer_device_address_capture_replay buffer_device_address_multi_device
-        }
-        PhysicalDeviceBufferDeviceAddressFeatures {
-            buffer_device_address_capture_replay buffer_device_address_multi_device
+        PhysicalDeviceVulkan12Features { buffer_device_address_capture_replay }
+        PhysicalDeviceBufferDeviceAddressFeatures { buffer_device_address_capture_replay }
+        PhysicalDeviceAccelerationStructureFeaturesKHR {
+            acceleration_structure_capture_replay acceleration_structure_indirect_build
+            acceleration_structure_host_commands
         }
     }
+    replace_group_addresses(chain, has_structures);
 }
 
-/// Whether a device is being created with a feature that is not advertised.
+/// Sets `bufferDeviceAddressMultiDevice` wherever a chain has it, and tells whether it was set.
+pub(crate) unsafe fn replace_group_addresses(chain: *mut c_void, is_on: bool) -> bool {
+    let newer = find_mut::<vk::PhysicalDeviceVulkan12Features>(chain);
+    let older = find_mut::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(chain);
+    let flags = [
+        newer.map(|it| &mut it.buffer_device_address_multi_device),
+        older.map(|it| &mut it.buffer_device_address_multi_device),
+    ];
+    flags.into_iter().flatten().fold(0, |any, flag| any | std::mem::replace(flag, is_on.into()))
+        != 0
+}
+
+/// Whether a device is being created with a feature that is never advertised.
 pub(crate) unsafe fn asks_for_hidden_feature(info: &vk::DeviceCreateInfo) -> bool {
     let core = find::<vk::PhysicalDeviceFeatures2>(info.p_next).map(|f| &f.features);
     core.or(info.p_enabled_features.as_ref()).is_some_and(|f| f.sparse_binding != 0)
-        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next).is_some_and(|f| {
-            f.buffer_device_address_capture_replay | f.buffer_device_address_multi_device != 0
-        })
-        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next).is_some_and(|f| {
-            f.buffer_device_address_capture_replay | f.buffer_device_address_multi_device != 0
-        })
+        || find::<vk::PhysicalDeviceVulkan12Features>(info.p_next)
+            .is_some_and(|f| f.buffer_device_address_capture_replay != 0)
+        || find::<vk::PhysicalDeviceBufferDeviceAddressFeatures>(info.p_next)
+            .is_some_and(|f| f.buffer_device_address_capture_replay != 0)
+        || find::<vk::PhysicalDeviceAccelerationStructureFeaturesKHR>(info.p_next).is_some_and(
+            |f| {
+                f.acceleration_structure_capture_replay
+                    | f.acceleration_structure_indirect_build
+                    | f.acceleration_structure_host_commands
+                    != 0
+            },
+        )
 }
 
 /// Turns on timeline semaphores, by which queues are followed, in a chain that is vklink's own copy.

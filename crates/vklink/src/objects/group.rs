@@ -79,6 +79,10 @@ impl Group {
         }
     }
 
+    pub fn has_structures(&self) -> bool {
+        extensions::has(&self.device_extensions, khr::acceleration_structure::NAME)
+    }
+
     /// A physical device's GPU, or past those one that only shows windows.
     pub fn gpu(&self, physical: usize) -> &Gpu {
         self.gpus.get(physical).unwrap_or_else(|| &self.displays[physical - self.gpus.len()])

@@ -1,5 +1,5 @@
 //! The program's objects, each made once per device: memory, buffers, images, descriptors,
-//! pipelines and queries; and the handles and structures through which it names them.
+//! pipelines, queries and acceleration structures; and the handles and structures through which it names them.
 //!
 //! A [handle] points to the drivers' handles, one for each device. To pass a call on, its arguments are
 //! [lowered](lower) for each device in turn:
@@ -11,6 +11,8 @@
 //! An object exists on every device or on none. The exceptions are memory with a device mask, and the
 //! buffers that are bound to it.
 
+pub(crate) mod acceleration;
+mod address;
 pub(crate) mod binding;
 pub(crate) mod buffer;
 pub(crate) mod chain;
@@ -23,8 +25,10 @@ pub(crate) mod group;
 pub(crate) mod handle;
 pub(crate) mod image;
 pub(crate) mod instance;
+pub(crate) mod instances;
 pub(crate) mod lower;
 pub(crate) mod memory;
+mod own_buffer;
 pub(crate) mod physical;
 pub(crate) mod pipeline;
 pub(crate) mod pipeline_cache;

@@ -97,7 +97,7 @@ impl Physical {
             }
         }
         features::hide_core_features(&mut out.features);
-        features::hide_chained_features(out.p_next);
+        features::hide_chained_features(out.p_next, self.instance.group.has_structures());
     }
 
     pub unsafe fn properties(&self, out: &mut vk::PhysicalDeviceProperties2) {

@@ -19,6 +19,7 @@ pub(crate) unsafe fn create_module(
     device: &Device,
     info: &vk::ShaderModuleCreateInfo,
 ) -> VkResult<vk::ShaderModule> {
+    refuse_addresses(device, info)?;
     device.replicate(
         (),
         |member, to| {
@@ -31,6 +32,19 @@ pub(crate) unsafe fn create_module(
         },
         |below, module| below.destroy_shader_module(module, None),
     )
+}
+
+/// A shader would take a group address for its own member's.
+unsafe fn refuse_addresses(device: &Device, info: &vk::ShaderModuleCreateInfo) -> VkResult<()> {
+    let code = slice(info.p_code, (info.code_size / 4) as u32);
+    if device.addresses.is_some() && spirv::follows_addresses(code) {
+        crate::raw::say(format_args!(
+            "a shader cannot follow a device address on several devices: bind the buffer or the \
+             acceleration structure to a descriptor"
+        ));
+        return Err(vk::Result::ERROR_INVALID_SHADER_NV);
+    }
+    Ok(())
 }
 
 /// Deriving is a hint, and its index would point into a batch that is taken apart here.

@@ -1,8 +1,8 @@
 //! Changes to a shader for one member.
 
-use spirv::{BuiltIn, Op, StorageClass};
+use spirv::{BuiltIn, Capability, Op, StorageClass};
 
-use crate::spirv_reader::{HEADER, Instruction, built_ins, instructions};
+use crate::spirv_reader::{HEADER, Instruction, built_ins, emit, instructions};
 
 /// From this version on, an entry point lists its private variables as well as its inputs.
 const VERSION_1_4: u32 = 0x0001_0400;
@@ -13,9 +13,12 @@ pub(crate) fn without_names(module: &[u32]) -> Vec<u32> {
     module.iter().take(HEADER).chain(kept.flat_map(|it| it.words)).copied().collect()
 }
 
-fn emit(module: &mut Vec<u32>, op: Op, operands: &[u32]) {
-    module.push((operands.len() as u32 + 1) << 16 | op as u32);
-    module.extend(operands);
+/// Whether the module follows a device address itself.
+pub(crate) fn follows_addresses(module: &[u32]) -> bool {
+    instructions(module).any(|it| match it.op {
+        Op::Capability => it.operands == [Capability::PhysicalStorageBufferAddresses as u32],
+        op => op == Op::ConvertUToAccelerationStructureKHR,
+    })
 }
 
 /// The module with `DeviceIndex` fixed at `device`, or `None` if it needs no change. Each driver device

@@ -63,6 +63,7 @@ lower! {
     ResolveImageInfo2 { src_image, dst_image }
     SamplerCreateInfo { ; .. }
     SamplerYcbcrConversionInfo { conversion }
+    WriteDescriptorSetAccelerationStructureKHR { p_acceleration_structures[acceleration_structure_count] }
 }
 
 impl Lower for vk::DescriptorBufferInfo {

@@ -237,7 +237,7 @@ impl Batch<'_> {
             }
             // From the submit on, the old results are not what the program asks for.
             Note::QueriesReset(pool, queries) if devices != 0 => pool.data().reset(queries.clone()),
-            Note::QueriesReset(..) => {}
+            Note::QueriesReset(..) | Note::Keeps(_) => {}
             Note::Event(event) => {
                 indices(devices).for_each(|index| event.owner.store(index, SeqCst))
             }
