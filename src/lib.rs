@@ -22,7 +22,7 @@ pub use ash;
 pub use camera::{DeviceAffinity, DeviceRenderAreas};
 pub use config::{Balancing, DeviceGroupConfig, DeviceSelection, PresentModeRequest, Topology};
 #[cfg(feature = "bevy_render")]
-pub use engine::SplitSafePasses;
+pub use engine::{SplitSafeDispatches, SplitSafePasses};
 pub use env::ignore_env;
 pub use error::DeviceGroupError;
 pub use messages::{CaptureWindow, DeviceGroupLost, WindowCaptured};
@@ -58,6 +58,7 @@ pub mod prelude {
 #[cfg(all(doctest, feature = "overlay"))]
 #[doc = include_str!("../docs/configuration.md")]
 #[doc = include_str!("../docs/bevy-effects.md")]
+#[doc = include_str!("../docs/compute.md")]
 #[doc = include_str!("../docs/drawing-with-ash.md")]
 #[doc = include_str!("../docs/without-a-window.md")]
 struct Manual;

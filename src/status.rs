@@ -104,7 +104,7 @@ pub struct ImageStatus {
     pub reasons: Vec<Reason>,
 }
 
-/// How one of Bevy's render passes ran.
+/// How a render or compute pass ran.
 #[derive(Debug, Clone, PartialEq, Eq, Reflect)]
 #[non_exhaustive]
 pub struct PassStatus {
@@ -114,7 +114,8 @@ pub struct PassStatus {
     pub policy: PassPolicy,
     /// Whether pixels had to cross between devices first.
     pub gathered: bool,
-    /// Why it was gathered for or ran in full on several devices, if it was.
+    /// Why it was gathered for or ran in full on several devices, if it was. Under a split, also why a
+    /// dispatch was not divided.
     pub reason: Option<String>,
 }
 

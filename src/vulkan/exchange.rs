@@ -264,20 +264,20 @@ impl StagedCopy {
         Ok(())
     }
 
-    /// As [`unpack`](Self::unpack), for a region of what [`Exchange::pack_bytes`] took.
+    /// As [`unpack`](Self::unpack), for regions of what [`Exchange::pack_bytes`] took.
     ///
     /// # Safety
-    /// The target must be alive and a transfer destination, and both must hold the region.
+    /// The target must be alive and a transfer destination, and both must hold the regions.
     #[cfg(feature = "bevy_render")]
     pub unsafe fn unpack_bytes(
         &self,
         recorder: &mut Recorder,
         target: vk::Buffer,
-        region: vk::BufferCopy,
+        regions: &[vk::BufferCopy],
     ) -> Result<()> {
         let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.trip.to));
-        // SAFETY: the caller's target can be copied to, and both it and this buffer hold the region.
-        unsafe { commands.copy_bytes(*self.buffer.raw, target, &[region]) };
+        // SAFETY: the caller's target can be copied to, and both it and this buffer hold the regions.
+        unsafe { commands.copy_bytes(*self.buffer.raw, target, regions) };
         recorder.wait(self.trip.to, &self.filled);
         recorder.keep(&self.buffer);
         Ok(())

@@ -12,6 +12,8 @@ pub struct Gpu {
     pub group: Group,
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
+    #[cfg(feature = "bevy_render")]
+    pub structures: khr::acceleration_structure::Device,
     pub capabilities: GroupCapabilities,
     /// See [`Families`].
     pub draw: Arc<Queue>,
@@ -72,6 +74,8 @@ impl Gpu {
             let queue = |slot| Arc::new(Queue::new(&device, slot));
             let mut gpu = Self {
                 swapchains: khr::swapchain::Device::new(&group.instance.raw, &device),
+                #[cfg(feature = "bevy_render")]
+                structures: khr::acceleration_structure::Device::new(&group.instance.raw, &device),
                 draw: queue(chosen.draw),
                 show: chosen.show.map(queue),
                 copy: chosen.copy.map(queue),

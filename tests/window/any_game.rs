@@ -20,6 +20,7 @@ use crate::{
 pub fn all() -> Vec<Trial> {
     trials![
         random_work_agrees_with_one_device,
+        only_dispatches_that_keep_to_their_own_are_divided,
         windows_may_first_open_in_startup,
         atomics_leave_one_state,
         gpu_times_reach_bevys_diagnostics,
@@ -120,6 +121,36 @@ fn random_work_agrees_with_one_device() {
         assert_eq!(app.exit_code(), 0, "{}", app.tail());
     }
     apps.iter().for_each(|app| app.assert_clean(&apps[0].complaints()));
+}
+
+/// The random work would agree with one device even if none were.
+fn only_dispatches_that_keep_to_their_own_are_divided() {
+    let display = Display::new();
+    let mut app = Launch::puppet("windowless", &display, Group::Virtual(2, "peer")).start();
+    app.run(&format!("work begin; {}", PLANS[0]), 12);
+    let dispatch =
+        |kernel: u8| -> Operation { [20, 0, 0, 0, 0, 0, kernel, 0, 0, 0, 0, 0, 0, 0, 0, 0] };
+    let work = format!("work {:?}", [0, 1, 2, 3, 4, 5, 6].map(dispatch));
+    // The status is a few frames behind.
+    (0..8).for_each(|_| _ = app.run(&work, 1));
+    let passes = &app.run(&work, 1)["passes"];
+    for label in [
+        "own_texel",
+        "some_own_texels",
+        "own_word_and_texel",
+        "own_word_afresh",
+        "own_pair_in_a_row",
+    ] {
+        assert_eq!(passes[label]["policy"], "Split", "{label}: {passes}");
+    }
+    for label in ["neighbours_texel", "chosen_word"] {
+        let reason = passes[label]["reason"].as_str().unwrap_or_default();
+        assert!(
+            passes[label]["policy"] != "Split" && reason.contains("may store to another's"),
+            "{passes}"
+        );
+    }
+    app.finish();
 }
 
 fn windows_may_first_open_in_startup() {

@@ -251,7 +251,7 @@ fn the_main_pass_is_shared() {
     let mut app = start(
         Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).env("VKLINK_TRACE", "1"),
     );
-    let (opaque, effect) = ("main_opaque_pass_3d", "fullscreen_material_pass");
+    let (opaque, effect) = ("main_opaque_pass_3d", &*crate::puppet::effects::label());
     // Each with the most rows that a device may draw beyond the line.
     for (scene, split, gathers_for, margin) in [
         ("pbr", &[opaque][..], &[][..], 0),
@@ -264,7 +264,7 @@ fn the_main_pass_is_shared() {
         ("bloom", &[opaque, "bloom_downsampling_first_pass"], &["bloom_downsampling_pass"], 6),
         ("bloom-msaa", &[opaque], &["bloom_downsampling_pass"], 6),
         ("unknown-effect", &[opaque], &[effect], 0),
-        ("own-pixel-effect; split-safe fullscreen_material_pass", &[effect], &[], 0),
+        (&format!("own-pixel-effect; split-safe {effect}"), &[effect], &[], 0),
     ] {
         app.run(&format!("scene {scene}; strategy split; weights"), 6);
         app.log.clear();
@@ -426,6 +426,12 @@ fn stock_bevy_gets_the_known_complaint() {
         app.complaints().contains(crate::rig::KNOWN_COMPLAINT),
         crate::rig::has_current_layer()
     );
+    // Only with wgpu's debugging on does naga name the language.
+    let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
+    app.send("quit");
+    assert_eq!(app.exit_code(), 0, "{}", app.tail());
+    let is_unknown = crate::version::NAMES_LANGUAGE && !crate::rig::has_current_layer();
+    assert_eq!(app.said(crate::rig::UNKNOWN_LANGUAGE), is_unknown);
 }
 
 /// In the other tests' windows a margin is mostly rounding.

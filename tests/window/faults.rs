@@ -280,7 +280,8 @@ fn what_bevy_cannot_recover_stops_with_an_error() {
             "Quitting the application",
         ]);
     }
-    for (scene, stops) in [("auto-exposure", true), ("skinning", true), ("pbr", false)] {
+    let cases = [("auto-exposure", true), ("skinning", true), ("pbr", false)];
+    for (scene, stops) in cases.into_iter().filter(|_| crate::version::RECOVERS_WINDOWS) {
         let mut stock = Launch::puppet("stock", &display, Group::Single).start();
         stock.run(&format!("scene {scene}"), 12);
         stock.send("recover; frames 15; quit");

@@ -3,6 +3,7 @@
 
 mod any_game;
 mod check;
+mod compute;
 mod dataset;
 mod discrete;
 mod displays;
@@ -13,6 +14,7 @@ mod headless;
 mod machines;
 mod native;
 mod puppet;
+mod rays;
 mod rig;
 mod techniques;
 mod unlike;
@@ -45,6 +47,7 @@ fn main() -> ExitCode {
         engine::all(),
         techniques::all(),
         any_game::all(),
+        compute::all(),
         headless::all(),
         native::all(),
         discrete::all(),
@@ -55,6 +58,7 @@ fn main() -> ExitCode {
         dataset::all(),
         check::all(),
         unlike::all(),
+        rays::all(),
         wine::all(),
     ];
     libtest_mimic::run(&Arguments::from_args(), trials.into_iter().flatten().collect()).exit_code()

@@ -20,6 +20,7 @@ pub fn all() -> Vec<Trial> {
         a_game_may_replace_bevys_shaders,
         random_mixtures_match_stock,
         hints_can_be_turned_off,
+        a_call_that_cannot_be_followed_is_named,
         a_game_may_open_devices_of_its_own,
         a_game_may_present_to_a_window_of_its_own,
     ]
@@ -125,6 +126,16 @@ fn hints_can_be_turned_off() {
             assert_eq!(passes[label]["policy"], wanted, "{hints}: {passes}");
         }
         app.finish();
+    }
+}
+
+fn a_call_that_cannot_be_followed_is_named() {
+    let display = Display::new();
+    for (what, name) in [("command", "vkCmdSetLineWidth"), ("semaphore", "add_signal_semaphore")] {
+        let mut app = Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).start();
+        app.run("camera", 4);
+        app.send(&format!("own raw {what}"));
+        app.fails_with(&[name, "cannot follow"]);
     }
 }
 

@@ -5,7 +5,10 @@ use std::{
     sync::Arc,
 };
 
-use ash::{khr, vk};
+use ash::{
+    khr,
+    vk::{self, PhysicalDeviceBufferDeviceAddressFeatures as Addresses, TaggedStructure},
+};
 use bevy_render::{
     renderer::{RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue},
     settings::{RenderCreation, WgpuSettings},
@@ -73,6 +76,15 @@ pub fn instance(group: &Group, settings: &WgpuSettings) -> Result<RenderInstance
     Ok(version::instance(instance))
 }
 
+/// Whether a buffer has one address on all the devices, as acceleration structures need.
+fn has_group_addresses(group: &Group) -> bool {
+    let mut addresses = Addresses::default();
+    let mut all = vk::PhysicalDeviceFeatures2::default().push_next(&mut addresses);
+    // SAFETY: the physical device is of this instance, and has Vulkan 1.2, which has the structure.
+    unsafe { group.instance.raw.get_physical_device_features2(group.devices[0], &mut all) };
+    group.devices.len() == 1 || addresses.buffer_device_address_multi_device == vk::TRUE
+}
+
 /// # Safety
 /// The group must be the one that `instance` was made for.
 pub unsafe fn open(
@@ -96,20 +108,21 @@ pub unsafe fn open(
             *limits = limits.clone().or_worse_values_from(&other.capabilities.limits);
             exposed.features &= other.features;
         }
-        exposed.features.remove(settings::withheld_features());
+        exposed.features.remove(settings::withheld_features(has_group_addresses(&group)));
         let (features, limits) =
             settings::resolve(settings, exposed.features, &exposed.capabilities.limits)?;
 
         let extensions = exposed.adapter.required_device_extensions(features);
         let mut wanted = exposed.adapter.physical_device_features(&extensions, features);
-        let backend = Backend::new(
-            Gpu::new(
-                group,
-                &extensions,
-                wanted.add_to_device_create(vk::DeviceCreateInfo::default()),
-            )?,
-            selection,
-        )?;
+        let info = wanted.add_to_device_create(vk::DeviceCreateInfo::default());
+        let mut chained = info.p_next.cast_mut().cast::<vk::BaseOutStructure>();
+        while let Some(&vk::BaseOutStructure { s_type, p_next, .. }) = chained.as_ref() {
+            if s_type == Addresses::STRUCTURE_TYPE && group.devices.len() > 1 {
+                (*chained.cast::<Addresses>()).buffer_device_address_multi_device = vk::TRUE;
+            }
+            chained = p_next;
+        }
+        let backend = Backend::new(Gpu::new(group, &extensions, info)?, selection)?;
         let labels = settings.instance_flags.contains(wgpu::InstanceFlags::DEBUG)
             && !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
         let (gpu, exchange) = (backend.gpu.clone(), backend.exchange.clone());
@@ -134,6 +147,7 @@ pub unsafe fn open(
             required_features: features,
             required_limits: limits,
             memory_hints: settings.memory_hints.clone(),
+            experimental_features: wgpu::ExperimentalFeatures::enabled(),
             ..Default::default()
         };
         let opened = opened.map_err(|error| failed(&error))?;

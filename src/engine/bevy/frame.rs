@@ -94,6 +94,11 @@ pub fn name_outputs(
             plan.outputs.entry(image).or_insert_with(|| output(target));
         }
     }
+    let all = plan
+        .outputs
+        .iter()
+        .map(|(&image, it)| ((it.size.as_u64vec2().element_product(), image), it));
+    plan.largest = all.max_by_key(|it| it.0).map(|(_, it)| (it.size, it.cells.clone()));
 }
 
 fn output(target: &Target) -> Output {

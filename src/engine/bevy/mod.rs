@@ -36,7 +36,7 @@ use bevy_render::{
     renderer::{RenderGraph, RenderGraphSystems},
     settings::RenderCreation,
 };
-pub use hints::SplitSafePasses;
+pub use hints::{SplitSafeDispatches, SplitSafePasses};
 use takeover::Outcome;
 
 use crate::{
@@ -54,6 +54,8 @@ pub fn build(app: &mut App) {
     let handler = app.world_mut().get_resource_or_init::<RenderErrorHandler>().0;
     app.insert_resource(recovery::Handlers::new(handler))
         .init_resource::<SplitSafePasses>()
+        .init_resource::<SplitSafeDispatches>()
+        .register_type::<SplitSafeDispatches>()
         .register_type::<SplitSafePasses>();
     let Some(&stock) = app.get_added_plugins::<RenderPlugin>().first() else { return };
     let why = match &stock.render_creation {
@@ -89,6 +91,7 @@ pub fn start(app: &mut App) -> Result<()> {
         }
         Outcome::Group(backend, interceptor, settings) => {
             backend.describe(&mut status);
+            recovery::keep_built_in_images(app.world_mut());
             let render = app.add_systems(Last, recovery::wrap_handler).sub_app_mut(RenderApp);
             render
                 .insert_resource(outbox)

@@ -3,14 +3,16 @@
 //! wgpu is never told that the group is lost, because several of its calls then panic. A harmless
 //! error is raised instead, and a wrapper around the game's handler puts the loss in its place.
 
+use bevy_asset::{Assets, RenderAssetUsages};
 use bevy_ecs::prelude::*;
+use bevy_image::Image;
 use bevy_render::{
     error_handler::{ErrorType, RenderError, RenderErrorHandler, RenderErrorPolicy},
     renderer::{RenderDevice, RenderInstance},
     settings::WgpuSettings,
 };
 
-use super::{device, frame::Engine, frame_end};
+use super::{device, frame::Engine, frame_end, version};
 use crate::{
     DeviceGroupError, DeviceGroupLost,
     render::{Measurements, backend::Backend, report},
@@ -30,6 +32,16 @@ pub struct Handlers {
 impl Handlers {
     pub fn new(stock: Handler) -> Self {
         Self { stock, game: stock, wrapper: handle }
+    }
+}
+
+/// Bevy drops the pixels of its own look-up tables once it has uploaded them, so a new device would light
+/// everything black. They are the images that exist before the first frame.
+pub fn keep_built_in_images(main: &mut World) {
+    let Some(mut images) = main.get_resource_mut::<Assets<Image>>() else { return };
+    for id in Vec::from_iter(images.ids()) {
+        let image = images.get_mut_untracked(id);
+        image.into_iter().for_each(|image| image.asset_usage |= RenderAssetUsages::MAIN_WORLD);
     }
 }
 
@@ -115,6 +127,7 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
 
 fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupError> {
     frame_end::take_back(render);
+    version::forget_surfaces(render);
     let old = render
         .remove_resource::<Backend>()
         .ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;

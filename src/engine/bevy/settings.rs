@@ -7,14 +7,18 @@ use super::version;
 use crate::{DeviceGroupError, vulkan::Result};
 
 /// Features that cannot be kept alike on several devices, or whose commands are not replayed.
-pub fn withheld_features() -> Features {
-    Features::MAPPABLE_PRIMARY_BUFFERS
+pub fn withheld_features(has_group_addresses: bool) -> Features {
+    let mut withheld = Features::MAPPABLE_PRIMARY_BUFFERS
         | Features::PIPELINE_STATISTICS_QUERY
         | Features::VULKAN_GOOGLE_DISPLAY_TIMING
         | Features::VULKAN_EXTERNAL_MEMORY_WIN32
-        | Features::EXTENDED_ACCELERATION_STRUCTURE_VERTEX_FORMATS
         | version::WITHHELD_FEATURES
-        | Features::all_experimental_mask()
+        | Features::all_experimental_mask();
+    let ray_queries = Features::EXPERIMENTAL_RAY_QUERY
+        | Features::EXTENDED_ACCELERATION_STRUCTURE_VERTEX_FORMATS
+        | Features::ACCELERATION_STRUCTURE_BINDING_ARRAY;
+    withheld.set(ray_queries, !has_group_addresses);
+    withheld
 }
 
 /// The features and limits to open the device with, out of those on offer.

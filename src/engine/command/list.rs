@@ -17,6 +17,21 @@ pub enum Command<'a> {
     Dispatch(Dispatch),
     Query(Query),
     Transfer(&'a Transfer<'a>),
+    Structure(&'a Structure<'a>),
+}
+
+/// Work on acceleration structures.
+pub enum Structure<'a> {
+    Build {
+        builds: &'a [vk::AccelerationStructureBuildGeometryInfoKHR<'static>],
+        ranges: &'a [&'a [vk::AccelerationStructureBuildRangeInfoKHR]],
+        /// The buffers that its addresses lead into.
+        inputs: &'a [vk::Buffer],
+    },
+    Clone {
+        from: vk::AccelerationStructureKHR,
+        to: vk::AccelerationStructureKHR,
+    },
 }
 
 pub enum Label<'a> {
@@ -89,6 +104,19 @@ pub enum Query {
     Reset(vk::QueryPool, Range<u32>),
 }
 
+/// The start of a buffer that the host has mapped.
+#[derive(Clone, Copy)]
+pub struct HostMemory(usize);
+
+impl HostMemory {
+    /// # Safety
+    /// It may go only into a copy from the buffer that is mapped at `address`. It is read only while that
+    /// copy's submission is pending, when the host leaves the copy's source alone.
+    pub unsafe fn new(address: usize) -> Self {
+        Self(address)
+    }
+}
+
 /// An image, and the layout that it is in.
 pub type Texture = (vk::Image, vk::ImageLayout);
 
@@ -102,6 +130,8 @@ pub enum Transfer<'a> {
         from: vk::Buffer,
         to: vk::Buffer,
         regions: &'a [vk::BufferCopy],
+        /// Where the host has the source, if it is an upload.
+        host: Option<HostMemory>,
     },
     Upload {
         from: vk::Buffer,
@@ -134,6 +164,19 @@ pub fn viewport_rect(&vk::Viewport { x, y, width, height, .. }: &vk::Viewport) -
 }
 
 impl Transfer<'_> {
+    /// The bytes that it uploads to a buffer, each run with its offset there.
+    pub fn uploads(&self) -> impl Iterator<Item = (u64, &[u8])> {
+        let (start, regions) = match *self {
+            Self::Buffers { host: Some(HostMemory(start)), regions, .. } => (start, regions),
+            _ => (0, &[][..]),
+        };
+        regions.iter().map(move |region| {
+            let first = std::ptr::with_exposed_provenance(start + region.src_offset as usize);
+            // SAFETY: the region lies in this copy's source, which `HostMemory::new` has vouched for.
+            (region.dst_offset, unsafe { std::slice::from_raw_parts(first, region.size as usize) })
+        })
+    }
+
     /// The buffer that it writes.
     pub fn target(&self) -> Option<vk::Buffer> {
         match *self {

@@ -14,6 +14,6 @@ mod list;
 mod record;
 
 pub use list::{
-    Address, Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer,
-    viewport_rect,
+    Address, Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State,
+    Structure, Transfer, viewport_rect,
 };

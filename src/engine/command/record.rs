@@ -5,7 +5,7 @@
 
 use ash::vk;
 
-use super::list::{Barrier, Dispatch, Draw, Query, State, Transfer};
+use super::list::{Barrier, Dispatch, Draw, Query, State, Structure, Transfer};
 use crate::vulkan::commands::Commands;
 
 impl Barrier<'_> {
@@ -111,7 +111,7 @@ impl Transfer<'_> {
                 Self::Fill { to, bytes, value } => {
                     device.cmd_fill_buffer(raw, *to, bytes.start, bytes.end - bytes.start, *value)
                 }
-                Self::Buffers { from, to, regions } => {
+                Self::Buffers { from, to, regions, .. } => {
                     device.cmd_copy_buffer(raw, *from, *to, regions)
                 }
                 Self::Upload { from, to, regions } => {
@@ -128,6 +128,29 @@ impl Transfer<'_> {
                     device.cmd_copy_query_pool_results(
                         raw, *pool, first, count, *to, *at, *stride, *flags,
                     )
+                }
+            }
+        }
+    }
+}
+
+impl Structure<'_> {
+    pub unsafe fn record(
+        &self,
+        api: &ash::khr::acceleration_structure::Device,
+        commands: Commands,
+    ) {
+        // SAFETY: wgpu made the call, and the caller keeps the structures and their inputs alive. A clone's
+        // target has its source's size.
+        unsafe {
+            match *self {
+                Self::Build { builds, ranges, .. } => {
+                    api.cmd_build_acceleration_structures(commands.raw, builds, ranges)
+                }
+                Self::Clone { from, to } => {
+                    let info = vk::CopyAccelerationStructureInfoKHR::default().src(from).dst(to);
+                    let info = info.mode(vk::CopyAccelerationStructureModeKHR::CLONE);
+                    api.cmd_copy_acceleration_structure(commands.raw, &info)
                 }
             }
         }

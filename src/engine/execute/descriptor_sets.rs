@@ -145,6 +145,7 @@ fn count(layout: &SetLayout) -> DescriptorTotalCount {
         storage_buffer: of(Type::STORAGE_BUFFER),
         uniform_buffer_dynamic: of(Type::UNIFORM_BUFFER_DYNAMIC),
         storage_buffer_dynamic: of(Type::STORAGE_BUFFER_DYNAMIC),
+        acceleration_structure: of(Type::ACCELERATION_STRUCTURE_KHR),
         ..DescriptorTotalCount::default()
     }
 }
@@ -153,13 +154,15 @@ fn count(layout: &SetLayout) -> DescriptorTotalCount {
 /// The set must be idle, and the descriptors valid for its layout.
 unsafe fn write(device: &ash::Device, set: vk::DescriptorSet, descriptors: &[Descriptor]) {
     let (mut images, mut buffers) = (SmallVec::<[_; 48]>::new(), SmallVec::<[_; 24]>::new());
+    let (mut structures, arena) = (Vec::new(), bumpalo::Bump::new());
     for descriptor in descriptors {
         match descriptor.info {
             DescriptorInfo::Image(info) => images.push(info),
             DescriptorInfo::Buffer(info) => buffers.push(info),
+            DescriptorInfo::Structure(structure) => structures.push(structure),
         }
     }
-    let (mut images, mut buffers) = (&images[..], &buffers[..]);
+    let (mut images, mut buffers, mut structures) = (&images[..], &buffers[..], &structures[..]);
     let write = |array: &[Descriptor]| {
         let Descriptor { binding, kind, info } = array[0];
         let write = vk::WriteDescriptorSet::default().dst_set(set);
@@ -167,6 +170,11 @@ unsafe fn write(device: &ash::Device, set: vk::DescriptorSet, descriptors: &[Des
         Some(match info {
             DescriptorInfo::Image(_) => write.image_info(images.split_off(..array.len())?),
             DescriptorInfo::Buffer(_) => write.buffer_info(buffers.split_off(..array.len())?),
+            DescriptorInfo::Structure(_) => {
+                let chained = vk::WriteDescriptorSetAccelerationStructureKHR::default()
+                    .acceleration_structures(structures.split_off(..array.len())?);
+                write.descriptor_count(array.len() as u32).push_next(arena.alloc(chained))
+            }
         })
     };
     let writes: SmallVec<[_; 48]> =

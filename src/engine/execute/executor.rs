@@ -5,9 +5,11 @@ use std::sync::Arc;
 use ash::{ext::debug_utils, vk};
 use bevy_math::UVec2;
 
-use super::{descriptor_sets::DescriptorSets, labels::Labels, replay::Replay, stats::FrameStats};
+use super::{
+    descriptor_sets::DescriptorSets, dispatch::CountedPipelines, labels::Labels, replay::Replay,
+    stats::FrameStats,
+};
 use crate::{
-    DeviceMask,
     engine::{
         command::Command,
         schedule::{BufferWrite, FramePlan, Placer, StepBuilder, hints::Hints},
@@ -28,6 +30,7 @@ pub struct Executor {
     standby: Standby,
     samples: SampleCopier,
     sets: DescriptorSets,
+    counted: CountedPipelines,
     deletions: DeletionQueue,
     stats: FrameStats,
     clock: Clock,
@@ -49,6 +52,7 @@ impl Executor {
             standby: Standby::default(),
             samples: SampleCopier::default(),
             sets: DescriptorSets::new(gpu.clone(), labels.clone()),
+            counted: CountedPipelines::default(),
             deletions: DeletionQueue::default(),
             stats: FrameStats::default(),
             clock: Clock::default(),
@@ -88,7 +92,10 @@ impl Executor {
 
     fn apply(&mut self, change: Change) {
         match &change {
-            Change::Destroyed(Object::Pipeline(pipeline)) => _ = self.hints.roles.remove(pipeline),
+            Change::Destroyed(Object::Pipeline(pipeline)) => {
+                self.hints.roles.remove(pipeline);
+                self.counted.forget(*pipeline);
+            }
             Change::SetFreed(handle) => self.sets.recycle(*handle),
             Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(*layout),
             _ => {}
@@ -120,8 +127,7 @@ impl Executor {
             awake: transfers.awake(),
             resources: transfers.resources,
             hints: &self.hints,
-            leader: plan.leader(),
-            is_split: plan.is_split,
+            plan,
             effects: &mut stats.effects,
             buffer_writes,
             is_mixed: self.gpu.group.is_mixed,
@@ -138,7 +144,8 @@ impl Executor {
         let (awake, frame) = (transfers.awake(), self.clock.frame);
         let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
         let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
-        let mut replay = Replay { gpu, awake, labels, sets, transfers, plan, frame };
+        let counted = &mut self.counted;
+        let mut replay = Replay { gpu, awake, labels, sets, counted, transfers, plan, frame };
         // SAFETY: the steps are the caller's valid submission, in its order.
         unsafe {
             replay.run(&steps, placements, |step, at, gathered| stats.note(step, at, gathered))
@@ -171,7 +178,7 @@ impl Executor {
         }
         let mut transfers = Transfers { exchange, resources, samples, deletions };
         // SAFETY: the caller keeps the canvas alive, and it is the only subresource listed.
-        unsafe { transfers.gather(&[(id, Regions::of(cells))], &[], DeviceMask::NONE) }?;
+        unsafe { transfers.gather(&[(id, Regions::of(cells))], &[]) }?;
         Ok(Some(canvas))
     }
 

@@ -19,6 +19,7 @@
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
 mod descriptor_sets;
+mod dispatch;
 mod executor;
 mod labels;
 mod masked;

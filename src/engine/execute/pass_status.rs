@@ -4,7 +4,7 @@ use bevy_platform::collections::HashMap;
 
 use crate::{
     PassPolicy, PassStatus,
-    engine::schedule::{Cause, Placement, Step},
+    engine::schedule::{Cause, Obstacle, Placement, Step},
 };
 
 /// A frame's passes, one for each label, in the order in which they first ran.
@@ -49,7 +49,14 @@ impl Passes {
                     || matches!(cause, Cause::Divergence | Cause::CountsSamples)
             };
             let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
-            known.reason = placement.cause.filter(matters).map(explain).or_else(fetched);
+            let cause = placement.cause.filter(matters).map(explain).or_else(fetched);
+            let obstacle =
+                step.obstacle.filter(|_| policy != PassPolicy::Split).map(explain_obstacle);
+            let both = obstacle
+                .map(|it| format!("it is not divided, because {it}"))
+                .into_iter()
+                .chain(cause);
+            known.reason = both.reduce(|obstacle, cause| format!("{obstacle}; and {cause}"));
         }
     }
 }
@@ -77,5 +84,28 @@ fn explain(cause: Cause) -> String {
             "the next frame reads its pixels, and multisampled ones are costly to gather".into()
         }
         Cause::NoKnownReader => "nothing in the frame shows which of its pixels are needed".into(),
+    }
+}
+
+fn explain_obstacle(obstacle: Obstacle) -> &'static str {
+    match obstacle {
+        Obstacle::Atomics => "it has atomics",
+        Obstacle::Indirect => "its workgroups are counted on the GPU",
+        Obstacle::Depth => "it has several layers of workgroups",
+        Obstacle::NotFollowed => {
+            "its workgroups have several layers, or its shader could not be followed"
+        }
+        Obstacle::StoresElsewhere => "an invocation may store to another's texel or element",
+        Obstacle::ReadsElsewhere => "an invocation may read what another stores",
+        Obstacle::UnknownRows => {
+            "the length of a row is in a uniform whose value the host does not have"
+        }
+        Obstacle::Unguarded => {
+            "invocations past the end of a row or of a buffer are not kept out of it"
+        }
+        Obstacle::Sizes => "it stores to textures of different sizes",
+        Obstacle::StoresNothing => "it stores nothing",
+        Obstacle::NewCount => "it reads `num_workgroups`, which has just changed",
+        Obstacle::Cheap => "it costs less to repeat than its results do to send",
     }
 }

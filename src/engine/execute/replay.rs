@@ -6,14 +6,22 @@ use ash::vk;
 use bevy_math::URect;
 use bevy_platform::collections::HashMap;
 
-use super::{descriptor_sets::DescriptorSets, labels::Labels, masked::Masked};
+use super::{
+    descriptor_sets::DescriptorSets,
+    dispatch::{self, CountedPipelines},
+    labels::Labels,
+    masked::Masked,
+};
 use crate::{
     DeviceMask,
     engine::{
-        command::{Barrier, BeginPass, Command, Dispatch, Query, State, Transfer, viewport_rect},
-        schedule::{Access, Footprint, FramePlan, Kind, Placement, PlacementRule, Shape, Step},
-        track::{Regions, Resources, SubresourceId, View},
-        transfer::{ReadBacks, Transfers},
+        command::{Barrier, BeginPass, Command, Query, State, Transfer, viewport_rect},
+        schedule::{
+            Access, BufferUse, Footprint, FramePlan, Grid, Kind, Placement, PlacementRule, Shape,
+            Step,
+        },
+        track::{Regions, Resources, SubresourceId, View, overlaid},
+        transfer::{ByteNeed, ReadBacks, Transfers},
     },
     plan::{layout::full, rules::ValidPass},
     vulkan::{Result, commands::Commands, gpu::Gpu, timeline::SyncPoints, timing::Work},
@@ -25,6 +33,7 @@ pub struct Replay<'a> {
     pub awake: DeviceMask,
     pub labels: Labels<'a>,
     pub sets: &'a mut DescriptorSets,
+    pub counted: &'a mut CountedPipelines,
     pub transfers: Transfers<'a>,
     pub plan: &'a FramePlan,
     pub frame: u64,
@@ -102,8 +111,9 @@ impl<'a> Replay<'a> {
                     _ if step.is_put_off => put_off.push((at, self.labels.clone())),
                     _ => {
                         self.repeat_if_cheaper(step, &mut placements[at]);
-                        let placement @ Placement { needs, drawing, .. } = &placements[at];
-                        let copies = self.transfers.send(needs, &step.buffers, *drawing)?;
+                        let placement = &placements[at];
+                        let copies =
+                            self.transfers.send(&placement.needs, &byte_needs(step, placement))?;
                         for (at, labels) in put_off.extract_if(.., |_| step.always_gathers()) {
                             let labels = std::mem::replace(&mut self.labels, labels);
                             self.record(&steps[at], &placements[at], &mut compute)?;
@@ -205,14 +215,31 @@ impl<'a> Replay<'a> {
                     let (commands, unrecorded) = (narrowed(), if is_bound { count } else { 0 });
                     compute.commands[unrecorded..].iter().for_each(|state| state.record(commands));
                     compute.recorded = (draw.position(), placement.devices, compute.commands.len());
+                    if let Some(Kind::Invocations(Grid {
+                        count, counted_by: Some(pipeline), ..
+                    })) = step.shape.as_ref().map(|shape| shape.kind)
+                    {
+                        let variant = self.counted.get(
+                            self.gpu,
+                            self.transfers.resources,
+                            pipeline,
+                            count,
+                        )?;
+                        State::Pipeline(vk::PipelineBindPoint::COMPUTE, **variant).record(commands);
+                        draw.keep(&variant);
+                        compute.recorded = Default::default();
+                    }
                     self.labels.around(commands, || {
-                        record_dispatch(commands, dispatch, step.shape.as_ref(), &placement.area)
+                        dispatch::record(commands, dispatch, step.shape.as_ref(), &placement.area)
                     })
                 }
                 Command::Query(query) => {
                     note_owner(self.transfers.resources, query, placement.devices.lowest());
                     query.record(narrowed())
                 }
+                Command::Structure(structure) => self
+                    .labels
+                    .around(commands, || structure.record(&self.gpu.structures, narrowed())),
                 Command::Transfer(transfer) => {
                     self.labels.around(commands, || transfer.record(narrowed()))
                 }
@@ -309,17 +336,16 @@ impl<'a> Replay<'a> {
             state.set_prefetched(Vec::new());
         }
         // Other devices run the leader's step too if its images cannot be sent. Their bytes do not count.
-        let leader = DeviceMask::only(self.plan.leader());
-        let writers = match step.rule {
-            PlacementRule::OnLeader => placement.drawing & leader,
-            _ => placement.drawing,
+        let counted = match step.rule {
+            PlacementRule::OnLeader => DeviceMask::only(self.plan.leader()),
+            _ => self.awake,
         };
         for usage in step.buffers.iter().filter(|usage| usage.access != Access::Reads) {
-            if let Some(residency) = resources.residency(usage.buffer)
-                && !writers.is_empty()
-            {
-                residency.write(usage.bytes.clone(), writers);
-            }
+            let Some(residency) = resources.residency(usage.buffer) else { continue };
+            let written = placement.bytes(step, usage).into_iter().map(|it| (it.0, it.1 & counted));
+            overlaid(written)
+                .into_iter()
+                .for_each(|(bytes, writers)| residency.write(bytes, writers));
         }
         // Every device makes an upload, so only what is on its way is out of date.
         if let Command::Transfer(transfer) = &step.commands[0]
@@ -332,6 +358,18 @@ impl<'a> Replay<'a> {
             }
         }
     }
+}
+
+/// What the devices must hold of the divergent buffers.
+fn byte_needs(step: &Step, placement: &Placement) -> Vec<ByteNeed> {
+    let of = |usage: &BufferUse| {
+        let buffer = usage.buffer;
+        placement
+            .bytes(step, usage)
+            .into_iter()
+            .map(move |(bytes, devices)| (buffer, bytes, devices))
+    };
+    step.buffers.iter().filter(|usage| usage.access != Access::Replaces).flat_map(of).collect()
 }
 
 /// Puts the driver's descriptor set in place of wgpu's handle.
@@ -364,27 +402,5 @@ fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
 fn note_owner(resources: &mut Resources, query: &Query, device: usize) {
     if let Query::End(pool, query) | Query::Timestamp(pool, query, _) = *query {
         resources.set_query_owner(pool, query, device);
-    }
-}
-
-/// # Safety
-/// The command buffer must have all the state that wgpu had bound for the dispatch.
-unsafe fn record_dispatch(
-    commands: Commands,
-    dispatch: &Dispatch,
-    shape: Option<&Shape>,
-    area: &Regions,
-) {
-    // SAFETY: the caller has bound the state. The workgroups are wgpu's or some of them, and the
-    // interceptor makes every compute pipeline with `DISPATCH_BASE`.
-    unsafe {
-        let Some(&Shape { kind: Kind::Tiles(tile), size, .. }) = shape else {
-            return dispatch.record(commands);
-        };
-        for cell in area.bounds(full(size), full(size)).cells() {
-            let (first, count) = (cell.rect.min / tile, (cell.rect.size() + tile - 1) / tile);
-            let Commands { device, raw } = commands.on(DeviceMask::only(cell.device));
-            device.cmd_dispatch_base(raw, first.x, first.y, 0, count.x, count.y, 1);
-        }
     }
 }

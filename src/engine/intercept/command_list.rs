@@ -26,10 +26,13 @@ struct List {
     stretch: Range<usize>,
     /// A call that could not be listed. Recording cannot fail, so the submission does.
     unexpected: Option<&'static str>,
+    /// The pool of a query for an acceleration structure's size, and its result.
+    measured: Option<(vk::QueryPool, u64)>,
 }
 
 #[derive(Default)]
 struct Pool {
+    device: vk::Device,
     lists: Vec<*mut List>,
     /// They borrow from the arena, until the pool is reset.
     commands: Vec<Command<'static>>,
@@ -49,6 +52,7 @@ pub struct Recording<'a> {
     list: &'a mut List,
     commands: &'a mut Vec<Command<'static>>,
     arena: &'static Bump,
+    device: vk::Device,
 }
 
 impl Recording<'_> {
@@ -61,7 +65,12 @@ impl Recording<'_> {
         unsafe {
             let list = &mut *list_of(buffer);
             let pool = list.pool;
-            Self { list, commands: &mut (*pool).commands, arena: &(*pool).arena }
+            Self {
+                list,
+                commands: &mut (*pool).commands,
+                arena: &(*pool).arena,
+                device: (*pool).device,
+            }
         }
     }
 
@@ -78,6 +87,14 @@ impl Recording<'_> {
 
     pub fn arena(&self) -> &'static Bump {
         self.arena
+    }
+
+    pub fn device(&self) -> vk::Device {
+        self.device
+    }
+
+    pub fn measured(&mut self) -> &mut Option<(vk::QueryPool, u64)> {
+        &mut self.list.measured
     }
 
     /// Copies an argument into the arena.
@@ -107,13 +124,14 @@ pub unsafe fn read<'a>(buffer: vk::CommandBuffer) -> Result<&'a [Command<'a>]> {
 }
 
 unsafe extern "system" fn create_pool(
-    _: vk::Device,
+    device: vk::Device,
     _: *const vk::CommandPoolCreateInfo,
     _: Allocator,
     out: *mut vk::CommandPool,
 ) -> vk::Result {
+    let pool = Box::new(Pool { device, ..Pool::default() });
     // SAFETY: Vulkan's callers give room for one handle.
-    unsafe { out.write(Handle::from_raw(Box::into_raw(Box::<Pool>::default()) as u64)) };
+    unsafe { out.write(Handle::from_raw(Box::into_raw(pool) as u64)) };
     vk::Result::SUCCESS
 }
 
@@ -154,7 +172,12 @@ unsafe extern "system" fn allocate(
     unsafe {
         let pool = (*info).command_pool.as_raw() as *mut Pool;
         for at in 0..(*info).command_buffer_count as usize {
-            let list = Box::into_raw(Box::new(List { pool, stretch: 0..0, unexpected: None }));
+            let list = Box::into_raw(Box::new(List {
+                pool,
+                stretch: 0..0,
+                unexpected: None,
+                measured: None,
+            }));
             (*pool).lists.push(list);
             out.add(at).write(Handle::from_raw(list as u64));
         }

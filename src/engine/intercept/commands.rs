@@ -8,7 +8,9 @@ use smallvec::SmallVec;
 
 use super::{command_list::Recording, hook::slice, identify, staging, swapchain};
 use crate::{
-    engine::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer},
+    engine::command::{
+        Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State, Transfer,
+    },
     vulkan::urect,
 };
 
@@ -177,6 +179,12 @@ hooks! {
         stride: u64,
         flags: vk::QueryResultFlags,
     ) {
+        if let Some((_, size)) = list.measured().take_if(|it| it.0 == pool) {
+            for (at, value) in [(at, size as u32), (at + 4, (size >> 32) as u32)] {
+                transfer(list, Transfer::Fill { to, bytes: at..at + 4, value });
+            }
+            return;
+        }
         let queries = first..first + count;
         transfer(list, Transfer::Results { pool, queries, to: (to, at), stride, flags })
     }
@@ -185,9 +193,10 @@ hooks! {
         transfer(list, Transfer::Fill { to, bytes: at..at.saturating_add(size), value })
     }
     PFN_vkCmdCopyBuffer(list, from: vk::Buffer, to: vk::Buffer, count: u32, regions: *const vk::BufferCopy) {
+        let host = staging::mapped_segment(from).map(|address| HostMemory::new(address));
         let ((from, start), regions) = (staging::address(from), list.keep(regions, count));
         regions.iter_mut().for_each(|region| region.src_offset += start);
-        transfer(list, Transfer::Buffers { from, to, regions })
+        transfer(list, Transfer::Buffers { from, to, regions, host })
     }
     PFN_vkCmdCopyBufferToImage(
         list,

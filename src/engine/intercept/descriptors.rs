@@ -8,7 +8,7 @@ use std::{
 use ash::vk::{self, Handle};
 
 use super::{
-    hook::{Allocator, expect, slice, unexpected},
+    hook::{Allocator, expect, slice, sole_extension, unexpected},
     interceptor::with_device,
 };
 use crate::{
@@ -105,6 +105,15 @@ unsafe fn descriptors_of(writes: &[vk::WriteDescriptorSet]) -> Result<Vec<Descri
                 // SAFETY: a valid write of these types has `count` buffers.
                 let buffers = unsafe { slice(write.p_buffer_info, count) };
                 all.extend(buffers.iter().map(|&it| descriptor(DescriptorInfo::Buffer(it))));
+            }
+            Type::ACCELERATION_STRUCTURE_KHR => {
+                // SAFETY: a valid write of this type has `count` structures in its chain.
+                let structures = unsafe {
+                    let found: Option<&vk::WriteDescriptorSetAccelerationStructureKHR> =
+                        sole_extension(write.p_next, "vkUpdateDescriptorSets")?;
+                    found.map_or(&[][..], |it| slice(it.p_acceleration_structures, count))
+                };
+                all.extend(structures.iter().map(|&it| descriptor(DescriptorInfo::Structure(it))));
             }
             _ => return Err(unexpected(&format!("vkUpdateDescriptorSets for a {kind:?}"))),
         }

@@ -10,7 +10,7 @@ use ash::{ext::debug_utils, vk};
 use bevy_platform::collections::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::{progress::Progress, staging::Staging};
+use super::{known_structures::KnownStructures, progress::Progress, staging::Staging};
 use crate::{
     DeviceGroupError,
     engine::{
@@ -45,6 +45,7 @@ pub struct Interceptor {
     canvases: Mutex<HashMap<vk::Image, Canvas>>,
     /// The canvases that wgpu has presented this frame.
     presented: Mutex<Vec<vk::Image>>,
+    structures: Mutex<KnownStructures>,
     wgpus_semaphores: Mutex<HashSet<vk::Semaphore>>,
     failure: OnceLock<DeviceGroupError>,
     /// If the driver takes labels, and the game wants them kept.
@@ -102,6 +103,7 @@ impl Interceptor {
             staging: Staging::new(gpu.clone()),
             canvases,
             presented,
+            structures: Mutex::default(),
             wgpus_semaphores,
             failure,
             labels,
@@ -158,6 +160,10 @@ impl Interceptor {
 impl Interceptor {
     pub(super) fn staging(&self) -> &Staging {
         &self.staging
+    }
+
+    pub(super) fn structures(&self) -> MutexGuard<'_, KnownStructures> {
+        self.structures.lock()
     }
 
     /// The binary ones, by which it orders its submissions and presents.

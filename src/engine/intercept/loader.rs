@@ -7,7 +7,7 @@ use ash::vk;
 use super::{
     command_list, commands, descriptors, instances,
     interceptor::{Interceptor, with_device},
-    memory, objects, own_device, queue, staging, surface, swapchain, unhooked,
+    memory, objects, own_device, queue, staging, structures, surface, swapchain, unhooked,
 };
 use crate::vulkan::group::Group;
 
@@ -49,6 +49,7 @@ fn hook(name: &str) -> vk::PFN_vkVoidFunction {
         commands::find,
         queue::find,
         memory::find,
+        structures::find,
         surface::find,
         swapchain::find,
         own_device::find,

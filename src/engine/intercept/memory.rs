@@ -9,6 +9,7 @@ use crate::engine::track::Object;
 table! {
     PFN_vkAllocateMemory => allocate,
     PFN_vkFreeMemory => free,
+    PFN_vkMapMemory => map,
     PFN_vkGetBufferMemoryRequirements => requirements,
     PFN_vkBindBufferMemory => bind,
 }
@@ -23,6 +24,26 @@ unsafe extern "system" fn allocate(
     with_device(device, |interceptor| unsafe {
         let made = interceptor.staging().allocate(&*info);
         made.map(|memory| out.write(memory)).err().unwrap_or_default()
+    })
+}
+
+unsafe extern "system" fn map(
+    device: vk::Device,
+    memory: vk::DeviceMemory,
+    offset: u64,
+    size: u64,
+    flags: vk::MemoryMapFlags,
+    out: *mut *mut std::ffi::c_void,
+) -> vk::Result {
+    // SAFETY: wgpu gives mappable memory and room for a pointer, which is read only once it is there.
+    with_device(device, |interceptor| unsafe {
+        let mapped = (interceptor.gpu().device.fp_v1_0().map_memory)(
+            device, memory, offset, size, flags, out,
+        );
+        if (mapped, offset, size) == (vk::Result::SUCCESS, 0, vk::WHOLE_SIZE) {
+            interceptor.staging().note_mapping(memory, (*out).expose_provenance());
+        }
+        mapped
     })
 }
 

@@ -10,6 +10,7 @@
 //! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
 //! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
 //! | [`surface`], [`swapchain`] | wgpu draws into a canvas; the backend has the real swapchains |
+//! | [`structures`] | acceleration structures are built on every device, and never compacted |
 //! | [`own_device`] | a second device that the game opens is left to the driver |
 //! | [`unhooked`] | a function with no hook that could be given a handle of ours is refused |
 //!
@@ -37,6 +38,7 @@ mod descriptors;
 mod identify;
 mod instances;
 mod interceptor;
+mod known_structures;
 mod loader;
 mod memory;
 mod objects;
@@ -44,6 +46,7 @@ mod own_device;
 mod progress;
 mod queue;
 mod staging;
+mod structures;
 mod surface;
 mod swapchain;
 mod unhooked;

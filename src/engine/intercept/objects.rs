@@ -13,7 +13,7 @@ use super::{
 use crate::{
     engine::{
         shader::ShaderUse,
-        track::{Attachment, BufferState, Change, ImageState, Object, RenderPass},
+        track::{Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass},
     },
     vulkan::{Result, group::Group, image::aspects},
 };
@@ -137,17 +137,15 @@ unsafe extern "system" fn create_buffer(
             out.write(upload_slice);
             return vk::Result::SUCCESS;
         }
-        // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
-        let is_read_back = info.usage == Usage::TRANSFER_DST;
+        let state = BufferState::new(info.size, info.usage);
+        let is_read_back = state.is_read_back();
         if is_read_back && families.len() > 1 {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
         } else if !is_read_back && info.usage != Usage::TRANSFER_SRC {
             info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
         }
         let made = staging::create_real(interceptor.gpu(), &info).map(|buffer| out.write(buffer));
-        interceptor.note_if(made.err().unwrap_or_default(), || {
-            Change::Buffer(*out, BufferState::new(info.size, is_read_back))
-        })
+        interceptor.note_if(made.err().unwrap_or_default(), || Change::Buffer(*out, state))
     })
 }
 
@@ -156,6 +154,7 @@ unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer,
     unsafe {
         if !staging::destroy(buffer) {
             let _ = with_device(device, |interceptor| {
+                interceptor.structures().forget(buffer);
                 interceptor.note(Change::Destroyed(Object::Buffer(buffer)));
                 vk::Result::SUCCESS
             });
@@ -291,7 +290,10 @@ unsafe extern "system" fn create_compute_pipelines(
         let create = interceptor.gpu().device.fp_v1_0().create_compute_pipelines;
         let made = create(device, cache, count, infos.as_ptr(), null(), out);
         for (at, info) in infos.iter().enumerate() {
-            let modules = vec![info.stage.module];
+            let (modules, stage) = (vec![info.stage.module], &info.stage);
+            let entry = stage.name_as_c_str().unwrap_or_default().into();
+            let recipe = ComputeRecipe { layout: info.layout, entry, flags: stage.flags };
+            let _ = interceptor.note_if(made, || Change::ComputeRecipe(*out.add(at), recipe));
             let _ = interceptor.note_if(made, || Change::Pipeline(*out.add(at), modules));
         }
         made

@@ -37,6 +37,8 @@ struct UploadSlice {
     size: u64,
     /// Its segment and its offset in that, once it is bound.
     place: Option<(Segment, u64)>,
+    /// Where the host has that segment.
+    mapped: Option<usize>,
 }
 
 pub struct Staging {
@@ -50,6 +52,8 @@ pub struct Staging {
 struct Memory {
     /// The size of each allocation of their type.
     blocks: HashMap<vk::DeviceMemory, u64>,
+    /// Where the host has those that are mapped.
+    mapped: HashMap<vk::DeviceMemory, usize>,
     /// By their memory and their offset in it, each with the frames for which it has been empty.
     segments: HashMap<(vk::DeviceMemory, u64), (Segment, u32)>,
 }
@@ -90,6 +94,15 @@ pub unsafe fn address(buffer: vk::Buffer) -> Address {
     // SAFETY: the handle of a live upload slice points to its box.
     let place = upload_slice(buffer).and_then(|it| unsafe { (*it).place.as_ref() });
     place.map_or((buffer, 0), |(segment, offset)| (***segment, *offset))
+}
+
+/// Where the host has the real buffer that holds an upload slice.
+///
+/// # Safety
+/// The buffer must be alive.
+pub unsafe fn mapped_segment(buffer: vk::Buffer) -> Option<usize> {
+    // SAFETY: the handle of a live upload slice points to its box.
+    upload_slice(buffer).and_then(|it| unsafe { (*it).mapped })
 }
 
 /// Tells whether the buffer was an upload slice.
@@ -145,7 +158,7 @@ impl Staging {
     pub fn create_slice(&self, info: &vk::BufferCreateInfo) -> Option<vk::Buffer> {
         let is_plain = info.usage == vk::BufferUsageFlags::TRANSFER_SRC && info.p_next.is_null();
         self.memory_type.filter(|_| is_plain && info.size <= SEGMENT)?;
-        let new = Box::new(UploadSlice { size: info.size, place: None });
+        let new = Box::new(UploadSlice { size: info.size, place: None, mapped: None });
         let fits = std::ptr::from_ref(&*new).addr() as u64 & MARK == 0;
         fits.then(|| Handle::from_raw(Box::into_raw(new).expose_provenance() as u64 | MARK))
     }
@@ -161,10 +174,17 @@ impl Staging {
         Ok(memory)
     }
 
+    /// wgpu's allocator maps all of a block at once, until it frees that.
+    pub fn note_mapping(&self, memory: vk::DeviceMemory, address: usize) {
+        let Memory { blocks, mapped, .. } = &mut *self.memory.lock();
+        mapped.extend(blocks.contains_key(&memory).then_some((memory, address)));
+    }
+
     /// Destroys the segments over memory that is about to be freed.
     pub fn forget(&self, memory: vk::DeviceMemory) {
-        let Memory { blocks, segments } = &mut *self.memory.lock();
+        let Memory { blocks, mapped, segments } = &mut *self.memory.lock();
         blocks.remove(&memory);
+        mapped.remove(&memory);
         segments.retain(|&(of, _), _| of != memory);
     }
 
@@ -200,13 +220,15 @@ impl Staging {
             };
             let within = offset % SEGMENT;
             (*slice).place = Some((self.segment(memory, offset - within)?, within));
+            (*slice).mapped =
+                self.memory.lock().mapped.get(&memory).map(|it| it + (offset - within) as usize);
         }
         Ok(())
     }
 
     /// The segment that starts at an offset in a block.
     fn segment(&self, memory: vk::DeviceMemory, start: u64) -> VkResult<Segment> {
-        let Memory { blocks, segments } = &mut *self.memory.lock();
+        let Memory { blocks, segments, .. } = &mut *self.memory.lock();
         if let Some((segment, idle_frames)) = segments.get_mut(&(memory, start)) {
             *idle_frames = 0;
             return Ok(segment.clone());

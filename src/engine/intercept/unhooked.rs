@@ -93,7 +93,7 @@ pub fn is_harmless(stem: &str) -> bool {
         PipelineLayout QueryPool Sampler Semaphore";
     const OTHERS: &str = "BindImageMemory FlushMappedMemoryRanges InvalidateMappedMemoryRanges \
         GetAccelerationStructureBuildSizes GetAccelerationStructureDeviceAddress \
-        CreateAccelerationStructure GetDeviceQueue GetImageMemoryRequirements GetPipelineCacheData \
+        GetDeviceQueue GetImageMemoryRequirements GetPipelineCacheData \
         GetFenceStatus ResetFences WaitForFences UnmapMemory";
     let object = stem.strip_prefix("Create").or(stem.strip_prefix("Destroy"));
     MADE_AND_DESTROYED.split_whitespace().any(|it| Some(it) == object)

@@ -7,21 +7,21 @@ use bevy_math::{URect, UVec2};
 
 use super::{
     fragment_lists,
+    frame_plan::FramePlan,
     hints::{Hints, Margin, Role},
     image_copy, overlap,
-    shading::{BoundBytes, Sampled, Shading, Uses},
+    shading::{BoundBytes, Shading, Uses},
     step::{
-        Access, BufferUse, BufferWrite, Footprint, FragmentUse, Kind, ListUse, PlacementRule,
-        Shape, Step,
+        Access, BufferUse, BufferWrite, Footprint, FragmentUse, ListUse, PlacementRule, Shape, Step,
     },
 };
 use crate::{
     DeviceMask,
     engine::{
         command::{
-            BeginPass, Command, Dispatch, Draw, Label, Query, State, Transfer, viewport_rect,
+            BeginPass, Command, Draw, Label, Query, State, Structure, Transfer, viewport_rect,
         },
-        track::{Clock, Contents, LocalList, Resources, SubresourceId},
+        track::{Clock, Contents, LocalList, Resources},
     },
     plan::{
         layout::{full, overlap},
@@ -41,8 +41,7 @@ pub struct StepBuilder<'a> {
     /// Collects what the steps write to buffers.
     pub buffer_writes: &'a mut Vec<BufferWrite>,
     pub awake: DeviceMask,
-    pub leader: usize,
-    pub is_split: bool,
+    pub plan: &'a FramePlan,
     /// The devices are of different models, and so may round differently.
     pub is_mixed: bool,
     pub clock: Clock,
@@ -55,7 +54,7 @@ impl StepBuilder<'_> {
         buffers.iter().for_each(|buffer| self.add(buffer, steps));
         fragment_lists::settle(steps, &self.hints.fragment_lists, self.resources, self.awake);
         // An earlier step has not listed an image that only a later one has made rendered.
-        if self.is_split && self.resources.epoch() == epoch {
+        if self.plan.is_split && self.resources.epoch() == epoch {
             overlap::put_off_passes(steps, self.resources);
         }
     }
@@ -86,6 +85,9 @@ impl StepBuilder<'_> {
                 }
                 Command::Query(Query::Timestamp(..)) => step.rule = PlacementRule::OnLeader,
                 Command::Transfer(transfer) => self.transfer(&mut step, transfer),
+                Command::Structure(Structure::Build { inputs, .. }) => {
+                    inputs.iter().for_each(|&it| self.read_alike(&mut step, it, ALL_BYTES))
+                }
                 _ => {}
             }
             self.follow_contents(&mut step);
@@ -106,15 +108,16 @@ impl StepBuilder<'_> {
     fn touch(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>, access: Access) {
         if access != Access::Reads {
             self.buffer_writes.push((buffer, bytes.clone()));
+            self.resources.uploaded(buffer).into_iter().for_each(|it| it.forget(bytes.clone()));
         }
-        let usage = BufferUse { buffer, bytes, access };
+        let usage = BufferUse { buffer, bytes, access, elements: None };
         if self.resources.is_divergent(buffer) && !step.buffers.contains(&usage) {
             step.buffers.push(usage);
         }
     }
 
     /// Notes a read that is content with the device's own instance of a local list.
-    fn read_bytes(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
+    pub(super) fn read_bytes(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
         self.touch(step, buffer, bytes, Access::Reads);
         let usage = ListUse { buffer, is_built: false };
         match self.resources.local_lists().get(&buffer) {
@@ -126,7 +129,7 @@ impl StepBuilder<'_> {
     }
 
     /// Notes a read whose results must not depend on the device.
-    fn read_alike(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
+    pub(super) fn read_alike(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
         if self.resources.local_lists().contains_key(&buffer) {
             self.level_lists(step);
         }
@@ -143,7 +146,7 @@ impl StepBuilder<'_> {
     }
 
     /// Makes the fragment lists divergent, for a use that is not a render pass's.
-    fn track_fragment_lists(&mut self) {
+    pub(super) fn track_fragment_lists(&mut self) {
         for &buffer in &self.hints.fragment_lists {
             self.resources.mark_divergent(buffer, self.awake);
         }
@@ -166,7 +169,7 @@ impl StepBuilder<'_> {
     }
 
     /// Settles where a pass or a dispatch runs, by what its shaders store. Notes its uses of buffers.
-    fn place_stores(&mut self, step: &mut Step, uses: &Uses) {
+    pub(super) fn place_stores(&mut self, step: &mut Step, uses: &Uses) {
         let is_divergent = |it: &BoundBytes| self.resources.is_divergent(it.buffer);
         let mut stores = uses.buffers.iter().filter(|it| it.is_stored_to);
         let (stores_bytes, stores_texels) =
@@ -175,7 +178,9 @@ impl StepBuilder<'_> {
         let is_downstream =
             stores_bytes && (!step.buffers.is_empty() || uses.buffers.iter().any(is_divergent));
         // Fragments that store to one place do so in no fixed order, even without atomics.
+        // A ray that meets two triangles at once may take either, by how its device built the structure.
         let differs = uses.has_atomics
+            || (uses.has_ray_queries && stores_bytes)
             || (self.is_mixed && uses.depends_on_model)
             || is_downstream
             || step.is_pass();
@@ -202,6 +207,7 @@ impl StepBuilder<'_> {
                 self.resources.mark_divergent(buffer, self.awake);
             }
             if is_stored_to {
+                self.resources.note_store(buffer, self.clock.frame);
                 self.touch(step, buffer, bytes.clone(), Access::Modifies);
             }
         }
@@ -219,7 +225,7 @@ impl StepBuilder<'_> {
             self.touch(step, buffer, bytes.clone(), access);
             let lists = self.resources.local_lists();
             if is_stored_to {
-                lists.insert(buffer, LocalList { holder: self.leader, built: self.clock });
+                lists.insert(buffer, LocalList { holder: self.plan.leader(), built: self.clock });
             }
             if lists.contains_key(&buffer) {
                 step.lists.push(ListUse { buffer, is_built: is_stored_to });
@@ -316,56 +322,16 @@ impl StepBuilder<'_> {
         }
     }
 
-    fn dispatch(&mut self, step: &mut Step, shading: &mut Shading, dispatch: &Dispatch) {
-        if let &Dispatch::Indirect((buffer, at)) = dispatch {
-            self.read_bytes(step, buffer, at..at + 12);
-        }
-        shading.run(self.resources);
-        let uses = shading.take_uses();
-        if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
-            self.track_fragment_lists();
-        }
-        self.place_stores(step, &uses);
-
-        let base = |id: SubresourceId| self.resources.size(SubresourceId { mip: 0, ..id });
-        let size = uses.stored_images.first().map(|&id| base(id)).unwrap_or_default();
-        let mut images = uses.stored_images.iter().chain(uses.sampled.iter().map(|it| &it.id));
-        let (role, side) = match (uses.role, dispatch) {
-            // The role holds only if the workgroups tile the images exactly as it says.
-            (Some(role @ Role::Tiles(side, _)), Dispatch::Direct(groups))
-                if *groups == ((size + side - 1) / side).extend(1)
-                    && step.rule == PlacementRule::WhereNeeded
-                    && images.all(|&id| base(id) == size) =>
-            {
-                (role, side)
-            }
-            _ => {
-                uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
-                return keep_stored_images(step, &uses);
-            }
-        };
-        step.shape = Some(Shape { kind: Kind::Tiles(side), size, ..Shape::default() });
-        step.writes.extend(&uses.stored_images);
-        for &Sampled { id, place, is_last_mip, .. } in &uses.sampled {
-            let footprint = match role.margin(place) {
-                Some(Margin::Texels(margin)) if id.mip == 0 => {
-                    Footprint::Near(UVec2::splat(margin))
-                }
-                Some(Margin::InEachMip(margin)) => {
-                    Footprint::Gathered((!is_last_mip).then_some(margin))
-                }
-                _ => Footprint::Whole,
-            };
-            step.read(id, footprint);
-        }
-    }
-
     fn transfer(&mut self, step: &mut Step, transfer: &Transfer) {
         if transfer.target().is_some_and(|to| self.resources.read_back_writers(to).is_some()) {
             step.rule = PlacementRule::AtSource;
             // The leader reads back what is alike everywhere, and the lists that it has built itself.
             if let Transfer::Buffers { from, .. } = *transfer
-                && self.resources.local_lists().get(&from).is_none_or(|it| it.holder != self.leader)
+                && self
+                    .resources
+                    .local_lists()
+                    .get(&from)
+                    .is_none_or(|it| it.holder != self.plan.leader())
             {
                 self.read_alike(step, from, 0..0);
             }
@@ -376,10 +342,13 @@ impl StepBuilder<'_> {
             Transfer::Fill { to, bytes, .. } => {
                 self.touch(step, *to, bytes.clone(), Access::Replaces)
             }
-            Transfer::Buffers { from, to, regions } => {
+            Transfer::Buffers { from, to, regions, .. } => {
                 for region in *regions {
                     self.read_alike(step, *from, span(region.src_offset, region.size));
                     self.touch(step, *to, span(region.dst_offset, region.size), Access::Replaces);
+                }
+                if let Some(uploaded) = self.resources.uploaded(*to) {
+                    transfer.uploads().for_each(|(offset, bytes)| uploaded.note(offset, bytes));
                 }
             }
             Transfer::Upload { from, .. } => self.read_alike(step, *from, ALL_BYTES),
@@ -428,7 +397,9 @@ impl StepBuilder<'_> {
 }
 
 /// A shader can store to any texel, and those that it leaves alone must survive.
-fn keep_stored_images(step: &mut Step, uses: &Uses) {
-    step.writes.extend(&uses.stored_images);
-    uses.stored_images.iter().for_each(|&id| step.read(id, Footprint::Whole));
+pub(super) fn keep_stored_images(step: &mut Step, uses: &Uses) {
+    for &(id, _) in &uses.stored_images {
+        step.writes.push(id);
+        step.read(id, Footprint::Whole);
+    }
 }

@@ -39,6 +39,7 @@ pub fn settle(
             for &buffer in lists.iter().filter(|_| has_given_up) {
                 resources.mark_divergent(buffer, awake);
                 step.buffers.push(BufferUse {
+                    elements: None,
                     buffer,
                     bytes: 0..u64::MAX,
                     access: Access::Modifies,

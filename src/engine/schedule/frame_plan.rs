@@ -18,6 +18,9 @@ pub struct Output {
 #[derive(Default)]
 pub struct FramePlan {
     pub outputs: HashMap<vk::Image, Output>,
+    /// The size and the cells of the largest, which divide a dispatch that no camera follows. Unlike the
+    /// outputs, it lasts until the next plan.
+    pub largest: Option<(UVec2, Regions)>,
     /// The devices that own pixels.
     pub drawing: DeviceMask,
     /// The others may go on standby. Empty before the first plan.

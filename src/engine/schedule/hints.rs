@@ -13,12 +13,14 @@ use ash::vk;
 use bevy_platform::collections::HashMap;
 
 pub struct Hints {
-    /// While this is off, only [`split_safe`](Self::split_safe) counts.
+    /// While this is off, only the game's own promises count.
     pub are_on: bool,
     pub by_label: fn(&str) -> LabelHints,
     /// The labels of passes whose fragments, the game promises, read only their own pixel of inputs of
     /// the target's size.
     pub split_safe: Vec<String>,
+    /// The same for compute passes, whose invocations each keep to their own texel or element.
+    pub split_safe_dispatches: Vec<String>,
     pub roles: HashMap<vk::Pipeline, Role>,
     /// The buffers of per-pixel lists of fragments. They are empty except between a pass that adds to
     /// them and the next that [resolves](Role::ResolvesFragments) them.
@@ -33,6 +35,7 @@ impl Default for Hints {
             are_on: true,
             by_label: |_| LabelHints::default(),
             split_safe: Vec::new(),
+            split_safe_dispatches: Vec::new(),
             roles: HashMap::new(),
             fragment_lists: Vec::new(),
             pyramid_margin: 0,

@@ -3,7 +3,8 @@
 //! It has two stages, and neither calls Vulkan:
 //!
 //! 1. [`StepBuilder`] goes forward through the commands and cuts them into [`Step`]s. Each lists the
-//!    subresources that it writes, and those that it reads with the [`Footprint`] of each read.
+//!    subresources that it writes, and those that it reads with the [`Footprint`] of each read. For a
+//!    dispatch, [`division`] works those out from what its shader has been proved to reach.
 //! 2. [`Placer`] goes backward from the cameras' outputs, which the [`FramePlan`] has divided between the
 //!    devices. A step runs where later steps need its results.
 //!
@@ -26,6 +27,11 @@
 //!   label changes what a step is taken to read or write, but for the game's own promise.
 
 mod builder;
+mod dispatch;
+mod division;
+#[cfg(test)]
+mod division_tests;
+mod elements;
 mod fragment_lists;
 mod frame_plan;
 pub mod hints;
@@ -41,4 +47,6 @@ mod tests;
 pub use builder::StepBuilder;
 pub use frame_plan::{FramePlan, Output};
 pub use placement::{Cause, Placement, Placer};
-pub use step::{Access, BufferUse, BufferWrite, Footprint, Kind, PlacementRule, Shape, Step};
+pub use step::{
+    Access, BufferUse, BufferWrite, Footprint, Grid, Kind, Obstacle, PlacementRule, Shape, Step,
+};

@@ -4,19 +4,24 @@
 //! the replay fetches whatever a device lacks; a good one leaves little to fetch. A thin margin is
 //! drawn twice rather than fetched, because a fetch makes each device wait for the other.
 
+use std::ops::Range;
+
 use bevy_math::UVec2;
 use bevy_platform::collections::HashMap;
 
 use super::{
     frame_plan::{FramePlan, Output},
     list_readers::ListReaders,
-    step::{Footprint, FragmentUse, Kind, PlacementRule, Shape, Step},
+    step::{BufferUse, Footprint, FragmentUse, Kind, PlacementRule, Shape, Step},
 };
 use crate::{
     DeviceMask,
     engine::track::{Regions, Resources, SubresourceId},
-    plan::layout::{full, overlap},
+    plan::layout::{Cell, full, overlap},
 };
+
+/// Derivatives are taken within these.
+const QUAD: UVec2 = UVec2::splat(2);
 
 /// Why a step does not keep to the plan's division.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,6 +58,19 @@ pub struct Placement<'a> {
     pub needs: Vec<(SubresourceId, Regions)>,
     pub camera: Option<u64>,
     pub cause: Option<Cause<'a>>,
+}
+
+impl Placement<'_> {
+    /// The bytes of a buffer that each device uses. They may overlap.
+    pub fn bytes(&self, step: &Step, usage: &BufferUse) -> Vec<(Range<u64>, DeviceMask)> {
+        let Some((elements, shape)) = usage.elements.zip(step.shape.as_ref()) else {
+            return vec![(usage.bytes.clone(), self.drawing)];
+        };
+        let of_cell = |Cell { rect, device }| {
+            elements.within(rect, shape.size).map(move |bytes| (bytes, DeviceMask::only(device)))
+        };
+        self.area.cells().flat_map(of_cell).collect()
+    }
 }
 
 /// What later steps want of a subresource.
@@ -179,9 +197,14 @@ impl<'a, 'c> Placer<'a, 'c> {
             area = Regions::whole(DeviceMask::only(owner), size);
         }
         if let Kind::Tiles(tile) = shape.kind {
-            area = area.tiled(tile, size);
+            area = area.tiled(UVec2::splat(tile), size);
         }
         area.cover(size);
+        if let Kind::Invocations(grid) = shape.kind {
+            // One rectangle a device, because a workgroup that ran twice would blend twice.
+            let cells = area.tiled(grid.tile, size).bounds(full(size), full(size));
+            area = Regions::of(&Vec::from_iter(cells.cells()));
+        }
         match step.fragments {
             Some(FragmentUse::Resolves) => self.resolved = area.clone(),
             Some(_) => area = self.resolved.clone(),
@@ -202,6 +225,9 @@ impl<'a, 'c> Placer<'a, 'c> {
             }
             (self.output, self.camera) = (written, camera);
         }
+        if let Kind::Invocations(grid) = shape.kind {
+            return self.shares(shape, grid.tile);
+        }
         let output = self.output?;
         match shape.window {
             Some(window) => {
@@ -211,6 +237,18 @@ impl<'a, 'c> Placer<'a, 'c> {
             None => (output.size == shape.size && (written.is_some() || shape.follows_target))
                 .then(|| output.cells.clone()),
         }
+    }
+
+    /// The part of a dispatch that each device runs under a split, whatever its size.
+    fn shares(&self, shape: &Shape, tile: UVec2) -> Option<Regions> {
+        let nearest = self.output.map(|output| (output.size, &output.cells));
+        let (size, cells) = nearest.or(self.plan.largest.as_ref().map(|it| (it.0, &it.1)))?;
+        let cells =
+            Some(cells.only(self.all)).filter(|_| shape.follows_target && self.plan.is_split)?;
+        Some(match shape.size.y <= tile.y {
+            true => cells.in_a_row(shape.size),
+            false => cells.stretched(full(size), shape.size),
+        })
     }
 
     /// What later steps want of this one's results, in an area of `size`.
@@ -271,12 +309,11 @@ impl<'a, 'c> Placer<'a, 'c> {
                         .area
                         .only(placement.drawing)
                         .sampling(shape.size, window, margin, source);
-                    // Derivatives are taken in 2x2 quads.
-                    (if step.is_pass() { need.tiled(2, source) } else { need }, placement.cause)
+                    (if step.is_pass() { need.tiled(QUAD, source) } else { need }, placement.cause)
                 }
                 (Footprint::Quads, Some(shape)) => {
                     let drawn = shape.clips.iter().copied().reduce(|a, b| a.union(b));
-                    let quads = placement.area.only(placement.drawing).tiled(2, source);
+                    let quads = placement.area.only(placement.drawing).tiled(QUAD, source);
                     let mut need = placement.area.clone();
                     need.add(&quads.changed(source, |rect| overlap(rect, drawn?)));
                     (need, placement.cause)

@@ -3,23 +3,28 @@
 use std::{ops::Range, sync::Arc};
 
 use ash::vk;
+use bevy_math::UVec2;
 use bevy_platform::collections::HashSet;
 
 use super::hints::{Hints, Role};
 use crate::engine::{
     command::State,
-    shader::ShaderUse,
-    track::{Binding, Bound, Resources, SubresourceId},
+    shader::{
+        ShaderUse,
+        reach::{Input, Place, Source},
+    },
+    track::{Binding, Bound, DescriptorInfo, Resources, SubresourceId},
 };
 
 /// A subresource that a shader reads.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sampled {
     pub id: SubresourceId,
-    /// Its set and binding.
-    pub place: (u32, u32),
+    pub place: Place,
     /// The SPIR-V proves that only the fragment's own pixel is read.
     pub own_pixel: bool,
+    /// That depends on uniforms being zero.
+    may_be_shifted: bool,
     /// Its view has no smaller mip level.
     pub is_last_mip: bool,
 }
@@ -28,6 +33,7 @@ pub struct Sampled {
 pub struct BoundBytes {
     pub buffer: vk::Buffer,
     pub bytes: Range<u64>,
+    pub place: Place,
     pub is_stored_to: bool,
     /// That of the pipeline.
     pub role: Option<Role>,
@@ -36,22 +42,28 @@ pub struct BoundBytes {
 #[derive(Default)]
 pub struct Uses {
     pub sampled: Vec<Sampled>,
-    pub stored_images: Vec<SubresourceId>,
+    pub stored_images: Vec<(SubresourceId, Place)>,
     pub buffers: Vec<BoundBytes>,
     pub has_atomics: bool,
+    pub has_ray_queries: bool,
     pub depends_on_model: bool,
     pub has_derivatives: bool,
+    /// Some draw has subtracted from its position what may not be zero.
+    is_shifted: bool,
     /// The role that all its pipelines share.
     pub role: Option<Role>,
 }
 
 /// The bound state, and the uses that it has been put to.
 #[derive(Default)]
-pub struct Shading {
+pub struct Shading<'c> {
     pipeline: vk::Pipeline,
     shaders: Option<Arc<ShaderUse>>,
     role: Option<Role>,
-    sets: Vec<vk::DescriptorSet>,
+    /// Each with its dynamic offsets.
+    sets: Vec<(vk::DescriptorSet, &'c [u32])>,
+    /// Each write of push constants, with its offset.
+    pushed: Vec<(u32, &'c [u8])>,
     /// A mask of the sets whose bindings have yet to be looked up in this pipeline's shaders.
     unmatched: u32,
     /// The pairs of a pipeline and a set at an index that the step has already looked up.
@@ -60,30 +72,84 @@ pub struct Shading {
     uses: Option<Uses>,
 }
 
-impl Shading {
-    pub fn bind(&mut self, state: &State, resources: &Resources, hints: &Hints) {
+impl<'c> Shading<'c> {
+    pub fn bind(&mut self, state: &State<'c>, resources: &Resources, hints: &Hints) {
         match *state {
             State::Pipeline(_, pipeline) => {
                 (self.pipeline, self.role) = (pipeline, hints.role(pipeline));
                 (self.shaders, self.unmatched) = (resources.pipeline(pipeline).cloned(), u32::MAX);
             }
-            State::Set { index, set, .. } => {
+            State::Set { index, set, offsets, .. } => {
                 self.sets.resize(self.sets.len().max(index as usize + 1), Default::default());
-                self.sets[index as usize] = set;
+                self.sets[index as usize] = (set, offsets);
                 self.unmatched |= 1 << index;
             }
+            State::PushConstants(_, stages, at, bytes)
+                if stages.contains(vk::ShaderStageFlags::COMPUTE) =>
+            {
+                self.pushed.push((at, bytes))
+            }
             _ => {}
+        }
+    }
+
+    pub fn pipeline(&self) -> (vk::Pipeline, Option<&ShaderUse>) {
+        (self.pipeline, self.shaders.as_deref())
+    }
+
+    fn descriptor(&self, (set, binding): Place, resources: &Resources) -> Option<DescriptorInfo> {
+        let &(set, offsets) = self.sets.get(set as usize)?;
+        resources.descriptor(set, binding, offsets)
+    }
+
+    /// The buffer at a binding, and where its bytes start and end.
+    pub fn bytes(&self, place: Place, resources: &Resources) -> Option<(vk::Buffer, u64, u64)> {
+        let DescriptorInfo::Buffer(it) = self.descriptor(place, resources)? else { return None };
+        let end = it.offset.saturating_add(it.range).min(resources.buffer_size(it.buffer));
+        Some((it.buffer, it.offset, end))
+    }
+
+    /// What the bound shader would find, in a dispatch with this many workgroups.
+    pub fn input(&self, input: Input, workgroups: UVec2, resources: &Resources) -> Option<u32> {
+        match input {
+            Input::Workgroups(axis) => Some(workgroups[axis]),
+            Input::ImageSize(place, axis) => {
+                let DescriptorInfo::Image(it) = self.descriptor(place, resources)? else {
+                    return None;
+                };
+                resources.view_size(it.image_view).map(|size| size[axis])
+            }
+            Input::BufferSize(place) => self
+                .bytes(place, resources)
+                .and_then(|(_, start, end)| u32::try_from(end - start).ok()),
+            Input::Word(Source::Uniform(place), offset) => {
+                let (buffer, start, _) = self.bytes(place, resources)?;
+                resources.word(buffer, start + u64::from(offset))
+            }
+            Input::Word(Source::PushConstants, offset) => {
+                self.pushed.iter().rev().find_map(|&(at, bytes)| {
+                    let word = bytes.get(offset.checked_sub(at)? as usize..)?.first_chunk()?;
+                    Some(u32::from_le_bytes(*word))
+                })
+            }
         }
     }
 
     /// Notes what the bound pipeline does with the bound sets.
     pub fn run(&mut self, resources: &mut Resources) {
         let (unmatched, role) = (std::mem::take(&mut self.unmatched), self.role);
+        let mut shifts =
+            self.shaders.iter().flat_map(|it| &it.shifts).filter(|it| unmatched >> it.0.0 & 1 == 1);
+        let is_shifted = shifts.any(|&(place, at)| {
+            self.input(Input::Word(Source::Uniform(place), at), UVec2::ZERO, resources) != Some(0)
+        });
         let uses = self.uses.get_or_insert_with(|| Uses { role, ..Uses::default() });
+        uses.is_shifted |= is_shifted;
         let Some(shaders) = self.shaders.as_ref().filter(|_| unmatched != 0) else { return };
         uses.role = uses.role.filter(|_| uses.role == role);
         uses.has_derivatives |= shaders.has_derivatives;
-        for (index, &set) in (0..).zip(&self.sets).filter(|(index, _)| unmatched >> index & 1 == 1)
+        for (index, &(set, _)) in
+            (0..).zip(&self.sets).filter(|(index, _)| unmatched >> index & 1 == 1)
         {
             // A margin ends at the image's edge, and counts on the mip level that the shader asks for.
             if matches!(uses.role, Some(Role::Filter(_) | Role::Tiles(..) | Role::StartsPyramid))
@@ -94,6 +160,7 @@ impl Shading {
             let Some(bindings) = resources.tracked_bindings(set) else { continue };
             if self.matched.insert((self.pipeline, set, index)) {
                 uses.has_atomics |= shaders.has_atomics;
+                uses.has_ray_queries |= shaders.has_ray_queries;
                 uses.depends_on_model |= shaders.depends_on_model;
                 bindings.iter().for_each(|binding| uses.add(index, binding, shaders, role));
             }
@@ -105,6 +172,9 @@ impl Shading {
         self.matched.clear();
         self.unmatched = u32::MAX;
         let mut uses = self.uses.take().unwrap_or_default();
+        uses.sampled
+            .iter_mut()
+            .for_each(|it| it.own_pixel &= !(it.may_be_shifted && uses.is_shifted));
         uses.sampled.sort_unstable();
         uses.sampled.dedup();
         uses
@@ -117,16 +187,23 @@ impl Uses {
         let Some(access) = shaders.bindings.get(&place) else { return };
         let (own_pixel, is_stored_to) = (access.own_pixel, binding.is_storage && access.writes);
         match &binding.bound {
-            Bound::Image(view) if is_stored_to => self.stored_images.extend(view.subresources()),
+            Bound::Image(view) if is_stored_to => {
+                self.stored_images.extend(view.subresources().map(|id| (id, place)))
+            }
             Bound::Image(view) => self.sampled.extend(view.subresources().map(|id| Sampled {
                 id,
                 place,
                 own_pixel,
+                may_be_shifted: access.may_be_shifted,
                 is_last_mip: view.ends_with_mip(id.mip),
             })),
-            &Bound::Buffer(buffer, ref bytes) => {
-                self.buffers.push(BoundBytes { buffer, bytes: bytes.clone(), is_stored_to, role })
-            }
+            &Bound::Buffer(buffer, ref bytes) => self.buffers.push(BoundBytes {
+                buffer,
+                bytes: bytes.clone(),
+                place,
+                is_stored_to,
+                role,
+            }),
         }
     }
 }

@@ -5,7 +5,10 @@ use std::ops::Range;
 use ash::vk;
 use bevy_math::{URect, UVec2};
 
-use super::hints::{LabelHints, Role};
+use super::{
+    elements::Elements,
+    hints::{LabelHints, Role},
+};
 use crate::engine::{
     command::Command,
     track::{LocalLists, Resources, SubresourceId},
@@ -21,7 +24,7 @@ pub enum PlacementRule {
     OnLeader,
     /// It builds local lists, for the devices that go on to read them and for the leader.
     ForListReaders,
-    /// It writes only images, so it runs where later steps need those.
+    /// It writes only images, or each invocation its own element, so it runs where later steps need those.
     WhereNeeded,
     /// It is a timestamp, and goes with the pass that has this index among the steps.
     With(usize),
@@ -69,6 +72,8 @@ pub struct BufferUse {
     pub buffer: vk::Buffer,
     pub bytes: Range<u64>,
     pub access: Access,
+    /// If each invocation uses only its own of those bytes.
+    pub elements: Option<Elements>,
 }
 
 /// A use of a local list that this submission has built.
@@ -93,8 +98,37 @@ pub enum Kind {
     Pass,
     /// A dispatch whose workgroups each make a square of pixels with this side.
     Tiles(u32),
+    /// A dispatch whose invocations each keep to their own texel or element.
+    Invocations(Grid),
     /// A copy of a whole subresource.
     Copy,
+}
+
+/// The workgroups of a dispatch. They may end before its shape does, or after.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Grid {
+    /// The size of each.
+    pub tile: UVec2,
+    pub count: UVec2,
+    /// The pipeline, if its shader reads that count.
+    pub counted_by: Option<vk::Pipeline>,
+}
+
+/// Why a dispatch is not divided. Of several, the first is told.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Obstacle {
+    Atomics,
+    Indirect,
+    Depth,
+    NotFollowed,
+    StoresElsewhere,
+    ReadsElsewhere,
+    UnknownRows,
+    Unguarded,
+    Sizes,
+    StoresNothing,
+    NewCount,
+    Cheap,
 }
 
 /// The grid of pixels that a step makes. Only a step that has one can be divided between devices.
@@ -131,6 +165,8 @@ pub struct Step<'a> {
     /// The lists to make alike on every device before it runs.
     pub levels: Option<Box<LocalLists>>,
     pub fragments: Option<FragmentUse>,
+    /// For a dispatch under a split.
+    pub obstacle: Option<Obstacle>,
     /// It runs during the gather of the next step that [always gathers](Self::always_gathers).
     pub is_put_off: bool,
 }

@@ -18,8 +18,8 @@ use crate::{
         command::{BeginPass, Command, Draw, Label, State},
         shader::{ShaderUse, compile},
         track::{
-            Attachment, Change, Clock, Descriptor, DescriptorInfo, ImageState, Regions, RenderPass,
-            Resources,
+            Attachment, BufferState, Change, Clock, Descriptor, DescriptorInfo, ImageState,
+            Regions, RenderPass, Resources,
         },
     },
     plan::layout::{Cell, full},
@@ -36,6 +36,8 @@ const OWN_PIXEL: &str = "return textureLoad(input, vec2i(at.xy), 0);";
 const ANY_PIXEL: &str = "return textureLoad(input, vec2i(at.yx), 0);";
 /// The same, in a pipeline that is known to read two texels round its pixel.
 const FILTER: &str = "return textureLoad(input, vec2i(at.xy) + 2, 0);";
+/// Its own pixel, less a uniform.
+const SHIFTED: &str = "return textureLoad(input, vec2i(at.xy - corner.zw), 0);";
 /// It takes a derivative of its own pixel.
 const SLOPE: &str = "return dpdy(textureLoad(input, vec2i(at.xy), 0));";
 
@@ -47,10 +49,17 @@ struct Setting {
     line: u32,
     viewport_rows: u32,
     has_wrapping_sampler: bool,
+    /// What has been uploaded to that uniform.
+    corner: Option<[f32; 4]>,
 }
 
-const USUAL: Setting =
-    Setting { hints_are_on: true, line: 50, viewport_rows: SIZE.y, has_wrapping_sampler: false };
+const USUAL: Setting = Setting {
+    hints_are_on: true,
+    line: 50,
+    viewport_rows: SIZE.y,
+    has_wrapping_sampler: false,
+    corner: None,
+};
 
 /// Makes the objects of pass `id`, which draws image `id` and has the one before it as its input.
 fn create_objects(resources: &mut Resources, id: u64, body: &str) {
@@ -63,12 +72,19 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
     let range = vk::ImageSubresourceRange::default().level_count(1).layer_count(1);
     let source = format!(
         "@group(0) @binding(0) var input: texture_2d<f32>;
+        @group(0) @binding(1) var<uniform> corner: vec4f;
         @fragment fn main(@builtin(position) at: vec4f) -> @location(0) vec4f {{ {body} }}"
     );
     let input = vk::DescriptorImageInfo::default()
         .image_view(Handle::from_raw(id - 1))
         .sampler(Handle::from_raw(1));
     let (kind, info_of_input) = (vk::DescriptorType::SAMPLED_IMAGE, DescriptorInfo::Image(input));
+    let corner = vk::DescriptorBufferInfo { buffer: Handle::from_raw(1), offset: 0, range: 16 };
+    let corner = Descriptor {
+        binding: 1,
+        kind: vk::DescriptorType::UNIFORM_BUFFER,
+        info: DescriptorInfo::Buffer(corner),
+    };
     let attachments = vec![Attachment { loads: false, read_only: false }];
     for change in [
         Change::Image(Handle::from_raw(id), ImageState::new(&info, true)),
@@ -80,7 +96,7 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
         Change::Set(Handle::from_raw(id), Handle::from_raw(id)),
         Change::Descriptors(
             Handle::from_raw(id),
-            vec![Descriptor { binding: 0, kind, info: info_of_input }],
+            vec![Descriptor { binding: 0, kind, info: info_of_input }, corner],
         ),
     ] {
         resources.apply(change);
@@ -135,21 +151,31 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         commands.extend(full_screen_pass(&arena, id, label, setting.viewport_rows));
     }
     resources.apply(Change::Sampler(Handle::from_raw(1), setting.has_wrapping_sampler));
+    resources.apply(Change::Buffer(
+        Handle::from_raw(1),
+        BufferState::new(16, vk::BufferUsageFlags::UNIFORM_BUFFER),
+    ));
+    if let Some(corner) = setting.corner {
+        resources
+            .uploaded(Handle::from_raw(1))
+            .unwrap()
+            .note(0, corner.map(f32::to_le_bytes).as_flattened());
+    }
     let edges = [0, setting.line, SIZE.y];
     let cell = |device: usize| Cell {
         rect: URect::new(0, edges[device], SIZE.x, edges[device + 1]),
         device,
     };
     let output = Output { size: SIZE, cells: Regions::of(&[0, 1].map(cell)), cameras: Vec::new() };
-    let mut plan = FramePlan { drawing: BOTH, needed: BOTH, ..FramePlan::default() };
+    let mut plan =
+        FramePlan { drawing: BOTH, needed: BOTH, is_split: true, ..FramePlan::default() };
     plan.outputs.insert(Handle::from_raw(passes.len() as u64), output);
 
     let mut steps = Vec::new();
     let builder = StepBuilder {
         resources: &mut resources,
         hints: &hints,
-        leader: 0,
-        is_split: true,
+        plan: &plan,
         effects: &mut Default::default(),
         buffer_writes: &mut Vec::new(),
         awake: BOTH,
@@ -208,4 +234,13 @@ fn a_derivative_reads_across_a_line_on_an_odd_row() {
     assert_eq!(needs(45, OWN_PIXEL), Some([(0, 45), (45, 100)]));
     assert_eq!(needs(45, SLOPE), Some([(0, 46), (44, 100)]));
     assert_eq!(needs(50, SLOPE), Some(HALVES));
+}
+
+#[test]
+fn a_shifted_fetch_is_its_own_pixel_only_where_the_shift_is_known_to_be_zero() {
+    let needs =
+        |corner| split_in(Setting { corner, ..USUAL }, &[(c"", PLAIN), (c"", SHIFTED)])[1].1;
+    assert_eq!(needs(Some([9.0, 9.0, 0.0, 0.0])), Some(HALVES));
+    assert_eq!(needs(Some([0.0, 0.0, 0.0, 3.0])), Some(ALL_ROWS));
+    assert_eq!(needs(None), Some(ALL_ROWS));
 }

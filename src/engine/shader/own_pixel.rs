@@ -1,9 +1,10 @@
 //! Proving that a fragment fetches only the texel at its own position.
 //!
 //! Each coordinate of a fetch is followed back through conversions, vectors, structures, local
-//! variables and calls. Whatever is not understood ends the proof.
+//! variables and calls. Whatever is not understood ends the proof. A uniform that is subtracted on the way,
+//! such as a viewport's corner, makes it a condition that this uniform be zero.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 
 use bevy_platform::collections::{HashMap, HashSet};
 use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
@@ -37,15 +38,30 @@ struct Module<'a> {
     parameters: HashMap<u32, (u32, usize)>,
     arguments: HashMap<u32, Vec<&'a [u32]>>,
     returned: HashMap<u32, Vec<u32>>,
+    /// Per structure or pointer type, the types that it is made of.
+    members: HashMap<u32, &'a [u32]>,
+    /// By the structure's type and the member.
+    offsets: HashMap<(u32, u32), u32>,
     steps: Cell<u32>,
+    /// Those that the proof in hand has met.
+    shifts: RefCell<Vec<UniformWord>>,
 }
 
-/// Those of `variables` that are only ever fetched from at the fragment's position.
-pub fn images(all: &[Instruction], code: &[Instruction], variables: &HashSet<u32>) -> HashSet<u32> {
+/// A uniform variable, and an offset in it.
+pub type UniformWord = (u32, u32);
+
+/// Those of `variables` that are only ever fetched from at the fragment's position, each with the floats
+/// that must be zero for that.
+pub fn images(
+    all: &[Instruction],
+    code: &[Instruction],
+    variables: &HashSet<u32>,
+) -> HashMap<u32, Vec<UniformWord>> {
     if !code.iter().any(|it| it.op == Op::ImageFetch) {
-        return HashSet::new();
+        return HashMap::new();
     }
-    let (module, mut proved) = (Module::new(all), variables.clone());
+    let module = Module::new(all);
+    let mut proved: HashMap<_, _> = variables.iter().map(|&id| (id, Vec::new())).collect();
     let mut loaded = HashMap::new();
     for &Instruction { op, operands, .. } in code {
         let others = match (op, operands) {
@@ -60,7 +76,10 @@ pub fn images(all: &[Instruction], code: &[Instruction], variables: &HashSet<u32
                     module.is_axis(coordinate, &[axis], axis)
                 };
                 let is_offset = rest.first().is_some_and(|mask| mask & OFFSETS != 0);
-                if !is_offset && is_own(0) && is_own(1) { &[] } else { &[image][..] }
+                let (is_own, shifts) = (!is_offset && is_own(0) && is_own(1), module.shifts.take());
+                let known = loaded.get(&image).and_then(|variable| proved.get_mut(variable));
+                known.into_iter().for_each(|known| known.extend(&shifts));
+                if is_own { &[] } else { &[image][..] }
             }
             (
                 Op::ImageQuerySizeLod
@@ -90,6 +109,16 @@ impl<'a> Module<'a> {
             match (op, operands) {
                 (Op::Decorate, &[id, ref what @ ..]) if what == position => {
                     module.position = Some(id)
+                }
+                (Op::MemberDecorate, &[id, member, what, offset])
+                    if what == Decoration::Offset as u32 =>
+                {
+                    module.offsets.insert((id, member), offset);
+                }
+                (Op::TypeStruct, &[id, ref parts @ ..])
+                | (Op::TypePointer, &[id, _, ref parts @ ..]) => {
+                    module.members.insert(id, parts);
+                    module.types.insert(id, None);
                 }
                 (Op::TypeVector, &[id, _, count]) => _ = module.types.insert(id, Some(count)),
                 (_, &[id, ..]) if (Op::TypeVoid..=Op::TypeFunction).contains(&op) => {
@@ -174,6 +203,10 @@ impl<'a> Module<'a> {
                 (Op::ConvertFToS | Op::ConvertFToU | Op::ConvertSToF | Op::ConvertUToF, &[value]),
                 _,
             ) => same(value),
+            ((Op::FSub, &[value, shift]), _) => {
+                let word = self.uniform_word(shift, path).filter(|_| same(value));
+                word.map(|word| self.shifts.borrow_mut().push(word)).is_some()
+            }
             ((Op::Bitcast, &[value]), _) => {
                 matches!(self.parts(value).0, Op::ConvertFToS | Op::ConvertFToU) && same(value)
             }
@@ -206,6 +239,49 @@ impl<'a> Module<'a> {
             }
             _ => false,
         }
+    }
+
+    /// Where the float at `path` in a value was loaded from, if that is a uniform.
+    fn uniform_word(&self, id: u32, path: &[u32]) -> Option<UniformWord> {
+        if self.steps.replace(self.steps.get() + 1) > MOST_STEPS {
+            return None;
+        }
+        let (variable, start) = match (self.parts(id), path) {
+            ((Op::CompositeExtract, &[whole, ref indices @ ..]), _) => {
+                return self.uniform_word(whole, &[indices, path].concat());
+            }
+            ((Op::VectorShuffle, &[first, second, ref picks @ ..]), &[at]) if first == second => {
+                return self
+                    .uniform_word(first, &[picks.get(at as usize)? % self.components(first)?]);
+            }
+            ((Op::Load, &[pointer, ..]), _) => self.pointee(pointer),
+            _ => return None,
+        };
+        let (&[pointer, _, class], Op::Variable) =
+            (self.values.get(&variable)?.0.operands, self.parts(variable).0)
+        else {
+            return None;
+        };
+        let (mut kind, mut offset) = (*self.members.get(&pointer)?.first()?, 0_u32);
+        for at in start.into_iter().chain(path.iter().copied().map(Some)) {
+            let (at, members) = (at?, self.members.get(&kind));
+            (kind, offset) = match members {
+                Some(all) => {
+                    (*all.get(at as usize)?, offset.checked_add(*self.offsets.get(&(kind, at))?)?)
+                }
+                None => (
+                    0,
+                    offset.checked_add(
+                        4 * self
+                            .types
+                            .get(&kind)?
+                            .filter(|&count| at < count.min(4))
+                            .and(Some(at))?,
+                    )?,
+                ),
+            };
+        }
+        (class == spirv::StorageClass::Uniform as u32).then_some((variable, offset))
     }
 
     /// As [`is_axis`](Self::is_axis), for a component of scalars and vectors that are laid end to end.

@@ -1,10 +1,41 @@
 //! What a shader does with its bindings, read from its SPIR-V.
 
+use std::sync::Arc;
+
+use bevy_math::UVec2;
 use bevy_platform::collections::{HashMap, HashSet};
 use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
 use vklink::spirv_reader::{Instruction, instructions};
 
-use super::own_pixel;
+use super::{
+    own_pixel,
+    reach::{self, Place, Reach},
+    workgroup_count,
+};
+
+/// With no loop, a shader of fewer instructions costs less to run again than its results do to send.
+const CHEAP_INSTRUCTIONS: usize = 600;
+
+/// A compute shader that has been followed, and that has no atomics.
+#[derive(Debug)]
+pub struct Kernel {
+    pub reach: Reach,
+    pub is_costly: bool,
+    /// Its code, if it reads `num_workgroups`.
+    pub counting_code: Option<Vec<u32>>,
+}
+
+impl Kernel {
+    fn of(module: &[u32], all: &[Instruction], code: &[Instruction]) -> Option<Self> {
+        let (reach, counts) = (reach::interpret(all)?, workgroup_count::is_read(module));
+        if counts {
+            workgroup_count::fixed(module, UVec2::ONE)?;
+        }
+        let repeats = code.iter().any(|it| matches!(it.op, Op::LoopMerge | Op::RayQueryProceedKHR));
+        let is_costly = repeats || code.len() > CHEAP_INSTRUCTIONS;
+        Some(Self { reach, is_costly, counting_code: counts.then(|| module.to_vec()) })
+    }
+}
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Access {
@@ -12,6 +43,8 @@ pub struct Access {
     pub writes: bool,
     /// It is an image of which each fragment fetches only the texel at its own position.
     pub own_pixel: bool,
+    /// That holds only while all the [`shifts`](ShaderUse::shifts) are zero.
+    pub may_be_shifted: bool,
 }
 
 #[derive(Debug, Default)]
@@ -20,10 +53,14 @@ pub struct ShaderUse {
     pub bindings: HashMap<(u32, u32), Access>,
     /// Its results can depend on the order in which it runs.
     pub has_atomics: bool,
+    pub has_ray_queries: bool,
     /// Its results can depend on how a GPU rounds or filters, or on the size of its subgroups.
     pub depends_on_model: bool,
     /// A fragment's results can depend on those of the others in its 2x2 quad.
     pub has_derivatives: bool,
+    /// Floats that are subtracted from the position before a fetch, by their uniforms and their offsets.
+    pub shifts: Vec<(Place, u32)>,
+    pub kernel: Option<Arc<Kernel>>,
 }
 
 impl ShaderUse {
@@ -51,14 +88,28 @@ impl ShaderUse {
         let own_pixel = own_pixel::images(&all, code, &used);
         let mut usage = Self {
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
+            has_ray_queries: code.iter().any(|it| it.op == Op::RayQueryProceedKHR),
             depends_on_model: has_subgroups || code.iter().any(is_inexact),
             has_derivatives: code.iter().any(|it| takes_derivatives(it.op)),
             ..Self::default()
         };
+        if !usage.has_atomics {
+            usage.kernel = Kernel::of(module, &all, code).map(Arc::new);
+        }
         for id in used {
-            let access =
-                Access { writes: !read_only.contains(&id), own_pixel: own_pixel.contains(&id) };
-            usage.add(places[&id], access);
+            let shifts = own_pixel.get(&id).and_then(|shifts| {
+                shifts
+                    .iter()
+                    .map(|(variable, at)| Some((*places.get(variable)?, *at)))
+                    .collect::<Option<Vec<_>>>()
+            });
+            let (own_pixel, may_be_shifted) =
+                (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));
+            usage.add(
+                places[&id],
+                Access { writes: !read_only.contains(&id), own_pixel, may_be_shifted },
+            );
+            usage.shifts.extend(shifts.into_iter().flatten());
         }
         usage
     }
@@ -68,8 +119,11 @@ impl ShaderUse {
         stages.fold(Self::default(), |mut all, stage| {
             stage.bindings.iter().for_each(|(&place, &access)| all.add(place, access));
             all.has_atomics |= stage.has_atomics;
+            all.has_ray_queries |= stage.has_ray_queries;
             all.depends_on_model |= stage.depends_on_model;
             all.has_derivatives |= stage.has_derivatives;
+            all.shifts.extend(&stage.shifts);
+            all.kernel.clone_from(&stage.kernel);
             all
         })
     }
@@ -78,6 +132,7 @@ impl ShaderUse {
         let known = self.bindings.entry(place).or_insert(access);
         known.writes |= access.writes;
         known.own_pixel &= access.own_pixel;
+        known.may_be_shifted |= access.may_be_shifted;
     }
 }
 
@@ -137,6 +192,8 @@ mod tests {
             @group(1) @binding(3) var nearest: sampler;
             @group(0) @binding(0) var<storage, read_write> count: atomic<u32>;
             @group(0) @binding(1) var<storage> list: array<vec4f>;
+            struct View {{ time: f32, viewport: vec4f }}
+            @group(2) @binding(5) var<uniform> view: View;
             struct In {{ @location(0) uv: vec4f, @builtin(position) at: vec4f }}
             {fetch}
             fn shift(at: ptr<function, vec4f>) {{ (*at).x = 1.0; }}
@@ -155,6 +212,7 @@ mod tests {
             ("return fetch(in.at) + fetch(in.uv);", false),
             ("return fetch(in.at.yxzw);", false),
             ("return fetch(in.at + 1.0);", false),
+            ("return fetch(in.at - list[0]);", false),
             ("if in.uv.x > 0.0 { in.at.y = 3.0; } return fetch(in.at);", false),
             ("in.at[u32(in.uv.x)] = 3.0; return fetch(in.at);", false),
             ("var at = in.at; shift(&at); return fetch(at);", false),
@@ -165,6 +223,13 @@ mod tests {
         ] {
             assert_eq!(fragment(body).bindings[&(1, 2)].own_pixel, own_pixel, "{body}");
         }
+    }
+
+    #[test]
+    fn a_uniform_that_is_subtracted_becomes_a_condition() {
+        let usage = fragment("return textureLoad(image, vec2i(in.at.xy - view.viewport.zy), 0);");
+        assert!(usage.bindings[&(1, 2)].own_pixel && usage.bindings[&(1, 2)].may_be_shifted);
+        assert_eq!(usage.shifts, [((2, 5), 24), ((2, 5), 20)]);
     }
 
     #[test]

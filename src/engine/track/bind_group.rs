@@ -22,6 +22,7 @@ pub enum DescriptorInfo {
     /// Vulkan describes a sampler in the same way, with no image view.
     Image(vk::DescriptorImageInfo),
     Buffer(vk::DescriptorBufferInfo),
+    Structure(vk::AccelerationStructureKHR),
 }
 
 /// What one set of a layout takes from a descriptor pool.

@@ -7,10 +7,12 @@
 
 use std::{ops::Range, sync::Arc};
 
+use ash::vk;
 use rangemap::RangeMap;
 
+use super::uniforms::Uploaded;
 use crate::{
-    DeviceMask,
+    DeviceMask, MAX_DEVICES,
     vulkan::{exchange::StagedCopy, timeline::SyncPoints},
 };
 
@@ -18,12 +20,41 @@ pub struct BufferState {
     pub(super) size: u64,
     /// For a buffer that the host reads, which has one instance in all: its latest writers.
     pub(super) read_back: Option<SyncPoints>,
+    /// For a uniform buffer.
+    pub(super) uploaded: Option<Box<Uploaded>>,
+    /// The last frame in which a shader stored to it.
+    pub(super) stored_in: Option<u64>,
 }
 
 impl BufferState {
-    pub fn new(size: u64, is_read_back: bool) -> Self {
-        Self { size, read_back: is_read_back.then(SyncPoints::new) }
+    pub fn new(size: u64, usage: vk::BufferUsageFlags) -> Self {
+        // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
+        let read_back = (usage == vk::BufferUsageFlags::TRANSFER_DST).then(SyncPoints::new);
+        let uploaded = usage.contains(vk::BufferUsageFlags::UNIFORM_BUFFER).then(Box::default);
+        Self { size, read_back, uploaded, stored_in: None }
     }
+
+    pub fn is_read_back(&self) -> bool {
+        self.read_back.is_some()
+    }
+}
+
+/// Runs of bytes that do not overlap, each with the devices of all the parts that cover it.
+pub fn overlaid(
+    parts: impl IntoIterator<Item = (Range<u64>, DeviceMask)>,
+) -> Vec<(Range<u64>, DeviceMask)> {
+    let edges =
+        |(bytes, devices): (Range<u64>, _)| [(bytes.start, 1, devices), (bytes.end, -1, devices)];
+    let mut edges: Vec<_> =
+        parts.into_iter().filter(|it| !it.0.is_empty()).flat_map(edges).collect();
+    edges.sort_unstable_by_key(|edge| edge.0);
+    let (mut open, mut runs) = ([0; MAX_DEVICES], Vec::new());
+    for (&(start, change, devices), next) in edges.iter().zip(edges.iter().skip(1)) {
+        devices.iter().for_each(|device| open[device] += change);
+        let devices: DeviceMask = (0..MAX_DEVICES).filter(|&device| open[device] > 0).collect();
+        runs.extend((start < next.0 && !devices.is_empty()).then_some((start..next.0, devices)));
+    }
+    runs
 }
 
 /// A copy that was sent ahead, with the offset in the buffer of its first byte.

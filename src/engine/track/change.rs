@@ -21,6 +21,7 @@ pub enum Change {
     Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
     Module(vk::ShaderModule, Arc<ShaderUse>),
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
+    ComputeRecipe(vk::Pipeline, ComputeRecipe),
     SetLayout(vk::DescriptorSetLayout, SetLayout),
     Set(vk::DescriptorSet, vk::DescriptorSetLayout),
     SetName(vk::DescriptorSet, CString),
@@ -55,4 +56,11 @@ pub struct RenderPass {
     pub attachments: Vec<Attachment>,
     /// A mask of the layers of each attachment that it draws.
     pub layers: u32,
+}
+
+/// What it takes to make a compute pipeline again, beside its code. wgpu keeps the layout for as long as that.
+pub struct ComputeRecipe {
+    pub layout: vk::PipelineLayout,
+    pub entry: CString,
+    pub flags: vk::PipelineShaderStageCreateFlags,
 }

@@ -27,10 +27,11 @@ mod image;
 mod lists;
 mod regions;
 mod resources;
+mod uniforms;
 
 pub use bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout};
-pub use buffer::{BufferState, Source};
-pub use change::{Attachment, Change, Object, RenderPass};
+pub use buffer::{BufferState, Source, overlaid};
+pub use change::{Attachment, Change, ComputeRecipe, Object, RenderPass};
 pub use deletion::DeletionQueue;
 pub use image::{Contents, ImageState, SubresourceId, View};
 pub use lists::{Clock, LocalList, LocalLists};

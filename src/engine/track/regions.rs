@@ -6,7 +6,7 @@ use smallvec::{SmallVec, smallvec};
 use crate::{
     DeviceMask,
     plan::{
-        layout::{Areas, Cell, full, overlap, subtract},
+        layout::{Areas, Cell, area, full, overlap, subtract},
         negotiate::Move,
     },
 };
@@ -72,8 +72,23 @@ impl Regions {
         })
     }
 
+    /// Columns of `size`, as wide for each device as its share of these pixels is large.
+    pub fn in_a_row(&self, size: UVec2) -> Self {
+        let all = self.cells().map(|cell| area(cell.rect)).sum::<u64>().max(1);
+        let (mut before, mut row) = (0, Self::default());
+        for device in self.devices().iter() {
+            let own: u64 =
+                self.cells().filter(|it| it.device == device).map(|it| area(it.rect)).sum();
+            let [left, right] =
+                [before, before + own].map(|it| (it * u64::from(size.x) / all) as u32);
+            row.add_cell(Cell { rect: URect::new(left, 0, right, size.y), device });
+            before += own;
+        }
+        row.changed(size, Some)
+    }
+
     /// Grown to whole tiles, within `size`.
-    pub fn tiled(&self, tile: u32, size: UVec2) -> Self {
+    pub fn tiled(&self, tile: UVec2, size: UVec2) -> Self {
         self.changed(size, |it| {
             Some(URect { min: it.min / tile * tile, max: (it.max + tile - 1) / tile * tile })
         })

@@ -1,6 +1,6 @@
 //! Every object of wgpu's that a command can name, by its handle.
 
-use std::{ops::Range, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use ash::vk::{self, DescriptorType as Type};
 use bevy_math::UVec2;
@@ -9,9 +9,10 @@ use bevy_platform::collections::{HashMap, HashSet};
 use super::{
     bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout},
     buffer::{BufferResidency, BufferState},
-    change::{Attachment, Change, Object, RenderPass},
+    change::{Attachment, Change, ComputeRecipe, Object, RenderPass},
     image::{ImageState, SubresourceId, SubresourceState, View},
     lists::LocalLists,
+    uniforms::Uploaded,
 };
 use crate::{
     DeviceMask,
@@ -36,6 +37,8 @@ pub struct Resources {
     framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
     modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
+    /// Each with the counts of workgroups that it has had of late, and the frame that first had each.
+    compute: HashMap<vk::Pipeline, (ComputeRecipe, VecDeque<(UVec2, u64)>)>,
     /// Per query, the device that last wrote it.
     query_owners: HashMap<vk::QueryPool, Vec<u8>>,
     /// Counts the images that have become rendered and the buffers that have become divergent. Each
@@ -63,6 +66,9 @@ impl Resources {
                 let stages = modules.iter().filter_map(|module| self.modules.get(module));
                 let usage = ShaderUse::merged(stages.map(|stage| &**stage));
                 self.pipelines.insert(pipeline, Arc::new(usage));
+            }
+            Change::ComputeRecipe(pipeline, it) => {
+                _ = self.compute.insert(pipeline, (it, VecDeque::new()))
             }
             Change::Sampler(sampler, true) => _ = self.unusual_samplers.insert(sampler),
             Change::Sampler(sampler, false) => _ = self.unusual_samplers.remove(&sampler),
@@ -97,7 +103,7 @@ impl Resources {
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
-            Object::Pipeline(it) => _ = self.pipelines.remove(&it),
+            Object::Pipeline(it) => _ = (self.pipelines.remove(&it), self.compute.remove(&it)),
             Object::QueryPool(it) => _ = self.query_owners.remove(&it),
             Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
             Object::Memory(_) => {}
@@ -194,6 +200,30 @@ impl Resources {
         self.buffers.get_mut(&buffer)?.read_back.as_mut()
     }
 
+    /// For a uniform buffer.
+    pub fn uploaded(&mut self, buffer: vk::Buffer) -> Option<&mut Uploaded> {
+        self.buffers.get_mut(&buffer)?.uploaded.as_deref_mut()
+    }
+
+    /// What a uniform buffer holds at an offset, if the host knows.
+    pub fn word(&self, buffer: vk::Buffer, offset: u64) -> Option<u32> {
+        self.buffers
+            .get(&buffer)
+            .filter(|_| !self.is_divergent(buffer))?
+            .uploaded
+            .as_ref()?
+            .word(offset)
+    }
+
+    /// The last frame in which a shader stored to a buffer.
+    pub fn stored_in(&self, buffer: vk::Buffer) -> Option<u64> {
+        self.buffers.get(&buffer)?.stored_in
+    }
+
+    pub fn note_store(&mut self, buffer: vk::Buffer, frame: u64) {
+        self.buffers.get_mut(&buffer).into_iter().for_each(|it| it.stored_in = Some(frame));
+    }
+
     pub fn local_lists(&mut self) -> &mut LocalLists {
         &mut self.local_lists
     }
@@ -239,8 +269,50 @@ impl Resources {
 
 /// Pipelines and bind groups.
 impl Resources {
+    pub const REMEMBERED_COUNTS: usize = 4;
+
     pub fn pipeline(&self, pipeline: vk::Pipeline) -> Option<&Arc<ShaderUse>> {
         self.pipelines.get(&pipeline)
+    }
+
+    pub fn compute_recipe(&self, pipeline: vk::Pipeline) -> Option<&ComputeRecipe> {
+        self.compute.get(&pipeline).map(|it| &it.0)
+    }
+
+    /// Notes a dispatch, and tells whether one of the last few counts of workgroups was the same in an
+    /// earlier frame.
+    pub fn repeats_count(&mut self, pipeline: vk::Pipeline, count: UVec2, frame: u64) -> bool {
+        let Some((_, counts)) = self.compute.get_mut(&pipeline) else { return false };
+        let first = counts.iter().find(|it| it.0 == count).map(|it| it.1);
+        if first.is_none() {
+            counts.push_front((count, frame));
+            counts.truncate(Self::REMEMBERED_COUNTS);
+        }
+        first.is_some_and(|first| first < frame)
+    }
+
+    /// The descriptor at a binding, with a dynamic offset applied.
+    pub fn descriptor(
+        &self,
+        set: vk::DescriptorSet,
+        binding: u32,
+        offsets: &[u32],
+    ) -> Option<DescriptorInfo> {
+        let all = &self.bind_groups.get(&set)?.descriptors;
+        let is_dynamic = |it: &Descriptor| {
+            matches!(it.kind, Type::UNIFORM_BUFFER_DYNAMIC | Type::STORAGE_BUFFER_DYNAMIC)
+        };
+        let mut found = *all.iter().find(|it| it.binding == binding)?;
+        if let (true, DescriptorInfo::Buffer(info)) = (is_dynamic(&found), &mut found.info) {
+            let earlier = all.iter().filter(|it| it.binding < binding && is_dynamic(it)).count();
+            info.offset += u64::from(*offsets.get(earlier)?);
+        }
+        Some(found.info)
+    }
+
+    /// The size of a view's first mip level.
+    pub fn view_size(&self, view: vk::ImageView) -> Option<UVec2> {
+        Some(self.size(self.views.get(&view)?.subresources().next()?))
     }
 
     /// Whether a set has a sampler that wraps round, or that keeps from the smaller mip levels.
@@ -248,7 +320,7 @@ impl Resources {
         let mut descriptors = self.bind_groups.get(&set).into_iter().flat_map(|it| &it.descriptors);
         descriptors.any(|it| match it.info {
             DescriptorInfo::Image(info) => self.unusual_samplers.contains(&info.sampler),
-            DescriptorInfo::Buffer(_) => false,
+            _ => false,
         })
     }
 
@@ -277,6 +349,7 @@ impl Resources {
             Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
         );
         let bound = match info {
+            DescriptorInfo::Structure(_) => return None,
             DescriptorInfo::Image(info) => {
                 let view = self.views.get(&info.image_view)?;
                 let can_differ = self.images.get(&view.image())?.is_rendered();

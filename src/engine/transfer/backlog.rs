@@ -43,7 +43,9 @@ impl Backlog {
         writes: &[BufferWrite],
         standby: DeviceMask,
     ) -> bool {
-        if steps.iter().any(|step| copies_results_from(resources, step, standby)) {
+        // An acceleration structure cannot be sent, so each device has to build it.
+        let builds = |step: &Step| matches!(step.commands[0], Command::Structure(_));
+        if steps.iter().any(|step| builds(step) || copies_results_from(resources, step, standby)) {
             return false;
         }
         let new = self.additions(resources, steps, writes);

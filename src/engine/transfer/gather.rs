@@ -1,6 +1,6 @@
 //! Bringing each device the pixels and bytes that it lacks.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use ash::vk;
 
@@ -8,8 +8,8 @@ use super::multisample::SampleCopier;
 use crate::{
     DeviceMask,
     engine::{
-        schedule::{Access, BufferUse, BufferWrite},
-        track::{DeletionQueue, LocalLists, Regions, Resources, Source, SubresourceId},
+        schedule::BufferWrite,
+        track::{DeletionQueue, LocalLists, Regions, Resources, Source, SubresourceId, overlaid},
     },
     plan::negotiate::Move,
     vulkan::{
@@ -18,6 +18,9 @@ use crate::{
         timing::Work,
     },
 };
+
+/// Bytes of a divergent buffer, and the devices that must hold them.
+pub type ByteNeed = (vk::Buffer, Range<u64>, DeviceMask);
 
 /// All that a transfer works on, borrowed for one submission.
 pub struct Transfers<'a> {
@@ -31,7 +34,7 @@ pub struct Transfers<'a> {
 enum Target {
     Pixels(SubresourceId),
     Samples(SubresourceId, vk::ImageAspectFlags),
-    Bytes(vk::Buffer, vk::BufferCopy),
+    Bytes(vk::Buffer, Vec<vk::BufferCopy>),
 }
 
 /// The copies of one gather.
@@ -47,19 +50,17 @@ impl Transfers<'_> {
         self.exchange.draw.devices
     }
 
-    /// Brings each device what it `needs`, and `devices` what they use of `buffers`. Tells whether
-    /// anything had to move.
+    /// Brings each device the pixels and the bytes that it needs. Tells whether anything had to move.
     ///
     /// # Safety
     /// The resources must live until the open batch is done. No subresource may be listed twice.
     pub unsafe fn gather(
         &mut self,
         needs: &[(SubresourceId, Regions)],
-        buffers: &[BufferUse],
-        devices: DeviceMask,
+        bytes: &[ByteNeed],
     ) -> Result<bool> {
         // SAFETY: the caller vouches for the resources, and nothing is recorded between the two halves.
-        unsafe { self.send(needs, buffers, devices).and_then(|copies| self.receive(copies)) }
+        unsafe { self.send(needs, bytes).and_then(|copies| self.receive(copies)) }
     }
 
     /// The first half of a [`gather`](Self::gather). If anything has to move, this ends the batch.
@@ -69,17 +70,21 @@ impl Transfers<'_> {
     pub unsafe fn send(
         &mut self,
         needs: &[(SubresourceId, Regions)],
-        buffers: &[BufferUse],
-        devices: DeviceMask,
+        bytes: &[ByteNeed],
     ) -> Result<Copies> {
         let mut copies = Copies::default();
         for (id, need) in needs {
             // SAFETY: the caller keeps the image alive.
             unsafe { self.pack_pixels(*id, need, &mut copies) }?;
         }
-        for usage in buffers.iter().filter(|usage| usage.access != Access::Replaces) {
+        let mut buffers: Vec<_> = bytes.iter().map(|need| need.0).collect();
+        buffers.sort_unstable();
+        buffers.dedup();
+        for buffer in buffers {
+            let own =
+                bytes.iter().filter(|need| need.0 == buffer).map(|need| (need.1.clone(), need.2));
             // SAFETY: the caller keeps the buffer alive.
-            unsafe { self.pack_bytes(usage, devices, &mut copies) }?;
+            unsafe { self.pack_bytes(buffer, overlaid(own), &mut copies) }?;
         }
         if !copies.packed.is_empty() {
             self.exchange.dispatch(copies.packed.iter_mut().map(|(_, copy)| copy))?;
@@ -107,7 +112,7 @@ impl Transfers<'_> {
                     Target::Pixels(id) => {
                         copy.unpack(draw, resources.subresource(id), Work::Gather)
                     }
-                    Target::Bytes(buffer, region) => copy.unpack_bytes(draw, buffer, region),
+                    Target::Bytes(buffer, ref regions) => copy.unpack_bytes(draw, buffer, regions),
                     Target::Samples(id, aspect) => {
                         let (image, samples) =
                             (resources.subresource(id), resources.image(id).samples());
@@ -150,36 +155,33 @@ impl Transfers<'_> {
         Ok(())
     }
 
+    /// The needs must not overlap, or a device could be asked for bytes that it has yet to receive.
+    ///
     /// # Safety
     /// The buffer must live until the open batch is done.
     unsafe fn pack_bytes(
         &mut self,
-        usage: &BufferUse,
-        devices: DeviceMask,
+        buffer: vk::Buffer,
+        needs: Vec<(Range<u64>, DeviceMask)>,
         copies: &mut Copies,
     ) -> Result<()> {
-        let buffer = usage.buffer;
         let Some(residency) = self.resources.residency(buffer) else { return Ok(()) };
-        for (bytes, to, source) in residency.supply(usage.bytes.clone(), devices) {
-            let region =
-                vk::BufferCopy::default().dst_offset(bytes.start).size(bytes.end - bytes.start);
+        let mut trips = BTreeMap::<_, Vec<BufferWrite>>::new();
+        for (bytes, to, source) in needs.into_iter().flat_map(|it| residency.supply(it.0, it.1)) {
             match source {
                 Source::Prefetched(copy, offset) => {
-                    copies.prefetched.push((Target::Bytes(buffer, region.src_offset(offset)), copy))
+                    let region = unpacked(&[(buffer, bytes)])[0].src_offset(offset);
+                    copies.prefetched.push((Target::Bytes(buffer, vec![region]), copy))
                 }
-                Source::Device(from) => {
-                    // SAFETY: the caller keeps the buffer alive, its residency covers only bytes that
-                    // it has, and the interceptor lets every buffer be copied both ways.
-                    let copy = unsafe {
-                        self.exchange.pack_bytes(
-                            &[(buffer, bytes)],
-                            Move::between(from, to),
-                            Due::Now,
-                        )
-                    }?;
-                    copies.packed.push((Target::Bytes(buffer, region), copy));
-                }
+                Source::Device(from) => trips.entry((from, to)).or_default().push((buffer, bytes)),
             }
+        }
+        for ((from, to), parts) in trips {
+            // SAFETY: the caller keeps the buffer alive, its residency covers only bytes that it has, and
+            // the interceptor lets every buffer be copied both ways.
+            let copy =
+                unsafe { self.exchange.pack_bytes(&parts, Move::between(from, to), Due::Now) }?;
+            copies.packed.push((Target::Bytes(buffer, unpacked(&parts)), copy));
         }
         Ok(())
     }
@@ -220,18 +222,14 @@ impl Transfers<'_> {
         receivers: DeviceMask,
     ) -> Result<()> {
         for to in receivers.iter().filter(|_| !parts.is_empty()) {
-            let mut at = 0;
             // SAFETY: the caller vouches for the buffers. `pack_bytes` lays the ranges one after another,
             // so each region lies within the staged copy.
             unsafe {
                 let mut staged =
                     self.exchange.pack_bytes(parts, Move::between(from, to), Due::Now)?;
                 self.exchange.dispatch([&mut staged])?;
-                for (buffer, bytes) in parts {
-                    let size = bytes.end - bytes.start;
-                    let region = vk::BufferCopy { src_offset: at, dst_offset: bytes.start, size };
-                    staged.unpack_bytes(&mut self.exchange.draw, *buffer, region)?;
-                    at += size;
+                for ((buffer, _), region) in parts.iter().zip(unpacked(parts)) {
+                    staged.unpack_bytes(&mut self.exchange.draw, *buffer, &[region])?;
                 }
             }
         }
@@ -281,4 +279,14 @@ impl Transfers<'_> {
         copies.into_iter().for_each(|(bytes, copy)| residency.add_prefetched(bytes, copy));
         Ok(())
     }
+}
+
+/// The copy that puts each part back, from a staged copy that has them one after another.
+fn unpacked(parts: &[BufferWrite]) -> Vec<vk::BufferCopy> {
+    let regions = parts.iter().scan(0, |end, (_, bytes)| {
+        let size = bytes.end - bytes.start;
+        *end += size;
+        Some(vk::BufferCopy { src_offset: *end - size, dst_offset: bytes.start, size })
+    });
+    regions.collect()
 }

@@ -28,7 +28,7 @@ mod multisample;
 mod read_back;
 mod standby;
 
-pub use gather::Transfers;
+pub use gather::{ByteNeed, Transfers};
 pub use multisample::SampleCopier;
 pub use read_back::ReadBacks;
 pub use standby::Standby;

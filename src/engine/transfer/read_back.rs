@@ -84,7 +84,7 @@ impl ReadBacks {
         device: usize,
         part: &Transfer,
     ) -> Result<()> {
-        let &Transfer::Buffers { from, to, regions } = part else { return Ok(()) };
+        let &Transfer::Buffers { from, to, regions, .. } = part else { return Ok(()) };
         let sources: Vec<_> =
             regions.iter().map(|it| (from, it.src_offset..it.src_offset + it.size)).collect();
         let trip = Move::between(device, device);
@@ -107,7 +107,7 @@ impl ReadBacks {
     ) -> Result<Vec<(usize, Transfer<'t>)>> {
         let mut parts = Vec::new();
         match *transfer {
-            Transfer::Buffers { from, to, regions } => {
+            Transfer::Buffers { from, to, regions, .. } => {
                 let Some(residency) = transfers.resources.residency(from) else {
                     return Ok(parts);
                 };
@@ -122,7 +122,12 @@ impl ReadBacks {
                         let device = (holders & DeviceMask::only(self.leader)).or(holders).lowest();
                         parts.push((
                             device,
-                            Transfer::Buffers { from, to, regions: arena.alloc([region]) },
+                            Transfer::Buffers {
+                                from,
+                                to,
+                                regions: arena.alloc([region]),
+                                host: None,
+                            },
                         ));
                     }
                 }
@@ -151,7 +156,7 @@ impl ReadBacks {
                     .map(|&id| (id, Regions::whole(leader, transfers.resources.size(id))))
                     .collect();
                 // SAFETY: wgpu keeps the source of its copy alive, and the list has no duplicates.
-                unsafe { transfers.gather(&needs, &[], leader) }?;
+                unsafe { transfers.gather(&needs, &[]) }?;
             }
             _ => {}
         }
@@ -250,7 +255,7 @@ impl ReadBacks {
     unsafe fn flush(&mut self, transfers: &mut Transfers) -> Result<()> {
         for (staged, to, regions) in std::mem::take(&mut self.put_off) {
             let from = staged.read_by(&mut transfers.exchange.draw)?;
-            let copy = Transfer::Buffers { from, to, regions: &regions };
+            let copy = Transfer::Buffers { from, to, regions: &regions, host: None };
             // SAFETY: the staged copy holds the regions, which were those of a valid copy to the target.
             unsafe { self.write(transfers, to, [(staged.trip.from, &copy)].into_iter()) }?;
         }

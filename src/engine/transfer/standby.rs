@@ -17,7 +17,7 @@ use super::{backlog::Backlog, gather::Transfers};
 use crate::{
     DeviceMask,
     engine::{
-        schedule::{Access, BufferUse, BufferWrite, Step},
+        schedule::{BufferWrite, Step},
         track::{Object, Regions},
     },
     vulkan::{Result, image::Subresource, timing::Work},
@@ -104,11 +104,11 @@ fn keep_awake(transfers: &mut Transfers, awake: DeviceMask) -> Result<()> {
     let mut uses = Vec::new();
     for (buffer, residency) in resources.divergent() {
         let parts = residency.holders(0..u64::MAX).filter(|part| (part.1 & awake).is_empty());
-        uses.extend(parts.map(|(bytes, _)| BufferUse { buffer, bytes, access: Access::Reads }));
+        uses.extend(parts.map(|(bytes, _)| (buffer, bytes, keeper)));
     }
     // SAFETY: `resources` lists only live objects, each subresource once, and `keeping_objects` holds
     // back their destruction.
-    transfers.keeping_objects(|it| unsafe { it.gather(&needs, &uses, keeper).map(drop) })?;
+    transfers.keeping_objects(|it| unsafe { it.gather(&needs, &uses).map(drop) })?;
     transfers.exchange.draw.devices = awake;
 
     // No later gather may take a device on standby for its source.
@@ -148,7 +148,7 @@ unsafe fn catch_up_images(
         }
     }
     // SAFETY: the caller keeps the images alive, and the loop has listed each subresource once.
-    unsafe { transfers.gather(&uploaded, &[], DeviceMask::NONE) }?;
+    unsafe { transfers.gather(&uploaded, &[]) }?;
     uploaded.into_iter().for_each(|(id, _)| transfers.resources.state_mut(id).set_residency(None));
     Ok(())
 }

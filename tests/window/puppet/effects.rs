@@ -64,6 +64,10 @@ impl FullscreenMaterial for Shift {
     }
 }
 
+pub fn label() -> String {
+    version::full_screen_label::<Shift>()
+}
+
 pub fn screenshot(world: &mut World, path: String) {
     world.spawn(Screenshot::primary_window()).observe(save_to_disk(path));
 }

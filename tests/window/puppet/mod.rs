@@ -2,7 +2,7 @@
 //!
 //! A test can so change something, run exactly one frame, and look for that very frame on the screen.
 
-mod effects;
+pub mod effects;
 mod kernels;
 mod materials;
 pub mod mixture;
@@ -13,6 +13,8 @@ mod particles;
 pub mod random_work;
 pub mod scenes;
 mod sensors;
+mod solari;
+mod structures;
 mod surroundings;
 
 use std::{
@@ -111,6 +113,9 @@ fn open_three_windows(mut commands: Commands) {
 }
 
 pub fn run(kind: &str) -> AppExit {
+    if kind == "structures" {
+        return structures::run();
+    }
     let mut app = App::new();
     if let Ok(gpus) = std::env::var(OWN_GPUS) {
         bevy_device_group::ignore_env();
@@ -165,6 +170,7 @@ pub fn run(kind: &str) -> AppExit {
         match kind {
             "last" => _ = app.add_plugins(DeviceGroupPresentPlugin),
             "profiled" => _ = app.add_plugins(RenderDiagnosticsPlugin),
+            "solari" => _ = app.add_plugins(solari::plugin),
             "late-windows" => _ = app.add_systems(Startup, open_three_windows),
             _ => {}
         }

@@ -63,6 +63,7 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
             despawn::<With<scenes::Prop>>(world);
             scenes::spawn(world, rest);
         }
+        "solari" => super::solari::spawn(world, rest == "path-traced"),
         "freeze" => scenes::freeze(world),
         "capture" => {
             let window =

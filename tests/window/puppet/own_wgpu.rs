@@ -37,10 +37,11 @@ struct OwnWindow {
     id: u32,
 }
 
-/// `devices`, `open bevy`, `open own`, `draw TURN,WIDTH,HEIGHT` or `close`.
+/// `devices`, `raw command`, `raw semaphore`, `open bevy`, `open own`, `draw TURN,WIDTH,HEIGHT` or `close`.
 pub fn order(world: &mut World, text: &str) {
     match text.split_once(' ').unwrap_or((text, "")) {
         ("devices", _) => try_devices(world),
+        ("raw", what) => use_vulkan(world, what == "semaphore"),
         ("open", whose) => open(world, whose == "own"),
         ("draw", numbers) => {
             let [turn, width, height] = super::orders::numbers(numbers)[..] else {
@@ -50,6 +51,26 @@ pub fn order(world: &mut World, text: &str) {
         }
         _ => _ = world.remove_resource::<OwnWindow>(),
     }
+}
+
+/// Does what wgpu itself never does, with wgpu's own handles.
+fn use_vulkan(world: &World, has_semaphore: bool) {
+    type Vulkan = hal::api::Vulkan;
+    let (device, queue) = bevys_device(world);
+    let mut encoder = device.create_command_encoder(&Default::default());
+    // SAFETY: both calls are valid Vulkan. The semaphore is never destroyed.
+    unsafe {
+        let raw = device.as_hal::<Vulkan>().unwrap().raw_device().clone();
+        if has_semaphore {
+            let semaphore = raw.create_semaphore(&Default::default(), None).unwrap();
+            queue.as_hal::<Vulkan>().unwrap().add_signal_semaphore(semaphore, None);
+        } else {
+            encoder.as_hal_mut::<Vulkan, _, _>(|it| {
+                raw.cmd_set_line_width(it.unwrap().raw_handle(), 1.0)
+            });
+        }
+    }
+    queue.submit([encoder.finish()]);
 }
 
 fn bevys_device(world: &World) -> (Device, Queue) {

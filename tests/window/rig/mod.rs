@@ -6,7 +6,9 @@ mod program;
 mod x_server;
 
 pub use display::{Display, Picture, differences};
-pub use program::{Group, KNOWN_COMPLAINT, Launch, MACHINES, Program, has_current_layer};
+pub use program::{
+    Group, KNOWN_COMPLAINT, Launch, MACHINES, Program, UNKNOWN_LANGUAGE, has_current_layer,
+};
 
 pub use x_server::{Background, eventually};
 

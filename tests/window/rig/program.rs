@@ -20,6 +20,10 @@ const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 /// the plugin has no part in it is `engine::stock_bevy_gets_the_known_complaint`.
 pub const KNOWN_COMPLAINT: &str = "VUID-StandaloneSpirv-None-10684";
 
+/// What Debian 12's layer says of each module of naga 30's, which names its source language. 10 is WGSL in
+/// SPIR-V's registry, which that layer predates. The same test is the evidence.
+pub const UNKNOWN_LANGUAGE: &str = "SPIR-V module not valid: Invalid source language operand: 10";
+
 /// Whether a script has put a current validation layer in the system's place.
 pub fn has_current_layer() -> bool {
     std::env::var_os("VK_LAYER_PATH").is_some()
@@ -256,7 +260,10 @@ impl Program {
             .filter(|line| !line.starts_with("puppet") && !line.contains("un-applied commands"))
             .map(|line| format!("{line:.600}\n"))
             .collect();
-        lines[lines.len().saturating_sub(20)..].concat()
+        let (earlier, last) = lines.split_at(lines.len().saturating_sub(20));
+        // A backtrace would push its panic out of sight.
+        let panic = earlier.iter().skip_while(|line| !line.contains("panicked")).take(4);
+        panic.chain(last).cloned().collect()
     }
 
     /// Reads on to a line that holds `text`, and gives what follows that.
@@ -311,6 +318,7 @@ impl Program {
             ]
             .iter()
             .any(|mark| line.contains(mark))
+                && !line.ends_with(UNKNOWN_LANGUAGE)
         });
         let name = |line: &String| {
             line.split([' ', '[', ':', '('])

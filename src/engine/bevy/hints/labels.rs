@@ -33,6 +33,33 @@ impl SplitSafePasses {
     }
 }
 
+/// Your own compute passes that are safe to divide, by the label of their `ComputePassDescriptor`.
+///
+/// A dispatch is safe if each invocation keeps to the texel at its `global_invocation_id` in every texture of
+/// the size that it stores to, and to element `y * width + x` of every buffer that it stores to. `width` is
+/// that of the textures, or with none that of the dispatch. One that is marked wrongly gives wrong results.
+/// Most shaders need no mark, and [`PassStatus::reason`](crate::PassStatus::reason) tells which do. One with
+/// atomics is never divided.
+#[derive(Resource, Debug, Clone, PartialEq, Eq, Default, Reflect)]
+#[reflect(Resource, Default)]
+pub struct SplitSafeDispatches(SplitSafePasses);
+
+impl SplitSafeDispatches {
+    /// Marks the compute passes with these labels.
+    pub fn new(labels: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        Self(SplitSafePasses::new(labels))
+    }
+
+    /// Marks the compute pass with this label.
+    pub fn insert(&mut self, label: impl Into<String>) {
+        self.0.insert(label)
+    }
+
+    pub(super) fn labels(&self) -> &Vec<String> {
+        self.0.labels()
+    }
+}
+
 /// How the labels of Bevy's passes start.
 pub(super) const SHADING: &[&str] =
     &["main_", "wireframe_", "deferred_lighting", "render_sky", "volumetric lighting"];

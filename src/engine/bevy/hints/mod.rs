@@ -27,7 +27,7 @@ use bevy_core_pipeline::oit::OitBuffers;
 use bevy_ecs::prelude::*;
 use bevy_post_process::bloom::Bloom;
 use bevy_render::{Extract, render_resource::BufferId};
-pub use labels::SplitSafePasses;
+pub use labels::{SplitSafeDispatches, SplitSafePasses};
 pub use pipelines::recognise;
 pub use roles::of_wgpus_own;
 pub use sources::{Sources, extract_sources};
@@ -39,6 +39,7 @@ use crate::{DeviceGroupConfig, engine::schedule::hints::Hints};
 pub struct FrameHints {
     are_on: bool,
     split_safe: SplitSafePasses,
+    split_safe_dispatches: SplitSafeDispatches,
     bloom_margin: u32,
     fragment_lists: [Option<(BufferId, Option<ash::vk::Buffer>)>; 3],
 }
@@ -47,11 +48,17 @@ pub fn extract(
     mut hints: ResMut<FrameHints>,
     config: Extract<Option<Res<DeviceGroupConfig>>>,
     safe: Extract<Option<Res<SplitSafePasses>>>,
+    safe_dispatches: Extract<Option<Res<SplitSafeDispatches>>>,
     blooms: Extract<Query<&Bloom>>,
 ) {
     hints.are_on = config.as_ref().map_or(hints.are_on, |config| config.hints);
     if let Some(safe) = safe.as_deref().filter(|safe| **safe != hints.split_safe) {
         hints.split_safe.clone_from(safe);
+    }
+    if let Some(safe) =
+        safe_dispatches.as_deref().filter(|safe| **safe != hints.split_safe_dispatches)
+    {
+        hints.split_safe_dispatches.clone_from(safe);
     }
     // Its taps are up to two stretched texels away, and each is filtered.
     let stretch = blooms.iter().map(|bloom| bloom.scale.abs().max_element()).fold(1.0, f32::max);
@@ -74,6 +81,7 @@ impl FrameHints {
         (hints.are_on, hints.by_label) = (self.are_on, labels::hints);
         hints.pyramid_margin = self.bloom_margin;
         hints.split_safe.clone_from(self.split_safe.labels());
+        hints.split_safe_dispatches.clone_from(self.split_safe_dispatches.labels());
         hints.fragment_lists.clear();
         hints.fragment_lists.extend(self.fragment_lists.iter().filter_map(|it| it.as_ref()?.1));
     }

@@ -34,8 +34,8 @@ fn handle_in<H: Handle + Copy>(
     device: &wgpu::Device,
     encode: impl FnOnce(&mut wgpu::CommandEncoder),
 ) -> Option<H> {
-    // An object that wgpu has refused is the game's to hear of, and only once.
-    let _errors = device.push_error_scope(wgpu::ErrorFilter::Validation);
+    // No error scope is pushed. In Bevy's build of wgpu all threads share one stack of those, and another
+    // thread may be using it to compile a shader.
     let mut encoder = device.create_command_encoder(&Default::default());
     let (_, seen) = intercept::handles_during(|| {
         encode(&mut encoder);

@@ -45,6 +45,9 @@ impl Windows<'_> {
     }
 }
 
+/// Bevy does that itself when it gets a new device.
+pub fn forget_surfaces(_: &mut World) {}
+
 /// A shader's text and every module that it may use, if nothing else goes into it.
 pub fn source_of(shader: &Shader) -> Option<(&str, Vec<ShaderImport>)> {
     let Source::Wgsl(text) = &shader.source else { return None };

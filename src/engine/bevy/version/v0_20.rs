@@ -4,7 +4,7 @@ use bevy_ecs::{prelude::*, system::SystemParam};
 use bevy_render::{
     renderer::{RenderAdapter, RenderAdapterInfo, RenderInstance, RenderQueue},
     sync_world::MainEntity,
-    view::ExtractedWindow,
+    view::{ExtractedWindow, SurfaceData},
 };
 use bevy_shader::{Shader, ShaderImport, Source};
 use bevy_window::RawHandleWrapper;
@@ -44,6 +44,15 @@ impl Windows<'_, '_> {
     /// Each comes with its entity in the main world.
     pub fn iter(&self) -> impl Iterator<Item = (Entity, &ExtractedWindow, RawWindowHandle)> {
         self.0.iter().map(|(entity, window, handle)| (entity, window, handle.get_window_handle()))
+    }
+}
+
+/// Bevy would go on using a lost device's surfaces, and may drop one before the image that it has acquired.
+pub fn forget_surfaces(render: &mut World) {
+    let windows =
+        Vec::from_iter(render.query_filtered::<Entity, With<ExtractedWindow>>().iter(render));
+    for window in windows {
+        render.entity_mut(window).remove::<ExtractedWindow>().remove::<SurfaceData>();
     }
 }
 

@@ -120,7 +120,7 @@ impl SampleCopier {
             staged.unpack_bytes(
                 &mut exchange.draw,
                 *buffer.raw,
-                vk::BufferCopy::default().size(bytes),
+                &[vk::BufferCopy::default().size(bytes)],
             )?;
             let bindings = self.bind(&gpu, image, samples, aspect, *buffer.raw)?;
             let (render_pass, views) = (*bindings.pipelines.render_pass, [*bindings.views[1]]);

@@ -147,7 +147,7 @@ impl Bench {
         operation: Operation,
     ) {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(20), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(24), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -205,7 +205,8 @@ impl Bench {
                 rows(self.read_back()),
                 extent(SIZE),
             ),
-            _ => encoder.copy_buffer_to_buffer(&it.buffers[0], start, self.read_back(), 0, length),
+            19 => encoder.copy_buffer_to_buffer(&it.buffers[0], start, self.read_back(), 0, length),
+            _ => self.dispatch_widely(encoder, &it, dice),
         }
     }
 
@@ -271,6 +272,31 @@ impl Bench {
             let groups = dice.pick(&[any, any, SIZE / 8, (SIZE + 15) / 16]);
             pass.dispatch_workgroups(groups.x, groups.y, 1);
         }
+    }
+
+    fn dispatch_widely(&mut self, encoder: &mut CommandEncoder, it: &Operands, mut dice: Dice) {
+        let fits = it.source.size() == it.target.size();
+        let kernel = dice.pick(&[
+            if fits { "own_texel" } else { "some_own_texels" },
+            "some_own_texels",
+            "own_word_and_texel",
+            "own_word_afresh",
+            "own_pair_in_a_row",
+            "neighbours_texel",
+            "chosen_word",
+        ]);
+        let groups = match kernel {
+            "own_pair_in_a_row" => UVec2::new(128, 1),
+            // The last two leave out some rows, or some columns.
+            _ => dice.pick(&[[32, 16], [32, 16], [128, 7], [5, 128]]).into(),
+        };
+        let label = Some(kernel);
+        let mut pass =
+            encoder.begin_compute_pass(&ComputePassDescriptor { label, timestamp_writes: None });
+        pass.set_bind_group(0, &self.inputs(it), &[]);
+        pass.set_bind_group(1, &self.outputs(&it.target, it), &[]);
+        pass.set_pipeline(&self.kernel(kernel));
+        (0..=dice.below(2)).for_each(|_| pass.dispatch_workgroups(groups.x, groups.y, 1));
     }
 
     fn draw(

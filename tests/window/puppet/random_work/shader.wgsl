@@ -111,3 +111,74 @@ fn store_words(@builtin(global_invocation_id) at: vec3u) {
 fn add_words(@builtin(global_invocation_id) at: vec3u) {
     atomicAdd(&results[at.x], far_from(at.xy, 3u));
 }
+
+// The rest are costly enough to divide. Their dispatches are larger than any texture or buffer.
+fn slowly(input: u32, at: vec2u) -> u32 {
+    var hash = input;
+    for (var round = 0u; round < 2u + at.x % 2u; round++) {
+        hash = mixed(hash, at.x + 64u * at.y);
+    }
+    return hash;
+}
+
+const ROWS = vec2u(61u, 24u);
+
+@compute @workgroup_size(4, 2)
+fn own_texel(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < textureDimensions(stored)) {
+        let input = pack4x8unorm(textureLoad(source, at.xy, 0));
+        textureStore(stored, at.xy, unpack4x8unorm(slowly(input, at.xy)));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn some_own_texels(@builtin(global_invocation_id) at: vec3u, @builtin(num_workgroups) count: vec3u) {
+    let hash = slowly(far_from(at.xy, count.x + count.y), at.xy);
+    if all(at.xy < textureDimensions(stored)) && hash % 3u == 0u {
+        textureStore(stored, at.xy, unpack4x8unorm(hash));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn own_word_and_texel(@builtin(workgroup_id) group: vec3u, @builtin(local_invocation_id) local: vec3u) {
+    let at = group.xy * vec2u(4u, 2u) + local.xy;
+    if at.x >= ROWS.x || at.y >= ROWS.y {
+        return;
+    }
+    let index = at.y * ROWS.x + at.x;
+    plain_results[index] = slowly(plain_results[index] + words[index] + group.y, at);
+    if all(at < textureDimensions(stored)) {
+        textureStore(stored, at, unpack4x8unorm(plain_results[index]));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn own_word_afresh(@builtin(global_invocation_id) at: vec3u) {
+    let size = textureDimensions(source);
+    if all(at.xy < size) {
+        plain_results[at.y * size.x + at.x] = slowly(words[at.x], at.xy);
+    }
+}
+
+@compute @workgroup_size(32)
+fn own_pair_in_a_row(@builtin(global_invocation_id) at: vec3u) {
+    if at.x < 700u {
+        plain_results[2u * at.x + 1u] += slowly(plain_results[2u * at.x] + words[2u * at.x], at.xy);
+    }
+}
+
+// These two must not be divided. Each still stores to a place once.
+@compute @workgroup_size(4, 2)
+fn neighbours_texel(@builtin(global_invocation_id) at: vec3u) {
+    let size = textureDimensions(stored);
+    if all(at.xy < size) {
+        textureStore(stored, (at.xy + 3u) % size, unpack4x8unorm(slowly(words[at.y], at.xy)));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn chosen_word(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < ROWS) {
+        plain_results[(at.y * ROWS.x + at.x + words[0] % 999u) % 1500u] += slowly(0u, at.xy);
+    }
+}

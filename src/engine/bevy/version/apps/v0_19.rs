@@ -7,6 +7,16 @@ use bevy::{pbr::ScreenSpaceAmbientOcclusion, render::render_resource::Texture, s
 pub const TONEMAPPING_SHADER: &str = "tonemapping/tonemapping.wgsl";
 pub const FULL_SCREEN_SHADER: &str = "fullscreen.wgsl";
 
+/// Whether naga writes into a module that its source was WGSL.
+pub const NAMES_LANGUAGE: bool = false;
+/// Whether stock Bevy goes on drawing to a window after it has replaced its device.
+pub const RECOVERS_WINDOWS: bool = true;
+
+/// The label of a `FullscreenMaterial`'s pass.
+pub fn full_screen_label<T>() -> String {
+    "fullscreen_material_pass".into()
+}
+
 /// Defines a component that is copied to the render world.
 macro_rules! extracted {
     ($item:item) => {

@@ -7,6 +7,16 @@ use bevy::{pbr::ScreenSpaceAmbientOcclusion, render::render_resource::Texture, s
 pub const TONEMAPPING_SHADER: &str = "tonemapping/tonemapping_frag.wesl";
 pub const FULL_SCREEN_SHADER: &str = "fullscreen_vertex_shader.wesl";
 
+/// Whether naga writes into a module that its source was WGSL.
+pub const NAMES_LANGUAGE: bool = true;
+/// Whether stock Bevy goes on drawing to a window after it has replaced its device. It aborts.
+pub const RECOVERS_WINDOWS: bool = false;
+
+/// The label of a `FullscreenMaterial`'s pass.
+pub fn full_screen_label<T>() -> String {
+    format!("fullscreen_material_pass<{}>", std::any::type_name::<T>())
+}
+
 /// Defines a component that is copied to the render world.
 macro_rules! extracted {
     ($item:item) => {

@@ -1,0 +1,172 @@
+//! Making a step of a dispatch.
+
+use bevy_math::{UVec2, UVec3};
+
+use super::{
+    builder::{StepBuilder, keep_stored_images},
+    division::{Division, Prover},
+    hints::{Margin, Role},
+    shading::{BoundBytes, Sampled, Shading, Uses},
+    step::{Access, BufferUse, Footprint, Grid, Kind, Obstacle, PlacementRule, Shape, Step},
+};
+use crate::engine::{command::Dispatch, track::SubresourceId};
+
+/// Fewer leave most of one GPU idle, so a second has nothing to add.
+const LEAST_INVOCATIONS: u64 = 4096;
+
+impl StepBuilder<'_> {
+    pub(super) fn dispatch(&mut self, step: &mut Step, shading: &mut Shading, dispatch: &Dispatch) {
+        if let &Dispatch::Indirect((buffer, at)) = dispatch {
+            self.read_bytes(step, buffer, at..at + 12);
+        }
+        shading.run(self.resources);
+        let uses = shading.take_uses();
+        if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
+            self.track_fragment_lists();
+        }
+        if uses.role.is_none() && self.awake.len() > 1 {
+            let obstacle = match self.divide(step, shading, &uses, dispatch) {
+                Ok((shape, division)) => {
+                    step.obstacle =
+                        (!shape.follows_target && self.plan.is_split).then_some(Obstacle::Cheap);
+                    return self.divided(step, &uses, shape, division);
+                }
+                Err(obstacle) => obstacle,
+            };
+            step.obstacle = obstacle.filter(|_| self.plan.is_split);
+        }
+        self.place_stores(step, &uses);
+        if !self.tiled(step, &uses, dispatch) {
+            uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
+            keep_stored_images(step, &uses);
+        }
+    }
+
+    /// The error is `None` for a dispatch that could be divided, but is better not under this strategy.
+    fn divide(
+        &mut self,
+        step: &Step,
+        shading: &Shading,
+        uses: &Uses,
+        dispatch: &Dispatch,
+    ) -> Result<(Shape, Division), Option<Obstacle>> {
+        let (pipeline, shaders) = shading.pipeline();
+        let shaders = shaders.ok_or(Obstacle::NotFollowed)?;
+        let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
+            _ if shaders.has_atomics => Err(Obstacle::Atomics),
+            (_, Dispatch::Indirect(_)) => Err(Obstacle::Indirect),
+            (_, Dispatch::Direct(UVec3 { z: 2.., .. })) => Err(Obstacle::Depth),
+            (_, Dispatch::Direct(count)) if count.min_element() == 0 => {
+                Err(Obstacle::StoresNothing)
+            }
+            (None, _) => Err(Obstacle::NotFollowed),
+            (Some(kernel), Dispatch::Direct(count)) => Ok((kernel, count.truncate())),
+        }?;
+        let (tile, resources) = (kernel.reach.tile, &*self.resources);
+        let is_vouched_for =
+            self.hints.split_safe_dispatches.iter().any(|label| label == step.label);
+        let prover = Prover {
+            reach: &kernel.reach,
+            grid: count.saturating_mul(tile),
+            inputs: &|input| shading.input(input, count, resources),
+            bound: &|place| shading.bytes(place, resources).map(|(_, start, end)| (start, end)),
+            is_vouched_for,
+        };
+        let division = prover.divide(uses, resources)?;
+        let is_large = prover.grid.as_u64vec2().element_product() >= LEAST_INVOCATIONS;
+        let pays = is_vouched_for || (kernel.is_costly && is_large && !step.hints.makes_table);
+
+        // Under alternate, state would have to cross between the devices in every frame.
+        if self.plan.next.is_some() && self.carries_state(uses, &division) {
+            return Err(None);
+        }
+        // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
+        if division.stores_bytes() && !(pays && (self.plan.is_split || self.plan.next.is_some())) {
+            return Err(Some(Obstacle::Cheap));
+        }
+        // Each count takes a pipeline of its own.
+        let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
+        if counted_by.is_some() && !self.resources.repeats_count(pipeline, count, self.clock.frame)
+        {
+            return Err(Some(Obstacle::NewCount));
+        }
+        let (kind, size) = (Kind::Invocations(Grid { tile, count, counted_by }), division.size);
+        Ok((Shape { kind, size, follows_target: pays, ..Shape::default() }, division))
+    }
+
+    fn carries_state(&self, uses: &Uses, division: &Division) -> bool {
+        let is_past =
+            |frame: Option<u64>| frame.is_some_and(|it| (1..=2).contains(&(self.clock.frame - it)));
+        let mut buffers = uses.buffers.iter().zip(&division.buffers);
+        division.keeps_contents()
+            || division
+                .reads
+                .iter()
+                .any(|it| is_past(self.resources.state(it.0).contents().written_in))
+            || buffers.any(|(it, own)| {
+                own.is_none_or(|own| own.1 == Access::Reads)
+                    && is_past(self.resources.stored_in(it.buffer))
+            })
+    }
+
+    fn divided(&mut self, step: &mut Step, uses: &Uses, shape: Shape, division: Division) {
+        (step.rule, step.shape) = (PlacementRule::WhereNeeded, Some(shape));
+        let stores_bytes = division.stores_bytes();
+        for (&BoundBytes { buffer, ref bytes, .. }, own) in
+            uses.buffers.iter().zip(division.buffers)
+        {
+            // An invocation that has an element of its own reads no other bytes.
+            let anywhere = if own.is_some() { 0..0 } else { bytes.clone() };
+            if stores_bytes {
+                self.read_alike(step, buffer, anywhere);
+            } else {
+                self.read_bytes(step, buffer, anywhere);
+            }
+            let Some((elements, access)) = own else { continue };
+            let bytes = elements.start..elements.end;
+            if access != Access::Reads {
+                self.resources.mark_divergent(buffer, self.awake);
+                self.resources.note_store(buffer, self.clock.frame);
+            }
+            if self.resources.is_divergent(buffer) {
+                step.buffers.push(BufferUse { buffer, bytes, access, elements: Some(elements) });
+            }
+        }
+        division.reads.into_iter().for_each(|(id, footprint)| step.read(id, footprint));
+        step.writes.extend(division.writes);
+    }
+
+    /// Gives a dispatch the shape of its role, and tells whether it could.
+    fn tiled(&self, step: &mut Step, uses: &Uses, dispatch: &Dispatch) -> bool {
+        let base = |id: SubresourceId| self.resources.size(SubresourceId { mip: 0, ..id });
+        let stored = uses.stored_images.iter().map(|it| it.0);
+        let size = stored.clone().next().map(base).unwrap_or_default();
+        let mut images = stored.clone().chain(uses.sampled.iter().map(|it| it.id));
+        let (role, side) = match (uses.role, dispatch) {
+            // The role holds only if the workgroups tile the images exactly as it says.
+            (Some(role @ Role::Tiles(side, _)), Dispatch::Direct(groups))
+                if *groups == ((size + side - 1) / side).extend(1)
+                    && step.rule == PlacementRule::WhereNeeded
+                    && images.all(|id| base(id) == size) =>
+            {
+                (role, side)
+            }
+            _ => return false,
+        };
+        step.shape = Some(Shape { kind: Kind::Tiles(side), size, ..Shape::default() });
+        step.writes.extend(stored);
+        for &Sampled { id, place, is_last_mip, .. } in &uses.sampled {
+            let footprint = match role.margin(place) {
+                Some(Margin::Texels(margin)) if id.mip == 0 => {
+                    Footprint::Near(UVec2::splat(margin))
+                }
+                Some(Margin::InEachMip(margin)) => {
+                    Footprint::Gathered((!is_last_mip).then_some(margin))
+                }
+                _ => Footprint::Whole,
+            };
+            step.read(id, footprint);
+        }
+        true
+    }
+}

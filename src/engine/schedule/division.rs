@@ -1,0 +1,247 @@
+//! Whether one dispatch can be divided, now that its bindings and its workgroups are known.
+//!
+//! It can if each invocation stores only to its own texel of images of one size, and to its own element of
+//! buffers, and reads those resources nowhere else. No invocation can then see what another has stored, so
+//! it does not matter on which device each runs.
+
+use ash::vk;
+use bevy_math::{URect, UVec2};
+
+use super::{
+    elements::Elements,
+    shading::Uses,
+    step::{Access, Footprint, Obstacle},
+};
+use crate::{
+    engine::{
+        shader::reach::{Affine, Element, Inputs, Location, Place, Reach, Touch},
+        track::{Resources, SubresourceId},
+    },
+    plan::layout::full,
+};
+
+/// What a dispatch that can be divided reads and writes.
+#[derive(Debug, Default)]
+pub struct Division {
+    /// That of the images which it stores to, or else of the elements.
+    pub size: UVec2,
+    pub reads: Vec<(SubresourceId, Footprint)>,
+    pub writes: Vec<SubresourceId>,
+    /// For each of the buffers that it uses, in their order. `None` if that may be read anywhere.
+    pub buffers: Vec<Option<(Elements, Access)>>,
+}
+
+pub struct Prover<'a> {
+    pub reach: &'a Reach,
+    /// The invocations on each axis.
+    pub grid: UVec2,
+    pub inputs: Inputs<'a>,
+    /// Where a binding's bytes start and end.
+    pub bound: &'a dyn Fn(Place) -> Option<(u64, u64)>,
+    pub is_vouched_for: bool,
+}
+
+impl Division {
+    pub fn stores_bytes(&self) -> bool {
+        self.buffers.iter().flatten().any(|it| it.1 != Access::Reads)
+    }
+
+    /// Whether any of what it writes depends on what was there.
+    pub fn keeps_contents(&self) -> bool {
+        self.reads.iter().any(|read| self.writes.contains(&read.0))
+            || self.buffers.iter().flatten().any(|it| it.1 == Access::Modifies)
+    }
+}
+
+impl Prover<'_> {
+    pub fn divide(&self, uses: &Uses, resources: &Resources) -> Result<Division, Obstacle> {
+        let mut division = Division::default();
+        let is_stored = |place| self.touches(place).iter().any(|touch| touch.is_store);
+        let (stored, unused): (Vec<_>, Vec<_>) =
+            uses.stored_images.iter().partition(|it| is_stored(it.1));
+        let size = stored.first().map(|it: &&(SubresourceId, Place)| resources.size(it.0));
+        for &&(id, place) in &stored {
+            if Some(resources.size(id)) != size {
+                return Err(Obstacle::Sizes);
+            }
+            let is_flat = resources.image(id).extent(id.mip).z == 1;
+            let is_alone = stored.iter().filter(|it| it.1 == place).count() == 1;
+            self.check_texels(place, resources.size(id))?;
+            (is_flat && is_alone && resources.image(id).is_copyable())
+                .then_some(())
+                .ok_or(Obstacle::StoresElsewhere)?;
+            division.writes.push(id);
+            if !self.replaces(place, resources.size(id)) {
+                division.reads.push((id, Footprint::OWN_PIXEL));
+            }
+        }
+        for buffer in &uses.buffers {
+            division.buffers.push(match self.elements(buffer.place, size) {
+                Err(obstacle) if buffer.is_stored_to && is_stored(buffer.place) => {
+                    return Err(obstacle);
+                }
+                Ok(elements) => {
+                    Some((elements, self.access(buffer.place, elements, buffer.is_stored_to)))
+                }
+                Err(_) => None,
+            });
+        }
+        let written = division.buffers.iter().flatten().filter(|it| it.1 != Access::Reads);
+        let extent = || written.map(|it| it.0.extent().min(self.grid)).reduce(UVec2::max);
+        division.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
+
+        let sampled = uses.sampled.iter().map(|it| (it.id, it.place));
+        let only_read = sampled.chain(unused.into_iter().copied());
+        for (id, place) in only_read.filter(|it| !self.touches(it.1).is_empty()) {
+            let is_own = resources.size(id) == division.size
+                && self.check_texels(place, division.size).is_ok();
+            if !is_own && division.writes.contains(&id) {
+                return Err(Obstacle::ReadsElsewhere);
+            }
+            division.reads.push((id, if is_own { Footprint::OWN_PIXEL } else { Footprint::Whole }));
+        }
+        self.check_aliases(uses, &division).map(|()| division)
+    }
+
+    fn touches(&self, place: Place) -> &[Touch] {
+        self.reach.touches.get(&place).map_or(&[], Vec::as_slice)
+    }
+
+    /// Whether each invocation keeps to its own texel.
+    fn check_texels(&self, place: Place, size: UVec2) -> Result<(), Obstacle> {
+        let is_own = |touch: &Touch| {
+            let Location::Texel(at) = &touch.location else { return false };
+            (0..2).all(|axis| {
+                // Only invocations beyond the image are clamped, and each reads a texel of its own device's.
+                let is_harmless =
+                    |most: u32| !touch.is_store && (size[axis] - 1..1 << 31).contains(&most);
+                at[axis].value.affine(self.reach.tile, self.inputs) == Some(Affine::AXES[axis])
+                    && at[axis]
+                        .most
+                        .as_ref()
+                        .is_none_or(|it| it.value(self.inputs).is_some_and(is_harmless))
+            })
+        };
+        let strays =
+            self.touches(place).iter().filter(|touch| !self.is_vouched_for && !is_own(touch));
+        strays.map(Obstacle::from).min().map_or(Ok(()), Err)
+    }
+
+    /// Whether each of these invocations is sure to store, and none loads.
+    fn replaces(&self, place: Place, extent: UVec2) -> bool {
+        let unwritten = self.reach.unwritten.get(&place);
+        !self.is_vouched_for
+            && self.grid.cmpge(extent).all()
+            && self.touches(place).iter().all(|touch| touch.is_store)
+            && unwritten.is_some_and(|&cases| !self.reach.may_be(cases, full(extent), self.inputs))
+    }
+
+    fn access(&self, place: Place, elements: Elements, is_writable: bool) -> Access {
+        let is_whole = |touch: &Touch| matches!(touch.location, Location::Element(Element { stride, .. }) if u64::from(stride) == elements.size);
+        let touches = self.touches(place);
+        if !is_writable || !touches.iter().any(|touch| touch.is_store) {
+            Access::Reads
+        } else if touches.iter().all(is_whole) && self.replaces(place, elements.extent()) {
+            Access::Replaces
+        } else {
+            Access::Modifies
+        }
+    }
+
+    /// Each invocation's own bytes, if it touches no others.
+    fn elements(&self, place: Place, picture: Option<UVec2>) -> Result<Elements, Obstacle> {
+        let (touches, bound) =
+            (self.touches(place), (self.bound)(place).ok_or(Obstacle::NotFollowed)?);
+        let mut all = touches.iter().map(|touch| self.elements_of(touch, bound));
+        let first = all.next().unwrap_or(Err(Obstacle::StoresNothing));
+        let proved = all.fold(first, |a, b| match (a, b) {
+            (Ok(a), Ok(b)) => (a == b).then_some(a).ok_or(Obstacle::StoresElsewhere),
+            (Err(a), Err(b)) => Err(a.min(b)),
+            (Err(obstacle), _) | (_, Err(obstacle)) => Err(obstacle),
+        });
+        // The game's promise is only of the buffers that it stores to.
+        let promised =
+            touches.iter().filter(|it| self.is_vouched_for && it.is_store).find_map(|touch| {
+                let Location::Element(element) = &touch.location else { return None };
+                self.laid_out(element, 1, picture.unwrap_or(self.grid).x, bound)
+            });
+        proved.or_else(|obstacle| promised.ok_or(obstacle))
+    }
+
+    /// For `count` of an array's elements to an invocation.
+    fn laid_out(
+        &self,
+        element: &Element,
+        count: u64,
+        width: u32,
+        (first, last): (u64, u64),
+    ) -> Option<Elements> {
+        let (start, size) = (first + u64::from(element.start), count * u64::from(element.stride));
+        let all = size.checked_mul(u64::from(width) * u64::from(self.grid.y))?;
+        let end = start.saturating_add(all).min(last);
+        (start < end).then_some(Elements { start, size, width, end })
+    }
+
+    fn elements_of(&self, touch: &Touch, bound: (u64, u64)) -> Result<Elements, Obstacle> {
+        let Location::Element(element @ Element { index: Some(index), .. }) = &touch.location
+        else {
+            return Err(touch.into());
+        };
+        let Affine { x: count, y, constant } =
+            match index.value.affine(self.reach.tile, self.inputs) {
+                None if index.value.affine(self.reach.tile, &|_| Some(1)).is_some() => {
+                    return Err(Obstacle::UnknownRows);
+                }
+                known => known.filter(|it| it.constant < it.x).ok_or(touch)?,
+            };
+        let width = match self.grid.y {
+            1 => self.grid.x,
+            _ => (y % count == 0).then_some((y / count) as u32).ok_or(touch)?,
+        };
+        let elements = self.laid_out(element, count, width, bound).ok_or(Obstacle::Unguarded)?;
+
+        // An index past the end would be clamped, or do anything at all.
+        let in_array = (bound.1 - elements.start) / u64::from(element.stride);
+        let most = index.most.as_ref().map(|it| it.value(self.inputs).ok_or(Obstacle::UnknownRows));
+        let allowed = most
+            .transpose()?
+            .map_or(in_array, |most| in_array.min(u64::from(most.saturating_add(1) << 1 >> 1)));
+        let in_bounds = allowed.saturating_sub(constant).div_ceil(count);
+        let last = UVec2::new(
+            (in_bounds % u64::from(width)) as u32,
+            (in_bounds / u64::from(width)) as u32,
+        );
+        let beyond = [
+            (UVec2::new(width, 0), self.grid),
+            (last, UVec2::new(width, last.y + 1)),
+            (UVec2::new(0, last.y + 1), UVec2::new(width, self.grid.y)),
+        ];
+        let may_touch = |(min, max): (UVec2, UVec2)| {
+            self.reach.may_be(touch.cases, URect { min, max: max.min(self.grid) }, self.inputs)
+        };
+        if beyond.into_iter().any(may_touch) { Err(Obstacle::Unguarded) } else { Ok(elements) }
+    }
+
+    /// Two bindings of one buffer must agree on whose each byte is, if either is stored to.
+    fn check_aliases(&self, uses: &Uses, division: &Division) -> Result<(), Obstacle> {
+        let all: Vec<(vk::Buffer, _, _)> = uses
+            .buffers
+            .iter()
+            .zip(&division.buffers)
+            .map(|(it, own)| (it.buffer, &it.bytes, *own))
+            .collect();
+        let clashes = |&(buffer, _, own): &(_, _, Option<(Elements, Access)>)| {
+            let Some((elements, Access::Modifies | Access::Replaces)) = own else { return false };
+            let mut others =
+                all.iter().filter(|it| it.0 == buffer && it.2.map(|it| it.0) != Some(elements));
+            others.any(|(_, bytes, _)| bytes.start < elements.end && elements.start < bytes.end)
+        };
+        if all.iter().any(clashes) { Err(Obstacle::ReadsElsewhere) } else { Ok(()) }
+    }
+}
+
+impl From<&Touch> for Obstacle {
+    fn from(stray: &Touch) -> Self {
+        if stray.is_store { Self::StoresElsewhere } else { Self::ReadsElsewhere }
+    }
+}

@@ -1,0 +1,85 @@
+//! Compute shaders that are divided, through the examples `marcher` and `lantern`.
+
+use std::collections::BTreeSet;
+
+use libtest_mimic::Trial;
+
+use crate::{
+    rig::{Display, Group, Launch, Picture, Program, differences},
+    trial, trials,
+};
+
+pub fn all() -> Vec<Trial> {
+    let mut trials = trials![
+        lantern_is_the_same_on_any_number_of_devices,
+        lantern_refuses_a_file_that_it_cannot_write
+    ];
+    for (history, alternating) in
+        [("none", "OneDevice"), ("texel", "EveryDevice"), ("element", "EveryDevice")]
+    {
+        let name = format!("compute::marcher_matches_stock::{history}");
+        trials.push(trial(name, move || marcher_matches_stock(history, alternating)));
+    }
+    trials
+}
+
+/// Runs a line that ends with the flag for a picture's file.
+pub fn picture_of(
+    line: &str,
+    group: Group,
+    adjust: impl FnOnce(Launch) -> Launch,
+) -> (Picture, Program) {
+    let (display, file) = (Display::new(), tempfile::NamedTempFile::with_suffix(".png").unwrap());
+    let launch = Launch::example(&format!("{line} {}", file.path().display()), &display, group);
+    let mut app = adjust(launch).start();
+    app.wait_for_exit();
+    let picture = image::open(file.path()).unwrap().to_rgb8();
+    assert!(
+        picture.pixels().map(|it| it.0).collect::<BTreeSet<_>>().len() > 200,
+        "{line} is nearly blank"
+    );
+    (picture, app)
+}
+
+/// The balancer moves the line towards the slow device, and each pixel's history with it.
+fn marcher_matches_stock(history: &str, alternating: &str) {
+    let line =
+        format!("marcher --history {history} --size 101x75 --no-overlay --frames 30 --screenshot");
+    let (stock, _) = picture_of(&line, Group::Single, |launch| launch);
+    for (group, strategy, policy) in [
+        (Group::Virtual(3, "bridge"), "split", "Split"),
+        (Group::Simulated(2), "split", "Split"),
+        (Group::Virtual(2, "bridge"), "alternate", alternating),
+    ] {
+        let (picture, app) = picture_of(&line, group, |launch| {
+            launch.env("DEVICE_GROUP_STRATEGY", strategy).env("VKLINK_SLOW", "1:3").validated()
+        });
+        let last = app.log.iter().rfind(|line| line.contains("march: ")).unwrap();
+        assert!(last.contains(&format!("march: {policy}")), "{group:?} {strategy}: {last}");
+        assert_eq!(differences(&stock, &picture, 0), 0, "{group:?} {strategy}");
+    }
+}
+
+fn lantern_is_the_same_on_any_number_of_devices() {
+    let line = "lantern --size 101x75 --samples 12 --out";
+    let (stock, _) = picture_of(line, Group::Single, Launch::without_display);
+    for group in [Group::Virtual(2, "peer"), Group::Simulated(3)] {
+        let (picture, _) = picture_of(line, group, |launch| launch.without_display().validated());
+        assert_eq!(differences(&stock, &picture, 0), 0, "{group:?}");
+    }
+    let line = "lantern --size 101x75 --samples 12 --no-overlay --frames 20 --screenshot";
+    assert_eq!(
+        differences(&stock, &picture_of(line, Group::Virtual(2, "bridge"), |it| it).0, 1),
+        0
+    );
+}
+
+fn lantern_refuses_a_file_that_it_cannot_write() {
+    let folder = tempfile::tempdir().unwrap();
+    for file in [folder.path().join("missing/picture.png"), folder.path().into()] {
+        let line = format!("lantern --out {}", file.display());
+        Launch::example(&line, &Display::new(), Group::Single)
+            .start()
+            .fails_with(&["cannot write"]);
+    }
+}
