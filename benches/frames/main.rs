@@ -14,7 +14,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 17] = [
+const PARTS: [(&str, fn(&Bench)); 20] = [
     ("model-machines", model::machines),
     ("model-canyon", model::canyon),
     ("model-games", model::games),
@@ -22,12 +22,15 @@ const PARTS: [(&str, fn(&Bench)); 17] = [
     ("model-latency", model::latency),
     ("model-unlike", model::unlike),
     ("model-rig", model::rig),
+    ("model-lantern", model::lantern),
     ("canyon", Bench::canyon),
     ("plaza", Bench::plaza),
     ("overhead", Bench::overhead),
     ("arena", Bench::arena),
     ("duel", Bench::duel),
     ("rig", Bench::rig),
+    ("marcher", Bench::marcher),
+    ("lantern", Bench::lantern),
     ("pacing", Bench::pacing),
     ("balancing", Bench::balancing),
     ("calls", Bench::calls),
@@ -220,6 +223,34 @@ impl Bench {
             "ceiling",
             AtLeast(0.95),
         );
+    }
+
+    /// On a software driver, the time that the process keeps the cores busy is all the work that is done.
+    fn marcher(&self) {
+        for history in ["none", "texel", "element"] {
+            let one = self.run("marcher", "640x360", 6, 24).flag(&format!("--history {history}"));
+            let on = |strategy| (strategy, one.on(self.devices(), strategy));
+            let rounds =
+                self.rounds([("stock", one.flag("--stock")), on("split"), on("alternate")]);
+            let title = |strategy| format!("`marcher --history {history}`, {strategy}");
+            ["split", "alternate"]
+                .into_iter()
+                .for_each(|it| rounds.speed_up(&title(it), it, "stock", Unset));
+            if self.software {
+                let work = rounds.ratio("split", "stock", |it| it.process_ms);
+                row(&title("split"), "CPU time over stock Bevy's", &work, AtMost(1.15));
+            }
+        }
+    }
+
+    fn lantern(&self) {
+        let one = self.run("lantern", "480x270", 8, 12);
+        let (stock, on) =
+            (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));
+        let rounds =
+            self.rounds([("stock", stock.clone()), ("ceiling", stock.twice()), on("split")]);
+        rounds.speed_up("`lantern`, split", "split", "stock", Unset);
+        rounds.speed_up("`lantern`, split against the ceiling", "split", "ceiling", AtLeast(0.93));
     }
 
     /// The intervals are those at which `vklink` shows frames, so this part always runs on it.

@@ -22,6 +22,8 @@ pub struct Figures {
     /// Of all the copies together.
     pub frame_ms: f64,
     pub peak_kb: f64,
+    /// The CPU time of all its threads, for each timed frame.
+    pub process_ms: f64,
     /// The deviation of the interval between shown frames over its mean, if they were followed.
     pub jitter: f64,
     // The rest come from `simgpu`. These are per frame, on the first GPU.
@@ -158,6 +160,7 @@ impl Run {
                 1.0 / (1.0 / frame_ms + 1.0 / figures.frame_ms)
             };
             figures.peak_kb = field(&out, "peak_kb").unwrap_or(0.0);
+            figures.process_ms = field(&out, "process_ms").unwrap_or(0.0);
             let all = |text: &str, name| {
                 text.lines().filter_map(|it| field(it, name)).collect::<Vec<_>>()
             };

@@ -14,7 +14,7 @@ use bevy::{
 };
 use bevy_device_group::{CaptureWindow, DeviceGroupStatus, WindowCaptured};
 
-use super::Setup;
+use super::{Setup, figures};
 
 const TIME_STEP: Duration = Duration::from_micros(33_333);
 const SCREENSHOT_FRAME: u64 = 30;
@@ -91,17 +91,26 @@ fn save(commands: &mut Commands, setup: &Setup, picture: Option<image::DynamicIm
 }
 
 /// The game's loop is held back by the devices, so in a steady state it runs at their rate.
-fn time_frames(setup: Res<Setup>, frame: Res<FrameCount>, mut start: Local<Option<Instant>>) {
+fn time_frames(
+    setup: Res<Setup>,
+    frame: Res<FrameCount>,
+    mut start: Local<Option<(Instant, Duration)>>,
+) {
     let (Some(first), Some(last), frame) =
         (setup.flags.time_after, setup.flags.frames, u64::from(frame.0))
     else {
         return;
     };
     if frame == first {
-        *start = Some(Instant::now());
+        *start = Some((Instant::now(), figures::process_time()));
         println!("warm_at_us={}", UNIX_EPOCH.elapsed().unwrap_or_default().as_micros());
-    } else if let Some(start) = start.take_if(|_| frame >= last) {
-        super::figures::print(start.elapsed() / (frame - first) as u32);
+    } else if let Some((start, busy)) = start.take_if(|_| frame >= last) {
+        let frames = (frame - first) as u32;
+        figures::print(start.elapsed() / frames);
+        println!(
+            "process_ms={:.3}",
+            (figures::process_time().saturating_sub(busy) / frames).as_secs_f64() * 1e3
+        );
     }
 }
 

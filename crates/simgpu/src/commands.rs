@@ -241,8 +241,10 @@ fn count_draws(it: Commands, count: u32) {
     }
 }
 
-fn count_dispatch(it: Commands, count: u32) {
-    recording(it).ops.push(Op::Shade(0.0, f64::from(count) * DISPATCH_SECONDS));
+fn count_dispatch(it: Commands, workgroups: [u32; 3]) {
+    let pixels = workgroups.map(f64::from).iter().product::<f64>() * SETTINGS.workgroup_pixels;
+    let seconds = pixels * SETTINGS.ns_per_pixel.unwrap_or(0.0) * 1e-9;
+    recording(it).ops.push(Op::Shade(seconds, DISPATCH_SECONDS));
 }
 
 /// Defines hooks that only count their command.
@@ -266,10 +268,10 @@ counted! {
         = fp_v1_2.cmd_draw_indirect_count, count_draws(1);
     draw_indexed_counted(list: vk::Buffer, at: u64, count: vk::Buffer, offset: u64, most: u32, stride: u32)
         = fp_v1_2.cmd_draw_indexed_indirect_count, count_draws(1);
-    dispatch(x: u32, y: u32, z: u32) = fp_v1_0.cmd_dispatch, count_dispatch(1);
+    dispatch(x: u32, y: u32, z: u32) = fp_v1_0.cmd_dispatch, count_dispatch([x, y, z]);
     dispatch_base(a: u32, b: u32, c: u32, x: u32, y: u32, z: u32)
-        = fp_v1_1.cmd_dispatch_base, count_dispatch(1);
-    dispatch_indirect(sizes: vk::Buffer, at: u64) = fp_v1_0.cmd_dispatch_indirect, count_dispatch(1);
+        = fp_v1_1.cmd_dispatch_base, count_dispatch([x, y, z]);
+    dispatch_indirect(sizes: vk::Buffer, at: u64) = fp_v1_0.cmd_dispatch_indirect, count_dispatch([0; 3]);
 }
 
 /// Notes a copy. A side that is in host memory has an address.

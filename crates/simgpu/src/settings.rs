@@ -23,6 +23,7 @@ pub struct Settings {
     no_transfer: Mask,
     pub no_import: Mask,
     pub failing_import: Mask,
+    pub workgroup_pixels: f64,
     pub broken_link: Mask,
     pub dedicating: Mask,
     /// A surface's only format and colour space, and its current and supported transforms.
@@ -69,6 +70,7 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     no_transfer: Mask(list("NO_TRANSFER").pop().unwrap_or(0)),
     no_import: Mask(list("NO_IMPORT").pop().unwrap_or(0)),
     failing_import: Mask(list("FAILING_IMPORT").pop().unwrap_or(0)),
+    workgroup_pixels: list("WORKGROUP_PIXELS").pop().unwrap_or(0.0),
     broken_link: Mask(list("BROKEN_LINK").pop().unwrap_or(0)),
     dedicating: Mask(list("DEDICATING").pop().unwrap_or(0)),
     format: list("FORMAT"),
