@@ -59,7 +59,7 @@ elif [[ -f $MANIFEST ]]; then
     # Only for this script's own cargo: another script that it starts comes by here itself.
     cargo() { CARGO_TARGET_DIR=$TARGET command cargo "$@"; }
 else
-    echo "BEVY is $BEVY, but must be 0.19 or 0.20." >&2
+    echo "BEVY is $BEVY, but must be 0.19, or a version that has a folder in crates, such as 0.20." >&2
     exit 2
 fi
 

@@ -1,15 +1,25 @@
-//! One scene with all three plugins in it, each across the middle of the picture.
+//! One scene with all the plugins in it, each across the middle of the picture.
 
 use bevy::{core_pipeline::tonemapping::Tonemapping, diagnostic::FrameCount, prelude::*};
 use bevy_egui::{EguiContexts, EguiPlugin, EguiPrimaryContextPass, egui};
 use bevy_hanabi::prelude::*;
-use bevy_mod_outline::{OutlineMode, OutlinePlugin, OutlineVolume};
 
 pub fn plugin(app: &mut App) {
-    app.add_plugins((EguiPlugin::default(), HanabiPlugin, OutlinePlugin::JUMP_FLOOD))
+    app.add_plugins((EguiPlugin::default(), HanabiPlugin))
         .add_systems(Startup, build)
         .add_systems(Update, turn)
         .add_systems(EguiPrimaryContextPass, panel);
+    #[cfg(feature = "outline")]
+    app.add_plugins(bevy_mod_outline::OutlinePlugin::JUMP_FLOOD).add_systems(PostStartup, outline);
+}
+
+#[cfg(feature = "outline")]
+fn outline(mut commands: Commands, meshes: Query<Entity, With<Mesh3d>>) {
+    use bevy_mod_outline::{OutlineMode, OutlineVolume};
+    let volume = OutlineVolume { visible: true, width: 5.0, colour: Color::srgb(1.0, 0.9, 0.0) };
+    for (mesh, mode) in meshes.iter().zip([OutlineMode::ExtrudeFlat, OutlineMode::FloodFlat]) {
+        commands.entity(mesh).insert((volume.clone(), mode));
+    }
 }
 
 fn build(
@@ -27,13 +37,11 @@ fn build(
         DirectionalLight::default(),
         Transform::from_xyz(1.0, 2.0, 3.0).looking_at(Vec3::ZERO, Vec3::Y),
     ));
-    for (x, mode) in [(0.0, OutlineMode::ExtrudeFlat), (3.0, OutlineMode::FloodFlat)] {
+    for x in [0.0, 3.0] {
         commands.spawn((
             Mesh3d(meshes.add(Capsule3d::new(0.5, 1.8))),
             MeshMaterial3d(materials.add(Color::srgb(0.2, 0.3, 0.8))),
             Transform::from_xyz(x, 0.0, 0.0),
-            OutlineVolume { visible: true, width: 5.0, colour: Color::srgb(1.0, 0.9, 0.0) },
-            mode,
         ));
     }
     commands
@@ -59,8 +67,8 @@ fn sparks() -> EffectAsset {
         .render(SetColorModifier::new(Vec4::new(1.0, 0.2, 0.1, 1.0)))
 }
 
-fn turn(mut outlined: Query<&mut Transform, With<OutlineVolume>>) {
-    outlined.iter_mut().for_each(|mut place| place.rotate_z(0.07));
+fn turn(mut meshes: Query<&mut Transform, With<Mesh3d>>) {
+    meshes.iter_mut().for_each(|mut place| place.rotate_z(0.07));
 }
 
 fn panel(mut contexts: EguiContexts, frame: Res<FrameCount>) -> Result {
