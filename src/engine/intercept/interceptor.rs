@@ -231,12 +231,18 @@ impl Interceptor {
     /// Records a submission that signals `value`. Those that come together share a batch, because each
     /// batch wakes several threads.
     ///
+    /// A device that has failed does not call `lists`, because wgpu may already have reset them.
+    ///
     /// # Safety
     /// The lists must make a valid submission, whose resources live until `value` is reached.
-    pub(super) unsafe fn submit(&self, lists: Result<Vec<&[Command]>>, value: u64) {
+    pub(super) unsafe fn submit<'a>(
+        &self,
+        lists: impl FnOnce() -> Result<Vec<&'a [Command<'a>]>>,
+        value: u64,
+    ) {
         // SAFETY: the caller vouches for the submission, and `executor` applies the journal, in which
         // wgpu has noted every resource before it could submit it.
-        let record = || unsafe { self.executor().record(&mut self.exchange.lock(), &lists?) };
+        let record = || unsafe { self.executor().record(&mut self.exchange.lock(), &lists()?) };
         let read_backs = self.attempt(record).unwrap_or_default();
         let in_batch = self.progress.lock().add(value, read_backs);
         if in_batch >= MOST_IN_A_BATCH || self.worker.next() != Some(TaskKind::Submission) {

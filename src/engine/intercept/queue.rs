@@ -60,10 +60,12 @@ unsafe extern "system" fn submit(
         interceptor.check(expect(fence.is_null(), "vkQueueSubmit with a fence"));
         for submit in slice(submits, count) {
             let buffers = slice(submit.p_command_buffers, submit.command_buffer_count).to_vec();
+            // With no value to go by the device fails, and all later submissions count as finished too.
             let value = interceptor.check(signalled_value(interceptor, submit)).unwrap_or(u64::MAX);
             let owner = interceptor.clone();
             interceptor.worker().run(TaskKind::Submission, move || {
-                owner.submit(buffers.into_iter().map(|it| command_list::read(it)).collect(), value)
+                let lists = || buffers.into_iter().map(|it| command_list::read(it)).collect();
+                owner.submit(lists, value)
             });
         }
         vk::Result::SUCCESS

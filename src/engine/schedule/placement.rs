@@ -243,8 +243,7 @@ impl<'a, 'c> Placer<'a, 'c> {
     fn shares(&self, shape: &Shape, tile: UVec2) -> Option<Regions> {
         let nearest = self.output.map(|output| (output.size, &output.cells));
         let (size, cells) = nearest.or(self.plan.largest.as_ref().map(|it| (it.0, &it.1)))?;
-        let cells =
-            Some(cells.only(self.all)).filter(|_| shape.follows_target && self.plan.is_split)?;
+        let cells = (shape.follows_target && self.plan.is_split).then(|| cells.only(self.all))?;
         Some(match shape.size.y <= tile.y {
             true => cells.in_a_row(shape.size),
             false => cells.stretched(full(size), shape.size),

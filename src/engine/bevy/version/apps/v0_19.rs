@@ -13,6 +13,7 @@ pub const NAMES_LANGUAGE: bool = false;
 pub const RECOVERS_WINDOWS: bool = true;
 
 /// The label of a `FullscreenMaterial`'s pass.
+#[expect(clippy::extra_unused_type_parameters, reason = "later versions need it")]
 pub fn full_screen_label<T>() -> String {
     "fullscreen_material_pass".into()
 }
