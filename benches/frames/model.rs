@@ -25,16 +25,24 @@ impl Scaled {
     }
 
     fn lasting(frames: u32, line: &str, frame_ms: f64) -> Self {
-        Self::adjusted(frames, line, frame_ms, Run::clone)
+        Self::adjusted([100, frames], line, frame_ms, Run::clone)
     }
 
-    fn adjusted(frames: u32, line: &str, frame_ms: f64, adjust: fn(&Run) -> Run) -> Self {
+    fn adjusted(
+        [warm_up, frames]: [u32; 2],
+        line: &str,
+        frame_ms: f64,
+        adjust: fn(&Run) -> Run,
+    ) -> Self {
         let (name, flags) = line.split_once(' ').unwrap_or((line, ""));
-        let run = |frames| adjust(&Run::playing(name, SIZE, 100, frames).flag(flags));
+        let run = |warm_up, frames| adjust(&Run::playing(name, SIZE, warm_up, frames).flag(flags));
         // The GPU's time is a fixed part, and a part in proportion to the scale.
-        let trial = run(40).simulated(1.0).measure();
+        let trial = run(100, 40).simulated(1.0).measure();
         let scale = (frame_ms - trial.busy_ms + trial.pixel_ms) / trial.pixel_ms;
-        Self { title: format!("`{line}` at {frame_ms} ms"), one: run(frames).simulated(scale) }
+        Self {
+            title: format!("`{line}` at {frame_ms} ms"),
+            one: run(warm_up, frames).simulated(scale),
+        }
     }
 
     fn with(&self, name: &'static str, value: &str) -> Self {
@@ -258,10 +266,12 @@ pub fn rig(bench: &Bench) {
     }
 }
 
-/// Each workgroup of 8x8 costs as much as 64 pixels of a main pass.
+/// Each workgroup of 8x8 costs as much as 64 pixels of a main pass. On eight GPUs, `auto` takes some 150
+/// frames to choose.
 pub fn lantern(bench: &Bench) {
-    let game =
-        Scaled::adjusted(200, "lantern", 33.0, |run| run.env("SIMGPU_WORKGROUP_PIXELS", "64"));
+    let game = Scaled::adjusted([200, 200], "lantern", 33.0, |run| {
+        run.env("SIMGPU_WORKGROUP_PIXELS", "64")
+    });
     game.routes(bench, &[(2, "auto", 1.95), (4, "auto", 3.8), (8, "auto", 7.3)]);
     for (speeds, gpus, sum) in [("1,0.5", 2, 1.5), ("1,0.7,0.4", 3, 2.1)] {
         game.with("SIMGPU_SPEED", speeds).routes(bench, &[(gpus, "auto", 0.95 * sum)]);

@@ -4,7 +4,7 @@
 //! three, so each way is run for a moment and the fastest is kept.
 //!
 //! Only frames that come evenly count. Two frames in a burst look like one, so a way that shows them
-//! so is passed over, however many it draws.
+//! so counts as half as fast as its slowest frames, however many it draws.
 
 use smallvec::SmallVec;
 
@@ -24,13 +24,15 @@ const HOPELESS: f32 = 1.5;
 const WORTH_SWITCHING: f32 = 1.03;
 const WORTH_IDLING: f32 = 1.01;
 /// The ways are timed again once the frame time has changed by this factor, and enough frames have
-/// passed. Those double whenever the winner stays the same.
-const DRIFT: f32 = 1.3;
+/// passed. Those double whenever the winner stays the same. The further it led, the larger the factor.
+const DRIFT: std::ops::Range<f32> = 1.3..2.0;
 const PATIENCE: std::ops::Range<usize> = 120..7680;
 /// Frames are even if the time between flips deviates by less than this part of its mean, or by less
 /// than this many times as much as on one device: a game can be uneven by itself.
 const EVEN: f32 = 0.18;
 const AS_EVEN_AS_ONE: f32 = 1.5;
+/// A way that is uneven counts as taking this many times its longest frame.
+const UNEVEN_COST: f32 = 2.0;
 /// One device has time to spare if a frame's work takes less than this share of the frame.
 const SPARE_BELOW: f32 = 0.9;
 
@@ -55,6 +57,8 @@ struct Timing {
     seconds: f32,
     /// The deviation of the time between flips, over its mean.
     unevenness: f32,
+    /// The longest of those times, but for one hitch.
+    longest: f32,
 }
 
 #[derive(Debug, Default)]
@@ -77,6 +81,8 @@ pub struct Tuner {
     work: Option<f32>,
     /// The winner's timing when it won, and the frames since.
     won: Option<(Timing, usize)>,
+    /// What the second best way then counted as.
+    runner_up: f32,
     patience: usize,
 }
 
@@ -149,7 +155,8 @@ impl Tuner {
             let is_light = self.work.is_some_and(|work| work < SPARE_BELOW * typical);
             let mut flips = std::mem::take(&mut self.flips);
             let unevenness = unevenness(&mut flips);
-            let timing = Timing { candidate: self.current, seconds: typical, unevenness };
+            let longest = flips.iter().rev().nth(1).map_or(typical, |it| it.max(typical));
+            let timing = Timing { candidate: self.current, seconds: typical, unevenness, longest };
             let could_win = typical < self.best_time();
             self.in_doubt =
                 !self.in_doubt && could_win && !self.is_even(&timing) && !are_bursts(&flips);
@@ -166,12 +173,13 @@ impl Tuner {
             || single.is_some_and(|single| timing.unevenness <= AS_EVEN_AS_ONE * single.unevenness)
     }
 
-    fn even_timings(&self) -> impl Iterator<Item = Timing> {
-        self.timed.iter().copied().filter(|timing| self.is_even(timing))
+    /// The frame time that a way is ranked by.
+    fn counted(&self, timing: &Timing) -> f32 {
+        if self.is_even(timing) { timing.seconds } else { UNEVEN_COST * timing.longest }
     }
 
     fn best_time(&self) -> f32 {
-        self.even_timings().map(|timing| timing.seconds).fold(f32::INFINITY, f32::min)
+        self.timed.iter().map(|timing| self.counted(timing)).fold(f32::INFINITY, f32::min)
     }
 
     fn single(&self) -> Candidate {
@@ -185,28 +193,32 @@ impl Tuner {
     fn conclude(&mut self, timing: Timing, one_is_enough: bool) {
         if one_is_enough && self.current == self.single() {
             if self.is_timing() {
-                self.won = Some((timing, self.patience));
+                (self.won, self.runner_up) = (Some((timing, self.patience)), timing.seconds);
                 self.timed.clear();
             }
             return;
         }
         if let Some((then, since)) = self.won.filter(|_| !self.is_timing()) {
             let drift = (timing.seconds / then.seconds).max(then.seconds / timing.seconds);
-            let has_turned_uneven =
-                !self.is_even(&timing) && timing.unevenness > AS_EVEN_AS_ONE * then.unevenness;
-            let patience = if drift > 2.0 { PATIENCE.start } else { self.patience };
-            if (drift < DRIFT && !has_turned_uneven) || since < patience {
+            let has_turned_uneven = !self.is_even(&timing)
+                && timing.unevenness > AS_EVEN_AS_ONE * then.unevenness
+                && self.counted(&timing) > self.runner_up;
+            let room = (self.runner_up / then.seconds).sqrt().clamp(DRIFT.start, DRIFT.end);
+            let patience = if drift > DRIFT.end { PATIENCE.start } else { self.patience };
+            if (drift < room && !has_turned_uneven) || since < patience {
                 return;
             }
         }
         self.timed.push(timing);
         let next = self.untimed(one_is_enough.then(|| self.single()));
-        let bar = |&Timing { candidate, seconds, .. }: &Timing| match candidate.strategy {
-            _ if candidate == self.guess => seconds,
-            Strategy::Single => seconds * WORTH_IDLING,
-            _ => seconds * WORTH_SWITCHING,
+        let bar = |timing: &Timing| match timing.candidate.strategy {
+            _ if timing.candidate == self.guess => self.counted(timing),
+            Strategy::Single => self.counted(timing) * WORTH_IDLING,
+            _ => self.counted(timing) * WORTH_SWITCHING,
         };
-        let winner = self.even_timings().min_by(|a, b| bar(a).total_cmp(&bar(b))).unwrap_or(timing);
+        let mut ranked = self.timed.clone();
+        ranked.sort_by(|a, b| bar(a).total_cmp(&bar(b)));
+        let (winner, runner_up) = (ranked[0], ranked.get(1).map_or(0.0, |it| self.counted(it)));
         self.current = next.unwrap_or(winner.candidate);
         let after_a_switch = SETTLING + 2 * self.guess.devices.len();
         self.unsettled = match self.current.strategy {
@@ -218,7 +230,7 @@ impl Tuner {
             let doubled = (2 * self.patience).min(PATIENCE.end);
             self.patience =
                 if winner.candidate == self.timed[0].candidate { doubled } else { PATIENCE.start };
-            (self.won, self.alone) = (Some((winner, 0)), None);
+            (self.won, self.runner_up, self.alone) = (Some((winner, 0)), runner_up, None);
             self.timed.clear();
         }
     }
@@ -242,7 +254,7 @@ impl Tuner {
 }
 
 /// The deviation of these times over their mean. One hitch makes a long one and then a short one,
-/// which are left out.
+/// which are left out. It sorts them.
 fn unevenness(intervals: &mut [f32]) -> f32 {
     intervals.sort_unstable_by(f32::total_cmp);
     let [_, kept @ .., _] = &*intervals else { return 0.0 };
@@ -387,6 +399,19 @@ mod tests {
                 _ => (17.0, swings[2]),
             };
             assert_eq!(settled(PAIR, frame).strategy, winner, "{swings:?}");
+        }
+    }
+
+    /// As a path tracer's on eight GPUs, where any delay of the CPU's is a large part of a frame.
+    #[test]
+    fn uneven_frames_win_if_even_the_slowest_are_far_ahead() {
+        for (seconds, winner) in [(4.5, Split), (13.0, Single)] {
+            let frame = |candidate: Candidate| match candidate.strategy {
+                Split => (seconds, 0.4),
+                Alternate => (34.0, 0.0),
+                _ => (33.0, 0.0),
+            };
+            assert_eq!(settled(PAIR, frame).strategy, winner, "{seconds}");
         }
     }
 
