@@ -244,7 +244,7 @@ impl Bench {
     }
 
     fn lantern(&self) {
-        let one = self.run("lantern", "480x270", 8, 12);
+        let one = self.run("lantern", "320x180", 24, 40);
         let (stock, on) =
             (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));
         let rounds =

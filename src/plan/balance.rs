@@ -1,11 +1,19 @@
 //! Moving split lines until every device takes as long as the others.
+//!
+//! Lines move in every frame until the devices are about level, and then *rest*. A move is not free, since
+//! what the pixels carry from frame to frame goes with it. So lines at rest ignore a stray frame, and are
+//! only trimmed now and then, by the median of many.
 
 use super::{MAX_DEVICES, layout::Shares, mask::DeviceMask};
 
 /// No device's stripe shrinks below this share, so that its speed can still be measured.
 const SMALLEST_SHARE: f32 = 0.02;
-/// Lines rest while the slowest device is within this fraction of the mean.
+/// Lines come to rest once the slowest device is within this fraction of the mean.
 const TOLERANCE: f32 = 0.015;
+/// They move again once a device has been this far over it, for this many frames in a row.
+const WAKING: (f32, u32) = (0.03, 3);
+/// They are trimmed if a device is this far over it, in the median of this many frames.
+const TRIMMING: (f32, usize) = (0.004, 16);
 const LARGEST_GAIN: f32 = 0.6;
 const SMALLEST_GAIN: f32 = 0.04;
 
@@ -17,6 +25,27 @@ pub struct Balancer {
     /// Per line, the part of the way to its target that it moves in a frame.
     gains: Shares,
     last_steps: Shares,
+    rest: Option<Rest>,
+}
+
+#[derive(Debug, Default)]
+struct Rest {
+    /// Per frame, each device's time over its share.
+    slowness: Vec<Shares>,
+    /// Per device, the frames in a row in which it was late.
+    late: [u32; MAX_DEVICES],
+}
+
+impl Rest {
+    /// What each device would typically take for these shares, once enough frames are known.
+    fn take_typical(&mut self, shares: &Shares) -> Option<Shares> {
+        let mut frames =
+            (self.slowness.len() >= TRIMMING.1).then(|| std::mem::take(&mut self.slowness))?;
+        Some(std::array::from_fn(|device| {
+            frames.sort_unstable_by(|a, b| a[device].total_cmp(&b[device]));
+            frames[frames.len() / 2][device] * shares[device]
+        }))
+    }
 }
 
 impl Balancer {
@@ -24,12 +53,7 @@ impl Balancer {
     pub fn shares(&mut self, devices: DeviceMask) -> Shares {
         if self.devices != devices {
             let lines = running_sum(devices, &[1.0; MAX_DEVICES]);
-            *self = Self {
-                devices,
-                lines,
-                gains: [LARGEST_GAIN; MAX_DEVICES],
-                last_steps: Shares::default(),
-            };
+            *self = Self { devices, lines, gains: [LARGEST_GAIN; MAX_DEVICES], ..Self::default() };
         }
         let (mut shares, mut start) = (Shares::default(), 0.0);
         for device in devices.iter() {
@@ -57,11 +81,27 @@ impl Balancer {
             &std::array::from_fn(
                 |d| if free.contains(d) { seconds[d] } else { seconds[d].min(mean) },
             );
-        let mean = devices.iter().map(|d| seconds[d]).sum::<f32>() / devices.len() as f32;
-        if devices.iter().all(|d| seconds[d] < mean * (1.0 + TOLERANCE)) {
-            return;
+        let late = over_the_mean(devices, seconds, WAKING.0);
+        if let Some(rest) = &mut self.rest {
+            rest.late =
+                std::array::from_fn(|d| if late.contains(d) { rest.late[d] + 1 } else { 0 });
+            rest.slowness.push(std::array::from_fn(|d| seconds[d] / shares[d].max(f32::EPSILON)));
         }
+        self.rest.take_if(|rest| rest.late.contains(&WAKING.1));
+        match self.rest.as_mut().map(|rest| rest.take_typical(shares)) {
+            Some(Some(typical)) if !over_the_mean(devices, &typical, TRIMMING.0).is_empty() => {
+                self.move_lines(shares, &typical)
+            }
+            Some(_) => {}
+            None if over_the_mean(devices, seconds, TOLERANCE).is_empty() => {
+                self.rest = Some(Rest::default())
+            }
+            None => self.move_lines(shares, seconds),
+        }
+    }
 
+    fn move_lines(&mut self, shares: &Shares, seconds: &Shares) {
+        let devices = self.devices;
         // With cost spread evenly inside each stripe, this is where the lines would level it.
         let (edges, costs) = (running_sum(devices, shares), running_sum(devices, seconds));
         let position_of = |cost: f32| {
@@ -83,13 +123,19 @@ impl Balancer {
             let change = if step * self.last_steps[device] < 0.0 { 0.4 } else { 1.35 };
             self.gains[device] = (self.gains[device] * change).clamp(SMALLEST_GAIN, LARGEST_GAIN);
             self.last_steps[device] = step;
+            // A median has little noise, and the next is far off.
+            let gain = if self.rest.is_some() { LARGEST_GAIN } else { self.gains[device] };
             let ceiling = 1.0 - SMALLEST_SHARE * (devices.len() - rank - 1) as f32;
-            floor = (self.lines[device] + step * self.gains[device])
-                .max(floor + SMALLEST_SHARE)
-                .min(ceiling);
+            floor = (self.lines[device] + step * gain).max(floor + SMALLEST_SHARE).min(ceiling);
             self.lines[device] = floor;
         }
     }
+}
+
+/// The devices that took longer than the mean by this fraction of it.
+fn over_the_mean(devices: DeviceMask, seconds: &Shares, fraction: f32) -> DeviceMask {
+    let mean = devices.iter().map(|d| seconds[d]).sum::<f32>() / devices.len() as f32;
+    devices.iter().filter(|&d| seconds[d] >= mean * (1.0 + fraction)).collect()
 }
 
 /// Per device, the fraction of the total that it and the devices before it hold.
@@ -217,6 +263,25 @@ mod tests {
         let travel: f32 = steady.windows(2).map(|pair| (pair[1].1 - pair[0].1).abs()).sum();
         assert!(travel / (steady.len() as f32) < 0.002, "the line moved {travel}");
         assert!(steady.iter().map(|frame| frame.0).sum::<f32>() / (steady.len() as f32) < 1.02);
+    }
+
+    #[test]
+    fn a_small_error_is_trimmed_away() {
+        let frames = Load { slowness: [1.0, 1.025, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0], ..EVEN }
+            .run(&mut Balancer::default(), 80);
+        assert!(frames[0].0 > 1.01 && frames[79].0 < 1.004, "{frames:?}");
+    }
+
+    #[test]
+    fn stray_frames_move_no_line_that_rests() {
+        let (mut balancer, devices) = (Balancer::default(), DeviceMask::first(8));
+        let level = balancer.shares(devices);
+        for frame in 0..100 {
+            let mut seconds = level;
+            seconds[frame % 8] *= if frame % 10 < 8 { 1.0 } else { 1.5 };
+            balancer.observe(&level, &seconds);
+            assert_eq!(balancer.shares(devices), level, "frame {frame}");
+        }
     }
 
     #[test]
