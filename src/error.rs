@@ -11,7 +11,7 @@ pub enum DeviceGroupError {
     /// An environment variable has a value that it cannot take.
     #[error("{name} is `{value}`; the valid values are {valid}")]
     Variable {
-        /// The variable.
+        /// The environment variable's name.
         name: &'static str,
         /// What it holds.
         value: String,
@@ -39,7 +39,7 @@ pub enum DeviceGroupError {
     /// A Vulkan call failed.
     #[error("{call} failed: {result} ({result:?})")]
     Vulkan {
-        /// The call.
+        /// The Vulkan function's name.
         call: &'static str,
         /// What it returned.
         result: vk::Result,

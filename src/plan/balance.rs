@@ -10,9 +10,11 @@ use super::{MAX_DEVICES, layout::Shares, mask::DeviceMask};
 const SMALLEST_SHARE: f32 = 0.02;
 /// Lines come to rest once the slowest device is within this fraction of the mean.
 const TOLERANCE: f32 = 0.015;
-/// They move again once a device has been this far over it, for this many frames in a row.
+/// Lines at rest move again once a device has been this far over the mean, for this many frames in
+/// a row.
 const WAKING: (f32, u32) = (0.03, 3);
-/// They are trimmed if a device is this far over it, in the median of this many frames.
+/// Lines at rest are trimmed if a device is this far over the mean, in the median of this many
+/// frames.
 const TRIMMING: (f32, usize) = (0.004, 16);
 const LARGEST_GAIN: f32 = 0.6;
 const SMALLEST_GAIN: f32 = 0.04;

@@ -88,7 +88,7 @@ pub struct Move {
 }
 
 impl Move {
-    /// For bytes, which have no rectangle.
+    /// A move of a buffer's bytes, whose rectangle is left empty.
     pub fn between(from: usize, to: usize) -> Self {
         Self { rect: URect::default(), from, to }
     }

@@ -15,9 +15,9 @@ const SHOW_SLACK: f32 = 0.97;
 const LONGEST_HOLD: f32 = 1.3;
 /// Drawing and sending a frame takes up to this many times its usual GPU time.
 const DRAW_SLACK: f32 = 1.25;
-/// In seconds: most of a frame at 60 Hz.
+/// The longest that a frame's start is put off, in seconds: most of a frame at 60 Hz.
 const LONGEST_DISPLAY_HOLD: f32 = 0.014;
-/// In seconds. Hardly any display refreshes less often.
+/// The time between refreshes, in seconds, that hardly any display exceeds.
 const SLOWEST_REFRESH: f32 = 1.0 / 60.0;
 /// The game is held back for this many times as long as its frames still wait.
 const HOLD_OVER_WAIT: f32 = 7.0;
@@ -103,7 +103,8 @@ impl DisplayHold {
 #[derive(Debug, Default)]
 pub struct Slack {
     share: f32,
-    /// It has none to speak of. That holds until it has more than moving work off it could have made.
+    /// The render thread hardly waits, so the CPU is the limit. This stays set until the wait is
+    /// longer than moving work to the worker thread could explain.
     pub is_tight: bool,
 }
 

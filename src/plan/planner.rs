@@ -12,7 +12,7 @@ use super::{
     reason::{Reason, note},
     rules::{BrokenRule, ValidPresent},
     shadows::ShadowSharing,
-    spread::Spreader,
+    spread::CameraBalancer,
     strategy::{AutoChoice, Effects, SplitAxis, Strategy},
     tune::{Candidate, Tuner},
 };
@@ -25,7 +25,7 @@ pub struct Request<'a> {
     pub axis: SplitAxis,
     /// Fixed weights, or `None` to balance.
     pub weights: Option<&'a [f32]>,
-    /// Empty for automatic.
+    /// The present modes wanted, best first. Empty leaves the choice to the planner.
     pub modes: &'a [GroupPresentMode],
     pub allow_fallback: bool,
 }
@@ -58,11 +58,11 @@ pub struct Target {
 #[derive(Debug, Default)]
 pub struct Planner {
     pub balancer: Balancer,
-    pub spreader: Spreader,
+    pub camera_balancer: CameraBalancer,
     pub tuner: Tuner,
     pub shadows: ShadowSharing,
     pub effects: Effects,
-    /// What the request came to.
+    /// The strategy in use, once `Auto` and the active devices are resolved.
     pub strategy: Strategy,
     pub active: DeviceMask,
     pub auto: Option<AutoChoice>,
@@ -203,7 +203,7 @@ impl Planner {
         let per_camera = targets
             .iter()
             .filter(|target| target.outcome.is_some_and(|o| o.strategy == Strategy::PerCamera));
-        self.spreader.spread(
+        self.camera_balancer.spread(
             per_camera.flat_map(|target| &target.layout.layers).filter(|layer| layer.base),
             request.weights.is_none(),
             self.auto.is_some(),
@@ -227,7 +227,10 @@ impl Planner {
                     .map(|displays| displays.within(rect))
                     .filter(|areas| allowed.includes(areas.mask));
                 following.unwrap_or_else(|| {
-                    match (outcome.strategy, camera.and_then(|id| self.spreader.assignment(id))) {
+                    match (
+                        outcome.strategy,
+                        camera.and_then(|id| self.camera_balancer.assignment(id)),
+                    ) {
                         (Strategy::Alternate, _) => Areas::whole(rect, turn(allowed)),
                         (Strategy::PerCamera, Some(own)) if own.devices.len() == 1 => {
                             Areas::whole(rect, own.devices.lowest())

@@ -22,7 +22,7 @@ pub struct ShadowSharing {
     /// The slowest link's, once it has been measured.
     pub seconds_per_byte: Option<f32>,
     pub divided: bool,
-    /// The frame is a measured split.
+    /// The frame is split by the balancer, so its shadow maps may be divided too.
     may_divide: bool,
     /// One device's time for all the maps.
     seconds: f32,

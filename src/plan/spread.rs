@@ -28,7 +28,7 @@ struct Camera {
     allowed: DeviceMask,
     pixels: f32,
     seconds: Option<f32>,
-    /// It read its own last frame, which moving it would have to send along.
+    /// The camera read its own last frame, which would have to move with it to another device.
     has_history: bool,
     current: Assignment,
     proposed: Assignment,
@@ -36,7 +36,7 @@ struct Camera {
 }
 
 #[derive(Debug, Default)]
-pub struct Spreader {
+pub struct CameraBalancer {
     cameras: Vec<Camera>,
     index: BTreeMap<u64, usize>,
     heaviest_first: Vec<usize>,
@@ -76,7 +76,7 @@ impl Camera {
     }
 }
 
-impl Spreader {
+impl CameraBalancer {
     pub fn observe(&mut self, camera: u64, seconds: f32) {
         if let Some(&at) = self.index.get(&camera).filter(|_| seconds.is_finite() && seconds > 0.0)
         {
@@ -179,7 +179,7 @@ mod tests {
 
     /// Each camera is its affinity and its cost. The first `with_history` have history.
     fn settle(
-        spreader: &mut Spreader,
+        camera_balancer: &mut CameraBalancer,
         cameras: &[(u32, f32)],
         may_split: bool,
         with_history: u64,
@@ -192,15 +192,15 @@ mod tests {
         };
         let layers: Vec<Layer> = cameras.iter().enumerate().map(layer).collect();
         for _ in 0..20 {
-            spreader.spread(layers.iter(), true, may_split);
-            cameras.iter().zip(0..).for_each(|(camera, id)| spreader.observe(id, camera.1));
-            (0..with_history).for_each(|id| spreader.observe_history(id));
+            camera_balancer.spread(layers.iter(), true, may_split);
+            cameras.iter().zip(0..).for_each(|(camera, id)| camera_balancer.observe(id, camera.1));
+            (0..with_history).for_each(|id| camera_balancer.observe_history(id));
         }
-        (0..cameras.len() as u64).map(|id| *spreader.assignment(id).unwrap()).collect()
+        (0..cameras.len() as u64).map(|id| *camera_balancer.assignment(id).unwrap()).collect()
     }
 
-    fn run(spreader: &mut Spreader, cameras: &[(u32, f32)]) -> Vec<usize> {
-        settle(spreader, cameras, false, 0).iter().map(|it| it.devices.lowest()).collect()
+    fn run(camera_balancer: &mut CameraBalancer, cameras: &[(u32, f32)]) -> Vec<usize> {
+        settle(camera_balancer, cameras, false, 0).iter().map(|it| it.devices.lowest()).collect()
     }
 
     #[test]
@@ -208,7 +208,7 @@ mod tests {
         for (mask, costs) in [(3, &[1.0, 1.0, 1.0][..]), (15, &[9.0, 1.0, 1.0]), (3, &[1.0; 16])] {
             let cameras: Vec<_> = costs.iter().map(|&cost| (mask, cost)).collect();
             let (all, mut loads) =
-                (settle(&mut Spreader::default(), &cameras, true, 0), Shares::default());
+                (settle(&mut CameraBalancer::default(), &cameras, true, 0), Shares::default());
             all.iter().zip(costs).for_each(|(it, &cost)| it.add_to(&mut loads, cost));
             let mean = costs.iter().sum::<f32>() / mask.count_ones() as f32;
             assert!(loads.iter().all(|&load| load < 1.05 * mean), "{loads:?}");
@@ -222,29 +222,29 @@ mod tests {
     #[test]
     fn cameras_with_history_stay_and_the_others_make_room() {
         let cameras = [(3, 4.0), (3, 1.0), (3, 4.0), (3, 1.0), (3, 1.0), (3, 1.0)];
-        let all = settle(&mut Spreader::default(), &cameras, true, 3);
+        let all = settle(&mut CameraBalancer::default(), &cameras, true, 3);
         assert_eq!(all.iter().map(|it| it.devices.0).collect::<Vec<_>>(), [1, 2, 1, 2, 2, 2]);
     }
 
     #[test]
     fn a_heavy_camera_gets_a_device_to_itself() {
         assert_eq!(
-            run(&mut Spreader::default(), &[(3, 1.0), (3, 1.0), (3, 3.0), (3, 1.0)]),
+            run(&mut CameraBalancer::default(), &[(3, 1.0), (3, 1.0), (3, 3.0), (3, 1.0)]),
             [1, 1, 0, 1]
         );
     }
 
     #[test]
     fn affinity_comes_before_cost() {
-        assert_eq!(run(&mut Spreader::default(), &[(3, 1.0), (1, 5.0), (1, 5.0)]), [1, 0, 0]);
+        assert_eq!(run(&mut CameraBalancer::default(), &[(3, 1.0), (1, 5.0), (1, 5.0)]), [1, 0, 0]);
     }
 
     #[test]
     fn a_small_gain_moves_nothing_and_a_large_one_does() {
-        let mut spreader = Spreader::default();
-        let first = run(&mut spreader, &[(3, 1.0); 4]);
-        assert_eq!(run(&mut spreader, &[(3, 1.05), (3, 1.0), (3, 1.05), (3, 1.0)]), first);
-        let moved = run(&mut spreader, &[(3, 4.0), (3, 1.0), (3, 4.0), (3, 1.0)]);
+        let mut camera_balancer = CameraBalancer::default();
+        let first = run(&mut camera_balancer, &[(3, 1.0); 4]);
+        assert_eq!(run(&mut camera_balancer, &[(3, 1.05), (3, 1.0), (3, 1.05), (3, 1.0)]), first);
+        let moved = run(&mut camera_balancer, &[(3, 4.0), (3, 1.0), (3, 4.0), (3, 1.0)]);
         assert!(first[0] == first[2] && moved[0] != moved[2]);
     }
 }

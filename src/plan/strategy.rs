@@ -53,7 +53,7 @@ pub enum SplitAxis {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Reflect, thiserror::Error)]
 #[non_exhaustive]
 pub enum AutoChoice {
-    /// Single.
+    /// Only one device is active, so it draws alone.
     #[error("only one device is active")]
     OneDevice,
     /// Split, along the displays' edges.
@@ -62,22 +62,22 @@ pub enum AutoChoice {
     /// Alternate, where such an effect needs no gather.
     #[error("an effect reads neighbouring pixels, and none reads the last frame")]
     NeighbourEffects,
-    /// Per-camera.
+    /// Per-camera, because there are separate cameras to give the devices.
     #[error("there are separate cameras to give the devices")]
     SeveralCameras,
-    /// Split.
+    /// Split, because no other rule applies and a split adds no latency.
     #[error("splitting adds no latency")]
     LowestLatency,
-    /// Single.
+    /// One device alone was timed as the fastest, or is being timed.
     #[error("one device is the fastest, or is being timed")]
     TimedSingle,
-    /// Split.
+    /// A split was timed as the fastest, or is being timed.
     #[error("a split is the fastest, or is being timed")]
     TimedSplit,
-    /// Alternate.
+    /// Alternate frames were timed as the fastest, or are being timed.
     #[error("alternate frames are the fastest, or are being timed")]
     TimedAlternate,
-    /// Per-camera.
+    /// A device per camera was timed as the fastest, or is being timed.
     #[error("a device per camera is the fastest, or is being timed")]
     TimedPerCamera,
 }

@@ -1,9 +1,9 @@
-//! Timing `auto`'s first guess against the other ways to share a frame.
+//! Timing `auto`'s first guess against the other *candidates*: strategies, each on some devices.
 //!
 //! No rule can know that a link is slow, a GPU weak, or the CPU the limit. The frame rate shows all
-//! three, so each way is run for a moment and the fastest is kept.
+//! three, so each candidate is run for a moment and the fastest is kept.
 //!
-//! Only frames that come evenly count. Two frames in a burst look like one, so a way that shows them
+//! Only frames that come evenly count. Two frames in a burst look like one, so a candidate that shows them
 //! so counts as half as fast as its slowest frames, however many it draws.
 
 use smallvec::SmallVec;
@@ -19,11 +19,11 @@ const PACER_SETTLING: usize = 6;
 const TIMED_FRAMES: usize = 12;
 /// A timing ends early once it is this many times the best.
 const HOPELESS: f32 = 1.5;
-/// The guess is given up only for a way that is this much faster. One device has the least to go
+/// The guess is given up only for a candidate that is this much faster. One device has the least to go
 /// wrong, and needs less.
 const WORTH_SWITCHING: f32 = 1.03;
 const WORTH_IDLING: f32 = 1.01;
-/// The ways are timed again once the frame time has changed by this factor, and enough frames have
+/// The candidates are timed again once the frame time has changed by this factor, and enough frames have
 /// passed. Those double whenever the winner stays the same. The further it led, the larger the factor.
 const DRIFT: std::ops::Range<f32> = 1.3..2.0;
 const PATIENCE: std::ops::Range<usize> = 120..7680;
@@ -31,7 +31,7 @@ const PATIENCE: std::ops::Range<usize> = 120..7680;
 /// than this many times as much as on one device: a game can be uneven by itself.
 const EVEN: f32 = 0.18;
 const AS_EVEN_AS_ONE: f32 = 1.5;
-/// A way that is uneven counts as taking this many times its longest frame.
+/// A candidate that is uneven counts as taking this many times its longest frame.
 const UNEVEN_COST: f32 = 2.0;
 /// One device has time to spare if a frame's work takes less than this share of the frame.
 const SPARE_BELOW: f32 = 0.9;
@@ -41,7 +41,7 @@ const SPARE_BELOW: f32 = 0.9;
 pub enum Limit {
     Display,
     Cpu,
-    /// Or their links.
+    /// The devices, or the links between them.
     Devices,
 }
 
@@ -71,9 +71,9 @@ pub struct Tuner {
     intervals: SmallVec<[f32; 16]>,
     /// The latest times between flips.
     flips: SmallVec<[f32; TIMED_FRAMES]>,
-    /// The current way has seemed uneven once. That may have been the machine, so it is timed again.
+    /// The current candidate has seemed uneven once. That may have been the machine, so it is timed again.
     in_doubt: bool,
-    /// While ways are being timed, each that has been, the last winner first.
+    /// While candidates are being timed, each that has been, the last winner first.
     timed: SmallVec<[Timing; 8]>,
     /// The fastest device's GPU time for a frame that it drew alone.
     alone: Option<f32>,
@@ -81,13 +81,13 @@ pub struct Tuner {
     work: Option<f32>,
     /// The winner's timing when it won, and the frames since.
     won: Option<(Timing, usize)>,
-    /// What the second best way then counted as.
+    /// What the second best candidate then counted as.
     runner_up: f32,
     patience: usize,
 }
 
 impl Tuner {
-    /// The way to run the next frame.
+    /// The candidate to run the next frame.
     pub fn choose(
         &mut self,
         guess: Candidate,
@@ -173,7 +173,7 @@ impl Tuner {
             || single.is_some_and(|single| timing.unevenness <= AS_EVEN_AS_ONE * single.unevenness)
     }
 
-    /// The frame time that a way is ranked by.
+    /// The frame time that a candidate is ranked by.
     fn counted(&self, timing: &Timing) -> f32 {
         if self.is_even(timing) { timing.seconds } else { UNEVEN_COST * timing.longest }
     }
@@ -188,8 +188,9 @@ impl Tuner {
         Candidate { strategy: Strategy::Single, devices }
     }
 
-    /// With `one_is_enough`, the CPU is the limit and one device could do all the work. More devices
-    /// only give the CPU more to do, which a timing would often lose in its noise.
+    /// Takes a finished timing, and picks the next candidate or the winner. With `one_is_enough`,
+    /// the CPU is the limit and one device could do all the work. More devices then only give the
+    /// CPU more to do, which a timing would often lose in its noise.
     fn conclude(&mut self, timing: Timing, one_is_enough: bool) {
         if one_is_enough && self.current == self.single() {
             if self.is_timing() {
@@ -310,9 +311,13 @@ mod tests {
         let (mut tuner, all) = (Tuner::default(), DeviceMask(3));
         let mut frame = || {
             let shares = [0.4, 0.6, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
-            let way = tuner.choose(Candidate { strategy: Split, devices: all }, false, &shares);
-            let drawing =
-                if way.strategy == Single { DeviceMask::only(way.devices.lowest()) } else { all };
+            let candidate =
+                tuner.choose(Candidate { strategy: Split, devices: all }, false, &shares);
+            let drawing = if candidate.strategy == Single {
+                DeviceMask::only(candidate.devices.lowest())
+            } else {
+                all
+            };
             tuner.observe_work(drawing, 17.0);
             tuner.observe([0.0, 18.0, 130.0, 70.0][drawing.0 as usize], Limit::Devices);
             drawing
@@ -359,7 +364,7 @@ mod tests {
         assert_eq!(candidates.last(), Some(pair));
     }
 
-    /// The way that runs in the end. `frame` gives a way's time, and by what part of that its flips are
+    /// The candidate that runs in the end. `frame` gives a candidate's time, and by what part of that its flips are
     /// early and late in turn.
     fn settled(shares: Shares, frame: impl Fn(Candidate) -> (f32, f32)) -> Candidate {
         let devices = (0..8).filter(|&device| shares[device] > 0.0).collect();

@@ -35,7 +35,7 @@ impl Backend {
     }
 }
 
-/// Logs those that are new.
+/// Replaces the status's notes, and logs those that are new.
 pub fn update_notes(status: &mut DeviceGroupStatus, notes: Vec<String>) {
     let new = notes.iter().filter(|note| !status.notes.contains(note));
     new.for_each(|note| tracing::warn!("{note}"));

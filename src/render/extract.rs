@@ -13,7 +13,7 @@ use crate::{
     plan::layout::full,
 };
 
-/// As in Bevy's own renderer.
+/// The frames queued for the display if the window does not say, as in Bevy's own renderer.
 const DEFAULT_LATENCY: u32 = 2;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -66,7 +66,8 @@ pub struct Frame {
     pub background: [f32; 4],
     /// Windows whose next picture the game wants.
     pub captures: Vec<Entity>,
-    /// Its cameras share one texture per target, and do not clear it for themselves.
+    /// Bevy's renderer draws the frame. Its cameras share one texture per target, and do not clear
+    /// it for themselves.
     pub has_bevys_renderer: bool,
 }
 
@@ -166,7 +167,7 @@ impl Frame {
         self.cameras.sort_unstable_by_key(|camera| (camera.order, camera.entity.index_u32()));
     }
 
-    /// Gives the primary window.
+    /// Copies the state of every window, and returns the primary one.
     fn read_windows(&mut self, main: &World, readers: &mut Readers) -> Option<Entity> {
         let mut primary = None;
         self.windows.clear();

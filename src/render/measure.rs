@@ -24,7 +24,7 @@ const FRAMES_IN_TRANSIT: usize = 2;
 const DISPLAY_WAIT: Duration = Duration::from_micros(300);
 
 struct InFlight {
-    /// Its last batch.
+    /// The end of the frame's last batch.
     drawn: SyncPoint,
     drawing: DeviceMask,
     /// The balancer's shares, if they set its lines.
@@ -180,7 +180,10 @@ pub fn read_timings(
         }
         cameras.sort_unstable_by_key(|camera| camera.0);
         for spans in cameras.chunk_by(|a, b| a.0 == b.0) {
-            plans.planner.spreader.observe(spans[0].0, spans.iter().map(|span| span.1).sum());
+            plans
+                .planner
+                .camera_balancer
+                .observe(spans[0].0, spans.iter().map(|span| span.1).sum());
         }
         cameras.clear();
         if let Some(shares) = done.balanced {

@@ -15,7 +15,7 @@ use crate::{
         layout::CameraInput,
         planner::{Planner, Request, Target},
     },
-    vulkan::{Result, surface::Surface, swapchain::Wishes},
+    vulkan::{Result, surface::Surface, swapchain::SwapchainRequest},
 };
 
 const MOST_FRAMES_IN_FLIGHT: u32 = 16;
@@ -69,7 +69,7 @@ impl Plans {
         let planned = sharing(self.planner.strategy, self.planner.active) | self.drawing();
         self.targets.iter().fold(planned, |all, target| {
             let settled = target.outcome.map(|it| sharing(it.strategy, it.active));
-            let moving = target.moves.iter().flat_map(|trip| [trip.from, trip.to]).collect();
+            let moving = target.moves.iter().flat_map(|route| [route.from, route.to]).collect();
             let presenting = target.present.map(|present| present.mask());
             all | settled.unwrap_or_default() | moving | presenting.unwrap_or_default()
         })
@@ -191,7 +191,7 @@ fn offer(
         };
         // On the draw queue, a round of alternate frames is presented in one burst.
         let burst = if surface.has_own_queue() { 1 } else { gpu.all().len() as u32 };
-        let wishes = Wishes {
+        let request = SwapchainRequest {
             size: window.size,
             present_mode: window.present_mode,
             alpha_mode: window.alpha_mode,
@@ -199,11 +199,11 @@ fn offer(
             images: window.latency.min(MOST_FRAMES_IN_FLIGHT) + burst,
         };
         surface.disturbed |= window.disturbed;
-        if surface.is_current(wishes) {
+        if surface.is_current(request) {
             return Ok(Some(surface.offer()));
         }
         screens.presenter.flush()?;
-        surface.refresh(wishes)
+        surface.refresh(request)
     };
     refresh().or_else(|error| {
         let Some(result) = error.vulkan_result() else { return Err(error) };
@@ -212,7 +212,7 @@ fn offer(
         let recoverable = screens
             .surfaces
             .get(&window.entity)
-            .map_or(lost, |surface| surface.damage.absorb(result));
+            .map_or(lost, |surface| surface.invalidation.absorb(result));
         if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
     })
 }

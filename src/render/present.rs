@@ -16,7 +16,7 @@ use crate::{
     vulkan::{Result, capture::capture, image::Subresource, present::Picture},
 };
 
-/// With windows that cannot be presented, nothing else would keep the loop from spinning.
+/// The pause in a frame that presents nothing, without which the loop would spin.
 const IDLE_FRAME: Duration = Duration::from_millis(10);
 
 /// Per window, the canvas of the plan's size on which each device holds its own cells.

@@ -63,7 +63,7 @@ impl Outbox {
     }
 }
 
-/// The main world's end.
+/// The main world's end of the channel of reports.
 #[derive(Resource)]
 pub struct Inbox {
     receiver: Receiver<Report>,
@@ -112,7 +112,8 @@ fn window_status(plans: &Plans, window: Entity, target: &Target) -> Option<Windo
         offered_modes: target.surface.unwrap_or_default().modes,
         active: outcome.active,
         present_mask: target.present.map_or(DeviceMask::NONE, |present| present.mask()),
-        peer_copy: target.present.is_some() && target.moves.iter().any(|trip| trip.from != trip.to),
+        peer_copy: target.present.is_some()
+            && target.moves.iter().any(|route| route.from != route.to),
         reasons: [&plans.planner.reasons[..], &target.reasons].concat(),
     })
 }
@@ -126,7 +127,7 @@ fn image_status(plans: &Plans, target: &Target) -> Option<ImageStatus> {
     })
 }
 
-/// With no window, nothing else would say what runs.
+/// Logs the plan for image targets. With no window, nothing else would say what runs.
 fn log_images(
     backend: &Backend,
     planner: &Planner,

@@ -8,7 +8,7 @@ use super::{
     During, Result,
     exchange::Exchange,
     image::Subresource,
-    memory::{Buffer, Place},
+    memory::{Buffer, MemoryLocation},
     timing::Work,
 };
 use crate::{DeviceMask, plan::layout::Cell};
@@ -25,7 +25,7 @@ pub unsafe fn capture(
 ) -> Result<Vec<u8>> {
     let mut exchange = exchange.lock();
     let (gpu, row) = (exchange.draw.gpu.clone(), u64::from(size.x) * 4);
-    let host = Buffer::new(&gpu, row * u64::from(size.y), Place::Host)?;
+    let host = Buffer::new(&gpu, row * u64::from(size.y), MemoryLocation::Host)?;
     let (commands, source) = (exchange.draw.record(Work::Gather)?, Layout::TRANSFER_SRC_OPTIMAL);
     for &Cell { rect, device } in cells {
         let offset = u64::from(rect.min.y) * row + u64::from(rect.min.x) * 4;

@@ -12,7 +12,7 @@ use super::group::{Group, Instance, lists};
 pub struct Clock {
     device: ash::Device,
     api: extension::Device,
-    /// In seconds.
+    /// The length of a timestamp's tick, in seconds.
     tick: f64,
     _instance: Arc<Instance>,
 }

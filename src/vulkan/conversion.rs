@@ -15,7 +15,7 @@ use super::{
     commands::Commands,
     gpu::Gpu,
     image::{CANVAS_FORMAT, Image, Subresource},
-    memory::{Buffer, Place},
+    memory::{Buffer, MemoryLocation},
 };
 use crate::plan::layout::full;
 
@@ -112,8 +112,12 @@ impl Stage {
         // SAFETY: the caller's sizes are within the limits, and every device can copy and blit both formats.
         let image = |size| unsafe { Image::new(gpu, size, conversion.stage_format, usage) };
         let bytes = 4 * size.as_u64vec2().element_product();
-        let transposed =
-            || Result::<_>::Ok((Buffer::new(gpu, bytes, Place::Replicated)?, image(size.yx())?));
+        let transposed = || {
+            Result::<_>::Ok((
+                Buffer::new(gpu, bytes, MemoryLocation::Replicated)?,
+                image(size.yx())?,
+            ))
+        };
         let transposed = conversion.transposes.then(transposed).transpose()?;
         Ok(Self { conversion, upright: image(size)?, size, transposed, target_size })
     }

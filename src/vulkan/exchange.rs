@@ -18,8 +18,8 @@ use super::{
     commands::Commands,
     gpu::Gpu,
     image::{Subresource, aspects},
-    memory::Place,
-    pool::{Loan, Pool},
+    memory::MemoryLocation,
+    pool::{Pool, PooledBuffer},
     recorder::Recorder,
     timeline::SyncPoint,
     timing::Work,
@@ -31,13 +31,13 @@ use crate::{
 
 /// Pixels or bytes in a buffer, on their way to a device.
 pub struct StagedCopy {
-    pub trip: Move,
-    buffer: Arc<Loan>,
+    pub route: Move,
+    buffer: Arc<PooledBuffer>,
     size: u64,
     /// The batch that fills the buffer.
     pub filled: SyncPoint,
     /// Where it must yet be copied to, while the buffer is still the sender's.
-    outgoing: Option<Place>,
+    outgoing: Option<MemoryLocation>,
 }
 
 /// A staged copy that stayed on its device, and the places of its rows in a buffer of the host's.
@@ -99,14 +99,14 @@ impl Exchange {
     pub unsafe fn pack(
         &mut self,
         subresource: Subresource,
-        trip: Move,
+        route: Move,
         due: Due,
     ) -> Result<StagedCopy> {
-        let (regions, size) = regions(&subresource, trip.rect);
+        let (regions, size) = regions(&subresource, route.rect);
         let source = Layout::TRANSFER_SRC_OPTIMAL;
         // SAFETY: the caller's subresource can be copied and holds the rectangle. `load` lends a buffer of
         // `size` bytes, which the sender can copy to.
-        self.load(trip, size, due, |commands, buffer| unsafe {
+        self.load(route, size, due, |commands, buffer| unsafe {
             commands.in_layout(subresource, source, || {
                 let (device, image) = (commands.device, subresource.image);
                 device.cmd_copy_image_to_buffer(commands.raw, image, source, buffer, &regions)
@@ -122,11 +122,11 @@ impl Exchange {
     pub unsafe fn pack_bytes(
         &mut self,
         sources: &[(vk::Buffer, Range<u64>)],
-        trip: Move,
+        route: Move,
         due: Due,
     ) -> Result<StagedCopy> {
         let size = sources.iter().map(|(_, bytes)| bytes.end - bytes.start).sum();
-        self.load(trip, size, due, |commands, buffer| {
+        self.load(route, size, due, |commands, buffer| {
             let mut at = 0;
             for (source, bytes) in sources {
                 let size = bytes.end - bytes.start;
@@ -140,29 +140,33 @@ impl Exchange {
 
     fn load(
         &mut self,
-        trip: Move,
+        route: Move,
         size: u64,
         due: Due,
         fill: impl FnOnce(Commands, vk::Buffer),
     ) -> Result<StagedCopy> {
-        let (place, outgoing) = match (due, &self.copy) {
-            _ if trip.from == trip.to => (Place::Outbox(trip.to), None),
-            (Due::Now, _) => (Place::Inbox(trip.to), None),
-            (Due::Later, Some(_)) => (Place::Outbox(trip.from), Some(Place::Inbox(trip.to))),
-            (Due::WhenFetched, Some(_)) => (Place::Outbox(trip.from), Some(Place::Host)),
+        let (location, outgoing) = match (due, &self.copy) {
+            _ if route.from == route.to => (MemoryLocation::Outbox(route.to), None),
+            (Due::Now, _) => (MemoryLocation::Inbox(route.to), None),
+            (Due::Later, Some(_)) => {
+                (MemoryLocation::Outbox(route.from), Some(MemoryLocation::Inbox(route.to)))
+            }
+            (Due::WhenFetched, Some(_)) => {
+                (MemoryLocation::Outbox(route.from), Some(MemoryLocation::Host))
+            }
             // Through peer memory the sender's queue could be held up by the receiver's.
-            (Due::Later | Due::WhenFetched, None) => (Place::Host, None),
+            (Due::Later | Due::WhenFetched, None) => (MemoryLocation::Host, None),
         };
-        let buffer = self.pool.lend(&self.draw.gpu, size, place)?;
-        let work = if trip.from == trip.to { Work::Present } else { Work::Gather };
-        fill(self.draw.record(work)?.on(DeviceMask::only(trip.from)), *buffer.raw);
+        let buffer = self.pool.lend(&self.draw.gpu, size, location)?;
+        let work = if route.from == route.to { Work::Present } else { Work::Gather };
+        fill(self.draw.record(work)?.on(DeviceMask::only(route.from)), *buffer.raw);
         self.draw.keep(&buffer);
-        Ok(StagedCopy { trip, buffer, size, filled: self.draw.pending(trip.from), outgoing })
+        Ok(StagedCopy { route, buffer, size, filled: self.draw.pending(route.from), outgoing })
     }
 
     /// A storage buffer of at least this size on every device.
-    pub fn scratch(&mut self, size: u64) -> Result<Arc<Loan>> {
-        self.pool.lend(&self.draw.gpu, size, Place::Replicated)
+    pub fn scratch(&mut self, size: u64) -> Result<Arc<PooledBuffer>> {
+        self.pool.lend(&self.draw.gpu, size, MemoryLocation::Replicated)
     }
 
     /// Submits the drawing so far, and after it the copies from staged copies to the host. Gives their batch.
@@ -173,14 +177,17 @@ impl Exchange {
     pub unsafe fn deliver(&mut self, deliveries: &[Delivery]) -> Result<SyncPoint> {
         self.draw.submit()?;
         if let Some(copy) = &mut self.copy {
-            copy.open(deliveries.iter().map(|it| it.staged.trip.from).collect())?;
+            copy.open(deliveries.iter().map(|it| it.staged.route.from).collect())?;
         }
         let recorder = self.copy.as_mut().unwrap_or(&mut self.draw);
         for Delivery { staged, target, regions, after } in deliveries {
-            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(staged.trip.from));
+            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(staged.route.from));
             // SAFETY: the caller's target is shared with this queue, holds the regions and outlives the batch.
             unsafe { commands.copy_bytes(*staged.buffer.raw, *target, regions) };
-            after.iter().chain([&staged.filled]).for_each(|it| recorder.wait(staged.trip.from, it));
+            after
+                .iter()
+                .chain([&staged.filled])
+                .for_each(|it| recorder.wait(staged.route.from, it));
             recorder.keep(&staged.buffer);
         }
         Ok(self.delivered.insert(recorder.submit()?).clone())
@@ -195,9 +202,10 @@ impl Exchange {
         let outgoing: SmallVec<[_; 8]> =
             staged_copies.into_iter().filter_map(|it| Some((it.outgoing.take()?, it))).collect();
         let Some(copy) = self.copy.as_mut().filter(|_| !outgoing.is_empty()) else { return Ok(()) };
-        copy.open(outgoing.iter().map(|(_, staged)| staged.trip.from).collect())?;
-        for (place, staged) in outgoing {
-            let (from, inbox) = (staged.trip.from, self.pool.lend(&copy.gpu, staged.size, place)?);
+        copy.open(outgoing.iter().map(|(_, staged)| staged.route.from).collect())?;
+        for (location, staged) in outgoing {
+            let (from, inbox) =
+                (staged.route.from, self.pool.lend(&copy.gpu, staged.size, location)?);
             let commands = copy.record(Work::Gather)?.on(DeviceMask::only(from));
             let region = vk::BufferCopy::default().size(staged.size);
             // SAFETY: both buffers are large enough and shared with this family, and are kept below.
@@ -244,9 +252,9 @@ impl StagedCopy {
         subresource: Subresource,
         work: Work,
     ) -> Result<()> {
-        let commands = recorder.record(work)?.on(DeviceMask::only(self.trip.to));
+        let commands = recorder.record(work)?.on(DeviceMask::only(self.route.to));
         let (target, regions) =
-            (Layout::TRANSFER_DST_OPTIMAL, regions(&subresource, self.trip.rect).0);
+            (Layout::TRANSFER_DST_OPTIMAL, regions(&subresource, self.route.rect).0);
         // SAFETY: the caller's subresource can be copied to, and `pack` laid out the same regions.
         unsafe {
             commands.in_layout(subresource, target, || {
@@ -259,7 +267,7 @@ impl StagedCopy {
                 )
             });
         }
-        recorder.wait(self.trip.to, &self.filled);
+        recorder.wait(self.route.to, &self.filled);
         recorder.keep(&self.buffer);
         Ok(())
     }
@@ -275,10 +283,10 @@ impl StagedCopy {
         target: vk::Buffer,
         regions: &[vk::BufferCopy],
     ) -> Result<()> {
-        let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.trip.to));
+        let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.route.to));
         // SAFETY: the caller's target can be copied to, and both it and this buffer hold the regions.
         unsafe { commands.copy_bytes(*self.buffer.raw, target, regions) };
-        recorder.wait(self.trip.to, &self.filled);
+        recorder.wait(self.route.to, &self.filled);
         recorder.keep(&self.buffer);
         Ok(())
     }

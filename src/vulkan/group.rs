@@ -222,7 +222,7 @@ impl Group {
         self
     }
 
-    /// Lower is better.
+    /// The group's place in the order of preference. Lower is better.
     fn rank(&self) -> u8 {
         match self.properties.device_type {
             vk::PhysicalDeviceType::DISCRETE_GPU => 0,

@@ -8,7 +8,7 @@ use bevy_math::{URect, UVec2};
 use super::{
     During, Result,
     gpu::{Gpu, Owned},
-    memory::Place,
+    memory::MemoryLocation,
 };
 
 /// The format of every canvas, but for those of windows that a game presents to itself.
@@ -54,13 +54,13 @@ impl Image {
         // SAFETY: the caller's description is valid, and the memory is allocated for this image.
         unsafe {
             let raw = gpu.own("vkCreateImage", gpu.device.create_image(info, None))?;
-            let mut wish = vk::MemoryDedicatedRequirements::default();
-            let mut needs = vk::MemoryRequirements2::default().push_next(&mut wish);
+            let mut wanted = vk::MemoryDedicatedRequirements::default();
+            let mut needs = vk::MemoryRequirements2::default().push_next(&mut wanted);
             let info = vk::ImageMemoryRequirementsInfo2::default().image(*raw);
             gpu.device.get_image_memory_requirements2(&info, &mut needs);
             let needs = needs.memory_requirements;
-            let dedicated = (wish.prefers_dedicated_allocation != vk::FALSE).then_some(*raw);
-            let memory = gpu.allocate(needs, Place::Replicated, dedicated)?;
+            let dedicated = (wanted.prefers_dedicated_allocation != vk::FALSE).then_some(*raw);
+            let memory = gpu.allocate(needs, MemoryLocation::Replicated, dedicated)?;
             gpu.device.bind_image_memory(*raw, *memory, 0).during("vkBindImageMemory")?;
             Ok(Self { raw, _memory: memory })
         }
@@ -75,7 +75,7 @@ pub struct Subresource {
     pub layout: vk::ImageLayout,
     pub mip: u32,
     pub layer: u32,
-    /// More than 1 for a 3D image.
+    /// The number of slices: more than 1 for a 3D image.
     pub depth: u32,
 }
 

@@ -15,12 +15,12 @@ const TRIES: usize = 3;
 /// The best of a few copies, each from its submit to its arrival. It waits for the devices.
 pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {
     let (mut exchange, mut best) = (Exchange::new(gpu)?, f32::INFINITY);
-    let trip = Move::between(from, to);
+    let route = Move::between(from, to);
     for _ in 0..TRIES {
         let source = exchange.scratch(BYTES)?;
         // SAFETY: the buffer is this large, and the batch keeps it.
         let mut staged =
-            unsafe { exchange.pack_bytes(&[(*source.raw, 0..BYTES)], trip, Due::Now) }?;
+            unsafe { exchange.pack_bytes(&[(*source.raw, 0..BYTES)], route, Due::Now) }?;
         exchange.draw.keep(&source);
         let start = Instant::now();
         exchange.dispatch([&mut staged])?;

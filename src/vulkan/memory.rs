@@ -11,7 +11,7 @@ use super::{
 use crate::DeviceGroupError;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum MemoryLocation {
     /// An instance on every device.
     Replicated,
     /// One instance, on this device, to which the others can copy.
@@ -23,7 +23,7 @@ pub enum Place {
 }
 
 impl Gpu {
-    fn memory_type(&self, allowed: u32, place: Place) -> Option<u32> {
+    fn memory_type(&self, allowed: u32, location: MemoryLocation) -> Option<u32> {
         let memory = &self.group.memory;
         let suits = |&index: &u32| {
             let vk::MemoryType { property_flags, heap_index } = memory.memory_types[index as usize];
@@ -43,10 +43,10 @@ impl Gpu {
                 features.contains(vk::PeerMemoryFeatureFlags::COPY_DST)
             };
             let local = property_flags.contains(Flags::DEVICE_LOCAL);
-            match place {
-                Place::Replicated => local && (replicated || self.all().len() == 1),
-                Place::Outbox(_) => local,
-                Place::Inbox(owner) => {
+            match location {
+                MemoryLocation::Replicated => local && (replicated || self.all().len() == 1),
+                MemoryLocation::Outbox(_) => local,
+                MemoryLocation::Inbox(owner) => {
                     local
                         && self
                             .all()
@@ -54,7 +54,7 @@ impl Gpu {
                             .all(|sender| sender == owner || accepts_copies(owner, sender))
                 }
                 // VUID-vkMapMemory-memory-00683: replicated memory cannot be mapped.
-                Place::Host => {
+                MemoryLocation::Host => {
                     property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
                         && !replicated
                 }
@@ -63,7 +63,7 @@ impl Gpu {
         // The CPU is very slow to read memory that is not cached.
         let is_slow = |&index: &u32| {
             let flags = memory.memory_types[index as usize].property_flags;
-            place == Place::Host && !flags.contains(Flags::HOST_CACHED)
+            location == MemoryLocation::Host && !flags.contains(Flags::HOST_CACHED)
         };
         let types = (0..memory.memory_type_count).filter(|index| allowed & (1 << index) != 0);
         types.filter(suits).min_by_key(is_slow)
@@ -72,20 +72,22 @@ impl Gpu {
     pub(super) fn allocate(
         self: &Arc<Self>,
         needs: vk::MemoryRequirements,
-        place: Place,
+        location: MemoryLocation,
         dedicated_to: Option<vk::Image>,
     ) -> Result<Owned<vk::DeviceMemory>> {
-        let memory_type = self.memory_type(needs.memory_type_bits, place).ok_or(
-            DeviceGroupError::Unsupported(match place {
-                Place::Replicated | Place::Outbox(_) => {
+        let memory_type = self.memory_type(needs.memory_type_bits, location).ok_or(
+            DeviceGroupError::Unsupported(match location {
+                MemoryLocation::Replicated | MemoryLocation::Outbox(_) => {
                     "the group has no device-local memory with an instance per device"
                 }
-                Place::Inbox(_) => "the group has no device-local memory that peers can copy to",
-                Place::Host => "the group has no coherent host memory",
+                MemoryLocation::Inbox(_) => {
+                    "the group has no device-local memory that peers can copy to"
+                }
+                MemoryLocation::Host => "the group has no coherent host memory",
             }),
         )?;
         let mut instances = vk::MemoryAllocateFlagsInfo::default();
-        if let Place::Inbox(owner) | Place::Outbox(owner) = place {
+        if let MemoryLocation::Inbox(owner) | MemoryLocation::Outbox(owner) = location {
             instances =
                 instances.flags(vk::MemoryAllocateFlags::DEVICE_MASK).device_mask(1 << owner);
         }
@@ -111,26 +113,28 @@ pub struct Buffer {
 }
 
 impl Buffer {
-    pub fn new(gpu: &Arc<Gpu>, size: u64, place: Place) -> Result<Self> {
+    pub fn new(gpu: &Arc<Gpu>, size: u64, location: MemoryLocation) -> Result<Self> {
         let mut info = vk::BufferCreateInfo::default()
             .size(size.max(1))
             .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
-        if place == Place::Replicated {
+        if location == MemoryLocation::Replicated {
             info.usage |= vk::BufferUsageFlags::STORAGE_BUFFER;
         }
         if gpu.families.len() > 1 {
             info =
                 info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(&gpu.families);
         }
-        let instances: Vec<u32> = match place {
-            Place::Inbox(owner) | Place::Outbox(owner) => vec![owner as u32; gpu.all().len()],
+        let instances: Vec<u32> = match location {
+            MemoryLocation::Inbox(owner) | MemoryLocation::Outbox(owner) => {
+                vec![owner as u32; gpu.all().len()]
+            }
             _ => Vec::new(),
         };
         // SAFETY: the memory is allocated for this buffer, with an instance on each listed device.
         unsafe {
             let raw = gpu.own("vkCreateBuffer", gpu.device.create_buffer(&info, None))?;
             let memory =
-                gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), place, None)?;
+                gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), location, None)?;
             let mut peers =
                 vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&instances);
             let bind = vk::BindBufferMemoryInfo::default()

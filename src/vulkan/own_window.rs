@@ -12,7 +12,7 @@ use super::{
     image::Subresource,
     present::Picture,
     recorder::Recorder,
-    swapchain::{Site, Swapchain},
+    swapchain::{SurfaceHandle, Swapchain},
 };
 use crate::{
     DeviceMask, GroupPresentMode,
@@ -24,7 +24,7 @@ use crate::{
 };
 
 pub struct OwnWindow {
-    /// It is dropped first, and waits for the devices.
+    /// Declared first, because dropping it waits until the devices are done with the other fields.
     recorder: Recorder,
     swapchain: Arc<Swapchain>,
     present: ValidPresent,
@@ -41,13 +41,17 @@ impl OwnWindow {
         old: Option<&Self>,
     ) -> Result<Self> {
         let api = khr::surface::Instance::new(&gpu.group.instance.entry, &gpu.group.instance.raw);
-        let mut site =
-            Site { gpu: gpu.clone(), api, raw: info.surface, supporting: DeviceMask::NONE };
-        site.supporting = site.presenting_devices()?;
-        let device = (site.supporting & gpu.capabilities.engines()).lowest();
+        let mut handle = SurfaceHandle {
+            gpu: gpu.clone(),
+            api,
+            raw: info.surface,
+            supporting: DeviceMask::NONE,
+        };
+        handle.supporting = handle.presenting_devices()?;
+        let device = (handle.supporting & gpu.capabilities.engines()).lowest();
         // SAFETY: the caller vouches for the description, and the device supports the surface.
         let swapchain =
-            unsafe { Swapchain::like(&site, device, info, old.map(|it| &*it.swapchain)) }?;
+            unsafe { Swapchain::like(&handle, device, info, old.map(|it| &*it.swapchain)) }?;
         let (mode, mask) = (GroupPresentMode::Local, DeviceMask::only(device));
         let present = ValidPresent::new(&gpu.capabilities, swapchain.modes, mode, mask)?;
         let recorder = Recorder::new(gpu, &gpu.draw)?;
@@ -56,8 +60,8 @@ impl OwnWindow {
 
     /// What the game's next acquire should say.
     pub fn state(&self) -> vk::Result {
-        let damage = &self.swapchain.damage;
-        match (damage.to_surface(), damage.to_swapchain()) {
+        let invalidation = &self.swapchain.invalidation;
+        match (invalidation.of_surface(), invalidation.of_swapchain()) {
             (true, _) => vk::Result::ERROR_SURFACE_LOST_KHR,
             (_, true) if self.has_dropped_one => vk::Result::ERROR_OUT_OF_DATE_KHR,
             (_, true) => vk::Result::SUBOPTIMAL_KHR,
@@ -77,8 +81,8 @@ impl OwnWindow {
         sources: impl FnOnce(URect, usize) -> Vec<Cell>,
     ) -> Result<Picture> {
         let (size, to) = (self.swapchain.size, self.present.mask().lowest());
-        let trip = |Cell { rect, device }| Move { rect, from: device, to };
-        let moves: Vec<_> = sources(full(size), to).into_iter().map(trip).collect();
+        let route = |Cell { rect, device }| Move { rect, from: device, to };
+        let moves: Vec<_> = sources(full(size), to).into_iter().map(route).collect();
         // SAFETY: the caller vouches for the canvas, and the present was checked against this swapchain.
         let mut picture =
             unsafe { Picture::new(&self.swapchain, canvas, size, self.present, &moves) };

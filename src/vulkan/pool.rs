@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{
     Result,
     gpu::Gpu,
-    memory::{Buffer, Place},
+    memory::{Buffer, MemoryLocation},
 };
 
 /// A buffer that stays unused for this many frames is freed.
@@ -13,11 +13,11 @@ const IDLE_FRAMES: u64 = 60;
 const SMALLEST: u64 = 1 << 16;
 
 /// A buffer that is the pool's again once every clone of its `Arc` is dropped.
-pub type Loan = Buffer;
+pub type PooledBuffer = Buffer;
 
 struct Entry {
-    buffer: Arc<Loan>,
-    place: Place,
+    buffer: Arc<PooledBuffer>,
+    location: MemoryLocation,
     lent_in: u64,
 }
 
@@ -34,22 +34,27 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn lend(&mut self, gpu: &Arc<Gpu>, size: u64, place: Place) -> Result<Arc<Loan>> {
+    pub fn lend(
+        &mut self,
+        gpu: &Arc<Gpu>,
+        size: u64,
+        location: MemoryLocation,
+    ) -> Result<Arc<PooledBuffer>> {
         let size = size.max(SMALLEST);
         let is_spare = |entry: &Entry, sizes: std::ops::Range<u64>| {
-            entry.place == place && entry.is_free() && sizes.contains(&entry.buffer.size)
+            entry.location == location && entry.is_free() && sizes.contains(&entry.buffer.size)
         };
         let fitting = self.entries.iter_mut().filter(|entry| is_spare(entry, size..2 * size));
         if let Some(entry) = fitting.min_by_key(|entry| entry.buffer.size) {
             entry.lent_in = self.frame;
             return Ok(entry.buffer.clone());
         }
-        // These are what a growing window leaves behind.
+        // Spare buffers that are just too small are what a growing window leaves behind.
         self.entries.retain(|entry| !is_spare(entry, size / 2..size));
         // Rounded up, because a moving split line changes the size a little on every frame.
         let size = size.next_multiple_of(size.next_power_of_two() / 16);
-        let buffer = Arc::new(Buffer::new(gpu, size, place)?);
-        self.entries.push(Entry { buffer: buffer.clone(), place, lent_in: self.frame });
+        let buffer = Arc::new(Buffer::new(gpu, size, location)?);
+        self.entries.push(Entry { buffer: buffer.clone(), location, lent_in: self.frame });
         Ok(buffer)
     }
 

@@ -49,7 +49,7 @@ impl Picture {
         moves: &[Move],
     ) -> Self {
         let bounds = full(swapchain.size.min(size));
-        let clip = |&trip: &Move| Some(Move { rect: overlap(trip.rect, bounds)?, ..trip });
+        let clip = |&route: &Move| Some(Move { rect: overlap(route.rect, bounds)?, ..route });
         let moves = moves.iter().filter_map(clip).collect();
         Self {
             swapchain: swapchain.clone(),
@@ -62,7 +62,7 @@ impl Picture {
     }
 
     pub(super) fn crosses_devices(&self) -> bool {
-        self.moves.iter().any(|trip| trip.from != trip.to)
+        self.moves.iter().any(|route| route.from != route.to)
     }
 
     /// Whether its present takes its turn behind the frames that these devices draw.
@@ -73,9 +73,9 @@ impl Picture {
     /// Takes the picture out of its canvas, on which the next frame can then be drawn.
     pub(super) fn pack(&mut self, exchange: &mut Exchange) -> Result<()> {
         let due = if self.swapchain.has_own_queue { Due::Later } else { Due::WhenFetched };
-        for trip in self.moves.drain(..) {
+        for route in self.moves.drain(..) {
             // SAFETY: the caller of `new` keeps the canvas alive and in its layout, and the moves lie in it.
-            self.staged_copies.push(unsafe { exchange.pack(self.canvas, trip, due) }?);
+            self.staged_copies.push(unsafe { exchange.pack(self.canvas, route, due) }?);
         }
         Ok(())
     }
@@ -113,8 +113,8 @@ impl Picture {
                 );
                 commands.barrier();
             }
-            for trip in &self.moves {
-                commands.on(DeviceMask::only(trip.to)).copy_rect(self.canvas, image, trip.rect);
+            for route in &self.moves {
+                commands.on(DeviceMask::only(route.to)).copy_rect(self.canvas, image, route.rect);
                 if mode == GroupPresentMode::LocalMultiDevice {
                     // Displays may overlap, and validation takes two devices' instances for one.
                     commands.barrier();

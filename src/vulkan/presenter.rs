@@ -58,7 +58,7 @@ struct State {
 
 struct Shared {
     state: Mutex<State>,
-    /// Wake the thread, and its owner.
+    /// `work` wakes the present thread, and `progress` whoever waits for it.
     work: Condvar,
     progress: Condvar,
     flips: Flips,
@@ -194,7 +194,7 @@ impl Worker {
             let is_behind = beside.is_none();
             let recorder = beside.unwrap_or(&mut self.behind_drawing);
             for staged in
-                picture.staged_copies.iter().filter(|it| is_behind && it.trip.from != it.trip.to)
+                picture.staged_copies.iter().filter(|it| is_behind && it.route.from != it.route.to)
             {
                 staged.filled.wait(u64::MAX)?;
             }

@@ -16,7 +16,7 @@ use crate::DeviceMask;
 #[derive(Clone, Copy)]
 pub struct Operation {
     pub semaphore: vk::Semaphore,
-    /// Zero for a binary semaphore.
+    /// The timeline value, or zero for a binary semaphore.
     pub value: u64,
     pub device: usize,
 }
@@ -26,7 +26,7 @@ type List<T> = SmallVec<[T; 8]>;
 #[derive(Default)]
 pub struct Submission {
     pub waits: List<Operation>,
-    /// Each with the devices that run it.
+    /// The command buffers, each with the devices that run it.
     pub buffers: Vec<(vk::CommandBuffer, DeviceMask)>,
     pub signals: List<Operation>,
 }
@@ -102,7 +102,8 @@ impl Queue {
         let _ = self.borrow(|queue| unsafe { self.device.queue_wait_idle(queue) });
     }
 
-    /// Its submitter was told of no error, and may be waiting for its timelines.
+    /// Signals a failed submission's timelines from the host. Its submitter was told of no error,
+    /// and may be waiting for them.
     fn abandon(&self, submission: &Submission) {
         // SAFETY: the queue is borrowed, and once it is idle no lower value is pending.
         unsafe {

@@ -19,15 +19,15 @@ struct Batch {
     buffers: Vec<vk::CommandBuffer>,
     /// The devices of each buffer that it holds commands in. The last is the one being recorded.
     used: Vec<DeviceMask>,
-    /// That buffer is for one render pass, and takes nothing else.
+    /// The buffer being recorded is for one render pass, and takes nothing else.
     is_reserved: bool,
     devices: DeviceMask,
     serial: u64,
     /// The devices on which nothing but the batch before it kept it from starting.
     queued_on: DeviceMask,
     stopwatch: Stopwatch,
-    /// What its commands use.
-    loans: Vec<Arc<dyn Any + Send + Sync>>,
+    /// The objects that its commands use, kept alive until it is done.
+    kept_alive: Vec<Arc<dyn Any + Send + Sync>>,
 }
 
 impl Batch {
@@ -73,7 +73,7 @@ pub struct Recorder {
     pub gpu: Arc<Gpu>,
     pub(super) queue: Arc<Queue>,
     pool: Owned<vk::CommandPool>,
-    /// Those that a new batch is for, unless it is [opened](Self::open) for others.
+    /// The devices that a new batch runs on, unless it is [opened](Self::open) for others.
     pub devices: DeviceMask,
     /// The last batch submitted.
     submitted: SyncPoint,
@@ -200,7 +200,7 @@ impl Recorder {
                     });
                 }
             }
-            oldest.loans.clear();
+            oldest.kept_alive.clear();
             self.spare.extend(self.in_flight.pop_front());
         }
         Ok(())
@@ -212,8 +212,8 @@ impl Recorder {
     }
 
     /// Keeps something alive until the open batch is done.
-    pub fn keep<T: Any + Send + Sync>(&mut self, loan: &Arc<T>) {
-        self.open.iter_mut().for_each(|batch| batch.loans.push(loan.clone()));
+    pub fn keep<T: Any + Send + Sync>(&mut self, object: &Arc<T>) {
+        self.open.iter_mut().for_each(|batch| batch.kept_alive.push(object.clone()));
     }
 
     /// Whether a batch is before `device`'s next commands in this queue anyway.

@@ -10,7 +10,7 @@ use super::{
     full_screen::FullScreen,
     gpu::Gpu,
     platform,
-    swapchain::{Damage, Site, Swapchain, Wishes},
+    swapchain::{Invalidation, SurfaceHandle, Swapchain, SwapchainRequest},
     urect,
 };
 use crate::{
@@ -23,7 +23,7 @@ const REFUSED: vk::Result = vk::Result::ERROR_INITIALIZATION_FAILED;
 
 pub struct Surface {
     pub swapchain: Option<Arc<Swapchain>>,
-    site: Site,
+    handle: SurfaceHandle,
     /// Keeps the window alive for as long as the surface.
     window: RawHandleWrapper,
     offer: SurfaceOffer,
@@ -31,7 +31,7 @@ pub struct Surface {
     /// The window has moved, resized or been covered since the surface was last asked.
     pub disturbed: bool,
     /// What its own queries have returned.
-    pub damage: Damage,
+    pub invalidation: Invalidation,
 }
 
 impl Surface {
@@ -48,15 +48,15 @@ impl Surface {
         let api = khr::surface::Instance::new(&instance.entry, &instance.raw);
         let mut surface = Self {
             swapchain: None,
-            site: Site { gpu: gpu.clone(), api, raw, supporting: DeviceMask::NONE },
+            handle: SurfaceHandle { gpu: gpu.clone(), api, raw, supporting: DeviceMask::NONE },
             has_own_queue: false,
             window: window.clone(),
             offer: SurfaceOffer::default(),
             disturbed: true,
-            damage: Damage::default(),
+            invalidation: Invalidation::default(),
         };
-        surface.site.supporting = surface.site.presenting_devices()?;
-        surface.has_own_queue = surface.site.has_own_queue()?;
+        surface.handle.supporting = surface.handle.presenting_devices()?;
+        surface.has_own_queue = surface.handle.has_own_queue()?;
         Ok(surface)
     }
 
@@ -65,20 +65,21 @@ impl Surface {
         self.has_own_queue
     }
 
-    /// Only a new surface can go on.
+    /// Whether the surface is lost, and so must be made again.
     pub fn is_lost(&self) -> bool {
-        self.damage.to_surface() || self.swapchain.iter().any(|it| it.damage.to_surface())
+        self.invalidation.of_surface()
+            || self.swapchain.iter().any(|it| it.invalidation.of_surface())
     }
 
     /// Whether [`refresh`](Self::refresh) would change nothing.
-    pub fn is_current(&self, wishes: Wishes) -> bool {
-        self.suits(wishes) && !self.disturbed
+    pub fn is_current(&self, request: SwapchainRequest) -> bool {
+        self.suits(request) && !self.disturbed
     }
 
-    fn suits(&self, wishes: Wishes) -> bool {
-        self.swapchain
-            .as_ref()
-            .is_some_and(|swapchain| swapchain.wishes == wishes && !swapchain.damage.to_swapchain())
+    fn suits(&self, request: SwapchainRequest) -> bool {
+        self.swapchain.as_ref().is_some_and(|swapchain| {
+            swapchain.request == request && !swapchain.invalidation.of_swapchain()
+        })
     }
 
     /// What could be presented at the last refresh.
@@ -88,9 +89,9 @@ impl Surface {
 
     /// Brings the swapchain up to date. Gives what can be presented, or `None` with no area. No
     /// picture may be waiting for the old swapchain.
-    pub fn refresh(&mut self, wishes: Wishes) -> Result<Option<SurfaceOffer>> {
-        let exclusive = wishes.exclusive && self.can_be_exclusive()?;
-        let granted = match self.fit_swapchain(wishes, exclusive) {
+    pub fn refresh(&mut self, request: SwapchainRequest) -> Result<Option<SurfaceOffer>> {
+        let exclusive = request.exclusive && self.can_be_exclusive()?;
+        let granted = match self.fit_swapchain(request, exclusive) {
             Ok(()) => self.swapchain.as_ref().is_none_or(|it| it.claim_full_screen()),
             Err(error) if exclusive && error.vulkan_result() == Some(REFUSED) => false,
             Err(error) => return Err(error),
@@ -100,7 +101,7 @@ impl Surface {
             tracing::info!(
                 "exclusive full screen was refused; it is asked for again when the window next changes"
             );
-            self.fit_swapchain(wishes, false)?;
+            self.fit_swapchain(request, false)?;
         }
         let Some(swapchain) = &self.swapchain else { return Ok(None) };
         let mut modes = swapchain.modes;
@@ -110,7 +111,8 @@ impl Surface {
                 modes.bits() & !(GroupPresentMode::LocalMultiDevice as u32),
             );
         }
-        let (Site { gpu, raw, supporting, .. }, mut offer) = (&self.site, SurfaceOffer::default());
+        let (SurfaceHandle { gpu, raw, supporting, .. }, mut offer) =
+            (&self.handle, SurfaceOffer::default());
         (offer.modes, offer.unsupported) = (modes, gpu.all() & !*supporting);
         let api = khr::swapchain::Instance::new(&gpu.group.instance.entry, &gpu.group.instance.raw);
         let matters = gpu.capabilities.engines().len() > 1
@@ -130,13 +132,13 @@ impl Surface {
     }
 
     fn full_screen(&self, exclusive: bool) -> Option<FullScreen> {
-        let is_known = self.site.gpu.group.full_screen_exclusive;
+        let is_known = self.handle.gpu.group.full_screen_exclusive;
         is_known.then(|| FullScreen::new(exclusive, self.window.get_window_handle()))
     }
 
     fn can_be_exclusive(&self) -> Result<bool> {
         let Some(full_screen) = self.full_screen(true) else { return Ok(false) };
-        let Site { gpu, raw, supporting, .. } = &self.site;
+        let SurfaceHandle { gpu, raw, supporting, .. } = &self.handle;
         let (instance, device) = (&gpu.group.instance, gpu.group.devices[supporting.lowest()]);
         let api = khr::get_surface_capabilities2::Instance::new(&instance.entry, &instance.raw);
         let mut answer = vk::SurfaceCapabilitiesFullScreenExclusiveEXT::default();
@@ -150,21 +152,22 @@ impl Surface {
     }
 
     /// Makes a new swapchain, unless the one there is will do.
-    fn fit_swapchain(&mut self, wishes: Wishes, exclusive: bool) -> Result<()> {
+    fn fit_swapchain(&mut self, request: SwapchainRequest, exclusive: bool) -> Result<()> {
         let full_screen = self.full_screen(exclusive);
-        let modes = rules::swapchain_modes(&self.site.gpu.capabilities, self.modes(full_screen)?)?;
+        let modes =
+            rules::swapchain_modes(&self.handle.gpu.capabilities, self.modes(full_screen)?)?;
         let is_alike = |it: &Arc<Swapchain>| (it.modes, it.full_screen) == (modes, full_screen);
-        if !(self.suits(wishes) && self.swapchain.iter().all(is_alike)) {
-            self.site.gpu.drain();
+        if !(self.suits(request) && self.swapchain.iter().all(is_alike)) {
+            self.handle.gpu.drain();
             let old = self.swapchain.take().inspect(|old| old.release_full_screen());
             self.swapchain =
-                Swapchain::new(&self.site, wishes, modes, full_screen, old)?.map(Arc::new);
+                Swapchain::new(&self.handle, request, modes, full_screen, old)?.map(Arc::new);
         }
         Ok(())
     }
 
     fn modes(&self, full_screen: Option<FullScreen>) -> Result<GroupPresentModes> {
-        let Site { gpu, supporting, .. } = &self.site;
+        let SurfaceHandle { gpu, supporting, .. } = &self.handle;
         if rules::may_query_modes(&gpu.capabilities, *supporting, full_screen.is_some()).is_err() {
             // Every surface has it.
             return Ok(GroupPresentModes::from_bits(GroupPresentMode::Local as u32));
@@ -176,11 +179,11 @@ impl Surface {
                 api.get_device_group_surface_present_modes2(info)
             };
             full_screen
-                .describe(self.site.raw, ask)
+                .describe(self.handle.raw, ask)
                 .during("vkGetDeviceGroupSurfacePresentModes2EXT")
         } else {
             // SAFETY: every device supports the surface.
-            unsafe { gpu.swapchains.get_device_group_surface_present_modes(self.site.raw) }
+            unsafe { gpu.swapchains.get_device_group_surface_present_modes(self.handle.raw) }
                 .during("vkGetDeviceGroupSurfacePresentModesKHR")
         };
         Ok(GroupPresentModes::from_bits(modes?.as_raw()))
@@ -191,6 +194,6 @@ impl Drop for Surface {
     fn drop(&mut self) {
         self.swapchain = None;
         // SAFETY: its swapchain is gone.
-        unsafe { self.site.api.destroy_surface(self.site.raw, None) }
+        unsafe { self.handle.api.destroy_surface(self.handle.raw, None) }
     }
 }

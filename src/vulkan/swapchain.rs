@@ -29,7 +29,7 @@ const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What a window asks of its swapchain. Any change makes a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Wishes {
+pub struct SwapchainRequest {
     pub size: UVec2,
     pub present_mode: PresentMode,
     pub alpha_mode: CompositeAlphaMode,
@@ -38,14 +38,14 @@ pub struct Wishes {
 }
 
 /// A surface, as a swapchain needs it.
-pub struct Site {
+pub struct SurfaceHandle {
     pub gpu: Arc<Gpu>,
     pub api: khr::surface::Instance,
     pub raw: vk::SurfaceKHR,
     pub supporting: DeviceMask,
 }
 
-impl Site {
+impl SurfaceHandle {
     /// The devices on which this queue family supports the surface.
     pub fn supported_by(&self, family: u32) -> Result<DeviceMask> {
         let mut mask = DeviceMask::NONE;
@@ -81,12 +81,12 @@ impl Site {
 
 /// What a result has said must be made again.
 #[derive(Default)]
-pub struct Damage {
+pub struct Invalidation {
     swapchain: AtomicBool,
     surface: AtomicBool,
 }
 
-impl Damage {
+impl Invalidation {
     /// Takes in a result, unless it is an error that a new swapchain or surface would not mend.
     pub fn absorb(&self, result: vk::Result) -> bool {
         use vk::Result as R;
@@ -100,11 +100,11 @@ impl Damage {
         true
     }
 
-    pub fn to_swapchain(&self) -> bool {
+    pub fn of_swapchain(&self) -> bool {
         self.swapchain.load(Relaxed)
     }
 
-    pub fn to_surface(&self) -> bool {
+    pub fn of_surface(&self) -> bool {
         self.surface.load(Relaxed)
     }
 }
@@ -113,10 +113,10 @@ impl Damage {
 pub struct Swapchain {
     gpu: Arc<Gpu>,
     raw: Owned<vk::SwapchainKHR>,
-    pub wishes: Wishes,
+    pub request: SwapchainRequest,
     pub modes: GroupPresentModes,
     pub full_screen: Option<FullScreen>,
-    /// That of the picture, upright.
+    /// The size of the picture before any rotation for the surface.
     pub size: UVec2,
     pub is_turned: bool,
     pub has_own_queue: bool,
@@ -127,15 +127,15 @@ pub struct Swapchain {
     /// One per image, if those cannot take a canvas as it is.
     pub(super) stages: Vec<Stage>,
     released: Owned<vk::Fence>,
-    pub damage: Damage,
+    pub invalidation: Invalidation,
     holds_full_screen: AtomicBool,
 }
 
 impl Swapchain {
     /// `None` while the surface has no area.
     pub fn new(
-        surface: &Site,
-        wishes: Wishes,
+        surface: &SurfaceHandle,
+        request: SwapchainRequest,
         modes: GroupPresentModes,
         full_screen: Option<FullScreen>,
         old: Option<Arc<Self>>,
@@ -158,7 +158,7 @@ impl Swapchain {
             size.max(vector(limits.min_image_extent)).min(vector(limits.max_image_extent))
         };
         let size = match limits.current_extent.width {
-            u32::MAX => allowed(wishes.size),
+            u32::MAX => allowed(request.size),
             _ => vector(limits.current_extent),
         };
         if size.min_element() == 0 || size.cmpgt(gpu.capabilities.max_framebuffer).any() {
@@ -180,20 +180,20 @@ impl Swapchain {
         let most_images =
             if limits.max_image_count == 0 { u32::MAX } else { limits.max_image_count };
 
-        let present_mode = present_mode(wishes.present_mode, &present_modes);
+        let present_mode = present_mode(request.present_mode, &present_modes);
         let mut group = vk::DeviceGroupSwapchainCreateInfoKHR::default()
             .modes(vk::DeviceGroupPresentModeFlagsKHR::from_raw(modes.bits()));
         let mut structures = full_screen.map(FullScreen::structures);
         let mut info = vk::SwapchainCreateInfoKHR::default()
             .surface(surface.raw)
-            .min_image_count(wishes.images.max(limits.min_image_count).min(most_images))
+            .min_image_count(request.images.max(limits.min_image_count).min(most_images))
             .image_format(conversion.format.format)
             .image_color_space(conversion.format.color_space)
             .image_extent(vk::Extent2D { width: extent.x, height: extent.y })
             .image_array_layers(1)
             .image_usage(vk::ImageUsageFlags::TRANSFER_DST)
             .pre_transform(conversion.transform)
-            .composite_alpha(composite_alpha(wishes.alpha_mode, limits.supported_composite_alpha))
+            .composite_alpha(composite_alpha(request.alpha_mode, limits.supported_composite_alpha))
             .present_mode(present_mode)
             .clipped(true)
             .old_swapchain(old.as_ref().map_or(vk::SwapchainKHR::null(), |old| *old.raw))
@@ -205,7 +205,7 @@ impl Swapchain {
             }
         }
         // SAFETY: every parameter is one that the surface has just offered.
-        let plain = unsafe { Self::create(gpu, &info, wishes, modes) }?;
+        let plain = unsafe { Self::create(gpu, &info, request, modes) }?;
         // SAFETY: the size is neither zero nor beyond the limit, which is the same for both sides.
         let stage = |_| unsafe { Stage::new(gpu, conversion, size, extent) };
         let stages = plain.images.iter().filter(|_| conversion.is_needed()).map(stage);
@@ -226,7 +226,7 @@ impl Swapchain {
     /// The description must be valid for the surface, on this device.
     #[cfg(feature = "bevy_render")]
     pub unsafe fn like(
-        Site { gpu, api, raw, .. }: &Site,
+        SurfaceHandle { gpu, api, raw, .. }: &SurfaceHandle,
         device: usize,
         wanted: &vk::SwapchainCreateInfoKHR,
         old: Option<&Self>,
@@ -249,7 +249,7 @@ impl Swapchain {
             .flags(Default::default())
             .image_usage(usage)
             .old_swapchain(old.map_or(vk::SwapchainKHR::null(), |old| *old.raw));
-        let wishes = Wishes {
+        let request = SwapchainRequest {
             size: UVec2::new(info.image_extent.width, info.image_extent.height),
             present_mode: PresentMode::default(),
             alpha_mode: CompositeAlphaMode::default(),
@@ -259,7 +259,7 @@ impl Swapchain {
         let local = GroupPresentModes::from_bits(crate::GroupPresentMode::Local as u32);
         // SAFETY: the caller's description stays valid without its other view formats, and with a usage
         // that the surface has.
-        unsafe { Self::create(gpu, &info, wishes, local) }
+        unsafe { Self::create(gpu, &info, request, local) }
     }
 
     /// One that takes a canvas of the wished size as it is, on the draw queue.
@@ -269,7 +269,7 @@ impl Swapchain {
     unsafe fn create(
         gpu: &Arc<Gpu>,
         info: &vk::SwapchainCreateInfoKHR,
-        wishes: Wishes,
+        request: SwapchainRequest,
         modes: GroupPresentModes,
     ) -> Result<Self> {
         // SAFETY: the caller's description is valid.
@@ -286,10 +286,10 @@ impl Swapchain {
         Ok(Self {
             gpu: gpu.clone(),
             raw,
-            wishes,
+            request,
             modes,
             full_screen: None,
-            size: wishes.size,
+            size: request.size,
             images,
             stages: Vec::new(),
             is_turned: false,
@@ -297,7 +297,7 @@ impl Swapchain {
             is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
                 .contains(&info.present_mode),
             released: gpu.own("vkCreateFence", released)?,
-            damage: Damage::default(),
+            invalidation: Invalidation::default(),
             holds_full_screen: AtomicBool::new(false),
         })
     }
@@ -339,10 +339,10 @@ impl Swapchain {
         let (index, suboptimal) = match unsafe { self.gpu.swapchains.acquire_next_image2(&info) } {
             Ok(acquired) => acquired,
             Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(None),
-            Err(result) if self.damage.absorb(result) => return Ok(None),
+            Err(result) if self.invalidation.absorb(result) => return Ok(None),
             Err(result) => return Err(result).during("vkAcquireNextImage2KHR"),
         };
-        self.damage.swapchain.fetch_or(suboptimal, Relaxed);
+        self.invalidation.swapchain.fetch_or(suboptimal, Relaxed);
         // SAFETY: the acquire signals the fence.
         unsafe {
             device.wait_for_fences(&fence, true, u64::MAX).during("vkWaitForFences")?;
@@ -369,7 +369,7 @@ impl Swapchain {
         // SAFETY: the queue is borrowed, and the batch that signals the semaphores is submitted.
         let call = |queue| unsafe { (self.gpu.swapchains.fp().queue_present_khr)(queue, &info) };
         let result = queue.borrow(call).during("vkQueueSubmit")?;
-        if self.damage.absorb(result) {
+        if self.invalidation.absorb(result) {
             Ok(result.as_raw() >= 0)
         } else {
             Err(result).during("vkQueuePresentKHR")
@@ -378,9 +378,9 @@ impl Swapchain {
 }
 
 /// Falls back as Bevy's own renderer does.
-fn present_mode(wish: PresentMode, offered: &[vk::PresentModeKHR]) -> vk::PresentModeKHR {
+fn present_mode(wanted: PresentMode, offered: &[vk::PresentModeKHR]) -> vk::PresentModeKHR {
     use vk::PresentModeKHR as Mode;
-    let preferred: &[Mode] = match wish {
+    let preferred: &[Mode] = match wanted {
         PresentMode::AutoVsync | PresentMode::FifoRelaxed => &[Mode::FIFO_RELAXED],
         PresentMode::AutoNoVsync => &[Mode::IMMEDIATE, Mode::MAILBOX],
         PresentMode::Mailbox => &[Mode::MAILBOX, Mode::IMMEDIATE],
@@ -391,11 +391,11 @@ fn present_mode(wish: PresentMode, offered: &[vk::PresentModeKHR]) -> vk::Presen
 }
 
 fn composite_alpha(
-    wish: CompositeAlphaMode,
+    wanted: CompositeAlphaMode,
     offered: vk::CompositeAlphaFlagsKHR,
 ) -> vk::CompositeAlphaFlagsKHR {
     use vk::CompositeAlphaFlagsKHR as Alpha;
-    let preferred = match wish {
+    let preferred = match wanted {
         CompositeAlphaMode::Auto | CompositeAlphaMode::Opaque => Alpha::OPAQUE,
         CompositeAlphaMode::PreMultiplied => Alpha::PRE_MULTIPLIED,
         CompositeAlphaMode::PostMultiplied => Alpha::POST_MULTIPLIED,

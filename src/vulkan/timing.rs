@@ -51,10 +51,10 @@ const LAPS: usize = 256;
 #[derive(Default)]
 pub struct Stopwatch {
     pool: Option<Owned<vk::QueryPool>>,
-    /// Those that are timed in this batch, and the bits of their timestamps that count.
+    /// The devices that are timed in this batch. `valid` masks the bits of a timestamp that count.
     devices: DeviceMask,
     valid: u64,
-    /// What follows each timestamp.
+    /// The work that follows each timestamp. `None` follows the last.
     laps: Vec<Option<Work>>,
 }
 

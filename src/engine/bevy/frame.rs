@@ -125,7 +125,10 @@ pub fn learn(
     let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
     (outbox.report.passes, planner.effects) = (Some(stats.passes.into_list()), stats.effects);
     planner.shadows.maps = stats.shadow_maps;
-    stats.cameras_with_history.into_iter().for_each(|it| planner.spreader.observe_history(it));
+    stats
+        .cameras_with_history
+        .into_iter()
+        .for_each(|it| planner.camera_balancer.observe_history(it));
     engine.interceptor.end_frame();
     let gpu = engine.interceptor.gpu();
     if planner.shadows.wants_link_speed() && engine.interceptor.failure().is_none() {

@@ -20,7 +20,7 @@ use crate::{
 
 pub type Handler = for<'a> fn(&'a RenderError, &'a mut World, &'a mut World) -> RenderErrorPolicy;
 
-/// In the main world.
+/// The render error handlers that the wrapper chooses between. It lives in the main world.
 #[derive(Resource)]
 pub struct Handlers {
     /// The handler that was there when the plugin was added: Bevy's, which quits on any error.
@@ -52,7 +52,7 @@ pub fn wrap_handler(mut handlers: ResMut<Handlers>, mut current: ResMut<RenderEr
     }
 }
 
-/// In the render world.
+/// Carries a lost device from the backend to Bevy's error handling. It lives in the render world.
 #[derive(Resource)]
 pub struct Relay {
     settings: WgpuSettings,

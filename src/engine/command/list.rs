@@ -75,7 +75,7 @@ pub enum State<'a> {
 }
 
 pub enum Draw {
-    /// With a base vertex, it is indexed.
+    /// A draw is indexed if it has a `base` vertex.
     Direct {
         count: u32,
         instances: u32,

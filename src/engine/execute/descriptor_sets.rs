@@ -24,14 +24,14 @@ use crate::{
 #[derive(Default)]
 struct SetsOfLayout {
     allocated: Vec<DescriptorSet<vk::DescriptorSet>>,
-    /// Those that no bind group has.
+    /// Allocated sets that no bind group is using.
     spare: Vec<vk::DescriptorSet>,
 }
 
 pub struct DescriptorSets {
     allocator: DescriptorAllocator<vk::DescriptorPool, vk::DescriptorSet>,
     layouts: HashMap<vk::DescriptorSetLayout, SetsOfLayout>,
-    /// By the handle that wgpu was given.
+    /// The layout and the driver's set behind each handle that wgpu was given.
     assigned: HashMap<vk::DescriptorSet, (vk::DescriptorSetLayout, vk::DescriptorSet)>,
     labels: Option<debug_utils::Device>,
     gpu: Arc<Gpu>,

@@ -34,9 +34,11 @@ pub unsafe fn record(
         Some(&Shape { kind: Kind::Tiles(side), size, .. }) => {
             (UVec2::splat(side), (size + side - 1) / side, size)
         }
-        Some(&Shape { kind: Kind::Invocations(Grid { tile, count, .. }), size, .. }) => {
-            (tile, count, size)
-        }
+        Some(&Shape {
+            kind: Kind::Invocations(Grid { workgroup_size: tile, count, .. }),
+            size,
+            ..
+        }) => (tile, count, size),
         // SAFETY: the caller has bound the state.
         _ => return unsafe { dispatch.record(commands) },
     };
@@ -57,7 +59,8 @@ pub unsafe fn record(
 
 type Variant = Arc<Owned<vk::Pipeline>>;
 
-/// For each pipeline whose shader reads `num_workgroups`, copies in which that is a constant.
+/// Variants of the pipelines whose shaders read `num_workgroups`. In each, that built-in is a
+/// constant: the count of the whole dispatch.
 #[derive(Default)]
 pub struct CountedPipelines(HashMap<vk::Pipeline, VecDeque<(UVec2, Variant)>>);
 

@@ -34,7 +34,7 @@ pub struct Executor {
     deletions: DeletionQueue,
     stats: FrameStats,
     clock: Clock,
-    /// These three are kept only so that no list has to grow again.
+    /// This field and the next two are scratch space, kept so that a submission need not allocate.
     changes: Vec<Change>,
     buffer_writes: Vec<BufferWrite>,
     most_steps: usize,

@@ -15,7 +15,7 @@ pub struct Masked<'a> {
 }
 
 impl<'a> Masked<'a> {
-    /// For a command buffer whose mask is `mask` now.
+    /// Wraps a command buffer whose current device mask is `mask`.
     pub fn new(commands: Commands<'a>, mask: DeviceMask) -> Self {
         Self { commands, mask }
     }

@@ -20,7 +20,7 @@ impl Passes {
         self.list
     }
 
-    /// Of passes with one label, the least shared one stands for all.
+    /// Records how a step ran. Of several passes with one label, the least shared one is reported.
     pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
         if (step.label.is_empty() && !step.is_pass()) || step.hints.is_internal {
             return;

@@ -249,8 +249,8 @@ impl<'a> Replay<'a> {
         Ok(())
     }
 
-    /// As from wgpu, the driver gets each render pass in a command buffer of its own. lavapipe 22.3
-    /// carries state from one pass into the next, and loses point-light shadows.
+    /// Records a render pass in a command buffer of its own, as wgpu would have. lavapipe 22.3
+    /// otherwise carries state from one pass into the next, and loses point-light shadows.
     unsafe fn record_pass(
         &mut self,
         step: &Step,

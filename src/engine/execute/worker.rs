@@ -26,7 +26,7 @@ pub enum TaskKind {
 
 #[derive(Default)]
 struct State {
-    /// Each must catch its own panics.
+    /// The queued tasks. A task must catch its own panics, or it would end the thread.
     waiting: VecDeque<(TaskKind, Box<dyn FnOnce() + Send>)>,
     is_busy: bool,
     is_stopped: bool,

@@ -34,7 +34,7 @@ struct List {
 struct Pool {
     device: vk::Device,
     lists: Vec<*mut List>,
-    /// They borrow from the arena, until the pool is reset.
+    /// The commands of all the pool's lists. They borrow from `arena` until the pool is reset.
     commands: Vec<Command<'static>>,
     arena: Bump,
     /// The list that was begun last.

@@ -30,7 +30,8 @@ pub(super) fn note<H: Handle>(handle: H, name: &CStr) {
     });
 }
 
-/// For a pipeline that is alive, on a device of an interceptor's.
+/// Tells the scheduler a live pipeline's role. It does nothing for a device that is not the
+/// group's.
 pub fn assign_role(device: vk::Device, pipeline: vk::Pipeline, role: Role) {
     let _ = with_device(device, |interceptor| {
         interceptor.executor_for_planning().hints().roles.insert(pipeline, role);

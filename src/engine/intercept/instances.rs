@@ -11,7 +11,7 @@ struct Entry {
     instance: Weak<Instance>,
     /// All that it lists. A game can ask for an adapter outside of the group.
     physical_devices: Vec<vk::PhysicalDevice>,
-    /// Those that the game has opened for itself.
+    /// The devices that the game has opened for itself, with `request_device`.
     own_devices: Vec<vk::Device>,
 }
 

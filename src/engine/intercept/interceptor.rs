@@ -34,7 +34,8 @@ struct Canvas {
     image: Image,
 }
 
-/// Its locks are taken in the order of its fields.
+/// The state behind the hooks of one device. To avoid deadlock, lock its fields in their order
+/// here.
 pub struct Interceptor {
     worker: Worker,
     executor: Mutex<Executor>,
@@ -48,7 +49,7 @@ pub struct Interceptor {
     structures: Mutex<KnownStructures>,
     wgpus_semaphores: Mutex<HashSet<vk::Semaphore>>,
     failure: OnceLock<DeviceGroupError>,
-    /// If the driver takes labels, and the game wants them kept.
+    /// Passes debug labels on to the driver. `None` if it takes none, or the game discards them.
     labels: Option<debug_utils::Device>,
     gpu: Arc<Gpu>,
 }
@@ -80,7 +81,7 @@ fn with_owner(
     outcome.unwrap_or(vk::Result::ERROR_DEVICE_LOST)
 }
 
-/// For the renderer's systems.
+/// What the renderer's systems call.
 impl Interceptor {
     pub fn new(
         gpu: Arc<Gpu>,
@@ -156,7 +157,7 @@ impl Interceptor {
     }
 }
 
-/// For the hooks.
+/// What the hooks call.
 impl Interceptor {
     pub(super) fn staging(&self) -> &Staging {
         &self.staging
@@ -175,7 +176,7 @@ impl Interceptor {
         self.labels.as_ref()
     }
 
-    /// An error fails the device.
+    /// Unwraps a result, or fails the device with its error.
     pub(super) fn check<T>(&self, result: Result<T>) -> Option<T> {
         result.map_err(|error| self.fail(error)).ok()
     }

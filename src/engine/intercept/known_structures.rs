@@ -7,7 +7,7 @@ use bevy_platform::collections::HashMap;
 
 #[derive(Default)]
 pub struct KnownStructures {
-    /// What each was created with.
+    /// The size in bytes that each structure was created with.
     pub sizes: HashMap<vk::AccelerationStructureKHR, u64>,
     /// The buffers whose addresses wgpu has asked for. Its allocator lets no two overlap.
     buffers: BTreeMap<u64, vk::Buffer>,

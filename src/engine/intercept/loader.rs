@@ -60,7 +60,7 @@ fn hook(name: &str) -> vk::PFN_vkVoidFunction {
 fn resolve(name: &CStr, driver: impl FnOnce() -> vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
     let name = name.to_str().ok()?;
     hook(name)
-        .or_else(|| if unhooked::is_refused(name) { unhooked::stand_in(name) } else { driver() })
+        .or_else(|| if unhooked::is_refused(name) { unhooked::refusal(name) } else { driver() })
 }
 
 /// Whether it has been decided what becomes of a function, whose name is given with no prefix or suffix.

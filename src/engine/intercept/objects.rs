@@ -169,7 +169,7 @@ unsafe extern "system" fn create_sampler(
     out: *mut vk::Sampler,
 ) -> vk::Result {
     use vk::SamplerAddressMode as Mode;
-    /// No image has more.
+    /// An image has at most this many mip levels, so a larger `max_lod` clamps nothing.
     const MOST_MIPS: f32 = 16.0;
     // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
     with_device(device, |interceptor| unsafe {

@@ -35,9 +35,9 @@ unsafe extern "system" fn create(
 pub fn function(device: vk::Device, name: &CStr) -> vk::PFN_vkVoidFunction {
     let instance = instances::by_own_device(device)?;
     let has_labels = instance.extensions.contains(&ash::ext::debug_utils::NAME);
-    let stand_in = no_labels::find(name.to_str().ok()?).filter(|_| !has_labels);
+    let no_op = no_labels::find(name.to_str().ok()?).filter(|_| !has_labels);
     // SAFETY: the device is alive while wgpu loads its functions, and is of this instance.
-    stand_in.or_else(|| unsafe { instance.raw.get_device_proc_addr(device, name.as_ptr()) })
+    no_op.or_else(|| unsafe { instance.raw.get_device_proc_addr(device, name.as_ptr()) })
 }
 
 /// wgpu has been told that `VK_EXT_debug_utils` is on, whatever the driver has.

@@ -14,7 +14,7 @@ use crate::vulkan::{
 pub struct Progress {
     /// wgpu's values, each with its last batches, or none if the device had failed.
     pending: VecDeque<(u64, SyncPoints)>,
-    /// Those whose last batch is still open.
+    /// The values whose last batch is still being recorded.
     unsubmitted: Vec<(u64, SyncPoints)>,
     /// The highest value that the drivers have been given.
     submitted: u64,

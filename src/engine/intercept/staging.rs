@@ -35,9 +35,9 @@ type Segment = Arc<Owned<vk::Buffer>>;
 
 struct UploadSlice {
     size: u64,
-    /// Its segment and its offset in that, once it is bound.
+    /// The segment that holds the slice, and the offset there. `None` until it is bound.
     place: Option<(Segment, u64)>,
-    /// Where the host has that segment.
+    /// The host address at which that segment is mapped.
     mapped: Option<usize>,
 }
 
@@ -54,7 +54,7 @@ struct Memory {
     blocks: HashMap<vk::DeviceMemory, u64>,
     /// Where the host has those that are mapped.
     mapped: HashMap<vk::DeviceMemory, usize>,
-    /// By their memory and their offset in it, each with the frames for which it has been empty.
+    /// Keyed by memory and offset. The number counts the frames for which a segment has been empty.
     segments: HashMap<(vk::DeviceMemory, u64), (Segment, u32)>,
 }
 
@@ -198,7 +198,7 @@ impl Staging {
             };
             vk::MemoryRequirements {
                 size: (*slice).size,
-                // It then cannot cross the edge of a segment.
+                // So aligned, a slice cannot cross the edge of a segment.
                 alignment: (*slice).size.next_power_of_two().max(ALIGNMENT),
                 memory_type_bits: 1 << self.added_type(),
             }

@@ -27,7 +27,7 @@ const REFUSED: [&str; 9] = [
     "MemoryWin32",
 ];
 
-/// The names behind the stand-ins, in the order in which they were first asked for.
+/// The names behind the refusals, in the order in which they were first asked for.
 static NAMES: [OnceLock<String>; 256] = [const { OnceLock::new() }; 256];
 
 pub fn is_refused(name: &str) -> bool {
@@ -38,7 +38,7 @@ pub fn is_refused(name: &str) -> bool {
 
 /// A function for a refused name. It is called with that name's arguments, of which it reads only the first.
 /// As in the Vulkan loader's own trampolines, that needs a convention in which the caller removes them.
-pub fn stand_in(name: &str) -> vk::PFN_vkVoidFunction {
+pub fn refusal(name: &str) -> vk::PFN_vkVoidFunction {
     type Function = unsafe extern "system" fn(usize) -> vk::Result;
     macro_rules! table {
         ($($digit:literal)*) => { table!(@rows [$($digit)*] $($digit)*) };

@@ -121,7 +121,7 @@ impl StepBuilder<'_> {
         self.touch(step, buffer, bytes, Access::Reads);
         let usage = ListUse { buffer, is_built: false };
         match self.resources.local_lists().get(&buffer) {
-            // This step's devices were not known when that was built.
+            // An earlier submission built the list, without knowing that this step's devices need it.
             Some(list) if list.built != self.clock => self.level_lists(step),
             Some(_) if !step.lists.contains(&usage) => step.lists.push(usage),
             _ => {}
@@ -272,7 +272,7 @@ impl StepBuilder<'_> {
             // wgpu's zeroes cost less to make than to fetch, and may be all that the texture ever holds.
             step.rule = PlacementRule::Everywhere;
         }
-        // These two take the viewport for the whole of the input.
+        // These two roles assume that the viewport covers the whole target.
         step.role = uses
             .role
             .filter(|role| fills_target || !matches!(role, Role::Filter(_) | Role::StartsPyramid));
@@ -281,7 +281,7 @@ impl StepBuilder<'_> {
             || is_vouched_for
             || matches!(step.role, Some(Role::Filter(_) | Role::ResolvesFragments));
         for sampled in &uses.sampled {
-            let footprint = match step.role.and_then(|role| role.margin(sampled.place)) {
+            let footprint = match step.role.and_then(|role| role.margin(sampled.slot)) {
                 _ if self.resources.size(sampled.id) != size => Footprint::Whole,
                 _ if is_vouched_for => Footprint::OWN_PIXEL,
                 _ if sampled.own_pixel && uses.has_derivatives => Footprint::Quads,
@@ -309,7 +309,8 @@ impl StepBuilder<'_> {
         }
     }
 
-    /// If this pass draws over its pyramid's source, tells the first pass which part of that it samples.
+    /// Narrows what a blur pyramid's first pass samples to the viewport of its `last`, if that
+    /// draws over the pyramid's source.
     fn bound_pyramid(&self, last: &Step, viewport: URect, earlier: &mut [Step]) {
         let first = earlier.iter_mut().rfind(|step| step.role == Some(Role::StartsPyramid));
         if let Some(Step { shape: Some(shape), reads, .. }) = first

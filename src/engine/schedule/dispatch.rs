@@ -4,8 +4,8 @@ use bevy_math::{UVec2, UVec3};
 
 use super::{
     builder::{StepBuilder, keep_stored_images},
-    division::{Division, Prover},
     hints::{Margin, Role},
+    partition::{Partition, Partitioner},
     shading::{BoundBytes, Sampled, Shading, Uses},
     step::{Access, BufferUse, Footprint, Grid, Kind, Obstacle, PlacementRule, Shape, Step},
 };
@@ -26,10 +26,10 @@ impl StepBuilder<'_> {
         }
         if uses.role.is_none() && self.awake.len() > 1 {
             let obstacle = match self.divide(step, shading, &uses, dispatch) {
-                Ok((shape, division)) => {
+                Ok((shape, partition)) => {
                     step.obstacle =
                         (!shape.follows_target && self.plan.is_split).then_some(Obstacle::Cheap);
-                    return self.divided(step, &uses, shape, division);
+                    return self.divided(step, &uses, shape, partition);
                 }
                 Err(obstacle) => obstacle,
             };
@@ -49,7 +49,7 @@ impl StepBuilder<'_> {
         shading: &Shading,
         uses: &Uses,
         dispatch: &Dispatch,
-    ) -> Result<(Shape, Division), Option<Obstacle>> {
+    ) -> Result<(Shape, Partition), Option<Obstacle>> {
         let (pipeline, shaders) = shading.pipeline();
         let shaders = shaders.ok_or(Obstacle::NotFollowed)?;
         let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
@@ -62,44 +62,45 @@ impl StepBuilder<'_> {
             (None, _) => Err(Obstacle::NotFollowed),
             (Some(kernel), Dispatch::Direct(count)) => Ok((kernel, count.truncate())),
         }?;
-        let (tile, resources) = (kernel.reach.tile, &*self.resources);
+        let (workgroup_size, resources) = (kernel.pattern.workgroup_size, &*self.resources);
         let is_vouched_for =
             self.hints.split_safe_dispatches.iter().any(|label| label == step.label);
-        let prover = Prover {
-            reach: &kernel.reach,
-            grid: count.saturating_mul(tile),
+        let partitioner = Partitioner {
+            pattern: &kernel.pattern,
+            grid: count.saturating_mul(workgroup_size),
             inputs: &|input| shading.input(input, count, resources),
-            bound: &|place| shading.bytes(place, resources).map(|(_, start, end)| (start, end)),
+            bound: &|slot| shading.bytes(slot, resources).map(|(_, start, end)| (start, end)),
             is_vouched_for,
         };
-        let division = prover.divide(uses, resources)?;
-        let is_large = prover.grid.as_u64vec2().element_product() >= LEAST_INVOCATIONS;
+        let partition = partitioner.divide(uses, resources)?;
+        let is_large = partitioner.grid.as_u64vec2().element_product() >= LEAST_INVOCATIONS;
         let pays = is_vouched_for || (kernel.is_costly && is_large && !step.hints.makes_table);
 
         // Under alternate, state would have to cross between the devices in every frame.
-        if self.plan.next.is_some() && self.carries_state(uses, &division) {
+        if self.plan.next.is_some() && self.carries_state(uses, &partition) {
             return Err(None);
         }
         // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
-        if division.stores_bytes() && !(pays && (self.plan.is_split || self.plan.next.is_some())) {
+        if partition.stores_bytes() && !(pays && (self.plan.is_split || self.plan.next.is_some())) {
             return Err(Some(Obstacle::Cheap));
         }
-        // Each count takes a pipeline of its own.
+        // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
         let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
         if counted_by.is_some() && !self.resources.repeats_count(pipeline, count, self.clock.frame)
         {
             return Err(Some(Obstacle::NewCount));
         }
-        let (kind, size) = (Kind::Invocations(Grid { tile, count, counted_by }), division.size);
-        Ok((Shape { kind, size, follows_target: pays, ..Shape::default() }, division))
+        let (kind, size) =
+            (Kind::Invocations(Grid { workgroup_size, count, counted_by }), partition.size);
+        Ok((Shape { kind, size, follows_target: pays, ..Shape::default() }, partition))
     }
 
-    fn carries_state(&self, uses: &Uses, division: &Division) -> bool {
+    fn carries_state(&self, uses: &Uses, partition: &Partition) -> bool {
         let is_past =
             |frame: Option<u64>| frame.is_some_and(|it| (1..=2).contains(&(self.clock.frame - it)));
-        let mut buffers = uses.buffers.iter().zip(&division.buffers);
-        division.keeps_contents()
-            || division
+        let mut buffers = uses.buffers.iter().zip(&partition.buffers);
+        partition.keeps_contents()
+            || partition
                 .reads
                 .iter()
                 .any(|it| is_past(self.resources.state(it.0).contents().written_in))
@@ -109,11 +110,11 @@ impl StepBuilder<'_> {
             })
     }
 
-    fn divided(&mut self, step: &mut Step, uses: &Uses, shape: Shape, division: Division) {
+    fn divided(&mut self, step: &mut Step, uses: &Uses, shape: Shape, partition: Partition) {
         (step.rule, step.shape) = (PlacementRule::WhereNeeded, Some(shape));
-        let stores_bytes = division.stores_bytes();
+        let stores_bytes = partition.stores_bytes();
         for (&BoundBytes { buffer, ref bytes, .. }, own) in
-            uses.buffers.iter().zip(division.buffers)
+            uses.buffers.iter().zip(partition.buffers)
         {
             // An invocation that has an element of its own reads no other bytes.
             let anywhere = if own.is_some() { 0..0 } else { bytes.clone() };
@@ -132,8 +133,8 @@ impl StepBuilder<'_> {
                 step.buffers.push(BufferUse { buffer, bytes, access, elements: Some(elements) });
             }
         }
-        division.reads.into_iter().for_each(|(id, footprint)| step.read(id, footprint));
-        step.writes.extend(division.writes);
+        partition.reads.into_iter().for_each(|(id, footprint)| step.read(id, footprint));
+        step.writes.extend(partition.writes);
     }
 
     /// Gives a dispatch the shape of its role, and tells whether it could.
@@ -155,8 +156,8 @@ impl StepBuilder<'_> {
         };
         step.shape = Some(Shape { kind: Kind::Tiles(side), size, ..Shape::default() });
         step.writes.extend(stored);
-        for &Sampled { id, place, is_last_mip, .. } in &uses.sampled {
-            let footprint = match role.margin(place) {
+        for &Sampled { id, slot, is_last_mip, .. } in &uses.sampled {
+            let footprint = match role.margin(slot) {
                 Some(Margin::Texels(margin)) if id.mip == 0 => {
                     Footprint::Near(UVec2::splat(margin))
                 }

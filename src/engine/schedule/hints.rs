@@ -19,7 +19,8 @@ pub struct Hints {
     /// The labels of passes whose fragments, the game promises, read only their own pixel of inputs of
     /// the target's size.
     pub split_safe: Vec<String>,
-    /// The same for compute passes, whose invocations each keep to their own texel or element.
+    /// The labels of compute passes whose invocations, the game promises, each keep to their own
+    /// texel or element.
     pub split_safe_dispatches: Vec<String>,
     pub roles: HashMap<vk::Pipeline, Role>,
     /// The buffers of per-pixel lists of fragments. They are empty except between a pass that adds to
@@ -59,10 +60,11 @@ impl Hints {
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct LabelHints {
-    /// It shades the scene, so splitting it is worth a gather afterwards.
+    /// The pass shades the scene, so splitting it is worth a gather afterwards.
     pub shades_scene: bool,
     pub draws_shadow_map: bool,
-    /// It fills a small table that every device reads, so dividing it would not pay for the gather.
+    /// The pass fills a small table that every device reads, so dividing it would not pay for the
+    /// gather.
     pub makes_table: bool,
     /// wgpu has added it, so it is not shown to the game, and what it writes is no frame's picture.
     pub is_internal: bool,
@@ -71,7 +73,7 @@ pub struct LabelHints {
 /// What a pipeline is known to do.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Role {
-    /// It fills its viewport, and maps that to the whole of each input.
+    /// A full-screen pass: it fills its viewport, and maps that to the whole of each input.
     Filter(Margins),
     /// Each workgroup writes every texel of a square of pixels with this side, in all its storage
     /// textures and whatever was there.
@@ -79,10 +81,10 @@ pub enum Role {
     /// The first pass of a blur that goes down a chain of smaller images and up again, as bloom does. It
     /// samples the part of its input over which the last pass draws.
     StartsPyramid,
-    /// A pass on such a chain's way up.
+    /// A pass that upsamples one image of such a chain into the next larger.
     ClimbsPyramid,
-    /// It builds lists that last a frame and serve one camera: what to draw, or the lights near each
-    /// part of the view. Its atomics only decide the order of the entries.
+    /// The shader builds lists that last a frame and serve one camera: what to draw, or the lights
+    /// near each part of the view. Its atomics only decide the order of the entries.
     BuildsLists,
     /// Each fragment adds only to its own pixel's [list](Hints::fragment_lists).
     AddsFragments,

@@ -5,7 +5,8 @@ use ash::vk;
 use super::step::{Footprint, Kind, Shape, Step};
 use crate::engine::track::{Resources, SubresourceId};
 
-/// Only a copy of one whole subresource gets a shape, and so can be divided.
+/// Fills in a copy's reads and writes. Only a copy of one whole subresource gets a shape, and so
+/// can be divided.
 pub fn describe(
     resources: &Resources,
     step: &mut Step,

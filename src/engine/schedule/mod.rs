@@ -4,7 +4,7 @@
 //!
 //! 1. [`StepBuilder`] goes forward through the commands and cuts them into [`Step`]s. Each lists the
 //!    subresources that it writes, and those that it reads with the [`Footprint`] of each read. For a
-//!    dispatch, [`division`] works those out from what its shader has been proved to reach.
+//!    dispatch, [`partition`] works those out from what its shader has been proved to reach.
 //! 2. [`Placer`] goes backward from the cameras' outputs, which the [`FramePlan`] has divided between the
 //!    devices. A step runs where later steps need its results.
 //!
@@ -28,9 +28,8 @@
 
 mod builder;
 mod dispatch;
-mod division;
 #[cfg(test)]
-mod division_tests;
+mod dispatch_tests;
 mod elements;
 mod fragment_lists;
 mod frame_plan;
@@ -38,6 +37,7 @@ pub mod hints;
 mod image_copy;
 mod list_readers;
 mod overlap;
+mod partition;
 mod placement;
 mod shading;
 mod step;

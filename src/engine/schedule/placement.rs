@@ -38,7 +38,7 @@ pub enum Cause<'a> {
     CountsSamples,
     /// The step with this label may read any pixel.
     ReadBy(&'a str),
-    /// The same, of an image that is costly to gather.
+    /// As `ReadBy`, where the image is multisampled and so costly to gather.
     MultisampledFor(&'a str),
     /// The next frame reads what it writes, which is costly to gather.
     MultisampledHistory,
@@ -50,7 +50,7 @@ pub enum Cause<'a> {
 #[derive(Debug, Default)]
 pub struct Placement<'a> {
     pub devices: DeviceMask,
-    /// Those that run its shaders. The others only clear and resolve.
+    /// The devices that run the step's shaders. The rest of `devices` only clear and resolve.
     pub drawing: DeviceMask,
     /// For a step with a shape, the pixels that each device must get right.
     pub area: Regions,
@@ -94,7 +94,8 @@ pub struct Placer<'a, 'c> {
     all: DeviceMask,
     frame: u64,
     demands: HashMap<SubresourceId, Demand<'c>>,
-    /// Each camera ends by writing its output, so the steps before that are its own.
+    /// The output of the camera whose steps are being placed. A camera ends by writing its output,
+    /// so the steps before that write are its own.
     output: Option<&'a Output>,
     camera: Option<u64>,
     list_readers: ListReaders,
@@ -202,7 +203,7 @@ impl<'a, 'c> Placer<'a, 'c> {
         area.cover(size);
         if let Kind::Invocations(grid) = shape.kind {
             // One rectangle a device, because a workgroup that ran twice would blend twice.
-            let cells = area.tiled(grid.tile, size).bounds(full(size), full(size));
+            let cells = area.tiled(grid.workgroup_size, size).bounds(full(size), full(size));
             area = Regions::of(&Vec::from_iter(cells.cells()));
         }
         match step.fragments {
@@ -226,7 +227,7 @@ impl<'a, 'c> Placer<'a, 'c> {
             (self.output, self.camera) = (written, camera);
         }
         if let Kind::Invocations(grid) = shape.kind {
-            return self.shares(shape, grid.tile);
+            return self.shares(shape, grid.workgroup_size);
         }
         let output = self.output?;
         match shape.window {

@@ -11,7 +11,7 @@ use crate::engine::{
     command::State,
     shader::{
         ShaderUse,
-        reach::{Input, Place, Source},
+        access::{BindingSlot, Input, Source},
     },
     track::{Binding, Bound, DescriptorInfo, Resources, SubresourceId},
 };
@@ -20,12 +20,12 @@ use crate::engine::{
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Sampled {
     pub id: SubresourceId,
-    pub place: Place,
+    pub slot: BindingSlot,
     /// The SPIR-V proves that only the fragment's own pixel is read.
     pub own_pixel: bool,
-    /// That depends on uniforms being zero.
+    /// The proof of `own_pixel` holds only if the uniforms subtracted from the position are zero.
     may_be_shifted: bool,
-    /// Its view has no smaller mip level.
+    /// The bound view has no smaller mip level than this.
     pub is_last_mip: bool,
 }
 
@@ -33,16 +33,16 @@ pub struct Sampled {
 pub struct BoundBytes {
     pub buffer: vk::Buffer,
     pub bytes: Range<u64>,
-    pub place: Place,
+    pub slot: BindingSlot,
     pub is_stored_to: bool,
-    /// That of the pipeline.
+    /// The role of the pipeline that uses the buffer.
     pub role: Option<Role>,
 }
 
 #[derive(Default)]
 pub struct Uses {
     pub sampled: Vec<Sampled>,
-    pub stored_images: Vec<(SubresourceId, Place)>,
+    pub stored_images: Vec<(SubresourceId, BindingSlot)>,
     pub buffers: Vec<BoundBytes>,
     pub has_atomics: bool,
     pub has_ray_queries: bool,
@@ -60,7 +60,7 @@ pub struct Shading<'c> {
     pipeline: vk::Pipeline,
     shaders: Option<Arc<ShaderUse>>,
     role: Option<Role>,
-    /// Each with its dynamic offsets.
+    /// The descriptor set bound at each index, with its dynamic offsets.
     sets: Vec<(vk::DescriptorSet, &'c [u32])>,
     /// Each write of push constants, with its offset.
     pushed: Vec<(u32, &'c [u8])>,
@@ -97,14 +97,22 @@ impl<'c> Shading<'c> {
         (self.pipeline, self.shaders.as_deref())
     }
 
-    fn descriptor(&self, (set, binding): Place, resources: &Resources) -> Option<DescriptorInfo> {
+    fn descriptor(
+        &self,
+        (set, binding): BindingSlot,
+        resources: &Resources,
+    ) -> Option<DescriptorInfo> {
         let &(set, offsets) = self.sets.get(set as usize)?;
         resources.descriptor(set, binding, offsets)
     }
 
     /// The buffer at a binding, and where its bytes start and end.
-    pub fn bytes(&self, place: Place, resources: &Resources) -> Option<(vk::Buffer, u64, u64)> {
-        let DescriptorInfo::Buffer(it) = self.descriptor(place, resources)? else { return None };
+    pub fn bytes(
+        &self,
+        slot: BindingSlot,
+        resources: &Resources,
+    ) -> Option<(vk::Buffer, u64, u64)> {
+        let DescriptorInfo::Buffer(it) = self.descriptor(slot, resources)? else { return None };
         let end = it.offset.saturating_add(it.range).min(resources.buffer_size(it.buffer));
         Some((it.buffer, it.offset, end))
     }
@@ -113,17 +121,17 @@ impl<'c> Shading<'c> {
     pub fn input(&self, input: Input, workgroups: UVec2, resources: &Resources) -> Option<u32> {
         match input {
             Input::Workgroups(axis) => Some(workgroups[axis]),
-            Input::ImageSize(place, axis) => {
-                let DescriptorInfo::Image(it) = self.descriptor(place, resources)? else {
+            Input::ImageSize(slot, axis) => {
+                let DescriptorInfo::Image(it) = self.descriptor(slot, resources)? else {
                     return None;
                 };
                 resources.view_size(it.image_view).map(|size| size[axis])
             }
-            Input::BufferSize(place) => self
-                .bytes(place, resources)
+            Input::BufferSize(slot) => self
+                .bytes(slot, resources)
                 .and_then(|(_, start, end)| u32::try_from(end - start).ok()),
-            Input::Word(Source::Uniform(place), offset) => {
-                let (buffer, start, _) = self.bytes(place, resources)?;
+            Input::Word(Source::Uniform(slot), offset) => {
+                let (buffer, start, _) = self.bytes(slot, resources)?;
                 resources.word(buffer, start + u64::from(offset))
             }
             Input::Word(Source::PushConstants, offset) => {
@@ -140,8 +148,8 @@ impl<'c> Shading<'c> {
         let (unmatched, role) = (std::mem::take(&mut self.unmatched), self.role);
         let mut shifts =
             self.shaders.iter().flat_map(|it| &it.shifts).filter(|it| unmatched >> it.0.0 & 1 == 1);
-        let is_shifted = shifts.any(|&(place, at)| {
-            self.input(Input::Word(Source::Uniform(place), at), UVec2::ZERO, resources) != Some(0)
+        let is_shifted = shifts.any(|&(slot, at)| {
+            self.input(Input::Word(Source::Uniform(slot), at), UVec2::ZERO, resources) != Some(0)
         });
         let uses = self.uses.get_or_insert_with(|| Uses { role, ..Uses::default() });
         uses.is_shifted |= is_shifted;
@@ -183,16 +191,16 @@ impl<'c> Shading<'c> {
 
 impl Uses {
     fn add(&mut self, set: u32, binding: &Binding, shaders: &ShaderUse, role: Option<Role>) {
-        let place = (set, binding.binding);
-        let Some(access) = shaders.bindings.get(&place) else { return };
+        let slot = (set, binding.binding);
+        let Some(access) = shaders.bindings.get(&slot) else { return };
         let (own_pixel, is_stored_to) = (access.own_pixel, binding.is_storage && access.writes);
         match &binding.bound {
             Bound::Image(view) if is_stored_to => {
-                self.stored_images.extend(view.subresources().map(|id| (id, place)))
+                self.stored_images.extend(view.subresources().map(|id| (id, slot)))
             }
             Bound::Image(view) => self.sampled.extend(view.subresources().map(|id| Sampled {
                 id,
-                place,
+                slot,
                 own_pixel,
                 may_be_shifted: access.may_be_shifted,
                 is_last_mip: view.ends_with_mip(id.mip),
@@ -200,7 +208,7 @@ impl Uses {
             &Bound::Buffer(buffer, ref bytes) => self.buffers.push(BoundBytes {
                 buffer,
                 bytes: bytes.clone(),
-                place,
+                slot,
                 is_stored_to,
                 role,
             }),

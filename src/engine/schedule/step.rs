@@ -39,7 +39,8 @@ pub enum Footprint {
     Near(UVec2),
     /// The texels under the 2x2 quads of those pixels, from which derivatives are taken.
     Quads,
-    /// As `Near`, or with `None` all texels. Most are another device's to make, and are gathered.
+    /// The texels within this margin, or with `None` all texels. Unlike a `Near` margin, which each
+    /// device draws again, these are gathered from the devices that own them.
     Gathered(Option<u32>),
     Whole,
 }
@@ -72,7 +73,7 @@ pub struct BufferUse {
     pub buffer: vk::Buffer,
     pub bytes: Range<u64>,
     pub access: Access,
-    /// If each invocation uses only its own of those bytes.
+    /// Set if each invocation of a dispatch uses only its own element of `bytes`.
     pub elements: Option<Elements>,
 }
 
@@ -107,8 +108,8 @@ pub enum Kind {
 /// The workgroups of a dispatch. They may end before its shape does, or after.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Grid {
-    /// The size of each.
-    pub tile: UVec2,
+    /// The number of invocations in a workgroup, on each axis.
+    pub workgroup_size: UVec2,
     pub count: UVec2,
     /// The pipeline, if its shader reads that count.
     pub counted_by: Option<vk::Pipeline>,
@@ -153,7 +154,7 @@ pub struct Step<'a> {
     pub starts_command_buffer: bool,
     pub label: &'a str,
     pub hints: LabelHints,
-    /// That of all its pipelines.
+    /// The role that all the step's pipelines share, if they do.
     pub role: Option<Role>,
     pub rule: PlacementRule,
     pub shape: Option<Shape>,
@@ -165,7 +166,7 @@ pub struct Step<'a> {
     /// The lists to make alike on every device before it runs.
     pub levels: Option<Box<LocalLists>>,
     pub fragments: Option<FragmentUse>,
-    /// For a dispatch under a split.
+    /// Why a dispatch was not divided, in a frame that is split.
     pub obstacle: Option<Obstacle>,
     /// It runs during the gather of the next step that [always gathers](Self::always_gathers).
     pub is_put_off: bool,

@@ -34,11 +34,11 @@ const ALL_ROWS: [(u32, u32); 2] = [(0, 100); 2];
 const PLAIN: &str = "return at;";
 const OWN_PIXEL: &str = "return textureLoad(input, vec2i(at.xy), 0);";
 const ANY_PIXEL: &str = "return textureLoad(input, vec2i(at.yx), 0);";
-/// The same, in a pipeline that is known to read two texels round its pixel.
+/// A fragment shader for a pipeline whose role says that it reads two texels round its pixel.
 const FILTER: &str = "return textureLoad(input, vec2i(at.xy) + 2, 0);";
-/// Its own pixel, less a uniform.
+/// Fetches at the fragment's position less a uniform.
 const SHIFTED: &str = "return textureLoad(input, vec2i(at.xy - corner.zw), 0);";
-/// It takes a derivative of its own pixel.
+/// Takes a derivative of what it fetches at its own pixel.
 const SLOPE: &str = "return dpdy(textureLoad(input, vec2i(at.xy), 0));";
 
 /// What is the same for all the passes of a frame.

@@ -8,13 +8,13 @@
 //!
 //! that finds that `picture` is read only at the fragment's own pixel, so a device needs just its own
 //! rows of it. `palette` may be read anywhere, and no other binding is used at all. For a compute shader,
-//! [`reach`] finds the texels and elements of each invocation.
+//! [`access`] finds the texels and elements of each invocation.
 //!
 //! Whatever is not understood counts against the shader: a binding is then used, written, and read
 //! anywhere.
 
+pub mod access;
 mod own_pixel;
-pub mod reach;
 mod usage;
 mod wgsl;
 pub mod workgroup_count;

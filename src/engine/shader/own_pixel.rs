@@ -12,7 +12,7 @@ use vklink::spirv_reader::Instruction;
 
 /// Bounds the work on one coordinate, and the depth of the recursion.
 const MOST_STEPS: u32 = 300;
-/// No image is larger.
+/// No image is wider or taller, so a clamp to this changes no fragment's position.
 const LARGEST_COORDINATE: f32 = 65536.0;
 
 struct Store {
@@ -20,38 +20,38 @@ struct Store {
     path: Vec<Option<u32>>,
     value: u32,
     place: usize,
-    /// It is in no branch or loop.
+    /// The store is outside every branch and loop.
     always: bool,
 }
 
 #[derive(Default)]
 struct Module<'a> {
-    /// Per value, its instruction and that one's place.
+    /// The instruction that defines each value, and its index in the module.
     values: HashMap<u32, (&'a Instruction<'a>, usize)>,
-    /// Per type, its components if it is a vector.
+    /// Every type, with its number of components if it is a vector.
     types: HashMap<u32, Option<u32>>,
     position: Option<u32>,
     stores: HashMap<u32, Vec<Store>>,
     /// Variables that something but a load or a store uses.
     escaped: HashSet<u32>,
-    /// Per parameter, its function and its number.
+    /// Each parameter's function, and its index among that function's parameters.
     parameters: HashMap<u32, (u32, usize)>,
     arguments: HashMap<u32, Vec<&'a [u32]>>,
     returned: HashMap<u32, Vec<u32>>,
     /// Per structure or pointer type, the types that it is made of.
     members: HashMap<u32, &'a [u32]>,
-    /// By the structure's type and the member.
+    /// Each member's offset in bytes, keyed by its structure's type and its index.
     offsets: HashMap<(u32, u32), u32>,
     steps: Cell<u32>,
-    /// Those that the proof in hand has met.
+    /// The uniforms that the current proof has seen subtracted from the position.
     shifts: RefCell<Vec<UniformWord>>,
 }
 
 /// A uniform variable, and an offset in it.
 pub type UniformWord = (u32, u32);
 
-/// Those of `variables` that are only ever fetched from at the fragment's position, each with the floats
-/// that must be zero for that.
+/// Finds which of the image `variables` are only ever fetched from at the fragment's position. Each
+/// comes with the uniform floats that must be zero for that to hold.
 pub fn images(
     all: &[Instruction],
     code: &[Instruction],

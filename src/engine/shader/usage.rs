@@ -8,9 +8,8 @@ use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
 use vklink::spirv_reader::{Instruction, instructions};
 
 use super::{
-    own_pixel,
-    reach::{self, Place, Reach},
-    workgroup_count,
+    access::{self, AccessPattern, BindingSlot},
+    own_pixel, workgroup_count,
 };
 
 /// With no loop, a shader of fewer instructions costs less to run again than its results do to send.
@@ -19,37 +18,37 @@ const CHEAP_INSTRUCTIONS: usize = 600;
 /// A compute shader that has been followed, and that has no atomics.
 #[derive(Debug)]
 pub struct Kernel {
-    pub reach: Reach,
+    pub pattern: AccessPattern,
     pub is_costly: bool,
-    /// Its code, if it reads `num_workgroups`.
+    /// The module's SPIR-V, kept only if it reads `num_workgroups` and so has to be specialised.
     pub counting_code: Option<Vec<u32>>,
 }
 
 impl Kernel {
     fn of(module: &[u32], all: &[Instruction], code: &[Instruction]) -> Option<Self> {
-        let (reach, counts) = (reach::interpret(all)?, workgroup_count::is_read(module));
+        let (pattern, counts) = (access::interpret(all)?, workgroup_count::is_read(module));
         if counts {
             workgroup_count::fixed(module, UVec2::ONE)?;
         }
         let repeats = code.iter().any(|it| matches!(it.op, Op::LoopMerge | Op::RayQueryProceedKHR));
         let is_costly = repeats || code.len() > CHEAP_INSTRUCTIONS;
-        Some(Self { reach, is_costly, counting_code: counts.then(|| module.to_vec()) })
+        Some(Self { pattern, is_costly, counting_code: counts.then(|| module.to_vec()) })
     }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Access {
-    /// It may be written, if it is bound for storage.
+    /// The shader may write it, if it is bound for storage.
     pub writes: bool,
     /// It is an image of which each fragment fetches only the texel at its own position.
     pub own_pixel: bool,
-    /// That holds only while all the [`shifts`](ShaderUse::shifts) are zero.
+    /// `own_pixel` holds only while all the [`shifts`](ShaderUse::shifts) are zero.
     pub may_be_shifted: bool,
 }
 
 #[derive(Debug, Default)]
 pub struct ShaderUse {
-    /// By set and binding. One that is not here is not used.
+    /// What the shader does with each set and binding. One that is not listed is not used.
     pub bindings: HashMap<(u32, u32), Access>,
     /// Its results can depend on the order in which it runs.
     pub has_atomics: bool,
@@ -59,7 +58,7 @@ pub struct ShaderUse {
     /// A fragment's results can depend on those of the others in its 2x2 quad.
     pub has_derivatives: bool,
     /// Floats that are subtracted from the position before a fetch, by their uniforms and their offsets.
-    pub shifts: Vec<(Place, u32)>,
+    pub shifts: Vec<(BindingSlot, u32)>,
     pub kernel: Option<Arc<Kernel>>,
 }
 
@@ -67,23 +66,20 @@ impl ShaderUse {
     pub fn of(module: &[u32]) -> Self {
         let all: Vec<_> = instructions(module).filter(|it| it.op != Op::Line).collect();
         let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
-        let (mut places, mut read_only) = (HashMap::<u32, (u32, u32)>::new(), HashSet::new());
+        let (mut slots, mut read_only) = (HashMap::<u32, (u32, u32)>::new(), HashSet::new());
         let mut has_subgroups = false;
         for instruction in all.iter().filter(|it| it.op == Op::Decorate) {
             let &[id, decoration, ref values @ ..] = instruction.operands else { continue };
             match (Decoration::from_u32(decoration), values) {
-                (Some(Decoration::DescriptorSet), &[set]) => places.entry(id).or_default().0 = set,
-                (Some(Decoration::Binding), &[binding]) => {
-                    places.entry(id).or_default().1 = binding
-                }
+                (Some(Decoration::DescriptorSet), &[set]) => slots.entry(id).or_default().0 = set,
+                (Some(Decoration::Binding), &[binding]) => slots.entry(id).or_default().1 = binding,
                 (Some(Decoration::NonWritable), _) => _ = read_only.insert(id),
                 (Some(Decoration::BuiltIn), &[it]) => has_subgroups |= is_of_subgroups(it),
                 _ => {}
             }
         }
         // A literal can pass for an id here, which errs on the safe side.
-        let words =
-            code.iter().flat_map(|it| it.operands).filter(|word| places.contains_key(*word));
+        let words = code.iter().flat_map(|it| it.operands).filter(|word| slots.contains_key(*word));
         let used: HashSet<u32> = words.copied().collect();
         let own_pixel = own_pixel::images(&all, code, &used);
         let mut usage = Self {
@@ -100,13 +96,13 @@ impl ShaderUse {
             let shifts = own_pixel.get(&id).and_then(|shifts| {
                 shifts
                     .iter()
-                    .map(|(variable, at)| Some((*places.get(variable)?, *at)))
+                    .map(|(variable, at)| Some((*slots.get(variable)?, *at)))
                     .collect::<Option<Vec<_>>>()
             });
             let (own_pixel, may_be_shifted) =
                 (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));
             usage.add(
-                places[&id],
+                slots[&id],
                 Access { writes: !read_only.contains(&id), own_pixel, may_be_shifted },
             );
             usage.shifts.extend(shifts.into_iter().flatten());
@@ -117,7 +113,7 @@ impl ShaderUse {
     /// The use of a pipeline with these stages.
     pub fn merged<'a>(stages: impl Iterator<Item = &'a Self>) -> Self {
         stages.fold(Self::default(), |mut all, stage| {
-            stage.bindings.iter().for_each(|(&place, &access)| all.add(place, access));
+            stage.bindings.iter().for_each(|(&slot, &access)| all.add(slot, access));
             all.has_atomics |= stage.has_atomics;
             all.has_ray_queries |= stage.has_ray_queries;
             all.depends_on_model |= stage.depends_on_model;
@@ -128,8 +124,8 @@ impl ShaderUse {
         })
     }
 
-    fn add(&mut self, place: (u32, u32), access: Access) {
-        let known = self.bindings.entry(place).or_insert(access);
+    fn add(&mut self, slot: (u32, u32), access: Access) {
+        let known = self.bindings.entry(slot).or_insert(access);
         known.writes |= access.writes;
         known.own_pixel &= access.own_pixel;
         known.may_be_shifted |= access.may_be_shifted;

@@ -50,7 +50,7 @@ pub struct BindGroup {
     pub(super) layout: vk::DescriptorSetLayout,
     pub(super) descriptors: Vec<Descriptor>,
     pub(super) name: Option<CString>,
-    /// Its [`Binding`]s, if it has any, and the epoch of the resources in which they were found. Most
+    /// A cache of its [`Binding`]s, with the resources' epoch at which they were listed. Most
     /// materials have none, so a draw with one costs the scheduler a single look-up.
     pub(super) tracked: Option<(u64, Option<Arc<[Binding]>>)>,
 }

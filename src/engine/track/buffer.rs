@@ -18,9 +18,10 @@ use crate::{
 
 pub struct BufferState {
     pub(super) size: u64,
-    /// For a buffer that the host reads, which has one instance in all: its latest writers.
+    /// The batches that last wrote it. Set only for a buffer that the host reads, which has one
+    /// instance for all devices.
     pub(super) read_back: Option<SyncPoints>,
-    /// For a uniform buffer.
+    /// The host's copy of its contents. Set only for a uniform buffer.
     pub(super) uploaded: Option<Box<Uploaded>>,
     /// The last frame in which a shader stored to it.
     pub(super) stored_in: Option<u64>,
@@ -69,7 +70,7 @@ impl PartialEq for Prefetch {
 
 impl Eq for Prefetch {}
 
-/// What is true of a run of bytes.
+/// The residency of a range of bytes.
 #[derive(Clone, PartialEq, Eq)]
 struct Run {
     holders: DeviceMask,
@@ -85,7 +86,7 @@ pub enum Source {
 
 /// Which devices hold which bytes of a divergent buffer.
 pub struct BufferResidency {
-    /// They tile the buffer.
+    /// The ranges cover the whole buffer, with no gaps.
     runs: RangeMap<u64, Run>,
     /// Another device than the writer has needed it, so it is worth sending ahead.
     is_shared: bool,
@@ -140,7 +141,7 @@ impl BufferResidency {
         self.is_shared = true;
         self.update(bytes, |part, run| {
             for to in (devices & !run.holders).iter() {
-                let source = match run.prefetched.extract_if(.., |it| it.1.trip.to == to).last() {
+                let source = match run.prefetched.extract_if(.., |it| it.1.route.to == to).last() {
                     Some(Prefetch(start, copy)) => Source::Prefetched(copy, part.start - start),
                     None => Source::Device(run.holders.lowest()),
                 };
@@ -155,7 +156,7 @@ impl BufferResidency {
     pub fn to_prefetch(&self, devices: DeviceMask) -> Vec<(Range<u64>, usize, usize)> {
         let mut wanted = Vec::new();
         for (part, run) in self.runs.iter().filter(|_| self.is_shared) {
-            let served: DeviceMask = run.prefetched.iter().map(|it| it.1.trip.to).collect();
+            let served: DeviceMask = run.prefetched.iter().map(|it| it.1.route.to).collect();
             let receivers = (devices & !run.holders & !served).iter();
             wanted.extend(receivers.map(|to| (part.clone(), run.holders.lowest(), to)));
         }

@@ -124,9 +124,9 @@ impl SubresourceState {
         // A prefetched copy is unpacked after the moves are packed, so it cannot be their source.
         let sources = residency.clone();
         let arrived: Vec<_> =
-            self.prefetched.extract_if(.., |copy| lacking.contains(copy.trip.to)).collect();
+            self.prefetched.extract_if(.., |copy| lacking.contains(copy.route.to)).collect();
         for copy in &arrived {
-            residency.add_cell(Cell { rect: copy.trip.rect, device: copy.trip.to });
+            residency.add_cell(Cell { rect: copy.route.rect, device: copy.route.to });
         }
         (arrived, residency.supply(need, &sources))
     }
@@ -196,7 +196,7 @@ impl ImageState {
         self.is_rendered
     }
 
-    /// Tells whether that is news.
+    /// Notes that a device has drawn to it. Tells whether that is the first time.
     pub(super) fn mark_rendered(&mut self) -> bool {
         !std::mem::replace(&mut self.is_rendered, true)
     }

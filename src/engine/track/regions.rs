@@ -221,13 +221,13 @@ mod tests {
                 let pixel = URect::new(x, y, x + 1, y + 1);
                 let arriving: Vec<_> = moves
                     .iter()
-                    .filter(|trip| trip.to == device && overlap(trip.rect, pixel).is_some())
+                    .filter(|route| route.to == device && overlap(route.rect, pixel).is_some())
                     .collect();
                 assert_eq!(
                     arriving.len(),
                     usize::from(has(&needs, device, pixel) && !has(&before, device, pixel))
                 );
-                assert!(arriving.iter().all(|trip| has(&before, trip.from, pixel)));
+                assert!(arriving.iter().all(|route| has(&before, route.from, pixel)));
                 assert_eq!(
                     has(&after, device, pixel),
                     has(&before, device, pixel) || has(&needs, device, pixel)

@@ -37,7 +37,8 @@ pub struct Resources {
     framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
     modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
-    /// Each with the counts of workgroups that it has had of late, and the frame that first had each.
+    /// Each compute pipeline's recipe, and its last few workgroup counts with the frame of each
+    /// one's first use.
     compute: HashMap<vk::Pipeline, (ComputeRecipe, VecDeque<(UVec2, u64)>)>,
     /// Per query, the device that last wrote it.
     query_owners: HashMap<vk::QueryPool, Vec<u8>>,
@@ -46,7 +47,7 @@ pub struct Resources {
     epoch: u64,
 }
 
-/// The journal.
+/// Applying the journal.
 impl Resources {
     /// Gives back an object that has been destroyed, for the driver to be told in due time.
     pub fn apply(&mut self, change: Change) -> Option<Object> {
@@ -85,7 +86,7 @@ impl Resources {
         None
     }
 
-    /// It changes when an image first becomes rendered, or a buffer divergent.
+    /// A number that changes when an image first becomes rendered, or a buffer divergent.
     pub fn epoch(&self) -> u64 {
         self.epoch
     }
@@ -179,7 +180,7 @@ impl Resources {
         self.images.get_mut(&id.image).expect("a submitted image is alive").state_mut(id)
     }
 
-    /// As the backend's copies take it, in its current layout.
+    /// The subresource in its current layout, in the form that the backend's copies take.
     pub fn subresource(&self, id: SubresourceId) -> Subresource {
         self.image(id).subresource(id)
     }
@@ -200,7 +201,7 @@ impl Resources {
         self.buffers.get_mut(&buffer)?.read_back.as_mut()
     }
 
-    /// For a uniform buffer.
+    /// The host's copy of a uniform buffer. `None` for any other buffer.
     pub fn uploaded(&mut self, buffer: vk::Buffer) -> Option<&mut Uploaded> {
         self.buffers.get_mut(&buffer)?.uploaded.as_deref_mut()
     }

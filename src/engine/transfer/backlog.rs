@@ -114,7 +114,8 @@ impl Backlog {
     }
 }
 
-/// Only the device that wrote a query can copy its result.
+/// Whether a step copies the result of a query that one of `devices` wrote. No other device can do
+/// that.
 fn copies_results_from(resources: &Resources, step: &Step, devices: DeviceMask) -> bool {
     let Command::Transfer(Transfer::Results { pool, queries, .. }) = step.commands[0] else {
         return false;

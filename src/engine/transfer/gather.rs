@@ -137,17 +137,17 @@ impl Transfers<'_> {
             return Ok(());
         }
         let (samples, image) = (state.samples(), self.resources.subresource(id));
-        let (prefetched, trips) = self.resources.state_mut(id).supply(need);
+        let (prefetched, routes) = self.resources.state_mut(id).supply(need);
         copies.prefetched.extend(prefetched.into_iter().map(|it| (Target::Pixels(id), it.into())));
-        for trip in trips {
+        for route in routes {
             // SAFETY: the caller keeps the image alive. The interceptor gave it the usage to be
             // transferred, and the replay follows every barrier, so its layout is the tracked one.
             unsafe {
                 if samples == 1 {
-                    let copy = self.exchange.pack(image, trip, Due::Now)?;
+                    let copy = self.exchange.pack(image, route, Due::Now)?;
                     copies.packed.push((Target::Pixels(id), copy));
                 } else {
-                    let all = self.samples.pack(self.exchange, image, samples, trip)?.into_iter();
+                    let all = self.samples.pack(self.exchange, image, samples, route)?.into_iter();
                     copies.packed.extend(all.map(|(aspect, it)| (Target::Samples(id, aspect), it)));
                 }
             }
@@ -166,17 +166,17 @@ impl Transfers<'_> {
         copies: &mut Copies,
     ) -> Result<()> {
         let Some(residency) = self.resources.residency(buffer) else { return Ok(()) };
-        let mut trips = BTreeMap::<_, Vec<BufferWrite>>::new();
+        let mut routes = BTreeMap::<_, Vec<BufferWrite>>::new();
         for (bytes, to, source) in needs.into_iter().flat_map(|it| residency.supply(it.0, it.1)) {
             match source {
                 Source::Prefetched(copy, offset) => {
                     let region = unpacked(&[(buffer, bytes)])[0].src_offset(offset);
                     copies.prefetched.push((Target::Bytes(buffer, vec![region]), copy))
                 }
-                Source::Device(from) => trips.entry((from, to)).or_default().push((buffer, bytes)),
+                Source::Device(from) => routes.entry((from, to)).or_default().push((buffer, bytes)),
             }
         }
-        for ((from, to), parts) in trips {
+        for ((from, to), parts) in routes {
             // SAFETY: the caller keeps the buffer alive, its residency covers only bytes that it has, and
             // the interceptor lets every buffer be copied both ways.
             let copy =
@@ -247,11 +247,11 @@ impl Transfers<'_> {
             return Ok(());
         };
         let wanted = Regions::whole(devices, self.resources.size(id));
-        let (trips, image) =
+        let (routes, image) =
             (residency.clone().supply(&wanted, residency), self.resources.subresource(id));
         // SAFETY: the caller keeps the image alive. It is copyable, and in its tracked layout.
-        let pack = |trip| unsafe { self.exchange.pack(image, trip, Due::Later) };
-        let mut copies = trips.into_iter().map(pack).collect::<Result<Vec<_>>>()?;
+        let pack = |route| unsafe { self.exchange.pack(image, route, Due::Later) };
+        let mut copies = routes.into_iter().map(pack).collect::<Result<Vec<_>>>()?;
         if !copies.is_empty() {
             self.exchange.dispatch(&mut copies)?;
         }
@@ -259,7 +259,8 @@ impl Transfers<'_> {
         Ok(())
     }
 
-    /// The same for a buffer, if another device has needed it before.
+    /// As [`prefetch_pixels`](Self::prefetch_pixels), for a buffer that another device has needed
+    /// before.
     ///
     /// # Safety
     /// The buffer must live until the open batch is done.

@@ -87,9 +87,9 @@ impl ReadBacks {
         let &Transfer::Buffers { from, to, regions, .. } = part else { return Ok(()) };
         let sources: Vec<_> =
             regions.iter().map(|it| (from, it.src_offset..it.src_offset + it.size)).collect();
-        let trip = Move::between(device, device);
+        let route = Move::between(device, device);
         // SAFETY: the regions are those of a valid copy from this buffer.
-        let staged = unsafe { transfers.exchange.pack_bytes(&sources, trip, Due::Later) }?;
+        let staged = unsafe { transfers.exchange.pack_bytes(&sources, route, Due::Later) }?;
         let packed = regions.iter().scan(0, |end, region| {
             *end += region.size;
             Some(region.src_offset(*end - region.size))
@@ -232,9 +232,9 @@ impl ReadBacks {
                     dst_offset: start + within.y * pitch + within.x * texel,
                     size: row,
                 };
-                let trip = Move { rect: piece, from: device, to: device };
+                let route = Move { rect: piece, from: device, to: device };
                 // SAFETY: the image can be copied, holds the piece, and every barrier is tracked.
-                let staged = unsafe { transfers.exchange.pack(subresource, trip, Due::Later) }?;
+                let staged = unsafe { transfers.exchange.pack(subresource, route, Due::Later) }?;
                 let regions = rows(first, piece.height().into(), pitch);
                 self.waiting.push(Delivery { staged, target, regions, after: after.clone() });
             }
@@ -257,7 +257,7 @@ impl ReadBacks {
             let from = staged.read_by(&mut transfers.exchange.draw)?;
             let copy = Transfer::Buffers { from, to, regions: &regions, host: None };
             // SAFETY: the staged copy holds the regions, which were those of a valid copy to the target.
-            unsafe { self.write(transfers, to, [(staged.trip.from, &copy)].into_iter()) }?;
+            unsafe { self.write(transfers, to, [(staged.route.from, &copy)].into_iter()) }?;
         }
         // wgpu orders its submissions with semaphores, which only one device could wait on.
         transfers.exchange.draw.record(Work::Render(None))?.barrier();

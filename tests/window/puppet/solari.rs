@@ -14,11 +14,11 @@ use super::{Tick, scenes::Prop};
 
 /// It moves, so the top-level structure is built again in every frame.
 #[derive(Component)]
-struct Mover;
+struct Animated;
 
 pub fn plugin(app: &mut App) {
-    let advance = |tick: Res<Tick>, mut movers: Query<&mut Transform, With<Mover>>| {
-        movers.iter_mut().for_each(|mut it| it.translation.x = (tick.0 as f32 * 0.2).sin())
+    let advance = |tick: Res<Tick>, mut animated: Query<&mut Transform, With<Animated>>| {
+        animated.iter_mut().for_each(|mut it| it.translation.x = (tick.0 as f32 * 0.2).sin())
     };
     app.add_plugins((SolariPlugins, PathtracingPlugin)).add_systems(Update, advance);
 }
@@ -48,7 +48,7 @@ pub fn spawn(world: &mut World, is_path_traced: bool) {
             prop.insert(Mesh3d(mesh));
         }
         if at == 0 {
-            prop.insert(Mover);
+            prop.insert(Animated);
         }
     }
     let look_from = |x, y, z| Transform::from_xyz(x, y, z).looking_at(Vec3::ZERO, Vec3::Y);

@@ -59,7 +59,8 @@ pub fn run() -> AppExit {
 
 impl Bench {
     unsafe fn new(entry: &ash::Entry, count: u32) -> Self {
-        // SAFETY: see `run`.
+        // SAFETY: `run` gives a live entry. Each object is made from the instance or the device
+        // before it, and none is ever destroyed.
         unsafe {
             let application = vk::ApplicationInfo::default().api_version(vk::API_VERSION_1_3);
             let info = vk::InstanceCreateInfo::default().application_info(&application);
@@ -84,7 +85,8 @@ impl Bench {
     }
 
     unsafe fn check(&self) {
-        // SAFETY: see `run`.
+        // SAFETY: every structure lies in its own part of `local`. `submit` waits for the devices,
+        // so the host never touches the mapping while they do.
         unsafe {
             let [bottom, top] = [(1, Level::BOTTOM_LEVEL), (2, Level::TOP_LEVEL)]
                 .map(|(at, level)| self.structure(at, level, STRUCTURE_BYTES));
@@ -130,7 +132,8 @@ impl Bench {
         size: u64,
     ) -> vk::AccelerationStructureKHR {
         let info = vk::AccelerationStructureCreateInfoKHR::default().buffer(self.local.0).ty(level);
-        // SAFETY: see `run`.
+        // SAFETY: the callers give each structure its own `place`, and `local` has room for all
+        // four.
         unsafe {
             self.api.create_acceleration_structure(
                 &info.offset(place * STRUCTURE_BYTES).size(size),
@@ -147,7 +150,7 @@ impl Bench {
     ) -> vk::AccelerationStructureInstanceKHR {
         let info =
             vk::AccelerationStructureDeviceAddressInfoKHR::default().acceleration_structure(shape);
-        // SAFETY: see `run`.
+        // SAFETY: `shape` is a structure of this device, and none is ever destroyed.
         let device_handle = unsafe { self.api.get_acceleration_structure_device_address(&info) };
         vk::AccelerationStructureInstanceKHR {
             transform: vk::TransformMatrixKHR {
@@ -199,7 +202,8 @@ impl Bench {
             .geometries(std::slice::from_ref(&geometry))
             .scratch_data(vk::DeviceOrHostAddressKHR { device_address: self.local.1 + SCRATCH });
         let range = vk::AccelerationStructureBuildRangeInfoKHR::default().primitive_count(1);
-        // SAFETY: see `run`.
+        // SAFETY: `submit` is recording. The geometry's addresses and the scratch space lie in this
+        // device's buffers.
         unsafe {
             self.api.cmd_build_acceleration_structures(self.commands, &[build], &[&[range]]);
             self.barrier();
@@ -215,7 +219,8 @@ impl Bench {
             vk::QueryType::ACCELERATION_STRUCTURE_COMPACTED_SIZE_KHR,
             vec![0_u64; self.count as usize],
         );
-        // SAFETY: see `run`.
+        // SAFETY: `check` has built the source with `ALLOW_COMPACTION`, and the target is as large
+        // as any device asks for.
         unsafe {
             let info = vk::QueryPoolCreateInfo::default().query_type(kind).query_count(self.count);
             let pool = self.device.create_query_pool(&info, None).unwrap();
@@ -250,7 +255,7 @@ impl Bench {
         let capability = [2 << 16 | 17, 5347];
         let code = [&compiled()[..5], &capability, &compiled()[5..]].concat();
         let info = vk::CopyAccelerationStructureToMemoryInfoKHR::default().src(structure);
-        // SAFETY: see `run`.
+        // SAFETY: the code is whole words, the command buffer is idle, and it is never submitted.
         unsafe {
             assert!(
                 self.device
@@ -279,13 +284,14 @@ impl Bench {
                 .descriptor_type(vk::DescriptorType::STORAGE_BUFFER)
                 .buffer_info(&distances),
         ];
-        // SAFETY: see `run`.
+        // SAFETY: the writes match the layout that `pipeline` made, and nothing has bound the set
+        // yet.
         unsafe { self.device.update_descriptor_sets(&writes, &[]) }
     }
 
     unsafe fn prepare_rays(&self) {
         let point = vk::PipelineBindPoint::COMPUTE;
-        // SAFETY: see `run`.
+        // SAFETY: `submit` is recording, and the pipeline and the set have this layout.
         unsafe {
             self.device.cmd_bind_pipeline(self.commands, point, self.pipeline);
             self.device.cmd_bind_descriptor_sets(
@@ -302,7 +308,8 @@ impl Bench {
     /// Records something for each device alone, with its index as the push constant.
     unsafe fn each_device(&self, record: impl Fn()) {
         for at in 0..self.count {
-            // SAFETY: see `run`.
+            // SAFETY: `submit` is recording for all `count` devices, and the layout has these four
+            // bytes.
             unsafe {
                 self.device.cmd_set_device_mask(self.commands, 1 << at);
                 self.device.cmd_push_constants(
@@ -322,7 +329,7 @@ impl Bench {
         let memory = vk::MemoryBarrier::default()
             .src_access_mask(vk::AccessFlags::MEMORY_WRITE)
             .dst_access_mask(vk::AccessFlags::MEMORY_READ | vk::AccessFlags::MEMORY_WRITE);
-        // SAFETY: see `run`.
+        // SAFETY: `submit` is recording, outside a render pass.
         unsafe {
             self.device.cmd_pipeline_barrier(
                 self.commands,
@@ -341,7 +348,8 @@ impl Bench {
         let (buffers, masks) = ([self.commands], [(1 << self.count) - 1]);
         let mut group = vk::DeviceGroupSubmitInfo::default().command_buffer_device_masks(&masks);
         let info = vk::SubmitInfo::default().command_buffers(&buffers).push_next(&mut group);
-        // SAFETY: see `run`.
+        // SAFETY: the last call waited for the device, so the command buffer and the queue are
+        // idle.
         unsafe {
             self.device.begin_command_buffer(self.commands, &Default::default()).unwrap();
             self.barrier();
@@ -373,7 +381,7 @@ unsafe fn open(instance: &ash::Instance, gpus: &[vk::PhysicalDevice]) -> ash::De
         .push_next(&mut addresses)
         .push_next(&mut structures)
         .push_next(&mut queries);
-    // SAFETY: see `run`.
+    // SAFETY: the physical devices are the instance's one group, whose driver has these features.
     unsafe { instance.create_device(gpus[0], &info, None) }.unwrap()
 }
 
@@ -395,7 +403,7 @@ unsafe fn buffer(
     let info = vk::MemoryAllocateInfo::default()
         .allocation_size(4 * STRUCTURE_BYTES)
         .memory_type_index(kind as u32);
-    // SAFETY: see `run`.
+    // SAFETY: the memory is as large as the buffer, is bound once, and has the flag for addresses.
     unsafe {
         let buffer = device
             .create_buffer(
@@ -434,7 +442,8 @@ unsafe fn pipeline(device: &ash::Device) -> (vk::Pipeline, vk::PipelineLayout, v
     let bindings = [0, 1].map(|at| binding.binding(at).descriptor_type(kinds[at as usize]));
     let sizes = kinds.map(|ty| vk::DescriptorPoolSize { ty, descriptor_count: 1 });
     let pushed = [vk::PushConstantRange::default().stage_flags(stage).size(4)];
-    // SAFETY: see `run`.
+    // SAFETY: the layouts match the shader's two bindings and its constant, and the pool has room
+    // for the set.
     unsafe {
         let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
         let sets = [device.create_descriptor_set_layout(&info, None).unwrap()];

@@ -11,7 +11,8 @@ use crate::{
 
 /// A barrier on one buffer or image.
 pub(crate) trait Barrier: Copy {
-    /// For a command buffer of the group's `family`. `None` where the device has no such resource.
+    /// The barrier as one member's driver takes it, in a command buffer of the group's `family`.
+    /// `None` if that member has no such resource.
     unsafe fn on(self, device: usize, member: &Member, family: u32) -> Option<Self>;
 
     /// The devices that would change an image's layout through a peer binding.

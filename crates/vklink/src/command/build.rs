@@ -11,7 +11,7 @@ use ash::{
 
 use super::{Note, record};
 use crate::{
-    objects::{handle::Wrapped, instances::Loan},
+    objects::{handle::Wrapped, instances::PatchedInstances},
     raw::{indices, say, slice},
 };
 
@@ -37,7 +37,7 @@ unsafe fn build_on(
     index: usize,
     builds: &[Build],
     ranges: &[*const BuildRange],
-    loans: &mut Vec<Loan>,
+    loans: &mut Vec<PatchedInstances>,
 ) -> VkResult<()> {
     let (device, arena) = (&buffer.data().device, &buffer.data().arena);
     let lower = |address: &mut u64| *address = device.lower_address(*address, index);
@@ -85,7 +85,7 @@ unsafe fn lower_instances(
     index: usize,
     instances: &mut vk::AccelerationStructureGeometryInstancesDataKHR,
     range: &mut BuildRange,
-) -> VkResult<Option<Loan>> {
+) -> VkResult<Option<PatchedInstances>> {
     let device = &buffer.data().device;
     let Some(addresses) = device.addresses.as_ref().filter(|_| range.primitive_count > 0) else {
         return Ok(None);
@@ -93,7 +93,7 @@ unsafe fn lower_instances(
     let source = instances.data.device_address + u64::from(range.primitive_offset);
     let source = (source, range.primitive_count, instances.array_of_pointers != vk::FALSE);
     let slots = addresses.copy_on(index, &device.members[index])?;
-    let (copy, loan) = device.lowerer(index)?.record(buffer.on(index), source, slots)?;
+    let (copy, loan) = device.patcher(index)?.record(buffer.on(index), source, slots)?;
     (instances.data.device_address, instances.array_of_pointers) = (copy, vk::FALSE);
     range.primitive_offset = 0;
     Ok(Some(loan))

@@ -36,8 +36,8 @@ pub(crate) unsafe fn older(
     slice(regions, count).iter().map(older).collect()
 }
 
-/// One region's trip from one device to another.
-struct Trip {
+/// One region's transfer from one device to another.
+struct PeerTransfer {
     buffer: vk::CommandBuffer,
     from: usize,
     to: usize,
@@ -45,7 +45,7 @@ struct Trip {
     family: u32,
 }
 
-impl Trip {
+impl PeerTransfer {
     /// `pack` records the sender's copy of `size` bytes, from any `sources`, to the buffer and offset
     /// that it is given.
     unsafe fn send(
@@ -110,7 +110,7 @@ unsafe fn route<R>(
     src: Side,
     dst: Side,
     regions: &[R],
-    send: impl Fn(&Trip, &R) -> VkResult<()>,
+    send: impl Fn(&PeerTransfer, &R) -> VkResult<()>,
 ) -> u32 {
     buffer.data_mut().forbid_peer(src.binding.remote, "a copy from peer memory needs COPY_SRC");
     let current = buffer.data().current & !src.absent;
@@ -119,8 +119,8 @@ unsafe fn route<R>(
         let recording = buffer.data();
         let copier = recording.device.group().copy_family().filter(|it| dst.families.contains(it));
         let family = copier.unwrap_or(recording.family);
-        let trip = Trip { buffer, from, to: dst.binding.owner[from].into(), family };
-        if let Err(error) = regions.iter().try_for_each(|region| send(&trip, region)) {
+        let transfer = PeerTransfer { buffer, from, to: dst.binding.owner[from].into(), family };
+        if let Err(error) = regions.iter().try_for_each(|region| send(&transfer, region)) {
             buffer.data_mut().error = Some(error);
         }
     }
@@ -197,10 +197,15 @@ pub(crate) unsafe fn copy_buffer(
         buffer.data_mut().touch(src, region.src_offset, region.size, Note::ReadsMirror);
         buffer.data_mut().touch(dst, region.dst_offset, region.size, Note::WritesMirror);
     }
-    let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |trip, region| {
-        let unpack = Unpack::Buffer(dst.on(trip.to), vec![region.src_offset(0)]);
-        trip.send(&[src], region.size, unpack, |below, commands, host, offset| {
-            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region.dst_offset(offset)]);
+    let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |transfer, region| {
+        let unpack = Unpack::Buffer(dst.on(transfer.to), vec![region.src_offset(0)]);
+        transfer.send(&[src], region.size, unpack, |below, commands, host, offset| {
+            below.cmd_copy_buffer(
+                commands,
+                src.on(transfer.from),
+                host,
+                &[region.dst_offset(offset)],
+            );
         })
     });
     record_using(buffer, local, &[src, dst][usize::from(src == dst)..], |below, commands, to| {
@@ -222,9 +227,9 @@ pub(crate) unsafe fn download(
             Err(error) => buffer.data_mut().error = Some(error),
         }
     }
-    let local = route(buffer, Side::image(src), Side::buffer(dst), regions, |trip, region| {
+    let local = route(buffer, Side::image(src), Side::buffer(dst), regions, |transfer, region| {
         let rows = Rows::of(src, region)?.copies(region.buffer_offset);
-        trip.send_texels((src, layout), region, Unpack::Buffer(dst.on(trip.to), rows))
+        transfer.send_texels((src, layout), region, Unpack::Buffer(dst.on(transfer.to), rows))
     });
     record_using(buffer, local, &[dst], |below, commands, to| {
         below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions)
@@ -241,12 +246,12 @@ pub(crate) unsafe fn upload(
         let size = Rows::of(dst, region).map_or(vk::WHOLE_SIZE, |rows| rows.span());
         buffer.data_mut().touch(src, region.buffer_offset, size, Note::ReadsMirror);
     }
-    let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |trip, region| {
+    let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |transfer, region| {
         let size = Rows::of(dst, region)?.span();
-        let unpack = Unpack::Image(dst.on(trip.to), layout, region.buffer_offset(0));
-        trip.send(&[src], size, unpack, |below, commands, host, dst_offset| {
+        let unpack = Unpack::Image(dst.on(transfer.to), layout, region.buffer_offset(0));
+        transfer.send(&[src], size, unpack, |below, commands, host, dst_offset| {
             let region = vk::BufferCopy { src_offset: region.buffer_offset, dst_offset, size };
-            below.cmd_copy_buffer(commands, src.on(trip.from), host, &[region]);
+            below.cmd_copy_buffer(commands, src.on(transfer.from), host, &[region]);
         })
     });
     record_using(buffer, local, &[src], |below, commands, to| {
@@ -260,7 +265,7 @@ pub(crate) unsafe fn copy_image(
     (dst, dst_layout): Image,
     regions: &[vk::ImageCopy],
 ) {
-    let local = route(buffer, Side::image(src), Side::image(dst), regions, |trip, region| {
+    let local = route(buffer, Side::image(src), Side::image(dst), regions, |transfer, region| {
         // A buffer holds one aspect at a time.
         indices(region.src_subresource.aspect_mask.as_raw()).try_for_each(|bit| {
             let aspect = vk::ImageAspectFlags::from_raw(1 << bit);
@@ -284,10 +289,10 @@ pub(crate) unsafe fn copy_image(
                 .image_subresource(into)
                 .image_offset(region.dst_offset)
                 .image_extent(extent(written, into));
-            trip.send_texels(
+            transfer.send_texels(
                 (src, src_layout),
                 &pack,
-                Unpack::Image(dst.on(trip.to), dst_layout, unpack),
+                Unpack::Image(dst.on(transfer.to), dst_layout, unpack),
             )
         })
     });

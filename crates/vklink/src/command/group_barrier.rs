@@ -59,7 +59,8 @@ impl Recording {
         !self.initial.is_power_of_two() || self.device.addresses.is_some()
     }
 
-    /// `buffer` must be its own handle.
+    /// Records the bound state again on these devices. `buffer` must be this recording's own
+    /// handle.
     pub unsafe fn set_state_again(&self, buffer: vk::CommandBuffer, mask: u32) {
         for &(devices, set) in &self.carried.state {
             record(buffer, devices & mask, set.as_ref());
@@ -185,7 +186,8 @@ pub(crate) unsafe fn execute(buffer: vk::CommandBuffer, secondary: vk::CommandBu
     }
 }
 
-/// Each part of a recording: the drivers' command buffers, the notes, and who meets after it.
+/// The parts of a recording between group barriers. Each has the drivers' command buffers, its
+/// notes, and the devices that wait for each other after it.
 pub(crate) unsafe fn segments<'a>(
     buffer: vk::CommandBuffer,
 ) -> impl Iterator<Item = (Below, &'a [(u32, Note)], u32)> {

@@ -25,7 +25,7 @@ use crate::{
     objects::{
         device::Device,
         handle::{Below, Wrapped},
-        instances::Loan,
+        instances::PatchedInstances,
         lower::Target,
         lower::wrapped,
         plain::Event,
@@ -55,7 +55,7 @@ pub(crate) enum Note {
     ReadsMirror(Span),
     WritesMirror(Span),
     /// Nothing happens, but the commands use these.
-    Keeps(#[expect(dead_code)] Arc<[Loan]>),
+    Keeps(#[expect(dead_code)] Arc<[PatchedInstances]>),
     /// A line for the trace.
     Pass(Arc<str>),
     /// A rule that is broken if the command runs.

@@ -18,8 +18,8 @@ pub(crate) struct Pass {
     areas: [vk::Rect2D; MAX_DEVICES],
     attachments: usize,
     draws: u32,
-    /// Its devices wait for each other at its end.
-    meets_after: bool,
+    /// The pass ends with a device-group dependency, so its devices then wait for each other.
+    ends_with_group_barrier: bool,
 }
 
 macro_rules! vuid {
@@ -48,7 +48,7 @@ pub(crate) unsafe fn begin(
         });
     let recording = buffer.data_mut();
     let (mask, areas) = recording.begin_pass(info.p_next, info.render_area, views);
-    recording.pass.iter_mut().for_each(|pass| pass.meets_after = crossings.after);
+    recording.pass.iter_mut().for_each(|pass| pass.ends_with_group_barrier = crossings.after);
     if crossings.within && mask.count_ones() > 1 {
         recording.refuse_group_barrier();
     }
@@ -57,7 +57,7 @@ pub(crate) unsafe fn begin(
 
 /// Ends a render pass instance or dynamic rendering, with `end` on each of its devices.
 pub(crate) unsafe fn end(buffer: vk::CommandBuffer, end: impl Fn(&ash::Device, vk::CommandBuffer)) {
-    let synchronises = buffer.data().pass.as_ref().is_some_and(|pass| pass.meets_after);
+    let synchronises = buffer.data().pass.as_ref().is_some_and(|pass| pass.ends_with_group_barrier);
     let mask = buffer.data_mut().end_pass();
     record(buffer, mask, |below, commands, _| end(below, commands));
     synchronise(buffer, if synchronises { mask } else { 0 });
@@ -127,8 +127,13 @@ impl Recording {
                 "rendering to peer memory needs GENERIC_DST",
             );
         }
-        self.pass =
-            Some(Pass { mask, areas, attachments: views.len(), draws: 0, meets_after: false });
+        self.pass = Some(Pass {
+            mask,
+            areas,
+            attachments: views.len(),
+            draws: 0,
+            ends_with_group_barrier: false,
+        });
         (mask, areas)
     }
 

@@ -136,7 +136,7 @@ impl QueueMap {
         map
     }
 
-    /// For a GPU that only shows windows, and so needs one queue.
+    /// Maps all the group's queues onto one of the driver's, for a GPU that only shows windows.
     pub fn onto_one_queue(offered: &[Family], own: &[vk::QueueFamilyProperties]) -> Self {
         let below =
             |it: &Family| (graphics(own), (0..it.properties.queue_count).map(|_| 0).collect());

@@ -21,7 +21,7 @@ pub(crate) struct Identity {
     pub driver_id: vk::DriverId,
 }
 
-/// The better kinds come first.
+/// The kind of GPU, in order of preference.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Class {
     #[default]
@@ -31,14 +31,14 @@ pub(crate) enum Class {
     Software,
 }
 
-/// What choosing goes by.
+/// What is known of a GPU when the group's members are chosen.
 #[derive(Clone, Default)]
 pub(crate) struct Candidate {
     pub identity: Identity,
     pub class: Class,
     /// What keeps it from drawing in a group.
     pub missing: Option<&'static str>,
-    /// It has what it takes to show other GPUs' pictures, which is less.
+    /// The GPU can show other GPUs' pictures, which takes fewer features than drawing does.
     pub can_show: bool,
 }
 

@@ -25,7 +25,7 @@ pub(crate) struct Member {
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
     pub structures: khr::acceleration_structure::Device,
-    /// If its instance has `VK_EXT_debug_utils`.
+    /// Passes debug labels on. `None` if the member's instance lacks `VK_EXT_debug_utils`.
     pub labels: Option<ext::debug_utils::Device>,
     pub connection: Arc<Connection>,
     pub gpu: Gpu,
@@ -97,7 +97,8 @@ impl Member {
         self.imports.load(Relaxed)
     }
 
-    /// For a driver that fails its first import, before anything has been made for one.
+    /// Switches to mirrors for a driver that fails its first import. Nothing may have been made for
+    /// importing yet.
     pub fn give_up_importing(&self) {
         self.imports.store(false, Relaxed);
     }

@@ -43,7 +43,7 @@ pub(crate) struct Fits {
 }
 
 pub(crate) struct Heap {
-    /// That of the smallest GPU.
+    /// The heap's size on the GPU that has the least of it.
     pub size: u64,
     pub below: Below,
 }

@@ -55,7 +55,8 @@ impl Notes {
         self.all.lock().iter().map(|(_, note)| note.clone()).collect()
     }
 
-    /// For the GPU with this number in the group. Past the physical devices, it only shows windows.
+    /// A writer of notes on the GPU with this number in the group. A number past the physical
+    /// devices is that of a GPU which only shows windows.
     pub fn about(self: &Arc<Self>, physical: usize, gpu: &Gpu) -> GpuNotes {
         let name = match physical < self.physical_devices {
             true => format!("device {physical} ({})", gpu.name()),

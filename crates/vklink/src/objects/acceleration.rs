@@ -18,7 +18,8 @@ wrapped! {
 pub(crate) struct Structure {
     /// Its group address, where the device has those.
     address: u64,
-    /// That address is not one within its buffer.
+    /// `address` has a slot of its own in the table of addresses, and does not point into its
+    /// buffer's.
     has_own_slot: bool,
 }
 

@@ -28,7 +28,7 @@ pub(crate) struct Addresses(RwLock<Slots>);
 struct Slots {
     all: Vec<Below>,
     free: Vec<usize>,
-    /// Per member, once a shader has needed one.
+    /// Each member's copy of the table in a buffer, made when a shader first needs it.
     copies: [Option<OwnBuffer>; MAX_DEVICES],
 }
 
@@ -64,7 +64,7 @@ impl Addresses {
         Ok((slot as u64) << OFFSET_BITS)
     }
 
-    /// For what [`add`](Self::add) has given, or zero.
+    /// Frees the slot of an address from [`add`](Self::add). Zero is ignored.
     pub fn remove(&self, address: u64) {
         if address != 0 {
             let (slots, slot) = (&mut *self.0.write(), (address >> OFFSET_BITS) as usize);

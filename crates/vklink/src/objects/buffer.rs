@@ -40,7 +40,7 @@ pub(crate) struct Buffer {
     pub binding: Binding,
     /// The devices that only copy into a peer's instance, and so have no buffer of their own.
     pub absent: u32,
-    /// Each device that has only a mirror of it.
+    /// The devices that cannot import its host memory, each with its mirror of the bytes.
     pub mirrors: Vec<(usize, Span)>,
     /// The devices that must take it from the others for each command: see [`crate::transport::ownership`].
     pub handed_over: u32,

@@ -18,7 +18,7 @@ use super::{
     group::Group,
     handle::{Below, Wrapped},
     instance::Instance,
-    instances::Lowerer,
+    instances::InstancePatcher,
     lower::Target,
 };
 use crate::{
@@ -46,10 +46,11 @@ pub(crate) struct Device {
         RwLock<Vec<(vk::BufferCreateFlags, vk::BufferUsageFlags, vk::MemoryRequirements)>>,
     /// Host buffers that any command may read, on the devices that have only a mirror of them.
     pub mirrored: Mutex<Vec<(vk::Buffer, usize, Span)>>,
-    /// If it has several members, and the program has enabled `bufferDeviceAddressMultiDevice`.
+    /// The table of group addresses. Set only if there are several members, and the program has
+    /// enabled `bufferDeviceAddressMultiDevice`.
     pub addresses: Option<Addresses>,
-    /// Per member, once it has built a top-level acceleration structure.
-    lowerers: Mutex<[Option<Arc<Lowerer>>; MAX_DEVICES]>,
+    /// Each member's shader for instance addresses, made at its first top-level build.
+    patchers: Mutex<[Option<Arc<InstancePatcher>>; MAX_DEVICES]>,
     pub live_objects: AtomicI64,
     /// The program has enabled `VK_EXT_full_screen_exclusive`.
     has_full_screen: bool,
@@ -127,7 +128,7 @@ pub(crate) unsafe fn create(
         buffer_needs: RwLock::default(),
         mirrored: Mutex::default(),
         addresses: (has_addresses && members.len() > 1).then(Addresses::default),
-        lowerers: Mutex::default(),
+        patchers: Mutex::default(),
         live_objects: AtomicI64::new(0),
         has_full_screen: asked.contains(&ext::full_screen_exclusive::NAME),
         instance,
@@ -185,10 +186,11 @@ impl Device {
         self.addresses.as_ref().map_or(address, |addresses| addresses.lower(address, index))
     }
 
-    pub unsafe fn lowerer(&self, index: usize) -> VkResult<Arc<Lowerer>> {
-        let known = &mut self.lowerers.lock()[index];
-        let lowerer = known.take().map_or_else(|| Lowerer::new(&self.members[index]), Ok)?;
-        Ok(known.insert(lowerer).clone())
+    pub unsafe fn patcher(&self, index: usize) -> VkResult<Arc<InstancePatcher>> {
+        let known = &mut self.patchers.lock()[index];
+        let patcher =
+            known.take().map_or_else(|| InstancePatcher::new(&self.members[index]), Ok)?;
+        Ok(known.insert(patcher).clone())
     }
 
     /// The mask of every device.
@@ -288,7 +290,7 @@ impl Device {
         })
     }
 
-    /// Asks device 0.
+    /// Makes a query on device 0, whose answer stands for the group's.
     pub unsafe fn ask<R>(&self, call: impl FnOnce(&ash::Device, &Target) -> R) -> R {
         call(&self.members[0].device, &Target { device: 0, arena: &Bump::new() })
     }

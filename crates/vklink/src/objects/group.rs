@@ -26,15 +26,15 @@ pub(crate) struct Group {
     pub displays: Vec<Gpu>,
     /// The physical devices are of one model, on one driver.
     pub alike: bool,
-    /// Those of any GPU, because one that can show a window is enough.
+    /// The instance extensions that any GPU has, because one GPU that can show a window is enough.
     pub instance_extensions: Vec<vk::ExtensionProperties>,
-    /// Those of every physical device.
+    /// The device extensions that every physical device has.
     pub device_extensions: Vec<vk::ExtensionProperties>,
     pub families: Vec<Family>,
-    /// Per physical device.
+    /// How the group's queues map onto each physical device's own.
     pub queues: Vec<QueueMap>,
     pub memory: MemoryTypes,
-    /// Per physical device.
+    /// The memory in use on each physical device.
     pub allocated: Vec<Allocated>,
     /// The unit in which every GPU can import host memory.
     pub page_size: u64,
@@ -88,7 +88,7 @@ impl Group {
         self.gpus.get(physical).unwrap_or_else(|| &self.displays[physical - self.gpus.len()])
     }
 
-    /// Per physical device, those whose images it can present.
+    /// For each physical device, a mask of the devices whose images it can present.
     pub fn present_masks(&self) -> Vec<u32> {
         self.config.masks(self.gpus.len())
     }

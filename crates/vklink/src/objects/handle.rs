@@ -42,7 +42,7 @@ pub(crate) trait Wrapped: Handle + Copy {
         &(*object(self)).data
     }
 
-    /// For objects that the command's rules say the caller has to itself.
+    /// Mutable access, for an object that Vulkan requires the caller to synchronise externally.
     #[inline]
     unsafe fn data_mut<'a>(self) -> &'a mut Self::Data {
         &mut (*object(self)).data

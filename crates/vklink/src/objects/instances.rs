@@ -32,24 +32,24 @@ const MOST_IN_A_DISPATCH: u32 = 65535 * WORKGROUP;
 const ARGUMENTS: usize = 4;
 
 /// The shader on one member, and the buffers that it writes.
-pub(crate) struct Lowerer {
+pub(crate) struct InstancePatcher {
     layout: vk::PipelineLayout,
-    /// For an array of instances, and for one of pointers.
+    /// The first pipeline reads an array of instances, and the second an array of pointers to them.
     pipelines: [vk::Pipeline; 2],
     spare: Mutex<Vec<OwnBuffer>>,
     member: Arc<Member>,
 }
 
 /// A target, which goes back when its command buffer is reset.
-pub(crate) struct Loan(Option<OwnBuffer>, Arc<Lowerer>);
+pub(crate) struct PatchedInstances(Option<OwnBuffer>, Arc<InstancePatcher>);
 
-impl Drop for Loan {
+impl Drop for PatchedInstances {
     fn drop(&mut self) {
         self.1.spare.lock().extend(self.0.take());
     }
 }
 
-impl Lowerer {
+impl InstancePatcher {
     pub unsafe fn new(member: &Arc<Member>) -> VkResult<Arc<Self>> {
         let (device, stage) = (&member.device, vk::ShaderStageFlags::COMPUTE);
         let ranges =
@@ -79,7 +79,7 @@ impl Lowerer {
         commands: vk::CommandBuffer,
         (source, count, has_pointers): (u64, u32, bool),
         slots: u64,
-    ) -> VkResult<(u64, Loan)> {
+    ) -> VkResult<(u64, PatchedInstances)> {
         let size = (u64::from(count) * u64::from(INSTANCE_BYTES)).next_power_of_two().max(1 << 16);
         let spare = self.spare.lock().extract_if(.., |it| it.size == size).next();
         let target = spare.map_or_else(|| OwnBuffer::new(&self.member, size, false), Ok)?;
@@ -105,14 +105,14 @@ impl Lowerer {
             device.cmd_dispatch(commands, length.div_ceil(WORKGROUP), 1, 1);
         }
         barrier();
-        Ok((target.address, Loan(Some(target), self.clone())))
+        Ok((target.address, PatchedInstances(Some(target), self.clone())))
     }
 }
 
-impl Drop for Lowerer {
+impl Drop for InstancePatcher {
     fn drop(&mut self) {
         let device = &self.member.device;
-        // SAFETY: each command buffer that runs the shader holds a `Loan`, and so this.
+        // SAFETY: each command buffer that runs the shader holds a `PatchedInstances`, and so this.
         unsafe {
             self.pipelines.iter().for_each(|&pipeline| device.destroy_pipeline(pipeline, None));
             device.destroy_pipeline_layout(self.layout, None);

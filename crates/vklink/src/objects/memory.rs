@@ -40,7 +40,7 @@ pub(crate) struct Memory {
     /// needs a resource bound there.
     below: Mutex<[vk::DeviceMemory; MAX_DEVICES]>,
     pub host: Option<HostMemory>,
-    /// Those that the drivers must know of.
+    /// The allocation flags that are passed on to the drivers.
     flags: vk::MemoryAllocateFlags,
     /// The image or the buffer that it is dedicated to, and the devices whose drivers wish to know.
     resource: (vk::Image, vk::Buffer),

@@ -12,7 +12,7 @@ use crate::{hardware::member::Member, raw::indices};
 pub(crate) struct OwnBuffer {
     pub address: u64,
     pub size: u64,
-    /// Where the host has it, or zero.
+    /// The host address at which it is mapped, or zero if it is not.
     mapped: usize,
     buffer: vk::Buffer,
     memory: vk::DeviceMemory,

@@ -51,7 +51,7 @@ struct Inner {
 #[derive(Default)]
 struct Server {
     thread: Option<JoinHandle<()>>,
-    /// Where it sleeps.
+    /// The thread sleeps on this while it has no work.
     work: Arc<Condvar>,
 }
 

@@ -84,7 +84,7 @@ impl Driver {
 }
 
 impl State {
-    /// With no device yet. `slots` are the group's queues.
+    /// A state with no device yet. `slots` are the group's queues.
     pub fn new(slots: Vec<Slot>) -> Self {
         let (drivers, queues, host_tasks, relays) = Default::default();
         Self { drivers, queues, slots, host_tasks, relays }
@@ -130,7 +130,7 @@ impl State {
         jobs.into_iter().flatten().for_each(|running| _ = running.batch.get_or_insert(0));
     }
 
-    /// Ends and starts all that can be.
+    /// Retires every job that has finished, and starts every job that is ready.
     pub unsafe fn advance(&mut self) -> VkResult<()> {
         let mut progress = true;
         while std::mem::take(&mut progress) {

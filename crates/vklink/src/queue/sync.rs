@@ -24,7 +24,7 @@ pub(crate) struct Semaphore {
 }
 
 impl Semaphore {
-    /// With an initial value, a timeline.
+    /// A timeline semaphore with this initial value, or with `None` a binary one.
     pub fn new(initial: Option<u64>) -> Arc<Self> {
         let value = initial.unwrap_or(0).into();
         Arc::new(Self { timeline: initial.is_some(), value, ..Self::default() })

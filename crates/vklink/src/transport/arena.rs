@@ -22,7 +22,7 @@ struct Chunk {
     /// Made when a member first needs one.
     imports: Mutex<Vec<Import>>,
     pages: Arc<Pages>,
-    /// In ascending order.
+    /// The ranges of bytes that are on lease, in ascending order.
     lent: Mutex<Vec<Range<u64>>>,
 }
 

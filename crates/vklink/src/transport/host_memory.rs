@@ -27,7 +27,7 @@ pub(crate) struct HostMemory {
 #[derive(Default)]
 struct Imports {
     whole: Option<Arc<Attached>>,
-    /// Each is kept by its buffers.
+    /// The imported ranges of pages. The buffers that are bound to one keep it alive.
     parts: Vec<Weak<Attached>>,
 }
 

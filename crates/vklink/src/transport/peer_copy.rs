@@ -9,7 +9,7 @@ pub(crate) struct PeerCopy {
     pub owner: usize,
     /// The owner's buffer over the lease.
     pub source: vk::Buffer,
-    /// Its bytes, if that buffer is only a mirror.
+    /// The bytes that the CPU must refresh first, if the owner has only a mirror of the source.
     pub mirror: Option<Span>,
     pub target: Unpack,
     /// The queue family that unpacks it.

@@ -73,7 +73,7 @@ impl Drop for Pages {
     }
 }
 
-/// Some pages as a member's memory.
+/// Pages of host memory as one member's device memory: imported, or else mirrored.
 pub(crate) struct Attached {
     pub memory: vk::DeviceMemory,
     /// Which of the pages. A mirror is always of all.

@@ -31,7 +31,7 @@ impl Texel {
         }
     }
 
-    /// Its size in words of 32 bits.
+    /// The size of a texel, in words of 32 bits.
     pub fn words(self) -> usize {
         if matches!(self, Self::HalfFloats) { 2 } else { 1 }
     }

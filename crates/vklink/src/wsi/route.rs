@@ -41,7 +41,7 @@ pub(super) struct Download {
     pub sender: usize,
     pub record: Record,
     pub mirror: Option<Span>,
-    /// It is of the whole image, which a copy queue can take whatever its granularity.
+    /// The copy is of the whole image, which a copy queue can take whatever its granularity.
     pub is_whole: bool,
 }
 

@@ -73,7 +73,7 @@ pub(super) struct State {
 #[derive(Default)]
 pub(crate) struct Slot {
     pub image: vk::Image,
-    /// The driver's swapchain's own.
+    /// The image of the driver's swapchain, on the GPU with the display.
     pub(super) real: vk::Image,
     /// The instances of the members that have no swapchain.
     memory: vk::DeviceMemory,

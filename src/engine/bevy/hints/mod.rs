@@ -60,7 +60,7 @@ pub fn extract(
     {
         hints.split_safe_dispatches.clone_from(safe);
     }
-    // Its taps are up to two stretched texels away, and each is filtered.
+    // Bloom's first taps are up to two stretched texels away, and each is filtered.
     let stretch = blooms.iter().map(|bloom| bloom.scale.abs().max_element()).fold(1.0, f32::max);
     hints.bloom_margin = (2.0 * stretch + 2.0).ceil() as u32;
 }

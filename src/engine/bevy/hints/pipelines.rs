@@ -18,7 +18,8 @@ use crate::engine::{bevy::version, intercept, schedule::hints::Role};
 
 #[derive(Default)]
 pub struct Seen {
-    /// Per place in the cache, the id of the pipeline that was last there. A changed shader gives another.
+    /// The id of the pipeline last seen at each index of the cache. Editing a shader changes the
+    /// id.
     pipelines: Vec<Option<NonZeroU32>>,
     /// The shaders that have been reported as changed.
     changed: HashSet<String>,

@@ -8,7 +8,7 @@ use bevy_render::render_resource::RenderPipelineDescriptor;
 
 use crate::engine::intercept;
 
-/// For one that can be copied to.
+/// The Vulkan handle of a buffer, which must have `COPY_DST` usage.
 pub fn buffer(device: &wgpu::Device, buffer: &wgpu::Buffer) -> Option<vk::Buffer> {
     handle_in(device, |encoder| encoder.clear_buffer(buffer, 0, None))
 }

@@ -68,7 +68,8 @@ impl Sources {
     }
 }
 
-/// It follows the assets as Bevy's `PipelineCache` does, so both have the same sources in each frame.
+/// Follows shader assets as Bevy's `PipelineCache` does, so both have the same sources in each
+/// frame.
 pub fn extract_sources(
     mut sources: ResMut<Sources>,
     shaders: Extract<Res<Assets<Shader>>>,

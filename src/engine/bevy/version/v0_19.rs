@@ -10,14 +10,14 @@ use bevy_render::{
 use bevy_shader::{Shader, ShaderImport, Source};
 use raw_window_handle::RawWindowHandle;
 
-/// A hash and a path on each line.
+/// Bevy's released shaders, with a hash and a path on each line.
 pub const SHADERS: &str = include_str!("v0_19.txt");
 /// The paths of shaders that have moved, without their extensions.
 pub const FULL_SCREEN_SHADER: &str = "bevy_core_pipeline/fullscreen_vertex_shader/fullscreen";
 pub const TONEMAPPING_SHADER: &str = "bevy_core_pipeline/tonemapping/tonemapping";
 /// The shaders that only this version has, and that build lists.
 pub const LIST_SHADERS: &[&str] = &[];
-/// Beside those that are withheld from every version.
+/// This wgpu's features that a group lacks, beside those that it lacks in every version.
 pub const WITHHELD_FEATURES: wgpu::Features = wgpu::Features::empty();
 
 pub type OnInsert<'w, 't, T> = On<'w, 't, Insert, T>;
@@ -39,13 +39,13 @@ pub fn queue(queue: wgpu::Queue) -> RenderQueue {
 pub struct Windows<'w>(Res<'w, ExtractedWindows>);
 
 impl Windows<'_> {
-    /// Each comes with its entity in the main world.
+    /// Each window's entity in the main world, its extracted state and its native handle.
     pub fn iter(&self) -> impl Iterator<Item = (Entity, &ExtractedWindow, RawWindowHandle)> {
         self.0.values().map(|window| (window.entity, window, window.handle.get_window_handle()))
     }
 }
 
-/// Bevy does that itself when it gets a new device.
+/// Nothing to do: Bevy 0.19 drops a lost device's surfaces itself.
 pub fn forget_surfaces(_: &mut World) {}
 
 /// A shader's text and every module that it may use, if nothing else goes into it.

@@ -10,14 +10,15 @@ use bevy_shader::{Shader, ShaderImport, Source};
 use bevy_window::RawHandleWrapper;
 use raw_window_handle::RawWindowHandle;
 
-/// A hash and a path on each line.
+/// Bevy's released shaders, with a hash and a path on each line.
 pub const SHADERS: &str = include_str!("v0_20.txt");
 /// The paths of shaders that have moved, without their extensions.
 pub const FULL_SCREEN_SHADER: &str = "bevy_core_pipeline/fullscreen_vertex_shader";
 pub const TONEMAPPING_SHADER: &str = "bevy_core_pipeline/tonemapping/tonemapping_frag";
 /// The shaders that only this version has, and that build lists.
 pub const LIST_SHADERS: &[&str] = &["bevy_pbr/render/allocate_uniforms"];
-/// Beside those that are withheld from every version. Imported memory would be on one device only.
+/// This wgpu's features that a group lacks, beside those that it lacks in every version. Imported
+/// memory would be on one device only.
 pub const WITHHELD_FEATURES: wgpu::Features =
     wgpu::Features::VULKAN_EXTERNAL_MEMORY_FD.union(wgpu::Features::VULKAN_EXTERNAL_MEMORY_DMA_BUF);
 
@@ -41,7 +42,7 @@ pub struct Windows<'w, 's>(
 );
 
 impl Windows<'_, '_> {
-    /// Each comes with its entity in the main world.
+    /// Each window's entity in the main world, its extracted state and its native handle.
     pub fn iter(&self) -> impl Iterator<Item = (Entity, &ExtractedWindow, RawWindowHandle)> {
         self.0.iter().map(|(entity, window, handle)| (entity, window, handle.get_window_handle()))
     }

@@ -42,7 +42,7 @@ pub struct SampleCopier(HashMap<(vk::Format, u32, Aspect), Arc<Pipelines>>);
 struct Bindings {
     set: vk::DescriptorSet,
     _pool: Owned<vk::DescriptorPool>,
-    /// Of one aspect for reading, and of all for drawing.
+    /// A view of one aspect, to read samples from, and a view of all aspects, to draw to.
     views: [Owned<vk::ImageView>; 2],
     pipelines: Arc<Pipelines>,
 }
@@ -62,9 +62,9 @@ impl SampleCopier {
         exchange: &mut Exchange,
         image: Subresource,
         samples: u32,
-        trip: Move,
+        route: Move,
     ) -> Result<Vec<(Aspect, StagedCopy)>> {
-        let (URect { min, max }, mut staged_copies) = (trip.rect, Vec::new());
+        let (URect { min, max }, mut staged_copies) = (route.rect, Vec::new());
         for (aspect, _) in aspects(image.format) {
             let rows = (LARGEST_COPY / bytes_of(URect::new(min.x, 0, max.x, 1), samples, aspect))
                 .max(1) as u32;
@@ -78,17 +78,17 @@ impl SampleCopier {
                     let bindings =
                         self.bind(&exchange.draw.gpu, image, samples, aspect, *buffer.raw)?;
                     let commands =
-                        exchange.draw.record_apart(Work::Gather, DeviceMask::only(trip.from))?;
+                        exchange.draw.record_apart(Work::Gather, DeviceMask::only(route.from))?;
                     commands.in_layout(image, LAYOUT, || {
                         bindings.record(commands, vk::PipelineBindPoint::COMPUTE, rect, 0);
                         commands.device.cmd_dispatch(commands.raw, groups.x, groups.y, samples);
                     });
                     exchange.draw.keep(&bindings);
                     exchange.draw.keep(&buffer);
-                    let trip = Move { rect, ..trip };
+                    let route = Move { rect, ..route };
                     staged_copies.push((
                         aspect,
-                        exchange.pack_bytes(&[(*buffer.raw, 0..bytes)], trip, Due::Now)?,
+                        exchange.pack_bytes(&[(*buffer.raw, 0..bytes)], route, Due::Now)?,
                     ));
                 }
             }
@@ -108,7 +108,7 @@ impl SampleCopier {
         samples: u32,
         aspect: Aspect,
     ) -> Result<()> {
-        let (gpu, Move { rect, to, .. }) = (exchange.draw.gpu.clone(), staged.trip);
+        let (gpu, Move { rect, to, .. }) = (exchange.draw.gpu.clone(), staged.route);
         let (bytes, pass) = (
             bytes_of(rect, samples, aspect),
             ValidPass::new(&gpu.capabilities, &Areas::whole(rect, to))?,

@@ -11,14 +11,14 @@ use crate::vulkan::{
 };
 
 pub const STAGES: Stage = Stage::from_raw(Stage::COMPUTE.as_raw() | Stage::FRAGMENT.as_raw());
-/// The image, and the buffer.
+/// The types of the two bindings: the multisampled image, and the buffer of its samples.
 pub const DESCRIPTORS: [vk::DescriptorType; 2] =
     [vk::DescriptorType::SAMPLED_IMAGE, vk::DescriptorType::STORAGE_BUFFER];
 pub const LAYOUT: vk::ImageLayout = vk::ImageLayout::GENERAL;
 
 pub struct Pipelines {
     pub pack: Owned<vk::Pipeline>,
-    /// One per sample.
+    /// One pipeline for each sample index.
     pub unpack: Vec<Owned<vk::Pipeline>>,
     pub render_pass: Owned<vk::RenderPass>,
     pub layout: Owned<vk::PipelineLayout>,

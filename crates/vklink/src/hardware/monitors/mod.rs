@@ -13,7 +13,7 @@ use super::gpu::Gpu;
 /// What the system says of a GPU's monitors. The better reasons to present from it come first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Monitor {
-    /// The window is on one of them.
+    /// The GPU drives the monitor that the window is on.
     #[cfg_attr(not(windows), expect(dead_code, reason = "X11 and Wayland do not tell"))]
     UnderTheWindow,
     Lit,

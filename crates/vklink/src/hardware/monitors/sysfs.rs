@@ -7,7 +7,7 @@ use std::{
 
 use super::Monitor;
 
-/// For the GPU at a PCI address, under the folder that lists such devices.
+/// Whether the GPU at a PCI address drives a monitor. `devices` is sysfs's folder of PCI devices.
 pub(super) fn monitor(devices: &Path, [domain, bus, device, function]: [u32; 4]) -> Monitor {
     let gpu = devices.join(format!("{domain:04x}:{bus:02x}:{device:02x}.{function}"));
     let children = |path| fs::read_dir(path).into_iter().flatten().flatten().map(|it| it.path());

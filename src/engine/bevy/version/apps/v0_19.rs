@@ -39,7 +39,7 @@ pub fn present(_: &wgpu::Queue, frame: wgpu::SurfaceTexture) {
     frame.present()
 }
 
-/// The radius is a constant here.
+/// SSAO with the widest radius that the tests use. Bevy 0.19 has only its built-in one.
 pub fn far_reaching_ssao() -> ScreenSpaceAmbientOcclusion {
     ScreenSpaceAmbientOcclusion::default()
 }

@@ -39,7 +39,7 @@ pub fn present(queue: &wgpu::Queue, frame: wgpu::SurfaceTexture) {
     queue.present(frame)
 }
 
-/// Its samples reach across the whole picture.
+/// SSAO with a radius so wide that its samples cross the whole picture.
 pub fn far_reaching_ssao() -> ScreenSpaceAmbientOcclusion {
     ScreenSpaceAmbientOcclusion {
         radius: 6.0,

@@ -6,8 +6,8 @@ use spirv::{BuiltIn, Decoration, ExecutionMode, ExecutionModel, Op, StorageClass
 use vklink::spirv_reader::Instruction;
 
 use super::{
-    findings::Cases,
-    term::{Input, Linear, Place, Source, Term},
+    pattern::Cases,
+    term::{BindingSlot, Input, Linear, Source, Term},
     value::{Pointer, Value},
 };
 
@@ -16,23 +16,24 @@ const MOST_DEPTH: u32 = 15;
 
 #[derive(Default)]
 pub struct Declarations<'a> {
-    pub tile: UVec2,
+    pub workgroup_size: UVec2,
     pub entry: u32,
     /// The id of `GLSL.std.450`.
     pub glsl: Option<u32>,
-    /// From each function's `OpFunction` to its end.
+    /// Each function's instructions, from `OpFunction` to `OpFunctionEnd`.
     pub functions: HashMap<u32, &'a [Instruction<'a>]>,
     /// The constants and the global variables.
     pub globals: HashMap<u32, Value>,
     /// What the built-in inputs hold. They are the first of the variables.
     pub inputs: Vec<Value>,
-    /// Of each variable that is a binding.
-    pub places: HashMap<u32, Place>,
-    pub writable: Vec<Place>,
+    /// The set and binding of each resource variable.
+    pub slots: HashMap<u32, BindingSlot>,
+    pub writable: Vec<BindingSlot>,
     /// The bindings that are arrays of resources.
-    pub arrays: Vec<Place>,
+    pub arrays: Vec<BindingSlot>,
     types: HashMap<u32, (Op, &'a [u32])>,
-    /// By the target, and the member if it is a structure.
+    /// Each decoration's first operand, keyed by its target, its member if it has one, and its
+    /// kind.
     decorations: HashMap<(u32, Option<u32>, Decoration), u32>,
 }
 
@@ -50,13 +51,13 @@ impl<'a> Declarations<'a> {
         for function in code.split_inclusive(|it| it.op == Op::FunctionEnd) {
             this.functions.insert(*function[0].operands.get(1)?, function);
         }
-        (this.tile != UVec2::ZERO).then_some(this)
+        (this.workgroup_size != UVec2::ZERO).then_some(this)
     }
 
     fn declare(&mut self, &Instruction { op, operands, .. }: &Instruction<'a>) -> Option<()> {
         let value = match (op, operands) {
             (Op::ExecutionMode, &[_, mode, x, y, z]) if mode == ExecutionMode::LocalSize as u32 => {
-                self.tile = UVec2::new(x, y);
+                self.workgroup_size = UVec2::new(x, y);
                 return (z == 1 && x > 0 && y > 0).then_some(());
             }
             (Op::ExtInstImport, &[id, name, ..]) if name.to_le_bytes() == *b"GLSL" => {
@@ -90,7 +91,7 @@ impl<'a> Declarations<'a> {
     fn decorate(&mut self, id: u32, member: Option<u32>, words: &[u32]) -> Option<()> {
         let decoration = Decoration::from_u32(*words.first()?)?;
         self.decorations.insert((id, member, decoration), words.get(1).copied().unwrap_or(0));
-        // That would override the size of the workgroups.
+        // The `WorkgroupSize` built-in would override the size in `LocalSize`.
         (words != [Decoration::BuiltIn as u32, BuiltIn::WorkgroupSize as u32]).then_some(())
     }
 
@@ -108,7 +109,7 @@ impl<'a> Declarations<'a> {
         }
         let [set, binding] =
             [Decoration::DescriptorSet, Decoration::Binding].map(|it| self.decoration(id, it));
-        let Some(place) = set.zip(binding) else {
+        let Some(slot) = set.zip(binding) else {
             let is_pushed = class == Some(StorageClass::PushConstant);
             return if is_pushed {
                 Pointer::Uniform(Source::PushConstants, kind, 0)
@@ -116,7 +117,7 @@ impl<'a> Declarations<'a> {
                 Pointer::Untracked
             };
         };
-        self.places.insert(id, place);
+        self.slots.insert(id, slot);
         let (op, operands) = self.kind(kind);
         let is_uniform = class == Some(StorageClass::Uniform)
             && self.decoration(kind, Decoration::Block).is_some();
@@ -127,20 +128,21 @@ impl<'a> Declarations<'a> {
             && !is_sampled
             && self.decoration(id, Decoration::NonWritable).is_none()
         {
-            self.writable.push(place);
+            self.writable.push(slot);
         }
         match op {
-            Op::TypeImage => Pointer::Image(place),
-            Op::TypeStruct if is_uniform => Pointer::Uniform(Source::Uniform(place), kind, 0),
-            Op::TypeStruct => Pointer::Storage(place, kind, 0),
+            Op::TypeImage => Pointer::Image(slot),
+            Op::TypeStruct if is_uniform => Pointer::Uniform(Source::Uniform(slot), kind, 0),
+            Op::TypeStruct => Pointer::Storage(slot, kind, 0),
             _ => {
-                self.arrays.push(place);
+                self.arrays.push(slot);
                 Pointer::Untracked
             }
         }
     }
 
-    /// Only a dispatch that is one workgroup deep is ever divided, so each z is zero.
+    /// The value of a built-in input. Each z is zero, because only a dispatch that is one workgroup
+    /// deep is ever divided.
     fn built_in(&self, built_in: u32) -> Option<Value> {
         let ids = |workgroup: UVec2, local: UVec2| {
             let axes = [UVec2::X, UVec2::Y, UVec2::ZERO].into_iter();
@@ -148,11 +150,11 @@ impl<'a> Declarations<'a> {
         };
         let count = |axis| Term::Input(Input::Workgroups(axis));
         Some(match BuiltIn::from_u32(built_in)? {
-            BuiltIn::GlobalInvocationId => ids(self.tile, UVec2::ONE),
+            BuiltIn::GlobalInvocationId => ids(self.workgroup_size, UVec2::ONE),
             BuiltIn::WorkgroupId => ids(UVec2::ONE, UVec2::ZERO),
             BuiltIn::LocalInvocationId => ids(UVec2::ZERO, UVec2::ONE),
             BuiltIn::LocalInvocationIndex => {
-                Linear::of_ids(UVec2::ZERO, UVec2::new(1, self.tile.x)).into()
+                Linear::of_ids(UVec2::ZERO, UVec2::new(1, self.workgroup_size.x)).into()
             }
             BuiltIn::NumWorkgroups => {
                 [count(0), count(1), Term::Constant(1)].into_iter().map(Value::from).collect()
@@ -178,7 +180,7 @@ impl<'a> Declarations<'a> {
         matches!(self.kind(kind), (Op::TypeInt | Op::TypeFloat, [32, ..]))
     }
 
-    /// For a vector.
+    /// The number of components of a vector type. `None` for any other type.
     pub fn components(&self, kind: u32) -> Option<u32> {
         if let (Op::TypeVector, &[_, count]) = self.kind(kind) { Some(count) } else { None }
     }
@@ -229,12 +231,12 @@ impl<'a> Declarations<'a> {
     }
 
     /// The bindings that a function names, with all that it calls.
-    pub fn bindings_of(&self, function: u32) -> HashSet<Place> {
+    pub fn bindings_of(&self, function: u32) -> HashSet<BindingSlot> {
         let (mut waiting, mut seen, mut found) = (vec![function], HashSet::new(), HashSet::new());
         while let Some(function) = waiting.pop() {
             let code = self.functions.get(&function).filter(|_| seen.insert(function));
             for instruction in code.into_iter().copied().flatten() {
-                found.extend(ids(instruction).iter().filter_map(|id| self.places.get(id)));
+                found.extend(ids(instruction).iter().filter_map(|id| self.slots.get(id)));
                 waiting.extend(
                     instruction.operands.get(2).filter(|_| instruction.op == Op::FunctionCall),
                 );

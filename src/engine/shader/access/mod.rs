@@ -1,6 +1,6 @@
 //! Which texels and elements each invocation of a compute shader can reach.
 //!
-//! The shader is run once, on symbols. For
+//! The shader is executed symbolically, once. For
 //!
 //! ```wgsl
 //! let size = textureDimensions(picture);
@@ -8,7 +8,7 @@
 //! sums[id.y * size.x + id.x] += 1.0;
 //! ```
 //!
-//! that finds two *tests*, `x < width` and `y < height`, and a load and a store of element `x + width * y`
+//! that finds two *comparisons*, `x < width` and `y < height`, and a load and a store of element `x + width * y`
 //! that happen only where both hold. `width` stays a [`Term`], which the scheduler works out for each dispatch.
 //!
 //! | file | job |
@@ -18,17 +18,17 @@
 //! | [`declarations`] | the module's types, constants, variables and functions |
 //! | [`arithmetic`] | instructions that only compute |
 //! | [`interpreter`] | memory, calls and control flow |
-//! | [`findings`] | what comes of it |
+//! | [`pattern`] | the result: every access, and the cases in which it happens |
 //!
 //! Whatever is not understood is unknown, and a binding that it touches may be reached anywhere.
 
 mod arithmetic;
 mod declarations;
-mod findings;
 mod interpreter;
+mod pattern;
 mod term;
 mod value;
 
-pub use findings::{Element, Location, Reach, Touch};
 pub use interpreter::interpret;
-pub use term::{Affine, Input, Inputs, Place, Source};
+pub use pattern::{AccessPattern, Element, Location, MemoryAccess};
+pub use term::{Affine, BindingSlot, Input, Inputs, Source};

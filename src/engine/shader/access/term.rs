@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use bevy_math::{URect, UVec2};
 
-/// A set and a binding.
-pub type Place = (u32, u32);
+/// A descriptor set's index, and a binding's number in that set.
+pub type BindingSlot = (u32, u32);
 
-/// Bounds the work on a term.
+/// A larger expression counts as unknown, which bounds the time to evaluate one.
 const MOST_NODES: usize = 32;
 /// Below this, signed and unsigned numbers agree.
 const SIGN: u32 = 1 << 31;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Source {
-    Uniform(Place),
+    Uniform(BindingSlot),
     PushConstants,
 }
 
@@ -23,10 +23,10 @@ pub enum Source {
 pub enum Input {
     /// `num_workgroups`, on an axis.
     Workgroups(usize),
-    /// Of the view's first mip level, on an axis.
-    ImageSize(Place, usize),
-    BufferSize(Place),
-    /// At an offset in bytes.
+    /// The size of the bound view's first mip level, on an axis.
+    ImageSize(BindingSlot, usize),
+    BufferSize(BindingSlot),
+    /// The 32 bits at this offset in bytes.
     Word(Source, u32),
 }
 
@@ -40,7 +40,7 @@ pub enum Operator {
     Multiply,
     Divide,
     Least,
-    /// These three take the bits of floats. The last ignores its second operand.
+    /// This and the next two take the bits of floats. `Truncate` ignores its second operand.
     FloatLeast,
     FloatMost,
     Truncate,
@@ -73,7 +73,7 @@ impl Operator {
 impl Term {
     const ZERO: Self = Self::Constant(0);
 
-    /// `None` if it would be too large.
+    /// Applies an operator, folding constants. `None` if the result is undefined or too large.
     pub fn with(&self, operator: Operator, other: &Self) -> Option<Self> {
         use Operator::{Add, Multiply, Subtract};
         match (operator, self, other) {
@@ -118,7 +118,7 @@ impl Linear {
         Self([workgroup.x, workgroup.y, local.x, local.y, 0].map(Term::Constant))
     }
 
-    /// If it does not depend on the invocation.
+    /// The number that all invocations share, if it does not depend on their ids.
     pub fn uniform(&self) -> Option<&Term> {
         self.0[..4].iter().all(|it| *it == Term::ZERO).then_some(&self.0[4])
     }
@@ -139,15 +139,16 @@ impl Linear {
         }
     }
 
-    /// Its numbers for one dispatch, if it depends only on the global id. `tile` is a workgroup's size.
-    pub fn affine(&self, tile: UVec2, inputs: Inputs) -> Option<Affine> {
+    /// Evaluates the coefficients for one dispatch. `None` unless they are known, and the number
+    /// depends only on the global id.
+    pub fn affine(&self, workgroup_size: UVec2, inputs: Inputs) -> Option<Affine> {
         let [group_x, group_y, x, y, constant] = self.0.each_ref().map(|it| it.value(inputs));
         // Where a workgroup is one invocation wide, that one's id within it is zero.
         let step = |group: u32, local: u32, side: u32| {
             let step = if side == 1 { group } else { local };
             (step.wrapping_mul(side) == group).then_some(u64::from(step))
         };
-        let (x, y) = (step(group_x?, x?, tile.x)?, step(group_y?, y?, tile.y)?);
+        let (x, y) = (step(group_x?, x?, workgroup_size.x)?, step(group_y?, y?, workgroup_size.y)?);
         Some(Affine { x, y, constant: constant?.into() })
     }
 }
@@ -164,7 +165,8 @@ impl Affine {
     pub const AXES: [Self; 2] =
         [Self { x: 1, y: 0, constant: 0 }, Self { x: 0, y: 1, constant: 0 }];
 
-    /// Its least and its greatest value for these invocations. `None` if the shader's may have wrapped.
+    /// The least and the greatest value over these invocations. `None` if the shader's 32 bits may
+    /// have wrapped.
     pub fn range(&self, ids: URect) -> Option<[u64; 2]> {
         let at = |id: UVec2| {
             (self.x * u64::from(id.x))

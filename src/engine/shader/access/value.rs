@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use super::{
-    findings::{Cases, Element, Index},
-    term::{Linear, Place, Source, Term},
+    pattern::{Cases, Element, Index},
+    term::{BindingSlot, Linear, Source, Term},
 };
 
 #[derive(Debug, Clone, PartialEq, Default)]
@@ -16,7 +16,7 @@ pub enum Value {
     /// The cases in which it may be true, and those in which it may be false.
     Bool(Cases, Cases),
     Composite(Rc<[Value]>),
-    Image(Place),
+    Image(BindingSlot),
     Pointer(Rc<Pointer>),
 }
 
@@ -26,12 +26,12 @@ pub enum Pointer {
     Local(usize, Vec<Option<u32>>),
     /// To an object of a type, at an offset in bytes.
     Uniform(Source, u32, u32),
-    /// The same, in a storage buffer.
-    Storage(Place, u32, u32),
-    Element(Place, Element),
+    /// To an object of a type, at an offset in bytes in a storage buffer.
+    Storage(BindingSlot, u32, u32),
+    Element(BindingSlot, Element),
     /// To somewhere in a storage buffer.
-    Within(Place),
-    Image(Place),
+    Within(BindingSlot),
+    Image(BindingSlot),
     /// To memory that is no binding's, or one's that has been given up on.
     Untracked,
 }

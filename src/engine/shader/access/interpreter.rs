@@ -1,4 +1,4 @@
-//! Running a compute shader once, on symbols.
+//! Symbolic execution of a compute shader.
 //!
 //! Each block is run once, with what is known on all the paths that lead to it. A loop's head forgets every
 //! variable that is written from there on, so that one pass through a loop stands for all.
@@ -10,8 +10,8 @@ use vklink::spirv_reader::Instruction;
 use super::{
     arithmetic,
     declarations::{Declarations, ids},
-    findings::{Cases, Element, Location, Reach, Touch},
-    term::{Input, Operator, Place, Term},
+    pattern::{AccessPattern, Cases, Element, Location, MemoryAccess},
+    term::{BindingSlot, Input, Operator, Term},
     value::{Pointer, Value},
 };
 
@@ -24,9 +24,9 @@ const SHORT_FUNCTION: usize = 40;
 /// What is known at one point of the shader.
 #[derive(Clone)]
 struct State {
-    /// Those in which the point may be reached.
+    /// The cases in which an invocation may get to this point.
     cases: Cases,
-    /// Per writable binding, those in which it may be reached with nothing stored there yet.
+    /// For each writable binding, the cases in which it may get here without having stored there.
     unwritten: Vec<Cases>,
     variables: Vec<Value>,
 }
@@ -50,9 +50,10 @@ impl State {
 #[derive(Default)]
 struct Frame {
     values: HashMap<u32, Value>,
-    /// The type of each of those.
+    /// The type of each of `values`.
     kinds: HashMap<u32, u32>,
-    /// By their labels, the blocks that a branch leads to and that have yet to run.
+    /// The state on entry to each block that a branch leads to and that has yet to run, by its
+    /// label.
     waiting: HashMap<u32, State>,
     /// The blocks that have been passed, and whether each heads a loop.
     passed: HashMap<u32, bool>,
@@ -61,23 +62,27 @@ struct Frame {
 
 struct Interpreter<'a> {
     module: &'a Declarations<'a>,
-    reach: Reach,
-    bindings: HashMap<u32, HashSet<Place>>,
+    pattern: AccessPattern,
+    bindings: HashMap<u32, HashSet<BindingSlot>>,
     steps: usize,
     depth: u32,
 }
 
 /// `None` if the module is not a compute shader, or its control flow or a store cannot be followed.
-pub fn interpret(all: &[Instruction]) -> Option<Reach> {
+pub fn interpret(all: &[Instruction]) -> Option<AccessPattern> {
     let module = &Declarations::of(all)?;
-    let reach = Reach { tile: module.tile, ..Reach::default() };
-    let mut this = Interpreter { module, reach, bindings: HashMap::new(), steps: 0, depth: 0 };
+    let pattern =
+        AccessPattern { workgroup_size: module.workgroup_size, ..AccessPattern::default() };
+    let mut this = Interpreter { module, pattern, bindings: HashMap::new(), steps: 0, depth: 0 };
     let unwritten = vec![Cases::MAX; module.writable.len()];
     let mut state = State { cases: Cases::MAX, unwritten, variables: module.inputs.clone() };
-    module.arrays.iter().for_each(|&place| this.touch(&mut state, place, Location::Anywhere, true));
+    module
+        .arrays
+        .iter()
+        .for_each(|&slot| this.note_access(&mut state, slot, Location::Anywhere, true));
     this.run(module.functions.get(&module.entry)?, Vec::new(), &mut state)?;
-    this.reach.unwritten = module.writable.iter().copied().zip(state.unwritten).collect();
-    Some(this.reach)
+    this.pattern.unwritten = module.writable.iter().copied().zip(state.unwritten).collect();
+    Some(this.pattern)
 }
 
 impl Interpreter<'_> {
@@ -166,7 +171,7 @@ impl Interpreter<'_> {
                 return self.store(value(pointer), value(stored), state);
             }
             (Op::ImageWrite, &[image, at, _]) => {
-                self.touch_texel(state, value(image), value(at), true);
+                self.note_texel(state, value(image), value(at), true);
                 return Some(());
             }
             (Op::Variable, &[kind, _, _, ref initial @ ..]) => {
@@ -189,17 +194,16 @@ impl Interpreter<'_> {
                 const OFFSETS: u32 = 0b11_1000;
                 let is_offset = rest.first().is_some_and(|mask| mask & OFFSETS != 0);
                 let at = if is_offset { Value::Unknown } else { value(at) };
-                self.touch_texel(state, value(image), at, false);
+                self.note_texel(state, value(image), at, false);
                 Value::Unknown
             }
             (Op::ImageQuerySize | Op::ImageQuerySizeLod, &[kind, _, image, ref level @ ..]) => {
                 let is_first = level.iter().all(|&level| value(level).constant() == Some(0));
                 match value(image) {
-                    Value::Image(place) if is_first && self.module.components(kind) == Some(2) => {
-                        (0..2)
-                            .map(|axis| Term::Input(Input::ImageSize(place, axis)).into())
-                            .collect()
-                    }
+                    Value::Image(slot) if is_first && self.module.components(kind) == Some(2) => (0
+                        ..2)
+                        .map(|axis| Term::Input(Input::ImageSize(slot, axis)).into())
+                        .collect(),
                     _ => Value::Unknown,
                 }
             }
@@ -230,7 +234,7 @@ impl Interpreter<'_> {
         frame: &Frame,
     ) -> Option<Value> {
         let (&[kind, _], operands) = operands.split_first_chunk()?;
-        let (module, tests) = (self.module, &mut self.reach.tests);
+        let (module, comparisons) = (self.module, &mut self.pattern.comparisons);
         let value =
             |id: &u32| frame.values.get(id).or(module.globals.get(id)).cloned().unwrap_or_default();
         let components =
@@ -281,7 +285,7 @@ impl Interpreter<'_> {
             (Op::ExtInst, &[set, function, ref arguments @ ..]) if Some(set) == module.glsl => {
                 each(arguments, &mut |it| arithmetic::of_function(function, it))?
             }
-            _ => each(operands, &mut |it| arithmetic::of_components(op, it, tests))?,
+            _ => each(operands, &mut |it| arithmetic::of_components(op, it, comparisons))?,
         })
     }
 
@@ -297,7 +301,7 @@ impl Interpreter<'_> {
         };
         let matters = code.len() <= SHORT_FUNCTION
             || arguments.iter().any(is_symbolic)
-            || module.writable.iter().any(|place| bindings.contains(place));
+            || module.writable.iter().any(|slot| bindings.contains(slot));
         if matters && self.steps < MOST_STEPS && self.depth < MOST_CALL_DEPTH {
             self.depth += 1;
             let returned = self.run(code, arguments, state);
@@ -305,7 +309,9 @@ impl Interpreter<'_> {
             return returned;
         }
         arguments.iter().for_each(|argument| self.give_up_on(argument, state));
-        bindings.into_iter().for_each(|place| self.touch(state, place, Location::Anywhere, true));
+        bindings
+            .into_iter()
+            .for_each(|slot| self.note_access(state, slot, Location::Anywhere, true));
         Some(Value::Unknown)
     }
 
@@ -320,17 +326,17 @@ impl Interpreter<'_> {
             }
             Pointer::Uniform(source, kind, offset) => member(kind, offset)
                 .map_or(Pointer::Untracked, |it| Pointer::Uniform(source, it.0, it.1)),
-            Pointer::Storage(place, kind, start) => match self.module.elements(kind) {
+            Pointer::Storage(slot, kind, start) => match self.module.elements(kind) {
                 Some((element, stride)) => {
                     let (index, is_whole) =
                         (index.index().cloned(), self.module.stored_bytes(element) == stride);
-                    Pointer::Element(place, Element { index, start, stride, is_whole })
+                    Pointer::Element(slot, Element { index, start, stride, is_whole })
                 }
                 None => member(kind, start)
-                    .map_or(Pointer::Within(place), |it| Pointer::Storage(place, it.0, it.1)),
+                    .map_or(Pointer::Within(slot), |it| Pointer::Storage(slot, it.0, it.1)),
             },
-            Pointer::Element(place, element) => {
-                Pointer::Element(place, Element { is_whole: false, ..element })
+            Pointer::Element(slot, element) => {
+                Pointer::Element(slot, Element { is_whole: false, ..element })
             }
             other => other,
         }
@@ -338,9 +344,9 @@ impl Interpreter<'_> {
 
     fn length(&self, buffer: Value, member: u32) -> Option<Value> {
         let Value::Pointer(pointer) = buffer else { return None };
-        let Pointer::Storage(place, kind, 0) = *pointer else { return None };
+        let Pointer::Storage(slot, kind, 0) = *pointer else { return None };
         let (array, start) = self.module.member(kind, member)?;
-        let bytes = Term::Input(Input::BufferSize(place))
+        let bytes = Term::Input(Input::BufferSize(slot))
             .with(Operator::Subtract, &Term::Constant(start))?;
         bytes
             .with(Operator::Divide, &Term::Constant(self.module.elements(array)?.1))
@@ -358,8 +364,8 @@ impl Interpreter<'_> {
                     .module
                     .filled(kind, offset, 0, &|at| Term::Input(Input::Word(source, at)).into());
             }
-            Pointer::Image(place) => return Value::Image(place),
-            _ => self.touch_memory(state, &pointer, false),
+            Pointer::Image(slot) => return Value::Image(slot),
+            _ => self.note_memory(state, &pointer, false),
         }
         Value::Unknown
     }
@@ -373,65 +379,73 @@ impl Interpreter<'_> {
             Pointer::Local(at, ref path) => {
                 state.variables[at] = state.variables[at].replacing(path, value)
             }
-            _ => self.touch_memory(state, &pointer, true),
+            _ => self.note_memory(state, &pointer, true),
         }
         Some(())
     }
 
-    fn touch_memory(&mut self, state: &mut State, pointer: &Pointer, is_store: bool) {
+    fn note_memory(&mut self, state: &mut State, pointer: &Pointer, is_store: bool) {
         match *pointer {
-            Pointer::Element(place, ref it) => {
-                self.touch(state, place, Location::Element(it.clone()), is_store)
+            Pointer::Element(slot, ref it) => {
+                self.note_access(state, slot, Location::Element(it.clone()), is_store)
             }
-            Pointer::Storage(place, ..) | Pointer::Within(place) | Pointer::Image(place) => {
-                self.touch(state, place, Location::Anywhere, is_store)
+            Pointer::Storage(slot, ..) | Pointer::Within(slot) | Pointer::Image(slot) => {
+                self.note_access(state, slot, Location::Anywhere, is_store)
             }
             _ => {}
         }
     }
 
-    fn touch_texel(&mut self, state: &mut State, image: Value, at: Value, is_store: bool) {
-        let Value::Image(place) = image else { return };
+    fn note_texel(&mut self, state: &mut State, image: Value, at: Value, is_store: bool) {
+        let Value::Image(slot) = image else { return };
         let location = match &at {
             Value::Composite(parts) if let [Value::Number(x), Value::Number(y)] = &parts[..] => {
                 Location::Texel([(**x).clone(), (**y).clone()])
             }
             _ => Location::Anywhere,
         };
-        self.touch(state, place, location, is_store)
+        self.note_access(state, slot, location, is_store)
     }
 
     /// Notes that anything may be done with a value.
     fn give_up_on(&mut self, value: &Value, state: &mut State) {
         match value {
-            &Value::Image(place) => self.touch(state, place, Location::Anywhere, true),
+            &Value::Image(slot) => self.note_access(state, slot, Location::Anywhere, true),
             Value::Pointer(pointer) => match **pointer {
                 Pointer::Local(variable, _) => state.variables[variable] = Value::Unknown,
-                Pointer::Element(place, _) => self.touch(state, place, Location::Anywhere, true),
-                _ => self.touch_memory(state, pointer, true),
+                Pointer::Element(slot, _) => {
+                    self.note_access(state, slot, Location::Anywhere, true)
+                }
+                _ => self.note_memory(state, pointer, true),
             },
             _ => {}
         }
     }
 
-    fn touch(&mut self, state: &mut State, place: Place, location: Location, is_store: bool) {
+    fn note_access(
+        &mut self,
+        state: &mut State,
+        slot: BindingSlot,
+        location: Location,
+        is_store: bool,
+    ) {
         let is_whole = matches!(
             location,
             Location::Texel(_) | Location::Element(Element { is_whole: true, .. })
         );
         let written =
-            self.module.writable.iter().zip(&mut state.unwritten).filter(|it| *it.0 == place);
+            self.module.writable.iter().zip(&mut state.unwritten).filter(|it| *it.0 == slot);
         written.filter(|_| is_store && is_whole).for_each(|(_, cases)| *cases = 0);
-        let known = self.reach.touches.entry(place).or_default();
+        let known = self.pattern.accesses.entry(slot).or_default();
         match known.iter_mut().find(|it| (&it.location, it.is_store) == (&location, is_store)) {
-            Some(touch) => touch.cases |= state.cases,
-            None => known.push(Touch { location, is_store, cases: state.cases }),
+            Some(access) => access.cases |= state.cases,
+            None => known.push(MemoryAccess { location, is_store, cases: state.cases }),
         }
     }
 }
 
 impl Frame {
-    /// From an instruction's operands, which start with its result's type and id.
+    /// Gives a value to an instruction's result. `operands` start with that result's type and id.
     fn define(&mut self, operands: &[u32], value: Value) {
         if let &[kind, id, ..] = operands {
             self.kinds.insert(id, kind);

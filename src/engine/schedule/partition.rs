@@ -14,7 +14,9 @@ use super::{
 };
 use crate::{
     engine::{
-        shader::reach::{Affine, Element, Inputs, Location, Place, Reach, Touch},
+        shader::access::{
+            AccessPattern, Affine, BindingSlot, Element, Inputs, Location, MemoryAccess,
+        },
         track::{Resources, SubresourceId},
     },
     plan::layout::full,
@@ -22,26 +24,28 @@ use crate::{
 
 /// What a dispatch that can be divided reads and writes.
 #[derive(Debug, Default)]
-pub struct Division {
-    /// That of the images which it stores to, or else of the elements.
+pub struct Partition {
+    /// The grid that is shared out: the size of the images stored to, or with none the extent of
+    /// the elements.
     pub size: UVec2,
     pub reads: Vec<(SubresourceId, Footprint)>,
     pub writes: Vec<SubresourceId>,
-    /// For each of the buffers that it uses, in their order. `None` if that may be read anywhere.
+    /// Each invocation's own element of each buffer in [`Uses::buffers`], and what it does there.
+    /// `None` for a buffer that may be read anywhere.
     pub buffers: Vec<Option<(Elements, Access)>>,
 }
 
-pub struct Prover<'a> {
-    pub reach: &'a Reach,
-    /// The invocations on each axis.
+pub struct Partitioner<'a> {
+    pub pattern: &'a AccessPattern,
+    /// The number of invocations on each axis.
     pub grid: UVec2,
     pub inputs: Inputs<'a>,
     /// Where a binding's bytes start and end.
-    pub bound: &'a dyn Fn(Place) -> Option<(u64, u64)>,
+    pub bound: &'a dyn Fn(BindingSlot) -> Option<(u64, u64)>,
     pub is_vouched_for: bool,
 }
 
-impl Division {
+impl Partition {
     pub fn stores_bytes(&self) -> bool {
         self.buffers.iter().flatten().any(|it| it.1 != Access::Reads)
     }
@@ -53,69 +57,72 @@ impl Division {
     }
 }
 
-impl Prover<'_> {
-    pub fn divide(&self, uses: &Uses, resources: &Resources) -> Result<Division, Obstacle> {
-        let mut division = Division::default();
-        let is_stored = |place| self.touches(place).iter().any(|touch| touch.is_store);
+impl Partitioner<'_> {
+    pub fn divide(&self, uses: &Uses, resources: &Resources) -> Result<Partition, Obstacle> {
+        let mut partition = Partition::default();
+        let is_stored = |slot| self.accesses(slot).iter().any(|access| access.is_store);
         let (stored, unused): (Vec<_>, Vec<_>) =
             uses.stored_images.iter().partition(|it| is_stored(it.1));
-        let size = stored.first().map(|it: &&(SubresourceId, Place)| resources.size(it.0));
-        for &&(id, place) in &stored {
+        let size = stored.first().map(|it: &&(SubresourceId, BindingSlot)| resources.size(it.0));
+        for &&(id, slot) in &stored {
             if Some(resources.size(id)) != size {
                 return Err(Obstacle::Sizes);
             }
             let is_flat = resources.image(id).extent(id.mip).z == 1;
-            let is_alone = stored.iter().filter(|it| it.1 == place).count() == 1;
-            self.check_texels(place, resources.size(id))?;
+            let is_alone = stored.iter().filter(|it| it.1 == slot).count() == 1;
+            self.check_texels(slot, resources.size(id))?;
             (is_flat && is_alone && resources.image(id).is_copyable())
                 .then_some(())
                 .ok_or(Obstacle::StoresElsewhere)?;
-            division.writes.push(id);
-            if !self.replaces(place, resources.size(id)) {
-                division.reads.push((id, Footprint::OWN_PIXEL));
+            partition.writes.push(id);
+            if !self.replaces(slot, resources.size(id)) {
+                partition.reads.push((id, Footprint::OWN_PIXEL));
             }
         }
         for buffer in &uses.buffers {
-            division.buffers.push(match self.elements(buffer.place, size) {
-                Err(obstacle) if buffer.is_stored_to && is_stored(buffer.place) => {
+            partition.buffers.push(match self.elements(buffer.slot, size) {
+                Err(obstacle) if buffer.is_stored_to && is_stored(buffer.slot) => {
                     return Err(obstacle);
                 }
                 Ok(elements) => {
-                    Some((elements, self.access(buffer.place, elements, buffer.is_stored_to)))
+                    Some((elements, self.access(buffer.slot, elements, buffer.is_stored_to)))
                 }
                 Err(_) => None,
             });
         }
-        let written = division.buffers.iter().flatten().filter(|it| it.1 != Access::Reads);
+        let written = partition.buffers.iter().flatten().filter(|it| it.1 != Access::Reads);
         let extent = || written.map(|it| it.0.extent().min(self.grid)).reduce(UVec2::max);
-        division.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
+        partition.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
 
-        let sampled = uses.sampled.iter().map(|it| (it.id, it.place));
+        let sampled = uses.sampled.iter().map(|it| (it.id, it.slot));
         let only_read = sampled.chain(unused.into_iter().copied());
-        for (id, place) in only_read.filter(|it| !self.touches(it.1).is_empty()) {
-            let is_own = resources.size(id) == division.size
-                && self.check_texels(place, division.size).is_ok();
-            if !is_own && division.writes.contains(&id) {
+        for (id, slot) in only_read.filter(|it| !self.accesses(it.1).is_empty()) {
+            let is_own = resources.size(id) == partition.size
+                && self.check_texels(slot, partition.size).is_ok();
+            if !is_own && partition.writes.contains(&id) {
                 return Err(Obstacle::ReadsElsewhere);
             }
-            division.reads.push((id, if is_own { Footprint::OWN_PIXEL } else { Footprint::Whole }));
+            partition
+                .reads
+                .push((id, if is_own { Footprint::OWN_PIXEL } else { Footprint::Whole }));
         }
-        self.check_aliases(uses, &division).map(|()| division)
+        self.check_aliases(uses, &partition).map(|()| partition)
     }
 
-    fn touches(&self, place: Place) -> &[Touch] {
-        self.reach.touches.get(&place).map_or(&[], Vec::as_slice)
+    fn accesses(&self, slot: BindingSlot) -> &[MemoryAccess] {
+        self.pattern.accesses.get(&slot).map_or(&[], Vec::as_slice)
     }
 
     /// Whether each invocation keeps to its own texel.
-    fn check_texels(&self, place: Place, size: UVec2) -> Result<(), Obstacle> {
-        let is_own = |touch: &Touch| {
-            let Location::Texel(at) = &touch.location else { return false };
+    fn check_texels(&self, slot: BindingSlot, size: UVec2) -> Result<(), Obstacle> {
+        let is_own = |access: &MemoryAccess| {
+            let Location::Texel(at) = &access.location else { return false };
             (0..2).all(|axis| {
                 // Only invocations beyond the image are clamped, and each reads a texel of its own device's.
                 let is_harmless =
-                    |most: u32| !touch.is_store && (size[axis] - 1..1 << 31).contains(&most);
-                at[axis].value.affine(self.reach.tile, self.inputs) == Some(Affine::AXES[axis])
+                    |most: u32| !access.is_store && (size[axis] - 1..1 << 31).contains(&most);
+                at[axis].value.affine(self.pattern.workgroup_size, self.inputs)
+                    == Some(Affine::AXES[axis])
                     && at[axis]
                         .most
                         .as_ref()
@@ -123,36 +130,37 @@ impl Prover<'_> {
             })
         };
         let strays =
-            self.touches(place).iter().filter(|touch| !self.is_vouched_for && !is_own(touch));
+            self.accesses(slot).iter().filter(|access| !self.is_vouched_for && !is_own(access));
         strays.map(Obstacle::from).min().map_or(Ok(()), Err)
     }
 
     /// Whether each of these invocations is sure to store, and none loads.
-    fn replaces(&self, place: Place, extent: UVec2) -> bool {
-        let unwritten = self.reach.unwritten.get(&place);
+    fn replaces(&self, slot: BindingSlot, extent: UVec2) -> bool {
+        let unwritten = self.pattern.unwritten.get(&slot);
         !self.is_vouched_for
             && self.grid.cmpge(extent).all()
-            && self.touches(place).iter().all(|touch| touch.is_store)
-            && unwritten.is_some_and(|&cases| !self.reach.may_be(cases, full(extent), self.inputs))
+            && self.accesses(slot).iter().all(|access| access.is_store)
+            && unwritten
+                .is_some_and(|&cases| !self.pattern.may_be(cases, full(extent), self.inputs))
     }
 
-    fn access(&self, place: Place, elements: Elements, is_writable: bool) -> Access {
-        let is_whole = |touch: &Touch| matches!(touch.location, Location::Element(Element { stride, .. }) if u64::from(stride) == elements.size);
-        let touches = self.touches(place);
-        if !is_writable || !touches.iter().any(|touch| touch.is_store) {
+    fn access(&self, slot: BindingSlot, elements: Elements, is_writable: bool) -> Access {
+        let is_whole = |access: &MemoryAccess| matches!(access.location, Location::Element(Element { stride, .. }) if u64::from(stride) == elements.size);
+        let accesses = self.accesses(slot);
+        if !is_writable || !accesses.iter().any(|access| access.is_store) {
             Access::Reads
-        } else if touches.iter().all(is_whole) && self.replaces(place, elements.extent()) {
+        } else if accesses.iter().all(is_whole) && self.replaces(slot, elements.extent()) {
             Access::Replaces
         } else {
             Access::Modifies
         }
     }
 
-    /// Each invocation's own bytes, if it touches no others.
-    fn elements(&self, place: Place, picture: Option<UVec2>) -> Result<Elements, Obstacle> {
-        let (touches, bound) =
-            (self.touches(place), (self.bound)(place).ok_or(Obstacle::NotFollowed)?);
-        let mut all = touches.iter().map(|touch| self.elements_of(touch, bound));
+    /// The layout of a buffer's elements, if each invocation accesses only its own.
+    fn elements(&self, slot: BindingSlot, picture: Option<UVec2>) -> Result<Elements, Obstacle> {
+        let (accesses, bound) =
+            (self.accesses(slot), (self.bound)(slot).ok_or(Obstacle::NotFollowed)?);
+        let mut all = accesses.iter().map(|access| self.elements_of(access, bound));
         let first = all.next().unwrap_or(Err(Obstacle::StoresNothing));
         let proved = all.fold(first, |a, b| match (a, b) {
             (Ok(a), Ok(b)) => (a == b).then_some(a).ok_or(Obstacle::StoresElsewhere),
@@ -161,14 +169,14 @@ impl Prover<'_> {
         });
         // The game's promise is only of the buffers that it stores to.
         let promised =
-            touches.iter().filter(|it| self.is_vouched_for && it.is_store).find_map(|touch| {
-                let Location::Element(element) = &touch.location else { return None };
+            accesses.iter().filter(|it| self.is_vouched_for && it.is_store).find_map(|access| {
+                let Location::Element(element) = &access.location else { return None };
                 self.laid_out(element, 1, picture.unwrap_or(self.grid).x, bound)
             });
         proved.or_else(|obstacle| promised.ok_or(obstacle))
     }
 
-    /// For `count` of an array's elements to an invocation.
+    /// The layout in which each invocation owns `count` consecutive elements of an array.
     fn laid_out(
         &self,
         element: &Element,
@@ -182,21 +190,21 @@ impl Prover<'_> {
         (start < end).then_some(Elements { start, size, width, end })
     }
 
-    fn elements_of(&self, touch: &Touch, bound: (u64, u64)) -> Result<Elements, Obstacle> {
-        let Location::Element(element @ Element { index: Some(index), .. }) = &touch.location
+    fn elements_of(&self, access: &MemoryAccess, bound: (u64, u64)) -> Result<Elements, Obstacle> {
+        let Location::Element(element @ Element { index: Some(index), .. }) = &access.location
         else {
-            return Err(touch.into());
+            return Err(access.into());
         };
         let Affine { x: count, y, constant } =
-            match index.value.affine(self.reach.tile, self.inputs) {
-                None if index.value.affine(self.reach.tile, &|_| Some(1)).is_some() => {
+            match index.value.affine(self.pattern.workgroup_size, self.inputs) {
+                None if index.value.affine(self.pattern.workgroup_size, &|_| Some(1)).is_some() => {
                     return Err(Obstacle::UnknownRows);
                 }
-                known => known.filter(|it| it.constant < it.x).ok_or(touch)?,
+                known => known.filter(|it| it.constant < it.x).ok_or(access)?,
             };
         let width = match self.grid.y {
             1 => self.grid.x,
-            _ => (y % count == 0).then_some((y / count) as u32).ok_or(touch)?,
+            _ => (y % count == 0).then_some((y / count) as u32).ok_or(access)?,
         };
         let elements = self.laid_out(element, count, width, bound).ok_or(Obstacle::Unguarded)?;
 
@@ -217,17 +225,17 @@ impl Prover<'_> {
             (UVec2::new(0, last.y + 1), UVec2::new(width, self.grid.y)),
         ];
         let may_touch = |(min, max): (UVec2, UVec2)| {
-            self.reach.may_be(touch.cases, URect { min, max: max.min(self.grid) }, self.inputs)
+            self.pattern.may_be(access.cases, URect { min, max: max.min(self.grid) }, self.inputs)
         };
         if beyond.into_iter().any(may_touch) { Err(Obstacle::Unguarded) } else { Ok(elements) }
     }
 
     /// Two bindings of one buffer must agree on whose each byte is, if either is stored to.
-    fn check_aliases(&self, uses: &Uses, division: &Division) -> Result<(), Obstacle> {
+    fn check_aliases(&self, uses: &Uses, partition: &Partition) -> Result<(), Obstacle> {
         let all: Vec<(vk::Buffer, _, _)> = uses
             .buffers
             .iter()
-            .zip(&division.buffers)
+            .zip(&partition.buffers)
             .map(|(it, own)| (it.buffer, &it.bytes, *own))
             .collect();
         let clashes = |&(buffer, _, own): &(_, _, Option<(Elements, Access)>)| {
@@ -240,8 +248,8 @@ impl Prover<'_> {
     }
 }
 
-impl From<&Touch> for Obstacle {
-    fn from(stray: &Touch) -> Self {
+impl From<&MemoryAccess> for Obstacle {
+    fn from(stray: &MemoryAccess) -> Self {
         if stray.is_store { Self::StoresElsewhere } else { Self::ReadsElsewhere }
     }
 }

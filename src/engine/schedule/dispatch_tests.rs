@@ -148,7 +148,7 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
         clock: Clock::default(),
     };
     builder.build(&[&commands], &mut steps);
-    let (placements, step) = (Placer::new(&resources, &plan, BOTH, 0).place(&steps), &steps[3]);
+    let (placements, step) = (Placer::new(&resources, &plan, BOTH, 0).slot(&steps), &steps[3]);
     Outcome {
         obstacle: step.obstacle,
         rows: placements[3].area.cells().map(|cell| (cell.rect.min.y, cell.rect.max.y)).collect(),
@@ -157,7 +157,7 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
     }
 }
 
-/// The same with and without naga's checks of bounds.
+/// Schedules a shader with this body, and checks that naga's bounds checks make no difference.
 fn outcome(body: &str) -> Outcome {
     let [checked, unchecked] =
         [true, false].map(|it| schedule(&compile(body, it), &Hints::default()));
