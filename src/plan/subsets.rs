@@ -40,6 +40,12 @@ impl Speeds {
         best.filter(|&best| self.shares[best] > CLEARLY * self.shares[first]).unwrap_or(first)
     }
 
+    /// How long `device` would take alone over a frame on which `drawing` spent `work` in all.
+    pub fn time_alone(&self, device: usize, drawing: DeviceMask, work: f32) -> f32 {
+        let speed: f32 = drawing.iter().map(|it| self.shares[it]).sum();
+        work / drawing.len() as f32 * speed / self.shares[device]
+    }
+
     /// The devices but for those that a split gives next to nothing, if that leaves a split.
     pub fn without_the_weak(&self) -> Option<DeviceMask> {
         let mean =

@@ -77,8 +77,8 @@ pub struct Tuner {
     timed: SmallVec<[Timing; 8]>,
     /// The fastest device's GPU time for a frame that it drew alone.
     alone: Option<f32>,
-    /// The last measured frame's GPU time, over all devices.
-    work: Option<f32>,
+    /// The devices that drew the last measured frame, and the sum of their GPU times.
+    work: Option<(DeviceMask, f32)>,
     /// The winner's timing when it won, and the frames since.
     won: Option<(Timing, usize)>,
     /// What the second best candidate then counted as.
@@ -117,9 +117,9 @@ impl Tuner {
 
     /// Learns the GPU time that these devices together spent on a frame.
     pub fn observe_work(&mut self, devices: DeviceMask, seconds: f32) {
-        self.work = Some(seconds);
+        self.work = Some((devices, seconds));
         if devices == DeviceMask::only(self.speeds.fastest()) {
-            self.alone = self.work;
+            self.alone = Some(seconds);
         }
     }
 
@@ -152,7 +152,6 @@ impl Tuner {
         let typical = rounds[(rounds.len() - 1) / 2];
         if count >= TIMED_FRAMES || typical > HOPELESS * self.best_time() {
             self.intervals.clear();
-            let is_light = self.work.is_some_and(|work| work < SPARE_BELOW * typical);
             let mut flips = std::mem::take(&mut self.flips);
             let unevenness = unevenness(&mut flips);
             let longest = flips.iter().rev().nth(1).map_or(typical, |it| it.max(typical));
@@ -161,7 +160,7 @@ impl Tuner {
             self.in_doubt =
                 !self.in_doubt && could_win && !self.is_even(&timing) && !are_bursts(&flips);
             if !self.in_doubt {
-                self.conclude(timing, is_light && limit == Limit::Cpu);
+                self.conclude(timing, self.sufficient(typical).filter(|_| limit == Limit::Cpu));
             }
         }
     }
@@ -182,17 +181,28 @@ impl Tuner {
         self.timed.iter().map(|timing| self.counted(timing)).fold(f32::INFINITY, f32::min)
     }
 
-    fn single(&self) -> Candidate {
-        let (all, fastest) = (self.guess.devices, self.speeds.fastest());
-        let devices = if fastest == all.lowest() { all } else { DeviceMask::only(fastest) };
+    fn single(&self, device: usize) -> Candidate {
+        let all = self.guess.devices;
+        let devices = if device == all.lowest() { all } else { DeviceMask::only(device) };
         Candidate { strategy: Strategy::Single, devices }
     }
 
-    /// Takes a finished timing, and picks the next candidate or the winner. With `one_is_enough`,
-    /// the CPU is the limit and one device could do all the work. More devices then only give the
-    /// CPU more to do, which a timing would often lose in its noise.
-    fn conclude(&mut self, timing: Timing, one_is_enough: bool) {
-        if one_is_enough && self.current == self.single() {
+    /// One device that would have time to spare in frames this long. The first is preferred, because
+    /// its pixels need not cross a link. Showing them also makes it seem slower than it is.
+    fn sufficient(&self, seconds: f32) -> Option<Candidate> {
+        let (drawing, work) = self.work?;
+        let has_time =
+            |&it: &usize| self.speeds.time_alone(it, drawing, work) < SPARE_BELOW * seconds;
+        let device =
+            [self.guess.devices.lowest(), self.speeds.fastest()].into_iter().find(has_time)?;
+        Some(self.single(device))
+    }
+
+    /// Takes a finished timing, and picks the next candidate or the winner. `sufficient` is set if the
+    /// CPU is the limit and one device could do all the work. More devices then only give the CPU more
+    /// to do, which a timing would often lose in its noise.
+    fn conclude(&mut self, timing: Timing, sufficient: Option<Candidate>) {
+        if sufficient == Some(self.current) {
             if self.is_timing() {
                 (self.won, self.runner_up) = (Some((timing, self.patience)), timing.seconds);
                 self.timed.clear();
@@ -211,7 +221,7 @@ impl Tuner {
             }
         }
         self.timed.push(timing);
-        let next = self.untimed(one_is_enough.then(|| self.single()));
+        let next = self.untimed(sufficient);
         let bar = |timing: &Timing| match timing.candidate.strategy {
             _ if timing.candidate == self.guess => self.counted(timing),
             Strategy::Single => self.counted(timing) * WORTH_IDLING,
@@ -248,7 +258,7 @@ impl Tuner {
             .chain([on(Strategy::Split)(all)])
             .chain(self.speeds.for_alternate().into_iter().map(on(Strategy::Alternate)))
             .chain(self.speeds.without_the_weak().map(on(Strategy::Split)))
-            .chain(might_win.then(|| self.single()))
+            .chain(might_win.then(|| self.single(self.speeds.fastest())))
             .chain(is_held_up.then_some(all).map(on(Strategy::Single)));
         candidates.find(|candidate| self.timed.iter().all(|timed| timed.candidate != *candidate))
     }
@@ -351,6 +361,27 @@ mod tests {
     }
 
     #[test]
+    fn a_game_that_the_cpu_limits_takes_the_first_device_if_that_has_the_time() {
+        for (first_share, wanted) in [(0.4, 0), (0.1, 1)] {
+            let (mut tuner, all) = (Tuner::default(), DeviceMask(3));
+            let shares = [first_share, 1.0 - first_share, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+            let mut frame = || {
+                let now = tuner.choose(Candidate { strategy: Split, devices: all }, false, &shares);
+                let first = now.devices.lowest();
+                let (drawing, work) = match now.strategy {
+                    Single => (DeviceMask::only(first), 1.0 / shares[first]),
+                    _ => (all, 2.0),
+                };
+                tuner.observe_work(drawing, work);
+                tuner.observe(4.0, Limit::Cpu);
+                drawing
+            };
+            let ran: Vec<_> = (0..400).map(|_| frame()).collect();
+            assert!(ran[45..].iter().all(|&it| it == DeviceMask::only(wanted)), "{ran:?}");
+        }
+    }
+
+    #[test]
     fn a_device_that_only_slows_a_split_is_left_out() {
         let (mut tuner, guess) =
             (Tuner::default(), Candidate { strategy: Split, devices: DeviceMask(7) });
@@ -364,8 +395,8 @@ mod tests {
         assert_eq!(candidates.last(), Some(pair));
     }
 
-    /// The candidate that runs in the end. `frame` gives a candidate's time, and by what part of that its flips are
-    /// early and late in turn.
+    /// The candidate that runs in the end. `frame` gives a candidate's time, and by what part of that
+    /// its flips are early and late in turn.
     fn settled(shares: Shares, frame: impl Fn(Candidate) -> (f32, f32)) -> Candidate {
         let devices = (0..8).filter(|&device| shares[device] > 0.0).collect();
         let (mut tuner, guess) = (Tuner::default(), Candidate { strategy: Split, devices });

@@ -35,6 +35,7 @@ hooks! {
 const IDLE_START: f64 = 50e-6;
 const SLICE: f64 = 0.5e-3;
 const LOCAL_BYTES_A_SECOND: f64 = 400e9;
+const TURN_IN_NANOSECONDS: u64 = 100_000;
 const TRANSFER_DELAY: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
@@ -176,6 +177,16 @@ impl Worker {
     }
 }
 
+/// A GPU signals on time however busy the CPU is. Its thread comes close with no slack on its timers, and with
+/// short turns, for which Linux 6.12 and later give it a busy core at once.
+unsafe fn wake_on_time() {
+    libc::prctl(libc::PR_SET_TIMERSLACK, 1);
+    let mut own: libc::sched_attr = std::mem::zeroed();
+    libc::syscall(libc::SYS_sched_getattr, 0, &raw mut own, size_of_val(&own), 0);
+    own.sched_runtime = TURN_IN_NANOSECONDS;
+    libc::syscall(libc::SYS_sched_setattr, 0, &raw const own, 0);
+}
+
 unsafe extern "system" fn create_device(
     physical: vk::PhysicalDevice,
     info: *const vk::DeviceCreateInfo,
@@ -201,7 +212,7 @@ unsafe extern "system" fn create_device(
         let engine = (family * (1 + index)) as usize;
         let mut worker = Worker { device, gpu, family, engine, real: real.clone(), time: 0.0 };
         let thread = thread::spawn(move || {
-            libc::prctl(libc::PR_SET_TIMERSLACK, 1);
+            wake_on_time();
             arriving.into_iter().for_each(|job| worker.run(job))
         });
         let queue = Box::new(Queue { loader: 0x01CD_C0DE, gpu, slot, jobs, thread });
