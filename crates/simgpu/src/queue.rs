@@ -63,6 +63,7 @@ struct Worker {
     device: vk::Device,
     gpu: usize,
     family: u32,
+    index: u32,
     engine: usize,
     /// lavapipe's one queue.
     real: Arc<Mutex<vk::Queue>>,
@@ -157,11 +158,15 @@ impl Worker {
         }
     }
 
-    /// Books the engine, and the link, a slice at a time, so that other queues get their turns.
+    /// Books the engine, and the link, a slice at a time, so that other queues get their turns. Work that
+    /// shares neither is booked whole, because each slice wakes a thread at the game's cost.
     fn occupy(&mut self, mut seconds: f64, direction: Option<usize>) {
         let mut unslept = 0.0;
         while SETTINGS.is_timed() && seconds > 0.0 {
-            let (slice, mut gpu) = (seconds.min(SLICE), gpu(self.gpu));
+            let mut gpu = gpu(self.gpu);
+            gpu.graphics_queues |= u32::from(self.engine == 0) << self.index;
+            let is_shared = direction.is_some() || gpu.graphics_queues.count_ones() > 1;
+            let slice = if is_shared { seconds.min(SLICE) } else { seconds };
             let free = direction.map_or(0.0, |it| gpu.link[it]).max(gpu.engines[self.engine]);
             self.time = self.time.max(free) + slice;
             gpu.engines[self.engine] = self.time;
@@ -210,7 +215,8 @@ unsafe extern "system" fn create_device(
     let start = |slot @ (family, index): (u32, u32)| {
         let (jobs, arriving) = crossbeam_channel::unbounded();
         let engine = (family * (1 + index)) as usize;
-        let mut worker = Worker { device, gpu, family, engine, real: real.clone(), time: 0.0 };
+        let mut worker =
+            Worker { device, gpu, family, index, engine, real: real.clone(), time: 0.0 };
         let thread = thread::spawn(move || {
             wake_on_time();
             arriving.into_iter().for_each(|job| worker.run(job))
