@@ -27,8 +27,8 @@ pub struct DeviceGroupConfig {
     pub balancing: Balancing,
     /// Spaces the frames of [`Strategy::Alternate`] evenly.
     pub pacing: bool,
-    /// How many frames the devices may have unfinished, from 1 to 16. `None` is 2, or in
-    /// [`Strategy::Alternate`] one more than the active devices.
+    /// How many frames the devices may have unfinished, from 1 to 16. `None` is 2, or 3 in a
+    /// split over more than four devices, or in [`Strategy::Alternate`] one more than the active devices.
     pub frames_in_flight: Option<u32>,
     /// While set, each device's work is written to this file in Chrome's trace format.
     pub trace: Option<PathBuf>,

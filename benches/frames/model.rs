@@ -266,8 +266,8 @@ pub fn rig(bench: &Bench) {
     }
 }
 
-/// Each workgroup of 8x8 costs as much as 64 pixels of a main pass. On eight GPUs, `auto` takes some 150
-/// frames to choose.
+/// Each workgroup of 8x8 costs as much as 64 pixels of a main pass. The long warm-up lets `auto`
+/// choose on eight GPUs.
 pub fn lantern(bench: &Bench) {
     let game = Scaled::adjusted([200, 200], "lantern", 33.0, |run| {
         run.env("SIMGPU_WORKGROUP_PIXELS", "64")

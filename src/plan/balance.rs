@@ -16,6 +16,8 @@ const WAKING: (f32, u32) = (0.03, 3);
 /// Lines at rest are trimmed if a device is this far over the mean, in the median of this many
 /// frames.
 const TRIMMING: (f32, usize) = (0.004, 16);
+/// Each trim doubles those frames, this many times at most. Stripes of whole workgroups may never come level.
+const MOST_DOUBLINGS: u32 = 6;
 const LARGEST_GAIN: f32 = 0.6;
 const SMALLEST_GAIN: f32 = 0.04;
 
@@ -36,13 +38,14 @@ struct Rest {
     slowness: Vec<Shares>,
     /// Per device, the frames in a row in which it was late.
     late: [u32; MAX_DEVICES],
+    trims: u32,
 }
 
 impl Rest {
     /// What each device would typically take for these shares, once enough frames are known.
     fn take_typical(&mut self, shares: &Shares) -> Option<Shares> {
-        let mut frames =
-            (self.slowness.len() >= TRIMMING.1).then(|| std::mem::take(&mut self.slowness))?;
+        let are_enough = self.slowness.len() >= TRIMMING.1 << self.trims.min(MOST_DOUBLINGS);
+        let mut frames = are_enough.then(|| std::mem::take(&mut self.slowness))?;
         Some(std::array::from_fn(|device| {
             frames.sort_unstable_by(|a, b| a[device].total_cmp(&b[device]));
             frames[frames.len() / 2][device] * shares[device]
@@ -92,6 +95,7 @@ impl Balancer {
         self.rest.take_if(|rest| rest.late.contains(&WAKING.1));
         match self.rest.as_mut().map(|rest| rest.take_typical(shares)) {
             Some(Some(typical)) if !over_the_mean(devices, &typical, TRIMMING.0).is_empty() => {
+                self.rest.iter_mut().for_each(|rest| rest.trims += 1);
                 self.move_lines(shares, &typical)
             }
             Some(_) => {}
@@ -272,6 +276,14 @@ mod tests {
         let frames = Load { slowness: [1.0, 1.025, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0], ..EVEN }
             .run(&mut Balancer::default(), 80);
         assert!(frames[0].0 > 1.01 && frames[79].0 < 1.004, "{frames:?}");
+    }
+
+    #[test]
+    fn lines_that_cannot_come_level_are_trimmed_ever_less_often() {
+        let in_whole_rows: fn(f32) -> f32 = |y| (y * 101.0).round() / 101.0;
+        let frames = Load { cost_until: in_whole_rows, ..EVEN }.run(&mut Balancer::default(), 1000);
+        let moves = frames.windows(2).filter(|pair| pair[0].1 != pair[1].1).count();
+        assert!((1..=6).contains(&moves), "the line moved {moves} times");
     }
 
     #[test]

@@ -19,6 +19,9 @@ const PACER_SETTLING: usize = 6;
 const TIMED_FRAMES: usize = 12;
 /// A timing ends early once it is this many times the best.
 const HOPELESS: f32 = 1.5;
+/// A candidate is dropped even before it has settled if this many frames in a row, and at least one for
+/// each device, take this many times the best. Players would see it crawl.
+const CRAWLING: (usize, f32) = (4, 3.0);
 /// The guess is given up only for a candidate that is this much faster. One device has the least to go
 /// wrong, and needs less.
 const WORTH_SWITCHING: f32 = 1.03;
@@ -68,6 +71,8 @@ pub struct Tuner {
     current: Candidate,
     speeds: Speeds,
     unsettled: usize,
+    /// The frames in a row that have been far slower than the best candidate's.
+    crawled: usize,
     intervals: SmallVec<[f32; 16]>,
     /// The latest times between flips.
     flips: SmallVec<[f32; TIMED_FRAMES]>,
@@ -135,6 +140,13 @@ impl Tuner {
     pub fn observe(&mut self, seconds: f32, limit: Limit) {
         let round = self.guess.devices.len();
         self.won.iter_mut().for_each(|won| won.1 += 1);
+        self.crawled = if seconds > CRAWLING.1 * self.best_time() { self.crawled + 1 } else { 0 };
+        if self.crawled >= CRAWLING.0.max(round) {
+            (self.crawled, self.in_doubt) = (0, false);
+            let candidate = self.current;
+            return self
+                .conclude(Timing { candidate, seconds, unevenness: 0.0, longest: seconds }, None);
+        }
         if round < 2 || self.unsettled > 0 || (limit == Limit::Display && !self.is_timing()) {
             self.unsettled = self.unsettled.saturating_sub(1);
             self.flips.clear();
@@ -314,6 +326,12 @@ mod tests {
             assert!(ran[90..].iter().all(|&it| it == winner), "{times:?}: {:?}", &ran[..100]);
             assert_eq!(ran.contains(&Single), winner == Single);
         }
+    }
+
+    #[test]
+    fn a_candidate_that_crawls_is_dropped_at_once() {
+        let ran = run(&mut Tuner::default(), [4.5, 55.0, 33.0], Limit::Devices, 300);
+        assert_eq!(ran.iter().filter(|&&it| it != Split).count(), CRAWLING.0, "{ran:?}");
     }
 
     #[test]

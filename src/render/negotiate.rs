@@ -78,6 +78,9 @@ impl Plans {
     pub fn frames_in_flight(&self, frame: &Frame) -> usize {
         let automatic = match self.planner.strategy {
             Strategy::Alternate => self.planner.active.len() + 1,
+            // Their frames are so short that one in the queue would not outlast a delay of the CPU's.
+            // Three still take less time than one frame on one device.
+            Strategy::Split if self.planner.active.len() > 4 => 3,
             _ => 2,
         };
         frame
