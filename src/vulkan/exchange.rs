@@ -29,6 +29,10 @@ use crate::{
     plan::{layout::area, negotiate::Move},
 };
 
+/// A copy this small that its receiver waits for goes through host memory, which the receiver reads in the
+/// batch that needs it. Linked GPUs take a batch more for a peer copy, and that is most of such a wait.
+const MOST_THROUGH_THE_HOST: u64 = 1 << 20;
+
 /// Pixels or bytes in a buffer, on their way to a device.
 pub struct StagedCopy {
     pub route: Move,
@@ -147,6 +151,7 @@ impl Exchange {
     ) -> Result<StagedCopy> {
         let (location, outgoing) = match (due, &self.copy) {
             _ if route.from == route.to => (MemoryLocation::Outbox(route.to), None),
+            (Due::Now, _) if size <= MOST_THROUGH_THE_HOST => (MemoryLocation::Host, None),
             (Due::Now, _) => (MemoryLocation::Inbox(route.to), None),
             (Due::Later, Some(_)) => {
                 (MemoryLocation::Outbox(route.from), Some(MemoryLocation::Inbox(route.to)))

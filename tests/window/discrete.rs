@@ -6,8 +6,9 @@ use libtest_mimic::Trial;
 use serde_json::Value;
 
 use crate::{
+    engine::start,
     native::matrix,
-    rig::{Display, Group, Launch, Picture, Program, eventually},
+    rig::{Display, Group, Launch, Picture, Program, differences, eventually},
     trial, trials,
 };
 
@@ -18,6 +19,7 @@ const FRAME_BYTES: u64 = SIZE[0] * SIZE[1] * 4;
 pub fn all() -> Vec<Trial> {
     let mut trials = trials![
         only_drawn_areas_cross_once_each_way,
+        small_and_large_gathers_arrive_whole,
         a_gpu_that_the_plan_leaves_out_gets_no_work,
         pinned_memory_is_small_and_flat_over_resizes,
         the_gpu_with_the_display_presents,
@@ -89,6 +91,28 @@ fn only_drawn_areas_cross_once_each_way() {
                 assert!(waits[0] <= (4 + count) * FRAMES && waits[1] <= 3 * FRAMES, "{case}");
             }
         }
+        app.finish();
+    }
+}
+
+/// With these weights one stripe is small enough to go through the host, and the other takes a peer copy.
+fn small_and_large_gathers_arrive_whole() {
+    let display = Display::new();
+    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+    for cannot_import in ["0", "1", "2"] {
+        let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+        let mut app = start(launch.env("SIMGPU_NO_IMPORT", cannot_import).validated());
+        // The devices are left with another scene's pixels, which a lost gather would show.
+        app.run("size 720x540; scene 2d; strategy split; weights 1,3", 8);
+        app.run("scene unknown-effect; freeze", 6);
+        let mut picture = |strategy: &str| {
+            app.run(&format!("strategy {strategy}"), 2);
+            app.run(&format!("capture {}", file.path().display()), 5);
+            image::open(file.path()).unwrap().to_rgb8()
+        };
+        let (split, whole) = (picture("split"), picture("single"));
+        assert_eq!(whole.dimensions(), (720, 540));
+        assert_eq!(differences(&whole, &split, 0), 0, "{cannot_import}");
         app.finish();
     }
 }
