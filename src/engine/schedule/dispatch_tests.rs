@@ -148,7 +148,7 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
         clock: Clock::default(),
     };
     builder.build(&[&commands], &mut steps);
-    let (placements, step) = (Placer::new(&resources, &plan, BOTH, 0).slot(&steps), &steps[3]);
+    let (placements, step) = (Placer::new(&resources, &plan, BOTH, 0).place(&steps), &steps[3]);
     Outcome {
         obstacle: step.obstacle,
         rows: placements[3].area.cells().map(|cell| (cell.rect.min.y, cell.rect.max.y)).collect(),
