@@ -1,20 +1,20 @@
 //! Small upload buffers that cost the drivers nothing.
 //!
 //! wgpu makes a buffer for each `write_buffer`, hundreds a frame, and every GPU's driver would make
-//! and destroy each. Here such a buffer is only an *upload slice* of a *segment*: a real buffer over 2 MB of
+//! and destroy each. Here such a buffer is only an *upload slice* of a *segment*: a real buffer over a part of
 //! one of wgpu's blocks of memory. Only segments in use exist, because linked GPUs pin the pages under
 //! each host buffer, and AMD's Linux driver checks all that are pinned on every submit.
 //!
 //! These buffers get a memory type to themselves, a copy of a real one, so that no other buffer lies
 //! under a segment.
 
-use std::sync::Arc;
+use std::{ops::RangeInclusive, sync::Arc};
 
 use ash::{
     prelude::VkResult,
     vk::{self, Handle, MemoryPropertyFlags as Flags},
 };
-use bevy_platform::collections::HashMap;
+use bevy_platform::collections::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use crate::{
@@ -24,14 +24,18 @@ use crate::{
 
 /// An upload slice's handle is its address with these bits set. [`create_real`] keeps them off real buffers.
 const MARK: u64 = 0xffff << 48;
-/// Also the size of the largest upload slice.
-const SEGMENT: u64 = 2 << 20;
+/// A segment's size is the least power of two in this range that holds its slice. A larger upload gets a
+/// real buffer.
+const SEGMENT: RangeInclusive<u64> = 512 << 10..=2 << 20;
 /// A multiple of every texel block's size.
 const ALIGNMENT: u64 = 256;
-/// A segment that has been empty for this many frames is destroyed.
+/// A segment is destroyed at the end of the first frame in which it is empty, because a burst of uploads
+/// seldom comes twice. One that has had to be made again is kept until it has been empty for this many.
 const IDLE_FRAMES: u32 = 8;
 
 type Segment = Arc<Owned<vk::Buffer>>;
+/// A block of memory, and a segment's offset and size in that.
+type SegmentKey = (vk::DeviceMemory, u64, u64);
 
 struct UploadSlice {
     size: u64,
@@ -54,8 +58,10 @@ struct Memory {
     blocks: HashMap<vk::DeviceMemory, u64>,
     /// Where the host has those that are mapped.
     mapped: HashMap<vk::DeviceMemory, usize>,
-    /// Keyed by memory and offset. The number counts the frames for which a segment has been empty.
-    segments: HashMap<(vk::DeviceMemory, u64), (Segment, u32)>,
+    /// Each segment, with the number of frames for which it has been empty.
+    segments: HashMap<SegmentKey, (Segment, u32)>,
+    /// The keys of the segments that have been destroyed before.
+    expired: HashSet<SegmentKey>,
 }
 
 /// The real type to copy for upload slices: one in the host's own memory, if there is a choice.
@@ -157,7 +163,7 @@ impl Staging {
     /// `None` for a buffer that has to be real.
     pub fn create_slice(&self, info: &vk::BufferCreateInfo) -> Option<vk::Buffer> {
         let is_plain = info.usage == vk::BufferUsageFlags::TRANSFER_SRC && info.p_next.is_null();
-        self.memory_type.filter(|_| is_plain && info.size <= SEGMENT)?;
+        self.memory_type.filter(|_| is_plain && info.size <= *SEGMENT.end())?;
         let new = Box::new(UploadSlice { size: info.size, place: None, mapped: None });
         let fits = std::ptr::from_ref(&*new).addr() as u64 & MARK == 0;
         fits.then(|| Handle::from_raw(Box::into_raw(new).expose_provenance() as u64 | MARK))
@@ -182,10 +188,11 @@ impl Staging {
 
     /// Destroys the segments over memory that is about to be freed.
     pub fn forget(&self, memory: vk::DeviceMemory) {
-        let Memory { blocks, mapped, segments } = &mut *self.memory.lock();
+        let Memory { blocks, mapped, segments, expired } = &mut *self.memory.lock();
         blocks.remove(&memory);
         mapped.remove(&memory);
-        segments.retain(|&(of, _), _| of != memory);
+        segments.retain(|&(of, ..), _| of != memory);
+        expired.retain(|&(of, ..)| of != memory);
     }
 
     /// # Safety
@@ -218,24 +225,25 @@ impl Staging {
             let Some(slice) = upload_slice(buffer) else {
                 return self.gpu.device.bind_buffer_memory(buffer, memory, offset);
             };
-            let within = offset % SEGMENT;
-            (*slice).place = Some((self.segment(memory, offset - within)?, within));
+            let size = (*slice).size.next_power_of_two().max(*SEGMENT.start());
+            let within = offset % size;
+            (*slice).place = Some((self.segment((memory, offset - within, size))?, within));
             (*slice).mapped =
                 self.memory.lock().mapped.get(&memory).map(|it| it + (offset - within) as usize);
         }
         Ok(())
     }
 
-    /// The segment that starts at an offset in a block.
-    fn segment(&self, memory: vk::DeviceMemory, start: u64) -> VkResult<Segment> {
+    /// The segment over some bytes of a block, which is made if it does not exist.
+    fn segment(&self, key @ (memory, start, size): SegmentKey) -> VkResult<Segment> {
         let Memory { blocks, segments, .. } = &mut *self.memory.lock();
-        if let Some((segment, idle_frames)) = segments.get_mut(&(memory, start)) {
+        if let Some((segment, idle_frames)) = segments.get_mut(&key) {
             *idle_frames = 0;
             return Ok(segment.clone());
         }
         let room = blocks.get(&memory).and_then(|size| size.checked_sub(start));
         let room = room.ok_or(vk::Result::ERROR_UNKNOWN)?;
-        let (buffer, needs) = source(&self.gpu, room.min(SEGMENT))?;
+        let (buffer, needs) = source(&self.gpu, room.min(size))?;
         if needs.size > room {
             return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
         }
@@ -243,15 +251,17 @@ impl Staging {
         // `start` on has just been checked.
         unsafe { self.gpu.device.bind_buffer_memory(*buffer, memory, start) }?;
         let segment = Arc::new(buffer);
-        segments.insert((memory, start), (segment.clone(), 0));
+        segments.insert(key, (segment.clone(), 0));
         Ok(segment)
     }
 
     /// wgpu keeps an upload slice until its copies have run, so no batch uses a segment that is empty.
     pub fn end_frame(&self) {
-        self.memory.lock().segments.retain(|_, (segment, idle_frames)| {
+        let Memory { segments, expired, .. } = &mut *self.memory.lock();
+        segments.retain(|&key, (segment, idle_frames)| {
             *idle_frames += u32::from(Arc::strong_count(segment) == 1);
-            *idle_frames < IDLE_FRAMES
+            let mut has_recurred = || !expired.insert(key);
+            *idle_frames == 0 || (has_recurred() && *idle_frames < IDLE_FRAMES)
         });
     }
 }
