@@ -11,6 +11,8 @@ cargo build --release --workspace --features overlay --lib --example={canyon,pla
 start_xvfb
 # Xvfb takes pictures only from host memory, and Mesa's own layer would hide the second GPU.
 export MESA_VK_WSI_DEBUG=sw,linear NODEVICE_SELECT=1 BEVY_ASSET_ROOT=$PWD NO_COLOR=1
+# Nothing writes a read-back here, and Bevy would act on stale bytes. This gives large blocks fresh zero pages.
+export MIMALLOC_DISALLOW_ARENA_ALLOC=1
 
 # Makes two GPUs of the driver in LIBRARY. Each needs a copy of it, or they would share its lists of buffers.
 two_gpus() {
