@@ -17,9 +17,9 @@ use crate::{lavapipe::Known, settings::SETTINGS};
 pub struct Gpu {
     /// When the graphics engine and each other queue's engine, and each direction of the link, are free.
     pub engines: [f64; 5],
+    pub link: [f64; 2],
     /// A mask of the graphics queues that have had work, which share one engine.
     pub graphics_queues: u32,
-    pub link: [f64; 2],
     /// Per direction: up from the host, and down to it.
     pub bytes: [u64; 2],
     pub crossings: [u64; 2],
