@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ash::{prelude::VkResult, vk};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::job::Job;
 use crate::{
@@ -14,6 +14,20 @@ use crate::{
 
 /// A batch of a driver's queue, by the timeline value that it signals.
 pub(super) type SyncPoint = (vk::Semaphore, u64);
+
+/// Jobs that go to one driver's queue in a single call.
+#[derive(Default)]
+pub(super) struct Submission(Vec<Batch>);
+
+/// What a `VkSubmitInfo` points to.
+struct Batch {
+    buffers: SmallVec<[vk::CommandBuffer; 8]>,
+    waits: SmallVec<[vk::Semaphore; 4]>,
+    wait_values: SmallVec<[u64; 4]>,
+    wait_stages: SmallVec<[vk::PipelineStageFlags; 4]>,
+    signals: SmallVec<[vk::Semaphore; 2]>,
+    signal_values: SmallVec<[u64; 2]>,
+}
 
 pub(super) struct DriverQueue {
     pub member: Arc<Member>,
@@ -56,40 +70,59 @@ impl DriverQueue {
         self.finished == self.handed
     }
 
-    /// Gives the job to the driver, to run after these batches of the same member.
-    pub unsafe fn hand(&mut self, job: &Job, after: &[SyncPoint]) -> VkResult<()> {
+    /// Adds the job to the submission, to run after these batches of the same member. Gives the batch that
+    /// will end it.
+    pub unsafe fn add(
+        &mut self,
+        Submission(batches): &mut Submission,
+        job: &Job,
+        after: &[SyncPoint],
+    ) -> VkResult<u64> {
+        let last = self.handed + batches.len() as u64;
         if !job.has_commands() && after.is_empty() && job.presentable.is_none() {
+            return Ok(last);
+        }
+        let mut buffers = SmallVec::from_slice(&job.buffers);
+        if job.has_commands() {
+            buffers.push(self.record_ending(job, last + 1)?);
+        }
+        let (waits, wait_values) = after.iter().copied().unzip();
+        let wait_stages = smallvec![vk::PipelineStageFlags::ALL_COMMANDS; after.len()];
+        let binary = job.presentable.map(|semaphore| (semaphore, 0));
+        let (signals, signal_values) =
+            [(self.timeline, last + 1)].into_iter().chain(binary).unzip();
+        batches.push(Batch { buffers, waits, wait_values, wait_stages, signals, signal_values });
+        Ok(last + 1)
+    }
+
+    /// Gives the driver the submission, which must be the only one that has been [added](Self::add) to.
+    pub unsafe fn submit(&mut self, Submission(batches): Submission) -> VkResult<()> {
+        if batches.is_empty() {
             return Ok(());
         }
-        let mut buffers: SmallVec<[_; 8]> = job.buffers[..].into();
-        if job.has_commands() {
-            buffers.push(self.record_ending(job)?);
-        }
-        let (waits, wait_values): (SmallVec<[_; 4]>, SmallVec<[_; 4]>) =
-            after.iter().copied().unzip();
-        let stages: SmallVec<[_; 4]> =
-            after.iter().map(|_| vk::PipelineStageFlags::ALL_COMMANDS).collect();
-        let signals = [self.timeline, job.presentable.unwrap_or_default()];
-        let (signal_values, count) =
-            ([self.handed + 1, 0], 1 + usize::from(job.presentable.is_some()));
-        let mut values = vk::TimelineSemaphoreSubmitInfo::default()
-            .wait_semaphore_values(&wait_values)
-            .signal_semaphore_values(&signal_values[..count]);
-        let info = vk::SubmitInfo::default()
-            .wait_semaphores(&waits)
-            .wait_dst_stage_mask(&stages)
-            .command_buffers(&buffers)
-            .signal_semaphores(&signals[..count])
-            .push_next(&mut values);
-        self.member.device.queue_submit(self.raw, &[info], vk::Fence::null())?;
-        self.handed += 1;
+        let mut values = SmallVec::<[_; 8]>::from_iter(batches.iter().map(|batch| {
+            vk::TimelineSemaphoreSubmitInfo::default()
+                .wait_semaphore_values(&batch.wait_values)
+                .signal_semaphore_values(&batch.signal_values)
+        }));
+        let infos = batches.iter().zip(&mut values).map(|(batch, values)| {
+            vk::SubmitInfo::default()
+                .wait_semaphores(&batch.waits)
+                .wait_dst_stage_mask(&batch.wait_stages)
+                .command_buffers(&batch.buffers)
+                .signal_semaphores(&batch.signals)
+                .push_next(values)
+        });
+        let infos = SmallVec::<[_; 8]>::from_iter(infos);
+        self.member.device.queue_submit(self.raw, &infos, vk::Fence::null())?;
+        self.handed += infos.len() as u64;
         Ok(())
     }
 
-    /// Records vklink's part of the next batch, which follows the program's.
-    unsafe fn record_ending(&mut self, job: &Job) -> VkResult<vk::CommandBuffer> {
+    /// Records vklink's part of a batch, which follows the program's.
+    unsafe fn record_ending(&mut self, job: &Job, batch: u64) -> VkResult<vk::CommandBuffer> {
         let device = &self.member.device;
-        let spare = self.scratch.iter().position(|&(_, batch)| batch <= self.finished);
+        let spare = self.scratch.iter().position(|&(_, last_use)| last_use <= self.finished);
         let at = spare.unwrap_or(self.scratch.len());
         if spare.is_none() {
             let info = vk::CommandBufferAllocateInfo::default()
@@ -97,7 +130,7 @@ impl DriverQueue {
                 .command_buffer_count(1);
             self.scratch.push((device.allocate_command_buffers(&info)?[0], 0));
         }
-        self.scratch[at].1 = self.handed + 1;
+        self.scratch[at].1 = batch;
         let commands = self.scratch[at].0;
         let once = vk::CommandBufferBeginInfo::default()
             .flags(vk::CommandBufferUsageFlags::ONE_TIME_SUBMIT);

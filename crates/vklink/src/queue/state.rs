@@ -9,7 +9,7 @@ use ash::{prelude::VkResult, vk};
 use smallvec::SmallVec;
 
 use super::{
-    driver_queue::{DriverQueue, SyncPoint},
+    driver_queue::{DriverQueue, Submission, SyncPoint},
     job::{Address, HostTask, Job, Lane},
     sync::Point,
 };
@@ -138,13 +138,7 @@ impl State {
                 for lane in LANES {
                     progress |= self.dispatch_peer_copies(at, lane) | self.retire(at, lane);
                 }
-                while self.start_next(at)? {
-                    progress = true;
-                    // Queues that share a driver's take turns, or a copy would wait behind later frames.
-                    if self.drivers[self.queues[at].driver].is_shared {
-                        break;
-                    }
-                }
+                progress |= self.start_ready(at)?;
             }
         }
         Ok(())
@@ -161,7 +155,21 @@ impl State {
         }
     }
 
-    unsafe fn start_next(&mut self, at: usize) -> VkResult<bool> {
+    /// Starts a queue's jobs that are ready, and tells whether there were any.
+    ///
+    /// Many are when a wait for another GPU ends. They go in one call, because the other GPU's release may be
+    /// waiting for the scheduler's lock meanwhile.
+    unsafe fn start_ready(&mut self, at: usize) -> VkResult<bool> {
+        let (driver, mut submission) = (self.queues[at].driver, Submission::default());
+        // Queues that share a driver's take turns, or a copy would wait behind later frames.
+        let one_at_a_time =
+            self.drivers[driver].is_shared || self.drivers[driver].handicap.is_some();
+        let any = self.start_next(at, &mut submission)?;
+        while any && !one_at_a_time && self.start_next(at, &mut submission)? {}
+        self.drivers[driver].queue.submit(submission).map(|()| any)
+    }
+
+    unsafe fn start_next(&mut self, at: usize, submission: &mut Submission) -> VkResult<bool> {
         if self.drivers[self.queues[at].driver].lent_to.is_some() {
             return Ok(false);
         }
@@ -187,7 +195,7 @@ impl State {
             }
             None => {
                 job.mirrors_read.drain(..).for_each(|mirror| mirror.refresh());
-                driver.queue.hand(&job, &after).map(|()| Some(driver.queue.handed))?
+                Some(driver.queue.add(submission, &job, &after)?)
             }
         };
         jobs.running.push_back(Running { job, batch, unpacked: SmallVec::new() });
