@@ -98,7 +98,6 @@ fn only_drawn_areas_cross_once_each_way() {
 /// With these weights one stripe is small enough to go through the host, and the other takes a peer copy.
 fn small_and_large_gathers_arrive_whole() {
     let display = Display::new();
-    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
     for cannot_import in ["0", "1", "2"] {
         let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
         let mut app = start(launch.env("SIMGPU_NO_IMPORT", cannot_import).validated());
@@ -107,8 +106,7 @@ fn small_and_large_gathers_arrive_whole() {
         app.run("scene unknown-effect; freeze", 6);
         let mut picture = |strategy: &str| {
             app.run(&format!("strategy {strategy}"), 2);
-            app.run(&format!("capture {}", file.path().display()), 5);
-            image::open(file.path()).unwrap().to_rgb8()
+            app.capture(5).1
         };
         let (split, whole) = (picture("split"), picture("single"));
         assert_eq!(whole.dimensions(), (720, 540));

@@ -136,6 +136,8 @@ pub struct Film {
     script: Vec<(&'static str, u32)>,
     pictures: Vec<Picture>,
     complaints: BTreeSet<String>,
+    /// Set for the programs that are compared with it.
+    pub variables: Vec<(&'static str, &'static str)>,
 }
 
 impl Film {
@@ -172,7 +174,12 @@ impl Film {
         }
         app.send("quit");
         assert!(app.exit_code() == 0 && !app.said("rendering error"), "{}", app.tail());
-        Self { script: script.to_vec(), pictures, complaints: app.complaints() }
+        Self {
+            script: script.to_vec(),
+            pictures,
+            complaints: app.complaints(),
+            variables: Vec::new(),
+        }
     }
 
     /// Gives the program's output.
@@ -185,6 +192,7 @@ impl Film {
     ) -> Vec<String> {
         let display = Display::new();
         let launch = Launch::puppet(kind, &display, group);
+        let launch = self.variables.iter().fold(launch, |it, (name, value)| it.env(name, value));
         let (mut app, mut pictures) =
             (start(if validated { launch.validated() } else { launch }), self.pictures.iter());
         for scene in scenes {
@@ -321,16 +329,11 @@ fn costly_shadow_maps_are_divided() {
     let repeated = app.run("scene dense-mesh; freeze; strategy split; weights", 6);
     assert_eq!(policies(repeated), ["EveryDevice".into()].into());
     app.run_to_screen();
-    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
-    let capture = |app: &mut Program| {
-        let status = app.run(&format!("capture {}", file.path().display()), 5);
-        (policies(status), image::open(file.path()).unwrap().to_rgb8())
-    };
-    let (_, wanted) = capture(&mut app);
+    let (_, wanted) = app.capture(5);
     let is_divided = |it: &BTreeSet<String>| !it.contains("EveryDevice");
     assert!((0..20).any(|_| is_divided(&policies(app.run("balance", 4)))));
-    let (policies, shown) = capture(&mut app);
-    assert!(is_divided(&policies) && differences(&shown, &wanted, 0) == 0);
+    let (status, shown) = app.capture(5);
+    assert!(is_divided(&policies(status)) && differences(&shown, &wanted, 0) == 0);
     app.finish();
 }
 
@@ -440,11 +443,9 @@ fn ssao_margins_hold_in_a_tall_window() {
     let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(3, "peer")));
     app.run("size 200x640; scene mixture hills,ssao; freeze; strategy single", 14);
     app.run_to_screen();
-    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
     let mut picture = |orders: &str| {
         app.run(orders, 3);
-        app.run(&format!("capture {}", file.path().display()), 5);
-        image::open(file.path()).unwrap().to_rgb8()
+        app.capture(5).1
     };
     let whole = picture("");
     for weights in ["3,1,2", "5,2,1"] {

@@ -17,6 +17,7 @@ pub fn all() -> Vec<Trial> {
         geometry_may_leave_its_bounding_box,
         transparency_may_meet_other_stores,
         a_game_may_read_what_bevy_has_culled,
+        lists_that_one_device_builds_serve_all,
         a_game_may_replace_bevys_shaders,
         random_mixtures_match_stock,
         hints_can_be_turned_off,
@@ -68,6 +69,27 @@ fn transparency_may_meet_other_stores() {
 
 fn a_game_may_read_what_bevy_has_culled() {
     match_stock(&["mixture census,simulated", "mixture census,two-views"]);
+}
+
+/// The lists cross before the first draw, or beside SSAO's prepass. In the other scenes a second camera, a second
+/// round of culling or a game's shader goes on from them.
+fn lists_that_one_device_builds_serve_all() {
+    let scenes = [
+        "mixture pillars",
+        "mixture pillars,ssao",
+        "mixture pillars,two-views",
+        "mixture pillars,occlusion-culling",
+        "mixture pillars,census",
+    ];
+    let mut film = Film::following(&[PLANS[0], PLANS[1], PLANS[5], PLANS[6], ("", 2)], &scenes);
+    // As in a release build. wgpu's checks would add a large buffer to the lists.
+    film.variables.push(("WGPU_VALIDATION_INDIRECT_CALL", "0"));
+    for (group, validated) in [(Group::Simulated(2), true), (Group::Virtual(3, "bridge"), false)] {
+        let log = film.compare(&scenes, "bevy", group, validated);
+        let sharing = log.iter().filter(|status| status.contains("cost less to send"));
+        let with_ssao = BTreeSet::from_iter(sharing.map(|status| status.contains("ssao")));
+        assert_eq!(with_ssao, [false, true].into(), "{group:?}");
+    }
 }
 
 /// Each edit makes a pass of Bevy's read the other device's rows: one is to its own source, and one to a shader

@@ -75,12 +75,10 @@ fn each_area_is_its_drivers(folder: &str, order: &[usize]) {
                 .unwrap();
         }
         app.run("strategy alternate; active 255", 6);
-        let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
         let mut unseen: Vec<_> = alone.iter().collect();
         // Seven frames apart, so that each of two or three devices gets a turn.
         for _ in order {
-            app.run(&format!("capture {}", file.path().display()), 7);
-            let shown = image::open(file.path()).unwrap().to_rgb8();
+            let (_, shown) = app.capture(7);
             unseen.retain(|&picture| differences(picture, &shown, 0) > 0);
         }
         assert!(unseen.is_empty(), "{kind}: a device's frame is missing under alternate");

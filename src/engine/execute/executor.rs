@@ -12,7 +12,9 @@ use super::{
 use crate::{
     engine::{
         command::Command,
-        schedule::{BufferWrite, FramePlan, Placer, StepBuilder, hints::Hints},
+        schedule::{
+            BufferWrite, FramePlan, Placement, Placer, Step, StepBuilder, hints::Hints, share_lists,
+        },
         track::{Change, Clock, DeletionQueue, Object, Regions, Resources, SubresourceId},
         transfer::{SampleCopier, Standby, Transfers},
     },
@@ -33,6 +35,8 @@ pub struct Executor {
     counted: CountedPipelines,
     deletions: DeletionQueue,
     stats: FrameStats,
+    /// What the last frame's stats said, which is the best guess at this one's.
+    has_gathers: bool,
     clock: Clock,
     /// This field and the next two are scratch space, kept so that a submission need not allocate.
     changes: Vec<Change>,
@@ -55,6 +59,7 @@ impl Executor {
             counted: CountedPipelines::default(),
             deletions: DeletionQueue::default(),
             stats: FrameStats::default(),
+            has_gathers: false,
             clock: Clock::default(),
             changes: Vec::new(),
             buffer_writes: Vec::new(),
@@ -78,6 +83,7 @@ impl Executor {
         self.clock.frame += 1;
         self.standby.end_frame();
         self.plan.outputs.clear();
+        self.has_gathers = self.stats.has_gathers;
         std::mem::take(&mut self.stats)
     }
 
@@ -142,14 +148,16 @@ impl Executor {
         standby.admit(&mut transfers, &steps, buffer_writes)?;
 
         let (awake, frame) = (transfers.awake(), self.clock.frame);
+        let is_divided = plan.is_split && plan.drawing.len() > 1;
+        let shared =
+            is_divided.then(|| share_lists(&mut steps, transfers.resources, self.has_gathers));
         let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
         let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
         let counted = &mut self.counted;
         let mut replay = Replay { gpu, awake, labels, sets, counted, transfers, plan, frame };
+        let ran = |step: &Step, at: &Placement, gathered| stats.note(step, at, gathered);
         // SAFETY: the steps are the caller's valid submission, in its order.
-        unsafe {
-            replay.run(&steps, placements, |step, at, gathered| stats.note(step, at, gathered))
-        }
+        unsafe { replay.run(&steps, placements, shared.flatten(), ran) }
     }
 
     /// Wakes the devices that the plan needs, which a frame with no submission has not done.

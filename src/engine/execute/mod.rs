@@ -14,8 +14,8 @@
 //! Invariants:
 //!
 //! - Submissions are recorded one at a time, in wgpu's order, on whichever thread the [`Worker`] picks.
-//! - Steps keep their order, but for the passes that the scheduler has put off. Every barrier runs in its
-//!   place, on every device that is awake.
+//! - Steps keep their order, but for those that the scheduler has put off. Every barrier runs in its
+//!   place, on every device that is awake. A device that skips a run of shared builders gets one for all of theirs.
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
 mod descriptor_sets;

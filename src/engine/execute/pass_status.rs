@@ -46,7 +46,10 @@ impl Passes {
         if known.reason.is_none() {
             let matters = |cause: &Cause| {
                 policy == PassPolicy::EveryDevice
-                    || matches!(cause, Cause::Divergence | Cause::CountsSamples)
+                    || matches!(
+                        cause,
+                        Cause::Divergence | Cause::CountsSamples | Cause::SharedLists
+                    )
             };
             let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
             let cause = placement.cause.filter(matters).map(explain).or_else(fetched);
@@ -68,6 +71,7 @@ fn explain(cause: Cause) -> String {
     match cause {
         Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
         Cause::Lists => "it builds lists, which each device that draws needs".into(),
+        Cause::SharedLists => "it builds lists that cost less to send than to build again".into(),
         Cause::Immovable => "it writes an image that cannot be sent between devices".into(),
         Cause::Divergence => {
             "what it stores would differ between devices, so one stores for all".into()

@@ -18,7 +18,7 @@ use crate::{
         command::{Barrier, BeginPass, Command, Query, State, Transfer, viewport_rect},
         schedule::{
             Access, BufferUse, Footprint, FramePlan, Grid, Kind, Placement, PlacementRule, Shape,
-            Step,
+            SharedLists, Step,
         },
         track::{Regions, Resources, SubresourceId, View, overlaid},
         transfer::{ByteNeed, ReadBacks, Transfers},
@@ -40,7 +40,7 @@ pub struct Replay<'a> {
 }
 
 /// What a compute pass has bound. A gather starts a new command buffer, which needs it all again.
-#[derive(Default)]
+#[derive(Default, Clone)]
 struct ComputeState<'c> {
     commands: Vec<State<'c>>,
     /// The command buffer that has the first few of them, the devices that it set them on, and how many.
@@ -64,6 +64,7 @@ impl<'a> Replay<'a> {
         &mut self,
         steps: &[Step<'a>],
         mut placements: Vec<Placement>,
+        shared: Option<SharedLists>,
         mut ran: impl FnMut(&Step, &Placement, bool),
     ) -> Result<SyncPoints> {
         let (mut compute, mut read_backs) =
@@ -72,7 +73,7 @@ impl<'a> Replay<'a> {
             .zip(steps)
             .flat_map(|(at, step)| self.outgoing(step).map(move |it| (it, at)))
             .collect();
-        let mut put_off = Vec::new();
+        let (mut put_off, mut sent_lists, mut was_shared) = (Vec::new(), None, false);
         let mut finish = |this: &mut Self, at: usize, placement: &Placement, gathered| {
             this.note_results(&steps[at], placement);
             ran(&steps[at], placement, gathered);
@@ -91,8 +92,22 @@ impl<'a> Replay<'a> {
             if let PlacementRule::With(pass) = step.rule {
                 placements[at].devices = DeviceMask::only(self.query_device(&placements[pass]));
             }
+            let is_shared = step.rule == PlacementRule::SharesLists;
+            if !step.only_sets_state()
+                && std::mem::replace(&mut was_shared, is_shared)
+                && !is_shared
+            {
+                self.full_barrier(&placements[at])?;
+            }
             if let Some(lists) = &step.levels {
                 self.transfers.level(lists)?;
+            }
+            if let Some(shared) = shared.as_ref().filter(|it| it.sent_before == at) {
+                // SAFETY: steps of this submission use the lists, so the caller keeps them alive. No step
+                // touches them until they are received.
+                let copies =
+                    unsafe { self.transfers.send_lists(&shared.buffers, self.plan.leader()) }?;
+                sent_lists = Some((shared.received_before, copies));
             }
             // SAFETY: the caller keeps the submission's resources alive. Each step is recorded after the
             // gather that makes its inputs resident, and in wgpu's order but for those that are put off,
@@ -108,16 +123,21 @@ impl<'a> Replay<'a> {
                     Command::Transfer(transfer) if step.rule == PlacementRule::AtSource => {
                         read_backs.record(&mut self.transfers, transfer)?
                     }
-                    _ if step.is_put_off => put_off.push((at, self.labels.clone())),
+                    _ if step.is_put_off => {
+                        put_off.push((at, self.labels.clone(), compute.clone()))
+                    }
                     _ => {
                         self.repeat_if_cheaper(step, &mut placements[at]);
                         let placement = &placements[at];
                         let copies =
                             self.transfers.send(&placement.needs, &byte_needs(step, placement))?;
-                        for (at, labels) in put_off.extract_if(.., |_| step.always_gathers()) {
-                            let labels = std::mem::replace(&mut self.labels, labels);
-                            self.record(&steps[at], &placements[at], &mut compute)?;
-                            self.labels = labels;
+                        if let Some((_, lists)) = sent_lists.take_if(|it| it.0 == at) {
+                            self.transfers.receive(lists)?;
+                        }
+                        for (at, labels, bound) in put_off.extract_if(.., |_| step.always_gathers())
+                        {
+                            self.record_put_off(&steps[at], &placements[at], labels, bound)?;
+                            compute.recorded = Default::default();
                             finish(self, at, &placements[at], false)?;
                         }
                         let gathered = self.transfers.receive(copies)?;
@@ -207,7 +227,7 @@ impl<'a> Replay<'a> {
             match &step.commands[0] {
                 Command::Barrier(barrier) => {
                     follow_layouts(self.transfers.resources, barrier);
-                    barrier.record(commands)
+                    barrier.record(narrowed())
                 }
                 Command::Dispatch(dispatch) => {
                     let (position, devices, count) = compute.recorded;
@@ -247,6 +267,34 @@ impl<'a> Replay<'a> {
             }
         }
         Ok(())
+    }
+
+    /// Records a step with the labels and the state that it had in its own place.
+    unsafe fn record_put_off(
+        &mut self,
+        step: &Step,
+        placement: &Placement,
+        labels: Labels<'a>,
+        mut bound: ComputeState,
+    ) -> Result<()> {
+        let labels = std::mem::replace(&mut self.labels, labels);
+        bound.recorded = Default::default();
+        // wgpu's barriers for a builder's lists have stayed behind.
+        if !step.is_pass() {
+            self.full_barrier(placement)?;
+        }
+        // SAFETY: the step is one of the caller's, and `bound` is the state that wgpu had bound for it.
+        unsafe { self.record(step, placement, &mut bound) }?;
+        if !step.is_pass() {
+            self.full_barrier(placement)?;
+        }
+        self.labels = labels;
+        Ok(())
+    }
+
+    /// On every device that is awake, timed with a step that has this placement.
+    fn full_barrier(&mut self, placement: &Placement) -> Result<()> {
+        self.transfers.exchange.draw.record(Work::Render(placement.camera)).map(Commands::barrier)
     }
 
     /// Records a render pass in a command buffer of its own, as wgpu would have. lavapipe 22.3

@@ -15,6 +15,7 @@ pub struct FrameStats {
     pub effects: Effects,
     pub shadow_maps: ShadowMaps,
     pub cameras_with_history: Vec<u64>,
+    pub(super) has_gathers: bool,
 }
 
 impl FrameStats {
@@ -29,6 +30,7 @@ impl FrameStats {
 
     pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
         self.passes.note(step, placement, gathered);
+        self.has_gathers |= gathered;
         let has_history = step.reads.iter().any(|read| read.is_history);
         self.cameras_with_history.extend(placement.camera.filter(|_| has_history));
     }

@@ -40,6 +40,7 @@ mod overlap;
 mod partition;
 mod placement;
 mod shading;
+mod shared_lists;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -47,6 +48,7 @@ mod tests;
 pub use builder::StepBuilder;
 pub use frame_plan::{FramePlan, Output};
 pub use placement::{Cause, Placement, Placer};
+pub use shared_lists::{SharedLists, share_lists};
 pub use step::{
     Access, BufferUse, BufferWrite, Footprint, Grid, Kind, Obstacle, PlacementRule, Shape, Step,
 };

@@ -8,38 +8,55 @@
 //! Only the pass moves, and every barrier stays. wgpu puts a barrier between any two uses of a resource
 //! that conflict, unless both are as an attachment. So a pass can move past all steps that have no such
 //! barrier, and that do not touch what it draws to.
+//!
+//! A renderer may build its local lists again between two shadow maps. Those builders move with the passes, and
+//! are given barriers of their own. Steps name the lists that they use, so a barrier on one stops nothing.
 
-use ash::vk::AccessFlags as Access;
+use ash::vk::{self, AccessFlags as Access};
+use bevy_platform::collections::HashMap;
 
 use super::step::{PlacementRule, Step};
 use crate::engine::{
-    command::{Barrier, Command},
+    command::{Barrier, Command, Transfer},
     track::{Resources, SubresourceId},
 };
 
-/// Sets [`Step::is_put_off`] for the passes that can wait for the next step that is sure to gather.
+/// What lies between a step and the gather that it could be put off to.
+#[derive(Default)]
+struct Between {
+    images: Vec<SubresourceId>,
+    /// The buffers of the steps that stay.
+    buffers: Vec<vk::Buffer>,
+    /// A step before this one may read a list that is built in between, without naming it.
+    first_movable: usize,
+}
+
+/// Sets [`Step::is_put_off`] for the steps that can wait for the next one that is sure to gather.
 pub fn put_off_passes(steps: &mut [Step], resources: &Resources) {
-    // What the steps between a pass and that gather touch. `None` once they may touch anything.
-    let mut touched: Option<Vec<SubresourceId>> = None;
-    for step in steps.iter_mut().rev() {
+    if !steps.iter().any(Step::always_gathers) {
+        return;
+    }
+    let named_from = first_builders(steps);
+    let first_draw = steps.iter().position(Step::draws_from_lists).unwrap_or(usize::MAX);
+    // `None` once the steps in between may touch anything.
+    let mut stretch: Option<Between> = None;
+    for (at, step) in steps.iter_mut().enumerate().rev() {
         if step.always_gathers() {
-            touched = Some(Vec::new());
+            stretch = Some(Between::default());
         }
-        let Some(later) = &mut touched else { continue };
-        step.is_put_off = can_move(step) && !step.writes.iter().any(|id| later.contains(id));
-        later.extend(step.reads.iter().map(|read| read.id).chain(step.writes.iter().copied()));
-        let is_passable = match step.commands[0] {
-            Command::Barrier(barrier) => note_barrier(barrier, resources, later),
-            // A timestamp belongs at its pass's end.
-            Command::Query(_) => false,
-            _ => step.levels.is_none(),
-        };
-        touched.take_if(|_| !is_passable);
+        let Some(between) = &mut stretch else { continue };
+        // Earlier builders are in no pass's way, and may be shared.
+        step.is_put_off = (is_movable_pass(step) || (step.only_builds_lists() && at > first_draw))
+            && at >= between.first_movable
+            && !step.writes.iter().any(|id| between.images.contains(id))
+            && !step.lists.iter().any(|list| between.buffers.contains(&list.buffer));
+        let is_passable = between.add(step, &named_from, resources);
+        stretch.take_if(|_| !is_passable);
     }
 }
 
 /// A pass that reads nothing which any device has rendered, and writes only its attachments.
-fn can_move(step: &Step) -> bool {
+fn is_movable_pass(step: &Step) -> bool {
     step.is_pass()
         && step.rule == PlacementRule::WhereNeeded
         && step.reads.is_empty()
@@ -49,28 +66,72 @@ fn can_move(step: &Step) -> bool {
         && step.shape.as_ref().is_some_and(|shape| !shape.counts_samples)
 }
 
-/// Tells whether the barrier leaves alone all that a pass may read without listing it: buffers, and
-/// images that have only been uploaded.
-fn note_barrier(
-    barrier: &Barrier,
-    resources: &Resources,
-    touched: &mut Vec<SubresourceId>,
-) -> bool {
-    let views =
-        barrier.images.iter().filter_map(|it| resources.view(it.image, it.subresource_range));
-    touched.extend(views.flat_map(|view| view.subresources()));
-    let reads = Access::INDIRECT_COMMAND_READ
-        | Access::INDEX_READ
-        | Access::VERTEX_ATTRIBUTE_READ
-        | Access::UNIFORM_READ
-        | Access::SHADER_READ
-        | Access::TRANSFER_READ;
-    barrier.memory.is_empty()
-        && barrier.buffers.iter().all(|it| reads.contains(it.dst_access_mask))
-        && barrier
-            .images
-            .iter()
-            .all(|it| resources.find_image(it.image).is_some_and(|it| it.is_rendered()))
+/// The step that first builds each list. Every later one that uses it names it.
+fn first_builders(steps: &[Step]) -> HashMap<vk::Buffer, usize> {
+    let mut builders = HashMap::new();
+    for (at, step) in steps.iter().enumerate() {
+        // Levelling makes them ordinary buffers.
+        if step.levels.is_some() {
+            return HashMap::new();
+        }
+        for list in step.lists.iter().filter(|list| list.is_built) {
+            builders.entry(list.buffer).or_insert(at);
+        }
+    }
+    builders
+}
+
+impl Between {
+    /// Tells whether an earlier step could still move past this one.
+    fn add(
+        &mut self,
+        step: &Step,
+        named_from: &HashMap<vk::Buffer, usize>,
+        resources: &Resources,
+    ) -> bool {
+        self.images
+            .extend(step.reads.iter().map(|read| read.id).chain(step.writes.iter().copied()));
+        if !step.is_put_off {
+            self.buffers.extend(step.lists.iter().map(|list| list.buffer));
+        }
+        match step.commands[0] {
+            Command::Barrier(barrier) => return self.add_barrier(barrier, named_from, resources),
+            // A timestamp belongs at its pass's end.
+            Command::Query(_) => return false,
+            // A read-back does not name its list.
+            Command::Transfer(&Transfer::Buffers { from, to, .. }) => {
+                self.buffers.extend([from, to])
+            }
+            Command::Transfer(transfer) => self.buffers.extend(transfer.target()),
+            _ => {}
+        }
+        step.levels.is_none()
+    }
+
+    /// Tells whether the barrier leaves alone all that a step may read without naming it: ordinary buffers,
+    /// and images that have only been uploaded.
+    fn add_barrier(
+        &mut self,
+        barrier: &Barrier,
+        named_from: &HashMap<vk::Buffer, usize>,
+        resources: &Resources,
+    ) -> bool {
+        let views =
+            barrier.images.iter().filter_map(|it| resources.view(it.image, it.subresource_range));
+        self.images.extend(views.flat_map(|view| view.subresources()));
+        let reads = Access::INDIRECT_COMMAND_READ
+            | Access::INDEX_READ
+            | Access::VERTEX_ATTRIBUTE_READ
+            | Access::UNIFORM_READ
+            | Access::SHADER_READ
+            | Access::TRANSFER_READ;
+        for written in barrier.buffers.iter().filter(|it| !reads.contains(it.dst_access_mask)) {
+            let Some(&builder) = named_from.get(&written.buffer) else { return false };
+            self.first_movable = self.first_movable.max(builder);
+        }
+        let is_rendered = |image| resources.find_image(image).is_some_and(|it| it.is_rendered());
+        barrier.memory.is_empty() && barrier.images.iter().all(|it| is_rendered(it.image))
+    }
 }
 
 #[cfg(test)]
@@ -80,7 +141,7 @@ mod tests {
     use super::*;
     use crate::engine::{
         command::{BeginPass, Dispatch, Query},
-        schedule::{Footprint, Shape},
+        schedule::{Footprint, Shape, step::ListUse},
         track::{Change, ImageState},
     };
 
@@ -142,5 +203,66 @@ mod tests {
             };
             assert_eq!(moves_past(Command::Barrier(&barrier), &[]), moves, "{image} {access:?}");
         }
+    }
+
+    #[test]
+    fn builders_move_with_the_passes_unless_a_step_that_stays_uses_their_list() {
+        let (list, other): (vk::Buffer, vk::Buffer) = (Handle::from_raw(1), Handle::from_raw(2));
+        let (render_pass, framebuffer, size) = Default::default();
+        let begin = BeginPass { render_pass, framebuffer, size, clear_values: &[] };
+        let written = [list, other].map(|buffer| {
+            [vk::BufferMemoryBarrier::default()
+                .buffer(buffer)
+                .dst_access_mask(Access::SHADER_WRITE)]
+        });
+        let barriers = written.each_ref().map(|buffers| Barrier {
+            stages: Default::default(),
+            memory: &[],
+            buffers,
+            images: &[],
+        });
+        let fill = Transfer::Fill { to: list, bytes: 0..4, value: 0 };
+        let [dispatch, pass, on_list, on_other, fill] = [
+            Command::Dispatch(Dispatch::Direct(Default::default())),
+            Command::BeginPass(&begin),
+            Command::Barrier(&barriers[0]),
+            Command::Barrier(&barriers[1]),
+            Command::Transfer(&fill),
+        ]
+        .map(|command| [command]);
+        // Each letter is a step, and is answered by `^` if that is put off.
+        let put_off = |letters: &str| {
+            let mut steps = Vec::from_iter(letters.chars().map(|letter| {
+                let (commands, rule, buffer) = match letter {
+                    'b' => (&dispatch, PlacementRule::ForListReaders, Some(list)),
+                    'o' => (&dispatch, PlacementRule::ForListReaders, Some(other)),
+                    'p' | 'r' => (&pass, PlacementRule::WhereNeeded, Some(list)),
+                    '|' => (&on_list, PlacementRule::Everywhere, None),
+                    '!' => (&on_other, PlacementRule::Everywhere, None),
+                    'f' => (&fill, PlacementRule::Everywhere, None),
+                    _ => (&dispatch, PlacementRule::WhereNeeded, None),
+                };
+                let is_built = rule == PlacementRule::ForListReaders;
+                let lists = Vec::from_iter(buffer.map(|buffer| ListUse { buffer, is_built }));
+                let mut step = Step { commands, rule, lists, ..Step::default() };
+                step.shape = step.is_pass().then(Shape::default);
+                match letter {
+                    'r' => step.read(id(DEPTH), Footprint::Whole),
+                    'g' => step.read(id(DEPTH), Footprint::Gathered(None)),
+                    _ => {}
+                }
+                step
+            }));
+            put_off_passes(&mut steps, &Resources::default());
+            String::from_iter(steps.iter().map(|step| if step.is_put_off { '^' } else { ' ' }))
+        };
+        assert_eq!(put_off("bp|bp|bg"), " ^ ^^ ^ ");
+        assert_eq!(put_off("bp|br|bg"), "      ^ ", "a pass that stays reads the list");
+        assert_eq!(put_off("bp|f|bpg"), "     ^^ ", "a transfer writes the list");
+        assert_eq!(
+            put_off("bp!obpg"),
+            "   ^^^ ",
+            "the first pass may read `other` as a plain buffer"
+        );
     }
 }

@@ -30,6 +30,8 @@ pub enum Cause<'a> {
     SharedState,
     /// It builds lists, which each device that reads them needs.
     Lists,
+    /// It builds lists that cost less to send than to build again.
+    SharedLists,
     /// It writes an image that cannot be sent between devices.
     Immovable,
     /// Its results would differ between devices.
@@ -134,6 +136,9 @@ impl<'a, 'c> Placer<'a, 'c> {
                     (DeviceMask::only(self.plan.leader()), Cause::Divergence)
                 }
                 PlacementRule::ForListReaders => (self.list_builders(step), Cause::Lists),
+                PlacementRule::SharesLists => {
+                    (DeviceMask::only(self.plan.leader()), Cause::SharedLists)
+                }
                 _ => (self.all, Cause::SharedState),
             };
             placement = Placement {

@@ -24,6 +24,9 @@ pub enum PlacementRule {
     OnLeader,
     /// It builds local lists, for the devices that go on to read them and for the leader.
     ForListReaders,
+    /// It builds local lists on the leader, which [sends them](super::shared_lists) to the others, or is a
+    /// barrier for such a step. The others get one full barrier in place of each run of these.
+    SharesLists,
     /// It writes only images, or each invocation its own element, so it runs where later steps need those.
     WhereNeeded,
     /// It is a timestamp, and goes with the pass that has this index among the steps.
@@ -177,8 +180,27 @@ impl Step<'_> {
         matches!(self.commands[0], Command::BeginPass(_))
     }
 
+    /// Whether it binds something or marks a label, which a device does no work for.
+    pub fn only_sets_state(&self) -> bool {
+        matches!(self.commands[0], Command::State(_) | Command::Label(_))
+    }
+
     pub fn is_shadow_map(&self) -> bool {
         self.hints.draws_shadow_map && self.is_pass()
+    }
+
+    /// Whether it builds lists and nothing else, from inputs that every device has.
+    pub(super) fn only_builds_lists(&self) -> bool {
+        self.rule == PlacementRule::ForListReaders
+            && self.shape.is_none()
+            && self.reads.is_empty()
+            && self.writes.is_empty()
+            && self.buffers.is_empty()
+            && self.levels.is_none()
+    }
+
+    pub(super) fn draws_from_lists(&self) -> bool {
+        self.is_pass() && self.rule != PlacementRule::ForListReaders && !self.lists.is_empty()
     }
 
     /// Whether its inputs are gathered in every frame that is split.

@@ -41,7 +41,8 @@ enum Target {
 #[derive(Default)]
 pub struct Copies {
     packed: Vec<(Target, StagedCopy)>,
-    prefetched: Vec<(Target, Arc<StagedCopy>)>,
+    /// Those that have been dispatched already, such as prefetches. One may fill several targets.
+    under_way: Vec<(Target, Arc<StagedCopy>)>,
 }
 
 impl Transfers<'_> {
@@ -96,14 +97,14 @@ impl Transfers<'_> {
     ///
     /// # Safety
     /// The resources must live until the open batch is done.
-    pub unsafe fn receive(&mut self, Copies { packed, prefetched }: Copies) -> Result<bool> {
-        if packed.is_empty() && prefetched.is_empty() {
+    pub unsafe fn receive(&mut self, Copies { packed, under_way }: Copies) -> Result<bool> {
+        if packed.is_empty() && under_way.is_empty() {
             return Ok(false);
         }
         // Only what follows is to wait.
         self.exchange.draw.submit()?;
-        let prefetched = prefetched.iter().map(|(target, copy)| (target, &**copy));
-        for (target, copy) in prefetched.chain(packed.iter().map(|(target, copy)| (target, copy))) {
+        let under_way = under_way.iter().map(|(target, copy)| (target, &**copy));
+        for (target, copy) in under_way.chain(packed.iter().map(|(target, copy)| (target, copy))) {
             let (draw, resources) = (&mut self.exchange.draw, &*self.resources);
             // SAFETY: the caller keeps the target alive. The copy was packed from another instance of
             // the same resource, so it fits, and it has been dispatched.
@@ -138,7 +139,7 @@ impl Transfers<'_> {
         }
         let (samples, image) = (state.samples(), self.resources.subresource(id));
         let (prefetched, routes) = self.resources.state_mut(id).supply(need);
-        copies.prefetched.extend(prefetched.into_iter().map(|it| (Target::Pixels(id), it.into())));
+        copies.under_way.extend(prefetched.into_iter().map(|it| (Target::Pixels(id), it.into())));
         for route in routes {
             // SAFETY: the caller keeps the image alive. The interceptor gave it the usage to be
             // transferred, and the replay follows every barrier, so its layout is the tracked one.
@@ -171,7 +172,7 @@ impl Transfers<'_> {
             match source {
                 Source::Prefetched(copy, offset) => {
                     let region = unpacked(&[(buffer, bytes)])[0].src_offset(offset);
-                    copies.prefetched.push((Target::Bytes(buffer, vec![region]), copy))
+                    copies.under_way.push((Target::Bytes(buffer, vec![region]), copy))
                 }
                 Source::Device(from) => routes.entry((from, to)).or_default().push((buffer, bytes)),
             }
@@ -190,14 +191,25 @@ impl Transfers<'_> {
     pub fn level(&mut self, lists: &LocalLists) -> Result<()> {
         for holder in lists.values().map(|list| list.holder).collect::<DeviceMask>().iter() {
             let held = lists.iter().filter(|(_, list)| list.holder == holder);
-            let all: Vec<_> =
-                held.map(|(&it, _)| (it, 0..self.resources.buffer_size(it))).collect();
-            let others = self.awake() & !DeviceMask::only(holder);
-            // SAFETY: a buffer leaves the lists when it is destroyed, and the interceptor lets every
-            // storage buffer be copied both ways.
-            self.keeping_objects(|it| unsafe { it.copy_bytes(&all, holder, others) })?;
+            let held = Vec::from_iter(held.map(|(&buffer, _)| buffer));
+            // SAFETY: a buffer leaves the lists when it is destroyed, and nothing is recorded between the
+            // two halves.
+            self.keeping_objects(|it| unsafe {
+                it.send_lists(&held, holder).and_then(|copies| it.receive(copies)).map(drop)
+            })?;
         }
         Ok(())
+    }
+
+    /// Starts the holder's instance of each list on its way to every other device that is awake.
+    ///
+    /// # Safety
+    /// As for [`send`](Self::send).
+    pub unsafe fn send_lists(&mut self, lists: &[vk::Buffer], holder: usize) -> Result<Copies> {
+        let all = Vec::from_iter(lists.iter().map(|&it| (it, 0..self.resources.buffer_size(it))));
+        // SAFETY: the caller keeps the buffers alive, and the interceptor lets every storage buffer be
+        // copied both ways.
+        unsafe { self.send_bytes(&all, holder, self.awake() & !DeviceMask::only(holder)) }
     }
 
     /// Submits what `record` does with objects that no submission of wgpu's keeps alive.
@@ -221,19 +233,32 @@ impl Transfers<'_> {
         from: usize,
         receivers: DeviceMask,
     ) -> Result<()> {
-        for to in receivers.iter().filter(|_| !parts.is_empty()) {
-            // SAFETY: the caller vouches for the buffers. `pack_bytes` lays the ranges one after another,
-            // so each region lies within the staged copy.
-            unsafe {
-                let mut staged =
-                    self.exchange.pack_bytes(parts, Move::between(from, to), Due::Now)?;
-                self.exchange.dispatch([&mut staged])?;
-                for ((buffer, _), region) in parts.iter().zip(unpacked(parts)) {
-                    staged.unpack_bytes(&mut self.exchange.draw, *buffer, &[region])?;
-                }
+        // SAFETY: the caller vouches for the buffers, and nothing is recorded between the two halves.
+        unsafe { self.send_bytes(parts, from, receivers).and_then(|it| self.receive(it)).map(drop) }
+    }
+
+    /// The first half of [`copy_bytes`](Self::copy_bytes), with the same contract.
+    unsafe fn send_bytes(
+        &mut self,
+        parts: &[BufferWrite],
+        from: usize,
+        receivers: DeviceMask,
+    ) -> Result<Copies> {
+        // SAFETY: the caller vouches for the buffers.
+        let pack =
+            |to| unsafe { self.exchange.pack_bytes(parts, Move::between(from, to), Due::Now) };
+        let receivers = receivers.iter().filter(|_| !parts.is_empty());
+        let mut staged = receivers.map(pack).collect::<Result<Vec<_>>>()?;
+        if !staged.is_empty() {
+            self.exchange.dispatch(&mut staged)?;
+        }
+        let mut copies = Copies::default();
+        for staged in staged.into_iter().map(Arc::new) {
+            for ((buffer, _), region) in parts.iter().zip(unpacked(parts)) {
+                copies.under_way.push((Target::Bytes(*buffer, vec![region]), staged.clone()));
             }
         }
-        Ok(())
+        Ok(copies)
     }
 
     /// Starts all of a subresource on its way to `devices`, beside the drawing. They unpack it only

@@ -23,14 +23,14 @@ use bevy::{
 };
 
 use super::{
-    effects::Shift,
+    effects::{Shift, Stripes},
     kernels::Kernels,
     materials::{Flagging, Hills, Hilly, Tint},
     scenes::{Prop, Spin},
 };
 
 /// What can be mixed. `msaa` is left out beside those that Bevy does not offer with it.
-pub const INGREDIENTS: [&str; 24] = [
+pub const INGREDIENTS: [&str; 25] = [
     "msaa",
     "bloom",
     "fxaa",
@@ -55,6 +55,7 @@ pub const INGREDIENTS: [&str; 24] = [
     "sculpted",
     "simulated",
     "census",
+    "pillars",
 ];
 const WITHOUT_MSAA: [&str; 4] = ["taa", "ssao", "oit", "deferred"];
 
@@ -197,10 +198,25 @@ fn add_prop(world: &mut World, name: &str) {
             *kernel = Some(image.clone());
             place::<StandardMaterial>(world, pane, image.into(), at(x, 0.6));
         }
+        "pillars" => add_pillars(world),
         "fog" => {
             _ = world.spawn((Prop, FogVolume::default(), Transform::from_scale(Vec3::splat(6.0))))
         }
         _ => assert!(INGREDIENTS.contains(&name), "unknown ingredient `{name}`"),
+    }
+}
+
+/// Each material is a set of batches of its own, so culling them takes many dispatches. The outer ones leave
+/// the view and enter it as the camera sways.
+fn add_pillars(world: &mut World) {
+    let mesh = Mesh3d(world.add_asset(Cuboid::new(0.2, 2.2, 0.06)));
+    for column in 0..30_u8 {
+        let colour = Color::hsl(f32::from(column) * 47.0 % 360.0, 0.8, 0.5).into();
+        let look = (mesh.clone(), MeshMaterial3d::<Stripes>(world.add_asset(Stripes { colour })));
+        for z in [-2.5, -1.5, 1.0] {
+            let at = Transform::from_xyz(f32::from(column) * 0.4 - 5.9, 1.2, z);
+            world.spawn((Prop, look.clone(), at, Spin(Dir3::Y)));
+        }
     }
 }
 

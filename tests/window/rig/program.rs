@@ -11,7 +11,7 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{Display, PATIENCE};
+use super::{Display, PATIENCE, Picture};
 
 const REPORT: &str = "report.jsonl";
 const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
@@ -288,6 +288,13 @@ impl Program {
         self.send(&format!("{orders}; frames {frames}"));
         let status = self.wait_for(crate::puppet::READY);
         serde_json::from_str(&status).unwrap()
+    }
+
+    /// Has a puppet capture its window, and [run](Self::run) the frames that it takes to save that.
+    pub fn capture(&mut self, frames: u32) -> (Value, Picture) {
+        let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+        let status = self.run(&format!("capture {}", file.path().display()), frames);
+        (status, image::open(file.path()).unwrap().to_rgb8())
     }
 
     /// Waits until Bevy's render thread has finished the frames that have been run.
