@@ -1,7 +1,8 @@
 //! Faults of drivers that programs work around by vendor.
 //!
 //! A program asks one physical device who made it, and so would protect that GPU alone. These are the
-//! faults that wgpu-hal 29 knows, each avoided on the GPUs that have it.
+//! faults that wgpu-hal 29 and 30 know, each avoided on the GPUs that have it. RADV's wrong memory budget is left
+//! out: it comes of importing a `dma_buf`, which a group cannot do.
 
 use ash::vk;
 
