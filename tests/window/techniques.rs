@@ -72,7 +72,7 @@ fn a_game_may_read_what_bevy_has_culled() {
 }
 
 /// The lists cross before the first draw, or beside SSAO's prepass. In the other scenes a second camera, a second
-/// round of culling or a game's shader goes on from them.
+/// round of culling or a game's shader needs them too. A device goes on standby after it has built them.
 fn lists_that_one_device_builds_serve_all() {
     let scenes = [
         "mixture pillars",

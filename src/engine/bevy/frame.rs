@@ -81,6 +81,8 @@ pub fn name_outputs(
     hints.hand_down(executor.hints());
     let plan = executor.begin_frame();
     (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
+    let presents = plans.windows().filter_map(|(_, target)| target.present);
+    plan.showing = presents.fold(DeviceMask::NONE, |all, present| all | present.mask());
     plan.needed = plans.needed() | DeviceMask::only(plan.leader());
     (plan.is_split, plan.divides_shadows) =
         (planner.strategy == Strategy::Split, planner.shadows.divided);

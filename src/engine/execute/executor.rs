@@ -149,8 +149,9 @@ impl Executor {
 
         let (awake, frame) = (transfers.awake(), self.clock.frame);
         let is_divided = plan.is_split && plan.drawing.len() > 1;
-        let shared =
-            is_divided.then(|| share_lists(&mut steps, transfers.resources, self.has_gathers));
+        let shared = is_divided.then(|| {
+            share_lists(&mut steps, transfers.resources, plan.list_sender(), self.has_gathers)
+        });
         let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
         let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
         let counted = &mut self.counted;

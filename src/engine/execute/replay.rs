@@ -106,7 +106,7 @@ impl<'a> Replay<'a> {
                 // SAFETY: steps of this submission use the lists, so the caller keeps them alive. No step
                 // touches them until they are received.
                 let copies =
-                    unsafe { self.transfers.send_lists(&shared.buffers, self.plan.leader()) }?;
+                    unsafe { self.transfers.send_lists(&shared.buffers, self.plan.list_sender()) }?;
                 sent_lists = Some((shared.received_before, copies));
             }
             // SAFETY: the caller keeps the submission's resources alive. Each step is recorded after the

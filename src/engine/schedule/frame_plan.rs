@@ -23,6 +23,8 @@ pub struct FramePlan {
     pub largest: Option<(UVec2, Regions)>,
     /// The devices that own pixels.
     pub drawing: DeviceMask,
+    /// The devices that present.
+    pub showing: DeviceMask,
     /// The others may go on standby. Empty before the first plan.
     pub needed: DeviceMask,
     /// Under alternate, the device that draws the next frame.
@@ -36,5 +38,11 @@ impl FramePlan {
     /// The device that runs what only one device may run.
     pub fn leader(&self) -> usize {
         self.drawing.lowest()
+    }
+
+    /// The device that builds [shared lists](super::shared_lists), and so runs ahead of the others. If it
+    /// presented too, their pixels would reach it late, and on a GPU with one queue unevenly.
+    pub fn list_sender(&self) -> usize {
+        (self.drawing & !self.showing).or(self.drawing).lowest()
     }
 }

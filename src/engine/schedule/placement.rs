@@ -137,7 +137,7 @@ impl<'a, 'c> Placer<'a, 'c> {
                 }
                 PlacementRule::ForListReaders => (self.list_builders(step), Cause::Lists),
                 PlacementRule::SharesLists => {
-                    (DeviceMask::only(self.plan.leader()), Cause::SharedLists)
+                    (DeviceMask::only(self.plan.list_sender()), Cause::SharedLists)
                 }
                 _ => (self.all, Cause::SharedState),
             };
@@ -161,7 +161,7 @@ impl<'a, 'c> Placer<'a, 'c> {
         placement
     }
 
-    /// The leader builds every list, so that one device has them all for any use that comes to light later.
+    /// The leader builds every list that is not shared, so that it has them for any use that comes to light later.
     fn list_builders(&self, step: &Step) -> DeviceMask {
         self.list_readers.of(step) | DeviceMask::only(self.plan.leader())
     }

@@ -1,11 +1,11 @@
 //! Building lists once for all devices, where that takes many dispatches and gives few bytes.
 //!
 //! Culling has a dispatch or two for each set of batches in each view, with a barrier after each. A split
-//! would repeat them all on every device. Here the leader alone runs them and sends the results. The others
+//! would repeat them all on every device. Here one device runs them and sends the results. The others
 //! then run a little behind it, and the balancer gives them more pixels:
 //!
 //! ```text
-//! leader  | lists n | pack | draw n  | lists n+1 | pack | draw n+1 |
+//! sender  | lists n | pack | draw n  | lists n+1 | pack | draw n+1 |
 //! other        draw n-1    | unpack | draw n            | unpack | draw n+1
 //! ```
 //!
@@ -19,14 +19,17 @@ use ash::vk;
 use bevy_platform::collections::HashSet;
 
 use super::step::{PlacementRule, Step};
-use crate::engine::{command::Command, track::Resources};
+use crate::engine::{
+    command::{Command, Transfer},
+    track::Resources,
+};
 
 /// Fewer save less than the batch costs that the sending adds.
 const LEAST_DISPATCHES: usize = 64;
 /// Both ends of a link take less time for this many bytes than a GPU does for a dispatch and its barrier.
 const MOST_BYTES_A_DISPATCH: u64 = 8 << 10;
 
-/// The lists that the leader sends to the others. The numbers are indices of steps.
+/// The lists that one device sends to the others. The numbers are indices of steps.
 #[derive(Debug, PartialEq)]
 pub struct SharedLists {
     pub buffers: Vec<vk::Buffer>,
@@ -46,15 +49,17 @@ struct Family {
 /// Chooses the lists to share, and gives their builders the rule [`PlacementRule::SharesLists`].
 pub fn share_lists(
     steps: &mut [Step],
-    resources: &Resources,
+    resources: &mut Resources,
+    sender: usize,
     frame_has_gathers: bool,
 ) -> Option<SharedLists> {
     let sent_before = steps.iter().position(Step::draws_from_lists)?;
     let gather = steps[sent_before..].iter().position(Step::always_gathers);
     let received_before = sent_before + gather.or((!frame_has_gathers).then_some(0))?;
+    // A levelling has already been told that the leader holds every list.
     if steps[..sent_before].iter().filter(|step| step.only_builds_lists()).count()
         < LEAST_DISPATCHES
-        || steps[..=received_before].iter().any(|step| step.levels.is_some())
+        || steps.iter().any(|step| step.levels.is_some())
     {
         return None;
     }
@@ -62,6 +67,16 @@ pub fn share_lists(
     let mut families = families(&steps[..received_before], sent_before);
     let used_later = steps[sent_before..].iter().flat_map(|step| &step.lists);
     let used_later: HashSet<_> = used_later.map(|list| list.buffer).collect();
+    // The leader reads these back from its own instances.
+    let read_back = Vec::from_iter(steps.iter().filter_map(|step| match step.commands[0] {
+        Command::Transfer(&Transfer::Buffers { from, .. })
+            if step.rule == PlacementRule::AtSource =>
+        {
+            Some(from)
+        }
+        _ => None,
+    }));
+    families.retain(|family| !family.buffers.iter().any(|buffer| read_back.contains(buffer)));
     families.retain_mut(|family| {
         family.buffers.retain(|buffer| used_later.contains(buffer));
         let bytes: u64 = family.buffers.iter().map(|&it| resources.buffer_size(it)).sum();
@@ -71,7 +86,13 @@ pub fn share_lists(
     if builders.clone().count() < LEAST_DISPATCHES {
         return None;
     }
-    builders.for_each(|&at| steps[at].rule = PlacementRule::SharesLists);
+    for &at in builders {
+        steps[at].rule = PlacementRule::SharesLists;
+        let built = steps[at].lists.iter().filter(|list| list.is_built);
+        for unsent in built.filter(|list| !used_later.contains(&list.buffer)) {
+            resources.local_lists().entry(unsent.buffer).and_modify(|list| list.holder = sender);
+        }
+    }
     share_barriers(&mut steps[..sent_before]);
     let buffers = families.into_iter().flat_map(|family| family.buffers).collect();
     Some(SharedLists { buffers, sent_before, received_before })
@@ -143,9 +164,9 @@ mod tests {
 
     use super::*;
     use crate::engine::{
-        command::{BeginPass, Dispatch, Transfer},
+        command::{BeginPass, Dispatch},
         schedule::{Footprint, Shape, step::ListUse},
-        track::{BufferState, Change, SubresourceId},
+        track::{BufferState, Change, LocalList, SubresourceId},
     };
 
     const SHADOWS: u64 = 1;
@@ -174,6 +195,8 @@ mod tests {
         for (buffer, size) in [(SHADOWS, 64), (SHADOW_DRAWS, 64), (PREPASS, 64), (LARGE, 1 << 20)] {
             let state = BufferState::new(size, vk::BufferUsageFlags::STORAGE_BUFFER);
             resources.apply(Change::Buffer(Handle::from_raw(buffer), state));
+            let list = LocalList { holder: 0, built: Default::default() };
+            resources.local_lists().insert(Handle::from_raw(buffer), list);
         }
         let image = SubresourceId { image: Handle::from_raw(1), mip: 0, layer: 0 };
         let (render_pass, framebuffer, size) = Default::default();
@@ -212,7 +235,7 @@ mod tests {
         let places = Vec::from_iter((0..work.len()).flat_map(|at| vec![at; times(work[at])]));
         let mut steps = Vec::from_iter(places.iter().map(|&at| step(work[at])));
 
-        let shared = share_lists(&mut steps, &resources, has_gathers);
+        let shared = share_lists(&mut steps, &mut resources, 1, has_gathers);
         let shares = |step: &Step| step.rule == PlacementRule::SharesLists;
         let skipped = steps.iter().filter(|step| shares(step)).flat_map(|step| &step.lists);
         let skipped: HashSet<_> = skipped.map(|list| list.buffer).collect();
@@ -222,6 +245,10 @@ mod tests {
                 assert!(at >= shared.received_before || step.is_put_off, "step {at} is too early");
                 assert!(shared.buffers.contains(&list.buffer), "step {at} lacks a list");
             }
+        }
+        for (buffer, list) in resources.local_lists().iter() {
+            let is_sent = shared.as_ref().is_some_and(|shared| shared.buffers.contains(buffer));
+            assert_eq!(list.holder == 1, skipped.contains(buffer) && !is_sent, "{buffer:?}");
         }
         let SharedLists { buffers, sent_before, received_before } = shared?;
         let mut buffers = Vec::from_iter(buffers.into_iter().map(Handle::as_raw));
@@ -240,7 +267,7 @@ mod tests {
             Build(&[SHADOWS]),
         ];
         assert_eq!(shared(&work, false), Some((vec![SHADOWS, SHADOW_DRAWS], 4, 4)));
-        assert_eq!(shared(&work, true), None, "the leader would wait for a device behind it");
+        assert_eq!(shared(&work, true), None, "the sender would wait for a device behind it");
     }
 
     #[test]

@@ -24,7 +24,7 @@ pub enum PlacementRule {
     OnLeader,
     /// It builds local lists, for the devices that go on to read them and for the leader.
     ForListReaders,
-    /// It builds local lists on the leader, which [sends them](super::shared_lists) to the others, or is a
+    /// It builds local lists on one device, which [sends them](super::shared_lists) to the others, or is a
     /// barrier for such a step. The others get one full barrier in place of each run of these.
     SharesLists,
     /// It writes only images, or each invocation its own element, so it runs where later steps need those.

@@ -1,9 +1,9 @@
 //! Buffers that each device builds for itself, such as the results of culling.
 //!
-//! A *local list* is built only by the devices that read it, each in an order of its own, and by the leader.
-//! So the instances differ, but those on one device agree with each other. That is enough for the passes
-//! of the same submission. For any other use, all the lists are first *levelled*: copied from the leader
-//! that built them to every other device, which makes them ordinary buffers again.
+//! A *local list* is built only by the devices that read it, each in an order of its own, and by the leader,
+//! unless one device builds it for all. So the instances differ, but those on one device agree with each other.
+//! That is enough for the passes of the same submission. For any other use, all the lists are first *levelled*:
+//! copied from their holders to every other device, which makes them ordinary buffers again.
 
 use ash::vk;
 use bevy_platform::collections::HashMap;
