@@ -230,6 +230,12 @@ impl Exchange {
         copy.submit().map(drop)
     }
 
+    /// How many batches the copy queue has been given.
+    #[cfg(feature = "bevy_render")]
+    pub fn copy_batches(&self) -> u64 {
+        self.copy.as_ref().map_or(0, |copy| copy.submitted().serial)
+    }
+
     /// Frees what finished batches have used.
     pub fn end_frame(&mut self) -> Result<()> {
         self.copy.iter_mut().try_for_each(Recorder::retire)?;

@@ -32,7 +32,7 @@ mod memory;
 #[cfg(feature = "bevy_render")]
 pub mod own_window;
 pub mod platform;
-mod pool;
+pub mod pool;
 pub mod present;
 pub mod presenter;
 mod queue;

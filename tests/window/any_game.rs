@@ -59,7 +59,6 @@ fn results(app: &mut Program, frames: &[Frame]) -> String {
 
 /// A device on standby misses an upload. One submission reads that, makes the devices' copies differ, and wakes it.
 fn woken_by_a_submission() -> [Vec<Frame>; 2] {
-    let operation = |dice: &[u8]| std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0));
     let (wake, first, second) = (operation(&[16, 0, 0, 0, 0, 0, 4]), PLANS[6], PLANS[7]);
     let buffer: [&[u8]; 3] = [
         // Write buffer 0, copy it to buffer 1, and add to it with atomics.
@@ -77,6 +76,18 @@ fn woken_by_a_submission() -> [Vec<Frame>; 2] {
         let [upload, read, diverge] = dice.map(operation);
         vec![(first, 6, vec![upload]), (first, 0, vec![read, diverge, wake]), (second, 0, vec![])]
     })
+}
+
+/// Bursts of uploads to a buffer under a split, before and after atomics have made it divergent.
+fn uploads_among_other_work() -> Vec<Frame> {
+    let burst = |seed| operation(&[15, 2, 0, 0, 0, 0, 2, 1, seed, 77, 200, 31, 9, 130, 55, 18]);
+    let (copy, diverge) = (operation(&[15]), operation(&[10, 2, 0, 0, 0, 0, 0, 2]));
+    let operations = vec![burst(1), copy, diverge, burst(90), diverge, copy];
+    vec![(PLANS[0], 4, operations.clone()), (PLANS[0], 0, operations)]
+}
+
+fn operation(dice: &[u8]) -> Operation {
+    std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0))
 }
 
 /// `RANDOM_WORK_CASES=2000` runs the long one.
@@ -110,7 +121,7 @@ fn random_work_agrees_with_one_device() {
         prop_assert_eq!(&stock, &two, "on two devices");
         Ok(())
     };
-    for frames in woken_by_a_submission() {
+    for frames in woken_by_a_submission().into_iter().chain([uploads_among_other_work()]) {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }
     let outcome = TestRunner::new(config).run(&frames, agree);

@@ -83,6 +83,10 @@ fn only_drawn_areas_cross_once_each_way() {
             assert!(near(up[0], others * share) && near(down[0], 0), "{case}");
             assert!(down[1..].iter().all(|&it| near(it, share)), "{case}");
             assert!(up[1..].iter().all(|&it| near(it, 0)), "{case}");
+            if (kind, strategy) == ("bevy", "split") {
+                // Its uploads cross together, in a copy for each segment.
+                assert!(grown(&before, &after, "copies_up")[1] <= 4 * FRAMES, "{case}");
+            }
             if kind == "native" {
                 assert_eq!(grown(&before, &after, "copies_up")[0], others * copies, "{case}");
                 assert_eq!(grown(&before, &after, "copies_down")[1], copies, "{case}");

@@ -7,7 +7,7 @@ use bevy_math::UVec2;
 
 use super::{
     descriptor_sets::DescriptorSets, dispatch::CountedPipelines, labels::Labels, replay::Replay,
-    stats::FrameStats,
+    stats::FrameStats, uploads::FetchedUploads,
 };
 use crate::{
     engine::{
@@ -153,9 +153,13 @@ impl Executor {
             share_lists(&mut steps, transfers.resources, plan.list_sender(), self.has_gathers)
         });
         let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
+        // SAFETY: the steps are the caller's valid submission.
+        let fetch = || unsafe { FetchedUploads::fetch(transfers.exchange, &steps) };
+        let uploads = is_divided.then(fetch).transpose()?.flatten();
         let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
         let counted = &mut self.counted;
-        let mut replay = Replay { gpu, awake, labels, sets, counted, transfers, plan, frame };
+        let mut replay =
+            Replay { gpu, awake, labels, sets, counted, transfers, uploads, plan, frame };
         let ran = |step: &Step, at: &Placement, gathered| stats.note(step, at, gathered);
         // SAFETY: the steps are the caller's valid submission, in its order.
         unsafe { replay.run(&steps, placements, shared.flatten(), ran) }

@@ -26,6 +26,7 @@ mod masked;
 mod pass_status;
 mod replay;
 mod stats;
+mod uploads;
 mod worker;
 
 pub use executor::Executor;

@@ -11,6 +11,7 @@ use super::{
     dispatch::{self, CountedPipelines},
     labels::Labels,
     masked::Masked,
+    uploads::FetchedUploads,
 };
 use crate::{
     DeviceMask,
@@ -24,7 +25,9 @@ use crate::{
         transfer::{ByteNeed, ReadBacks, Transfers},
     },
     plan::{layout::full, rules::ValidPass},
-    vulkan::{Result, commands::Commands, gpu::Gpu, timeline::SyncPoints, timing::Work},
+    vulkan::{
+        Result, commands::Commands, exchange::Due, gpu::Gpu, timeline::SyncPoints, timing::Work,
+    },
 };
 
 /// What recording one submission takes. Each private `unsafe fn` has the contract of [`run`](Self::run).
@@ -35,6 +38,7 @@ pub struct Replay<'a> {
     pub sets: &'a mut DescriptorSets,
     pub counted: &'a mut CountedPipelines,
     pub transfers: Transfers<'a>,
+    pub uploads: Option<FetchedUploads>,
     pub plan: &'a FramePlan,
     pub frame: u64,
 }
@@ -68,7 +72,7 @@ impl<'a> Replay<'a> {
         mut ran: impl FnMut(&Step, &Placement, bool),
     ) -> Result<SyncPoints> {
         let (mut compute, mut read_backs) =
-            (ComputeState::default(), ReadBacks::new(self.plan.leader()));
+            (ComputeState::default(), ReadBacks::new(self.plan.leader(), self.transfers.exchange));
         let last_writers: HashMap<Outgoing, usize> = (0..)
             .zip(steps)
             .flat_map(|(at, step)| self.outgoing(step).map(move |it| (it, at)))
@@ -103,10 +107,12 @@ impl<'a> Replay<'a> {
                 self.transfers.level(lists)?;
             }
             if let Some(shared) = shared.as_ref().filter(|it| it.sent_before == at) {
+                // The last frame's pixels are still on the link, and the sender's drawing need not wait for them.
+                let due = if shared.received_before > at { Due::WhenFetched } else { Due::Now };
+                let sender = self.plan.list_sender();
                 // SAFETY: steps of this submission use the lists, so the caller keeps them alive. No step
                 // touches them until they are received.
-                let copies =
-                    unsafe { self.transfers.send_lists(&shared.buffers, self.plan.list_sender()) }?;
+                let copies = unsafe { self.transfers.send_lists(&shared.buffers, sender, due) }?;
                 sent_lists = Some((shared.received_before, copies));
             }
             // SAFETY: the caller keeps the submission's resources alive. Each step is recorded after the
@@ -260,9 +266,12 @@ impl<'a> Replay<'a> {
                 Command::Structure(structure) => self
                     .labels
                     .around(commands, || structure.record(&self.gpu.structures, narrowed())),
-                Command::Transfer(transfer) => {
-                    self.labels.around(commands, || transfer.record(narrowed()))
-                }
+                Command::Transfer(transfer) => self.labels.around(commands, || {
+                    let uploads = self.uploads.as_mut();
+                    if !uploads.is_some_and(|it| it.record(step, draw, narrowed())) {
+                        transfer.record(narrowed())
+                    }
+                }),
                 _ => {}
             }
         }

@@ -195,7 +195,9 @@ impl Transfers<'_> {
             // SAFETY: a buffer leaves the lists when it is destroyed, and nothing is recorded between the
             // two halves.
             self.keeping_objects(|it| unsafe {
-                it.send_lists(&held, holder).and_then(|copies| it.receive(copies)).map(drop)
+                it.send_lists(&held, holder, Due::Now)
+                    .and_then(|copies| it.receive(copies))
+                    .map(drop)
             })?;
         }
         Ok(())
@@ -205,11 +207,16 @@ impl Transfers<'_> {
     ///
     /// # Safety
     /// As for [`send`](Self::send).
-    pub unsafe fn send_lists(&mut self, lists: &[vk::Buffer], holder: usize) -> Result<Copies> {
+    pub unsafe fn send_lists(
+        &mut self,
+        lists: &[vk::Buffer],
+        holder: usize,
+        due: Due,
+    ) -> Result<Copies> {
         let all = Vec::from_iter(lists.iter().map(|&it| (it, 0..self.resources.buffer_size(it))));
         // SAFETY: the caller keeps the buffers alive, and the interceptor lets every storage buffer be
         // copied both ways.
-        unsafe { self.send_bytes(&all, holder, self.awake() & !DeviceMask::only(holder)) }
+        unsafe { self.send_bytes(&all, holder, self.awake() & !DeviceMask::only(holder), due) }
     }
 
     /// Submits what `record` does with objects that no submission of wgpu's keeps alive.
@@ -234,7 +241,11 @@ impl Transfers<'_> {
         receivers: DeviceMask,
     ) -> Result<()> {
         // SAFETY: the caller vouches for the buffers, and nothing is recorded between the two halves.
-        unsafe { self.send_bytes(parts, from, receivers).and_then(|it| self.receive(it)).map(drop) }
+        unsafe {
+            self.send_bytes(parts, from, receivers, Due::Now)
+                .and_then(|it| self.receive(it))
+                .map(drop)
+        }
     }
 
     /// The first half of [`copy_bytes`](Self::copy_bytes), with the same contract.
@@ -243,10 +254,10 @@ impl Transfers<'_> {
         parts: &[BufferWrite],
         from: usize,
         receivers: DeviceMask,
+        due: Due,
     ) -> Result<Copies> {
         // SAFETY: the caller vouches for the buffers.
-        let pack =
-            |to| unsafe { self.exchange.pack_bytes(parts, Move::between(from, to), Due::Now) };
+        let pack = |to| unsafe { self.exchange.pack_bytes(parts, Move::between(from, to), due) };
         let receivers = receivers.iter().filter(|_| !parts.is_empty());
         let mut staged = receivers.map(pack).collect::<Result<Vec<_>>>()?;
         if !staged.is_empty() {

@@ -2,7 +2,8 @@
 //!
 //! Each is made by whichever devices have the data, with no gather. An image's pixels are packed on
 //! their device and leave by its copy queue, beside the next frame's drawing. A few bytes wait on
-//! their device until the submission ends: until then, the last frame's picture may fill the link.
+//! their device until the submission ends: until then, the last frame's picture may fill the link. If the
+//! submission has itself given the copy queue work, such as TAA's history, they follow that on the same queue.
 
 use ash::vk;
 use bevy_math::{URect, UVec2};
@@ -19,7 +20,7 @@ use crate::{
     plan::{layout::Cell, negotiate::Move},
     vulkan::{
         Result,
-        exchange::{Delivery, Due, StagedCopy, regions},
+        exchange::{Delivery, Due, Exchange, StagedCopy, regions},
         image::aspects,
         timeline::SyncPoints,
         timing::Work,
@@ -32,6 +33,8 @@ const FEW_BYTES: u64 = 1 << 16;
 /// One submission's read-backs. Each private `unsafe fn` has the contract of [`record`](Self::record).
 pub struct ReadBacks {
     leader: usize,
+    /// How many batches the copy queue had been given when the submission began.
+    copy_batches: u64,
     waiting: Vec<Delivery>,
     /// Bytes that are put off, with their places in a target.
     put_off: Vec<(StagedCopy, vk::Buffer, Vec<vk::BufferCopy>)>,
@@ -40,8 +43,14 @@ pub struct ReadBacks {
 }
 
 impl ReadBacks {
-    pub fn new(leader: usize) -> Self {
-        Self { leader, waiting: Vec::new(), put_off: Vec::new(), sync_points: SyncPoints::new() }
+    pub fn new(leader: usize, exchange: &Exchange) -> Self {
+        Self {
+            leader,
+            copy_batches: exchange.copy_batches(),
+            waiting: Vec::new(),
+            put_off: Vec::new(),
+            sync_points: SyncPoints::new(),
+        }
     }
 
     /// # Safety
@@ -253,6 +262,13 @@ impl ReadBacks {
 
     /// Sends off what has been packed, and makes all that was written visible.
     unsafe fn flush(&mut self, transfers: &mut Transfers) -> Result<()> {
+        if transfers.exchange.copy_batches() != self.copy_batches {
+            for (staged, target, regions) in self.put_off.drain(..) {
+                let after =
+                    transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
+                self.waiting.push(Delivery { staged, target, regions, after });
+            }
+        }
         for (staged, to, regions) in std::mem::take(&mut self.put_off) {
             let from = staged.read_by(&mut transfers.exchange.draw)?;
             let copy = Transfer::Buffers { from, to, regions: &regions, host: None };

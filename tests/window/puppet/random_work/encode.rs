@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use bevy::math::{URect, UVec2};
-use wgpu::*;
+use wgpu::{util::DeviceExt, *};
 
 use super::{
     Operation,
@@ -181,7 +181,8 @@ impl Bench {
                     encoder.copy_buffer_to_buffer(&it.buffers[0], start, &it.buffers[1], 0, length)
                 }
                 1 => encoder.clear_buffer(&it.buffers[1], start, Some(length)),
-                _ => queue.write_buffer(&it.buffers[1], start, &operation),
+                _ if dice.below(2) == 0 => queue.write_buffer(&it.buffers[1], start, &operation),
+                _ => self.upload_many(encoder, queue, &it.buffers[1], start, operation),
             },
             16 => match dice.below(5) {
                 0..2 => {
@@ -207,6 +208,29 @@ impl Bench {
             ),
             19 => encoder.copy_buffer_to_buffer(&it.buffers[0], start, self.read_back(), 0, length),
             _ => self.dispatch_widely(encoder, &it, dice),
+        }
+    }
+
+    /// Enough uploads to be fetched together. They overlap, and come by turns from the queue, whose writes run first,
+    /// and from a mapped buffer that is large enough for a segment of its own.
+    fn upload_many(
+        &self,
+        encoder: &mut CommandEncoder,
+        queue: &Queue,
+        target: &Buffer,
+        start: u64,
+        seed: Operation,
+    ) {
+        let bytes = Vec::from_iter((0..600_000).map(|at| seed[at % 16] ^ (at % 251) as u8));
+        let mapped = self.device.create_buffer_init(&util::BufferInitDescriptor {
+            label: None,
+            contents: &bytes,
+            usage: BufferUsages::MAP_WRITE | BufferUsages::COPY_SRC,
+        });
+        for (turn, length) in (0..).zip(seed.map(|it| 4 + 4 * u64::from(it % 32))) {
+            let (from, to) = (30_004 * turn, start + 96 * turn);
+            queue.write_buffer(target, to + 40, &bytes[from as usize..][..length as usize]);
+            encoder.copy_buffer_to_buffer(&mapped, from + 8, target, to, length);
         }
     }
 
