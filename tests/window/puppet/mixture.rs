@@ -206,15 +206,16 @@ fn add_prop(world: &mut World, name: &str) {
     }
 }
 
-/// Each material is a set of batches of its own, so culling them takes many dispatches. The outer ones leave
-/// the view and enter it as the camera sways.
+/// Each material is a set of batches of its own, so culling them takes enough dispatches for the lists to be
+/// shared, even on a Bevy that spends only one on a set. The outer ones leave the view and enter it as the
+/// camera sways.
 fn add_pillars(world: &mut World) {
-    let mesh = Mesh3d(world.add_asset(Cuboid::new(0.2, 2.2, 0.06)));
-    for column in 0..30_u8 {
+    let mesh = Mesh3d(world.add_asset(Cuboid::new(0.1, 2.2, 0.06)));
+    for column in 0..60_u8 {
         let colour = Color::hsl(f32::from(column) * 47.0 % 360.0, 0.8, 0.5).into();
         let look = (mesh.clone(), MeshMaterial3d::<Stripes>(world.add_asset(Stripes { colour })));
         for z in [-2.5, -1.5, 1.0] {
-            let at = Transform::from_xyz(f32::from(column) * 0.4 - 5.9, 1.2, z);
+            let at = Transform::from_xyz(f32::from(column) * 0.2 - 5.9, 1.2, z);
             world.spawn((Prop, look.clone(), at, Spin(Dir3::Y)));
         }
     }
