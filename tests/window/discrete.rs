@@ -19,6 +19,7 @@ const FRAME_BYTES: u64 = SIZE[0] * SIZE[1] * 4;
 pub fn all() -> Vec<Trial> {
     let mut trials = trials![
         only_drawn_areas_cross_once_each_way,
+        a_splits_uploads_cross_together,
         small_and_large_gathers_arrive_whole,
         a_gpu_that_the_plan_leaves_out_gets_no_work,
         pinned_memory_is_small_and_flat_over_resizes,
@@ -83,10 +84,6 @@ fn only_drawn_areas_cross_once_each_way() {
             assert!(near(up[0], others * share) && near(down[0], 0), "{case}");
             assert!(down[1..].iter().all(|&it| near(it, share)), "{case}");
             assert!(up[1..].iter().all(|&it| near(it, 0)), "{case}");
-            if (kind, strategy) == ("bevy", "split") {
-                // Its uploads cross together, in a copy for each segment.
-                assert!(grown(&before, &after, "copies_up")[1] <= 4 * FRAMES, "{case}");
-            }
             if kind == "native" {
                 assert_eq!(grown(&before, &after, "copies_up")[0], others * copies, "{case}");
                 assert_eq!(grown(&before, &after, "copies_down")[1], copies, "{case}");
@@ -97,6 +94,21 @@ fn only_drawn_areas_cross_once_each_way() {
         }
         app.finish();
     }
+}
+
+/// Alternate frames show how many uploads the scene has. A split needs only a copy for each segment.
+fn a_splits_uploads_cross_together() {
+    let display = Display::new();
+    let mut app = Launch::puppet("bevy", &display, Group::Simulated(2)).start();
+    app.run("scene pbr; weights", 20);
+    let [apart, together] = ["alternate", "split"].map(|strategy| {
+        app.run(&format!("strategy {strategy}"), 12);
+        let before = settled(&mut app, "bevy");
+        app.run("", FRAMES as u32);
+        grown(&before, &settled(&mut app, "bevy"), "copies_up")[1]
+    });
+    assert!(apart >= 16 * FRAMES && together <= 4 * FRAMES, "{apart} and {together}");
+    app.finish();
 }
 
 /// With these weights one stripe is small enough to go through the host, and the other takes a peer copy.
