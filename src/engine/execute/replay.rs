@@ -71,8 +71,9 @@ impl<'a> Replay<'a> {
         shared: Option<SharedLists>,
         mut ran: impl FnMut(&Step, &Placement, bool),
     ) -> Result<SyncPoints> {
-        let (mut compute, mut read_backs) =
-            (ComputeState::default(), ReadBacks::new(self.plan.leader(), self.transfers.exchange));
+        let mut compute = ComputeState::default();
+        let mut read_backs =
+            ReadBacks::new(self.plan.leader(), self.plan.is_split, self.transfers.exchange);
         let last_writers: HashMap<Outgoing, usize> = (0..)
             .zip(steps)
             .flat_map(|(at, step)| self.outgoing(step).map(move |it| (it, at)))

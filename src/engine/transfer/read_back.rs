@@ -2,7 +2,7 @@
 //!
 //! Each is made by whichever devices have the data, with no gather. An image's pixels are packed on
 //! their device and leave by its copy queue, beside the next frame's drawing. A few bytes wait on
-//! their device until the submission ends: until then, the last frame's picture may fill the link. If the
+//! their device until the submission ends: until then, the last frame's picture may fill the link. If a split's
 //! submission has itself given the copy queue work, such as TAA's history, they follow that on the same queue.
 
 use ash::vk;
@@ -33,8 +33,8 @@ const FEW_BYTES: u64 = 1 << 16;
 /// One submission's read-backs. Each private `unsafe fn` has the contract of [`record`](Self::record).
 pub struct ReadBacks {
     leader: usize,
-    /// How many batches the copy queue had been given when the submission began.
-    copy_batches: u64,
+    /// How many batches the copy queue had been given when the submission began. `None` unless the frame is split.
+    copy_batches: Option<u64>,
     waiting: Vec<Delivery>,
     /// Bytes that are put off, with their places in a target.
     put_off: Vec<(StagedCopy, vk::Buffer, Vec<vk::BufferCopy>)>,
@@ -43,10 +43,10 @@ pub struct ReadBacks {
 }
 
 impl ReadBacks {
-    pub fn new(leader: usize, exchange: &Exchange) -> Self {
+    pub fn new(leader: usize, is_split: bool, exchange: &Exchange) -> Self {
         Self {
             leader,
-            copy_batches: exchange.copy_batches(),
+            copy_batches: is_split.then(|| exchange.copy_batches()),
             waiting: Vec::new(),
             put_off: Vec::new(),
             sync_points: SyncPoints::new(),
@@ -262,7 +262,7 @@ impl ReadBacks {
 
     /// Sends off what has been packed, and makes all that was written visible.
     unsafe fn flush(&mut self, transfers: &mut Transfers) -> Result<()> {
-        if transfers.exchange.copy_batches() != self.copy_batches {
+        if self.copy_batches.is_some_and(|before| transfers.exchange.copy_batches() != before) {
             for (staged, target, regions) in self.put_off.drain(..) {
                 let after =
                     transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
