@@ -86,6 +86,20 @@ fn uploads_among_other_work() -> Vec<Frame> {
     vec![(PLANS[0], 4, operations.clone()), (PLANS[0], 0, operations)]
 }
 
+/// Under a split, a few bytes are read back after a prefetch has given the copy queue work, so they follow it there.
+fn read_backs_behind_a_prefetch() -> Vec<Frame> {
+    let dice: [&[u8]; 5] = [
+        // Write buffer 0, read it on every device in a divided dispatch to buffer 1, and add to it with atomics.
+        &[15, 2, 0, 0, 0, 0, 2, 1, 5, 77, 200],
+        &[20, 0, 0, 0, 0, 0, 2],
+        &[10, 2, 0, 0, 0, 0, 0, 2],
+        // Read back a part of buffer 0, which the leader has, and of buffer 1, which is spread over the devices.
+        &[19, 0, 0, 0, 3, 4],
+        &[19, 2],
+    ];
+    [4, 0, 0].map(|quiet_frames| (PLANS[0], quiet_frames, dice.map(operation).to_vec())).to_vec()
+}
+
 fn operation(dice: &[u8]) -> Operation {
     std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0))
 }
@@ -121,7 +135,8 @@ fn random_work_agrees_with_one_device() {
         prop_assert_eq!(&stock, &two, "on two devices");
         Ok(())
     };
-    for frames in woken_by_a_submission().into_iter().chain([uploads_among_other_work()]) {
+    let under_a_split = [uploads_among_other_work(), read_backs_behind_a_prefetch()];
+    for frames in woken_by_a_submission().into_iter().chain(under_a_split) {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }
     let outcome = TestRunner::new(config).run(&frames, agree);
