@@ -16,13 +16,15 @@ export MIMALLOC_DISALLOW_ARENA_ALLOC=1
 
 # Makes two GPUs of the driver in LIBRARY. Each needs a copy of it, or they would share its lists of buffers.
 two_gpus() {
-    local copy manifests=()
-    for copy in "$OTHER_DRIVERS/$(basename "$1" .so)"-{0,1}; do
-        cp -u "$1" "$copy.so"
-        describe "$copy" "$copy.so"
-        manifests+=("$copy.json")
-    done
-    export VK_ICD_FILENAMES=${manifests[0]}:${manifests[1]}
+    local copy=$OTHER_DRIVERS/$(basename "$1" .so)
+    cp -u "$1" "$copy-0.so"
+    cp -u "$1" "$copy-1.so"
+    describe "$copy-0" "$copy-0.so"
+    describe "$copy-1" "$KERNEL"
+    export VK_ICD_FILENAMES=$copy-0.json:$copy-1.json SIMKERNEL_SECOND_DRIVER=$copy-1.so
+    # This driver is installed twice, and its GPU must not be linked with itself.
+    describe "$copy-again" "$copy-0.so"
+    VK_ICD_FILENAMES+=:$copy-again.json
 }
 
 fail() {

@@ -20,16 +20,16 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
 
     println!("cargo::rerun-if-changed=src");
-    let target = env::var("TARGET")?;
+    let (target, profile) = (env::var("TARGET")?, env::var("PROFILE")?);
     let status = Command::new(env::var("CARGO")?)
         .args([
             "rustc",
             "--lib",
-            "--release",
             "--crate-type=cdylib",
             "--no-default-features",
             "--features=driver",
         ])
+        .args((profile == "release").then_some("--release"))
         .args(["--target", &target, "--target-dir"])
         .arg(out.join("target"))
         .env_remove("CARGO_FEATURE_LAUNCHER")
@@ -41,6 +41,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
     let name =
         if env::var_os("CARGO_CFG_WINDOWS").is_some() { "vklink.dll" } else { "libvklink.so" };
-    fs::copy(out.join("target").join(target).join("release").join(name), embedded)?;
+    fs::copy(out.join("target").join(target).join(profile).join(name), embedded)?;
     Ok(())
 }

@@ -137,10 +137,11 @@ impl Buffer {
                 gpu.allocate(gpu.device.get_buffer_memory_requirements(*raw), location, None)?;
             let mut peers =
                 vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&instances);
-            let bind = vk::BindBufferMemoryInfo::default()
-                .buffer(*raw)
-                .memory(*memory)
-                .push_next(&mut peers);
+            let mut bind = vk::BindBufferMemoryInfo::default().buffer(*raw).memory(*memory);
+            // An empty list has a dangling pointer, which AMD's driver (xgl) reads unless it is null.
+            if !instances.is_empty() {
+                bind = bind.push_next(&mut peers);
+            }
             gpu.device.bind_buffer_memory2(&[bind]).during("vkBindBufferMemory2")?;
             Ok(Self { raw, memory, size })
         }

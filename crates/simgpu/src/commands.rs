@@ -17,6 +17,7 @@ use crate::{
 hooks! {
     PFN_vkCreateCommandPool: create_pool,
     PFN_vkCreateRenderPass: create_render_pass,
+    PFN_vkCreateFramebuffer: create_framebuffer,
     PFN_vkCreateGraphicsPipelines: create_pipelines,
     PFN_vkAllocateCommandBuffers: allocate,
     PFN_vkBeginCommandBuffer: begin,
@@ -47,6 +48,7 @@ hooks! {
 
 /// The weight of a pass with no depth, which is taken to have no geometry to speak of.
 const COLOUR_ONLY: f64 = 0.05;
+const DEPTH_ONLY: f64 = 0.02;
 const DRAW_SECONDS: f64 = 0.2e-6;
 const DISPATCH_SECONDS: f64 = 5e-6;
 /// In timed mode a download up to this size gives zeros, because a program may act on it.
@@ -91,7 +93,9 @@ pub struct Recording {
 }
 
 static RECORDINGS: Known<Commands, &Mutex<Recording>> = Known::new();
-static WEIGHTS: Known<vk::RenderPass, f64> = Known::new();
+/// Each pass's weight, and whether it clears an attachment.
+static PASSES: Known<vk::RenderPass, (f64, bool)> = Known::new();
+static FRAMEBUFFERS: Known<vk::Framebuffer, vk::Extent2D> = Known::new();
 
 /// A recording is never freed, but serves whichever command buffer next gets that address.
 pub fn recording(commands: Commands) -> MutexGuard<'static, Recording> {
@@ -139,9 +143,21 @@ unsafe extern "system" fn create_render_pass(
     let weight = match (colour.iter().any(is_used), depth) {
         (true, true) => 1.0,
         (true, false) => COLOUR_ONLY,
-        (false, _) => 0.02,
+        (false, _) => DEPTH_ONLY,
     };
-    WEIGHTS.set(*out, weight);
+    let mut attachments = items((*info).p_attachments, (*info).attachment_count).iter();
+    PASSES.set(*out, (weight, attachments.any(|it| it.load_op == vk::AttachmentLoadOp::CLEAR)));
+    result
+}
+
+unsafe extern "system" fn create_framebuffer(
+    device: vk::Device,
+    info: *const vk::FramebufferCreateInfo,
+    _: Callbacks,
+    out: *mut vk::Framebuffer,
+) -> vk::Result {
+    let result = (LAVAPIPE.device.fp_v1_0().create_framebuffer)(device, info, null(), out);
+    FRAMEBUFFERS.set(*out, vk::Extent2D { width: (*info).width, height: (*info).height });
     result
 }
 
@@ -193,7 +209,15 @@ unsafe extern "system" fn begin_pass(
     let mut pass = recording(it);
     (pass.clips[0], pass.covered, pass.draws) = (bounds((*info).render_area), None, 0);
     pass.viewed = 0.0;
-    pass.weight = WEIGHTS.get((*info).render_pass).unwrap_or(1.0);
+    let (weight, clears) = PASSES.get((*info).render_pass).unwrap_or((1.0, false));
+    pass.weight = weight;
+    // RADV clears a part of an attachment by drawing over it.
+    let is_whole = FRAMEBUFFERS.get((*info).framebuffer) == Some((*info).render_area.extent);
+    if clears && !is_whole && SETTINGS.vendor(pass.gpu) == Some(Vendor::Amd) {
+        gpu(pass.gpu).slow_clears += 1;
+        let pixels = area(pass.clips[0]) * DEPTH_ONLY;
+        pass.ops.push(Op::Shade(pixels * SETTINGS.ns_per_pixel.unwrap_or(0.0) * 1e-9, 0.0));
+    }
     pass_on!(fp_v1_0.cmd_begin_render_pass(it, info, contents));
 }
 

@@ -74,7 +74,8 @@ impl Swapchain {
         std::fs::rename(partial, path)
     }
 
-    fn next_image(&self, timeout: u64) -> Option<u32> {
+    /// An image, and the time at which the display lets go of it.
+    fn next_image(&self, timeout: u64) -> Option<(u32, f64)> {
         let (mut screen, start) = (self.screen.lock(), now());
         let is_full = |screen: &mut Screen| screen.free.is_empty();
         match deadline(timeout) {
@@ -84,8 +85,10 @@ impl Swapchain {
         let (index, time) =
             screen.free.pop_front_if(|it| it.1 <= now().max(start + timeout as f64 * 1e-9))?;
         drop(screen);
-        sleep_until(time);
-        Some(index)
+        if !SETTINGS.early_acquire {
+            sleep_until(time);
+        }
+        Some((index, time))
     }
 }
 
@@ -180,9 +183,13 @@ unsafe extern "system" fn acquire(
     fence: vk::Fence,
     out: *mut u32,
 ) -> vk::Result {
+    if SETTINGS.loses_surface.has(index_of(device)) {
+        return vk::Result::ERROR_SURFACE_LOST_KHR;
+    }
+    let mut released = 0.0;
     let result = match MODELLED.get(handle).map(|swapchain| swapchain.next_image(timeout)) {
-        Some(Some(index)) => {
-            *out = index;
+        Some(Some(image)) => {
+            (*out, released) = image;
             vk::Result::SUCCESS
         }
         Some(None) if timeout == 0 => vk::Result::NOT_READY,
@@ -195,7 +202,7 @@ unsafe extern "system" fn acquire(
     };
     if [vk::Result::SUCCESS, vk::Result::SUBOPTIMAL_KHR].contains(&result) {
         for counter in [semaphore.as_raw(), fence.as_raw()].into_iter().filter(|&raw| raw != 0) {
-            Point::to_signal(vk::Semaphore::from_raw(counter), 1).signal(now());
+            Point::to_signal(vk::Semaphore::from_raw(counter), 1).release(now().max(released));
         }
     }
     result

@@ -25,6 +25,11 @@ pub struct Gpu {
     pub crossings: [u64; 2],
     pub batches: u64,
     pub host_waits: u64,
+    /// Those of them that were in `vkWaitSemaphores`, and those for the fence of an acquire.
+    pub semaphore_waits: u64,
+    pub acquire_waits: u64,
+    /// The passes that cleared a part of an attachment on a GPU that clears only whole ones fast.
+    pub slow_clears: u64,
     /// The graphics engine's time, and the part of it that went on pixels.
     pub busy: f64,
     pub busy_with_pixels: f64,
@@ -91,6 +96,8 @@ pub fn report(time: f64, flipped_by: Option<usize>) {
             "bytes_up": gpu.bytes[0], "bytes_down": gpu.bytes[1],
             "copies_up": gpu.crossings[0], "copies_down": gpu.crossings[1],
             "batches": gpu.batches, "host_waits": gpu.host_waits,
+            "semaphore_waits": gpu.semaphore_waits, "acquire_waits": gpu.acquire_waits,
+            "slow_clears": gpu.slow_clears,
             "busy": gpu.busy, "busy_with_pixels": gpu.busy_with_pixels,
             "device_bytes": gpu.device_bytes, "pinned_bytes": gpu.pinned_bytes,
             "pinned_allocations": gpu.pinned_allocations, "imports": gpu.imports,

@@ -1,8 +1,9 @@
 //! A GPU's heaps over lavapipe's one, and which of them each buffer is in.
 
-use std::{ffi::c_void, ops::Range, ptr::null};
+use std::{collections::BTreeMap, ffi::c_void, ops::Range, ptr::null};
 
 use ash::vk::{self, MemoryPropertyFlags as Flags};
+use parking_lot::Mutex;
 
 use crate::{
     gpu::{gpu, index_of},
@@ -50,6 +51,8 @@ struct Buffer {
 }
 
 static ALLOCATIONS: Known<vk::DeviceMemory, Allocation> = Known::new();
+/// The end of each import, by its device and its start.
+static PINNED: Mutex<BTreeMap<(vk::Device, usize), usize>> = Mutex::new(BTreeMap::new());
 static BUFFERS: Known<vk::Buffer, Buffer> = Known::new();
 static IMAGES: Known<vk::Image, (vk::Format, vk::ImageTiling)> = Known::new();
 static TEXEL_BYTES: Known<vk::Format, f64> = Known::new();
@@ -109,6 +112,15 @@ pub fn texel_bytes(image: vk::Image) -> f64 {
     IMAGES.get(image).and_then(|image| TEXEL_BYTES.get(image.0)).unwrap_or(4.0)
 }
 
+/// Notes an import, unless the device has imported one of its pages already, which Vulkan lets a driver refuse.
+fn pin(device: vk::Device, pages: Range<usize>) -> bool {
+    let mut pinned = PINNED.lock();
+    let before = pinned.range(..(device, pages.end)).next_back();
+    let is_free = before.is_none_or(|(&(owner, _), &end)| owner != device || end <= pages.start);
+    pinned.extend(is_free.then_some(((device, pages.start), pages.end)));
+    is_free
+}
+
 unsafe extern "system" fn allocate(
     device: vk::Device,
     info: *const vk::MemoryAllocateInfo,
@@ -116,8 +128,10 @@ unsafe extern "system" fn allocate(
     out: *mut vk::DeviceMemory,
 ) -> vk::Result {
     let (index, size, api) = (index_of(device), (*info).allocation_size, LAVAPIPE.device.fp_v1_0());
-    let imported = chained::<vk::ImportMemoryHostPointerInfoEXT>((*info).p_next).is_some();
-    if imported && SETTINGS.failing_import.has(index) {
+    let import = chained::<vk::ImportMemoryHostPointerInfoEXT>((*info).p_next);
+    let pages = import.map(|it| it.p_host_pointer.addr()..it.p_host_pointer.addr() + size as usize);
+    let imported = pages.is_some();
+    if pages.is_some_and(|it| SETTINGS.failing_import.has(index) || !pin(device, it)) {
         return vk::Result::ERROR_INVALID_EXTERNAL_HANDLE;
     }
     let is_local = (*info).memory_type_index == device_type(index);
@@ -154,7 +168,10 @@ unsafe extern "system" fn free(device: vk::Device, memory: vk::DeviceMemory, _: 
         if imported {
             gpu.pinned_bytes -= size;
             gpu.pinned_allocations -= 1;
-            host.into_iter().for_each(|start| ownership::forget(start..start + size as usize));
+            if let Some(start) = host {
+                PINNED.lock().remove(&(device, start));
+                ownership::forget(start..start + size as usize);
+            }
         } else if host.is_none() {
             gpu.device_bytes -= size;
         }

@@ -9,6 +9,7 @@ use crate::{
     lavapipe::{Callbacks, Known, LAVAPIPE, chained_mut, enumerate},
     memory,
     settings::SETTINGS,
+    vendor::Vendor,
 };
 
 hooks! {
@@ -116,6 +117,14 @@ unsafe extern "system" fn properties2(
 ) {
     LAVAPIPE.instance.get_physical_device_properties2(physical, &mut *out);
     properties(physical, &mut (*out).properties);
+    let gpu = index_of(physical);
+    if let Some(id) = chained_mut::<vk::PhysicalDeviceIDProperties>((*out).p_next) {
+        id.device_uuid[vk::UUID_SIZE - 1] = gpu as u8;
+    }
+    let driver = chained_mut::<vk::PhysicalDeviceDriverProperties>((*out).p_next);
+    if let (Some(driver), Some(Vendor::Nvidia)) = (driver, SETTINGS.vendor(gpu)) {
+        driver.driver_id = vk::DriverId::NVIDIA_PROPRIETARY;
+    }
 }
 
 unsafe extern "system" fn memory_properties(

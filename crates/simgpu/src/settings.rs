@@ -16,6 +16,8 @@ pub struct Settings {
     megabytes: Vec<u64>,
     pub integrated: Mask,
     pub no_swapchain: Mask,
+    pub loses_surface: Mask,
+    pub early_acquire: bool,
     /// In bytes a second.
     pub link: f64,
     pub hertz: f64,
@@ -64,6 +66,8 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     megabytes: list("MEMORY_MB"),
     integrated: Mask(list("INTEGRATED").pop().unwrap_or(0)),
     no_swapchain: Mask(list("NO_SWAPCHAIN").pop().unwrap_or(0)),
+    loses_surface: Mask(list("LOSES_SURFACE").pop().unwrap_or(0)),
+    early_acquire: list("EARLY_ACQUIRE").pop() == Some(1),
     link: list("LINK_GBS").pop().unwrap_or(12.0) * 1e9,
     hertz: list("HZ").pop().unwrap_or(60.0),
     displays: list("DISPLAYS"),

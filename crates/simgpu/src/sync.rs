@@ -10,7 +10,7 @@ use ash::vk::{self, Handle};
 use parking_lot::{Condvar, Mutex};
 
 use crate::{
-    gpu::{gpu, index_of, now},
+    gpu::{gpu, index_of, now, sleep_until},
     lavapipe::{Callbacks, chained, items},
 };
 
@@ -42,6 +42,8 @@ struct State {
     history: VecDeque<(u64, f64)>,
     waits: u64,
     signals: u64,
+    /// An acquire has signalled it.
+    is_acquired: bool,
 }
 
 #[derive(Clone)]
@@ -73,6 +75,12 @@ impl Point {
         state.history.truncate(15);
         state.history.push_front((self.1, time));
         self.0.changed.notify_all();
+    }
+
+    /// As [`signal`](Self::signal), by an acquire whose image is released at `time`.
+    pub fn release(&self, time: f64) {
+        self.0.state.lock().is_acquired = true;
+        self.signal(time);
     }
 
     /// Gives the time at which it was reached, unless the deadline comes first.
@@ -108,7 +116,9 @@ unsafe extern "system" fn destroy<H: Handle + Copy>(_: vk::Device, handle: H, _:
 fn wait_on_host(device: vk::Device, points: &[Point], all: bool, timeout: u64) -> vk::Result {
     gpu(index_of(device)).host_waits += u64::from(timeout > 0);
     let deadline = deadline(timeout);
-    let mut reached = all && points.iter().all(|point| point.wait(deadline).is_some());
+    // An acquire's signal can lie in the future.
+    let await_point = |point: &Point| point.wait(deadline).map(sleep_until).is_some();
+    let mut reached = all && points.iter().all(await_point);
     while !all && !reached {
         let glance = Instant::now() + Duration::from_micros(50);
         reached = points.iter().any(|point| point.wait(Some(glance)).is_some());
@@ -154,6 +164,7 @@ unsafe extern "system" fn wait_semaphores(
     let vk::SemaphoreWaitInfo { flags, semaphore_count: count, p_semaphores, p_values, .. } = *info;
     let pairs = items(p_semaphores, count).iter().zip(items(p_values, count));
     let points: Vec<_> = pairs.map(|(&it, &value)| Point::to_await(it, value)).collect();
+    gpu(index_of(device)).semaphore_waits += u64::from(timeout > 0);
     wait_on_host(device, &points, !flags.contains(vk::SemaphoreWaitFlags::ANY), timeout)
 }
 
@@ -187,5 +198,7 @@ unsafe extern "system" fn wait_for_fences(
     timeout: u64,
 ) -> vk::Result {
     let points: Vec<_> = items(fences, count).iter().map(|&it| Point::to_await(it, 1)).collect();
+    let acquires = points.iter().filter(|point| point.0.state.lock().is_acquired).count();
+    gpu(index_of(device)).acquire_waits += acquires as u64;
     wait_on_host(device, &points, all != 0, timeout)
 }

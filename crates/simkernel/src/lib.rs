@@ -1,10 +1,11 @@
 #![doc = include_str!("../README.md")]
 #![cfg(target_os = "linux")]
-// Every `unsafe fn` here serves an `ioctl`, whose argument is laid out as the kernel's headers say.
+// Every `unsafe fn` here serves an `ioctl` or a Vulkan call, whose arguments are laid out as the headers say.
 #![allow(unsafe_op_in_unsafe_fn)]
 
 mod amdgpu;
 mod nouveau;
+mod second_slot;
 mod syncobj;
 
 use std::{

@@ -55,7 +55,7 @@ unsafe fn open_driver(path: &std::path::Path) -> Option<ash::Entry> {
 
 #[unsafe(export_name = "vk_icdNegotiateLoaderICDInterfaceVersion")]
 unsafe extern "system" fn negotiate(version: *mut u32) -> vk::Result {
-    export::guard(|| {
+    export::guard(version, || {
         *version = (*version).min(INTERFACE);
         link().map(drop).ok_or(vk::Result::ERROR_INCOMPATIBLE_DRIVER)
     })
@@ -66,13 +66,13 @@ unsafe extern "system" fn get_instance_proc_addr(
     instance: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    export::guard(|| link()?.get_instance_proc_addr()(instance, name))
+    export::guard(instance, || link()?.get_instance_proc_addr()(instance, name))
 }
 
 #[unsafe(export_name = "vk_icdGetPhysicalDeviceProcAddr")]
 unsafe extern "system" fn get_physical_device_proc_addr(
-    _: vk::Instance,
+    instance: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    export::guard(|| lookup::physical_device_command(raw::name(name)?))
+    export::guard(instance, || lookup::physical_device_command(raw::name(name)?))
 }

@@ -25,6 +25,8 @@ pub struct GpuInfo {
     pub name: String,
     /// Its driver's name and version.
     pub driver: String,
+    /// Whether its driver renders on the CPU.
+    pub software: bool,
     /// Whether [`Devices::Linked`] takes it when no GPUs are named.
     pub worth_having: bool,
     /// Whether it is passed over only for being integrated, beside a discrete GPU. It can still show
@@ -52,6 +54,7 @@ pub fn gpus() -> Result<Vec<GpuInfo>, Error> {
     let describe = |(at, gpu): (usize, gpu::Candidate)| GpuInfo {
         name: gpu.identity.name,
         driver: gpu.identity.driver,
+        software: gpu.class == gpu::Class::Software,
         worth_having: worthy.contains(&at),
         left_out: left_out.contains(&at),
         missing: gpu.missing,
@@ -172,10 +175,10 @@ fn group_in(slot: usize) -> Result<Arc<Group>, vk::Result> {
 }
 
 unsafe extern "system" fn get_instance_proc_addr<const SLOT: usize>(
-    _instance: vk::Instance,
+    instance: vk::Instance,
     name: *const c_char,
 ) -> vk::PFN_vkVoidFunction {
-    export::guard(|| match raw::name(name)? {
+    export::guard(instance, || match raw::name(name)? {
         "vkGetInstanceProcAddr" => Some(std::mem::transmute::<
             vk::PFN_vkGetInstanceProcAddr,
             unsafe extern "system" fn(),

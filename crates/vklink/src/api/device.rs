@@ -2,6 +2,7 @@
 
 use std::{
     ops::Deref,
+    panic::catch_unwind,
     sync::{Arc, atomic::Ordering::Relaxed},
 };
 
@@ -36,7 +37,8 @@ impl Deref for Logical {
 }
 
 commands! { commands:
-    PFN_vkDestroyDevice(device, _alloc) => destroy(device);
+    // Its handle is freed first, so a panic has nothing left to fail.
+    PFN_vkDestroyDevice(device, _alloc) => _ = catch_unwind(|| destroy(device));
     PFN_vkGetDeviceQueue(device, family, index, out) => *out = device.data().queue(family, index);
     PFN_vkGetDeviceQueue2(device, info, out) =>
         *out = device.data().queue((*info).queue_family_index, (*info).queue_index);

@@ -1,27 +1,41 @@
 //! How Rust functions become Vulkan entry points.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::atomic::Ordering::Relaxed,
+};
 
 use ash::{prelude::VkResult, vk};
 
-/// Makes an entry point from an expression. ash's `PFN_*` type gives the arguments their types, and
-/// a panic in the expression becomes an error result.
+use crate::objects::handle::Wrapped;
+
+/// Makes an entry point from an expression. ash's `PFN_*` type gives the arguments their types. A panic in
+/// the expression becomes an error result, and fails the command's [first argument](Subject).
 macro_rules! export {
-    ($pfn:ident($($arg:ident),*) => $body:expr) => {{
+    ($pfn:ident($first:ident $(, $arg:ident)*) => $body:expr) => {
+        $crate::api::export::export!(@of $first, $pfn($first $(, $arg)*) => $body)
+    };
+    (@of $subject:ident, $pfn:ident($($arg:ident),*) => $body:expr) => {{
         #[allow(non_camel_case_types, clippy::too_many_arguments)]
         unsafe extern "system" fn enter<F: Fn($($arg),*) -> O, O: $crate::api::export::Reply, $($arg),*>(
             $($arg: $arg),*
-        ) -> O::Raw {
+        ) -> O::Raw
+        where
+            $subject: $crate::api::export::Subject,
+        {
             const { assert!(size_of::<F>() == 0) };
             // A closure that captures nothing has no bytes, so any aligned address holds one.
             let body = std::ptr::NonNull::<F>::dangling().as_ref();
-            $crate::api::export::guard(|| body($($arg),*))
+            $crate::api::export::guard($subject, || body($($arg),*))
         }
         #[allow(non_camel_case_types)]
         unsafe fn typed<F: Fn($($arg),*) -> O, O: $crate::api::export::Reply, $($arg),*>(
             _signature: Option<unsafe extern "system" fn($($arg),*) -> O::Raw>,
             _body: F,
-        ) -> ash::vk::PFN_vkVoidFunction {
+        ) -> ash::vk::PFN_vkVoidFunction
+        where
+            $subject: $crate::api::export::Subject,
+        {
             Some(std::mem::transmute::<*const (), unsafe extern "system" fn()>(
                 enter::<F, O, $($arg),*> as *const (),
             ))
@@ -101,7 +115,46 @@ impl Reply for VkResult<()> {
     }
 }
 
+/// What a command acts on. Many commands return nothing, so after a panic in one this object reports the
+/// failure, at its next call that can.
+pub(crate) trait Subject: Copy {
+    unsafe fn fail(self) {}
+}
+
+/// An instance's commands return a result, or else concern only debug messages or a destruction.
+impl Subject for vk::Instance {}
+/// These are the first arguments of the commands that need no instance, which all return a result.
+impl<T> Subject for *const T {}
+impl<T> Subject for *mut T {}
+
+impl Subject for vk::PhysicalDevice {
+    unsafe fn fail(self) {
+        self.data().instance.has_failed.store(true, Relaxed);
+    }
+}
+
+impl Subject for vk::Device {
+    unsafe fn fail(self) {
+        self.data().scheduler.fail();
+    }
+}
+
+impl Subject for vk::Queue {
+    unsafe fn fail(self) {
+        self.data().scheduler.fail();
+    }
+}
+
+impl Subject for vk::CommandBuffer {
+    unsafe fn fail(self) {
+        self.data_mut().error = Some(vk::Result::ERROR_UNKNOWN);
+    }
+}
+
 #[inline]
-pub(crate) fn guard<O: Reply>(body: impl FnOnce() -> O) -> O::Raw {
-    catch_unwind(AssertUnwindSafe(body)).map_or_else(|_| O::after_panic(), O::raw)
+pub(crate) unsafe fn guard<O: Reply>(subject: impl Subject, body: impl FnOnce() -> O) -> O::Raw {
+    catch_unwind(AssertUnwindSafe(body)).map(O::raw).unwrap_or_else(|_| {
+        subject.fail();
+        O::after_panic()
+    })
 }

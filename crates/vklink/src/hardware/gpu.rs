@@ -117,7 +117,7 @@ impl Gpu {
     }
 }
 
-/// Every GPU of these drivers, the best first, in an order that does not depend on the drivers'.
+/// Every GPU of these drivers, once for each driver and the best first, in an order that does not depend on the drivers'.
 pub(crate) fn list(drivers: &[ash::Entry]) -> Result<Vec<Gpu>, Error> {
     let (mut found, mut cause) = (Vec::new(), "no driver lists a GPU".to_owned());
     for driver in drivers {
@@ -128,8 +128,14 @@ pub(crate) fn list(drivers: &[ash::Entry]) -> Result<Vec<Gpu>, Error> {
         }
     }
     found.sort_by_cached_key(|gpu| {
-        let Identity { name, pci, driver, .. } = gpu.candidate.identity.clone();
-        (gpu.candidate.class, pci, name, driver)
+        let Identity { name, pci, driver, uuid, .. } = gpu.candidate.identity.clone();
+        (gpu.candidate.class, pci, name, driver, uuid)
+    });
+    // The loader lists a GPU once for each manifest of its driver (Vulkan-Loader#493). Each copy of a
+    // software driver, though, has threads of its own to draw with.
+    found.dedup_by(|again, first| {
+        again.candidate.class != Class::Software
+            && again.candidate.identity == first.candidate.identity
     });
     if found.is_empty() { Err(Error::NoDriver(cause)) } else { Ok(found) }
 }

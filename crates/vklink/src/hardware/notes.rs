@@ -14,6 +14,7 @@ const SLOWER_ROUTE: &str =
 #[derive(Clone, Copy, PartialEq)]
 enum Event {
     FailedImport,
+    LostSurface,
     NearlyFull,
     RefusedSwapchain,
     ShowsOnly,
@@ -92,6 +93,10 @@ impl GpuNotes {
     pub fn refused_swapchain(&self, cause: vk::Result) {
         let what = format!("refused a swapchain ({cause:?}), so the next GPU is asked");
         self.add(Event::RefusedSwapchain, what);
+    }
+
+    pub fn lost_surface(&self) {
+        self.add(Event::LostSurface, "lost a window's surface, so the next GPU shows it".into());
     }
 
     pub fn shows_only(&self) {

@@ -1,8 +1,8 @@
 //! Faults of drivers that programs work around by vendor.
 //!
 //! A program asks one physical device who made it, and so would protect that GPU alone. These are the
-//! faults that wgpu-hal 29 and 30 know, each avoided on the GPUs that have it. RADV's wrong memory budget is left
-//! out: it comes of importing a `dma_buf`, which a group cannot do.
+//! faults that wgpu-hal 29 and 30 know, and one that only vklink's threads would meet, each avoided on the GPUs
+//! that have it. RADV's wrong memory budget is left out: it comes of importing a `dma_buf`, which a group cannot do.
 
 use ash::vk;
 
@@ -20,6 +20,9 @@ pub(crate) struct Quirks {
     pub rejects_debug_names: bool,
     /// Intel's integrated GPUs draw wrongly with `VK_EXT_robustness2` on Windows, before driver 101.2115.
     pub breaks_robustness2: bool,
+    /// NVIDIA's own driver spends much CPU time on threads in `vkWaitSemaphores`, and not on those that
+    /// wait for fences (vkd3d-proton#2952). That names no version which has mended it.
+    pub slow_timeline_waits: bool,
 }
 
 impl Quirks {
@@ -32,6 +35,7 @@ impl Quirks {
                 && properties.device_type == vk::PhysicalDeviceType::INTEGRATED_GPU
                 && driver == vk::DriverId::INTEL_PROPRIETARY_WINDOWS
                 && properties.driver_version < (101 << 14 | 2115),
+            slow_timeline_waits: driver == vk::DriverId::NVIDIA_PROPRIETARY,
         }
     }
 

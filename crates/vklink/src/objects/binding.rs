@@ -9,7 +9,7 @@ use super::device::Device;
 use crate::{
     MAX_DEVICES,
     hardware::{member::Member, memory_types::Fits},
-    raw::{find_mut, indices},
+    raw::{find_mut, indices, slice},
     strict::require,
 };
 
@@ -25,13 +25,20 @@ pub(super) type Rules = [&'static str; 3];
 
 impl Binding {
     /// For memory with an instance on each device of `instances`, or with `None` one for all.
-    pub(super) fn new(
+    pub(super) unsafe fn new(
         device: &Device,
         instances: Option<u32>,
-        listed: Option<&[u32]>,
+        listed: Option<(*const u32, u32)>,
         [count, valid, allocated]: Rules,
     ) -> Self {
         let (strict, held) = (device.strict(), instances.unwrap_or(device.all()));
+        require!(
+            strict,
+            listed.is_none_or(|(first, length)| length > 0 || first.is_null()),
+            "vklink-empty-list-is-null",
+            "pDeviceIndices is empty but not null, and AMD's driver reads it whatever its length"
+        );
+        let listed = listed.map(|(first, length)| slice(first, length));
         // An empty list stands for each device's own instance.
         let has_own = listed != Some(&[]) || held == device.all();
         require!(strict, has_own, allocated, "the memory has instances only on devices {held:#b}");

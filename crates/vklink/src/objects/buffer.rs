@@ -160,7 +160,7 @@ pub(super) unsafe fn made_on(
 
 pub(crate) unsafe fn bind(device: &Device, info: &vk::BindBufferMemoryInfo) -> VkResult<()> {
     let group = find::<vk::BindBufferMemoryDeviceGroupInfo>(info.p_next);
-    let listed = group.map(|group| slice(group.p_device_indices, group.device_index_count));
+    let listed = group.map(|group| (group.p_device_indices, group.device_index_count));
     let rules = [
         "VUID-VkBindBufferMemoryDeviceGroupInfo-deviceIndexCount-01606",
         "VUID-VkBindBufferMemoryDeviceGroupInfo-pDeviceIndices-01607",

@@ -86,6 +86,9 @@ pub(crate) unsafe fn create(
     )) {
         return Err(vk::Result::ERROR_INITIALIZATION_FAILED);
     }
+    if instance.has_failed.load(Relaxed) {
+        return Err(vk::Result::ERROR_INITIALIZATION_FAILED);
+    }
     if features::asks_for_hidden_feature(info) {
         return Err(vk::Result::ERROR_FEATURE_NOT_PRESENT);
     }

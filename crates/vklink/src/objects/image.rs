@@ -179,7 +179,7 @@ pub(crate) unsafe fn note_binding(
     instances: Option<u32>,
 ) {
     let group = find::<vk::BindImageMemoryDeviceGroupInfo>(info.p_next);
-    let listed = group.map(|group| slice(group.p_device_indices, group.device_index_count));
+    let listed = group.map(|group| (group.p_device_indices, group.device_index_count));
     crate::strict::require!(
         device.strict(),
         group.is_none_or(|group| group.split_instance_bind_region_count == 0),

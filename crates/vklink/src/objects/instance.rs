@@ -2,7 +2,7 @@
 
 use std::{
     ffi::{CStr, CString},
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
 };
 
 use ash::prelude::VkResult;
@@ -17,6 +17,8 @@ pub(crate) struct Instance {
     /// One per GPU that only shows windows, from when it is first asked to.
     to_displays: Vec<OnceLock<VkResult<Arc<Connection>>>>,
     extensions: Vec<CString>,
+    /// A query has panicked and left its answer unwritten, so no device may be made on the strength of it.
+    pub has_failed: AtomicBool,
 }
 
 impl Instance {
@@ -26,6 +28,7 @@ impl Instance {
             connections: connections.collect::<VkResult<_>>()?,
             to_displays: group.displays.iter().map(|_| OnceLock::new()).collect(),
             extensions: extensions.iter().copied().map(CString::from).collect(),
+            has_failed: AtomicBool::new(false),
             group,
         })
     }

@@ -1,6 +1,6 @@
 //! A queue of a member's driver, followed by a timeline that counts its batches.
 
-use std::sync::Arc;
+use std::{collections::VecDeque, sync::Arc};
 
 use ash::{prelude::VkResult, vk};
 use smallvec::{SmallVec, smallvec};
@@ -35,8 +35,11 @@ pub(super) struct DriverQueue {
     family: u32,
     pub timeline: vk::Semaphore,
     /// How many batches the driver has been given, and how many are known to have finished.
-    pub handed: u64,
+    handed: u64,
     pub finished: u64,
+    /// On a driver that is slow to wait for a timeline: a fence for each unfinished batch, and used ones.
+    fences: VecDeque<vk::Fence>,
+    spare_fences: Vec<vk::Fence>,
     pool: vk::CommandPool,
     /// vklink's own command buffers, each with the last batch that used it.
     scratch: Vec<(vk::CommandBuffer, u64)>,
@@ -52,6 +55,8 @@ impl DriverQueue {
             timeline: vk::Semaphore::null(),
             handed: 0,
             finished: 0,
+            fences: VecDeque::new(),
+            spare_fences: Vec::new(),
             pool: vk::CommandPool::null(),
             scratch: Vec::new(),
         };
@@ -70,6 +75,29 @@ impl DriverQueue {
         self.finished == self.handed
     }
 
+    /// A call that blocks until the oldest unfinished batch has ended, and needs no lock meanwhile.
+    pub fn wait_for_oldest(&self) -> Option<impl FnOnce() -> VkResult<()> + use<>> {
+        let (member, fence) = (self.member.clone(), self.fences.front().copied());
+        let (timeline, batch) = ([self.timeline], [self.finished + 1]);
+        let wait = move || {
+            let info = vk::SemaphoreWaitInfo::default().semaphores(&timeline).values(&batch);
+            // SAFETY: the timeline and the fence live as long as the scheduler, and the fence is reset
+            // only after `retire_oldest`.
+            unsafe {
+                match fence {
+                    Some(fence) => member.device.wait_for_fences(&[fence], true, u64::MAX),
+                    None => member.device.wait_semaphores(&info, u64::MAX),
+                }
+            }
+        };
+        (!self.is_idle()).then_some(wait)
+    }
+
+    pub fn retire_oldest(&mut self) {
+        self.finished += 1;
+        self.spare_fences.extend(self.fences.pop_front());
+    }
+
     /// Adds the job to the submission, to run after these batches of the same member. Gives the batch that
     /// will end it.
     pub unsafe fn add(
@@ -86,8 +114,9 @@ impl DriverQueue {
         if job.has_commands() {
             buffers.push(self.record_ending(job, last + 1)?);
         }
-        let (waits, wait_values) = after.iter().copied().unzip();
-        let wait_stages = smallvec![vk::PipelineStageFlags::ALL_COMMANDS; after.len()];
+        let acquired = job.acquired.map(|semaphore| (semaphore, 0));
+        let (waits, wait_values): (SmallVec<_>, _) = after.iter().copied().chain(acquired).unzip();
+        let wait_stages = smallvec![vk::PipelineStageFlags::ALL_COMMANDS; waits.len()];
         let binary = job.presentable.map(|semaphore| (semaphore, 0));
         let (signals, signal_values) =
             [(self.timeline, last + 1)].into_iter().chain(binary).unzip();
@@ -114,8 +143,24 @@ impl DriverQueue {
                 .push_next(values)
         });
         let infos = SmallVec::<[_; 8]>::from_iter(infos);
+        if self.member.gpu.quirks.slow_timeline_waits {
+            return infos.into_iter().try_for_each(|info| self.submit_with_fence(info));
+        }
         self.member.device.queue_submit(self.raw, &infos, vk::Fence::null())?;
         self.handed += infos.len() as u64;
+        Ok(())
+    }
+
+    /// A call has only one fence, so each batch takes a call of its own.
+    unsafe fn submit_with_fence(&mut self, info: vk::SubmitInfo) -> VkResult<()> {
+        let device = &self.member.device;
+        let fence = match self.spare_fences.last() {
+            Some(&used) => device.reset_fences(&[used]).map(|()| used)?,
+            None => *self.spare_fences.push_mut(device.create_fence(&Default::default(), None)?),
+        };
+        device.queue_submit(self.raw, &[info], fence)?;
+        self.fences.extend(self.spare_fences.pop());
+        self.handed += 1;
         Ok(())
     }
 
@@ -157,6 +202,8 @@ impl Drop for DriverQueue {
             let _ = device.device_wait_idle();
             device.destroy_command_pool(self.pool, None);
             device.destroy_semaphore(self.timeline, None);
+            let fences = self.fences.iter().chain(&self.spare_fences);
+            fences.for_each(|&fence| device.destroy_fence(fence, None));
         }
     }
 }

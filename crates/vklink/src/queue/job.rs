@@ -32,6 +32,8 @@ pub(crate) struct Job {
     pub mirrors_written: Vec<Span>,
     pub trace: Vec<Arc<str>>,
     pub signals: SmallVec<[Point; 2]>,
+    /// A driver's semaphore to wait on, which its acquire signals. Such a job must have commands.
+    pub acquired: Option<vk::Semaphore>,
     /// A driver's semaphore to signal, for its present to wait on.
     pub presentable: Option<vk::Semaphore>,
     pub fence: Option<Arc<Fence>>,

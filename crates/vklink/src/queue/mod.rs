@@ -21,3 +21,4 @@ pub(crate) mod scheduler;
 mod state;
 pub(crate) mod submit;
 pub(crate) mod sync;
+mod thread_policy;

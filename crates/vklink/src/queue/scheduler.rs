@@ -15,6 +15,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use super::{
     job::{Address, Job, Lane},
     state::{Driver, Queue, State},
+    thread_policy::ThreadPolicy,
 };
 use crate::{
     Call,
@@ -33,13 +34,14 @@ pub(crate) struct Scheduler {
     /// The GPUs that have been opened only to show windows, each with its number as a device.
     displays: Mutex<Vec<(usize, Arc<Member>)>>,
     inner: Mutex<Inner>,
+    thread_policy: ThreadPolicy,
 }
 
 struct Inner {
     state: State,
     lost: bool,
-    /// What calls return once it is lost. A want of memory is told as that, because a new device
-    /// would meet it again.
+    /// What calls return once it is lost. A want of memory or a panic is not told as a lost device,
+    /// because a new one would meet it again.
     cause: vk::Result,
     sleepers: Vec<Sleeper>,
     /// Per driver's queue: the thread that follows its timeline, and the one that runs its host tasks.
@@ -90,7 +92,8 @@ impl Scheduler {
             inner.add(member, device.strict().handicap(member.physical))?;
         }
         let (device, inner) = (Arc::new(device), Mutex::new(inner));
-        Ok(Arc::new(Self { device, queues, displays: Mutex::default(), inner }))
+        let thread_policy = ThreadPolicy::of_this_thread();
+        Ok(Arc::new(Self { device, queues, displays: Mutex::default(), inner, thread_policy }))
     }
 
     /// The driver device on one of the group's GPUs, and its number in an [`Address`]. One that is no
@@ -126,6 +129,12 @@ impl Scheduler {
         let mut inner = self.inner.lock();
         inner.lost = true;
         self.advance(&mut inner);
+    }
+
+    /// Loses the device to a fault of vklink's own.
+    pub fn fail(self: &Arc<Self>) {
+        self.inner.lock().cause = vk::Result::ERROR_UNKNOWN;
+        self.lose();
     }
 
     /// Counts a call, and fails it if a fault is due or the device is lost.
@@ -231,8 +240,10 @@ impl Scheduler {
         if thread.is_none() {
             // Nothing would tell when the driver is done, so this waits for it after all.
             let queue = &mut inner.state.drivers[at].queue;
-            _ = finish(&queue.member.device, queue.timeline, queue.handed);
-            queue.finished = queue.handed;
+            while let Some(wait) = queue.wait_for_oldest() {
+                _ = wait();
+                queue.retire_oldest();
+            }
             if matches!(role, Role::Runner) {
                 inner.state.host_task_returned(at);
                 inner.state.host_tasks.retain(|host_task| host_task.0 != at);
@@ -242,10 +253,8 @@ impl Scheduler {
     }
 
     fn serve(self: &Arc<Self>, at: usize, role: Role, work: &Condvar) {
-        #[cfg(target_os = "linux")]
-        if matches!(role, Role::Follower) {
-            ask_for_short_turns();
-        }
+        // A GPU stands idle while its follower waits for a core.
+        self.thread_policy.adopt(matches!(role, Role::Follower));
         let mut inner = self.inner.lock();
         while !inner.stopped {
             let outcome = match role {
@@ -259,24 +268,6 @@ impl Scheduler {
                 }
                 None => work.wait(&mut inner),
             }
-        }
-    }
-}
-
-/// A GPU stands idle while its follower waits for a core. From Linux 6.12 on, a thread with short turns has
-/// the same share of the CPU as before, but gets a busy core as soon as it wakes.
-#[cfg(target_os = "linux")]
-fn ask_for_short_turns() {
-    const TURN_IN_NANOSECONDS: u64 = 100_000;
-    // SAFETY: the calls concern only this thread, and stay within the structure. A refusal does no harm.
-    unsafe {
-        let mut own: libc::sched_attr = std::mem::zeroed();
-        let is_known =
-            libc::syscall(libc::SYS_sched_getattr, 0, &raw mut own, size_of_val(&own), 0) == 0;
-        // Any other policy is the player's choice.
-        if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
-            own.sched_runtime = TURN_IN_NANOSECONDS;
-            libc::syscall(libc::SYS_sched_setattr, 0, &raw const own, 0);
         }
     }
 }
@@ -309,25 +300,17 @@ fn sleep(
     in_time
 }
 
-fn finish(device: &ash::Device, timeline: vk::Semaphore, batch: u64) -> VkResult<()> {
-    let (timeline, batch) = ([timeline], [batch]);
-    let info = vk::SemaphoreWaitInfo::default().semaphores(&timeline).values(&batch);
-    // SAFETY: the timeline lives as long as the scheduler.
-    unsafe { device.wait_semaphores(&info, u64::MAX) }
-}
-
 /// Waits for the queue's oldest batch, if it has one. Tells whether that went well.
 fn follow(inner: &mut MutexGuard<Inner>, at: usize) -> Option<bool> {
-    let driver = Some(&inner.state.drivers[at]).filter(|driver| !driver.queue.is_idle())?;
-    let (member, timeline) = (driver.queue.member.clone(), driver.queue.timeline);
-    let (batch, handicap) = (driver.queue.finished + 1, driver.handicap);
+    let driver = &inner.state.drivers[at];
+    let (wait, handicap) = (driver.queue.wait_for_oldest()?, driver.handicap);
     let result = MutexGuard::unlocked(inner, || {
         let start = Instant::now();
-        let result = finish(&member.device, timeline, batch);
+        let result = wait();
         handicap.iter().for_each(|it| thread::sleep(start.elapsed().mul_f32(it.slowdown - 1.0)));
         result
     });
-    inner.state.drivers[at].queue.finished = batch;
+    inner.state.drivers[at].queue.retire_oldest();
     Some(result.is_ok())
 }
 

@@ -45,6 +45,11 @@ impl Point {
         Self(Semaphore::new(Some(0)), 1)
     }
 
+    /// One that has been reached.
+    pub fn past() -> Self {
+        Self(Semaphore::new(Some(0)), 0)
+    }
+
     pub fn to_signal(semaphore: &Arc<Semaphore>, value: u64) -> Self {
         Self(
             semaphore.clone(),

@@ -3,6 +3,9 @@
 //! Allocators take blocks of 64 MB and more, and fill a little of them. Linux's driver for AMD checks
 //! every imported page on every submit, used or not. So a buffer that is only copied to and from has
 //! its own pages imported, for as long as it lives.
+//!
+//! A driver may refuse to import a page twice. Such buffers therefore share no page, and once there are many,
+//! a new one's import takes all the room between its neighbours' and no more.
 
 use std::{
     ops::Range,
@@ -15,7 +18,8 @@ use parking_lot::Mutex;
 use super::pinned::{Attached, Pages};
 use crate::{MAX_DEVICES, hardware::member::Member};
 
-/// Each import is one of a driver's allocations, of which there may be only 4,096 in all.
+/// Each import is one of a driver's allocations, of which there may be only 4,096 in all. Past this many,
+/// imports fill whole gaps, of which there is at most one more.
 const MOST_PARTS: usize = 128;
 
 pub(crate) struct HostMemory {
@@ -47,16 +51,22 @@ impl HostMemory {
             return Ok(whole.clone());
         }
         parts.retain(|part| part.strong_count() > 0);
-        let wanted = bytes.map(|it| self.pages.around(&it)).filter(|_| parts.len() < MOST_PARTS);
-        let holds = |part: &Arc<Attached>| {
-            wanted
-                .as_ref()
-                .is_some_and(|it| part.bytes.start <= it.start && it.end <= part.bytes.end)
-        };
-        if let Some(part) = parts.iter().filter_map(Weak::upgrade).find(holds) {
-            return Ok(part);
+        let wanted = bytes.map(|it| self.pages.around(&it));
+        let mut bytes = 0..self.pages.len();
+        if let Some(wanted) = &wanted {
+            for part in parts.iter().filter_map(Weak::upgrade) {
+                match (part.bytes.start, part.bytes.end) {
+                    (start, end) if start <= wanted.start && wanted.end <= end => return Ok(part),
+                    (_, end) if end <= wanted.start => bytes.start = bytes.start.max(end),
+                    (start, _) if wanted.end <= start => bytes.end = bytes.end.min(start),
+                    // No import could serve the buffer without this overlap, which most drivers allow.
+                    _ => {}
+                }
+            }
+            if parts.len() < MOST_PARTS {
+                bytes = wanted.clone();
+            }
         }
-        let bytes = wanted.clone().unwrap_or(0..self.pages.len());
         let attached = Attached::new(member, &self.pages, bytes, self.flags)?;
         if wanted.is_some() && !attached.is_mirror() {
             parts.push(Arc::downgrade(&attached));

@@ -1,20 +1,20 @@
 //! Acquiring an image from the driver's swapchain.
 //!
-//! The program's semaphore may be awaited on any device, and the driver's could be only on its own.
-//! So the call waits until the driver has released the image, and signals on the host.
+//! The driver may give an image before the display has let go of it, and some signal an acquire's fence only at
+//! the next flip (wgpu#9486). So the CPU never waits for that. The program's semaphore may be awaited on any
+//! device, and the driver's only on its own. So a *release*, an empty batch of the display's GPU, waits for the
+//! driver's semaphore, and signals the program's.
 
-use std::{
-    sync::{Arc, atomic::Ordering::SeqCst},
-    time::Instant,
-};
+use std::{sync::Arc, time::Instant};
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 
-use super::swapchain::Swapchain;
+use super::swapchain::{Held, Swapchain};
 use crate::{
     Call,
     objects::handle::Wrapped,
     queue::{
+        job::{Address, Job, Lane},
         scheduler::Scheduler,
         sync::{Point, not_ready},
     },
@@ -32,20 +32,33 @@ pub(crate) unsafe fn acquire(
         "VUID-VkAcquireNextImageInfoKHR-deviceMask-01291",
     );
     swapchain.absorb(swapchain.surface.inject(scheduler, Call::Acquire))?;
+    let semaphore = swapchain.idle_semaphore()?;
     let index = swapchain
-        .next_image(scheduler, info.timeout)
+        .next_image(scheduler, semaphore, info.timeout)
         .map_err(|error| if info.timeout == 0 { not_ready(error) } else { error })?;
-    swapchain.state.lock().acquired_with[index as usize] = Some(mask);
-
     *out = index;
-    scheduler.change(|| {
-        if !info.semaphore.is_null() {
-            Point::to_signal(info.semaphore.data(), 0).signal();
-        }
-        if !info.fence.is_null() {
-            info.fence.data().remaining.store(0, SeqCst);
-        }
-    });
+
+    let mut release = Job {
+        acquired: Some(semaphore),
+        // NVIDIA's driver can hang on a wait with no command buffer (dxvk#4380).
+        record: Some(Box::new(|_| ())),
+        fence: (!info.fence.is_null()).then(|| info.fence.data().clone()),
+        ..Job::default()
+    };
+    let signal = (!info.semaphore.is_null()).then(|| Point::to_signal(info.semaphore.data(), 0));
+    if mask >> swapchain.real.device & 1 == 1 {
+        release.signals.extend(signal);
+    } else {
+        // The other members' instances were free before the driver was given the image's last present.
+        scheduler.change(|| signal.iter().for_each(Point::signal));
+    }
+    let (released, mut state) = (release.done(), swapchain.state.lock());
+    state.releases.iter_mut().filter(|it| it.0 == semaphore).for_each(|it| it.1 = released.clone());
+    state.held[index as usize] = Some(Held { mask, released });
+    // In the lane of the earlier presents, which it would otherwise hold up until the flip.
+    let queue = state.latest.as_ref().map_or(0, |(queue, _)| *queue);
+    drop(state);
+    scheduler.run([(Address { device: swapchain.real.device, queue }, Lane::Presents, release)]);
     // The image is the program's now, so an error that has just come up must wait for the present.
     if swapchain.status(device) == vk::Result::SUCCESS {
         Ok(())
@@ -55,7 +68,23 @@ pub(crate) unsafe fn acquire(
 }
 
 impl Swapchain {
-    unsafe fn next_image(&self, scheduler: &Arc<Scheduler>, timeout: u64) -> VkResult<u32> {
+    /// One of the driver's semaphores that no release is waiting on.
+    unsafe fn idle_semaphore(&self) -> VkResult<vk::Semaphore> {
+        let releases = &mut self.state.lock().releases;
+        if let Some((semaphore, _)) = releases.iter().find(|(_, released)| released.reached()) {
+            return Ok(*semaphore);
+        }
+        let semaphore = self.display.device.create_semaphore(&Default::default(), None)?;
+        releases.push((semaphore, Point::past()));
+        Ok(semaphore)
+    }
+
+    unsafe fn next_image(
+        &self,
+        scheduler: &Arc<Scheduler>,
+        semaphore: vk::Semaphore,
+        timeout: u64,
+    ) -> VkResult<u32> {
         let (start, display) = (Instant::now(), &self.display);
         let time_left = || match timeout {
             u64::MAX => timeout,
@@ -66,33 +95,26 @@ impl Swapchain {
             if status.as_raw() < 0 {
                 return Err(status);
             }
-            let promised = self.state.lock().promised;
-            if let Some(index) = promised {
-                display.device.wait_for_fences(&[self.released], true, time_left())?;
-                display.device.reset_fences(&[self.released])?;
-                self.state.lock().promised = None;
-                return Ok(index);
-            }
             // A call that blocked would keep out the queued presents, which free the images.
             let mut queued = 0;
             let acquired = self.in_turn(scheduler, time_left(), || {
                 queued = self.state.lock().queued;
                 let patience = if queued == 0 { time_left() } else { 0 };
-                let (real, none) = (self.real.raw, vk::Semaphore::null());
-                display.swapchains.acquire_next_image(real, patience, none, self.released)
+                let (real, no_fence) = (self.real.raw, vk::Fence::null());
+                display.swapchains.acquire_next_image(real, patience, semaphore, no_fence)
             })?;
             match acquired {
                 Ok((index, suboptimal)) => {
-                    self.state.lock().promised = Some(index);
                     if suboptimal {
                         self.degrade(vk::Result::SUBOPTIMAL_KHR);
                     }
+                    return Ok(index);
                 }
                 Err(vk::Result::NOT_READY | vk::Result::TIMEOUT) if queued > 0 => {
                     scheduler.wait(time_left(), || self.state.lock().queued < queued)?
                 }
                 Err(vk::Result::NOT_READY) => return Err(vk::Result::TIMEOUT),
-                Err(error) => self.absorb(Err(error))?,
+                Err(error) => self.absorb_from_driver(error)?,
             }
         }
     }

@@ -48,7 +48,7 @@ pub(super) unsafe fn create(
         physical < device.group().gpus.len()
             && device.members.iter().all(|member| member.physical != physical)
     };
-    let mut candidates = surface.candidates.clone();
+    let mut candidates = surface.candidates.lock().clone();
     candidates.sort_by_key(|&physical| (is_of_another_device(physical), Some(physical) != told_of));
     let mut refusal = None;
     for physical in candidates {
@@ -89,10 +89,9 @@ pub(super) unsafe fn create(
     Err(refusal.unwrap_or_else(|| refuse("no GPU can show the surface")))
 }
 
-/// Whether another GPU might do better. A lost device or surface is lost to all.
+/// Whether another GPU might do better. A lost device is lost to all, but each driver has its own surface.
 fn is_refusal(error: vk::Result) -> bool {
-    use vk::Result as R;
-    ![R::ERROR_DEVICE_LOST, R::ERROR_SURFACE_LOST_KHR, R::ERROR_OUT_OF_HOST_MEMORY].contains(&error)
+    ![vk::Result::ERROR_DEVICE_LOST, vk::Result::ERROR_OUT_OF_HOST_MEMORY].contains(&error)
 }
 
 /// Fits what the program chose from another GPU's offer to this one's. Tells whether that can be done.

@@ -9,7 +9,7 @@ use super::{
     full_screen,
     route::{Download, Route},
     rules,
-    swapchain::Swapchain,
+    swapchain::{Held, Swapchain},
 };
 use crate::{
     Call,
@@ -103,11 +103,10 @@ impl Plan<'_> {
     ) -> VkResult<()> {
         let (scheduler, display) = (&self.queue.scheduler, swapchain.real.device);
         let device = &*scheduler.device;
-        let acquired_with =
-            swapchain.state.lock().acquired_with.get(index as usize).copied().flatten();
+        let held = swapchain.state.lock().held.get_mut(index as usize).and_then(Option::take);
         let vuid = "VUID-VkPresentInfoKHR-pImageIndices-01430";
-        require!(device.strict(), acquired_with.is_some(), vuid, "image {index} is not acquired");
-        let Some(acquired_with) = acquired_with else { return Ok(()) };
+        require!(device.strict(), held.is_some(), vuid, "image {index} is not acquired");
+        let Some(Held { mask: acquired_with, released }) = held else { return Ok(()) };
         // The rule that ties a mask to its acquire is about masks that are given. Without one, device
         // 0 is shown, and it only has to be among those that acquired the image.
         let (mask, acquired_with) = mask.map_or((1, acquired_with & 1), |it| (it, acquired_with));
@@ -133,7 +132,7 @@ impl Plan<'_> {
             );
         }
         let mut upload = self.in_turn(display);
-        upload.waits.extend(arrivals);
+        upload.waits.extend(arrivals.into_iter().chain([released]));
         (upload.record, upload.mirrors_read) = (route.upload, route.mirrors);
         let presentable = swapchain.slots[index as usize].presentable[self.queue.index];
         upload.presentable = Some(presentable);
@@ -154,7 +153,6 @@ impl Plan<'_> {
         let job =
             Job { host_task: Some(Box::new(move |queue| picture.show(queue))), ..Job::default() };
         state.latest = Some((self.queue.index, self.push(display, Lane::Presents, job)));
-        state.acquired_with[index as usize] = None;
         state.presenters |= 1 << self.queue.index;
         state.queued += 1;
         Ok(())
@@ -190,10 +188,12 @@ impl Picture {
         let is_usable = status.as_raw() >= 0 || status == full_screen::LOST;
         swapchain.in_turn(&scheduler, u64::MAX, || {
             let presented = is_usable.then(|| display.swapchains.queue_present(queue, &info));
-            swapchain.state.lock().queued -= 1;
+            let mut state = swapchain.state.lock();
+            (state.queued, state.presented) = (state.queued - 1, state.presented.saturating_add(1));
+            drop(state);
             match presented {
                 Some(Ok(true)) => swapchain.absorb(Err(vk::Result::SUBOPTIMAL_KHR)),
-                Some(Err(error)) => swapchain.absorb(Err(error)),
+                Some(Err(error)) => swapchain.absorb_from_driver(error),
                 _ => Ok(()),
             }
         })??;

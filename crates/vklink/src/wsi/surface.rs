@@ -72,8 +72,8 @@ pub(crate) struct Surface {
     /// Per GPU that has been asked, its driver's surface if it can show that. Each is made only when it
     /// is needed, because under Wine a window's second surface ends its first.
     below: Mutex<HashMap<usize, Option<Arc<DriverSurface>>>>,
-    /// The GPUs whose drivers have such surfaces, the best first.
-    pub(super) candidates: Vec<usize>,
+    /// The GPUs whose drivers have such surfaces and have not lost this one, the best first.
+    pub(super) candidates: Mutex<Vec<usize>>,
     /// The first of them that can show it and has not refused to, which answers for all.
     pub(super) display: Mutex<Option<usize>>,
     /// Stands in where the window system leaves the size to the swapchain.
@@ -101,7 +101,7 @@ pub(crate) unsafe fn create(
         instance: instance.clone(),
         window: Window(create),
         below: Mutex::default(),
-        candidates,
+        candidates: Mutex::new(candidates.clone()),
         display: Mutex::default(),
         last_extent: Mutex::default(),
         lost: AtomicBool::new(false),
@@ -110,7 +110,7 @@ pub(crate) unsafe fn create(
     let mut shows = |&physical: &usize| {
         surface.on(physical).inspect_err(|&error| failure = Err(error)).is_ok_and(|it| it.is_some())
     };
-    match surface.candidates.iter().copied().find(&mut shows) {
+    match candidates.into_iter().find(&mut shows) {
         Some(display) => *surface.display.lock() = Some(display),
         None => failure?,
     }
@@ -152,6 +152,20 @@ impl Surface {
         Ok(below.entry(physical).or_insert(usable).clone())
     }
 
+    /// Gives the surface to the next GPU that can show it, after this one's driver has lost it. Tells
+    /// whether there is one.
+    pub(super) unsafe fn move_from(&self, physical: usize) -> bool {
+        let mut candidates = self.candidates.lock();
+        let shows =
+            |&other: &usize| other != physical && self.on(other).is_ok_and(|it| it.is_some());
+        let Some(next) = candidates.iter().copied().find(shows) else { return false };
+        candidates.retain(|&other| other != physical);
+        *self.display.lock() = Some(next);
+        let group = &self.instance.group;
+        group.notes.about(physical, group.gpu(physical)).lost_surface();
+        true
+    }
+
     /// The GPU that shows the surface, and its driver's surface.
     unsafe fn shown(&self) -> VkResult<(usize, Arc<DriverSurface>)> {
         self.alive()?;
@@ -162,10 +176,15 @@ impl Surface {
     /// Asks the driver that shows the surface.
     unsafe fn ask<R>(
         &self,
-        ask: impl FnOnce(&khr::surface::Instance, vk::PhysicalDevice, vk::SurfaceKHR) -> VkResult<R>,
+        ask: impl Fn(&khr::surface::Instance, vk::PhysicalDevice, vk::SurfaceKHR) -> VkResult<R>,
     ) -> VkResult<R> {
-        let (_, below) = self.shown()?;
-        ask(&below.api, below.connection.physical, below.raw)
+        loop {
+            let (display, below) = self.shown()?;
+            match ask(&below.api, below.connection.physical, below.raw) {
+                Err(vk::Result::ERROR_SURFACE_LOST_KHR) if self.move_from(display) => {}
+                answer => return answer,
+            }
+        }
     }
 
     /// A program presents from another family than its drawing's so that presents overtake that. Where

@@ -47,17 +47,17 @@ pub(crate) struct Swapchain {
     /// The surface's modes when the swapchain was made.
     surface_modes: Modes,
     pub slots: Vec<Slot>,
-    /// What the driver's acquires signal.
-    pub(super) released: vk::Fence,
     pub(super) state: Mutex<State>,
 }
 
 #[derive(Default)]
 pub(super) struct State {
-    /// Per image that the program holds, the mask that it was acquired with.
-    pub acquired_with: Vec<Option<u32>>,
-    /// An image that the driver has given, but not yet released.
-    pub promised: Option<u32>,
+    /// Per image, how the program holds it, if it does.
+    pub held: Vec<Option<Held>>,
+    /// The semaphores that the driver's acquires signal, each with the end of its last release.
+    pub releases: Vec<(vk::Semaphore, Point)>,
+    /// How many presents the driver has taken.
+    pub presented: u32,
     /// Presents that the driver has yet to take, and the queue and the end of the latest.
     pub queued: usize,
     pub latest: Option<(usize, Point)>,
@@ -67,6 +67,14 @@ pub(super) struct State {
     pub in_driver: bool,
     /// What acquires and presents return from now on.
     pub status: vk::Result,
+}
+
+/// An image that the program has acquired.
+pub(super) struct Held {
+    /// The acquire's device mask.
+    pub mask: u32,
+    /// Reached when the display has let go of the driver's image.
+    pub released: Point,
 }
 
 /// One image of a swapchain.
@@ -119,7 +127,6 @@ pub(crate) unsafe fn create(
         extent: info.image_extent,
         surface_modes: super::modes::of_surfaces(device),
         slots: Vec::new(),
-        released: vk::Fence::null(),
         state: Mutex::default(),
     };
     *surface.last_extent.lock() = info.image_extent;
@@ -163,14 +170,13 @@ impl Swapchain {
             like = like.push_next(formats);
         }
         let (display, others) = (self.display.clone(), self.others(device));
-        self.released = display.device.create_fence(&Default::default(), None)?;
         for real in display.swapchains.get_swapchain_images(self.real.raw)? {
             let mut own = Image::new(&like, false);
             own.shared_on = others;
             let image: vk::Image = device.adopt(Below::default(), own);
             indices(device.all() & !others).for_each(|owner| image.set_on(owner, real));
             self.slots.push(Slot { image, real, ..Slot::default() });
-            self.state.get_mut().acquired_with.push(None);
+            self.state.get_mut().held.push(None);
             let last = self.slots.len() - 1;
             for _ in &scheduler.queues {
                 let semaphore = display.device.create_semaphore(&Default::default(), None)?;
@@ -238,10 +244,10 @@ impl Swapchain {
         self.finish(scheduler);
         let device = &*scheduler.device;
         let (display, owner) = (&self.display, device.all() & !self.others(device));
-        if self.state.lock().promised.take().is_some() {
-            const ONE_SECOND: u64 = 1_000_000_000;
-            let _ = display.device.wait_for_fences(&[self.released], true, ONE_SECOND);
-        }
+        let releases = std::mem::take(&mut self.state.lock().releases);
+        // On a lost device this ends once no driver is busy.
+        let _ = scheduler.wait(u64::MAX, || releases.iter().all(|it| it.1.reached()));
+        releases.iter().for_each(|it| display.device.destroy_semaphore(it.0, None));
         for slot in &self.slots {
             indices(owner).for_each(|owner| slot.image.set_on(owner, vk::Image::null()));
             device.destroy(slot.image, |below, image| below.destroy_image(image, None));
@@ -249,7 +255,6 @@ impl Swapchain {
             slot.presentable.iter().for_each(|&it| display.device.destroy_semaphore(it, None));
         }
         display.swapchains.destroy_swapchain(self.real.raw, None);
-        display.device.destroy_fence(self.released, None);
     }
 
     pub fn status(&self, device: &Device) -> vk::Result {
@@ -264,6 +269,18 @@ impl Swapchain {
         if state.status.as_raw() >= 0 {
             state.status = status;
         }
+    }
+
+    /// As [`absorb`](Self::absorb), for an error of the driver's own. A surface that is lost almost at once
+    /// was never the GPU's to show: on an X11 laptop in NVIDIA mode, Intel's driver claims it and then
+    /// loses it (kvark/blade#205). The program is then told to make a new swapchain, which another GPU gets.
+    pub(super) unsafe fn absorb_from_driver(&self, error: vk::Result) -> VkResult<()> {
+        /// A driver may queue this many presents before it hears that the first has failed.
+        const UNPROVEN_PRESENTS: u32 = 16;
+        let has_moved = error == vk::Result::ERROR_SURFACE_LOST_KHR
+            && self.state.lock().presented < UNPROVEN_PRESENTS
+            && self.surface.move_from(self.display.physical);
+        self.absorb(Err(if has_moved { vk::Result::ERROR_OUT_OF_DATE_KHR } else { error }))
     }
 
     /// Keeps a result that describes the swapchain as its status, and passes on any other.

@@ -195,7 +195,10 @@ impl Client {
             },
             ash::Device::destroy_buffer,
         );
-        let mut group = vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(instances);
+        let mut group = vk::BindBufferMemoryDeviceGroupInfo::default();
+        if !instances.is_empty() {
+            group = group.device_indices(instances);
+        }
         unsafe {
             self.bind_buffer_memory2(&[vk::BindBufferMemoryInfo::default()
                 .buffer(buffer)
@@ -226,7 +229,10 @@ impl Client {
             },
             ash::Device::destroy_image,
         );
-        let mut group = vk::BindImageMemoryDeviceGroupInfo::default().device_indices(instances);
+        let mut group = vk::BindImageMemoryDeviceGroupInfo::default();
+        if !instances.is_empty() {
+            group = group.device_indices(instances);
+        }
         unsafe {
             self.bind_image_memory2(&[vk::BindImageMemoryInfo::default()
                 .image(image)

@@ -7,9 +7,12 @@
 
 mod client;
 mod commands;
+mod failures;
 mod launcher;
 mod memory;
 mod ordering;
 mod presenting;
+#[cfg(target_os = "linux")]
+mod threads;
 mod window;
 mod x_server;

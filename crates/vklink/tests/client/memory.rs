@@ -95,6 +95,19 @@ fn a_binding_needs_an_instance_for_every_device() {
 }
 
 #[test]
+fn an_empty_list_of_instances_must_not_dangle() {
+    let client = Client::new();
+    let info = vk::BufferCreateInfo::default().size(16).usage(vk::BufferUsageFlags::TRANSFER_SRC);
+    let mut group = vk::BindBufferMemoryDeviceGroupInfo::default().device_indices(&[]);
+    unsafe {
+        let buffer = client.keep(client.create_buffer(&info, None), ash::Device::destroy_buffer);
+        let bind = vk::BindBufferMemoryInfo::default().buffer(buffer).memory(client.local_memory());
+        client.bind_buffer_memory2(&[bind.push_next(&mut group)]).unwrap();
+    }
+    client.broke("empty-list-is-null");
+}
+
+#[test]
 fn a_leak_is_reported() {
     let mut client = Client::new();
     unsafe { client.create_semaphore(&Default::default(), None) }.unwrap();
