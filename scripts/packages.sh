@@ -16,8 +16,9 @@ need() {
     ((${#missing[@]})) || return 0
     echo "Installing missing system packages: ${missing[*]}" >&2
     ((EUID == 0)) || root=(sudo)
-    "${root[@]}" apt-get update -qq >&2
-    "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    # Two scripts may run at once, and the second apt would fail.
+    flock /var/lib/dpkg "${root[@]}" apt-get update -qq >&2
+    flock /var/lib/dpkg "${root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
 }
 
 has_display() {

@@ -4,7 +4,7 @@ use bevy_ecs::{component::Component, reflect::ReflectComponent};
 use bevy_math::URect;
 use bevy_reflect::Reflect;
 
-use crate::{DeviceMask, MAX_DEVICES, plan::layout::Areas};
+use crate::{DeviceMask, MAX_DEVICES};
 
 /// The devices that may render this camera.
 ///
@@ -23,7 +23,8 @@ pub struct DeviceRenderAreas {
 }
 
 impl DeviceRenderAreas {
-    pub(crate) fn new(areas: &Areas) -> Self {
+    #[cfg(vulkan)]
+    pub(crate) fn new(areas: &crate::plan::layout::Areas) -> Self {
         Self { mask: areas.mask, areas: areas.rects }
     }
 

@@ -136,16 +136,6 @@ pub enum Topology {
     Wall,
 }
 
-impl Topology {
-    pub(crate) fn to_link(self) -> vklink::Topology {
-        match self {
-            Self::Bridge => vklink::Topology::Bridge,
-            Self::Peer => vklink::Topology::Peer,
-            Self::Wall => vklink::Topology::Wall,
-        }
-    }
-}
-
 /// How much of the work each device gets.
 #[derive(Debug, Clone, PartialEq, Default, Reflect)]
 #[non_exhaustive]

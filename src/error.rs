@@ -1,10 +1,12 @@
 //! Errors that stop the plugin.
 
+#[cfg(vulkan)]
 use ash::vk;
 
 use crate::BrokenRule;
 
-/// Why the plugin cannot start or go on. It logs the error, and the app exits with a failure.
+/// Why the plugin cannot start or go on. It logs the error, and the app exits with a failure, unless the game
+/// has left the choice of devices to the plugin and can go on as stock Bevy.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DeviceGroupError {
@@ -37,6 +39,7 @@ pub enum DeviceGroupError {
     #[error(transparent)]
     Rule(#[from] BrokenRule),
     /// A Vulkan call failed.
+    #[cfg(vulkan)]
     #[error("{call} failed: {result} ({result:?})")]
     Vulkan {
         /// The Vulkan function's name.
@@ -49,6 +52,7 @@ pub enum DeviceGroupError {
     Renderer(String),
 }
 
+#[cfg(vulkan)]
 impl DeviceGroupError {
     pub(crate) fn vulkan_result(&self) -> Option<vk::Result> {
         match self {

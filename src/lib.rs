@@ -3,26 +3,35 @@
 mod camera;
 mod config;
 pub mod diagnostics;
-#[cfg(feature = "bevy_render")]
+#[cfg(all(vulkan, feature = "bevy_render"))]
 mod engine;
 mod env;
 mod error;
 mod messages;
+#[cfg(vulkan)]
 pub mod native;
 #[cfg(feature = "overlay")]
 mod overlay;
+#[cfg_attr(not(vulkan), expect(dead_code, reason = "only its public types are used"))]
 mod plan;
+#[cfg_attr(vulkan, path = "platform/with_vulkan.rs")]
+#[cfg_attr(not(vulkan), path = "platform/without_vulkan.rs")]
+mod platform;
 mod plugin;
+#[cfg(vulkan)]
 mod render;
+mod schedule;
+#[cfg(feature = "bevy_render")]
+mod split_safe;
 mod status;
 mod survey;
+#[cfg(vulkan)]
 mod vulkan;
 
+#[cfg(vulkan)]
 pub use ash;
 pub use camera::{DeviceAffinity, DeviceRenderAreas};
 pub use config::{Balancing, DeviceGroupConfig, DeviceSelection, PresentModeRequest, Topology};
-#[cfg(feature = "bevy_render")]
-pub use engine::{SplitSafeDispatches, SplitSafePasses};
 pub use env::ignore_env;
 pub use error::DeviceGroupError;
 pub use messages::{CaptureWindow, DeviceGroupLost, WindowCaptured};
@@ -37,11 +46,18 @@ pub use plan::{
     strategy::{AutoChoice, SplitAxis, Strategy},
 };
 pub use plugin::DeviceGroupPresentPlugin;
-pub use render::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
+pub use schedule::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
+#[cfg(feature = "bevy_render")]
+pub use split_safe::{SplitSafeDispatches, SplitSafePasses};
 pub use status::{
     DeviceGroupStatus, DeviceSource, ImageStatus, PassPolicy, PassStatus, WindowStatus,
 };
 pub use survey::{GroupInfo, LinkSpeed, PeerFeatures, measure_links, survey};
+
+/// The other platforms' file, so that its tests run here too.
+#[cfg(all(test, vulkan))]
+#[path = "platform/without_vulkan.rs"]
+mod without_vulkan;
 
 /// What most games need.
 pub mod prelude {

@@ -1,11 +1,8 @@
 //! Looking at a machine's device groups without starting an app.
 
-use ash::vk::PeerMemoryFeatureFlags;
+use std::time::Duration;
 
-use crate::{
-    DeviceGroupError, DeviceSelection, DeviceSource, GroupCapabilities,
-    vulkan::{gpu::Gpu, group::Instance, link},
-};
+use crate::{DeviceGroupError, DeviceSelection, DeviceSource, GroupCapabilities, platform};
 
 /// A device group that the plugin could use.
 #[derive(Debug, Clone, PartialEq)]
@@ -36,16 +33,13 @@ pub struct PeerFeatures {
     /// The device that holds it.
     pub remote: u32,
     /// What is allowed.
-    pub features: PeerMemoryFeatureFlags,
+    #[cfg(vulkan)]
+    pub features: ash::vk::PeerMemoryFeatureFlags,
 }
 
 /// Lists the groups that `selection` chooses from, the one that the plugin would take first.
 pub fn survey(selection: DeviceSelection) -> Result<Vec<GroupInfo>, DeviceGroupError> {
-    let groups = match selection {
-        DeviceSelection::Single => vec![Instance::new(selection)?.select(selection)?],
-        _ => Instance::new(selection)?.groups()?,
-    };
-    groups.into_iter().map(|group| Ok(describe(&*Gpu::plain(group)?))).collect()
+    platform::survey(selection)
 }
 
 /// How fast one device's pixels reach another.
@@ -58,40 +52,16 @@ pub struct LinkSpeed {
     pub to: usize,
     /// From the start of a copy to its arrival. Through host memory, that is two links in turn.
     pub bytes_per_second: f64,
+    /// From the submit of a copy of a few bytes until the host sees its arrival.
+    pub latency: Duration,
+    /// How much later a batch of the receiver's ends if it follows one of the sender's, and not one of its own.
+    pub wait: Duration,
+    /// The calling thread's time in `vkQueueSubmit`, for an empty batch of the sender's.
+    pub submit: Duration,
 }
 
-/// Times copies to and from device 0 of the group that `selection` chooses. It takes a few
+/// Times copies to and from device 0 of the group that `selection` chooses. It takes some tens of
 /// milliseconds a device.
 pub fn measure_links(selection: DeviceSelection) -> Result<Vec<LinkSpeed>, DeviceGroupError> {
-    let gpu = Gpu::plain(Instance::new(selection)?.select(selection)?)?;
-    let measure = |(from, to)| {
-        let seconds = link::seconds_per_byte(&gpu, from, to)?;
-        Ok(LinkSpeed { from, to, bytes_per_second: 1.0 / f64::from(seconds) })
-    };
-    gpu.all().iter().skip(1).flat_map(|other| [(other, 0), (0, other)]).map(measure).collect()
-}
-
-fn describe(gpu: &Gpu) -> GroupInfo {
-    let count = gpu.all().len() as u32;
-    let pairs = || {
-        (0..count)
-            .flat_map(|local| (0..count).map(move |remote| (local, remote)))
-            .filter(|(local, remote)| local != remote)
-    };
-    let peers = (0..gpu.group.memory.memory_heap_count).flat_map(|heap| {
-        pairs().map(move |(local, remote)| {
-            // SAFETY: the heap exists, and the two device indices exist and differ.
-            let features =
-                unsafe { gpu.device.get_device_group_peer_memory_features(heap, local, remote) };
-            PeerFeatures { heap, local, remote, features }
-        })
-    });
-    GroupInfo {
-        source: gpu.group.instance.source,
-        devices: gpu.group.names.clone(),
-        software: gpu.group.is_software(),
-        notes: gpu.group.instance.notes(),
-        capabilities: gpu.capabilities,
-        peers: peers.collect(),
-    }
+    platform::measure_links(selection)
 }

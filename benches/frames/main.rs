@@ -14,8 +14,10 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 20] = [
+const PARTS: [(&str, fn(&Bench)); 22] = [
     ("model-machines", model::machines),
+    ("model-defaults", model::machines_with_defaults),
+    ("model-harm", model::harm),
     ("model-canyon", model::canyon),
     ("model-games", model::games),
     ("model-draws", model::draws),

@@ -3,7 +3,11 @@
 use crate::{
     Bench, chart,
     run::Run,
-    table::{Rounds, Target::*, Values, row},
+    table::{
+        Rounds,
+        Target::{self, *},
+        Values, row,
+    },
 };
 
 const SIZE: &str = "3840x2160";
@@ -22,6 +26,12 @@ struct Scaled {
 impl Scaled {
     fn game(line: &str, frame_ms: f64) -> Self {
         Self::lasting(300, line, frame_ms)
+    }
+
+    /// The longer warm-up covers the frames that are drawn while pipelines compile.
+    fn with_defaults(line: &str, frame_ms: f64, hertz: u32) -> Self {
+        let Self { title, one } = Self::adjusted([250, 150], line, frame_ms, Run::clone);
+        Self { title: format!("{title} and {hertz} Hz"), one: one.with_defaults(hertz) }
     }
 
     fn lasting(frames: u32, line: &str, frame_ms: f64) -> Self {
@@ -72,19 +82,68 @@ fn both(gpus: u32, least: f64) -> [(u32, &'static str, f64); 2] {
     BOTH.map(|strategy| (gpus, strategy, least))
 }
 
+/// `simgpu`'s machines, with the least speed-up that is wanted of `auto`.
+const MACHINES: [(&str, Target); 7] = [
+    ("desktop", AtLeast(1.9)),
+    ("desktop-on-integrated", Unset),
+    ("geforce-radeon", AtLeast(1.9)),
+    ("radeons", Unset),
+    ("geforce-arc", AtLeast(1.65)),
+    ("arc-geforce", Unset),
+    // To two places.
+    ("laptop", AtLeast(0.995)),
+];
+
+/// The displays' rates, each with a frame time at which two GPUs still fall short of it.
+const DISPLAYS: [(u32, f64); 2] = [(60, 40.0), (144, 16.7)];
+
+/// The same machines, with Bevy's defaults on both sides.
+pub fn machines_with_defaults(bench: &Bench) {
+    for (hertz, frame_ms) in DISPLAYS {
+        let one = Scaled::with_defaults("plaza", frame_ms, hertz).one;
+        let runs = MACHINES.iter().flat_map(|(machine, _)| {
+            let on = |strategy| one.on("linked", strategy).env("SIMGPU_MACHINE", machine);
+            let repeated = on("split").env(REPEATED.0, REPEATED.1);
+            [("auto", on("auto")), ("split", on("split")), ("split, a quarter repeated", repeated)]
+                .map(|(name, run)| (format!("`{machine}`, {name}"), run))
+        });
+        let runs: Vec<_> = [("one".into(), one.clone())].into_iter().chain(runs).collect();
+        let rounds = Rounds::run(bench.rounds.get(), &runs);
+        for ((_, least), runs) in MACHINES.into_iter().zip(runs[1..].chunks(3)) {
+            let title = |name| format!("`plaza` at {frame_ms} ms and {hertz} Hz on {name}");
+            for ((name, _), target) in runs.iter().zip([least, Unset, Unset]) {
+                rounds.speed_up(&title(name), name, "one", target);
+            }
+            let auto = &runs[0].0;
+            row(&title(auto), UNEVENNESS, &rounds.of(auto, |it| it.jitter), AtMost(0.2));
+        }
+    }
+}
+
+/// Machines on which `auto`'s first guess is wrong, and a game that the CPU limits, with Bevy's defaults.
+pub fn harm(bench: &Bench) {
+    for (hertz, _) in DISPLAYS {
+        let [arena, plaza] = ["arena", "plaza"].map(|it| Scaled::with_defaults(it, 25.0, hertz));
+        // The targets are to two places.
+        for (game, name, value, least) in [
+            (&arena, "SIMGPU_SPEED", "1,0.3", 1.195),
+            (&arena, "SIMGPU_SPEED", "1,0.03", 0.995),
+            (&plaza, "SIMGPU_LINK_GBS", "0.25", 0.995),
+        ] {
+            game.with(name, value).routes(bench, &[(2, "auto", least)]);
+        }
+    }
+    let game = Scaled::adjusted([400, 800], "plaza --draws 10000", 4.0, Run::clone);
+    let runs = [("one", game.one.clone()), ("2 auto", game.on(2, "auto"))];
+    let runs = runs.map(|(name, run)| (name, run.with_defaults(144)));
+    let title = "`plaza --draws 10000` at 144 Hz, 2 auto";
+    Rounds::in_turns(bench.rounds.get(), &runs).speed_up(title, "2 auto", "one", AtLeast(0.95));
+}
+
 /// Bevy's renderer on machines that people own, against stock Bevy on their fastest GPU.
 pub fn machines(bench: &Bench) {
     let plaza = Scaled::game("plaza", 16.7);
-    for (machine, least) in [
-        ("desktop", AtLeast(1.9)),
-        ("desktop-on-integrated", Unset),
-        ("geforce-radeon", AtLeast(1.9)),
-        ("radeons", Unset),
-        ("geforce-arc", AtLeast(1.65)),
-        ("arc-geforce", Unset),
-        // To two places.
-        ("laptop", AtLeast(0.995)),
-    ] {
+    for (machine, least) in MACHINES {
         let on = |strategy| plaza.one.on("linked", strategy).env("SIMGPU_MACHINE", machine);
         let rounds = bench.rounds([
             ("one", plaza.one.clone()),

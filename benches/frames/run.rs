@@ -40,6 +40,7 @@ pub struct Figures {
 }
 
 const REPORT: &str = "SIMGPU_REPORT";
+const HERTZ: &str = "SIMGPU_HZ";
 
 fn built(name: &str) -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name(name)
@@ -112,6 +113,11 @@ impl Run {
         self.env("DEVICE_GROUP_DEVICES", devices).env("DEVICE_GROUP_STRATEGY", strategy)
     }
 
+    /// With none of Bevy's defaults changed, and so with vsync, on a simulated display of this rate.
+    pub fn with_defaults(&self, hertz: u32) -> Self {
+        self.env("BEVY_DEFAULTS", "1").env(HERTZ, &hertz.to_string())
+    }
+
     pub fn twice(&self) -> Self {
         Self { copies: 2, ..self.clone() }
     }
@@ -122,7 +128,11 @@ impl Run {
     }
 
     fn report(&self) -> Option<&Path> {
-        self.variables.iter().rfind(|it| it.0 == REPORT).map(|it| it.1.as_ref())
+        self.variable(REPORT).map(Path::new)
+    }
+
+    fn variable(&self, name: &str) -> Option<&str> {
+        self.variables.iter().rfind(|it| it.0 == name).map(|it| &*it.1)
     }
 
     /// When a finished simulated run showed its frames, after the warm-up.
@@ -172,6 +182,10 @@ impl Run {
             if let Some(report) = self.report() {
                 flips::read(report, self.warm_up as usize, &all(&out, "update_at"), &mut figures);
             }
+            if let Some(hertz) = self.variable(HERTZ) {
+                let refreshes = figures.frame_ms * 1e-3 * hertz.parse::<f64>().unwrap();
+                figures.jitter = beyond_rounding(figures.jitter, refreshes);
+            }
         }
         figures
     }
@@ -182,6 +196,13 @@ pub fn deviation(times: &[f64]) -> f64 {
     let gaps: Vec<f64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
     let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
     (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f64>() / gaps.len() as f64).sqrt() / mean
+}
+
+/// What is left of a [`deviation`] of flips that fall on refreshes. Even perfectly steady frames of this many
+/// refreshes are each shown for the whole number below it or the one above.
+fn beyond_rounding(deviation: f64, refreshes: f64) -> f64 {
+    let least_variance = refreshes.fract() * (1.0 - refreshes.fract()) / refreshes.powi(2);
+    (deviation.powi(2) - least_variance).max(0.0).sqrt()
 }
 
 /// A list of drivers in which lavapipe stands twice, if it is the driver.

@@ -8,13 +8,13 @@ use bevy::{
 };
 use bevy_device_group::Strategy;
 
-use super::{Setup, round::Round};
+use super::{Setup, cpu::KEEPS_DEFAULTS, round::Round};
 
 pub fn app(setup: Setup, window: Window, strategy: Strategy, controls: &str) -> App {
     let mut app = App::new();
     // A scripted run must not depend on how long shaders take to compile.
     let render = RenderPlugin {
-        synchronous_pipeline_compilation: setup.flags.frames.is_some(),
+        synchronous_pipeline_compilation: setup.flags.frames.is_some() && !*KEEPS_DEFAULTS,
         ..default()
     };
     app.add_plugins(

@@ -62,7 +62,8 @@ impl Setup {
     }
 
     pub fn window(&self, title: &str, size: UVec2) -> Window {
-        let present_mode = if self.flags.frames.is_some() && !self.flags.latency {
+        let is_timed = self.flags.frames.is_some() && !self.flags.latency;
+        let present_mode = if is_timed && !*cpu::KEEPS_DEFAULTS {
             bevy::window::PresentMode::AutoNoVsync
         } else {
             default()

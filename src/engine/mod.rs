@@ -29,4 +29,4 @@ mod shader;
 mod track;
 mod transfer;
 
-pub use self::bevy::{SplitSafeDispatches, SplitSafePasses, build, is_in, start};
+pub use self::bevy::{build, is_in, is_ready, start};

@@ -1,10 +1,11 @@
 //! The panel: what is in use, a load bar per device, and a graph of frame times.
 
-use std::{collections::VecDeque, fmt::Write, time::Instant};
+use std::{collections::VecDeque, fmt::Write};
 
 use bevy_color::Color;
 use bevy_diagnostic::{Diagnostic, DiagnosticsStore};
 use bevy_ecs::prelude::*;
+use bevy_platform::time::Instant;
 use bevy_text::{FontSize, TextColor, TextFont};
 use bevy_ui::{
     AlignItems, BackgroundColor, Display, FlexDirection, GlobalZIndex, Node, PositionType, UiRect,

@@ -22,6 +22,7 @@ pub mod negotiate;
 pub mod pace;
 pub mod planner;
 pub mod reason;
+pub mod refresh;
 pub mod rules;
 pub mod shadows;
 pub mod spread;

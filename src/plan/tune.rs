@@ -5,6 +5,8 @@
 //!
 //! Only frames that come evenly count. Two frames in a burst look like one, so a candidate that shows them
 //! so counts as half as fast as its slowest frames, however many it draws.
+//!
+//! With vsync, a candidate whose frames come at the display's rate cannot be beaten, and ends the search.
 
 use smallvec::SmallVec;
 
@@ -38,13 +40,14 @@ const AS_EVEN_AS_ONE: f32 = 1.5;
 const UNEVEN_COST: f32 = 2.0;
 /// One device has time to spare if a frame's work takes less than this share of the frame.
 const SPARE_BELOW: f32 = 0.9;
+/// Frames come at the display's rate if they take no more than this many refreshes.
+const AT_DISPLAY_RATE: f32 = 1.04;
 
 /// What held a frame up.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Limit {
-    Display,
     Cpu,
-    /// The devices, or the links between them.
+    /// The devices, the links between them, or the display.
     Devices,
 }
 
@@ -66,6 +69,8 @@ struct Timing {
 
 #[derive(Debug, Default)]
 pub struct Tuner {
+    /// With vsync, the seconds between the display's refreshes, once they are known.
+    pub refresh: Option<f32>,
     guess: Candidate,
     has_cameras_to_spread: bool,
     current: Candidate,
@@ -136,7 +141,7 @@ impl Tuner {
         self.flips.push(seconds);
     }
 
-    /// Learns the time from one frame's start to the next's.
+    /// Learns the time from one frame to the next, which must not be rounded to refreshes.
     pub fn observe(&mut self, seconds: f32, limit: Limit) {
         let round = self.guess.devices.len();
         self.won.iter_mut().for_each(|won| won.1 += 1);
@@ -147,7 +152,7 @@ impl Tuner {
             return self
                 .conclude(Timing { candidate, seconds, unevenness: 0.0, longest: seconds }, None);
         }
-        if round < 2 || self.unsettled > 0 || (limit == Limit::Display && !self.is_timing()) {
+        if round < 2 || self.unsettled > 0 {
             self.unsettled = self.unsettled.saturating_sub(1);
             self.flips.clear();
             return self.intervals.clear();
@@ -175,6 +180,10 @@ impl Tuner {
                 self.conclude(timing, self.sufficient(typical).filter(|_| limit == Limit::Cpu));
             }
         }
+    }
+
+    fn is_at_display_rate(&self, timing: &Timing) -> bool {
+        self.refresh.is_some_and(|refresh| self.counted(timing) <= AT_DISPLAY_RATE * refresh)
     }
 
     fn is_even(&self, timing: &Timing) -> bool {
@@ -221,6 +230,10 @@ impl Tuner {
             }
             return;
         }
+        let is_unbeatable = self.is_at_display_rate(&timing);
+        if is_unbeatable && !self.is_timing() {
+            return;
+        }
         if let Some((then, since)) = self.won.filter(|_| !self.is_timing()) {
             let drift = (timing.seconds / then.seconds).max(then.seconds / timing.seconds);
             let has_turned_uneven = !self.is_even(&timing)
@@ -228,12 +241,13 @@ impl Tuner {
                 && self.counted(&timing) > self.runner_up;
             let room = (self.runner_up / then.seconds).sqrt().clamp(DRIFT.start, DRIFT.end);
             let patience = if drift > DRIFT.end { PATIENCE.start } else { self.patience };
-            if (drift < room && !has_turned_uneven) || since < patience {
+            let has_changed = drift >= room || has_turned_uneven || self.is_at_display_rate(&then);
+            if !has_changed || since < patience {
                 return;
             }
         }
         self.timed.push(timing);
-        let next = self.untimed(sufficient);
+        let next = self.untimed(sufficient).filter(|_| !is_unbeatable);
         let bar = |timing: &Timing| match timing.candidate.strategy {
             _ if timing.candidate == self.guess => self.counted(timing),
             Strategy::Single => self.counted(timing) * WORTH_IDLING,
@@ -353,13 +367,27 @@ mod tests {
         assert!((0..400).map(|_| frame()).skip(120).all(|drawing| drawing == DeviceMask(1)));
     }
 
+    fn with_vsync() -> Tuner {
+        let mut tuner = Tuner::default();
+        run(&mut tuner, [16.7; 3], Limit::Devices, 1);
+        Tuner { refresh: Some(16.7), ..tuner }
+    }
+
     #[test]
-    fn nothing_is_timed_while_the_display_sets_the_rate() {
-        assert!(
-            run(&mut Tuner::default(), [16.7; 3], Limit::Display, 500)
-                .iter()
-                .all(|&it| it == Split)
-        );
+    fn nothing_is_timed_while_frames_come_at_the_displays_rate() {
+        let ran = run(&mut with_vsync(), [16.7; 3], Limit::Devices, 500);
+        assert!(ran.iter().all(|&it| it == Split));
+    }
+
+    #[test]
+    fn frames_below_the_displays_rate_are_timed_until_a_candidate_reaches_it() {
+        let mut tuner = with_vsync();
+        let ran = run(&mut tuner, [19.0, 16.7, 16.7], Limit::Devices, 300);
+        assert!(!ran.contains(&Single) && ran[45..].iter().all(|&it| it == Alternate), "{ran:?}");
+        // Far less than the drift that would count without vsync.
+        assert_eq!(run(&mut tuner, [16.7, 18.5, 30.0], Limit::Devices, 100).last(), Some(&Split));
+        let ran = run(&mut with_vsync(), [80.0, 150.0, 25.0], Limit::Devices, 100);
+        assert_eq!(ran.last(), Some(&Single));
     }
 
     #[test]

@@ -17,6 +17,8 @@ pub struct Backend {
     pub exchange: Arc<Mutex<Exchange>>,
     pub gpu: Arc<Gpu>,
     pub selection: DeviceSelection,
+    /// The game did not ask for this group, and has Bevy's own device to fall back on.
+    pub is_optional: bool,
     /// Once set, nothing more is drawn on this device.
     pub failure: Option<DeviceGroupError>,
 }
@@ -24,7 +26,14 @@ pub struct Backend {
 impl Backend {
     pub fn new(gpu: Arc<Gpu>, selection: DeviceSelection) -> Result<Self> {
         let exchange = Arc::new(Mutex::new(Exchange::new(&gpu)?));
-        Ok(Self { screens: Screens::new(&gpu)?, exchange, gpu, selection, failure: None })
+        Ok(Self {
+            screens: Screens::new(&gpu)?,
+            exchange,
+            gpu,
+            selection,
+            is_optional: false,
+            failure: None,
+        })
     }
 
     pub fn describe(&self, status: &mut DeviceGroupStatus) {

@@ -4,8 +4,8 @@ use bevy_camera::{Camera, ClearColor, ClearColorConfig, NormalizedRenderTarget, 
 use bevy_ecs::{message::MessageCursor, prelude::*};
 use bevy_math::{URect, UVec2};
 use bevy_window::{
-    ClosingWindow, CompositeAlphaMode, PresentMode, PrimaryWindow, RawHandleWrapper, Window,
-    WindowFocused, WindowMode, WindowMoved, WindowOccluded, WindowResized,
+    ClosingWindow, CompositeAlphaMode, Monitor, PresentMode, PrimaryWindow, RawHandleWrapper,
+    Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded, WindowResized,
 };
 
 use crate::{
@@ -61,6 +61,8 @@ pub struct Frame {
     pub config: DeviceGroupConfig,
     pub request: PresentModeRequest,
     pub windows: Vec<FrameWindow>,
+    /// The seconds between the refreshes of the slowest monitor that tells its rate.
+    pub slowest_refresh: Option<f32>,
     /// The active cameras, in drawing order.
     pub cameras: Vec<FrameCamera>,
     pub background: [f32; 4],
@@ -83,6 +85,7 @@ pub struct Readers {
         &'static RenderTarget,
         Option<&'static DeviceAffinity>,
     )>,
+    monitors: QueryState<&'static Monitor>,
     moved: MessageCursor<WindowMoved>,
     resized: MessageCursor<WindowResized>,
     covered: MessageCursor<WindowOccluded>,
@@ -107,6 +110,7 @@ impl Readers {
         Self {
             windows: QueryState::new(main),
             cameras: QueryState::new(main),
+            monitors: QueryState::new(main),
             moved: Default::default(),
             resized: Default::default(),
             covered: Default::default(),
@@ -127,6 +131,8 @@ impl Frame {
         }
         self.background = linear(main.get_resource().unwrap_or(&ClearColor::default()));
         let primary = self.read_windows(main, readers);
+        let rates = readers.monitors.iter(main).filter_map(|it| it.refresh_rate_millihertz);
+        self.slowest_refresh = rates.filter(|&rate| rate > 0).min().map(|rate| 1e3 / rate as f32);
         self.captures.extend(unread(&mut readers.captures, main).map(|capture| capture.0));
         self.captures.retain(|&window| main.get::<Window>(window).is_some());
 

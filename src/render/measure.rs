@@ -13,15 +13,14 @@ use crate::{
     plan::{
         layout::Shares,
         pace::{DisplayHold, Pacer, Slack},
-        tune::{Limit, Tuner},
+        refresh::Refresh,
+        tune::{Candidate, Limit, Tuner},
     },
     vulkan::{Result, presenter::Shown, screens::When, timeline::SyncPoint, timing::Work},
 };
 
 /// Frames that are drawn, and on a link or held for their turn.
 const FRAMES_IN_TRANSIT: usize = 2;
-/// A frame that waits longer than this for a swapchain image was faster than the display.
-const DISPLAY_WAIT: Duration = Duration::from_micros(300);
 
 struct InFlight {
     /// The end of the frame's last batch.
@@ -42,9 +41,13 @@ pub struct Measurements {
     pacer: Pacer,
     last_start: Option<Instant>,
     hold: DisplayHold,
-    /// The last frame's time, and whether the display held it up.
+    /// The time between the last two frames' starts.
     interval: Option<Duration>,
-    waited_for_display: bool,
+    /// With vsync, how long the last frame waited for swapchain images or was held back.
+    display_wait: Option<Duration>,
+    refresh: Refresh,
+    /// What the frames run with, and when the first such was about to be submitted.
+    running: Option<(Candidate, Instant)>,
     slack: Slack,
     trace: Trace,
 }
@@ -69,17 +72,16 @@ impl Measurements {
             self.pacer.observe_start(last.elapsed());
         }
         self.interval = self.last_start.replace(Instant::now()).map(|last| last.elapsed());
-        self.interval.iter().for_each(|&interval| self.slack.observe(start.elapsed(), interval));
+        let waited = start.elapsed() + self.display_wait.unwrap_or_default();
+        self.interval.iter().for_each(|&interval| self.slack.observe(waited, interval));
+        let now = Candidate { strategy: plans.planner.strategy, devices: plans.planner.active };
+        self.running = self.running.filter(|it| it.0 == now).or(Some((now, start)));
         Ok(())
     }
 
     /// What sets the frame rate.
     pub fn limit(&self) -> Limit {
-        match (self.waited_for_display, self.slack.is_tight) {
-            (true, _) => Limit::Display,
-            (false, true) => Limit::Cpu,
-            (false, false) => Limit::Devices,
-        }
+        if self.slack.is_tight { Limit::Cpu } else { Limit::Devices }
     }
 
     pub fn when(&self, plans: &Plans, frame: &Frame) -> When {
@@ -112,9 +114,10 @@ impl Measurements {
         frame: &Frame,
         waited: Duration,
     ) -> Result<()> {
-        self.waited_for_display = false;
         let mut swapchains = backend.screens.surfaces.values().flat_map(|it| &it.swapchain);
         if !swapchains.any(|swapchain| swapchain.is_vsynced) {
+            self.display_wait = None;
+            self.refresh.forget();
             return Ok(());
         }
         let ahead = self.pacer.frames_before_images(plans.planner.active.len());
@@ -122,7 +125,7 @@ impl Measurements {
         backend.screens.presenter.wait_for_images(ahead.min(plans.frames_in_flight(frame)))?;
         let waited = waited + start.elapsed();
         let held = self.hold.after_waiting(waited);
-        self.waited_for_display = waited + held > DISPLAY_WAIT;
+        self.display_wait = Some(waited + held);
         std::thread::sleep(held);
         Ok(())
     }
@@ -131,9 +134,16 @@ impl Measurements {
     pub fn note_shown(&mut self, shown: Shown, tuner: &mut Tuner, outbox: &mut Outbox) -> bool {
         self.trace.write(&shown.spans);
         outbox.report.frames_presented += shown.presented;
-        for seconds in shown.intervals.iter().map(Duration::as_secs_f32) {
-            tuner.observe_flip(seconds);
-            outbox.measure(&diagnostics::PRESENT_INTERVAL, seconds);
+        for frame in shown.ready {
+            let Some(intervals) = self.refresh.observe(frame) else { continue };
+            outbox.measure(&diagnostics::PRESENT_INTERVAL, intervals.shown);
+            tuner.refresh = self.refresh.interval();
+            tuner.observe_flip(intervals.shown);
+            // With vsync, frames start on refreshes, so their starts would not tell two rates apart.
+            let is_current = self.running.is_some_and(|(_, since)| frame.submitted >= since);
+            if self.display_wait.is_some() && is_current {
+                tuner.observe(intervals.ready, self.limit());
+            }
         }
         shown.presented > 0
     }
@@ -156,7 +166,9 @@ pub fn read_timings(
     let recorder = &mut backend.exchange.lock().draw;
     recorder.retire()?;
     let finished = recorder.retired();
-    if let Some(interval) = measurements.interval.take() {
+    measurements.refresh.at_most = frame.slowest_refresh;
+    if let (Some(interval), None) = (measurements.interval.take(), measurements.display_wait) {
+        plans.planner.tuner.refresh = None;
         plans.planner.tuner.observe(interval.as_secs_f32(), measurements.limit());
     }
     measurements.trace.follow(frame.config.trace.as_deref(), &backend.gpu.group);

@@ -181,7 +181,7 @@ pub fn negotiate(
 }
 
 /// What a window's surface offers now, or `None` if it must sit this frame out.
-fn offer(
+pub fn offer(
     backend: &mut Backend,
     window: &FrameWindow,
     lost_surfaces: &mut u32,

@@ -17,7 +17,7 @@ use bevy_ecs::{
 use crossbeam_channel::{Receiver, Sender};
 
 use super::{
-    DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems, Measurements,
+    Measurements,
     backend::{self, Backend},
     extract,
     paint::{self, Painters},
@@ -25,7 +25,8 @@ use super::{
     report::{self, Outbox},
 };
 use crate::{
-    DeviceGroupError, DeviceGroupStatus, DeviceSelection,
+    DeviceGroupApp, DeviceGroupError, DeviceGroupRender, DeviceGroupStatus, DeviceGroupSystems,
+    DeviceSelection,
     native::Recipes,
     vulkan::{Result, gpu::Gpu, group::Instance},
 };

@@ -7,7 +7,7 @@ use bevy_ecs::{entity::EntityHashMap, prelude::*};
 use super::{
     Measurements,
     backend::Backend,
-    extract::{Frame, TargetId},
+    extract::{Frame, FrameCamera, TargetId},
     negotiate::Plans,
     present::Canvases,
 };
@@ -92,10 +92,10 @@ pub fn paint(
                 .filter(|camera| camera.target == TargetId::Window(window))
                 .zip(&target.layout.areas)
         };
-        let covered = cameras().any(|(camera, _)| {
-            camera.clear.is_some()
-                && overlap(camera.viewport, full(target.size)) == Some(full(target.size))
-        });
+        let fills = |camera: &FrameCamera| {
+            overlap(camera.viewport, full(target.size)) == Some(full(target.size))
+        };
+        let covered = cameras().any(|(camera, _)| camera.clear.is_some() && fills(camera));
         let owners = target.layout.cells.iter().map(|cell| cell.device).collect();
         canvas.begin_frame(
             recorder.record(Work::Render(None))?,
@@ -103,7 +103,12 @@ pub fn paint(
         );
 
         for (camera, areas) in cameras().filter(|(_, areas)| !areas.mask.is_empty()) {
-            let valid = ValidPass::new(&backend.gpu.capabilities, areas)?;
+            // A wider clear is harmless if it is of the depth alone, or if the camera hides all before it.
+            let render_areas = match camera.clear.is_none() || fills(camera) {
+                true => backend.gpu.group.areas_for_clearing(*areas, target.size),
+                false => *areas,
+            };
+            let valid = ValidPass::new(&backend.gpu.capabilities, &render_areas)?;
             let commands = recorder.record(Work::Render(Some(camera.entity.to_bits())))?;
             // Vulkan allows viewports at least as large as the largest framebuffer.
             let viewport = overlap(camera.viewport, full(backend.gpu.capabilities.max_framebuffer))
@@ -120,7 +125,7 @@ pub fn paint(
             };
             // SAFETY: the areas were planned for this size, and the viewport is not empty.
             unsafe {
-                canvas.draw(commands, &device.passes, &valid, viewport, camera.clear, || {
+                canvas.draw(commands, &device.passes, &valid, areas, viewport, camera.clear, || {
                     painters.iter_mut().for_each(|painter| painter.draw(&pass))
                 })
             };

@@ -28,9 +28,12 @@ pub struct Report {
     pub captures: Vec<WindowCaptured>,
     pub lost: Option<DeviceGroupLost>,
     pub failure: Option<DeviceGroupError>,
+    /// The game is on stock Bevy from now on, for this reason.
+    left_to_stock: Option<String>,
     measurements: Vec<(DiagnosticPath, f32)>,
 }
 
+#[derive(Default)]
 struct PlanReport {
     auto_choice: Option<AutoChoice>,
     windows: Vec<WindowStatus>,
@@ -86,7 +89,17 @@ pub fn fail_outside_a_frame(main: &mut World, error: DeviceGroupError) {
     outbox.flush();
 }
 
-/// Ends this device's work on an error. A lost device is replaced; any other error stops the app.
+/// Tells the game that an error has left it on stock Bevy.
+pub fn leave_to_stock(main: &mut World, error: &DeviceGroupError) {
+    tracing::warn!("rendering as stock Bevy does: {error}");
+    let mut outbox = outbox(main);
+    (outbox.report.left_to_stock, outbox.report.plan) =
+        (Some(error.to_string()), Some(PlanReport::default()));
+    outbox.flush();
+}
+
+/// Ends this device's work on an error. A lost device is replaced. Any other error stops the app, unless
+/// stock Bevy can take over.
 pub fn note_failure(
     In(result): In<vulkan::Result<()>>,
     backend: Option<ResMut<Backend>>,
@@ -96,7 +109,7 @@ pub fn note_failure(
     if backend.failure.is_none() {
         if error.is_device_lost() {
             outbox.report.lost = Some(DeviceGroupLost { cause: error.to_string() });
-        } else {
+        } else if !backend.is_optional {
             outbox.report.failure = Some(error.clone());
         }
         backend.failure = Some(error);
@@ -237,6 +250,10 @@ pub fn receive(
         if let Some(message) = report.lost {
             tracing::warn!("the device was lost ({}); making a new one", message.cause);
             lost.write(message);
+        }
+        if let inactive @ Some(_) = report.left_to_stock {
+            let frames_presented = status.frames_presented;
+            *status = DeviceGroupStatus { inactive, frames_presented, ..Default::default() };
         }
         if let Some(error) = report.failure {
             // The cause of an exit must be seen even in an app with no logging.

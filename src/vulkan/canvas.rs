@@ -15,7 +15,10 @@ use super::{
     image::{CANVAS_FORMAT, Image, Subresource},
     rect_2d,
 };
-use crate::{DeviceMask, plan::rules::ValidPass};
+use crate::{
+    DeviceMask,
+    plan::{layout::Areas, rules::ValidPass},
+};
 
 /// Two compatible render passes: one clears the colour and one keeps it. Both clear the depth.
 pub struct Passes {
@@ -161,12 +164,13 @@ impl Canvas {
     /// Records one camera's pass, with `draw` inside it.
     ///
     /// # Safety
-    /// The areas must lie in the canvas, and the viewport within the device's limits.
+    /// The scissors must lie in the pass's areas, those in the canvas, and the viewport within the device's limits.
     pub unsafe fn draw(
         &self,
         commands: Commands,
         passes: &Passes,
         pass: &ValidPass,
+        scissors: &Areas,
         viewport: URect,
         clear: Option<[f32; 4]>,
         draw: impl FnOnce(),
@@ -201,7 +205,7 @@ impl Canvas {
                 commands.on(DeviceMask::only(device)).device.cmd_set_scissor(
                     commands.raw,
                     0,
-                    &[rect_2d(pass.areas()[device])],
+                    &[rect_2d(scissors.rects[device])],
                 );
             }
             commands.on(pass.mask());

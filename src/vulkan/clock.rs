@@ -7,7 +7,10 @@ use std::{sync::Arc, time::Instant};
 
 use ash::{ext::calibrated_timestamps as extension, vk};
 
-use super::group::{Group, Instance, lists};
+use super::{
+    group::{Group, Instance},
+    lists,
+};
 
 pub struct Clock {
     device: ash::Device,

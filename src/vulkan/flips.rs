@@ -7,42 +7,31 @@
 use std::{
     sync::Arc,
     thread::{self, JoinHandle},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use super::{Result, timeline::SyncPoint};
-use crate::DeviceGroupError;
-
-#[derive(Default)]
-struct Log {
-    last: Option<Instant>,
-    intervals: Vec<Duration>,
-}
-
-impl Log {
-    fn note_flip(&mut self) {
-        let now = Instant::now();
-        self.intervals.extend(self.last.replace(now).map(|last| now - last));
-    }
-}
+use crate::{DeviceGroupError, plan::refresh::ReadyFrame};
 
 pub struct Flips {
-    log: Arc<Mutex<Log>>,
-    fills: Option<Sender<SyncPoint>>,
+    log: Arc<Mutex<Vec<ReadyFrame>>>,
+    fills: Option<Sender<(ReadyFrame, SyncPoint)>>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Flips {
     pub fn start() -> Result<Self> {
-        let (log, (fills, queued)) = (Arc::<Mutex<Log>>::default(), crossbeam_channel::unbounded());
+        let (fills, queued) = crossbeam_channel::unbounded::<(ReadyFrame, SyncPoint)>();
+        let log = Arc::<Mutex<Vec<_>>>::default();
         let own = log.clone();
         // Whoever submitted a batch hears of its failure.
         let watch = move || {
-            let done = queued.into_iter().filter(|fill: &SyncPoint| fill.wait(u64::MAX).is_ok());
-            done.for_each(|_| own.lock().note_flip())
+            for (frame, _) in queued.into_iter().filter(|(_, fill)| fill.wait(u64::MAX).is_ok()) {
+                own.lock().push(ReadyFrame { ready: Instant::now(), ..frame });
+            }
         };
         let thread = thread::Builder::new().name("device group flips".into()).spawn(watch);
         let thread = thread
@@ -50,17 +39,17 @@ impl Flips {
         Ok(Self { log, fills: Some(fills), thread: Some(thread) })
     }
 
-    /// Notes a frame that has just been presented, with its fill if that may be held up.
-    pub fn note_present(&self, fill: Option<SyncPoint>) {
+    /// Notes a frame that has just been presented. With a fill, it is ready only once that is done.
+    pub fn note_present(&self, frame: ReadyFrame, fill: Option<SyncPoint>) {
         match fill.zip(self.fills.as_ref()) {
-            Some((fill, fills)) => _ = fills.send(fill),
-            None => self.log.lock().note_flip(),
+            Some((fill, fills)) => _ = fills.send((frame, fill)),
+            None => self.log.lock().push(frame),
         }
     }
 
-    /// The times between the flips since the last call.
-    pub fn take_intervals(&self) -> Vec<Duration> {
-        std::mem::take(&mut self.log.lock().intervals)
+    /// The frames that have become ready since the last call.
+    pub fn take_ready(&self) -> Vec<ReadyFrame> {
+        std::mem::take(&mut self.log.lock())
     }
 }
 

@@ -167,6 +167,14 @@ impl<T: Destroy> Deref for Owned<T> {
     }
 }
 
+#[cfg(feature = "bevy_render")]
+impl<T: Destroy + Default> Owned<T> {
+    /// Makes the caller the owner. Destroying the null handle that stays behind does nothing.
+    pub fn give_away(mut self) -> T {
+        std::mem::take(&mut self.handle)
+    }
+}
+
 impl<T: Destroy> Drop for Owned<T> {
     fn drop(&mut self) {
         // SAFETY: the handle was made on this device, and this is its only owner.
@@ -197,7 +205,6 @@ destroy_with! {
     DescriptorPool: device.destroy_descriptor_pool,
     DescriptorSetLayout: device.destroy_descriptor_set_layout,
     DeviceMemory: device.free_memory,
-    Fence: device.destroy_fence,
     Framebuffer: device.destroy_framebuffer,
     Image: device.destroy_image,
     ImageView: device.destroy_image_view,

@@ -1,11 +1,19 @@
 //! Finding device groups, and choosing one.
 
-use std::{ffi::CStr, sync::Arc};
+use std::{collections::BTreeSet, ffi::CStr, sync::Arc};
 
 use ash::{khr, vk};
+use bevy_math::UVec2;
+use parking_lot::Mutex;
 
-use super::{During, Result, families::Families};
-use crate::{DeviceGroupError, DeviceSelection, DeviceSource, Topology, plan::MAX_DEVICES};
+use super::{During, Result, families::Families, identity::Identity, lists};
+use crate::{
+    DeviceGroupError, DeviceSelection, DeviceSource, Topology,
+    plan::{
+        MAX_DEVICES,
+        layout::{Areas, full},
+    },
+};
 
 /// Timeline semaphores are core from here on.
 const OLDEST_VERSION: u32 = vk::API_VERSION_1_2;
@@ -19,6 +27,8 @@ pub struct Instance {
     pub extensions: Vec<&'static CStr>,
     pub source: DeviceSource,
     link: Option<vklink::Link>,
+    /// What the game goes without on this instance's groups.
+    pub losses: Mutex<Vec<String>>,
 }
 
 impl Instance {
@@ -31,7 +41,11 @@ impl Instance {
     pub fn on(selection: DeviceSelection, gpu: Option<&str>) -> Result<Arc<Self>> {
         let link = |devices, topology: Topology, gpus: &[&str]| {
             let mut config = vklink::Config::new(devices);
-            config.topology = topology.to_link();
+            config.topology = match topology {
+                Topology::Bridge => vklink::Topology::Bridge,
+                Topology::Peer => vklink::Topology::Peer,
+                Topology::Wall => vklink::Topology::Wall,
+            };
             config.gpus = gpus.iter().map(|&gpu| gpu.to_owned()).collect();
             let config = if crate::env::is_ignored() { Ok(config) } else { config.with_env() };
             config.and_then(vklink::Link::new).map(Some).map_err(DeviceGroupError::from_link)
@@ -92,13 +106,22 @@ impl Instance {
                 .application_info(&application)
                 .enabled_extension_names(&names);
             let raw = entry.create_instance(&info, None).map_err(|error| no_driver(&error))?;
-            Ok(Arc::new(Self { entry, raw, version, extensions, source, link }))
+            Ok(Arc::new(Self {
+                entry,
+                raw,
+                version,
+                extensions,
+                source,
+                link,
+                losses: Mutex::default(),
+            }))
         }
     }
 
-    /// What the group's weaker members cost it. The list grows while the group runs.
+    /// What the group and its weaker members cost the game. The list grows while the group runs.
     pub fn notes(&self) -> Vec<String> {
-        self.link.as_ref().map(vklink::Link::notes).unwrap_or_default()
+        let of_link = self.link.iter().flat_map(vklink::Link::notes);
+        self.losses.lock().iter().cloned().chain(of_link).collect()
     }
 
     pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
@@ -117,7 +140,9 @@ impl Instance {
         let groups = self.groups().unwrap_or_default();
         // `linked` would leave out an integrated GPU beside a discrete one.
         let best = groups.iter().map(Group::rank).min();
-        let count = groups.iter().filter(|it| !it.is_software() && Some(it.rank()) == best).count();
+        let linkable = groups.iter().filter(|it| !it.is_software() && Some(it.rank()) == best);
+        // A GPU whose driver is installed twice is listed twice.
+        let count = BTreeSet::from_iter(linkable.map(|it| it.identities[0].uuid)).len();
         if count > 1 && groups.iter().all(|group| group.devices.len() == 1) {
             tracing::info!(
                 "this machine has {count} GPUs and one is in use; DEVICE_GROUP_DEVICES=linked uses them together"
@@ -157,16 +182,13 @@ impl Drop for Instance {
     }
 }
 
-pub(super) fn lists(extensions: &[vk::ExtensionProperties], name: &CStr) -> bool {
-    extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
-}
-
 /// Physical devices that can form one logical device. Each reports what all can do.
 #[derive(Clone)]
 pub struct Group {
     pub instance: Arc<Instance>,
     pub devices: Vec<vk::PhysicalDevice>,
     pub names: Vec<String>,
+    pub identities: Vec<Identity>,
     pub properties: vk::PhysicalDeviceProperties,
     pub memory: vk::PhysicalDeviceMemoryProperties,
     pub queue_families: Vec<vk::QueueFamilyProperties>,
@@ -202,6 +224,7 @@ impl Group {
             usable.then(|| Self {
                 instance: instance.clone(),
                 names: all.iter().map(name).collect(),
+                identities: devices.iter().map(|&it| Identity::of(raw, it)).collect(),
                 properties,
                 memory: raw.get_physical_device_memory_properties(first),
                 queue_families,
@@ -219,7 +242,19 @@ impl Group {
     fn first_device_alone(mut self) -> Self {
         self.devices.truncate(1);
         self.names.truncate(1);
+        self.identities.truncate(1);
         self
+    }
+
+    /// The render areas for a pass that clears, whose attachments have this size. They may be wider than
+    /// `areas`, so a device must hold nothing of value outside its own, and scissors must keep it there.
+    pub fn areas_for_clearing(&self, mut areas: Areas, size: UVec2) -> Areas {
+        for device in areas.mask.iter() {
+            if self.identities.get(device).is_some_and(Identity::clears_fast_only_if_whole) {
+                areas.rects[device] = full(size);
+            }
+        }
+        areas
     }
 
     /// The group's place in the order of preference. Lower is better.

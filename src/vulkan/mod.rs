@@ -26,6 +26,7 @@ mod flips;
 mod full_screen;
 pub mod gpu;
 pub mod group;
+mod identity;
 pub mod image;
 pub mod link;
 mod memory;
@@ -59,6 +60,10 @@ impl<T> During<T> for ash::prelude::VkResult<T> {
     fn during(self, call: &'static str) -> Result<T> {
         self.map_err(|result| DeviceGroupError::Vulkan { call, result })
     }
+}
+
+fn lists(extensions: &[vk::ExtensionProperties], name: &std::ffi::CStr) -> bool {
+    extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
 }
 
 pub fn rect_2d(rect: URect) -> vk::Rect2D {

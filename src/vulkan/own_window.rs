@@ -94,10 +94,10 @@ impl OwnWindow {
     /// Waits for an image of the swapchain, as the game's own acquire would have.
     pub fn show(&mut self, picture: &Picture) -> Result<()> {
         self.has_dropped_one = true;
-        if let Some(index) = picture.acquire()? {
-            picture.fill(&mut self.recorder, index)?;
+        if let Some(image) = picture.acquire()? {
+            picture.fill(&mut self.recorder, &image)?;
             self.recorder.submit()?;
-            self.has_dropped_one = !picture.present(&self.recorder.queue, index)?;
+            self.has_dropped_one = !picture.present(&self.recorder.queue, &image)?;
         }
         Ok(())
     }

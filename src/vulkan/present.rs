@@ -1,6 +1,6 @@
 //! From a canvas to the screen: a masked acquire, copies, and a masked present.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use ash::vk::{self, ImageLayout as Layout};
 use bevy_math::UVec2;
@@ -13,7 +13,7 @@ use super::{
     image::Subresource,
     queue::Queue,
     recorder::Recorder,
-    swapchain::Swapchain,
+    swapchain::{Acquired, Swapchain},
     timing::Work,
 };
 use crate::{
@@ -21,9 +21,13 @@ use crate::{
     plan::{
         layout::{full, overlap},
         negotiate::Move,
+        refresh::AwaitedFlip,
         rules::ValidPresent,
     },
 };
+
+/// An acquire that takes longer than this has waited for the display.
+const BLOCKED: Duration = Duration::from_micros(300);
 
 /// One window's finished frame.
 pub struct Picture {
@@ -80,14 +84,15 @@ impl Picture {
         Ok(())
     }
 
-    /// Waits for an image of the swapchain. `None` if the window must sit this frame out.
-    pub(super) fn acquire(&self) -> Result<Option<u32>> {
+    /// Takes an image of the swapchain. `None` if the window must sit this frame out.
+    pub(super) fn acquire(&self) -> Result<Option<Acquired>> {
         self.swapchain.acquire(self.present)
     }
 
     /// Records the copies into an acquired image. A picture that is not packed needs the draw queue.
-    pub(super) fn fill(&self, recorder: &mut Recorder, index: u32) -> Result<()> {
-        let (mode, mask) = (self.present.mode(), self.present.mask());
+    pub(super) fn fill(&self, recorder: &mut Recorder, acquired: &Acquired) -> Result<()> {
+        let (mode, mask, index) = (self.present.mode(), self.present.mask(), acquired.index);
+        recorder.wait_for_binary(mask, &acquired.released)?;
         let (shown, ready) = &self.swapchain.images[index as usize];
         let stage = self.swapchain.stages.get(index as usize);
         let direct = Subresource::of(*shown, self.canvas.format, Layout::UNDEFINED);
@@ -132,7 +137,13 @@ impl Picture {
     }
 
     /// Presents an image whose filling is submitted. Tells whether it was taken.
-    pub(super) fn present(&self, queue: &Queue, index: u32) -> Result<bool> {
-        self.swapchain.present(queue, index, self.present)
+    pub(super) fn present(&self, queue: &Queue, acquired: &Acquired) -> Result<bool> {
+        self.swapchain.present(queue, acquired.index, self.present)
+    }
+
+    /// The flip that an acquire had to wait for, if it did.
+    pub(super) fn awaited_flip(&self, acquired: &Acquired) -> Option<AwaitedFlip> {
+        (self.swapchain.is_vsynced && acquired.waited > BLOCKED)
+            .then(|| AwaitedFlip { at: acquired.at, frames_back: self.swapchain.images.len() - 1 })
     }
 }

@@ -17,9 +17,12 @@ use smallvec::SmallVec;
 
 use super::{
     Result, flips::Flips, gpu::Gpu, present::Picture, queue::Queue, recorder::Recorder,
-    timeline::SyncPoint, timing::Span,
+    swapchain::Acquired, timeline::SyncPoint, timing::Span,
 };
-use crate::{DeviceGroupError, DeviceMask};
+use crate::{
+    DeviceGroupError, DeviceMask,
+    plan::refresh::{AwaitedFlip, ReadyFrame},
+};
 
 /// For each finished frame behind it, a frame is shown this much of its spacing sooner.
 const HURRY: f32 = 0.07;
@@ -31,14 +34,15 @@ pub struct Frame {
     /// The least time since the last present.
     pub spacing: Duration,
     pub traced: bool,
+    pub submitted: Instant,
 }
 
 /// What has happened since the owner last asked.
 #[derive(Default)]
 pub struct Shown {
     pub presented: u64,
-    /// The times between flips. They come in a little after their presents.
-    pub intervals: Vec<Duration>,
+    /// The frames that have become ready for the display. They come in a little after their presents.
+    pub ready: Vec<ReadyFrame>,
     pub spans: Vec<Span>,
 }
 
@@ -65,12 +69,12 @@ struct Shared {
 }
 
 impl Shared {
-    fn note_present(&self, fill: Option<SyncPoint>) {
-        let mut state = self.state.lock();
-        state.last_present = Some(Instant::now());
+    fn note_present(&self, submitted: Instant, flip: Option<AwaitedFlip>, fill: Option<SyncPoint>) {
+        let (mut state, now) = (self.state.lock(), Instant::now());
+        state.last_present = Some(now);
         state.shown.presented += 1;
         drop(state);
-        self.flips.note_present(fill);
+        self.flips.note_present(ReadyFrame { submitted, ready: now, flip }, fill);
     }
 }
 
@@ -131,14 +135,14 @@ impl Presenter {
         self.wait_for_presents(0)
     }
 
-    /// Counts a frame that the owner has presented itself. Such frames flip as they are drawn.
-    pub fn note_present(&self) {
-        self.shared.note_present(None);
+    /// Counts a frame that the owner has presented itself.
+    pub fn note_present(&self, flip: Option<AwaitedFlip>, fill: Option<SyncPoint>) {
+        self.shared.note_present(Instant::now(), flip, fill);
     }
 
     pub fn take_shown(&self) -> Shown {
         let shown = std::mem::take(&mut self.shared.state.lock().shown);
-        Shown { intervals: self.shared.flips.take_intervals(), ..shown }
+        Shown { ready: self.shared.flips.take_ready(), ..shown }
     }
 }
 
@@ -181,15 +185,15 @@ impl Worker {
     }
 
     fn show(&mut self, frame: Frame) -> Result<()> {
-        let mut acquired: SmallVec<[(&Picture, u32); 1]> = SmallVec::new();
+        let mut acquired: SmallVec<[(&Picture, Acquired); 1]> = SmallVec::new();
         for picture in &frame.pictures {
-            acquired.extend(picture.acquire()?.map(|index| (picture, index)));
+            acquired.extend(picture.acquire()?.map(|image| (picture, image)));
         }
         self.shared.state.lock().unacquired -= 1;
         self.shared.progress.notify_all();
 
         let (mut queues, mut last_fill) = (SmallVec::<[Arc<Queue>; 1]>::new(), None);
-        for &(picture, index) in &acquired {
+        for (picture, image) in &acquired {
             let beside = self.beside_drawing.as_mut().filter(|_| picture.swapchain.has_own_queue);
             let is_behind = beside.is_none();
             let recorder = beside.unwrap_or(&mut self.behind_drawing);
@@ -199,7 +203,7 @@ impl Worker {
                 staged.filled.wait(u64::MAX)?;
             }
             recorder.timed = frame.traced;
-            picture.fill(recorder, index)?;
+            picture.fill(recorder, image)?;
             let filled = recorder.submit()?;
             queues.push(recorder.queue.clone());
             self.shared.state.lock().shown.spans.append(&mut recorder.spans);
@@ -212,11 +216,12 @@ impl Worker {
             }
         }
         let mut any = false;
-        for (&(picture, index), queue) in acquired.iter().zip(&queues) {
-            any |= picture.present(queue, index)?;
+        for ((picture, image), queue) in acquired.iter().zip(&queues) {
+            any |= picture.present(queue, image)?;
         }
         if any {
-            self.shared.note_present(last_fill);
+            let flip = acquired.iter().rev().find_map(|(picture, it)| picture.awaited_flip(it));
+            self.shared.note_present(frame.submitted, flip, last_fill);
         }
         Ok(())
     }

@@ -80,6 +80,8 @@ pub struct Recorder {
     open: Option<Batch>,
     /// The open batch's waits and signals.
     next: Submission,
+    /// The binary semaphores among those waits.
+    next_loans: Vec<Arc<dyn Any + Send + Sync>>,
     in_flight: VecDeque<Batch>,
     spare: Vec<Batch>,
     /// Whether new batches take timestamps, which a transfer queue's cannot.
@@ -105,6 +107,7 @@ impl Recorder {
             queue: queue.clone(),
             open: None,
             next: Submission::default(),
+            next_loans: Vec::new(),
             in_flight: VecDeque::new(),
             spare: Vec::new(),
             timed: false,
@@ -237,6 +240,27 @@ impl Recorder {
         }
     }
 
+    /// Makes `devices` wait for a binary semaphore, before what is recorded next. Such a semaphore can
+    /// release only one wait, so the first device passes the news on to the others.
+    pub(super) fn wait_for_binary(
+        &mut self,
+        devices: DeviceMask,
+        semaphore: &Arc<Owned<vk::Semaphore>>,
+    ) -> Result<()> {
+        let device = devices.lowest();
+        if devices.len() > 1 {
+            self.submit()?;
+            self.open(DeviceMask::only(device))?;
+        }
+        self.next.waits.push(Operation { semaphore: ***semaphore, value: 0, device });
+        self.next_loans.push(semaphore.clone());
+        if devices.len() > 1 {
+            let released = self.submit()?;
+            devices.iter().for_each(|device| self.wait(device, &released));
+        }
+        Ok(())
+    }
+
     /// Makes `device` signal a binary semaphore, after the open batch.
     pub(super) fn signal(&mut self, device: usize, semaphore: vk::Semaphore) {
         self.next.signals.push(Operation { semaphore, value: 0, device });
@@ -252,6 +276,7 @@ impl Recorder {
         let mut submission = std::mem::take(&mut self.next);
         submission.buffers.extend(batch.buffers.iter().copied().zip(batch.used.iter().copied()));
         submission.signals.extend(sync_point.signals());
+        batch.kept_alive.append(&mut self.next_loans);
         batch.serial = sync_point.serial;
         batch.queued_on = DeviceMask::NONE;
         for device in (batch.devices & self.submitted.devices).iter().filter(|_| self.timed) {

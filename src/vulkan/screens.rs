@@ -62,7 +62,13 @@ impl Screens {
         let mut exchange = exchange.lock();
         pictures.iter_mut().try_for_each(|picture| picture.pack(&mut exchange))?;
         exchange.dispatch(pictures.iter_mut().flat_map(|picture| &mut picture.staged_copies))?;
-        self.presenter.push(Frame { pictures, drawing, spacing, traced });
+        self.presenter.push(Frame {
+            pictures,
+            drawing,
+            spacing,
+            traced,
+            submitted: Instant::now(),
+        });
         Ok(Duration::ZERO)
     }
 
@@ -70,19 +76,21 @@ impl Screens {
         // Drawing must not wait for a swapchain image.
         exchange.lock().draw.submit()?;
         self.presenter.flush()?;
-        let (mut any, mut waited) = (false, Duration::ZERO);
+        let (mut any, mut waited, mut flip, mut fill) = (false, Duration::ZERO, None, None);
         for picture in pictures {
-            let start = Instant::now();
-            let Some(index) = picture.acquire()? else { continue };
-            waited += start.elapsed();
+            let Some(image) = picture.acquire()? else { continue };
+            waited += image.waited;
+            flip = picture.awaited_flip(&image).or(flip);
             let mut exchange = exchange.lock();
-            picture.fill(&mut exchange.draw, index)?;
-            exchange.draw.submit()?;
+            picture.fill(&mut exchange.draw, &image)?;
+            let filled = exchange.draw.submit()?;
             drop(exchange);
-            any |= picture.present(&self.gpu.draw, index)?;
+            // Without vsync, such frames flip at the pace at which they are submitted.
+            fill = picture.swapchain.is_vsynced.then_some(filled).or(fill);
+            any |= picture.present(&self.gpu.draw, &image)?;
         }
         if any {
-            self.presenter.note_present();
+            self.presenter.note_present(flip, fill);
         }
         Ok(waited)
     }

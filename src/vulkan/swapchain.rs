@@ -5,12 +5,13 @@ use std::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use ash::{ext, khr, vk};
 use bevy_math::UVec2;
 use bevy_window::{CompositeAlphaMode, PresentMode};
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::{
@@ -109,6 +110,16 @@ impl Invalidation {
     }
 }
 
+/// An image that may be filled once the display has let go of it.
+pub struct Acquired {
+    pub index: u32,
+    /// Signalled when the display lets go. The batch that waits for it must keep it alive.
+    pub(super) released: Arc<Owned<vk::Semaphore>>,
+    /// When the acquire returned, and how long it had blocked.
+    pub at: Instant,
+    pub waited: Duration,
+}
+
 /// One thread at a time acquires and presents: the present thread, or the render thread after a flush.
 pub struct Swapchain {
     gpu: Arc<Gpu>,
@@ -126,7 +137,8 @@ pub struct Swapchain {
     pub images: Vec<(vk::Image, Vec<Owned<vk::Semaphore>>)>,
     /// One per image, if those cannot take a canvas as it is.
     pub(super) stages: Vec<Stage>,
-    released: Owned<vk::Fence>,
+    /// The semaphores for acquires. One that nothing else holds is unsignalled and idle.
+    releases: Mutex<Vec<Arc<Owned<vk::Semaphore>>>>,
     pub invalidation: Invalidation,
     holds_full_screen: AtomicBool,
 }
@@ -281,8 +293,6 @@ impl Swapchain {
         let with_semaphores =
             |image| Ok((image, gpu.all().iter().map(|_| gpu.semaphore()).collect::<Result<_>>()?));
         let images = images.into_iter().map(with_semaphores).collect::<Result<_>>()?;
-        // SAFETY: a default create info is valid.
-        let released = unsafe { gpu.device.create_fence(&Default::default(), None) };
         Ok(Self {
             gpu: gpu.clone(),
             raw,
@@ -296,7 +306,7 @@ impl Swapchain {
             has_own_queue: false,
             is_vsynced: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
                 .contains(&info.present_mode),
-            released: gpu.own("vkCreateFence", released)?,
+            releases: Mutex::default(),
             invalidation: Invalidation::default(),
             holds_full_screen: AtomicBool::new(false),
         })
@@ -327,15 +337,24 @@ impl Swapchain {
         }
     }
 
-    /// Waits until an image is free on every device of the mask. A semaphore could tell only one.
-    pub fn acquire(&self, present: ValidPresent) -> Result<Option<u32>> {
-        let (device, fence) = (&self.gpu.device, [*self.released]);
+    fn idle_semaphore(&self) -> Result<Arc<Owned<vk::Semaphore>>> {
+        let mut releases = self.releases.lock();
+        if let Some(idle) = releases.iter().find(|it| Arc::strong_count(it) == 1) {
+            return Ok(idle.clone());
+        }
+        Ok(releases.push_mut(Arc::new(self.gpu.semaphore()?)).clone())
+    }
+
+    /// Takes the next image, for the devices of the mask. Only those wait until the display has let go of
+    /// it: on some drivers that is as late as the next flip.
+    pub fn acquire(&self, present: ValidPresent) -> Result<Option<Acquired>> {
+        let (released, start) = (self.idle_semaphore()?, Instant::now());
         let info = vk::AcquireNextImageInfoKHR::default()
             .swapchain(*self.raw)
             .timeout(ACQUIRE_PATIENCE.as_nanos() as u64)
-            .fence(fence[0])
+            .semaphore(**released)
             .device_mask(present.mask().0);
-        // SAFETY: the fence is unsignalled and idle, and `ValidPresent` holds the mask's rules.
+        // SAFETY: the semaphore is unsignalled and idle, and `ValidPresent` holds the mask's rules.
         let (index, suboptimal) = match unsafe { self.gpu.swapchains.acquire_next_image2(&info) } {
             Ok(acquired) => acquired,
             Err(vk::Result::TIMEOUT | vk::Result::NOT_READY) => return Ok(None),
@@ -343,12 +362,7 @@ impl Swapchain {
             Err(result) => return Err(result).during("vkAcquireNextImage2KHR"),
         };
         self.invalidation.swapchain.fetch_or(suboptimal, Relaxed);
-        // SAFETY: the acquire signals the fence.
-        unsafe {
-            device.wait_for_fences(&fence, true, u64::MAX).during("vkWaitForFences")?;
-            device.reset_fences(&fence).during("vkResetFences")?;
-        }
-        Ok(Some(index))
+        Ok(Some(Acquired { index, released, at: Instant::now(), waited: start.elapsed() }))
     }
 
     /// Presents an image that was acquired for `present`. Tells whether it was taken.

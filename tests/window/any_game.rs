@@ -11,7 +11,7 @@ use proptest::{
 };
 
 use crate::{
-    engine::start,
+    film::start,
     puppet::random_work::{Operation, RESULTS},
     rig::{Display, Group, Launch, Picture, Program},
     trials,
@@ -104,17 +104,19 @@ fn operation(dice: &[u8]) -> Operation {
     std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0))
 }
 
-/// `RANDOM_WORK_CASES=2000` runs the long one.
 fn random_work_agrees_with_one_device() {
-    let display = Display::new();
-    let launches = [
-        Launch::puppet("windowless", &display, Group::Single).validated(),
+    random_work_agrees([
+        Launch::windowless("windowless", Group::Single).validated(),
         // The NVIDIA GPU has a fault, and wgpu would work round it only if that GPU came first.
-        Launch::puppet("windowless", &display, Group::Simulated(3))
+        Launch::windowless("windowless", Group::Simulated(3))
             .env("SIMGPU_VENDOR", "amd,nvidia,intel")
             .validated(),
-        Launch::puppet("windowless", &display, Group::Virtual(2, "peer")),
-    ];
+        Launch::windowless("windowless", Group::Virtual(2, "peer")),
+    ]);
+}
+
+/// The first is on one device. `RANDOM_WORK_CASES=2000` runs the long one.
+pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
     let apps = RefCell::new(launches.map(Launch::start));
     apps.borrow_mut().iter_mut().for_each(|app| _ = app.run("work begin", 12));
     let cases = std::env::var("RANDOM_WORK_CASES").map_or(24, |cases| cases.parse().unwrap());
@@ -130,9 +132,10 @@ fn random_work_agrees_with_one_device() {
     let quiet_frames = select(&[0, 0, 4][..]);
     let frames = vec((select(&PLANS[..]), quiet_frames, vec(any::<Operation>(), 0..40)), 1..7);
     let agree = |frames: Vec<Frame>| {
-        let [stock, three, two] = apps.borrow_mut().each_mut().map(|app| results(app, &frames));
-        prop_assert_eq!(&stock, &three, "on three devices");
-        prop_assert_eq!(&stock, &two, "on two devices");
+        let all = apps.borrow_mut().each_mut().map(|app| results(app, &frames));
+        for (at, of_group) in all.iter().enumerate().skip(1) {
+            prop_assert_eq!(&all[0], of_group, "on group {}", at);
+        }
         Ok(())
     };
     let under_a_split = [uploads_among_other_work(), read_backs_behind_a_prefetch()];

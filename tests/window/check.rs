@@ -38,6 +38,7 @@ fn sound_gpus_pass_on_every_route() {
         "| spread |",
         "GPU 1: Simulated GPU 1",
         "From device 1 to 0",
+        "A wait between them costs",
         "| split, sum |",
         "| alternate, remote |",
         "| per-camera, local |",

@@ -29,9 +29,19 @@ pub fn picture_of(
     group: Group,
     adjust: impl FnOnce(Launch) -> Launch,
 ) -> (Picture, Program) {
-    let (display, file) = (Display::new(), tempfile::NamedTempFile::with_suffix(".png").unwrap());
-    let launch = Launch::example(&format!("{line} {}", file.path().display()), &display, group);
-    let mut app = adjust(launch).start();
+    let display = Display::new();
+    picture_from(line, |line| adjust(Launch::example(line, &display, group)))
+}
+
+/// The same for `lantern`'s mode without a window.
+pub fn traced_picture(group: Group, adjust: impl FnOnce(Launch) -> Launch) -> Picture {
+    let line = "examples/lantern --size 101x75 --samples 12 --out";
+    picture_from(line, |line| adjust(Launch::windowless_program(line, group))).0
+}
+
+fn picture_from(line: &str, launch: impl FnOnce(&str) -> Launch) -> (Picture, Program) {
+    let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
+    let mut app = launch(&format!("{line} {}", file.path().display())).start();
     app.wait_for_exit();
     let picture = image::open(file.path()).unwrap().to_rgb8();
     assert!(
@@ -61,10 +71,9 @@ fn marcher_matches_stock(history: &str, alternating: &str) {
 }
 
 fn lantern_is_the_same_on_any_number_of_devices() {
-    let line = "lantern --size 101x75 --samples 12 --out";
-    let (stock, _) = picture_of(line, Group::Single, Launch::without_display);
+    let stock = traced_picture(Group::Single, |launch| launch);
     for group in [Group::Virtual(2, "peer"), Group::Simulated(3)] {
-        let (picture, _) = picture_of(line, group, |launch| launch.without_display().validated());
+        let picture = traced_picture(group, Launch::validated);
         assert_eq!(differences(&stock, &picture, 0), 0, "{group:?}");
     }
     let line = "lantern --size 101x75 --samples 12 --no-overlay --frames 20 --screenshot";

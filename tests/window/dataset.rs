@@ -7,7 +7,7 @@ use libtest_mimic::Trial;
 use serde_json::Value;
 
 use crate::{
-    rig::{Display, Group, Launch, Program, eventually},
+    rig::{Group, Launch, Program, eventually},
     trials,
 };
 
@@ -17,7 +17,7 @@ pub fn all() -> Vec<Trial> {
 
 fn rig(folder: &Path, flags: &str, group: Group) -> Program {
     let line = format!("rig --cameras 3 --size 70x40 --out {} {flags}", folder.display());
-    Launch::example(&line, &Display::new(), group).without_display().start()
+    Launch::windowless_program(&format!("examples/{line}"), group).start()
 }
 
 fn files(folder: &Path) -> BTreeMap<String, Vec<u8>> {

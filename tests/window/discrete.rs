@@ -6,7 +6,7 @@ use libtest_mimic::Trial;
 use serde_json::Value;
 
 use crate::{
-    engine::start,
+    film::start,
     native::matrix,
     rig::{Display, Group, Launch, Picture, Program, differences, eventually},
     trial, trials,
@@ -88,7 +88,7 @@ fn only_drawn_areas_cross_once_each_way() {
                 assert_eq!(grown(&before, &after, "copies_up")[0], others * copies, "{case}");
                 assert_eq!(grown(&before, &after, "copies_down")[1], copies, "{case}");
                 let waits = grown(&before, &after, "host_waits");
-                // One for each batch, on a thread of its own, and one for the swapchain image.
+                // One for each batch, on a thread of its own. One of them waits for the swapchain image.
                 assert!(waits[0] <= (4 + count) * FRAMES && waits[1] <= 3 * FRAMES, "{case}");
             }
         }

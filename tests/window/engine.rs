@@ -6,14 +6,12 @@ use libtest_mimic::Trial;
 use serde_json::Value;
 
 use crate::{
-    rig::{Display, Group, Launch, Picture, Program, differences},
+    film::{Film, Script, TOLERANCE, start},
+    rig::{Display, Group, Launch, differences},
     trial, trials,
 };
 
-/// In 255ths, for every effect. Temporal ones need no more, because their history is gathered too.
-const TOLERANCE: u8 = 1;
-
-const SUITES: [(&str, &[&str]); 5] = [
+pub const SUITES: [(&str, &[&str]); 5] = [
     (
         "basics",
         &[
@@ -66,25 +64,8 @@ const SUITES: [(&str, &[&str]); 5] = [
     ("surroundings", &["skybox", "contact-shadows", "decal", "wireframe", "lens", "viewport-node"]),
 ];
 
-/// Orders, and how many frames run before the screen is read. Bursts have frames in flight.
-type Script<'a> = &'a [(&'static str, u32)];
-
-const EVERY_PLAN: Script = &[
-    ("strategy split; axis rows; weights; prefer", 3),
-    ("weights 1,3,2", 1),
-    ("axis columns; prefer local", 1),
-    ("strategy alternate; prefer", 1),
-    ("", 1),
-    ("prefer sum", 1),
-    ("prefer local-multi-device", 4),
-    ("strategy per-camera; prefer", 1),
-    ("prefer remote", 1),
-    ("strategy single", 1),
-    ("strategy split; balance; prefer", 1),
-];
-
 /// It ends with devices on standby, so they miss the next scene's assets too.
-const STANDBY_AND_WAKING: Script = &[
+pub const STANDBY_AND_WAKING: Script = &[
     ("strategy split; active 7", 1),
     ("strategy single; active 2", 6),
     ("strategy alternate; active 7", 1),
@@ -117,106 +98,6 @@ pub fn all() -> Vec<Trial> {
         the_wrong_order_gets_the_fix,
     ]);
     trials
-}
-
-/// Starts a puppet and lets its shaders load, so that every later frame is complete.
-pub fn start(launch: Launch) -> Program {
-    let mut app = launch.start();
-    app.run("camera", 30);
-    app.run("no-cameras", 1);
-    app
-}
-
-fn windows(scene: &str) -> &'static [&'static str] {
-    if scene == "two-windows" { &["main", "second"] } else { &["main"] }
-}
-
-/// What stock Bevy shows, for each scene, step of the script and window.
-pub struct Film {
-    script: Vec<(&'static str, u32)>,
-    pictures: Vec<Picture>,
-    complaints: BTreeSet<String>,
-    /// Set for the programs that are compared with it.
-    pub variables: Vec<(&'static str, &'static str)>,
-}
-
-impl Film {
-    pub fn record(scenes: &[&str]) -> Self {
-        Self::following(EVERY_PLAN, scenes)
-    }
-
-    pub fn following(script: Script, scenes: &[&str]) -> Self {
-        let display = Display::new();
-        let mut app = start(Launch::puppet("stock", &display, Group::Single).validated());
-        let mut pictures: Vec<Picture> = Vec::new();
-        for scene in scenes {
-            app.run(&format!("scene {scene}"), 2);
-            for &(orders, frames) in script {
-                app.run(orders, frames);
-                app.run_to_screen();
-                for title in windows(scene) {
-                    pictures.push(
-                        display.next_picture(
-                            title,
-                            pictures
-                                .len()
-                                .checked_sub(windows(scene).len())
-                                .map(|last| &pictures[last]),
-                        ),
-                    );
-                }
-            }
-            let last = pictures.last().unwrap();
-            assert!(
-                differences(last, &pictures[pictures.len() - 1 - windows(scene).len()], 8) > 20,
-                "{scene} does not move"
-            );
-        }
-        app.send("quit");
-        assert!(app.exit_code() == 0 && !app.said("rendering error"), "{}", app.tail());
-        Self {
-            script: script.to_vec(),
-            pictures,
-            complaints: app.complaints(),
-            variables: Vec::new(),
-        }
-    }
-
-    /// Gives the program's output.
-    pub fn compare(
-        &self,
-        scenes: &[&str],
-        kind: &str,
-        group: Group,
-        validated: bool,
-    ) -> Vec<String> {
-        let display = Display::new();
-        let launch = Launch::puppet(kind, &display, group);
-        let launch = self.variables.iter().fold(launch, |it, (name, value)| it.env(name, value));
-        let (mut app, mut pictures) =
-            (start(if validated { launch.validated() } else { launch }), self.pictures.iter());
-        for scene in scenes {
-            app.run(&format!("scene {scene}"), 2);
-            for (step, &(orders, frames)) in self.script.iter().enumerate() {
-                assert_eq!(app.run(orders, frames)["inactive"], Value::Null);
-                app.run_to_screen();
-                for title in windows(scene) {
-                    display
-                        .shows(
-                            title,
-                            pictures.next().unwrap(),
-                            TOLERANCE,
-                            &format!("{scene} {group:?} step {step}"),
-                        )
-                        .unwrap();
-                }
-            }
-        }
-        app.send("quit");
-        assert_eq!(app.exit_code(), 0, "{}", app.tail());
-        app.assert_clean(&self.complaints);
-        std::mem::take(&mut app.log)
-    }
 }
 
 fn matches_stock(scenes: &[&str]) {

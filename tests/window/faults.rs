@@ -252,7 +252,7 @@ fn lost_devices(kind: &str) {
 
 fn losing_its_device(display: &Display, scene: &str) -> Program {
     let launch = Launch::puppet("bevy", display, Group::Virtual(2, "bridge"));
-    let mut app = crate::engine::start(launch.env("VKLINK_FAULTS", "acquire@45=device-lost"));
+    let mut app = crate::film::start(launch.env("VKLINK_FAULTS", "acquire@45=device-lost"));
     app.run(&format!("scene {scene}; freeze; strategy split"), 6);
     app
 }

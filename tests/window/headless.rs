@@ -27,7 +27,7 @@ const PLANS: [&str; 6] = [
 const FRAMES_PER_PLAN: usize = 5;
 
 fn server(group: Group) -> Launch {
-    Launch::puppet("windowless", &Display::new(), group).without_display()
+    Launch::windowless("windowless", group)
 }
 
 /// Lets the shaders load, and starts a scene afresh.
@@ -45,6 +45,16 @@ fn pictures(status: &Value, camera: usize) -> Vec<&str> {
 }
 
 fn every_picture_arrives_once_in_order_with_stocks_bytes() {
+    // `simgpu` then has no surface extension to enable.
+    let launch = |group| server(group).validated().env("SIMGPU_DISPLAYS", "0");
+    read_backs_match_stock(
+        launch,
+        Group::Single,
+        &[Group::Simulated(2), Group::Virtual(3, "bridge")],
+    );
+}
+
+pub fn read_backs_match_stock(launch: impl Fn(Group) -> Launch, single: Group, groups: &[Group]) {
     for (scene, cameras) in [("sensors", 5), ("one-sensor", 1)] {
         let run = |launch| {
             let mut app = stage(launch, scene);
@@ -54,10 +64,9 @@ fn every_picture_arrives_once_in_order_with_stocks_bytes() {
             assert_eq!(app.exit_code(), 0, "{}", app.tail());
             (app, statuses, last)
         };
-        let (stock, _, wanted) = run(server(Group::Single).validated());
-        for group in [Group::Simulated(2), Group::Virtual(3, "bridge")] {
-            // The second has no surface extension to enable.
-            let (app, statuses, last) = run(server(group).validated().env("SIMGPU_DISPLAYS", "0"));
+        let (stock, _, wanted) = run(launch(single));
+        for &group in groups {
+            let (app, statuses, last) = run(launch(group));
             app.assert_clean(&stock.complaints());
             for camera in 0..cameras {
                 let count = PLANS.len() * FRAMES_PER_PLAN;

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use crate::{
     discrete::{grown, settled},
-    engine::Film,
+    film::Film,
     native::matrix,
     rig::{Display, Group, Launch, MACHINES, Program},
     trial, trials,

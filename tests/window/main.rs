@@ -7,8 +7,10 @@ mod compute;
 mod dataset;
 mod discrete;
 mod displays;
+mod drivers;
 mod engine;
 mod faults;
+mod film;
 mod games;
 mod headless;
 mod machines;
@@ -16,6 +18,8 @@ mod native;
 mod puppet;
 mod rays;
 mod rig;
+mod server;
+mod standing_aside;
 mod techniques;
 mod unlike;
 #[path = "../../src/engine/bevy/version/apps/mod.rs"]
@@ -52,6 +56,9 @@ fn main() -> ExitCode {
         native::all(),
         discrete::all(),
         machines::all(),
+        drivers::all(),
+        standing_aside::all(),
+        server::all(),
         displays::all(),
         faults::all(),
         games::all(),

@@ -6,7 +6,7 @@ use libtest_mimic::Trial;
 
 use crate::{
     compute::picture_of,
-    engine::start,
+    film::start,
     rig::{Display, Group, Launch, Picture, differences},
     trials,
 };

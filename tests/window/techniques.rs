@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use libtest_mimic::Trial;
 
 use crate::{
-    engine::{Film, start},
+    film::{Film, start},
     puppet::mixture::INGREDIENTS,
     rig::{Display, Group, Launch, Picture, Program},
     trials,
@@ -110,22 +110,30 @@ fn a_game_may_replace_bevys_shaders() {
     assert!(named("tonemapping/tonemapping") && named("fullscreen_vertex_shader"), "{log:?}");
 }
 
-/// `MIXTURES=60` runs the long one, and `MIXTURE_SEED` another.
-fn random_mixtures_match_stock() {
-    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
-    let mut random = fastrand::Rng::with_seed(number("MIXTURE_SEED", 3));
+/// Some scenes of random ingredients in threes, each three with the plans in a random order.
+pub fn mixtures(count: u64, seed: u64) -> Vec<(Vec<String>, Vec<(&'static str, u32)>)> {
+    let mut random = fastrand::Rng::with_seed(seed);
     let mut mixture = || {
         let chosen: Vec<_> = INGREDIENTS.into_iter().filter(|_| random.f32() < 0.4).collect();
         format!("mixture {}", chosen.join(","))
     };
-    let scenes: Vec<_> = (0..number("MIXTURES", 6)).map(|_| mixture()).collect();
-    for (scenes, group) in
-        scenes.chunks(3).zip([Group::Simulated(2), Group::Virtual(3, "bridge")].into_iter().cycle())
-    {
-        let scenes: Vec<_> = scenes.iter().map(String::as_str).collect();
+    let scenes: Vec<_> = (0..count).map(|_| mixture()).collect();
+    let with_plans = |scenes: &[String]| {
         let mut plans = PLANS.to_vec();
         random.shuffle(&mut plans);
-        Film::following(&plans, &scenes).compare(&scenes, "bevy", group, false);
+        (scenes.to_vec(), plans)
+    };
+    scenes.chunks(3).map(with_plans).collect()
+}
+
+/// `MIXTURES=60` runs the long one, and `MIXTURE_SEED` another.
+fn random_mixtures_match_stock() {
+    let number = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
+    let all = mixtures(number("MIXTURES", 6), number("MIXTURE_SEED", 3));
+    let groups = [Group::Simulated(2), Group::Virtual(3, "bridge")].into_iter().cycle();
+    for ((scenes, plans), group) in all.iter().zip(groups) {
+        let scenes: Vec<_> = scenes.iter().map(String::as_str).collect();
+        Film::following(plans, &scenes).compare(&scenes, "bevy", group, false);
     }
 }
 

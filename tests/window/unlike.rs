@@ -5,7 +5,7 @@ use std::path::Path;
 use libtest_mimic::Trial;
 
 use crate::{
-    engine::start,
+    film::start,
     rig::{Display, Group, Launch, Picture, Program, differences},
     trial,
 };

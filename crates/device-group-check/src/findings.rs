@@ -1,6 +1,6 @@
 //! What the check and its child processes tell each other, as JSON.
 
-use std::path::PathBuf;
+use std::{path::PathBuf, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -30,8 +30,14 @@ pub enum Finding {
         name: String,
     },
     Note(String),
-    /// The devices at its ends, and its bytes a second.
-    Link(usize, usize, f64),
+    /// A [`bevy_device_group::LinkSpeed`].
+    Link {
+        ends: [usize; 2],
+        bytes_per_second: f64,
+        latency: Duration,
+        wait: Duration,
+        submit: Duration,
+    },
     Route(Route),
     /// It ends the child's turn.
     Timed(Timing),

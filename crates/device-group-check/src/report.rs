@@ -1,6 +1,9 @@
 //! The findings as Markdown. It names GPUs, drivers and the kind of system, and nothing else.
 
-use std::fmt::{self, Display, Formatter};
+use std::{
+    fmt::{self, Display, Formatter},
+    time::Duration,
+};
 
 use crate::{
     findings::{Finding, Route, Task},
@@ -83,8 +86,14 @@ fn list(f: &mut Formatter, outcome: &Outcome) -> fmt::Result {
             writeln!(f, "- Device {number}, {source}: {name}.")
         }
         Finding::Note(note) => writeln!(f, "- {note}"),
-        Finding::Link(from, to, rate) => {
-            writeln!(f, "- From device {from} to {to}: {:.1} GB/s.", rate / 1e9)
+        Finding::Link { ends: [from, to], bytes_per_second, latency, wait, submit } => {
+            let [latency, wait, submit] = [latency, wait, submit].map(Duration::as_micros);
+            writeln!(
+                f,
+                "- From device {from} to {to}: {:.1} GB/s, and {latency} µs for a few bytes. A wait between \
+                 them costs {wait} µs, and a submit takes {submit} µs of the calling thread's time.",
+                bytes_per_second / 1e9
+            )
         }
         Finding::Failure(why) => writeln!(f, "- **Failed:** {why}."),
         Finding::Route(_) | Finding::Timed(_) => Ok(()),

@@ -19,7 +19,7 @@ use bevy::{
     window::{ExitCondition, PresentMode, RawHandleWrapper, WindowLevel, WindowResolution},
     winit::{WinitPlugin, WinitSettings},
 };
-use bevy_device_group::{diagnostics::PRESENT_INTERVAL, measure_links, prelude::*};
+use bevy_device_group::{LinkSpeed, diagnostics::PRESENT_INTERVAL, measure_links, prelude::*};
 use crossbeam_channel::{Receiver, RecvTimeoutError};
 
 use crate::{
@@ -76,7 +76,11 @@ struct Taken(Pictures);
 /// Tells whether the app came to its end.
 pub fn run(task: Task) -> bool {
     let links = DeviceSelection::Auto.with_env().and_then(measure_links);
-    links.iter().flatten().for_each(|it| Finding::Link(it.from, it.to, it.bytes_per_second).tell());
+    for &LinkSpeed { from, to, bytes_per_second, latency, wait, submit, .. } in
+        links.iter().flatten()
+    {
+        Finding::Link { ends: [from, to], bytes_per_second, latency, wait, submit }.tell();
+    }
     links.err().into_iter().for_each(|error| Finding::Failure(error.to_string()).tell());
 
     // A group's window must be seen whole, and stock Bevy's in part, or a compositor may throttle it.

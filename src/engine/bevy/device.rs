@@ -122,7 +122,8 @@ pub unsafe fn open(
             }
             chained = p_next;
         }
-        let backend = Backend::new(Gpu::new(group, &extensions, info)?, selection)?;
+        let mut backend = Backend::new(Gpu::new(group, &extensions, info)?, selection)?;
+        backend.is_optional = selection == DeviceSelection::Auto;
         let labels = settings.instance_flags.contains(wgpu::InstanceFlags::DEBUG)
             && !settings.instance_flags.contains(wgpu::InstanceFlags::DISCARD_HAL_LABELS);
         let (gpu, exchange) = (backend.gpu.clone(), backend.exchange.clone());

@@ -1,7 +1,8 @@
 //! Everything in the engine that is particular to Bevy's renderer.
 //!
 //! At start-up, [`takeover`] swaps Bevy's device for one that [`device`] opens on the group, with the
-//! game's [`settings`]. [`recovery`] does the same again after a lost device. In each frame:
+//! game's [`settings`]. A group that nobody asked for must first pass its [`vetting`]. [`recovery`] swaps again
+//! after a lost device, or gives the game back to stock Bevy. In each frame:
 //!
 //! ```text
 //! Bevy    | extract | prepare |               | encode |          | submit |           | clean up |
@@ -26,6 +27,7 @@ mod recovery;
 mod settings;
 mod takeover;
 mod version;
+mod vetting;
 mod windows;
 
 use bevy_app::{App, Last, SubApp};
@@ -36,7 +38,6 @@ use bevy_render::{
     renderer::{RenderGraph, RenderGraphSystems},
     settings::RenderCreation,
 };
-pub use hints::{SplitSafeDispatches, SplitSafePasses};
 use takeover::Outcome;
 
 use crate::{
@@ -52,11 +53,7 @@ pub fn is_in(app: &App) -> bool {
 
 pub fn build(app: &mut App) {
     let handler = app.world_mut().get_resource_or_init::<RenderErrorHandler>().0;
-    app.insert_resource(recovery::Handlers::new(handler))
-        .init_resource::<SplitSafePasses>()
-        .init_resource::<SplitSafeDispatches>()
-        .register_type::<SplitSafeDispatches>()
-        .register_type::<SplitSafePasses>();
+    app.insert_resource(recovery::Handlers::new(handler));
     let Some(&stock) = app.get_added_plugins::<RenderPlugin>().first() else { return };
     let why = match &stock.render_creation {
         RenderCreation::Manual(_) => "the game made its own render device",
@@ -70,11 +67,13 @@ pub fn build(app: &mut App) {
     app.insert_resource(Outcome::Stock(why.into()));
 }
 
+pub fn is_ready(app: &App) -> bool {
+    app.world().get_resource::<vetting::Vetting>().is_none_or(|it| !it.awaits_windows(app.world()))
+}
+
 pub fn start(app: &mut App) -> Result<()> {
-    let outcome = app.world_mut().remove_resource::<Outcome>().ok_or(DeviceGroupError::Setup(
-        "DeviceGroupPresentPlugin was added before Bevy's RenderPlugin. Add it right after DefaultPlugins: \
-         `.add_plugins(DefaultPlugins).add_plugins(DeviceGroupPresentPlugin)`",
-    ))?;
+    let outcome = app.world_mut().remove_resource::<Outcome>();
+    let outcome = outcome.unwrap_or(Outcome::Stock("Bevy's renderer has no device".into()));
     if app.world().contains_resource::<Recipes>() {
         return Err(DeviceGroupError::Setup(
             "a Painter cannot draw beside Bevy's renderer. Leave RenderPlugin out of the app, or the PainterPlugin",
@@ -117,14 +116,14 @@ fn add_systems(render: &mut SubApp) {
     let late_planning =
         (frame_end::take_back, render::negotiating(), render::assigning(), frame::name_outputs);
     let ending = (frame_end::end_now_if_due, report::send, recovery::relay, frame_end::lend);
+    let extraction =
+        (frame::extract, hints::extract, hints::extract_sources, frame_end::extract_exit);
+    let is_on_group = resource_exists::<recovery::Relay>;
     render
         .init_resource::<hints::FrameHints>()
         .init_resource::<hints::Sources>()
         .configure_sets(Render, sets)
-        .add_systems(
-            ExtractSchedule,
-            (frame::extract, hints::extract, hints::extract_sources, frame_end::extract_exit),
-        )
+        .add_systems(ExtractSchedule, extraction.run_if(is_on_group))
         .add_systems(
             Render,
             (
@@ -134,11 +133,15 @@ fn add_systems(render: &mut SubApp) {
                     .in_set(Record)
                     .before(RenderSystems::Render),
                 ending.chain().in_set(Present),
-            ),
+            )
+                .run_if(is_on_group),
         )
         .add_systems(
             RenderGraph,
-            hints::recognise.in_set(RenderGraphSystems::Begin).before(RenderGraphSystems::Render),
+            hints::recognise
+                .in_set(RenderGraphSystems::Begin)
+                .before(RenderGraphSystems::Render)
+                .run_if(is_on_group),
         )
         .add_systems(
             RenderGraph,

@@ -2,6 +2,9 @@
 //!
 //! wgpu is never told that the group is lost, because several of its calls then panic. A harmless
 //! error is raised instead, and a wrapper around the game's handler puts the loss in its place.
+//!
+//! A group that nobody asked for is given up if it fails in any other way, or is lost before it has shown a
+//! frame. Bevy then opens a device of its own again.
 
 use bevy_asset::{Assets, RenderAssetUsages};
 use bevy_ecs::prelude::*;
@@ -14,7 +17,7 @@ use bevy_render::{
 
 use super::{device, frame::Engine, frame_end, version};
 use crate::{
-    DeviceGroupError, DeviceGroupLost,
+    DeviceGroupError, DeviceGroupLost, DeviceGroupStatus,
     render::{Measurements, backend::Backend, report},
 };
 
@@ -52,7 +55,8 @@ pub fn wrap_handler(mut handlers: ResMut<Handlers>, mut current: ResMut<RenderEr
     }
 }
 
-/// Carries a lost device from the backend to Bevy's error handling. It lives in the render world.
+/// Carries a lost device from the backend to Bevy's error handling. It lives in the render world, for
+/// as long as the game is on the group.
 #[derive(Resource)]
 pub struct Relay {
     settings: WgpuSettings,
@@ -61,11 +65,19 @@ pub struct Relay {
     told_of_loss: bool,
     /// A device has been replaced, and no error has followed yet.
     has_recovered: bool,
+    /// How many frames had been presented before this device was opened.
+    presented_before: u64,
 }
 
 impl Relay {
     pub fn new(settings: WgpuSettings) -> Self {
-        Self { settings, relayed: None, told_of_loss: false, has_recovered: false }
+        Self {
+            settings,
+            relayed: None,
+            told_of_loss: false,
+            has_recovered: false,
+            presented_before: 0,
+        }
     }
 }
 
@@ -77,7 +89,9 @@ pub fn relay(
 ) {
     let Some(failure) = &backend.failure else { return };
     engine.interceptor().fail(failure.clone());
-    if failure.is_device_lost() && !std::mem::replace(&mut relay.told_of_loss, true) {
+    if (failure.is_device_lost() || backend.is_optional)
+        && !std::mem::replace(&mut relay.told_of_loss, true)
+    {
         let _ = device.create_buffer(&wgpu::BufferDescriptor {
             label: Some("bevy_device_group: this stands in for the failure on the device group"),
             size: 0,
@@ -93,7 +107,19 @@ pub fn relay(
 }
 
 fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderErrorPolicy {
-    let relayed = render.resource_mut::<Relay>().relayed.take();
+    let Some(mut relay) = render.get_resource_mut::<Relay>() else {
+        return (main.resource::<Handlers>().game)(heard, main, render);
+    };
+    let (relayed, presented_before) = (relay.relayed.take(), relay.presented_before);
+    let presented = main.resource::<DeviceGroupStatus>().frames_presented;
+    frame_end::take_back(render);
+    let optional = render.get_resource::<Backend>().filter(|backend| backend.is_optional);
+    let is_optional = optional.is_some();
+    if let Some(failure) = optional.and_then(|backend| backend.failure.clone())
+        && (!failure.is_device_lost() || presented == presented_before)
+    {
+        return leave_group(main, render, &failure);
+    }
     let (error, &Handlers { stock, game, .. }) =
         (relayed.as_ref().unwrap_or(heard), main.resource::<Handlers>());
     let is_lost = error.ty == ErrorType::DeviceLost;
@@ -117,7 +143,11 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
         }
         // The game's own choice of device would leave the group.
         Some(RenderErrorPolicy::Recover(_)) | None => {
+            render.resource_mut::<Relay>().presented_before = presented;
             replace_device(render).unwrap_or_else(|error| {
+                if is_optional {
+                    return leave_group(main, render, &error);
+                }
                 report::fail_outside_a_frame(main, error);
                 RenderErrorPolicy::StopRendering
             })
@@ -125,9 +155,18 @@ fn handle(heard: &RenderError, main: &mut World, render: &mut World) -> RenderEr
     }
 }
 
+fn leave_group(main: &mut World, render: &mut World, why: &DeviceGroupError) -> RenderErrorPolicy {
+    forget_device(render);
+    // A window can have only one swapchain, so ours go before Bevy makes its own.
+    render.remove_resource::<Backend>();
+    render.remove_resource::<Engine>();
+    report::leave_to_stock(main, why);
+    let settings = render.remove_resource::<Relay>().map(|relay| relay.settings);
+    RenderErrorPolicy::Recover(settings.unwrap_or_default().into())
+}
+
 fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupError> {
-    frame_end::take_back(render);
-    version::forget_surfaces(render);
+    forget_device(render);
     let old = render
         .remove_resource::<Backend>()
         .ok_or(DeviceGroupError::Unsupported("the lost device could not be replaced"))?;
@@ -142,10 +181,14 @@ fn replace_device(render: &mut World) -> Result<RenderErrorPolicy, DeviceGroupEr
     render.resource_mut::<Measurements>().forget_device();
     render.insert_resource(backend);
     render.insert_resource(Engine::new(interceptor));
-    // Bevy's recovery leaves these two holding the old device's buffers and bind groups.
+    Ok(RenderErrorPolicy::Recover(renderer.into()))
+}
+
+/// Drops what Bevy's own recovery would keep of the old device.
+fn forget_device(render: &mut World) {
+    version::forget_surfaces(render);
     reset::<bevy_sprite_render::SpriteMeta>(render);
     reset::<bevy_sprite_render::ImageBindGroups>(render);
-    Ok(RenderErrorPolicy::Recover(renderer.into()))
 }
 
 fn reset<R: Resource + Default>(render: &mut World) {

@@ -17,14 +17,20 @@ use super::{
     device::{self, Renderer},
     settings,
     version::OnInsert,
+    vetting::{self, Vetting},
 };
 use crate::{
     DeviceGroupError, DeviceSelection,
     engine::intercept::Interceptor,
     env,
     render::backend::Backend,
-    vulkan::{Result, group::Instance},
+    vulkan::{
+        Result,
+        group::{Group, Instance},
+    },
 };
+
+const CALLBACKS_DO_NOT_RUN: &str = "the callbacks in the game's RawVulkanInitSettings, such as DLSS's, cannot run on a device group";
 
 /// What came of it, for the plugin's own `finish`.
 #[derive(Resource)]
@@ -36,6 +42,7 @@ pub enum Outcome {
 }
 
 pub fn arm(app: &mut App, settings: WgpuSettings, synchronous_pipelines: bool) {
+    app.init_resource::<Vetting>();
     let opened = Arc::new(Mutex::new(None));
     let (waiting, pending) = (opened.clone(), Mutex::new(Some(settings)));
     // Each observer is of the last resource that `RenderPlugin` gives that world.
@@ -62,13 +69,15 @@ pub fn arm(app: &mut App, settings: WgpuSettings, synchronous_pipelines: bool) {
 }
 
 fn swap_in_main(main: &mut World, settings: WgpuSettings) -> Option<Renderer> {
-    let adapter = main.resource::<RenderAdapterInfo>().name.clone();
-    let opened =
-        env::apply(main).and_then(|selection| match open(selection, &settings, &adapter) {
-            // The player did not ask for this group, so it must not stop a game that it does not suit.
-            Err(error) if selection == DeviceSelection::Auto => Ok(Err(error.to_string())),
-            other => other,
-        });
+    let vetting = main.remove_resource::<Vetting>().unwrap_or_default();
+    let opened = env::apply(main).and_then(|selection| match selection {
+        DeviceSelection::Single => Ok(Err("a single device was asked for".into())),
+        // The player did not ask for this group, so it must not stop a game that it does not suit.
+        DeviceSelection::Auto => {
+            Ok(open_unasked(main, &vetting, &settings).unwrap_or_else(|it| Err(it.to_string())))
+        }
+        _ => open_as_asked(main, selection, &settings).map(Ok),
+    });
     let (outcome, renderer) = match opened {
         Ok(Ok((backend, interceptor, renderer))) => {
             (Outcome::Group(backend.into(), interceptor, settings.into()), Some(renderer))
@@ -88,36 +97,43 @@ fn swap_in_main(main: &mut World, settings: WgpuSettings) -> Option<Renderer> {
     renderer
 }
 
-/// The group, or why the plugin stands aside. `adapter` is the GPU that stock Bevy took.
-fn open(
+type Opened = (Backend, Arc<Interceptor>, Renderer);
+
+/// A driver's own group, or why the plugin stands aside.
+fn open_unasked(
+    main: &mut World,
+    vetting: &Vetting,
+    settings: &WgpuSettings,
+) -> Result<Result<Opened, String>> {
+    check_backends(settings)?;
+    let (instance, chosen) = (vetting.instance()?, main.resource::<RenderAdapterInfo>());
+    let mut groups = instance.groups()?;
+    groups.retain(|group| group.devices.len() > 1);
+    if groups.is_empty() {
+        instance.suggest_linking();
+        return Ok(Err("no device group has more than one GPU".into()));
+    }
+    let Some(group) = groups.into_iter().find(|group| vetting::holds(group, chosen)) else {
+        return Ok(Err(format!("Bevy has chosen {}, which is in no device group", chosen.name)));
+    };
+    if vetting::has_vulkan_callbacks(main) {
+        return Ok(Err(CALLBACKS_DO_NOT_RUN.into()));
+    }
+    let mut opened = open(group, DeviceSelection::Auto, settings)?;
+    vetting::rehearse(&mut opened.0, main)?;
+    Ok(Ok(opened))
+}
+
+fn open_as_asked(
+    main: &World,
     selection: DeviceSelection,
     settings: &WgpuSettings,
-    adapter: &str,
-) -> Result<Result<(Backend, Arc<Interceptor>, Renderer), String>> {
-    if selection == DeviceSelection::Single {
-        return Ok(Err("a single device was asked for".into()));
-    }
-    if !settings.backends.is_some_and(|backends| backends.contains(wgpu::Backends::VULKAN)) {
-        return Err(DeviceGroupError::Setup(
-            "WgpuSettings' backends (WGPU_BACKEND) leaves out Vulkan",
-        ));
-    }
-    if std::env::var("WGPU_VALIDATION").is_ok_and(|value| value != "0") {
-        tracing::warn!(
-            "WGPU_VALIDATION cannot load Vulkan's validation layer on a device group. Set \
-             VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation"
-        );
-    }
-    let picked_by = settings::picks_adapter(settings);
+) -> Result<Opened> {
+    check_backends(settings)?;
+    let (picked_by, adapter) =
+        (settings::picks_adapter(settings), &*main.resource::<RenderAdapterInfo>().name);
     let instance = Instance::on(selection, picked_by.map(|_| adapter))?;
     let mut groups = instance.groups()?;
-    if selection == DeviceSelection::Auto {
-        groups.retain(|group| group.devices.len() > 1);
-        if groups.is_empty() {
-            instance.suggest_linking();
-            return Ok(Err("no device group has more than one GPU".into()));
-        }
-    }
     groups.retain(|group| {
         picked_by.is_none() || group.names.iter().any(|name| name.contains(adapter))
     });
@@ -127,8 +143,28 @@ fn open(
         )),
         None => DeviceGroupError::Unsupported("no GPU has Vulkan 1.2 and a graphics queue"),
     })?;
+    if vetting::has_vulkan_callbacks(main) {
+        let loss = format!("{CALLBACKS_DO_NOT_RUN}, so whatever they turn on is off");
+        instance.losses.lock().push(loss);
+    }
+    open(group, selection, settings)
+}
+
+fn check_backends(settings: &WgpuSettings) -> Result<()> {
+    let has_vulkan = settings.backends.is_some_and(|it| it.contains(wgpu::Backends::VULKAN));
+    let mistake = "WgpuSettings' backends (WGPU_BACKEND) leaves out Vulkan";
+    has_vulkan.then_some(()).ok_or(DeviceGroupError::Setup(mistake))
+}
+
+fn open(group: Group, selection: DeviceSelection, settings: &WgpuSettings) -> Result<Opened> {
+    if std::env::var("WGPU_VALIDATION").is_ok_and(|value| value != "0") {
+        tracing::warn!(
+            "WGPU_VALIDATION cannot load Vulkan's validation layer on a device group. Set \
+             VK_INSTANCE_LAYERS=VK_LAYER_KHRONOS_validation"
+        );
+    }
     // SAFETY: `device::instance` is given this very group.
-    unsafe { device::open(device::instance(&group, settings)?, group, selection, settings) }.map(Ok)
+    unsafe { device::open(device::instance(&group, settings)?, group, selection, settings) }
 }
 
 /// Only `RenderPlugin::finish` can make Bevy watch a device for errors. So a second `RenderPlugin`,

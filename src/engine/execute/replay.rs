@@ -317,7 +317,11 @@ impl<'a> Replay<'a> {
     ) -> Result<()> {
         let is_shadow_map = self.plan.is_split && step.is_shadow_map();
         let work = if is_shadow_map { Work::Shadows } else { Work::Render(placement.camera) };
-        let areas = placement.area.bounds(full(begin.size), full(begin.size));
+        let mut areas = placement.area.bounds(full(begin.size), full(begin.size));
+        // After the pass a device counts as holding only its area of whatever the pass wrote.
+        if self.transfers.resources.clears(begin.render_pass) {
+            areas = self.gpu.group.areas_for_clearing(areas, begin.size);
+        }
         let (valid, query_device) =
             (ValidPass::new(&self.gpu.capabilities, &areas)?, self.query_device(placement));
         let commands = self.transfers.exchange.draw.record_apart(work, placement.devices)?;

@@ -34,7 +34,7 @@ pub struct FetchedUploads {
     next: u64,
 }
 
-/// A copy from an upload slice that every device makes.
+/// A copy from an upload slice that every device makes, and that leaves room in the fetch for others.
 struct Upload<'c> {
     segment: vk::Buffer,
     target: vk::Buffer,
@@ -44,7 +44,8 @@ struct Upload<'c> {
 fn upload<'c>(step: &Step<'c>) -> Option<Upload<'c>> {
     match step.commands[0] {
         Command::Transfer(&Transfer::Buffers { from, to, regions, host: Some(_) })
-            if step.rule == PlacementRule::Everywhere =>
+            if step.rule == PlacementRule::Everywhere
+                && regions.iter().map(|region| region.size).sum::<u64>() <= MOST_BYTES / 2 =>
         {
             Some(Upload { segment: from, target: to, regions })
         }

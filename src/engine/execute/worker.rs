@@ -126,7 +126,8 @@ fn yield_to_the_waker() {
         if is_known && own.sched_policy == libc::SCHED_OTHER as u32 {
             own.sched_policy = libc::SCHED_BATCH as u32;
             own.sched_runtime = TURN_IN_NANOSECONDS;
-            // Threads that a driver starts from this one get the usual turns.
+            // Threads that start from this one get the usual turns. They still inherit the policy, which
+            // `vklink` undoes for its own.
             own.sched_flags |= libc::SCHED_FLAG_RESET_ON_FORK as u64;
             libc::syscall(libc::SYS_sched_setattr, 0, &raw const own, 0);
         }

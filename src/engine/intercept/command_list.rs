@@ -3,7 +3,10 @@
 //! A handle is a pointer to its pool or list. Vulkan makes the caller keep each pool to one thread at a
 //! time, so recording takes no lock.
 
-use std::ops::Range;
+use std::{
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
 
 use ash::vk::{self, Handle};
 use bumpalo::Bump;
@@ -111,6 +114,18 @@ impl Recording<'_> {
             self.list.unexpected.get_or_insert(otherwise);
         }
     }
+}
+
+/// Runs the body of a `vkCmd*` hook. Such a call returns nothing, so a panic fails the buffer's submission.
+///
+/// # Safety
+/// As for [`Recording::of`].
+#[inline]
+pub unsafe fn record(buffer: vk::CommandBuffer, body: impl FnOnce(&mut Recording)) {
+    // SAFETY: the caller's buffer is recording, and it has the pool to itself.
+    let mut list = unsafe { Recording::of(buffer) };
+    let outcome = catch_unwind(AssertUnwindSafe(|| body(&mut list)));
+    list.expect(outcome.is_ok(), "a command whose recording panicked");
 }
 
 /// The commands of a buffer that has been ended.
@@ -239,6 +254,9 @@ mod tests {
         assert_eq!(outcome(|buffers| first(buffers).push(Command::EndPass)), Ok(1));
         let message = outcome(|buffers| first(buffers).expect(false, "vkCmdNovel")).unwrap_err();
         assert!(message.contains("wgpu has called vkCmdNovel"), "{message}");
+        // SAFETY: as for `first`.
+        let message = outcome(|buffers| unsafe { record(buffers[0], |_| panic!("in a hook")) });
+        assert!(message.unwrap_err().contains("recording panicked"));
         // SAFETY: `outcome` has allocated the second buffer, and nothing else uses the pool.
         let message = outcome(|buffers| _ = unsafe { begin(buffers[1], null()) }).unwrap_err();
         assert!(message.contains("another buffer of the pool"), "{message}");

@@ -6,7 +6,11 @@ use ash::vk;
 use bevy_math::{UVec2, UVec3};
 use smallvec::SmallVec;
 
-use super::{command_list::Recording, hook::slice, identify, staging, swapchain};
+use super::{
+    command_list::{Recording, record},
+    hook::slice,
+    identify, staging, swapchain,
+};
 use crate::{
     engine::command::{
         Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State, Transfer,
@@ -23,10 +27,7 @@ macro_rules! hooks {
                     // SAFETY: Vulkan's callers record only into a buffer that they have begun, with its
                     // pool to themselves, and give as many values behind each pointer as its count says.
                     // The bodies read no more than that, and keep only copies, in this list.
-                    unsafe {
-                        let $list = &mut Recording::of(buffer);
-                        $body
-                    }
+                    unsafe { record(buffer, |$list| $body) }
                 }
                 hook
             },

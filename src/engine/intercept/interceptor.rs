@@ -48,6 +48,7 @@ pub struct Interceptor {
     presented: Mutex<Vec<vk::Image>>,
     structures: Mutex<KnownStructures>,
     wgpus_semaphores: Mutex<HashSet<vk::Semaphore>>,
+    host_buffers: Mutex<HashSet<vk::Buffer>>,
     failure: OnceLock<DeviceGroupError>,
     /// Passes debug labels on to the driver. `None` if it takes none, or the game discards them.
     labels: Option<debug_utils::Device>,
@@ -106,6 +107,7 @@ impl Interceptor {
             presented,
             structures: Mutex::default(),
             wgpus_semaphores,
+            host_buffers: Mutex::default(),
             failure,
             labels,
             gpu,
@@ -170,6 +172,11 @@ impl Interceptor {
     /// The binary ones, by which it orders its submissions and presents.
     pub(super) fn wgpus_semaphores(&self) -> MutexGuard<'_, HashSet<vk::Semaphore>> {
         self.wgpus_semaphores.lock()
+    }
+
+    /// The real buffers that only carry uploads or read-backs.
+    pub(super) fn host_buffers(&self) -> MutexGuard<'_, HashSet<vk::Buffer>> {
+        self.host_buffers.lock()
     }
 
     pub(super) fn labels(&self) -> Option<&debug_utils::Device> {

@@ -114,7 +114,7 @@ unsafe extern "system" fn get_memory_properties(
                 !(Flags::HOST_VISIBLE | Flags::HOST_COHERENT | Flags::HOST_CACHED);
         }
     }
-    staging::add_memory_type(&mut memory);
+    staging::add_memory_types(&mut memory);
     // SAFETY: Vulkan's callers give room for one structure.
     unsafe { out.write(memory) }
 }

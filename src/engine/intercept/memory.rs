@@ -49,8 +49,9 @@ unsafe extern "system" fn map(
 
 unsafe extern "system" fn free(device: vk::Device, memory: vk::DeviceMemory, _: Allocator) {
     let _ = with_device(device, |interceptor| {
-        interceptor.staging().forget(memory);
-        interceptor.release(Object::Memory(memory));
+        if !interceptor.staging().take_back(memory) {
+            interceptor.release(Object::Memory(memory));
+        }
         vk::Result::SUCCESS
     });
 }

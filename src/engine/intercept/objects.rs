@@ -139,23 +139,33 @@ unsafe extern "system" fn create_buffer(
         }
         let state = BufferState::new(info.size, info.usage);
         let is_read_back = state.is_read_back();
+        let is_of_host = is_read_back || info.usage == Usage::TRANSFER_SRC;
         if is_read_back && families.len() > 1 {
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
-        } else if !is_read_back && info.usage != Usage::TRANSFER_SRC {
+        } else if !is_of_host {
             info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
         }
-        let made = staging::create_real(interceptor.gpu(), &info).map(|buffer| out.write(buffer));
+        let made = staging::create_real(interceptor.gpu(), &info);
+        interceptor.host_buffers().extend(made.ok().filter(|_| is_of_host));
+        let made = made.map(|buffer| out.write(buffer));
         interceptor.note_if(made.err().unwrap_or_default(), || Change::Buffer(*out, state))
     })
 }
 
 unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer, _: Allocator) {
-    // SAFETY: wgpu destroys a buffer once, and uses it no more.
+    // SAFETY: wgpu destroys a buffer once, after its last submission with it is done. The engine uses a host
+    // buffer in no batch of its own.
     unsafe {
         if !staging::destroy(buffer) {
             let _ = with_device(device, |interceptor| {
                 interceptor.structures().forget(buffer);
-                interceptor.note(Change::Destroyed(Object::Buffer(buffer)));
+                // wgpu may give its pages to another at once, and a driver may refuse to pin them twice.
+                if interceptor.host_buffers().remove(&buffer) {
+                    interceptor.note(Change::BufferFreed(buffer));
+                    interceptor.gpu().device.destroy_buffer(buffer, None);
+                } else {
+                    interceptor.note(Change::Destroyed(Object::Buffer(buffer)));
+                }
                 vk::Result::SUCCESS
             });
         }
@@ -198,10 +208,12 @@ unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Result<Render
         let multiview =
             sole_extension::<vk::RenderPassMultiviewCreateInfo>(info.p_next, "vkCreateRenderPass")?;
         let masks = multiview.map_or(&[][..], |it| slice(it.p_view_masks, it.subpass_count));
-        let attachments = slice(info.p_attachments, info.attachment_count).iter().map(attachment);
+        let attachments = slice(info.p_attachments, info.attachment_count);
+        let mut load_ops = attachments.iter().flat_map(|it| [it.load_op, it.stencil_load_op]);
+        let clears = load_ops.any(|load_op| load_op == vk::AttachmentLoadOp::CLEAR);
         // A mask of zero turns multiview off.
         let layers = masks.first().map_or(1, |&mask| mask.max(1));
-        Ok(RenderPass { attachments: attachments.collect(), layers })
+        Ok(RenderPass { attachments: attachments.iter().map(attachment).collect(), layers, clears })
     }
 }
 

@@ -1,14 +1,15 @@
-//! Small upload buffers that cost the drivers nothing.
+//! Upload buffers that cost the drivers nothing.
 //!
 //! wgpu makes a buffer for each `write_buffer`, hundreds a frame, and every GPU's driver would make
 //! and destroy each. Here such a buffer is only an *upload slice* of a *segment*: a real buffer over a part of
 //! one of wgpu's blocks of memory. Only segments in use exist, because linked GPUs pin the pages under
 //! each host buffer, and AMD's Linux driver checks all that are pinned on every submit.
 //!
-//! These buffers get a memory type to themselves, a copy of a real one, so that no other buffer lies
-//! under a segment.
+//! Some drivers refuse to pin a page twice, so segments never overlap. Each lies in a *slot*, whose size is a
+//! power of two and divides its offset. Small slices share slots, and a large one has its slot to itself. The
+//! two kinds each get a memory type, a copy of a real one, so that nothing else lies in their blocks.
 
-use std::{ops::RangeInclusive, sync::Arc};
+use std::sync::Arc;
 
 use ash::{
     prelude::VkResult,
@@ -24,9 +25,12 @@ use crate::{
 
 /// An upload slice's handle is its address with these bits set. [`create_real`] keeps them off real buffers.
 const MARK: u64 = 0xffff << 48;
-/// A segment's size is the least power of two in this range that holds its slice. A larger upload gets a
-/// real buffer.
-const SEGMENT: RangeInclusive<u64> = 512 << 10..=2 << 20;
+/// The size of the slots that small slices share.
+const SHARED_SLOT: u64 = 512 << 10;
+/// A larger upload gets a real buffer. This holds a frame of 4K video in half floats.
+const LARGEST_SLOT: u64 = 64 << 20;
+/// A large slice's segment is a whole number of these parts of its slot, so it outlasts small changes of size.
+const STEPS_PER_SLOT: u64 = 8;
 /// A multiple of every texel block's size.
 const ALIGNMENT: u64 = 256;
 /// A segment is destroyed at the end of the first frame in which it is empty, because a burst of uploads
@@ -34,8 +38,21 @@ const ALIGNMENT: u64 = 256;
 const IDLE_FRAMES: u32 = 8;
 
 type Segment = Arc<Owned<vk::Buffer>>;
-/// A block of memory, and a segment's offset and size in that.
-type SegmentKey = (vk::DeviceMemory, u64, u64);
+/// A block of memory, and a slot's offset and size in that.
+type Slot = (vk::DeviceMemory, u64, u64);
+
+struct Occupant {
+    segment: Segment,
+    size: u64,
+    /// The number of frames for which it has been empty.
+    idle_frames: u32,
+}
+
+/// A block that wgpu has freed. A game that streams would soon have it allocated and pinned again.
+struct Spare {
+    memory: Owned<vk::DeviceMemory>,
+    idle_frames: u32,
+}
 
 struct UploadSlice {
     size: u64,
@@ -54,14 +71,23 @@ pub struct Staging {
 
 #[derive(Default)]
 struct Memory {
-    /// The size of each allocation of their type.
-    blocks: HashMap<vk::DeviceMemory, u64>,
+    /// The size of each allocation of the added types, and its type.
+    blocks: HashMap<vk::DeviceMemory, (u64, u32)>,
     /// Where the host has those that are mapped.
     mapped: HashMap<vk::DeviceMemory, usize>,
-    /// Each segment, with the number of frames for which it has been empty.
-    segments: HashMap<SegmentKey, (Segment, u32)>,
-    /// The keys of the segments that have been destroyed before.
-    expired: HashSet<SegmentKey>,
+    segments: HashMap<Slot, Occupant>,
+    /// The slots whose segments have been destroyed before.
+    expired: HashSet<Slot>,
+    /// Declared after the segments, which lie in them.
+    spares: Vec<Spare>,
+}
+
+impl Memory {
+    fn forget(&mut self, memory: vk::DeviceMemory) {
+        self.blocks.remove(&memory);
+        self.segments.retain(|&(of, ..), _| of != memory);
+        self.expired.retain(|&(of, ..)| of != memory);
+    }
 }
 
 /// The real type to copy for upload slices: one in the host's own memory, if there is a choice.
@@ -72,14 +98,16 @@ fn upload_type(memory: &vk::PhysicalDeviceMemoryProperties) -> Option<u32> {
             && !heap.flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE)
     });
     let best = types.min_by_key(|(kind, _)| kind.property_flags.contains(Flags::DEVICE_LOCAL));
-    best.map(|(_, index)| index).filter(|_| memory.memory_type_count < vk::MAX_MEMORY_TYPES as u32)
+    best.map(|(_, index)| index)
+        .filter(|_| memory.memory_type_count + 2 <= vk::MAX_MEMORY_TYPES as u32)
 }
 
-/// Adds the type of upload slices, after the real ones.
-pub fn add_memory_type(memory: &mut vk::PhysicalDeviceMemoryProperties) {
+/// Adds the types of small and of large upload slices, after the real ones.
+pub fn add_memory_types(memory: &mut vk::PhysicalDeviceMemoryProperties) {
     if let Some(real) = upload_type(memory) {
-        memory.memory_types[memory.memory_type_count as usize] = memory.memory_types[real as usize];
-        memory.memory_type_count += 1;
+        let real = memory.memory_types[real as usize];
+        memory.memory_types[memory.memory_type_count as usize..][..2].fill(real);
+        memory.memory_type_count += 2;
     }
 }
 
@@ -155,28 +183,36 @@ impl Staging {
         Self { memory_type, memory: Mutex::default(), gpu }
     }
 
-    /// The number under which wgpu knows the type that [`add_memory_type`] has added.
-    fn added_type(&self) -> u32 {
-        self.gpu.group.memory.memory_type_count
+    /// The number under which wgpu knows one of the types that [`add_memory_types`] has added.
+    fn added_type(&self, is_large: bool) -> u32 {
+        self.gpu.group.memory.memory_type_count + u32::from(is_large)
     }
 
     /// `None` for a buffer that has to be real.
     pub fn create_slice(&self, info: &vk::BufferCreateInfo) -> Option<vk::Buffer> {
         let is_plain = info.usage == vk::BufferUsageFlags::TRANSFER_SRC && info.p_next.is_null();
-        self.memory_type.filter(|_| is_plain && info.size <= *SEGMENT.end())?;
+        self.memory_type.filter(|_| is_plain && info.size <= LARGEST_SLOT)?;
         let new = Box::new(UploadSlice { size: info.size, place: None, mapped: None });
         let fits = std::ptr::from_ref(&*new).addr() as u64 & MARK == 0;
         fits.then(|| Handle::from_raw(Box::into_raw(new).expose_provenance() as u64 | MARK))
     }
 
     /// # Safety
-    /// As for `vkAllocateMemory`, where the added type counts as one of the device's.
+    /// As for `vkAllocateMemory`, where the added types count among the device's.
     pub unsafe fn allocate(&self, info: &vk::MemoryAllocateInfo) -> VkResult<vk::DeviceMemory> {
-        let real = self.memory_type.filter(|_| info.memory_type_index == self.added_type());
+        let block = (info.allocation_size, info.memory_type_index);
+        let real = self.memory_type.filter(|_| block.1 >= self.added_type(false));
+        if real.is_some() {
+            let Memory { blocks, spares, .. } = &mut *self.memory.lock();
+            let fits = |spare: &mut Spare| blocks.get(&*spare.memory) == Some(&block);
+            if let Some(spare) = spares.extract_if(.., fits).next() {
+                return Ok(spare.memory.give_away());
+            }
+        }
         let info = real.map_or(*info, |index| info.memory_type_index(index));
         // SAFETY: the caller's description is valid, now that it names the real type.
         let memory = unsafe { self.gpu.device.allocate_memory(&info, None) }?;
-        self.memory.lock().blocks.extend(real.map(|_| (memory, info.allocation_size)));
+        self.memory.lock().blocks.extend(real.map(|_| (memory, block)));
         Ok(memory)
     }
 
@@ -186,13 +222,19 @@ impl Staging {
         mapped.extend(blocks.contains_key(&memory).then_some((memory, address)));
     }
 
-    /// Destroys the segments over memory that is about to be freed.
-    pub fn forget(&self, memory: vk::DeviceMemory) {
-        let Memory { blocks, mapped, segments, expired } = &mut *self.memory.lock();
-        blocks.remove(&memory);
-        mapped.remove(&memory);
-        segments.retain(|&(of, ..), _| of != memory);
-        expired.retain(|&(of, ..)| of != memory);
+    /// Takes memory that wgpu frees. Tells whether it is kept as a spare; if not, the caller frees it.
+    pub fn take_back(&self, memory: vk::DeviceMemory) -> bool {
+        let known = &mut *self.memory.lock();
+        known.mapped.remove(&memory);
+        let Some(&(_, memory_type)) = known.blocks.get(&memory) else { return false };
+        let is_kept = memory_type == self.added_type(true);
+        if is_kept {
+            let owned = self.gpu.own("vkAllocateMemory", Ok(memory));
+            known.spares.extend(owned.map(|memory| Spare { memory, idle_frames: 0 }));
+        } else {
+            known.forget(memory);
+        }
+        is_kept
     }
 
     /// # Safety
@@ -203,11 +245,12 @@ impl Staging {
             let Some(slice) = upload_slice(buffer) else {
                 return self.gpu.device.get_buffer_memory_requirements(buffer);
             };
+            let (size, is_large) = ((*slice).size, (*slice).size > SHARED_SLOT);
             vk::MemoryRequirements {
-                size: (*slice).size,
-                // So aligned, a slice cannot cross the edge of a segment.
-                alignment: (*slice).size.next_power_of_two().max(ALIGNMENT),
-                memory_type_bits: 1 << self.added_type(),
+                size: if is_large { size.next_power_of_two() } else { size },
+                // So aligned, a slice cannot cross the edge of a slot.
+                alignment: size.next_power_of_two().max(ALIGNMENT),
+                memory_type_bits: 1 << self.added_type(is_large),
             }
         }
     }
@@ -225,23 +268,27 @@ impl Staging {
             let Some(slice) = upload_slice(buffer) else {
                 return self.gpu.device.bind_buffer_memory(buffer, memory, offset);
             };
-            let size = (*slice).size.next_power_of_two().max(*SEGMENT.start());
-            let within = offset % size;
-            (*slice).place = Some((self.segment((memory, offset - within, size))?, within));
+            let slot = (*slice).size.next_power_of_two().max(SHARED_SLOT);
+            let size = (*slice).size.next_multiple_of(slot / STEPS_PER_SLOT).max(SHARED_SLOT);
+            let within = offset % slot;
+            (*slice).place = Some((self.segment((memory, offset - within, slot), size)?, within));
             (*slice).mapped =
                 self.memory.lock().mapped.get(&memory).map(|it| it + (offset - within) as usize);
         }
         Ok(())
     }
 
-    /// The segment over some bytes of a block, which is made if it does not exist.
-    fn segment(&self, key @ (memory, start, size): SegmentKey) -> VkResult<Segment> {
+    /// A slot's segment, which is made unless one of at least this size is there.
+    fn segment(&self, slot @ (memory, start, length): Slot, size: u64) -> VkResult<Segment> {
         let Memory { blocks, segments, .. } = &mut *self.memory.lock();
-        if let Some((segment, idle_frames)) = segments.get_mut(&key) {
-            *idle_frames = 0;
-            return Ok(segment.clone());
+        if let Some(occupant) = segments.get_mut(&slot).filter(|it| it.size >= size) {
+            occupant.idle_frames = 0;
+            return Ok(occupant.segment.clone());
         }
-        let room = blocks.get(&memory).and_then(|size| size.checked_sub(start));
+        // wgpu's allocator has just given out these bytes, so any segment over them is empty.
+        segments
+            .retain(|&(of, at, its), _| of != memory || at + its <= start || start + length <= at);
+        let room = blocks.get(&memory).and_then(|block| block.0.checked_sub(start));
         let room = room.ok_or(vk::Result::ERROR_UNKNOWN)?;
         let (buffer, needs) = source(&self.gpu, room.min(size))?;
         if needs.size > room {
@@ -251,17 +298,22 @@ impl Staging {
         // `start` on has just been checked.
         unsafe { self.gpu.device.bind_buffer_memory(*buffer, memory, start) }?;
         let segment = Arc::new(buffer);
-        segments.insert(key, (segment.clone(), 0));
+        segments.insert(slot, Occupant { segment: segment.clone(), size, idle_frames: 0 });
         Ok(segment)
     }
 
     /// wgpu keeps an upload slice until its copies have run, so no batch uses a segment that is empty.
     pub fn end_frame(&self) {
-        let Memory { segments, expired, .. } = &mut *self.memory.lock();
-        segments.retain(|&key, (segment, idle_frames)| {
+        let known = &mut *self.memory.lock();
+        known.segments.retain(|&slot, Occupant { segment, idle_frames, .. }| {
             *idle_frames += u32::from(Arc::strong_count(segment) == 1);
-            let mut has_recurred = || !expired.insert(key);
+            let mut has_recurred = || !known.expired.insert(slot);
             *idle_frames == 0 || (has_recurred() && *idle_frames < IDLE_FRAMES)
         });
+        known.spares.iter_mut().for_each(|spare| spare.idle_frames += 1);
+        while let Some(at) = known.spares.iter().position(|it| it.idle_frames >= IDLE_FRAMES) {
+            let spare = known.spares.swap_remove(at);
+            known.forget(*spare.memory);
+        }
     }
 }

@@ -11,7 +11,7 @@ use ash::vk::{
 };
 
 use super::{
-    command_list::Recording,
+    command_list::record,
     hook::{Allocator, slice},
     interceptor::with_device,
 };
@@ -76,42 +76,44 @@ unsafe extern "system" fn build(
     // geometry of each build. The copies go only into this list, and the casts drop the lifetimes of
     // chains, which are refused.
     unsafe {
-        let (list, mut addresses) = (&mut Recording::of(buffer), Vec::new());
-        let builds: &mut [Build] = list.keep(builds.cast(), count);
-        let of_build = |at: usize| &*list.keep(*ranges.add(at), builds[at].geometry_count);
-        let ranges = list.arena().alloc_slice_fill_with(builds.len(), of_build);
-        for build in &mut *builds {
-            let is_plain = build.p_next.is_null() && build.pp_geometries.is_null();
-            list.expect(
-                is_plain,
-                "vkCmdBuildAccelerationStructuresKHR with a chain, or pointers to geometries",
-            );
-            let count = if is_plain { build.geometry_count } else { 0 };
-            let geometries = list.keep(build.p_geometries, count);
-            build.p_geometries = geometries.as_ptr();
-            for geometry in geometries {
-                let (is_plain, inputs) = inputs_of(geometry);
+        record(buffer, |list| {
+            let mut addresses = Vec::new();
+            let builds: &mut [Build] = list.keep(builds.cast(), count);
+            let of_build = |at: usize| &*list.keep(*ranges.add(at), builds[at].geometry_count);
+            let ranges = list.arena().alloc_slice_fill_with(builds.len(), of_build);
+            for build in &mut *builds {
+                let is_plain = build.p_next.is_null() && build.pp_geometries.is_null();
                 list.expect(
+                    is_plain,
+                    "vkCmdBuildAccelerationStructuresKHR with a chain, or pointers to geometries",
+                );
+                let count = if is_plain { build.geometry_count } else { 0 };
+                let geometries = list.keep(build.p_geometries, count);
+                build.p_geometries = geometries.as_ptr();
+                for geometry in geometries {
+                    let (is_plain, inputs) = inputs_of(geometry);
+                    list.expect(
                     is_plain,
                     "vkCmdBuildAccelerationStructuresKHR with a chain, or pointers to instances",
                 );
-                addresses.extend(inputs.map(|it| it.device_address));
+                    addresses.extend(inputs.map(|it| it.device_address));
+                }
             }
-        }
-        let mut inputs = Vec::new();
-        let _ = with_device(list.device(), |interceptor| {
-            let known = interceptor.structures();
-            inputs.extend(addresses.iter().filter_map(|&address| known.buffer_at(address)));
-            vk::Result::SUCCESS
-        });
-        inputs.sort_unstable();
-        inputs.dedup();
-        let inputs = list.arena().alloc_slice_copy(&inputs);
-        list.push(Command::Structure(list.arena().alloc(Structure::Build {
-            builds,
-            ranges,
-            inputs,
-        })));
+            let mut inputs = Vec::new();
+            let _ = with_device(list.device(), |interceptor| {
+                let known = interceptor.structures();
+                inputs.extend(addresses.iter().filter_map(|&address| known.buffer_at(address)));
+                vk::Result::SUCCESS
+            });
+            inputs.sort_unstable();
+            inputs.dedup();
+            let inputs = list.arena().alloc_slice_copy(&inputs);
+            list.push(Command::Structure(list.arena().alloc(Structure::Build {
+                builds,
+                ranges,
+                inputs,
+            })));
+        })
     }
 }
 
@@ -147,8 +149,10 @@ unsafe extern "system" fn copy(
     info: *const vk::CopyAccelerationStructureInfoKHR,
 ) {
     // SAFETY: Vulkan's callers give a valid structure, and record only into a buffer that they have begun.
-    let (mut list, from, to) = unsafe { (Recording::of(buffer), (*info).src, (*info).dst) };
-    list.push(Command::Structure(list.arena().alloc(Structure::Clone { from, to })))
+    unsafe {
+        let clone = Structure::Clone { from: (*info).src, to: (*info).dst };
+        record(buffer, |list| list.push(Command::Structure(list.arena().alloc(clone))))
+    }
 }
 
 unsafe extern "system" fn measure(
@@ -160,15 +164,21 @@ unsafe extern "system" fn measure(
     first: u32,
 ) {
     // SAFETY: Vulkan's callers give `count` structures, and record only into a buffer that they have begun.
-    let (mut list, structures) = unsafe { (Recording::of(buffer), slice(structures, count)) };
-    let is_size = kind == vk::QueryType::ACCELERATION_STRUCTURE_COMPACTED_SIZE_KHR;
-    let mut size = None;
-    let _ = with_device(list.device(), |interceptor| {
-        size = structures.first().and_then(|it| interceptor.structures().sizes.get(it).copied());
-        vk::Result::SUCCESS
-    });
-    let otherwise =
-        "vkCmdWriteAccelerationStructuresPropertiesKHR for more than one compacted size";
-    list.expect(is_size && (first, count) == (0, 1) && size.is_some(), otherwise);
-    *list.measured() = size.map(|size| (pool, size));
+    unsafe {
+        record(buffer, |list| {
+            let structures = slice(structures, count);
+            let is_size = kind == vk::QueryType::ACCELERATION_STRUCTURE_COMPACTED_SIZE_KHR;
+            let mut size = None;
+            let _ = with_device(list.device(), |interceptor| {
+                size = structures
+                    .first()
+                    .and_then(|it| interceptor.structures().sizes.get(it).copied());
+                vk::Result::SUCCESS
+            });
+            let otherwise =
+                "vkCmdWriteAccelerationStructuresPropertiesKHR for more than one compacted size";
+            list.expect(is_size && (first, count) == (0, 1) && size.is_some(), otherwise);
+            *list.measured() = size.map(|size| (pool, size));
+        })
+    }
 }

@@ -89,7 +89,10 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
     for change in [
         Change::Image(Handle::from_raw(id), ImageState::new(&info, true)),
         Change::View(Handle::from_raw(id), Handle::from_raw(id), range),
-        Change::RenderPass(Handle::from_raw(id), RenderPass { attachments, layers: 1 }),
+        Change::RenderPass(
+            Handle::from_raw(id),
+            RenderPass { attachments, layers: 1, clears: true },
+        ),
         Change::Framebuffer(Handle::from_raw(id), vec![Handle::from_raw(id)]),
         Change::Module(Handle::from_raw(id), Arc::new(ShaderUse::of(&compile(&source).unwrap()))),
         Change::Pipeline(Handle::from_raw(id), vec![Handle::from_raw(id)]),

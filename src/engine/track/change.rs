@@ -27,6 +27,8 @@ pub enum Change {
     SetName(vk::DescriptorSet, CString),
     Descriptors(vk::DescriptorSet, Vec<Descriptor>),
     SetFreed(vk::DescriptorSet),
+    /// The driver has destroyed it already.
+    BufferFreed(vk::Buffer),
     Destroyed(Object),
 }
 
@@ -56,6 +58,8 @@ pub struct RenderPass {
     pub attachments: Vec<Attachment>,
     /// A mask of the layers of each attachment that it draws.
     pub layers: u32,
+    /// It starts by clearing some attachment.
+    pub clears: bool,
 }
 
 /// What it takes to make a compute pipeline again, beside its code. wgpu keeps the layout for as long as that.

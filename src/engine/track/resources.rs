@@ -78,6 +78,7 @@ impl Resources {
             Change::SetName(set, name) => self.bind_groups.get_mut(&set)?.name = Some(name),
             Change::Descriptors(set, all) => self.bind_groups.get_mut(&set)?.descriptors = all,
             Change::SetFreed(set) => _ = self.bind_groups.remove(&set),
+            Change::BufferFreed(buffer) => self.forget(&Object::Buffer(buffer)),
             Change::Destroyed(object) => {
                 self.forget(&object);
                 return Some(object);
@@ -147,6 +148,10 @@ impl Resources {
             layer_count: part.layer_count,
         };
         self.view(image, range).into_iter().flat_map(|view| view.subresources())
+    }
+
+    pub fn clears(&self, render_pass: vk::RenderPass) -> bool {
+        self.render_passes[&render_pass].clears
     }
 
     /// Each subresource that a render pass draws to, with the attachment that it is part of.

@@ -7,13 +7,17 @@ mod kernels;
 mod materials;
 pub mod mixture;
 mod native;
+mod offscreen;
 mod orders;
 mod own_wgpu;
 mod particles;
+#[path = "../../../examples/plaza/scene.rs"]
+mod plaza;
 pub mod random_work;
 pub mod scenes;
 mod sensors;
 mod solari;
+mod streaming;
 mod structures;
 mod surroundings;
 
@@ -122,9 +126,10 @@ pub fn run(kind: &str) -> AppExit {
         let devices = DeviceSelection::linked_only(&gpus);
         app.insert_resource(DeviceGroupConfig::default().with_devices(devices));
     }
+    let is_windowless = matches!(kind, "windowless" | "offscreen" | "offscreen-stock");
     let windows = WindowPlugin {
-        primary_window: (!matches!(kind, "windowless" | "late-windows"))
-            .then(|| window("main", IVec2::ZERO)),
+        primary_window: (!is_windowless && kind != "late-windows")
+            .then(|| Window { visible: kind != "hidden", ..window("main", IVec2::ZERO) }),
         exit_condition: bevy::window::ExitCondition::DontExit,
         ..default()
     };
@@ -145,16 +150,17 @@ pub fn run(kind: &str) -> AppExit {
         let mut plugins = DefaultPlugins.set(windows).set(render).set(pools);
         match kind {
             "unpipelined" => plugins = plugins.disable::<PipelinedRenderingPlugin>(),
-            "windowless" => {
+            _ if is_windowless => {
                 plugins = plugins
                     .disable::<bevy::winit::WinitPlugin>()
                     .add(bevy::app::ScheduleRunnerPlugin::default())
             }
+            "vulkan-callbacks" => crate::version::ADD_VULKAN_CALLBACK.unwrap()(&mut app),
             "wrong-order" => _ = app.add_plugins(DeviceGroupPresentPlugin),
             _ => {}
         }
         app.add_plugins(plugins).add_systems(First, finish_loading);
-        let is_on_group = !matches!(kind, "stock" | "wrong-order");
+        let is_on_group = !matches!(kind, "stock" | "offscreen-stock" | "wrong-order");
         if is_on_group && kind != "last" {
             app.add_plugins(DeviceGroupPresentPlugin);
         }
@@ -166,10 +172,12 @@ pub fn run(kind: &str) -> AppExit {
             mixture::plugin,
             particles::Particles,
             random_work::plugin,
+            streaming::plugin,
         ));
         match kind {
             "last" => _ = app.add_plugins(DeviceGroupPresentPlugin),
             "profiled" => _ = app.add_plugins(RenderDiagnosticsPlugin),
+            "offscreen" | "offscreen-stock" => _ = app.add_plugins(offscreen::plugin),
             "solari" => _ = app.add_plugins(solari::plugin),
             "late-windows" => _ = app.add_systems(Startup, open_three_windows),
             _ => {}
@@ -278,10 +286,12 @@ fn status(world: &mut World) -> serde_json::Value {
             json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason }),
         )
     };
-    let timings = world
-        .get_resource::<bevy::diagnostic::DiagnosticsStore>()
-        .into_iter()
-        .flat_map(|store| store.iter());
+    let timings = || {
+        world
+            .get_resource::<bevy::diagnostic::DiagnosticsStore>()
+            .into_iter()
+            .flat_map(|store| store.iter())
+    };
     json!({
         "inactive": status.inactive,
         "presented": status.frames_presented,
@@ -292,7 +302,8 @@ fn status(world: &mut World) -> serde_json::Value {
         "notes": status.notes,
         "areas": areas,
         "passes": status.passes.iter().map(pass).collect::<serde_json::Map<_, _>>(),
-        "timings": timings.map(|timing| (timing.path().to_string(), json!(timing.average()))).collect::<serde_json::Map<_, _>>(),
+        "latest": timings().map(|timing| (timing.path().to_string(), json!(timing.value()))).collect::<serde_json::Map<_, _>>(),
+        "timings": timings().map(|timing| (timing.path().to_string(), json!(timing.average()))).collect::<serde_json::Map<_, _>>(),
         "heard": world.resource::<Heard>().0,
     })
 }

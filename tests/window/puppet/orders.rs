@@ -64,6 +64,15 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
             scenes::spawn(world, rest);
         }
         "solari" => super::solari::spawn(world, rest == "path-traced"),
+        "plaza" => {
+            let size = UVec2::from_slice(&numbers(rest));
+            super::offscreen::resize(world, size);
+            super::plaza::spawn(world);
+            world.insert_resource(bevy::light::DirectionalLightShadowMap::default());
+            world.spawn((Camera3d::default(), super::plaza::viewpoint(0.0)));
+        }
+        "picture" => super::offscreen::save(world, rest),
+        "stream" => super::streaming::order(world, rest),
         "freeze" => scenes::freeze(world),
         "capture" => {
             let window =

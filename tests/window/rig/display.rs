@@ -61,8 +61,16 @@ impl Display {
     /// What the window with this title shows, if it is on the screen.
     pub fn read(&self, title: &str) -> Option<Picture> {
         let (width, pixels) = self.server.read(title)?;
-        let bytes = pixels.iter().flat_map(|pixel| [16, 8, 0].map(|shift| (pixel >> shift) as u8));
-        Picture::from_raw(width, pixels.len() as u32 / width, bytes.collect())
+        // The tests are not optimised, and a plain loop is then several times as fast as iterators.
+        let (mut picture, mut at) = (Picture::new(width, pixels.len() as u32 / width), 0);
+        let (bytes, pixels): (&mut [u8], &[u32]) = (&mut picture, &pixels);
+        while at < pixels.len() {
+            let pixel = pixels[at];
+            (bytes[3 * at], bytes[3 * at + 1], bytes[3 * at + 2]) =
+                ((pixel >> 16) as u8, (pixel >> 8) as u8, pixel as u8);
+            at += 1;
+        }
+        Some(picture)
     }
 
     /// Waits for the window to show something that is neither blank nor `last`.
@@ -89,26 +97,32 @@ impl Display {
                 .filter(|seen| differences(seen, wanted, tolerance) > 0)
                 .map_or(Ok(()), Err)
         };
-        eventually(FRAME_PATIENCE, matches).map_err(|seen| {
-            let path = Path::new(env!("CARGO_TARGET_TMPDIR"))
-                .join(name.replace(|c: char| !c.is_alphanumeric(), "-"));
-            let _ = (
-                seen.save(path.with_extension("seen.png")),
-                wanted.save(path.with_extension("wanted.png")),
-            );
-            format!(
-                "{name}: {} pixels differ by more than {tolerance}; see {}.*.png",
-                differences(&seen, wanted, tolerance),
-                path.display()
-            )
-        })
+        eventually(FRAME_PATIENCE, matches).map_err(|seen| mismatch(&seen, wanted, tolerance, name))
     }
+}
+
+/// Saves two pictures that differ under `name`, in the folder `FAILED_PICTURES` if that is set, and says so.
+pub fn mismatch(seen: &Picture, wanted: &Picture, tolerance: u8, name: &str) -> String {
+    let folder = std::env::var_os("FAILED_PICTURES").unwrap_or(env!("CARGO_TARGET_TMPDIR").into());
+    let path = Path::new(&folder).join(name.replace(|c: char| !c.is_alphanumeric(), "-"));
+    let _ = (
+        seen.save(path.with_extension("seen.png")),
+        wanted.save(path.with_extension("wanted.png")),
+    );
+    format!(
+        "{name}: {} pixels differ by more than {tolerance}; see {}.*.png",
+        differences(seen, wanted, tolerance),
+        path.display()
+    )
 }
 
 /// How many pixels differ by more than `tolerance` in some channel.
 pub fn differences(a: &Picture, b: &Picture, tolerance: u8) -> usize {
     if a.dimensions() != b.dimensions() {
         return a.pixels().len().max(b.pixels().len());
+    }
+    if a.as_raw() == b.as_raw() {
+        return 0;
     }
     a.pixels()
         .zip(b.pixels())

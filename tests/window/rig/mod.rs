@@ -5,9 +5,10 @@ mod program;
 #[path = "../../../crates/vklink/tests/client/x_server.rs"]
 mod x_server;
 
-pub use display::{Display, Picture, differences};
+pub use display::{Display, Picture, differences, mismatch};
 pub use program::{
     Group, KNOWN_COMPLAINT, Launch, MACHINES, Program, UNKNOWN_LANGUAGE, has_current_layer,
+    simgpu_manifest,
 };
 
 pub use x_server::{Background, eventually};

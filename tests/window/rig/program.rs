@@ -55,14 +55,16 @@ pub enum Group {
     Machine(&'static str),
     /// The launcher, so that the group passes for hardware. Validation is then above `vklink`.
     Launched(u32, &'static str),
+    /// The machine's own drivers, with this value of `DEVICE_GROUP_DEVICES`.
+    Own(&'static str),
 }
 
 impl Group {
-    /// How many devices it has.
+    /// How many devices it has. The machine's own may have more.
     pub fn devices(self) -> u32 {
         match self {
-            Self::Single => 1,
-            Self::Linked => 2,
+            Self::Single | Self::Own("single") => 1,
+            Self::Linked | Self::Own(_) => 2,
             Self::Virtual(count, _) | Self::Simulated(count) | Self::Launched(count, _) => count,
             Self::Machine(name) => MACHINES.iter().find(|machine| machine.0 == name).unwrap().1,
         }
@@ -98,21 +100,33 @@ fn lavapipe_manifest() -> PathBuf {
     lavapipe.min().expect("lavapipe is installed")
 }
 
-/// Has `simgpu` report into a folder, and gives its manifest.
-fn simulate(command: &mut Command, folder: &Path) -> std::ffi::OsString {
-    let manifest = folder.join("simgpu.json");
+/// Writes a manifest for `simgpu` under this name.
+pub fn simgpu_manifest(manifest: PathBuf) -> PathBuf {
     let driver = json!({ "library_path": built("libsimgpu.so"), "api_version": "1.3.0" });
     let text = json!({ "file_format_version": "1.0.0", "ICD": driver }).to_string();
     std::fs::write(&manifest, text).unwrap();
+    manifest
+}
+
+/// Has `simgpu` report into a folder, and gives its manifest.
+fn simulate(command: &mut Command, folder: &Path) -> std::ffi::OsString {
     command.env("SIMGPU_REPORT", folder.join(REPORT));
-    manifest.into_os_string()
+    simgpu_manifest(folder.join("simgpu.json")).into_os_string()
 }
 
 impl Launch {
     /// `kind` is one of those that [`crate::puppet::run`] knows.
     pub fn puppet(kind: &str, display: &Display, group: Group) -> Self {
-        Self::new(&std::env::current_exe().unwrap(), display, group)
-            .env(crate::puppet::VARIABLE, kind)
+        Self::windowless(kind, group).on(display)
+    }
+
+    /// A puppet as on a server, where no X server can be reached.
+    pub fn windowless(kind: &str, group: Group) -> Self {
+        Self::new(&std::env::current_exe().unwrap(), group).env(crate::puppet::VARIABLE, kind)
+    }
+
+    fn on(self, display: &Display) -> Self {
+        self.env("DISPLAY", &display.name)
     }
 
     pub fn example(line: &str, display: &Display, group: Group) -> Self {
@@ -121,8 +135,12 @@ impl Launch {
 
     /// One that the workspace builds, with its arguments.
     pub fn program(line: &str, display: &Display, group: Group) -> Self {
+        Self::windowless_program(line, group).on(display)
+    }
+
+    pub fn windowless_program(line: &str, group: Group) -> Self {
         let mut words = line.split(' ');
-        let mut launch = Self::new(&built(words.next().unwrap()), display, group);
+        let mut launch = Self::new(&built(words.next().unwrap()), group);
         launch.command.args(words);
         launch
     }
@@ -134,18 +152,18 @@ impl Launch {
         display: &Display,
         group: Group,
     ) -> Self {
-        let mut launch = Self::new(Path::new(program), display, group);
+        let mut launch = Self::new(Path::new(program), group).on(display);
         launch.command.args(arguments);
         launch
     }
 
-    fn new(program: &Path, display: &Display, group: Group) -> Self {
-        let (scratch, mut command, mut drivers) = (
-            tempfile::tempdir().unwrap(),
-            Command::new(program),
-            lavapipe_manifest().into_os_string(),
-        );
+    fn new(program: &Path, group: Group) -> Self {
+        let (scratch, mut command) = (tempfile::tempdir().unwrap(), Command::new(program));
+        let is_own = matches!(group, Group::Own(_));
+        let mut drivers =
+            if is_own { Default::default() } else { lavapipe_manifest().into_os_string() };
         match group {
+            Group::Own(devices) => command.env("DEVICE_GROUP_DEVICES", devices),
             Group::Single => command.env("DEVICE_GROUP_DEVICES", "single"),
             Group::Virtual(count, topology) => command
                 .env("DEVICE_GROUP_DEVICES", format!("virtual:{count}"))
@@ -177,14 +195,16 @@ impl Launch {
             }
         };
         command
-            .env("DISPLAY", &display.name)
+            .env_remove("DISPLAY")
             .env_remove("WAYLAND_DISPLAY")
             .env("XDG_RUNTIME_DIR", scratch.path())
-            .env("VK_ICD_FILENAMES", drivers);
+            .envs((!is_own).then_some(("VK_ICD_FILENAMES", drivers)));
         command.envs([
             ("VKLINK_STRICT", "1"),
             ("LP_NUM_THREADS", "0"),
             ("NO_COLOR", "1"),
+            // Bevy would capture a backtrace for each system that waits for its resources.
+            ("RUST_LIB_BACKTRACE", "0"),
             ("WGPU_VALIDATION", "0"),
             ("WINIT_X11_SCALE_FACTOR", "1"),
         ]);
@@ -193,12 +213,6 @@ impl Launch {
 
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);
-        self
-    }
-
-    /// As on a server: no X server can be reached.
-    pub fn without_display(mut self) -> Self {
-        self.command.env_remove("DISPLAY");
         self
     }
 

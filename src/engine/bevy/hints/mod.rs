@@ -27,12 +27,13 @@ use bevy_core_pipeline::oit::OitBuffers;
 use bevy_ecs::prelude::*;
 use bevy_post_process::bloom::Bloom;
 use bevy_render::{Extract, render_resource::BufferId};
-pub use labels::{SplitSafeDispatches, SplitSafePasses};
 pub use pipelines::recognise;
 pub use roles::of_wgpus_own;
 pub use sources::{Sources, extract_sources};
 
-use crate::{DeviceGroupConfig, engine::schedule::hints::Hints};
+use crate::{
+    DeviceGroupConfig, SplitSafeDispatches, SplitSafePasses, engine::schedule::hints::Hints,
+};
 
 /// The hints that can change in any frame. They wait here, because the executor may be busy.
 #[derive(Resource, Default)]

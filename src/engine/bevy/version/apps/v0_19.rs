@@ -12,6 +12,9 @@ pub const NAMES_LANGUAGE: bool = false;
 /// Whether stock Bevy goes on drawing to a window after it has replaced its device.
 pub const RECOVERS_WINDOWS: bool = true;
 
+/// Gives an app a callback for its Vulkan device, where the package is tested with Bevy's `raw_vulkan_init`.
+pub const ADD_VULKAN_CALLBACK: Option<fn(&mut bevy::app::App)> = None;
+
 /// The label of a `FullscreenMaterial`'s pass.
 #[expect(clippy::extra_unused_type_parameters, reason = "later versions need it")]
 pub fn full_screen_label<T>() -> String {

@@ -12,6 +12,14 @@ pub const NAMES_LANGUAGE: bool = true;
 /// Whether stock Bevy goes on drawing to a window after it has replaced its device. It aborts.
 pub const RECOVERS_WINDOWS: bool = false;
 
+/// Gives an app a callback for its Vulkan device, where the package is tested with Bevy's `raw_vulkan_init`.
+pub const ADD_VULKAN_CALLBACK: Option<fn(&mut bevy::app::App)> = Some(|app| {
+    let mut settings = bevy::render::renderer::raw_vulkan_init::RawVulkanInitSettings::default();
+    // SAFETY: the callback changes nothing.
+    unsafe { settings.add_create_device_callback(|_, _, _| println!("the callback has run")) };
+    app.insert_resource(settings);
+});
+
 /// The label of a `FullscreenMaterial`'s pass.
 pub fn full_screen_label<T>() -> String {
     format!("fullscreen_material_pass<{}>", std::any::type_name::<T>())

@@ -1,6 +1,8 @@
 //! The benchmarks' shadowed PBR scene, at Bevy's default quality on any driver.
 
+#[path = "../common/mod.rs"]
 mod common;
+mod scene;
 
 use bevy::{
     anti_alias::taa::TemporalAntiAliasing,
@@ -52,38 +54,19 @@ fn scatter_pebbles(mut commands: Commands, mut workshop: Workshop, flags: Res<Pl
     }
 }
 
-fn build(mut commands: Commands, mut workshop: Workshop, flags: Res<Plaza>) {
+fn build(world: &mut World) {
+    let &Plaza { ssao_taa, draws, .. } = world.resource();
     let effects =
         (Msaa::Off, ScreenSpaceAmbientOcclusion::default(), TemporalAntiAliasing::default());
-    commands
+    scene::spawn(world);
+    world
+        .commands()
         .spawn(Camera3d::default())
-        .insert_if(effects, || flags.ssao_taa)
-        .insert_if(NoIndirectDrawing, || flags.draws > 0);
-    commands.spawn((
-        DirectionalLight { shadow_maps_enabled: true, illuminance: 6000.0, ..default() },
-        Transform::from_xyz(3.0, 6.0, 2.0).looking_at(Vec3::ZERO, Vec3::Y),
-    ));
-    commands.spawn(workshop.solid(
-        Plane3d::new(Vec3::Y, Vec2::splat(40.0)),
-        Color::srgb(0.6, 0.58, 0.55),
-        0.8,
-    ));
-    for at in 0..25 {
-        let (colour, roughness) =
-            (Color::hsl(at as f32 * 14.0, 0.7, 0.55), 0.15 + at as f32 * 0.03);
-        let look = if at % 2 == 0 {
-            workshop.solid(Sphere::new(0.6).mesh().uv(24, 14), colour, roughness)
-        } else {
-            workshop.solid(Cuboid::new(0.9, 1.2, 0.9), colour, roughness)
-        };
-        commands.spawn((
-            look,
-            Transform::from_xyz((at % 5 - 2) as f32 * 2.0, 0.6, (at / 5 - 2) as f32 * 2.0),
-        ));
-    }
+        .insert_if(effects, || ssao_taa)
+        .insert_if(NoIndirectDrawing, || draws > 0);
+    world.flush();
 }
 
 fn orbit(time: Res<Time>, mut camera: Single<&mut Transform, With<Camera>>) {
-    let eye = Quat::from_rotation_y(0.4 + time.elapsed_secs() * 0.2) * Vec3::new(0.0, 7.0, 9.0);
-    **camera = Transform::from_translation(eye).looking_at(Vec3::ZERO, Vec3::Y);
+    **camera = scene::viewpoint(time.elapsed_secs());
 }
