@@ -1,11 +1,17 @@
 //! Acquiring an image from the driver's swapchain.
 //!
 //! The driver may give an image before the display has let go of it, and some signal an acquire's fence only at
-//! the next flip (wgpu#9486). So the CPU never waits for that. The program's semaphore may be awaited on any
+//! the next flip (wgpu#9486). So the CPU waits for that only if asked to. The program's semaphore may be awaited on any
 //! device, and the driver's only on its own. So a *release*, an empty batch of the display's GPU, waits for the
 //! driver's semaphore, and signals the program's.
+//!
+//! A release takes its turn behind earlier drawing, which a fence must not: wgpu takes a second's wait for it as
+//! a lost device. A program that gives a fence means to wait, so the call then waits for the driver's own.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, atomic::Ordering::SeqCst},
+    time::Instant,
+};
 
 use ash::{prelude::VkResult, vk, vk::Handle};
 
@@ -32,17 +38,30 @@ pub(crate) unsafe fn acquire(
         "VUID-VkAcquireNextImageInfoKHR-deviceMask-01291",
     );
     swapchain.absorb(swapchain.surface.inject(scheduler, Call::Acquire))?;
-    let semaphore = swapchain.idle_semaphore()?;
+    let (semaphore, start) = (swapchain.idle_semaphore()?, Instant::now());
+    let time_left = || match info.timeout {
+        u64::MAX => u64::MAX,
+        timeout => timeout.saturating_sub(start.elapsed().as_nanos() as u64),
+    };
+    let mut fence = (!info.fence.is_null()).then(|| info.fence.data().clone());
+    let own_fence = fence.as_ref().map(|_| swapchain.idle_fence()).transpose()?.unwrap_or_default();
     let index = swapchain
-        .next_image(scheduler, semaphore, info.timeout)
+        .next_image(scheduler, (semaphore, own_fence), time_left)
         .map_err(|error| if info.timeout == 0 { not_ready(error) } else { error })?;
     *out = index;
+    if fence.is_some() {
+        swapchain.state.lock().fences.iter_mut().for_each(|it| it.1 |= it.0 == own_fence);
+        let waited = swapchain.display.device.wait_for_fences(&[own_fence], true, time_left());
+        if let Some(fence) = fence.take_if(|_| waited.is_ok()) {
+            scheduler.change(|| fence.remaining.store(0, SeqCst));
+        }
+    }
 
     let mut release = Job {
         acquired: Some(semaphore),
         // NVIDIA's driver can hang on a wait with no command buffer (dxvk#4380).
         record: Some(Box::new(|_| ())),
-        fence: (!info.fence.is_null()).then(|| info.fence.data().clone()),
+        fence,
         ..Job::default()
     };
     let signal = (!info.semaphore.is_null()).then(|| Point::to_signal(info.semaphore.data(), 0));
@@ -79,17 +98,27 @@ impl Swapchain {
         Ok(semaphore)
     }
 
+    /// One of the driver's fences that is unsignalled, and that no acquire will signal.
+    unsafe fn idle_fence(&self) -> VkResult<vk::Fence> {
+        let (fences, device) = (&mut self.state.lock().fences, &self.display.device);
+        for (fence, is_used) in fences.iter_mut() {
+            if *is_used && device.get_fence_status(*fence)? {
+                device.reset_fences(&[*fence])?;
+                *is_used = false;
+            }
+            if !*is_used {
+                return Ok(*fence);
+            }
+        }
+        Ok(fences.push_mut((device.create_fence(&Default::default(), None)?, false)).0)
+    }
+
     unsafe fn next_image(
         &self,
         scheduler: &Arc<Scheduler>,
-        semaphore: vk::Semaphore,
-        timeout: u64,
+        (semaphore, fence): (vk::Semaphore, vk::Fence),
+        time_left: impl Fn() -> u64,
     ) -> VkResult<u32> {
-        let (start, display) = (Instant::now(), &self.display);
-        let time_left = || match timeout {
-            u64::MAX => timeout,
-            _ => timeout.saturating_sub(start.elapsed().as_nanos() as u64),
-        };
         loop {
             let status = self.status(&scheduler.device);
             if status.as_raw() < 0 {
@@ -100,8 +129,12 @@ impl Swapchain {
             let acquired = self.in_turn(scheduler, time_left(), || {
                 queued = self.state.lock().queued;
                 let patience = if queued == 0 { time_left() } else { 0 };
-                let (real, no_fence) = (self.real.raw, vk::Fence::null());
-                display.swapchains.acquire_next_image(real, patience, semaphore, no_fence)
+                self.display.swapchains.acquire_next_image(
+                    self.real.raw,
+                    patience,
+                    semaphore,
+                    fence,
+                )
             })?;
             match acquired {
                 Ok((index, suboptimal)) => {

@@ -56,6 +56,8 @@ pub(super) struct State {
     pub held: Vec<Option<Held>>,
     /// The semaphores that the driver's acquires signal, each with the end of its last release.
     pub releases: Vec<(vk::Semaphore, Point)>,
+    /// The fences for the same, each with whether an acquire has had it since its last reset.
+    pub fences: Vec<(vk::Fence, bool)>,
     /// How many presents the driver has taken.
     pub presented: u32,
     /// Presents that the driver has yet to take, and the queue and the end of the latest.
@@ -248,6 +250,13 @@ impl Swapchain {
         // On a lost device this ends once no driver is busy.
         let _ = scheduler.wait(u64::MAX, || releases.iter().all(|it| it.1.reached()));
         releases.iter().for_each(|it| display.device.destroy_semaphore(it.0, None));
+        for (fence, is_used) in std::mem::take(&mut self.state.lock().fences) {
+            const ONE_SECOND: u64 = 1_000_000_000;
+            if is_used {
+                let _ = display.device.wait_for_fences(&[fence], true, ONE_SECOND);
+            }
+            display.device.destroy_fence(fence, None);
+        }
         for slot in &self.slots {
             indices(owner).for_each(|owner| slot.image.set_on(owner, vk::Image::null()));
             device.destroy(slot.image, |below, image| below.destroy_image(image, None));

@@ -39,6 +39,20 @@ fn each_mode_shows_its_instances() {
     );
 }
 
+/// wgpu waits a second for that fence, and then takes the device for lost.
+#[test]
+fn an_acquires_fence_does_not_wait_for_the_queue() {
+    let screen =
+        Screen::new(BRIDGED, |config| config.delay[0] = std::time::Duration::from_millis(500));
+    let (client, no_semaphore) = (&screen.client, vk::Semaphore::null());
+    unsafe {
+        let fence =
+            client.keep(client.create_fence(&Default::default(), None), ash::Device::destroy_fence);
+        screen.api.acquire_next_image(screen.swapchain, u64::MAX, no_semaphore, fence).unwrap();
+        assert_eq!(client.get_fence_status(fence), Ok(true));
+    }
+}
+
 #[test]
 fn a_sum_that_overflows_even_in_alpha_is_garbage() {
     let screen = Screen::new(BRIDGED, |_| ());
