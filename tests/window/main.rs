@@ -35,6 +35,16 @@ fn trial(name: impl Into<String>, test: impl FnOnce() + Send + 'static) -> Trial
     Trial::test(name, || Ok(()).inspect(|()| test()))
 }
 
+/// Lists the trials as ignored, under the name of the script that runs them, unless that has set `variable`.
+fn run_by(script: &str, variable: &str, trials: Vec<Trial>) -> Vec<Trial> {
+    let ignore = |trial: Trial| trial.with_kind(script).with_ignored_flag(true);
+    if std::env::var_os(variable).is_some() {
+        trials
+    } else {
+        trials.into_iter().map(ignore).collect()
+    }
+}
+
 /// A trial for each of these functions, named after it.
 #[macro_export]
 macro_rules! trials {

@@ -13,7 +13,6 @@ use crate::{
 
 const GROUPS: [Group; 2] = [Group::Virtual(3, "bridge"), Group::Launched(2, "bridge")];
 
-/// They exist only where the script has named the folder of the drivers.
 pub fn all() -> Vec<Trial> {
     let trials = trials![
         lantern_is_the_same_with_ray_queries,
@@ -21,7 +20,7 @@ pub fn all() -> Vec<Trial> {
         solaris_path_tracer_matches_stock_and_is_divided,
         solaris_lighting_matches_stock,
     ];
-    if std::env::var_os("OTHER_DRIVERS").is_some() { trials } else { Vec::new() }
+    crate::run_by("scripts/check-drivers", "OTHER_DRIVERS", trials)
 }
 
 fn with_ray_queries(launch: Launch) -> Launch {

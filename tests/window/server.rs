@@ -21,13 +21,9 @@ const ONE: Group = Group::Own("single");
 static GROUP: LazyLock<Group> =
     LazyLock::new(|| Group::Own(std::env::var(VARIABLE).map_or("virtual:2", |it| it.leak())));
 
-/// All but the first repeat tests in windows, and so exist only where the bundle has named a group.
+/// All but one repeat tests in windows, and so are left to the bundle.
 pub fn all() -> Vec<Trial> {
-    let mut trials = trials![a_lit_scene_under_ui];
-    if std::env::var_os(VARIABLE).is_none() {
-        return trials;
-    }
-    trials.extend(trials![random_work, read_backs, path_tracer, standby]);
+    let mut trials = trials![random_work, read_backs, path_tracer, standby];
     for (name, scenes) in SUITES {
         let scenes: Vec<_> = scenes.iter().copied().filter(|&it| it != "two-windows").collect();
         trials.push(trial(format!("server::{name}"), move || matches_stock(EVERY_PLAN, &scenes)));
@@ -38,7 +34,10 @@ pub fn all() -> Vec<Trial> {
         }));
     }
     trials.extend(trials![stock_bevy_agrees_with_itself, half_of_plaza]);
-    trials
+    [trials![a_lit_scene_under_ui], crate::run_by("scripts/check-bundle", VARIABLE, trials)]
+        .into_iter()
+        .flatten()
+        .collect()
 }
 
 fn matches_stock(script: Script, scenes: &[&str]) {

@@ -14,9 +14,8 @@ use crate::{
 const DRIVERS: [(&str, &str); 3] =
     [("lavapipe-old", "mesa 22"), ("lavapipe-new", "mesa 25"), ("swiftshader", "swiftshader")];
 
-/// They exist only where the script has named the folder of the drivers.
 pub fn all() -> Vec<Trial> {
-    let Ok(folder) = std::env::var("OTHER_DRIVERS") else { return Vec::new() };
+    let folder = std::env::var("OTHER_DRIVERS").unwrap_or_default();
     let mut trials = Vec::new();
     for order in [&[0, 1][..], &[1, 0], &[0, 2], &[2, 0], &[1, 2], &[2, 1], &[2, 0, 1]] {
         let names = order.iter().map(|&at| DRIVERS[at].0).collect::<Vec<_>>().join("+");
@@ -26,7 +25,7 @@ pub fn all() -> Vec<Trial> {
         }));
     }
     trials.push(trial("unlike::swiftshader_alone", move || swiftshader_alone(&folder)));
-    trials
+    crate::run_by("scripts/check-drivers", "OTHER_DRIVERS", trials)
 }
 
 fn on(launch: Launch, folder: &str, order: &[usize]) -> Launch {

@@ -11,9 +11,8 @@ use crate::{
 
 const STILL: &str = "--size 240x136 --paused --no-overlay";
 
-/// They exist only where the script has named the folder of the builds.
 pub fn all() -> Vec<Trial> {
-    let mut trials = trials![
+    let trials = trials![
         every_route_shows_what_linux_shows,
         bevys_renderer_shows_what_linux_shows,
         surface_modes_come_from_the_2ext_query,
@@ -21,8 +20,7 @@ pub fn all() -> Vec<Trial> {
         report_lists_the_group,
         the_launcher_finds_drivers_in_the_registry,
     ];
-    trials.retain(|_| std::env::var_os("WINDOWS_BUILD").is_some());
-    trials
+    crate::run_by("scripts/check-wine", "WINDOWS_BUILD", trials)
 }
 
 static BUILD: LazyLock<PathBuf> =

@@ -82,6 +82,11 @@ fn every_known_label_is_still_in_use() {
     let is_gone = |start: &&str| !code.iter().any(|it| it.1.contains(&format!("\"{start}")));
     let gone: Vec<_> = starts.into_iter().filter(is_gone).collect();
     assert!(gone.is_empty(), "{gone:#?}");
+    // A texture's name would do for `main_`, so the passes that matter most are looked for in full.
+    for pass in ["main_opaque_pass_3d", "main_transparent_pass_3d", "main_transmissive_pass_3d"] {
+        let is_used = code.iter().any(|it| it.1.contains(&format!("\"{pass}\"")));
+        assert!(is_used && labels::hints(pass).shades_scene, "{pass}");
+    }
 }
 
 /// ash names its method for `vkCmdDraw` `cmd_draw`, and lists that function's name beside it.
