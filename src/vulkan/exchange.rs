@@ -34,6 +34,7 @@ use crate::{
 const MOST_THROUGH_THE_HOST: u64 = 1 << 20;
 
 /// Pixels or bytes in a buffer, on their way to a device.
+#[derive(Clone)]
 pub struct StagedCopy {
     pub route: Move,
     buffer: Arc<PooledBuffer>,
@@ -87,6 +88,27 @@ pub fn regions(
     (regions.collect(), size)
 }
 
+fn size_of_all(sources: &[(vk::Buffer, Range<u64>)]) -> u64 {
+    sources.iter().map(|(_, bytes)| bytes.end - bytes.start).sum()
+}
+
+/// # Safety
+/// Each source must hold its bytes, and the target have room for them all from `start` on.
+unsafe fn copy_in_a_row(
+    commands: Commands,
+    sources: &[(vk::Buffer, Range<u64>)],
+    target: vk::Buffer,
+    mut start: u64,
+) {
+    for (source, bytes) in sources {
+        let size = bytes.end - bytes.start;
+        let region = vk::BufferCopy { src_offset: bytes.start, dst_offset: start, size };
+        // SAFETY: the caller vouches for both ends.
+        unsafe { commands.copy_bytes(*source, target, &[region]) };
+        start += size;
+    }
+}
+
 impl Exchange {
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let mut draw = Recorder::new(gpu, &gpu.draw)?;
@@ -129,17 +151,33 @@ impl Exchange {
         route: Move,
         due: Due,
     ) -> Result<StagedCopy> {
-        let size = sources.iter().map(|(_, bytes)| bytes.end - bytes.start).sum();
-        self.load(route, size, due, |commands, buffer| {
-            let mut at = 0;
-            for (source, bytes) in sources {
-                let size = bytes.end - bytes.start;
-                let region = vk::BufferCopy { src_offset: bytes.start, dst_offset: at, size };
-                // SAFETY: the caller's sources hold their bytes, and `load` lends a buffer for all of them.
-                unsafe { commands.copy_bytes(*source, buffer, &[region]) };
-                at += size;
-            }
+        // SAFETY: the caller's sources hold their bytes, and `load` lends a buffer for all of them.
+        self.load(route, size_of_all(sources), due, |commands, buffer| unsafe {
+            copy_in_a_row(commands, sources, buffer, 0)
         })
+    }
+
+    /// Adds bytes to a staged copy that stays on its device. Gives their offset in it, or `None` if they do not fit.
+    ///
+    /// # Safety
+    /// As for [`pack_bytes`](Self::pack_bytes). No batch may have read the staged copy yet.
+    #[cfg(feature = "bevy_render")]
+    pub unsafe fn append_bytes(
+        &mut self,
+        staged: &mut StagedCopy,
+        sources: &[(vk::Buffer, Range<u64>)],
+    ) -> Result<Option<u64>> {
+        let (start, end, device) =
+            (staged.size, staged.size + size_of_all(sources), staged.route.from);
+        if end > staged.buffer.size {
+            return Ok(None);
+        }
+        let commands = self.draw.record(Work::Present)?.on(DeviceMask::only(device));
+        // SAFETY: the caller's sources hold their bytes, and the room for them has just been checked.
+        unsafe { copy_in_a_row(commands, sources, *staged.buffer.raw, start) };
+        self.draw.keep(&staged.buffer);
+        (staged.size, staged.filled) = (end, self.draw.pending(device));
+        Ok(Some(start))
     }
 
     fn load(

@@ -11,6 +11,7 @@ use proptest::{
 };
 
 use crate::{
+    discrete::settled,
     film::start,
     puppet::random_work::{Operation, RESULTS},
     rig::{Display, Group, Launch, Picture, Program},
@@ -21,6 +22,7 @@ pub fn all() -> Vec<Trial> {
     trials![
         random_work_agrees_with_one_device,
         only_dispatches_that_keep_to_their_own_are_divided,
+        small_read_backs_share_their_buffers_and_batches,
         windows_may_first_open_in_startup,
         atomics_leave_one_state,
         gpu_times_reach_bevys_diagnostics,
@@ -100,6 +102,20 @@ fn read_backs_behind_a_prefetch() -> Vec<Frame> {
     [4, 0, 0].map(|quiet_frames| (PLANS[0], quiet_frames, dice.map(operation).to_vec())).to_vec()
 }
 
+/// Each of the rare operations, under plans that it is likely to break.
+fn rarities() -> [Vec<Frame>; 4] {
+    let with = |kind, die| operation(&[kind, 0, 0, 0, 0, 0, die]);
+    let (split, first, second) = (PLANS[2], PLANS[6], PLANS[7]);
+    [
+        // Of this split's two devices, only the first runs its workgroups in reverse.
+        vec![(split, 4, vec![with(24, 0)])],
+        vec![(split, 0, vec![with(25, 0), operation(&[25, 2, 0, 0, 0, 0, 1])])],
+        vec![(first, 2, vec![with(26, 0)]), (second, 0, vec![with(26, 1)])],
+        // A divided dispatch leaves the source of the read-backs spread over the devices.
+        vec![(split, 0, vec![operation(&[20, 2, 0, 0, 0, 0, 2]), with(27, 0)])],
+    ]
+}
+
 fn operation(dice: &[u8]) -> Operation {
     std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0))
 }
@@ -139,7 +155,7 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
         Ok(())
     };
     let under_a_split = [uploads_among_other_work(), read_backs_behind_a_prefetch()];
-    for frames in woken_by_a_submission().into_iter().chain(under_a_split) {
+    for frames in woken_by_a_submission().into_iter().chain(under_a_split).chain(rarities()) {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }
     let outcome = TestRunner::new(config).run(&frames, agree);
@@ -178,6 +194,24 @@ fn only_dispatches_that_keep_to_their_own_are_divided() {
             passes[label]["policy"] != "Split" && reason.contains("may store to another's"),
             "{passes}"
         );
+    }
+    app.finish();
+}
+
+/// Some 2,000 of them, in one frame.
+fn small_read_backs_share_their_buffers_and_batches() {
+    let display = Display::new();
+    let mut app = Launch::puppet("bevy", &display, Group::Simulated(2)).start();
+    app.run(&format!("camera; work begin; {}", PLANS[0]), 12);
+    app.run(&format!("work {:?}", [operation(&[27])]), 1);
+    let before = settled(&mut app, "bevy");
+    app.run(&format!("work {:?}", [operation(&[27]); 20]), 1);
+    let after = settled(&mut app, "bevy");
+    for (name, most) in [("batches", 150), ("device_bytes", 4 << 20)] {
+        for gpu in 0..2 {
+            let [then, now] = [&before, &after].map(|it| it["gpus"][gpu][name].as_u64().unwrap());
+            assert!(now < then + most, "{name} of GPU {gpu}: from {then} to {now}");
+        }
     }
     app.finish();
 }

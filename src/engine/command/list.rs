@@ -163,6 +163,37 @@ pub fn viewport_rect(&vk::Viewport { x, y, width, height, .. }: &vk::Viewport) -
     URect { min: a.min(b).floor().as_uvec2(), max: a.max(b).ceil().as_uvec2() }
 }
 
+/// The pixels that a viewport covers, if its edges lie between pixels and it is upside down as wgpu's are.
+/// Only then is each pixel's place in it known exactly.
+pub fn whole_pixels(viewport: &vk::Viewport) -> Option<URect> {
+    let pixels = viewport_rect(viewport);
+    let (min, max) = (pixels.min.as_vec2(), pixels.max.as_vec2());
+    let exact = [min.x, max.y, max.x - min.x, min.y - max.y];
+    ([viewport.x, viewport.y, viewport.width, viewport.height] == exact).then_some(pixels)
+}
+
+impl State<'_> {
+    /// Whether nothing is left of the `earlier` state once this is set.
+    pub fn overrides(&self, earlier: &State) -> bool {
+        match (*self, *earlier) {
+            (Self::Pipeline(point, _), State::Pipeline(its_point, _)) => point == its_point,
+            (
+                Self::Set { point, index, .. },
+                State::Set { point: its_point, index: its_index, .. },
+            ) => (point, index) == (its_point, its_index),
+            (
+                Self::PushConstants(_, stages, at, bytes),
+                State::PushConstants(_, its_stages, its_at, its_bytes),
+            ) => {
+                stages.contains(its_stages)
+                    && at <= its_at
+                    && its_at as usize + its_bytes.len() <= at as usize + bytes.len()
+            }
+            _ => false,
+        }
+    }
+}
+
 impl Transfer<'_> {
     /// The bytes that it uploads to a buffer, each run with its offset there.
     pub fn uploads(&self) -> impl Iterator<Item = (u64, &[u8])> {

@@ -15,5 +15,5 @@ mod record;
 
 pub use list::{
     Address, Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State,
-    Structure, Transfer, viewport_rect,
+    Structure, Transfer, viewport_rect, whole_pixels,
 };

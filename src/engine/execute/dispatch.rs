@@ -12,7 +12,7 @@ use crate::{
         command::Dispatch,
         schedule::{Grid, Kind, Shape},
         shader::workgroup_count,
-        track::{Regions, Resources},
+        track::{RecentCounts, Regions, Resources},
     },
     plan::layout::full,
     vulkan::{
@@ -105,7 +105,7 @@ impl CountedPipelines {
         let made = made.map(|made| made[0]).map_err(|(_, error)| error);
         let made = Arc::new(gpu.own("vkCreateComputePipelines", made)?);
         variants.push_front((count, made.clone()));
-        variants.truncate(Resources::REMEMBERED_COUNTS);
+        variants.truncate(RecentCounts::REMEMBERED);
         Ok(made)
     }
 }

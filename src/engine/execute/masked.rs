@@ -36,10 +36,18 @@ impl<'a> Masked<'a> {
         let areas = area.bounds(viewport, scissor);
         for cell in areas.cells() {
             // SAFETY: the caller is in a render pass, and `bounds` keeps within its valid scissor.
-            self.on(DeviceMask::only(cell.device), |it| unsafe {
-                it.device.cmd_set_scissor(it.raw, 0, &[rect_2d(cell.rect)])
-            });
+            unsafe { self.set_scissor(DeviceMask::only(cell.device), cell.rect) };
         }
         areas.mask
+    }
+
+    /// Gives `devices` back.
+    ///
+    /// # Safety
+    /// The buffer must be in a render pass on those devices, for which `scissor` is valid.
+    pub unsafe fn set_scissor(&mut self, devices: DeviceMask, scissor: URect) -> DeviceMask {
+        // SAFETY: the caller is in a render pass, and the scissor is valid there.
+        self.on(devices, |it| unsafe { it.device.cmd_set_scissor(it.raw, 0, &[rect_2d(scissor)]) });
+        devices
     }
 }

@@ -18,6 +18,7 @@
 //!   place, on every device that is awake. A device that skips a run of shared builders gets one for all of theirs.
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
+mod compute_state;
 mod descriptor_sets;
 mod dispatch;
 mod executor;

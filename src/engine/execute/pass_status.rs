@@ -74,7 +74,7 @@ fn explain(cause: Cause) -> String {
         Cause::SharedLists => "it builds lists that cost less to send than to build again".into(),
         Cause::Immovable => "it writes an image that cannot be sent between devices".into(),
         Cause::Divergence => {
-            "what it stores would differ between devices, so one stores for all".into()
+            "what it stores could differ between devices, so one stores for all".into()
         }
         Cause::CountsSamples => "it has occlusion queries, so one device draws all of it".into(),
         Cause::ReadBy(reader) => format!("{} may read any of its pixels", name(reader)),

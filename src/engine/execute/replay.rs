@@ -7,6 +7,7 @@ use bevy_math::URect;
 use bevy_platform::collections::HashMap;
 
 use super::{
+    compute_state::ComputeState,
     descriptor_sets::DescriptorSets,
     dispatch::{self, CountedPipelines},
     labels::Labels,
@@ -41,14 +42,6 @@ pub struct Replay<'a> {
     pub uploads: Option<FetchedUploads>,
     pub plan: &'a FramePlan,
     pub frame: u64,
-}
-
-/// What a compute pass has bound. A gather starts a new command buffer, which needs it all again.
-#[derive(Default, Clone)]
-struct ComputeState<'c> {
-    commands: Vec<State<'c>>,
-    /// The command buffer that has the first few of them, the devices that it set them on, and how many.
-    recorded: ((u64, usize), DeviceMask, usize),
 }
 
 /// What is worth sending ahead, once it has been written for the last time.
@@ -121,11 +114,9 @@ impl<'a> Replay<'a> {
             // which share nothing with the steps that they pass.
             unsafe {
                 match &step.commands[0] {
-                    Command::State(state) => compute.commands.push(for_driver(
-                        self.sets,
-                        self.transfers.resources,
-                        *state,
-                    )?),
+                    Command::State(state) => {
+                        compute.set(for_driver(self.sets, self.transfers.resources, *state)?)
+                    }
                     Command::Label(label) => self.labels.follow(label),
                     Command::Transfer(transfer) if step.rule == PlacementRule::AtSource => {
                         read_backs.record(&mut self.transfers, transfer)?
@@ -144,7 +135,7 @@ impl<'a> Replay<'a> {
                         for (at, labels, bound) in put_off.extract_if(.., |_| step.always_gathers())
                         {
                             self.record_put_off(&steps[at], &placements[at], labels, bound)?;
-                            compute.recorded = Default::default();
+                            compute.disturb();
                             finish(self, at, &placements[at], false)?;
                         }
                         let gathered = self.transfers.receive(copies)?;
@@ -237,11 +228,8 @@ impl<'a> Replay<'a> {
                     barrier.record(narrowed())
                 }
                 Command::Dispatch(dispatch) => {
-                    let (position, devices, count) = compute.recorded;
-                    let is_bound = position == draw.position() && devices == placement.devices;
-                    let (commands, unrecorded) = (narrowed(), if is_bound { count } else { 0 });
-                    compute.commands[unrecorded..].iter().for_each(|state| state.record(commands));
-                    compute.recorded = (draw.position(), placement.devices, compute.commands.len());
+                    let (commands, place) = (narrowed(), (draw.position(), placement.devices));
+                    compute.missing_in(place).for_each(|state| state.record(commands));
                     if let Some(Kind::Invocations(Grid {
                         count, counted_by: Some(pipeline), ..
                     })) = step.shape.as_ref().map(|shape| shape.kind)
@@ -254,7 +242,7 @@ impl<'a> Replay<'a> {
                         )?;
                         State::Pipeline(vk::PipelineBindPoint::COMPUTE, **variant).record(commands);
                         draw.keep(&variant);
-                        compute.recorded = Default::default();
+                        compute.disturb();
                     }
                     self.labels.around(commands, || {
                         dispatch::record(commands, dispatch, step.shape.as_ref(), &placement.area)
@@ -288,7 +276,7 @@ impl<'a> Replay<'a> {
         mut bound: ComputeState,
     ) -> Result<()> {
         let labels = std::mem::replace(&mut self.labels, labels);
-        bound.recorded = Default::default();
+        bound.disturb();
         // wgpu's barriers for a builder's lists have stayed behind.
         if !step.is_pass() {
             self.full_barrier(placement)?;
@@ -343,8 +331,10 @@ impl<'a> Replay<'a> {
                         masked.on(placement.drawing, |it| state.record(it))
                     }
                     Command::Draw(draw) => {
-                        let devices = *clipped
-                            .get_or_insert_with(|| masked.clip(&placement.area, viewport, scissor));
+                        let devices = *clipped.get_or_insert_with(|| match step.may_skip_draws() {
+                            true => masked.clip(&placement.area, viewport, scissor),
+                            false => masked.set_scissor(placement.drawing, scissor),
+                        });
                         masked.on(devices, |it| draw.record(it))
                     }
                     Command::Scissor(rect) => (scissor, clipped) = (*rect, None),

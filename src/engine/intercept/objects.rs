@@ -74,6 +74,10 @@ fn make_transferable(group: &Group, info: &mut vk::ImageCreateInfo) -> bool {
         info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
         return true;
     }
+    // A shader has depth as an `f32`, and drivers do not convert 24 bits to that and back exactly.
+    if [vk::Format::D24_UNORM_S8_UINT, vk::Format::X8_D24_UNORM_PACK32].contains(&info.format) {
+        return false;
+    }
     let usage = info.usage | Usage::SAMPLED;
     // SAFETY: the physical device is of this instance, and the query takes any description.
     let offered = unsafe {

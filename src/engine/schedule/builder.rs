@@ -20,6 +20,7 @@ use crate::{
     engine::{
         command::{
             BeginPass, Command, Draw, Label, Query, State, Structure, Transfer, viewport_rect,
+            whole_pixels,
         },
         track::{Clock, Contents, LocalList, Resources},
     },
@@ -169,7 +170,8 @@ impl StepBuilder<'_> {
     }
 
     /// Settles where a pass or a dispatch runs, by what its shaders store. Notes its uses of buffers.
-    pub(super) fn place_stores(&mut self, step: &mut Step, uses: &Uses) {
+    /// `may_race` unless it is known that no invocation touches what another stores.
+    pub(super) fn place_stores(&mut self, step: &mut Step, uses: &Uses, may_race: bool) {
         let is_divergent = |it: &BoundBytes| self.resources.is_divergent(it.buffer);
         let mut stores = uses.buffers.iter().filter(|it| it.is_stored_to);
         let (stores_bytes, stores_texels) =
@@ -177,13 +179,13 @@ impl StepBuilder<'_> {
         // What is computed from a divergent buffer is divergent too.
         let is_downstream =
             stores_bytes && (!step.buffers.is_empty() || uses.buffers.iter().any(is_divergent));
-        // Fragments that store to one place do so in no fixed order, even without atomics.
+        // Invocations that store to one place do so in no fixed order, even without atomics.
         // A ray that meets two triangles at once may take either, by how its device built the structure.
         let differs = uses.has_atomics
             || (uses.has_ray_queries && stores_bytes)
             || (self.is_mixed && uses.depends_on_model)
             || is_downstream
-            || step.is_pass();
+            || may_race;
         step.rule = match uses.role {
             _ if !stores_bytes && !stores_texels => PlacementRule::WhereNeeded,
             Some(Role::BuildsLists) if !stores_texels && !stores.any(is_divergent) => {
@@ -236,13 +238,14 @@ impl StepBuilder<'_> {
     fn render_pass(&mut self, step: &mut Step, begin: &BeginPass, earlier: &mut [Step]) {
         let (size, mut shading) = (begin.size, Shading::default());
         let mut shape = Shape { size, ..Shape::default() };
-        let (mut viewport, mut scissor, mut fills_target) =
-            (URect::default(), URect::default(), true);
+        let (mut viewport, mut scissor) = <(vk::Viewport, URect)>::default();
+        // The viewport of all its draws, if they have the same and it is of whole pixels.
+        let mut common_viewport = None;
         // Direct draws with no other command between them touch the same resources, so one is enough.
         let is_direct = |command: &Command| matches!(command, Command::Draw(Draw::Direct { .. }));
         for run in step.commands.chunk_by(|a, b| is_direct(a) && is_direct(b)) {
             match run[0] {
-                Command::Viewport(ref given) => viewport = viewport_rect(given),
+                Command::Viewport(given) => viewport = given,
                 Command::Scissor(given) => scissor = given,
                 Command::State(
                     State::Indices((buffer, _), _) | State::Vertices(_, (buffer, _)),
@@ -250,10 +253,10 @@ impl StepBuilder<'_> {
                 Command::State(ref state) => shading.bind(state, self.resources, self.hints),
                 Command::Query(Query::Begin(..)) => shape.counts_samples = true,
                 Command::Draw(ref draw) => {
-                    shape.clips.extend(
-                        overlap(viewport, scissor).filter(|it| shape.clips.last() != Some(it)),
-                    );
-                    fills_target &= viewport == full(size);
+                    let clip = overlap(viewport_rect(&viewport), scissor);
+                    shape.clips.extend(clip.filter(|it| shape.clips.last() != Some(it)));
+                    let (own, common) = (whole_pixels(&viewport), common_viewport);
+                    common_viewport = Some(own.filter(|_| common.is_none_or(|it| it == own)));
                     if let &Draw::Indirect { list, count, .. } = draw {
                         let sources = [list].into_iter().chain(count);
                         sources.for_each(|it| self.read_bytes(step, it.0, ALL_BYTES));
@@ -265,14 +268,16 @@ impl StepBuilder<'_> {
         }
         let mut uses = shading.take_uses();
         self.note_fragment_use(step, &mut uses);
-        self.place_stores(step, &uses);
+        self.place_stores(step, &uses, true);
         self.attach(step, begin);
         let only_clears = step.reads.is_empty() && step.rule == PlacementRule::WhereNeeded;
         if step.hints.is_internal && only_clears && shape.clips.is_empty() {
             // wgpu's zeroes cost less to make than to fetch, and may be all that the texture ever holds.
             step.rule = PlacementRule::Everywhere;
         }
-        // These two roles assume that the viewport covers the whole target.
+        // These two roles assume that the viewport is exactly the target.
+        let viewport = common_viewport.flatten();
+        let fills_target = viewport == Some(full(size));
         step.role = uses
             .role
             .filter(|role| fills_target || !matches!(role, Role::Filter(_) | Role::StartsPyramid));
@@ -292,7 +297,9 @@ impl StepBuilder<'_> {
             step.read(sampled.id, footprint);
         }
         keep_stored_images(step, &uses);
-        if step.role == Some(Role::ClimbsPyramid) && !shape.clips.is_empty() {
+        if let (Some(Role::ClimbsPyramid), Some(viewport)) = (step.role, viewport)
+            && !shape.clips.is_empty()
+        {
             self.bound_pyramid(step, viewport, earlier);
         }
         step.shape = Some(shape);

@@ -14,6 +14,20 @@ use crate::engine::{command::Dispatch, track::SubresourceId};
 /// Fewer leave most of one GPU idle, so a second has nothing to add.
 const LEAST_INVOCATIONS: u64 = 4096;
 
+/// A dispatch in which no invocation touches what another stores.
+struct Proof {
+    partition: Partition,
+    grid: Grid,
+    /// It has enough work to be worth sending its results.
+    pays: bool,
+}
+
+fn is_one_invocation(shading: &Shading, dispatch: &Dispatch) -> bool {
+    let kernel = shading.pipeline().1.and_then(|shaders| shaders.kernel.as_ref());
+    matches!(dispatch, Dispatch::Direct(UVec3::ONE))
+        && kernel.is_some_and(|kernel| kernel.pattern.workgroup_size == UVec2::ONE)
+}
+
 impl StepBuilder<'_> {
     pub(super) fn dispatch(&mut self, step: &mut Step, shading: &mut Shading, dispatch: &Dispatch) {
         if let &Dispatch::Indirect((buffer, at)) = dispatch {
@@ -24,32 +38,43 @@ impl StepBuilder<'_> {
         if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
             self.track_fragment_lists();
         }
-        if uses.role.is_none() && self.awake.len() > 1 {
-            let obstacle = match self.divide(step, shading, &uses, dispatch) {
-                Ok((shape, partition)) => {
+        let may_race = match uses.role {
+            Some(role) => !matches!(role, Role::Tiles(..)),
+            // The proof counts even while one device is awake, because this submission may wake the others.
+            None => match self.prove(step, shading, &uses, dispatch) {
+                Ok(_) if self.awake.len() < 2 => false,
+                Ok(proof) => match self.shape(&uses, &proof) {
+                    Ok(shape) => {
+                        step.obstacle = (!shape.follows_target && self.plan.is_split)
+                            .then_some(Obstacle::Cheap);
+                        return self.divided(step, &uses, shape, proof.partition);
+                    }
+                    Err(obstacle) => {
+                        step.obstacle = obstacle.filter(|_| self.plan.is_split);
+                        false
+                    }
+                },
+                Err(obstacle) => {
                     step.obstacle =
-                        (!shape.follows_target && self.plan.is_split).then_some(Obstacle::Cheap);
-                    return self.divided(step, &uses, shape, partition);
+                        (self.plan.is_split && self.awake.len() > 1).then_some(obstacle);
+                    obstacle != Obstacle::StoresNothing && !is_one_invocation(shading, dispatch)
                 }
-                Err(obstacle) => obstacle,
-            };
-            step.obstacle = obstacle.filter(|_| self.plan.is_split);
-        }
-        self.place_stores(step, &uses);
+            },
+        };
+        self.place_stores(step, &uses, may_race);
         if !self.tiled(step, &uses, dispatch) {
             uses.sampled.iter().for_each(|it| step.read(it.id, Footprint::Whole));
             keep_stored_images(step, &uses);
         }
     }
 
-    /// The error is `None` for a dispatch that could be divided, but is better not under this strategy.
-    fn divide(
-        &mut self,
+    fn prove(
+        &self,
         step: &Step,
         shading: &Shading,
         uses: &Uses,
         dispatch: &Dispatch,
-    ) -> Result<(Shape, Partition), Option<Obstacle>> {
+    ) -> Result<Proof, Obstacle> {
         let (pipeline, shaders) = shading.pipeline();
         let shaders = shaders.ok_or(Obstacle::NotFollowed)?;
         let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
@@ -75,9 +100,15 @@ impl StepBuilder<'_> {
         let partition = partitioner.divide(uses, resources)?;
         let is_large = partitioner.grid.as_u64vec2().element_product() >= LEAST_INVOCATIONS;
         let pays = is_vouched_for || (kernel.is_costly && is_large && !step.hints.makes_table);
+        let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
+        Ok(Proof { partition, grid: Grid { workgroup_size, count, counted_by }, pays })
+    }
 
+    /// The error is `None` for a dispatch that is better not divided under this strategy.
+    fn shape(&mut self, uses: &Uses, proof: &Proof) -> Result<Shape, Option<Obstacle>> {
+        let &Proof { ref partition, grid, pays } = proof;
         // Under alternate, state would have to cross between the devices in every frame.
-        if self.plan.next.is_some() && self.carries_state(uses, &partition) {
+        if self.plan.next.is_some() && self.carries_state(uses, partition) {
             return Err(None);
         }
         // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
@@ -85,14 +116,14 @@ impl StepBuilder<'_> {
             return Err(Some(Obstacle::Cheap));
         }
         // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
-        let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
-        if counted_by.is_some() && !self.resources.repeats_count(pipeline, count, self.clock.frame)
+        if grid
+            .counted_by
+            .is_some_and(|it| !self.resources.repeats_count(it, grid.count, self.clock.frame))
         {
             return Err(Some(Obstacle::NewCount));
         }
-        let (kind, size) =
-            (Kind::Invocations(Grid { workgroup_size, count, counted_by }), partition.size);
-        Ok((Shape { kind, size, follows_target: pays, ..Shape::default() }, partition))
+        let (kind, size) = (Kind::Invocations(grid), partition.size);
+        Ok(Shape { kind, size, follows_target: pays, ..Shape::default() })
     }
 
     fn carries_state(&self, uses: &Uses, partition: &Partition) -> bool {

@@ -6,15 +6,13 @@ use ash::vk::{self, DescriptorType as Type, Handle};
 use bevy_math::{URect, UVec2};
 use naga::proc::{BoundsCheckPolicies, BoundsCheckPolicy};
 
-use super::{Access, FramePlan, Obstacle, Placer, StepBuilder, hints::Hints};
+use super::{Access, FramePlan, Obstacle, PlacementRule, Placer, hints::Hints, tests::build};
 use crate::{
     DeviceMask,
     engine::{
         command::{Command, Dispatch, Label, State},
         shader::ShaderUse,
-        track::{
-            BufferState, Change, Clock, Descriptor, DescriptorInfo, ImageState, Regions, Resources,
-        },
+        track::{BufferState, Change, Descriptor, DescriptorInfo, ImageState, Regions, Resources},
     },
     plan::layout::Cell,
 };
@@ -38,6 +36,7 @@ const GUARD: &str = "let size = textureDimensions(picture); if any(id.xy >= size
 #[derive(Debug, PartialEq)]
 struct Outcome {
     obstacle: Option<Obstacle>,
+    runs_once: bool,
     /// The first and last row of each device.
     rows: Vec<(u32, u32)>,
     keeps_texels: bool,
@@ -136,21 +135,12 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
     let largest = Some((2 * SIZE, Regions::of(&[0, 1].map(cell))));
     let plan =
         FramePlan { drawing: BOTH, needed: BOTH, is_split: true, largest, ..FramePlan::default() };
-    let (mut resources, mut steps) = (objects(code), Vec::new());
-    let builder = StepBuilder {
-        resources: &mut resources,
-        hints,
-        plan: &plan,
-        effects: &mut Default::default(),
-        buffer_writes: &mut Vec::new(),
-        awake: BOTH,
-        is_mixed: false,
-        clock: Clock::default(),
-    };
-    builder.build(&[&commands], &mut steps);
+    let mut resources = objects(code);
+    let steps = build(&mut resources, hints, &plan, &commands);
     let (placements, step) = (Placer::new(&resources, &plan, BOTH, 0).place(&steps), &steps[3]);
     Outcome {
         obstacle: step.obstacle,
+        runs_once: step.rule == PlacementRule::OnLeader,
         rows: placements[3].area.cells().map(|cell| (cell.rect.min.y, cell.rect.max.y)).collect(),
         keeps_texels: !step.reads.is_empty(),
         elements: step.buffers.iter().find(|it| it.elements.is_some()).map(|it| it.access),
@@ -166,7 +156,13 @@ fn outcome(body: &str) -> Outcome {
 }
 
 fn divided(keeps_texels: bool, elements: Option<Access>) -> Outcome {
-    Outcome { obstacle: None, rows: vec![(0, 56), (48, 100)], keeps_texels, elements }
+    Outcome {
+        obstacle: None,
+        runs_once: false,
+        rows: vec![(0, 56), (48, 100)],
+        keeps_texels,
+        elements,
+    }
 }
 
 #[test]
@@ -229,7 +225,7 @@ fn a_shader_that_keeps_to_its_own_element_is_divided() {
 }
 
 #[test]
-fn a_shader_that_may_touch_anothers_is_never_divided() {
+fn a_shader_that_may_touch_anothers_is_neither_divided_nor_repeated() {
     use Obstacle::*;
     for (body, obstacle) in [
         ("GUARD atomicAdd(&counts[id.y * size.x + id.x], value);", Atomics),
@@ -287,6 +283,7 @@ fn a_shader_that_may_touch_anothers_is_never_divided() {
     ] {
         let found = outcome(body);
         assert_eq!((found.obstacle, found.elements), (Some(obstacle), None), "{body}");
+        assert!(found.runs_once, "{body}");
     }
 }
 

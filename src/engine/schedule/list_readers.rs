@@ -3,38 +3,25 @@
 use ash::vk;
 use bevy_platform::collections::HashMap;
 
-use super::step::{PlacementRule, Step};
+use super::step::Step;
 use crate::DeviceMask;
 
+/// Follows the steps backward. Cameras share buffers, in which each builds a part of its own. Nothing shows
+/// which part a pass reads, since it may draw any camera's meshes, so it needs every earlier builder.
 #[derive(Default)]
-struct Readers {
-    devices: DeviceMask,
-    /// A step has been found that builds what they read.
-    are_served: bool,
-}
-
-/// Follows the steps backward. Cameras share buffers, in which each builds and reads a part of its own.
-#[derive(Default)]
-pub struct ListReaders(HashMap<vk::Buffer, Readers>);
+pub struct ListReaders(HashMap<vk::Buffer, DeviceMask>);
 
 impl ListReaders {
     /// The devices on which later steps read what this one builds.
     pub fn of(&self, builder: &Step) -> DeviceMask {
         let built = builder.lists.iter().filter(|list| list.is_built);
         let readers = built.filter_map(|list| self.0.get(&list.buffer));
-        readers.fold(DeviceMask::NONE, |all, readers| all | readers.devices)
+        readers.fold(DeviceMask::NONE, |all, &readers| all | readers)
     }
 
     pub fn note(&mut self, step: &Step, devices: DeviceMask) {
         for list in &step.lists {
-            let readers = self.0.entry(list.buffer).or_default();
-            readers.devices |= devices;
-            readers.are_served = list.is_built && step.rule == PlacementRule::ForListReaders;
+            *self.0.entry(list.buffer).or_default() |= devices;
         }
-    }
-
-    /// The steps before this are an earlier camera's. It must serve only the readers that are left.
-    pub fn change_camera(&mut self) {
-        self.0.retain(|_, readers| !readers.are_served);
     }
 }

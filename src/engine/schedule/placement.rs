@@ -6,7 +6,7 @@
 
 use std::ops::Range;
 
-use bevy_math::UVec2;
+use bevy_math::{URect, UVec2};
 use bevy_platform::collections::HashMap;
 
 use super::{
@@ -153,8 +153,9 @@ impl<'a, 'c> Placer<'a, 'c> {
         }
         (placement.area, placement.cause) = self.area(step);
         placement.devices = placement.area.devices();
+        let shape = step.shape.as_ref().filter(|_| step.may_skip_draws());
         placement.drawing =
-            step.shape.as_ref().map_or(placement.devices, |shape| drawing(&placement.area, shape));
+            shape.map_or(placement.devices, |shape| drawing(&placement.area, shape));
         placement.camera = self.camera;
         self.add_needs(step, &mut placement);
         self.list_readers.note(step, placement.drawing);
@@ -225,11 +226,7 @@ impl<'a, 'c> Placer<'a, 'c> {
         if let Some(output) = written {
             let camera =
                 output.cameras.iter().find(|(_, viewport)| shape.clips.first() == Some(viewport));
-            let camera = camera.map(|camera| camera.0);
-            if camera.is_some() && self.camera.is_some() && camera != self.camera {
-                self.list_readers.change_camera();
-            }
-            (self.output, self.camera) = (written, camera);
+            (self.output, self.camera) = (written, camera.map(|camera| camera.0));
         }
         if let Kind::Invocations(grid) = shape.kind {
             return self.shares(shape, grid.workgroup_size);
@@ -319,6 +316,11 @@ impl<'a, 'c> Placer<'a, 'c> {
                 (Footprint::Quads, Some(shape)) => {
                     let drawn = shape.clips.iter().copied().reduce(|a, b| a.union(b));
                     let quads = placement.area.only(placement.drawing).tiled(QUAD, source);
+                    // The lanes of a quad that lie outside the viewport still run, and read.
+                    let drawn = drawn.map(|it| URect {
+                        min: it.min / QUAD * QUAD,
+                        max: (it.max + 1) / QUAD * QUAD,
+                    });
                     let mut need = placement.area.clone();
                     need.add(&quads.changed(source, |rect| overlap(rect, drawn?)));
                     (need, placement.cause)

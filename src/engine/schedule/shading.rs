@@ -13,7 +13,7 @@ use crate::engine::{
         ShaderUse,
         access::{BindingSlot, Input, Source},
     },
-    track::{Binding, Bound, DescriptorInfo, Resources, SubresourceId},
+    track::{Binding, Bound, DescriptorInfo, Resources, SubresourceId, View},
 };
 
 /// A subresource that a shader reads.
@@ -52,6 +52,9 @@ pub struct Uses {
     is_shifted: bool,
     /// The role that all its pipelines share.
     pub role: Option<Role>,
+    /// The views of several subresources that are in the lists already. A thousand materials may share an
+    /// array of a thousand layers.
+    listed: HashSet<(View, BindingSlot, [bool; 3])>,
 }
 
 /// The bound state, and the uses that it has been put to.
@@ -62,8 +65,8 @@ pub struct Shading<'c> {
     role: Option<Role>,
     /// The descriptor set bound at each index, with its dynamic offsets.
     sets: Vec<(vk::DescriptorSet, &'c [u32])>,
-    /// Each write of push constants, with its offset.
-    pushed: Vec<(u32, &'c [u8])>,
+    /// The writes of push constants that no later one has covered.
+    pushed: Vec<State<'c>>,
     /// A mask of the sets whose bindings have yet to be looked up in this pipeline's shaders.
     unmatched: u32,
     /// The pairs of a pipeline and a set at an index that the step has already looked up.
@@ -84,10 +87,11 @@ impl<'c> Shading<'c> {
                 self.sets[index as usize] = (set, offsets);
                 self.unmatched |= 1 << index;
             }
-            State::PushConstants(_, stages, at, bytes)
+            State::PushConstants(_, stages, ..)
                 if stages.contains(vk::ShaderStageFlags::COMPUTE) =>
             {
-                self.pushed.push((at, bytes))
+                self.pushed.retain(|earlier| !state.overrides(earlier));
+                self.pushed.push(*state)
             }
             _ => {}
         }
@@ -135,7 +139,8 @@ impl<'c> Shading<'c> {
                 resources.word(buffer, start + u64::from(offset))
             }
             Input::Word(Source::PushConstants, offset) => {
-                self.pushed.iter().rev().find_map(|&(at, bytes)| {
+                self.pushed.iter().rev().find_map(|&state| {
+                    let State::PushConstants(_, _, at, bytes) = state else { return None };
                     let word = bytes.get(offset.checked_sub(at)? as usize..)?.first_chunk()?;
                     Some(u32::from_le_bytes(*word))
                 })
@@ -194,7 +199,10 @@ impl Uses {
         let slot = (set, binding.binding);
         let Some(access) = shaders.bindings.get(&slot) else { return };
         let (own_pixel, is_stored_to) = (access.own_pixel, binding.is_storage && access.writes);
+        let manner = [own_pixel, access.may_be_shifted, is_stored_to];
         match &binding.bound {
+            Bound::Image(view)
+                if view.len() > 1 && !self.listed.insert((view.clone(), slot, manner)) => {}
             Bound::Image(view) if is_stored_to => {
                 self.stored_images.extend(view.subresources().map(|id| (id, slot)))
             }
@@ -213,5 +221,32 @@ impl Uses {
                 role,
             }),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ash::vk::Handle;
+
+    use super::*;
+    use crate::engine::{
+        shader::compile,
+        track::{Change, ImageState},
+    };
+
+    #[test]
+    fn an_array_that_many_sets_share_is_listed_once() {
+        let (mut resources, image) = (Resources::default(), Handle::from_raw(1));
+        let info = vk::ImageCreateInfo::default().mip_levels(1).array_layers(2048);
+        resources.apply(Change::Image(image, ImageState::new(&info, true)));
+        let source = "@group(0) @binding(0) var layers: texture_2d_array<f32>;
+            @fragment fn main() -> @location(0) vec4f { return textureLoad(layers, vec2i(), 5, 0); }";
+        let (shaders, mut uses) = (ShaderUse::of(&compile(source).unwrap()), Uses::default());
+        for layers in [2048, 2].repeat(500) {
+            let range = vk::ImageSubresourceRange::default().level_count(1).layer_count(layers);
+            let bound = Bound::Image(resources.view(image, range).unwrap());
+            uses.add(0, &Binding { binding: 0, is_storage: false, bound }, &shaders, None);
+        }
+        assert_eq!(uses.sampled.len(), 2048 + 2);
     }
 }

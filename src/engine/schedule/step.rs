@@ -185,6 +185,12 @@ impl Step<'_> {
         matches!(self.commands[0], Command::State(_) | Command::Label(_))
     }
 
+    /// Whether its draws leave nothing but pixels, so that one which covers none need not run. A vertex
+    /// shader that stores does so whatever the scissor.
+    pub fn may_skip_draws(&self) -> bool {
+        self.rule == PlacementRule::WhereNeeded
+    }
+
     pub fn is_shadow_map(&self) -> bool {
         self.hints.draws_shadow_map && self.is_pass()
     }

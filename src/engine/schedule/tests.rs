@@ -3,7 +3,7 @@
 use std::{ffi::CStr, sync::Arc};
 
 use ash::vk::{self, Handle};
-use bevy_math::{URect, UVec2};
+use bevy_math::{Rect, URect, UVec2, Vec2};
 use bumpalo::Bump;
 
 use super::{
@@ -11,6 +11,7 @@ use super::{
     frame_plan::{FramePlan, Output},
     hints::{Hints, LabelHints, Margin, Role},
     placement::Placer,
+    step::{ListUse, PlacementRule, Step},
 };
 use crate::{
     DeviceMask,
@@ -47,7 +48,7 @@ struct Setting {
     hints_are_on: bool,
     /// The first row of the second device.
     line: u32,
-    viewport_rows: u32,
+    viewport: Rect,
     has_wrapping_sampler: bool,
     /// What has been uploaded to that uniform.
     corner: Option<[f32; 4]>,
@@ -56,7 +57,7 @@ struct Setting {
 const USUAL: Setting = Setting {
     hints_are_on: true,
     line: 50,
-    viewport_rows: SIZE.y,
+    viewport: Rect { min: Vec2::ZERO, max: Vec2::new(SIZE.x as f32, SIZE.y as f32) },
     has_wrapping_sampler: false,
     corner: None,
 };
@@ -106,16 +107,22 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
     }
 }
 
-fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr, rows: u32) -> [Command<'a>; 9] {
+fn full_screen_pass<'a>(
+    arena: &'a Bump,
+    id: u64,
+    label: &'a CStr,
+    viewport: Rect,
+) -> [Command<'a>; 9] {
     let (render_pass, framebuffer) = (Handle::from_raw(id), Handle::from_raw(id));
     let (point, layout) = (vk::PipelineBindPoint::GRAPHICS, vk::PipelineLayout::null());
     let begin = BeginPass { render_pass, framebuffer, size: SIZE, clear_values: &[] };
     let set = State::Set { point, layout, index: 0, set: Handle::from_raw(id), offsets: &[] };
     let draw = Draw::Direct { count: 3, instances: 1, first: 0, base: None, first_instance: 0 };
+    let upside_down = vk::Viewport::default().x(viewport.min.x).y(viewport.max.y);
     [
         Command::Label(Label::Begin(label)),
         Command::BeginPass(arena.alloc(begin)),
-        Command::Viewport(vk::Viewport::default().width(SIZE.x as f32).height(rows as f32)),
+        Command::Viewport(upside_down.width(viewport.width()).height(-viewport.height())),
         Command::Scissor(full(SIZE)),
         Command::State(State::Pipeline(point, Handle::from_raw(id))),
         Command::State(set),
@@ -123,6 +130,27 @@ fn full_screen_pass<'a>(arena: &'a Bump, id: u64, label: &'a CStr, rows: u32) ->
         Command::EndPass,
         Command::Label(Label::End),
     ]
+}
+
+pub(super) fn build<'c>(
+    resources: &mut Resources,
+    hints: &Hints,
+    plan: &FramePlan,
+    commands: &'c [Command<'c>],
+) -> Vec<Step<'c>> {
+    let mut steps = Vec::new();
+    let builder = StepBuilder {
+        resources,
+        hints,
+        plan,
+        effects: &mut Default::default(),
+        buffer_writes: &mut Vec::new(),
+        awake: BOTH,
+        is_mixed: false,
+        clock: Clock::default(),
+    };
+    builder.build(&[commands], &mut steps);
+    steps
 }
 
 /// The first and last row of each of two devices.
@@ -151,7 +179,7 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         let role = (*body == FILTER).then_some(Role::Filter(&[(0, Margin::Texels(2))]));
         hints.roles.extend(role.map(|role| (vk::Pipeline::from_raw(id), role)));
         create_objects(&mut resources, id, body);
-        commands.extend(full_screen_pass(&arena, id, label, setting.viewport_rows));
+        commands.extend(full_screen_pass(&arena, id, label, setting.viewport));
     }
     resources.apply(Change::Sampler(Handle::from_raw(1), setting.has_wrapping_sampler));
     resources.apply(Change::Buffer(
@@ -174,18 +202,7 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         FramePlan { drawing: BOTH, needed: BOTH, is_split: true, ..FramePlan::default() };
     plan.outputs.insert(Handle::from_raw(passes.len() as u64), output);
 
-    let mut steps = Vec::new();
-    let builder = StepBuilder {
-        resources: &mut resources,
-        hints: &hints,
-        plan: &plan,
-        effects: &mut Default::default(),
-        buffer_writes: &mut Vec::new(),
-        awake: BOTH,
-        is_mixed: false,
-        clock: Clock::default(),
-    };
-    builder.build(&[&commands], &mut steps);
+    let steps = build(&mut resources, &hints, &plan, &commands);
     let placements = Placer::new(&resources, &plan, BOTH, 0).place(&steps);
     let placed = steps.iter().zip(placements).filter(|(step, _)| step.is_pass());
     placed.map(|(_, it)| (rows(&it.area), it.needs.first().map(|need| rows(&need.1)))).collect()
@@ -223,9 +240,10 @@ fn with_hints_off_nothing_is_known_of_a_filter_or_a_label() {
 
 #[test]
 fn a_filters_margin_needs_a_full_viewport_and_a_sampler_that_stops_at_the_edge() {
-    for setting in
-        [Setting { viewport_rows: 80, ..USUAL }, Setting { has_wrapping_sampler: true, ..USUAL }]
-    {
+    let viewports = [(0.0, 80.0), (-0.75, 100.0), (0.25, 100.0), (0.0, 99.25)];
+    let viewports = viewports
+        .map(|(top, bottom)| Setting { viewport: Rect::new(0.0, top, 64.0, bottom), ..USUAL });
+    for setting in viewports.into_iter().chain([Setting { has_wrapping_sampler: true, ..USUAL }]) {
         let placed = split_in(setting, &[(c"scene", PLAIN), (c"sharpen", FILTER)]);
         assert_eq!(placed[1], (HALVES, Some(ALL_ROWS)));
     }
@@ -237,6 +255,39 @@ fn a_derivative_reads_across_a_line_on_an_odd_row() {
     assert_eq!(needs(45, OWN_PIXEL), Some([(0, 45), (45, 100)]));
     assert_eq!(needs(45, SLOPE), Some([(0, 46), (44, 100)]));
     assert_eq!(needs(50, SLOPE), Some(HALVES));
+}
+
+#[test]
+fn a_derivative_reads_across_a_viewports_edge_on_an_odd_row() {
+    for ((top, bottom), wanted) in
+        [((0.0, 45.0), [(0, 46), (45, 100)]), ((45.0, 100.0), [(0, 45), (44, 100)])]
+    {
+        let setting = Setting { line: 45, viewport: Rect::new(0.0, top, 64.0, bottom), ..USUAL };
+        assert_eq!(split_in(setting, &[(c"", PLAIN), (c"", SLOPE)])[1].1, Some(wanted));
+    }
+}
+
+/// The first device has both cameras, and the second a pass after them that may draw either's meshes.
+#[test]
+fn a_reader_of_lists_needs_the_builders_of_every_earlier_camera() {
+    let (mut resources, arena, mut plan) =
+        (Resources::default(), Bump::new(), FramePlan::default());
+    let mut commands = Vec::new();
+    for (id, device, is_camera) in [(1, 0, true), (2, 0, true), (3, 1, false)] {
+        create_objects(&mut resources, id, PLAIN);
+        commands.extend(full_screen_pass(&arena, id, c"", USUAL.viewport));
+        let cameras = Vec::from_iter(is_camera.then_some((id, full(SIZE))));
+        let cells = Regions::whole(DeviceMask::only(device), SIZE);
+        plan.outputs.insert(Handle::from_raw(id), Output { size: SIZE, cells, cameras });
+    }
+    let mut steps = build(&mut resources, &Hints::default(), &plan, &commands);
+    // Each pass has three steps. The first of a camera's stands in for its culling.
+    for (at, is_built) in [(0, true), (1, false), (3, true), (4, false), (7, false)] {
+        steps[at].lists.push(ListUse { buffer: Handle::from_raw(9), is_built });
+        steps[at].rule = if is_built { PlacementRule::ForListReaders } else { steps[at].rule };
+    }
+    let placements = Placer::new(&resources, &plan, BOTH, 0).place(&steps);
+    assert_eq!([0, 3, 7].map(|at| placements[at].devices), [BOTH, BOTH, DeviceMask::only(1)]);
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Buffers, and the residency of those whose instances can differ.
 //!
 //! Most buffers are kept alike by running their writers on every device. That fails where the result
-//! depends on the device: atomics run in another order on each GPU, and a query's result exists on only
+//! depends on the device: atomics and racing stores run in another order on each GPU, and a query's result exists on only
 //! one. Such a buffer is *divergent*. One device runs its writer, and the others are sent the bytes
 //! when they need them.
 

@@ -27,7 +27,7 @@ pub struct SubresourceId {
 }
 
 /// Some subresources of an image.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct View {
     image: vk::Image,
     mips: Range<u32>,
@@ -37,6 +37,11 @@ pub struct View {
 impl View {
     pub fn image(&self) -> vk::Image {
         self.image
+    }
+
+    /// How many subresources it has.
+    pub fn len(&self) -> usize {
+        self.mips.len() * self.layers.len()
     }
 
     pub fn ends_with_mip(&self, mip: u32) -> bool {

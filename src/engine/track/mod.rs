@@ -22,6 +22,7 @@
 mod bind_group;
 mod buffer;
 mod change;
+mod counts;
 mod deletion;
 mod image;
 mod lists;
@@ -32,6 +33,7 @@ mod uniforms;
 pub use bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout};
 pub use buffer::{BufferState, Source, overlaid};
 pub use change::{Attachment, Change, ComputeRecipe, Object, RenderPass};
+pub use counts::RecentCounts;
 pub use deletion::DeletionQueue;
 pub use image::{Contents, ImageState, SubresourceId, View};
 pub use lists::{Clock, LocalList, LocalLists};

@@ -1,6 +1,6 @@
 //! Every object of wgpu's that a command can name, by its handle.
 
-use std::{collections::VecDeque, ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc};
 
 use ash::vk::{self, DescriptorType as Type};
 use bevy_math::UVec2;
@@ -10,6 +10,7 @@ use super::{
     bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout},
     buffer::{BufferResidency, BufferState},
     change::{Attachment, Change, ComputeRecipe, Object, RenderPass},
+    counts::RecentCounts,
     image::{ImageState, SubresourceId, SubresourceState, View},
     lists::LocalLists,
     uniforms::Uploaded,
@@ -37,9 +38,7 @@ pub struct Resources {
     framebuffers: HashMap<vk::Framebuffer, Vec<View>>,
     modules: HashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: HashMap<vk::Pipeline, Arc<ShaderUse>>,
-    /// Each compute pipeline's recipe, and its last few workgroup counts with the frame of each
-    /// one's first use.
-    compute: HashMap<vk::Pipeline, (ComputeRecipe, VecDeque<(UVec2, u64)>)>,
+    compute: HashMap<vk::Pipeline, (ComputeRecipe, RecentCounts)>,
     /// Per query, the device that last wrote it.
     query_owners: HashMap<vk::QueryPool, Vec<u8>>,
     /// Counts the images that have become rendered and the buffers that have become divergent. Each
@@ -69,7 +68,7 @@ impl Resources {
                 self.pipelines.insert(pipeline, Arc::new(usage));
             }
             Change::ComputeRecipe(pipeline, it) => {
-                _ = self.compute.insert(pipeline, (it, VecDeque::new()))
+                _ = self.compute.insert(pipeline, (it, RecentCounts::default()))
             }
             Change::Sampler(sampler, true) => _ = self.unusual_samplers.insert(sampler),
             Change::Sampler(sampler, false) => _ = self.unusual_samplers.remove(&sampler),
@@ -275,8 +274,6 @@ impl Resources {
 
 /// Pipelines and bind groups.
 impl Resources {
-    pub const REMEMBERED_COUNTS: usize = 4;
-
     pub fn pipeline(&self, pipeline: vk::Pipeline) -> Option<&Arc<ShaderUse>> {
         self.pipelines.get(&pipeline)
     }
@@ -285,16 +282,9 @@ impl Resources {
         self.compute.get(&pipeline).map(|it| &it.0)
     }
 
-    /// Notes a dispatch, and tells whether one of the last few counts of workgroups was the same in an
-    /// earlier frame.
+    /// As [`RecentCounts::note`].
     pub fn repeats_count(&mut self, pipeline: vk::Pipeline, count: UVec2, frame: u64) -> bool {
-        let Some((_, counts)) = self.compute.get_mut(&pipeline) else { return false };
-        let first = counts.iter().find(|it| it.0 == count).map(|it| it.1);
-        if first.is_none() {
-            counts.push_front((count, frame));
-            counts.truncate(Self::REMEMBERED_COUNTS);
-        }
-        first.is_some_and(|first| first < frame)
+        self.compute.get_mut(&pipeline).is_some_and(|(_, counts)| counts.note(count, frame))
     }
 
     /// The descriptor at a binding, with a dynamic offset applied.

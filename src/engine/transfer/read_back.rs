@@ -5,9 +5,13 @@
 //! their device until the submission ends: until then, the last frame's picture may fill the link. If a split's
 //! submission has itself given the copy queue work, such as TAA's history, they follow that on the same queue.
 
+use std::ops::Range;
+
 use ash::vk;
 use bevy_math::{URect, UVec2};
+use bevy_platform::collections::HashMap;
 use bumpalo::Bump;
+use rangemap::RangeSet;
 use smallvec::{SmallVec, smallvec};
 
 use super::gather::Transfers;
@@ -30,14 +34,21 @@ use crate::{
 /// The largest copy from a buffer that is put off.
 const FEW_BYTES: u64 = 1 << 16;
 
+/// Small read-backs of one device that share a staged copy. A game may make thousands in a frame.
+struct PutOff {
+    staged: StagedCopy,
+    copies: Vec<(vk::Buffer, Vec<vk::BufferCopy>)>,
+}
+
 /// One submission's read-backs. Each private `unsafe fn` has the contract of [`record`](Self::record).
 pub struct ReadBacks {
     leader: usize,
     /// How many batches the copy queue had been given when the submission began. `None` unless the frame is split.
     copy_batches: Option<u64>,
     waiting: Vec<Delivery>,
-    /// Bytes that are put off, with their places in a target.
-    put_off: Vec<(StagedCopy, vk::Buffer, Vec<vk::BufferCopy>)>,
+    put_off: Vec<PutOff>,
+    /// The bytes of each target that those two have yet to write. No byte has two writers among them.
+    unwritten: HashMap<vk::Buffer, RangeSet<u64>>,
     /// The batches that make those which have left.
     sync_points: SyncPoints,
 }
@@ -49,6 +60,7 @@ impl ReadBacks {
             copy_batches: is_split.then(|| exchange.copy_batches()),
             waiting: Vec::new(),
             put_off: Vec::new(),
+            unwritten: HashMap::new(),
             sync_points: SyncPoints::new(),
         }
     }
@@ -60,13 +72,14 @@ impl ReadBacks {
         // SAFETY: the caller's transfer is valid, and so is each part of it. Earlier writes to the same
         // target are flushed first, so the order is wgpu's.
         unsafe {
-            let waiting = self.waiting.iter().map(|delivery| delivery.target);
-            if waiting.chain(self.put_off.iter().map(|it| it.1)).any(|it| it == target) {
+            let unwritten = self.unwritten.get(&target);
+            if unwritten.is_some_and(|it| written(transfer).any(|bytes| it.overlaps(&bytes))) {
                 self.flush(transfers)?;
             }
             let arena = Bump::new();
             let parts = match transfer {
                 Transfer::Download { from, regions, .. } if is_flat(transfers, from.0, regions) => {
+                    self.unwritten.entry(target).or_default().extend(written(transfer));
                     return regions
                         .iter()
                         .try_for_each(|region| self.pack(transfers, from.0, region, target));
@@ -80,6 +93,7 @@ impl ReadBacks {
                 Transfer::Buffers { regions, .. }
                     if regions.iter().map(|it| it.size).sum::<u64>() <= FEW_BYTES =>
                 {
+                    self.unwritten.entry(target).or_default().extend(written(transfer));
                     parts.try_for_each(|(device, part)| self.put_off(transfers, device, part))
                 }
                 _ => self.write(transfers, target, parts),
@@ -96,14 +110,28 @@ impl ReadBacks {
         let &Transfer::Buffers { from, to, regions, .. } = part else { return Ok(()) };
         let sources: Vec<_> =
             regions.iter().map(|it| (from, it.src_offset..it.src_offset + it.size)).collect();
-        let route = Move::between(device, device);
-        // SAFETY: the regions are those of a valid copy from this buffer.
-        let staged = unsafe { transfers.exchange.pack_bytes(&sources, route, Due::Later) }?;
-        let packed = regions.iter().scan(0, |end, region| {
-            *end += region.size;
-            Some(region.src_offset(*end - region.size))
-        });
-        self.put_off.push((staged, to, packed.collect()));
+        let packed_from = |start| {
+            let packed = regions.iter().scan(start, |end, region| {
+                *end += region.size;
+                Some(region.src_offset(*end - region.size))
+            });
+            (to, packed.collect())
+        };
+        // SAFETY: the regions are those of a valid copy from this buffer. Only a flush reads what is put off.
+        unsafe {
+            if let Some(last) = self.put_off.iter_mut().rfind(|it| it.staged.route.from == device)
+                && let Some(start) = transfers.exchange.append_bytes(&mut last.staged, &sources)?
+            {
+                last.copies.push(packed_from(start));
+            } else {
+                let staged = transfers.exchange.pack_bytes(
+                    &sources,
+                    Move::between(device, device),
+                    Due::Later,
+                )?;
+                self.put_off.push(PutOff { staged, copies: vec![packed_from(0)] });
+            }
+        }
         Ok(())
     }
 
@@ -262,18 +290,24 @@ impl ReadBacks {
 
     /// Sends off what has been packed, and makes all that was written visible.
     unsafe fn flush(&mut self, transfers: &mut Transfers) -> Result<()> {
-        if self.copy_batches.is_some_and(|before| transfers.exchange.copy_batches() != before) {
-            for (staged, target, regions) in self.put_off.drain(..) {
-                let after =
-                    transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
-                self.waiting.push(Delivery { staged, target, regions, after });
+        let is_copy_queue_busy =
+            self.copy_batches.is_some_and(|before| transfers.exchange.copy_batches() != before);
+        self.unwritten.clear();
+        for PutOff { staged, copies } in std::mem::take(&mut self.put_off) {
+            for (target, regions) in copies {
+                if is_copy_queue_busy {
+                    let after =
+                        transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
+                    self.waiting.push(Delivery { staged: staged.clone(), target, regions, after });
+                    continue;
+                }
+                let from = staged.read_by(&mut transfers.exchange.draw)?;
+                let copy = Transfer::Buffers { from, to: target, regions: &regions, host: None };
+                // SAFETY: the staged copy holds the regions, which were those of a valid copy to the target.
+                unsafe { self.write(transfers, target, [(staged.route.from, &copy)].into_iter()) }?;
+                // The write may have begun another batch, which must keep the staged copy too.
+                staged.read_by(&mut transfers.exchange.draw)?;
             }
-        }
-        for (staged, to, regions) in std::mem::take(&mut self.put_off) {
-            let from = staged.read_by(&mut transfers.exchange.draw)?;
-            let copy = Transfer::Buffers { from, to, regions: &regions, host: None };
-            // SAFETY: the staged copy holds the regions, which were those of a valid copy to the target.
-            unsafe { self.write(transfers, to, [(staged.route.from, &copy)].into_iter()) }?;
         }
         // wgpu orders its submissions with semaphores, which only one device could wait on.
         transfers.exchange.draw.record(Work::Render(None))?.barrier();
@@ -290,6 +324,16 @@ impl ReadBacks {
         self.sync_points.push(sync_point);
         Ok(())
     }
+}
+
+/// The bytes of its target that a transfer may write.
+fn written<'t>(transfer: &Transfer<'t>) -> impl Iterator<Item = Range<u64>> + use<'t> {
+    let (regions, anywhere) = match *transfer {
+        Transfer::Buffers { regions, .. } => (regions, None),
+        _ => (&[][..], Some(0..u64::MAX)),
+    };
+    let runs = regions.iter().map(|it| it.dst_offset..it.dst_offset + it.size);
+    runs.filter(|bytes| !bytes.is_empty()).chain(anywhere)
 }
 
 /// Whether the regions are of 2D subresources that can be packed.

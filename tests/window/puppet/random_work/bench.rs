@@ -27,8 +27,8 @@ pub struct State {
     /// Each with mips and two layers.
     pub textures: [Texture; 3],
     pub multisampled: [Texture; 2],
-    /// With one sample, and with four.
-    pub depths: [Texture; 2],
+    /// With one sample, with four, and with four of 24 bits.
+    pub depths: [Texture; 3],
     pub buffers: [Buffer; 2],
     /// Each is used once. The validation layer 1.3.239 forgets a reset that follows a query's end in
     /// one batch, if the query begins again in the next.
@@ -39,9 +39,10 @@ pub struct State {
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Variant {
+    pub vertex: &'static str,
     pub fragment: &'static str,
     pub samples: u32,
-    pub has_depth: bool,
+    pub depth: Option<(TextureFormat, CompareFunction)>,
     pub views: Option<NonZeroU32>,
 }
 
@@ -77,6 +78,7 @@ impl State {
             depths: [
                 texture(depth, 1, 1, 1, Usage::COPY_SRC),
                 texture(depth, 1, 1, 4, Usage::empty()),
+                texture(TextureFormat::Depth24PlusStencil8, 1, 1, 4, Usage::empty()),
             ],
             // They have the names of buffers of Bevy's.
             buffers: ["oit_heads", "oit_nodes"].map(|name| buffer(device, Some(name), stored)),
@@ -113,7 +115,7 @@ impl Bench {
         Self {
             layouts: [
                 layout(readers, &[sampled(false), sampled(true), words(true)]),
-                layout(readers, &[stored, words(false)]),
+                layout(readers | ShaderStages::VERTEX, &[stored, words(false)]),
             ],
             many_layers: device.create_texture(&TextureDescriptor {
                 label: None,
@@ -141,10 +143,10 @@ impl Bench {
 
     pub fn pipeline(&mut self, variant: Variant) -> RenderPipeline {
         let (layout, module) = (self.layout(2), &self.module);
-        let depth = DepthStencilState {
-            format: TextureFormat::Depth32Float,
+        let depth = |(format, compare)| DepthStencilState {
+            format,
             depth_write_enabled: Some(true),
-            depth_compare: Some(CompareFunction::GreaterEqual),
+            depth_compare: Some(compare),
             stencil: Default::default(),
             bias: Default::default(),
         };
@@ -153,7 +155,7 @@ impl Bench {
             layout: Some(&layout),
             vertex: VertexState {
                 module,
-                entry_point: None,
+                entry_point: Some(variant.vertex),
                 compilation_options: Default::default(),
                 buffers: &[],
             },
@@ -164,7 +166,7 @@ impl Bench {
                 targets: &[Some(FORMAT.into())],
             }),
             primitive: Default::default(),
-            depth_stencil: variant.has_depth.then_some(depth),
+            depth_stencil: variant.depth.map(depth),
             multisample: MultisampleState { count: variant.samples, ..Default::default() },
             multiview_mask: variant.views,
             cache: None,

@@ -2,16 +2,14 @@
 
 use std::num::NonZeroU32;
 
-use bevy::math::{URect, UVec2};
+use bevy::math::UVec2;
 use wgpu::{util::DeviceExt, *};
 
 use super::{
     Operation,
-    bench::{BUFFER_BYTES, Bench, MIPS, PITCH, SIZE, Variant, buffer},
+    bench::{BUFFER_BYTES, Bench, MIPS, SIZE, Variant, buffer},
+    operands::{Dice, Operands, Part, ROWS, extent, off_split_lines, rows},
 };
-
-const ROWS: TexelCopyBufferLayout =
-    TexelCopyBufferLayout { offset: 0, bytes_per_row: Some(PITCH), rows_per_image: None };
 
 /// Those of Bevy's and wgpu's own passes, which a game is free to use.
 const RENDER_LABELS: [&str; 16] = [
@@ -43,101 +41,6 @@ const COMPUTE_LABELS: [&str; 8] = [
     "(wgpu internal) Indirect draw validation pass",
 ];
 
-struct Dice(std::array::IntoIter<u8, 16>);
-
-impl Dice {
-    fn below(&mut self, limit: u32) -> u32 {
-        u32::from(self.0.next().unwrap_or(0)) % limit
-    }
-
-    fn pick<T: Clone>(&mut self, choices: &[T]) -> T {
-        choices[self.below(choices.len() as u32) as usize].clone()
-    }
-
-    /// The base level is the likeliest, because the plan divides only that.
-    fn part(&mut self, texture: &Texture) -> Part {
-        let choice = self.below(10);
-        Part { texture: texture.clone(), mip: (choice / 2).saturating_sub(2), layer: choice % 2 }
-    }
-
-    /// All of `size` half of the time.
-    fn rect(&mut self, size: UVec2) -> URect {
-        let [a, b] = [(); 2].map(|()| self.below(256));
-        let min = UVec2::new(a / 2, b / 2) % size;
-        let max = min + 1 + UVec2::new(b * 7, a * 5) % (size - min);
-        if a % 2 == 0 { URect { min: UVec2::ZERO, max: size } } else { URect { min, max } }
-    }
-}
-
-#[derive(Clone)]
-struct Part {
-    texture: Texture,
-    mip: u32,
-    layer: u32,
-}
-
-impl Part {
-    fn base(texture: &Texture) -> Self {
-        Self { texture: texture.clone(), mip: 0, layer: 0 }
-    }
-
-    fn size(&self) -> UVec2 {
-        SIZE >> self.mip
-    }
-
-    fn view(&self, layers: u32) -> TextureView {
-        let flat = layers == 1;
-        self.texture.create_view(&TextureViewDescriptor {
-            dimension: Some(if flat {
-                TextureViewDimension::D2
-            } else {
-                TextureViewDimension::D2Array
-            }),
-            base_mip_level: self.mip,
-            mip_level_count: Some(1),
-            base_array_layer: if flat { self.layer } else { 0 },
-            array_layer_count: Some(layers),
-            ..Default::default()
-        })
-    }
-
-    fn at(&self, corner: UVec2) -> TexelCopyTextureInfo<'_> {
-        let origin = Origin3d { x: corner.x, y: corner.y, z: self.layer };
-        TexelCopyTextureInfo {
-            texture: &self.texture,
-            mip_level: self.mip,
-            origin,
-            aspect: TextureAspect::All,
-        }
-    }
-}
-
-fn extent(size: UVec2) -> Extent3d {
-    Extent3d { width: size.x, height: size.y, depth_or_array_layers: 1 }
-}
-
-/// With several samples, lavapipe 22.3 also draws in the column and the row before a scissor. Where they are
-/// another device's, only the group is right.
-fn off_split_lines(rect: URect) -> URect {
-    let min = rect.min.map(|at| if at == 0 { 0 } else { at | 1 });
-    URect { min, max: rect.max.max(min + 1) }
-}
-
-fn rows(buffer: &Buffer) -> TexelCopyBufferInfo<'_> {
-    TexelCopyBufferInfo { buffer, layout: ROWS }
-}
-
-/// An operation's inputs and outputs, none of which is both.
-struct Operands {
-    source: Part,
-    target: Part,
-    /// What a fragment shader can store to.
-    third: Part,
-    /// The one that is read, and the one that is written.
-    samples: [Texture; 2],
-    buffers: [Buffer; 2],
-}
-
 impl Bench {
     pub fn encode(
         &mut self,
@@ -147,7 +50,7 @@ impl Bench {
         operation: Operation,
     ) {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(24), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(28), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -207,7 +110,11 @@ impl Bench {
                 extent(SIZE),
             ),
             19 => encoder.copy_buffer_to_buffer(&it.buffers[0], start, self.read_back(), 0, length),
-            _ => self.dispatch_widely(encoder, &it, dice),
+            20..24 => self.dispatch_widely(encoder, &it, dice),
+            24 => self.race(encoder, it),
+            25 => self.store_from_vertices(encoder, &it, dice),
+            26 => self.match_depths(encoder, &it, dice),
+            _ => self.read_back_in_pieces(encoder, &it),
         }
     }
 
@@ -234,7 +141,7 @@ impl Bench {
         }
     }
 
-    fn read_back(&mut self) -> &Buffer {
+    pub fn read_back(&mut self) -> &Buffer {
         self.state.read_backs.push_mut(buffer(&self.device, None, BufferUsages::MAP_READ))
     }
 
@@ -265,13 +172,13 @@ impl Bench {
         })
     }
 
-    fn inputs(&self, it: &Operands) -> BindGroup {
+    pub fn inputs(&self, it: &Operands) -> BindGroup {
         let views = [it.source.view(1), Part::base(&it.samples[0]).view(1)];
         let [source, samples] = views.each_ref().map(BindingResource::TextureView);
         self.group(0, &[source, samples, it.buffers[0].as_entire_binding()])
     }
 
-    fn outputs(&self, stored: &Part, it: &Operands) -> BindGroup {
+    pub fn outputs(&self, stored: &Part, it: &Operands) -> BindGroup {
         let view = stored.view(1);
         self.group(1, &[BindingResource::TextureView(&view), it.buffers[1].as_entire_binding()])
     }
@@ -349,15 +256,18 @@ impl Bench {
             "count",
             "mark",
         ];
+        let has_depth = tests_depth && it.target.mip == 0 && layers == 1;
         let variant = Variant {
+            vertex: "level",
             fragment: dice.pick(&fragments[..if may_store { 10 } else { 7 }]),
             samples,
-            has_depth: tests_depth && it.target.mip == 0 && layers == 1,
+            depth: has_depth
+                .then_some((TextureFormat::Depth32Float, CompareFunction::GreaterEqual)),
             views: NonZeroU32::new(3).filter(|_| layers == 2),
         };
         let (target, multisampled) = (it.target.view(layers), Part::base(&it.samples[1]).view(1));
         let depth = Part::base(&self.state.depths[usize::from(samples > 1)]).view(1);
-        let (store, counts) = (StoreOp::Store, counts && variant.has_depth);
+        let (store, counts) = (StoreOp::Store, counts && has_depth);
         let colour = RenderPassColorAttachment {
             view: if samples > 1 { &multisampled } else { &target },
             depth_slice: None,
@@ -373,7 +283,7 @@ impl Bench {
         let mut pass = encoder.begin_render_pass(&RenderPassDescriptor {
             label: Some(dice.pick(&RENDER_LABELS)),
             color_attachments: &[Some(colour)],
-            depth_stencil_attachment: variant.has_depth.then_some(depth),
+            depth_stencil_attachment: has_depth.then_some(depth),
             occlusion_query_set: counts.then_some(&self.state.queries),
             multiview_mask: variant.views,
             timestamp_writes: None,

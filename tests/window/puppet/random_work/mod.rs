@@ -2,6 +2,8 @@
 
 mod bench;
 mod encode;
+mod operands;
+mod rarities;
 
 use bevy::{
     camera::RenderTarget,

@@ -26,11 +26,28 @@ fn far_from(at: vec2u, seed: u32) -> u32 {
 }
 
 // A triangle that covers much of the viewport, at a depth of its own.
-@vertex
-fn vertex(@builtin(vertex_index) corner: u32, @builtin(instance_index) seed: u32) -> Varying {
+fn triangle(corner: u32, seed: u32) -> Varying {
     let noise = unpack4x8unorm(mixed(corner, seed));
     let place = vec2f(vec2u(corner & 1u, corner >> 1u)) * 3.0 - 1.5 + noise.xy;
     return Varying(vec4f(place, f32(seed) / 256.0, 1.0), seed);
+}
+
+@vertex
+fn level(@builtin(vertex_index) corner: u32, @builtin(instance_index) seed: u32) -> Varying {
+    return triangle(corner, seed);
+}
+
+@vertex
+fn sloping(@builtin(vertex_index) corner: u32, @builtin(instance_index) seed: u32) -> Varying {
+    var out = triangle(corner, seed);
+    out.at.z = 0.3 + 0.31 * f32(corner);
+    return out;
+}
+
+@vertex
+fn storing(@builtin(vertex_index) corner: u32, @builtin(instance_index) seed: u32) -> Varying {
+    plain_results[3u * seed + corner] = mixed(corner, seed);
+    return triangle(corner, seed);
 }
 
 @fragment
@@ -180,5 +197,31 @@ fn neighbours_texel(@builtin(global_invocation_id) at: vec3u) {
 fn chosen_word(@builtin(global_invocation_id) at: vec3u) {
     if all(at.xy < ROWS) {
         plain_results[(at.y * ROWS.x + at.x + words[0] % 999u) % 1500u] += slowly(0u, at.xy);
+    }
+}
+
+// All the invocations of a column race for its cell. Whichever wins, there is one winner.
+@compute @workgroup_size(4, 2)
+fn claim(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < ROWS) {
+        plain_results[at.x] = at.y;
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn ask_who_won(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < ROWS) {
+        plain_results[at.y * ROWS.x + at.x] = u32(slowly(words[at.x], at.xy) == slowly(at.y, at.xy));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn count_winners(@builtin(global_invocation_id) at: vec3u) {
+    if at.x < ROWS.x && at.y == 0u {
+        var winners = 0u;
+        for (var row = 0u; row < ROWS.y; row++) {
+            winners += words[row * ROWS.x + at.x];
+        }
+        plain_results[at.x] = winners;
     }
 }
