@@ -22,7 +22,8 @@ pub struct DeviceGroupStatus {
     /// The devices' names, by index.
     pub devices: Vec<String>,
     /// A sentence for each GPU that linking leaves out, that takes a slower route, that costs the group
-    /// features or limits which the first GPU has, or whose memory is nearly full.
+    /// features or limits which the first GPU has, or whose memory is nearly full. There is also one if
+    /// the game's own Vulkan calls keep it to one device.
     pub notes: Vec<String>,
     /// What the group can present.
     pub capabilities: GroupCapabilities,

@@ -17,6 +17,7 @@
 pub mod balance;
 pub mod capabilities;
 pub mod layout;
+pub mod likeness;
 pub mod mask;
 pub mod negotiate;
 pub mod pace;
@@ -26,6 +27,8 @@ pub mod refresh;
 pub mod rules;
 pub mod shadows;
 pub mod spread;
+#[cfg(test)]
+pub mod steady;
 pub mod strategy;
 mod subsets;
 pub mod tune;

@@ -7,6 +7,7 @@ use super::{
     balance::Balancer,
     capabilities::{GroupCapabilities, GroupPresentMode, SurfaceOffer},
     layout::{Areas, CameraInput, Layout, Shares, full},
+    likeness::Likeness,
     mask::DeviceMask,
     negotiate::{Move, Terms, route},
     reason::{Reason, note},
@@ -55,11 +56,21 @@ pub struct Target {
     pub reasons: Vec<Reason>,
 }
 
+/// The renderer can use only one device, whatever the game asks for.
+#[derive(Debug, Clone, Copy)]
+pub struct Confinement {
+    pub device: usize,
+    /// Worded to follow "the game uses".
+    pub cause: &'static str,
+}
+
 #[derive(Debug, Default)]
 pub struct Planner {
+    pub confinement: Option<Confinement>,
     pub balancer: Balancer,
     pub camera_balancer: CameraBalancer,
     pub tuner: Tuner,
+    pub likeness: Likeness,
     pub shadows: ShadowSharing,
     pub effects: Effects,
     /// The strategy in use, once `Auto` and the active devices are resolved.
@@ -82,13 +93,16 @@ impl Planner {
         targets: &mut [Target],
     ) {
         self.reasons.clear();
+        self.likeness.is_due = false;
         let absent = request.active & !group.devices;
         if (request.active & group.devices).is_empty() {
             self.reasons.push(Reason::NoActiveDevice);
         } else if !absent.is_empty() && request.active != DeviceMask::ALL {
             self.reasons.push(Reason::AbsentDevices(absent));
         }
-        let active = (request.active & group.devices).or(group.devices);
+        let asked = (request.active & group.devices).or(group.devices);
+        let active = self.confinement.map_or(asked, |it| DeviceMask::only(it.device));
+        self.reasons.extend((active != asked).then_some(Reason::RawVulkan));
         (self.strategy, self.active, self.auto) = (request.strategy, active, None);
         match request.strategy {
             Strategy::Auto => self.choose(targets),
@@ -115,8 +129,17 @@ impl Planner {
         });
         let layers = targets.iter().flat_map(|target| &target.layout.layers);
         let separate = layers.filter(|layer| layer.base).count();
-        let rule =
+        let mut rule =
             AutoChoice::new(active.len(), spans_displays, separate, has_window, self.effects);
+        if self.likeness.would_flicker() {
+            self.tuner.rule_out_alternate();
+            self.reasons.push(Reason::WouldFlicker);
+            rule = if rule.strategy() == Strategy::Alternate {
+                AutoChoice::LowestLatency
+            } else {
+                rule
+            };
+        }
         let guess = Candidate { strategy: rule.strategy(), devices: active };
         let candidate = if spans_displays || separate == 0 {
             self.tuner.rest();
@@ -124,6 +147,9 @@ impl Planner {
         } else {
             self.tuner.choose(guess, separate > 1, &self.shares)
         };
+        if has_window && candidate.strategy == Strategy::Alternate {
+            self.likeness.count_frame();
+        }
         let is_single = candidate.strategy == Strategy::Single;
         let idle = active
             & !if is_single {

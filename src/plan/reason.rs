@@ -59,6 +59,15 @@ pub enum Reason {
     /// The window exceeds the devices' framebuffer limit, and is not being presented.
     #[error("the window is larger than the devices' framebuffer limit, so it is not presented")]
     WindowTooLarge,
+    /// The game uses Vulkan through wgpu's `as_hal` in a way that cannot be shared between devices. A
+    /// [note](crate::DeviceGroupStatus::notes) names it.
+    #[error("the game's own Vulkan calls cannot be followed, so only the first device draws")]
+    RawVulkan,
+    /// [`Strategy::Auto`](crate::Strategy::Auto) has had unlike GPUs draw the same frame, and they differed visibly.
+    #[error(
+        "the GPUs draw visibly different pictures, so they do not take turns, which would flicker"
+    )]
+    WouldFlicker,
 }
 
 /// Adds a reason unless it is there already.

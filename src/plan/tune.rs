@@ -71,6 +71,7 @@ struct Timing {
 pub struct Tuner {
     /// With vsync, the seconds between the display's refreshes, once they are known.
     pub refresh: Option<f32>,
+    never_alternates: bool,
     guess: Candidate,
     has_cameras_to_spread: bool,
     current: Candidate,
@@ -107,7 +108,16 @@ impl Tuner {
         if guess != self.guess {
             let (unsettled, patience) = (FIRST_SETTLING, PATIENCE.start);
             let speeds = Speeds::equal(guess.devices);
-            *self = Self { guess, current: guess, speeds, unsettled, patience, ..Self::default() };
+            let Self { never_alternates, .. } = *self;
+            *self = Self {
+                never_alternates,
+                guess,
+                current: guess,
+                speeds,
+                unsettled,
+                patience,
+                ..Self::default()
+            };
         }
         self.has_cameras_to_spread = has_cameras_to_spread;
         if self.current == (Candidate { strategy: Strategy::Split, ..guess }) {
@@ -119,6 +129,13 @@ impl Tuner {
     /// Forgets everything, while the game chooses for itself.
     pub fn rest(&mut self) {
         self.guess = Candidate::default();
+    }
+
+    /// Starts afresh, and never tries it again.
+    pub fn rule_out_alternate(&mut self) {
+        if !std::mem::replace(&mut self.never_alternates, true) {
+            self.rest();
+        }
     }
 
     pub fn is_timing(&self) -> bool {
@@ -282,7 +299,13 @@ impl Tuner {
         let mut candidates = (first.into_iter())
             .chain(self.has_cameras_to_spread.then_some(all).map(on(Strategy::PerCamera)))
             .chain([on(Strategy::Split)(all)])
-            .chain(self.speeds.for_alternate().into_iter().map(on(Strategy::Alternate)))
+            .chain(
+                self.speeds
+                    .for_alternate()
+                    .into_iter()
+                    .filter(|_| !self.never_alternates)
+                    .map(on(Strategy::Alternate)),
+            )
             .chain(self.speeds.without_the_weak().map(on(Strategy::Split)))
             .chain(might_win.then(|| self.single(self.speeds.fastest())))
             .chain(is_held_up.then_some(all).map(on(Strategy::Single)));
@@ -388,6 +411,18 @@ mod tests {
         assert_eq!(run(&mut tuner, [16.7, 18.5, 30.0], Limit::Devices, 100).last(), Some(&Split));
         let ran = run(&mut with_vsync(), [80.0, 150.0, 25.0], Limit::Devices, 100);
         assert_eq!(ran.last(), Some(&Single));
+    }
+
+    #[test]
+    fn alternate_is_left_for_good_once_it_is_ruled_out() {
+        let mut tuner = Tuner::default();
+        assert_eq!(
+            run(&mut tuner, [12.0, 8.0, 16.0], Limit::Devices, 300).last(),
+            Some(&Alternate)
+        );
+        tuner.rule_out_alternate();
+        let ran = run(&mut tuner, [12.0, 8.0, 16.0], Limit::Devices, 300);
+        assert!(!ran.contains(&Alternate) && ran.last() == Some(&Split), "{ran:?}");
     }
 
     #[test]

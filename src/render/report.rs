@@ -11,7 +11,7 @@ use super::{
     negotiate::Plans,
 };
 use crate::{
-    plan::planner::{Planner, Target},
+    plan::planner::{Confinement, Planner, Target},
     *,
 };
 
@@ -188,7 +188,14 @@ pub fn send(
     mut logged: Local<EntityHashMap<Logged>>,
     mut logged_images: Local<Option<(Strategy, DeviceMask, Vec<Reason>)>>,
 ) {
-    outbox.report.notes = backend.as_ref().map(|backend| backend.gpu.group.instance.notes());
+    outbox.report.notes = backend.as_ref().map(|backend| {
+        let mut notes = backend.gpu.group.instance.notes();
+        let confinement = plans.planner.confinement.filter(|_| backend.gpu.all().len() > 1);
+        notes.extend(confinement.map(|Confinement { device, cause }| {
+            format!("device {device} draws alone, because the game uses {cause}, which cannot be followed")
+        }));
+        notes
+    });
     if let Some(backend) = backend.filter(|backend| backend.failure.is_none()) {
         let windows: Vec<_> = plans
             .windows()

@@ -23,17 +23,56 @@ pub unsafe fn capture(
     size: UVec2,
     cells: &[Cell],
 ) -> Result<Vec<u8>> {
+    let place = |&cell: &Cell| {
+        (cell, u64::from(cell.rect.min.y) * u64::from(size.x) + u64::from(cell.rect.min.x))
+    };
+    // SAFETY: the caller vouches for the canvas, and cells that tile it fill a picture of its size.
+    unsafe { read(exchange, canvas, size, cells.iter().map(place)) }.map(Vec::into_flattened)
+}
+
+/// Waits for a canvas, and gives some evenly spaced rows of it from each of these devices in turn.
+///
+/// # Safety
+/// The canvas must be alive and of this size, and be in its layout on those devices.
+#[cfg(feature = "bevy_render")]
+pub unsafe fn sample_rows(
+    exchange: &Mutex<Exchange>,
+    canvas: Subresource,
+    size: UVec2,
+    devices: DeviceMask,
+) -> Result<Vec<[u8; 4]>> {
+    const MOST_ROWS: u32 = 64;
+    let count = size.y.min(MOST_ROWS);
+    let rows = (0..count)
+        .map(|at| at * size.y / count)
+        .map(|y| bevy_math::URect::new(0, y, size.x, y + 1));
+    let cells =
+        devices.iter().flat_map(|device| rows.clone().map(move |rect| Cell { rect, device }));
+    let places = cells.zip((0..).step_by(size.x as usize));
+    // SAFETY: the caller vouches for the canvas, and there is a row of the result for each of its own.
+    unsafe { read(exchange, canvas, size.with_y(count * devices.len() as u32), places) }
+}
+
+/// Copies cells to a picture of this size, each from its index there on.
+///
+/// # Safety
+/// The canvas must be alive and hold the cells, in its layout on their devices. They must fill the picture.
+unsafe fn read(
+    exchange: &Mutex<Exchange>,
+    canvas: Subresource,
+    size: UVec2,
+    cells: impl Iterator<Item = (Cell, u64)>,
+) -> Result<Vec<[u8; 4]>> {
     let mut exchange = exchange.lock();
     let (gpu, row) = (exchange.draw.gpu.clone(), u64::from(size.x) * 4);
     let host = Buffer::new(&gpu, row * u64::from(size.y), MemoryLocation::Host)?;
     let (commands, source) = (exchange.draw.record(Work::Gather)?, Layout::TRANSFER_SRC_OPTIMAL);
-    for &Cell { rect, device } in cells {
-        let offset = u64::from(rect.min.y) * row + u64::from(rect.min.x) * 4;
+    for (Cell { rect, device }, first) in cells {
         let region = canvas
             .region(vk::ImageAspectFlags::COLOR, rect)
-            .buffer_offset(offset)
+            .buffer_offset(4 * first)
             .buffer_row_length(size.x);
-        // SAFETY: the caller's canvas is alive and holds the cells, and the buffer holds the whole canvas.
+        // SAFETY: the caller's canvas is alive and holds the cells, and the buffer holds the whole picture.
         unsafe {
             commands.on(DeviceMask::only(device)).in_layout(canvas, source, || {
                 gpu.device.cmd_copy_image_to_buffer(
@@ -58,5 +97,5 @@ pub unsafe fn capture(
             host.size as usize / 4,
         )
     };
-    Ok(bgra.iter().flat_map(|&[b, g, r, a]| [r, g, b, a]).collect())
+    Ok(bgra.iter().map(|&[b, g, r, a]| [r, g, b, a]).collect())
 }

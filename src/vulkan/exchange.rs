@@ -33,6 +33,10 @@ use crate::{
 /// batch that needs it. Linked GPUs take a batch more for a peer copy, and that is most of such a wait.
 const MOST_THROUGH_THE_HOST: u64 = 1 << 20;
 
+/// A solver gathers in every round, and the CPU records them all before the first is done. So a buffer is used again
+/// once this many batches have followed the one that unpacks it, by when its new sender seldom has to wait for that.
+const BATCHES_BEFORE_REUSE: u64 = 6;
+
 /// Pixels or bytes in a buffer, on their way to a device.
 #[derive(Clone)]
 pub struct StagedCopy {
@@ -200,11 +204,26 @@ impl Exchange {
             // Through peer memory the sender's queue could be held up by the receiver's.
             (Due::Later | Due::WhenFetched, None) => (MemoryLocation::Host, None),
         };
-        let buffer = self.pool.lend(&self.draw.gpu, size, location)?;
+        let latest = self.draw.submitted().serial.saturating_sub(BATCHES_BEFORE_REUSE);
+        let buffer =
+            match (due == Due::Now).then(|| self.pool.lend_again(size, location, latest)).flatten()
+            {
+                Some((buffer, unpacked)) => {
+                    self.draw.wait(route.from, &unpacked);
+                    buffer
+                }
+                None => self.pool.lend(&self.draw.gpu, size, location)?,
+            };
         let work = if route.from == route.to { Work::Present } else { Work::Gather };
         fill(self.draw.record(work)?.on(DeviceMask::only(route.from)), *buffer.raw);
         self.draw.keep(&buffer);
         Ok(StagedCopy { route, buffer, size, filled: self.draw.pending(route.from), outgoing })
+    }
+
+    /// Takes back a staged copy that has just been unpacked for the last time.
+    #[cfg(feature = "bevy_render")]
+    pub fn recycle(&mut self, staged: StagedCopy) {
+        self.pool.retire_after(&staged.buffer, self.draw.pending(staged.route.to));
     }
 
     /// A storage buffer of at least this size on every device.

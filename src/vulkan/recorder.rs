@@ -261,6 +261,52 @@ impl Recorder {
         Ok(())
     }
 
+    /// Makes every device wait for a game's own semaphores, each with its value, before what is recorded next.
+    #[cfg(feature = "bevy_render")]
+    pub fn wait_for_game(&mut self, semaphores: &[(vk::Semaphore, u64)]) -> Result<()> {
+        self.submit()?;
+        self.open(DeviceMask::only(0))?;
+        self.next.waits.extend(semaphores.iter().map(|&(semaphore, value)| Operation {
+            semaphore,
+            value,
+            device: 0,
+        }));
+        let (released, all) = (self.submit()?, self.gpu.all());
+        self.open(all)?;
+        all.iter().for_each(|device| self.wait(device, &released));
+        self.submit().map(drop)
+    }
+
+    /// Signals a game's own semaphores, and its fence unless that is null, once these batches and all that has
+    /// been recorded are done. Gives the batch that does so.
+    ///
+    /// # Safety
+    /// The semaphores and the fence must be fit for a submission.
+    #[cfg(feature = "bevy_render")]
+    pub unsafe fn signal_game(
+        &mut self,
+        after: &[SyncPoint],
+        semaphores: &[(vk::Semaphore, u64)],
+        fence: vk::Fence,
+    ) -> Result<SyncPoint> {
+        self.open(self.devices)?;
+        let recorded = self.submit()?;
+        self.open(DeviceMask::only(0))?;
+        after.iter().chain([&recorded]).for_each(|batch| self.wait(0, batch));
+        self.next.signals.extend(semaphores.iter().map(|&(semaphore, value)| Operation {
+            semaphore,
+            value,
+            device: 0,
+        }));
+        let batch = self.submit()?;
+        if fence != vk::Fence::null() {
+            // SAFETY: the queue is borrowed, and the caller vouches for the fence.
+            let signal = |queue| unsafe { self.gpu.device.queue_submit(queue, &[], fence) };
+            self.queue.borrow(signal).flatten().during("vkQueueSubmit")?;
+        }
+        Ok(batch)
+    }
+
     /// Makes `device` signal a binary semaphore, after the open batch.
     pub(super) fn signal(&mut self, device: usize, semaphore: vk::Semaphore) {
         self.next.signals.push(Operation { semaphore, value: 0, device });

@@ -21,8 +21,10 @@ use crate::{
 pub fn all() -> Vec<Trial> {
     trials![
         random_work_agrees_with_one_device,
+        raw_vulkan_that_cannot_be_followed_runs_on_one_device,
         only_dispatches_that_keep_to_their_own_are_divided,
         small_read_backs_share_their_buffers_and_batches,
+        a_solvers_gathers_share_their_buffers,
         windows_may_first_open_in_startup,
         atomics_leave_one_state,
         gpu_times_reach_bevys_diagnostics,
@@ -42,7 +44,7 @@ const PLANS: [&str; 8] = [
     "strategy single; active 2",
 ];
 
-/// A plan, the frames that it runs for with no work, and then one frame's work.
+/// A plan with any other orders, the frames that it runs for with no work, and then one frame's work.
 type Frame = (&'static str, u32, Vec<Operation>);
 
 fn results(app: &mut Program, frames: &[Frame]) -> String {
@@ -116,6 +118,30 @@ fn rarities() -> [Vec<Frame>; 4] {
     ]
 }
 
+/// Each kind of raw Vulkan that is followed, on textures that the devices have drawn in parts.
+fn raw_vulkan() -> [Vec<Frame>; 2] {
+    let kinds = (0..6).flat_map(|kind| {
+        [
+            [20, kind, 0, 0, 0, 0, 0, 0],
+            [7, kind + 1, 0, 0, 0, 0, 0, 0],
+            [28, kind + 1, 0, 0, 0, 0, kind, 41],
+        ]
+    });
+    let operations = Vec::from_iter(kinds.map(|dice| operation(&dice)));
+    [PLANS[0], PLANS[7]].map(|plan| {
+        vec![
+            (plan, 4, operations.clone()),
+            ("work raw submission", 0, vec![]),
+            (PLANS[2], 0, operations.clone()),
+        ]
+    })
+}
+
+/// Divided dispatches, each of which reads anywhere in what the last one has stored.
+fn solver(rounds: u8) -> Vec<Operation> {
+    (0..rounds).map(|round| operation(&[20, round % 3, 0, 0, 0, 0, 1, 0, 1])).collect()
+}
+
 fn operation(dice: &[u8]) -> Operation {
     std::array::from_fn(|at| dice.get(at).copied().unwrap_or(0))
 }
@@ -154,8 +180,14 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
         }
         Ok(())
     };
-    let under_a_split = [uploads_among_other_work(), read_backs_behind_a_prefetch()];
-    for frames in woken_by_a_submission().into_iter().chain(under_a_split).chain(rarities()) {
+    let solving = [4, 0, 0].map(|quiet_frames| (PLANS[1], quiet_frames, solver(20))).to_vec();
+    let under_a_split = [uploads_among_other_work(), read_backs_behind_a_prefetch(), solving];
+    for frames in woken_by_a_submission()
+        .into_iter()
+        .chain(under_a_split)
+        .chain(rarities())
+        .chain(raw_vulkan())
+    {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }
     let outcome = TestRunner::new(config).run(&frames, agree);
@@ -166,6 +198,50 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
         assert_eq!(app.exit_code(), 0, "{}", app.tail());
     }
     apps.iter().for_each(|app| app.assert_clean(&apps[0].complaints()));
+    assert!(!apps.iter().any(|app| app.said("cannot be followed")));
+}
+
+/// The work before leaves its results on other devices, and the work after goes on from them.
+fn raw_vulkan_that_cannot_be_followed_runs_on_one_device() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut work = || {
+        Vec::from_iter(
+            (0..62)
+                .map(|kind| std::array::from_fn(|at| if at == 0 { kind } else { random.u8(..) })),
+        )
+    };
+    let begin = |group| {
+        let mut app = Launch::windowless("windowless", group).validated().start();
+        app.run("work begin", 12);
+        app
+    };
+    let (mut stock, mut apps) = (begin(Group::Single), Vec::new());
+    for (plan, order, cause) in [
+        (PLANS[0], "work raw host state", "host memory that the GPU writes"),
+        (PLANS[3], "work raw aliasing", "alias"),
+        (PLANS[7], "work raw events", "vkCmdSetEvent"),
+        (PLANS[2], "work raw pass", "a render pass of its own"),
+    ] {
+        let frames = [
+            (plan, 4, work()),
+            (order, 0, work()[..12].to_vec()),
+            ("work raw submission", 0, vec![]),
+            (PLANS[1], 4, work()),
+        ];
+        let mut app = begin(Group::Virtual(3, "peer"));
+        assert_eq!(results(&mut app, &frames), results(&mut stock, &frames), "{order}");
+        let status = app.run("", 1);
+        assert!(
+            status["notes"].to_string().contains(cause) && status["images"][0][1] == 1,
+            "{status}"
+        );
+        app.send("quit");
+        assert_eq!(app.exit_code(), 0, "{}", app.tail());
+        apps.push(app);
+    }
+    stock.send("quit");
+    assert_eq!(stock.exit_code(), 0, "{}", stock.tail());
+    apps.iter().for_each(|app| app.assert_clean(&stock.complaints()));
 }
 
 /// The random work would agree with one device even if none were.
@@ -213,6 +289,24 @@ fn small_read_backs_share_their_buffers_and_batches() {
             assert!(now < then + most, "{name} of GPU {gpu}: from {then} to {now}");
         }
     }
+    app.finish();
+}
+
+fn a_solvers_gathers_share_their_buffers() {
+    let display = Display::new();
+    let mut app = Launch::puppet("bevy", &display, Group::Simulated(2)).start();
+    app.run(&format!("camera; work begin; {}", PLANS[0]), 12);
+    let mut after = |rounds| {
+        (0..4).for_each(|_| _ = app.run(&format!("work {:?}", solver(rounds)), 1));
+        let gpu = &settled(&mut app, "bevy")["gpus"][1];
+        ["batches", "pinned_bytes"].map(|name| gpu[name].as_u64().unwrap())
+    };
+    let ([batches, pinned], [more_batches, more_pinned]) = (after(12), after(240));
+    assert!(
+        more_batches > batches + 4 * 240,
+        "the rounds are not gathered: {batches}, {more_batches}"
+    );
+    assert!(more_pinned < pinned + (2 << 20), "from {pinned} to {more_pinned}");
     app.finish();
 }
 

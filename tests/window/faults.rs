@@ -488,12 +488,17 @@ fn a_stalled_render_thread_holds_the_game_back() {
 fn exclusive_full_screen_is_lost_and_regained() {
     let mut subject = Subject::new("native", Display::new(), |launch| {
         let fault = format!("present@{HEALTHY_FRAMES}=full-screen-lost");
-        launch.env("VKLINK_FAULTS", fault).env("VKLINK_GRANT_FULL_SCREEN", "1")
+        launch
+            .env("VKLINK_FAULTS", fault)
+            .env("VKLINK_GRANT_FULL_SCREEN", "1")
+            .env("VKLINK_TRACE", "1")
     });
     let before = subject.app.run("fullscreen", 30);
     assert!(
         subject.app.run("", 10)["presented"].as_u64()
             >= before["presented"].as_u64().map(|presented| presented + 9)
     );
+    let claims = subject.app.log.iter().filter(|line| line.contains("full screen acquired"));
+    assert_eq!(claims.count(), 2, "one before the loss and one after: {}", subject.app.tail());
     subject.app.finish();
 }

@@ -21,7 +21,7 @@ pub fn all() -> Vec<Trial> {
         a_game_may_replace_bevys_shaders,
         random_mixtures_match_stock,
         hints_can_be_turned_off,
-        a_call_that_cannot_be_followed_is_named,
+        one_device_takes_over_at_a_call_that_cannot_be_followed,
         a_game_may_open_devices_of_its_own,
         a_game_may_present_to_a_window_of_its_own,
     ]
@@ -159,14 +159,25 @@ fn hints_can_be_turned_off() {
     }
 }
 
-fn a_call_that_cannot_be_followed_is_named() {
-    let display = Display::new();
-    for (what, name) in [("command", "vkCmdSetLineWidth"), ("semaphore", "add_signal_semaphore")] {
-        let mut app = Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).start();
-        app.run("camera", 4);
-        app.send(&format!("own raw {what}"));
-        app.fails_with(&[name, "cannot follow"]);
-    }
+/// The call comes in a frame that is already planned as a split, and TAA's history is on all the devices.
+fn one_device_takes_over_at_a_call_that_cannot_be_followed() {
+    let script = [
+        ("strategy split; axis rows; weights; own raw semaphore", 4),
+        ("own raw command", 1),
+        ("", 2),
+        ("prefer sum", 1),
+        ("strategy alternate; prefer; active 6", 3),
+    ];
+    let log = Film::following(&script, &["taa"]).compare(
+        &["taa"],
+        "bevy",
+        Group::Virtual(3, "bridge"),
+        true,
+    );
+    assert!(
+        log.iter()
+            .any(|line| line.contains("draws alone, because the game uses vkCmdSetLineWidth"))
+    );
 }
 
 /// Ends a puppet. The first is stock Bevy, and later ones may draw only the complaints that it has.

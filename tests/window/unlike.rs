@@ -24,6 +24,8 @@ pub fn all() -> Vec<Trial> {
             each_area_is_its_drivers(&folder, order)
         }));
     }
+    let own = folder.clone();
+    trials.push(trial("unlike::auto_does_not_flicker", move || auto_does_not_flicker(&own)));
     trials.push(trial("unlike::swiftshader_alone", move || swiftshader_alone(&folder)));
     crate::run_by("scripts/check-drivers", "OTHER_DRIVERS", trials)
 }
@@ -99,6 +101,22 @@ fn each_area_is_its_drivers(folder: &str, order: &[usize]) {
             app.tail()
         );
         app.assert_clean(&of_stock);
+    }
+}
+
+/// For a scene with bloom, `auto`'s first guess is alternate. Two releases of lavapipe draw it nearly alike.
+fn auto_does_not_flicker(folder: &str) {
+    for (order, would_flicker) in [([0, 2], true), ([0, 1], false)] {
+        let display = Display::new();
+        let mut app = start(on(Launch::puppet("bevy", &display, Group::Single), folder, &order));
+        let window = app.run("scene bloom; freeze; strategy auto", 20)["windows"][0].clone();
+        assert_eq!(
+            window["reasons"].to_string().contains("WouldFlicker"),
+            would_flicker,
+            "{order:?}: {window}"
+        );
+        assert_eq!(window["strategy"] == "alternate", !would_flicker, "{order:?}: {window}");
+        end(&mut app);
     }
 }
 

@@ -1,6 +1,6 @@
 //! The systems that tie Bevy's frame to the plan.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use ash::vk;
 use bevy_core_pipeline::oit::OitBuffers;
@@ -14,7 +14,10 @@ use super::{hints::FrameHints, version::Windows};
 use crate::{
     DeviceMask, Strategy,
     engine::{intercept::Interceptor, schedule::Output, track::Regions},
-    plan::planner::Target,
+    plan::{
+        layout::{Cell, full},
+        planner::{Planner, Target},
+    },
     render::{
         Measurements,
         backend::Backend,
@@ -23,7 +26,7 @@ use crate::{
         present::Canvases,
         report::Outbox,
     },
-    vulkan::{Result, link},
+    vulkan::{Result, capture::sample_rows, link},
 };
 
 /// The render world's hold on wgpu's side of the device.
@@ -81,6 +84,7 @@ pub fn name_outputs(
     hints.hand_down(executor.hints());
     let plan = executor.begin_frame();
     (plan.drawing, plan.next) = (plans.drawing(), planner.next_in_turn());
+    plan.drawing |= compared(planner);
     let presents = plans.windows().filter_map(|(_, target)| target.present);
     plan.showing = presents.fold(DeviceMask::NONE, |all, present| all | present.mask());
     plan.needed = plans.needed() | DeviceMask::only(plan.leader());
@@ -93,7 +97,7 @@ pub fn name_outputs(
             canvases.insert(window, image);
         }
         if !target.layout.cells.is_empty() {
-            plan.outputs.entry(image).or_insert_with(|| output(target));
+            plan.outputs.entry(image).or_insert_with(|| output(target, planner));
         }
     }
     let all = plan
@@ -103,9 +107,24 @@ pub fn name_outputs(
     plan.largest = all.max_by_key(|it| it.0).map(|(_, it)| (it.size, it.cells.clone()));
 }
 
-fn output(target: &Target) -> Output {
+/// The devices that each draw all of this frame, for their pictures to be compared.
+fn compared(planner: &Planner) -> DeviceMask {
+    if planner.likeness.is_due { planner.active } else { DeviceMask::NONE }
+}
+
+/// The pixels of a target that each device must end up with.
+fn cells<'a>(target: &'a Target, planner: &Planner) -> Cow<'a, [Cell]> {
+    let (owned, compared) = (&target.layout.cells, compared(planner));
+    if compared.is_empty() {
+        return owned.into();
+    }
+    let devices = compared | owned.iter().map(|cell| cell.device).collect();
+    devices.iter().map(|device| Cell { rect: full(target.size), device }).collect()
+}
+
+fn output(target: &Target, planner: &Planner) -> Output {
     let cameras = target.layout.layers.iter().map(|layer| (layer.camera, layer.rect)).collect();
-    Output { size: target.size, cells: Regions::of(&target.layout.cells), cameras }
+    Output { size: target.size, cells: Regions::of(&cells(target, planner)), cameras }
 }
 
 /// Holds the recorded frame back until the devices may have it. It is exclusive, so that it blocks
@@ -126,13 +145,14 @@ pub fn learn(
 ) -> Result<()> {
     let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
     (outbox.report.passes, planner.effects) = (Some(stats.passes.into_list()), stats.effects);
-    planner.shadows.maps = stats.shadow_maps;
+    (planner.shadows.maps, planner.confinement) = (stats.shadow_maps, stats.confinement);
     stats
         .cameras_with_history
         .into_iter()
         .for_each(|it| planner.camera_balancer.observe_history(it));
     engine.interceptor.end_frame();
     let gpu = engine.interceptor.gpu();
+    planner.likeness.is_in_doubt = gpu.group.is_mixed;
     if planner.shadows.wants_link_speed() && engine.interceptor.failure().is_none() {
         let slower =
             |slowest: f32, from| link::seconds_per_byte(gpu, from, 0).map(|it| it.max(slowest));
@@ -145,16 +165,17 @@ pub fn learn(
 pub fn hand_over(
     engine: Res<Engine>,
     backend: Res<Backend>,
-    plans: Res<Plans>,
+    mut plans: ResMut<Plans>,
     mut finished: ResMut<Canvases>,
 ) -> Result<()> {
     let interceptor = &engine.interceptor;
-    let (mut executor, mut exchange) = (interceptor.executor(), backend.exchange.lock());
+    let (mut executor, devices) = (interceptor.executor(), compared(&plans.planner));
     let presented = interceptor.take_presented();
     if let Some(error) = interceptor.failure().or(backend.failure.as_ref()) {
         return Err(error.clone());
     }
-    executor.follow_plan(&mut exchange)?;
+    executor.follow_plan(&mut backend.exchange.lock())?;
+    let mut samples = Vec::new();
     for (window, target) in plans.windows() {
         let Some(&image) = engine.canvases.get(&window).filter(|image| presented.contains(image))
         else {
@@ -162,10 +183,20 @@ pub fn hand_over(
         };
         // SAFETY: a canvas leaves the list of presented ones before it is destroyed, and wgpu waits for
         // the worker and the devices before it destroys one.
-        let canvas = unsafe {
-            executor.finish_canvas(&mut exchange, image, target.size, &target.layout.cells)
-        }?;
-        finished.0.extend(canvas.map(|canvas| (window, canvas)));
+        unsafe {
+            let wanted = cells(target, &plans.planner);
+            let canvas = executor.finish_canvas(
+                &mut backend.exchange.lock(),
+                image,
+                target.size,
+                &wanted,
+            )?;
+            finished.0.extend(canvas.map(|canvas| (window, canvas)));
+            if let Some(canvas) = canvas.filter(|_| !devices.is_empty()) {
+                samples.push(sample_rows(&backend.exchange, canvas, target.size, devices)?);
+            }
+        }
     }
+    samples.iter().for_each(|pixels| plans.planner.likeness.compare(pixels, devices.len()));
     Ok(())
 }

@@ -5,6 +5,9 @@ use std::{ffi::CStr, ops::Range};
 use ash::vk;
 use bevy_math::{URect, UVec2, UVec3, Vec2};
 
+use crate::vulkan::commands::Commands;
+
+#[derive(Clone)]
 pub enum Command<'a> {
     Label(Label<'a>),
     Barrier(&'a Barrier<'a>),
@@ -18,6 +21,8 @@ pub enum Command<'a> {
     Query(Query),
     Transfer(&'a Transfer<'a>),
     Structure(&'a Structure<'a>),
+    /// A call of a game's own whose effects are not known. This makes it again.
+    Unfollowed(&'a dyn Fn(Commands)),
 }
 
 /// Work on acceleration structures.
@@ -34,6 +39,7 @@ pub enum Structure<'a> {
     },
 }
 
+#[derive(Clone)]
 pub enum Label<'a> {
     Begin(&'a CStr),
     End,
@@ -42,6 +48,7 @@ pub enum Label<'a> {
 
 pub struct Barrier<'a> {
     pub stages: [vk::PipelineStageFlags; 2],
+    pub flags: vk::DependencyFlags,
     pub memory: &'a [vk::MemoryBarrier<'static>],
     pub buffers: &'a [vk::BufferMemoryBarrier<'static>],
     pub images: &'a [vk::ImageMemoryBarrier<'static>],
@@ -74,6 +81,7 @@ pub enum State<'a> {
     BlendConstants([f32; 4]),
 }
 
+#[derive(Clone)]
 pub enum Draw {
     /// A draw is indexed if it has a `base` vertex.
     Direct {
@@ -92,11 +100,13 @@ pub enum Draw {
     },
 }
 
+#[derive(Clone)]
 pub enum Dispatch {
     Direct(UVec3),
     Indirect(Address),
 }
 
+#[derive(Clone)]
 pub enum Query {
     Begin(vk::QueryPool, u32, vk::QueryControlFlags),
     End(vk::QueryPool, u32),
@@ -120,11 +130,37 @@ impl HostMemory {
 /// An image, and the layout that it is in.
 pub type Texture = (vk::Image, vk::ImageLayout);
 
+pub enum ClearValue {
+    Colour(vk::ClearColorValue),
+    DepthStencil(vk::ClearDepthStencilValue),
+}
+
 pub enum Transfer<'a> {
     Fill {
         to: vk::Buffer,
+        /// It ends at `u64::MAX` if it goes to the end of the buffer.
         bytes: Range<u64>,
         value: u32,
+    },
+    Update {
+        to: Address,
+        bytes: &'a [u8],
+    },
+    Clear {
+        to: Texture,
+        value: ClearValue,
+        ranges: &'a [vk::ImageSubresourceRange],
+    },
+    Blit {
+        from: Texture,
+        to: Texture,
+        regions: &'a [vk::ImageBlit],
+        filter: vk::Filter,
+    },
+    Resolve {
+        from: Texture,
+        to: Texture,
+        regions: &'a [vk::ImageResolve],
     },
     Buffers {
         from: vk::Buffer,
@@ -214,8 +250,9 @@ impl Transfer<'_> {
             Self::Fill { to, .. } | Self::Buffers { to, .. } | Self::Download { to, .. } => {
                 Some(to)
             }
-            Self::Results { to: (to, _), .. } => Some(to),
+            Self::Results { to: (to, _), .. } | Self::Update { to: (to, _), .. } => Some(to),
             Self::Upload { .. } | Self::Images { .. } => None,
+            Self::Clear { .. } | Self::Blit { .. } | Self::Resolve { .. } => None,
         }
     }
 }

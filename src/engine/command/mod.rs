@@ -14,6 +14,6 @@ mod list;
 mod record;
 
 pub use list::{
-    Address, Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State,
-    Structure, Transfer, viewport_rect, whole_pixels,
+    Address, Barrier, BeginPass, ClearValue, Command, Dispatch, Draw, HostMemory, Label, Query,
+    State, Structure, Texture, Transfer, viewport_rect, whole_pixels,
 };

@@ -5,15 +5,16 @@
 
 use ash::vk;
 
-use super::list::{Barrier, Dispatch, Draw, Query, State, Structure, Transfer};
+use super::list::{Barrier, ClearValue, Dispatch, Draw, Query, State, Structure, Transfer};
 use crate::vulkan::commands::Commands;
 
 impl Barrier<'_> {
     pub unsafe fn record(&self, Commands { device, raw }: Commands) {
-        let Self { stages: [before, after], memory, buffers, images } = self;
-        let none = vk::DependencyFlags::empty();
+        let Self { stages: [before, after], flags, memory, buffers, images } = self;
         // SAFETY: wgpu made this barrier, and the caller keeps its buffers and images alive.
-        unsafe { device.cmd_pipeline_barrier(raw, *before, *after, none, memory, buffers, images) }
+        unsafe {
+            device.cmd_pipeline_barrier(raw, *before, *after, *flags, memory, buffers, images)
+        }
     }
 }
 
@@ -109,7 +110,25 @@ impl Transfer<'_> {
         unsafe {
             match self {
                 Self::Fill { to, bytes, value } => {
-                    device.cmd_fill_buffer(raw, *to, bytes.start, bytes.end - bytes.start, *value)
+                    let size = if bytes.end == u64::MAX {
+                        vk::WHOLE_SIZE
+                    } else {
+                        bytes.end - bytes.start
+                    };
+                    device.cmd_fill_buffer(raw, *to, bytes.start, size, *value)
+                }
+                Self::Update { to, bytes } => device.cmd_update_buffer(raw, to.0, to.1, bytes),
+                Self::Clear { to, value: ClearValue::Colour(value), ranges } => {
+                    device.cmd_clear_color_image(raw, to.0, to.1, value, ranges)
+                }
+                Self::Clear { to, value: ClearValue::DepthStencil(value), ranges } => {
+                    device.cmd_clear_depth_stencil_image(raw, to.0, to.1, value, ranges)
+                }
+                Self::Blit { from, to, regions, filter } => {
+                    device.cmd_blit_image(raw, from.0, from.1, to.0, to.1, regions, *filter)
+                }
+                Self::Resolve { from, to, regions } => {
+                    device.cmd_resolve_image(raw, from.0, from.1, to.0, to.1, regions)
                 }
                 Self::Buffers { from, to, regions, .. } => {
                     device.cmd_copy_buffer(raw, *from, *to, regions)

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use ash::{ext::debug_utils, vk};
-use bevy_platform::collections::HashMap;
+use bevy_platform::collections::{HashMap, HashSet};
 use gpu_descriptor::{
     AllocationError, DescriptorAllocator, DescriptorSet, DescriptorSetLayoutCreateFlags,
     DescriptorTotalCount,
@@ -17,7 +17,10 @@ use smallvec::SmallVec;
 
 use crate::{
     DeviceGroupError,
-    engine::track::{BindGroup, Descriptor, DescriptorInfo, Resources, SetLayout},
+    engine::{
+        command::State,
+        track::{BindGroup, Descriptor, DescriptorInfo, Resources, SetLayout},
+    },
     vulkan::{During, Result, gpu::Gpu},
 };
 
@@ -33,6 +36,8 @@ pub struct DescriptorSets {
     layouts: HashMap<vk::DescriptorSetLayout, SetsOfLayout>,
     /// The layout and the driver's set behind each handle that wgpu was given.
     assigned: HashMap<vk::DescriptorSet, (vk::DescriptorSetLayout, vk::DescriptorSet)>,
+    /// Those of the handles that the game has written to since.
+    outdated: HashSet<vk::DescriptorSet>,
     labels: Option<debug_utils::Device>,
     gpu: Arc<Gpu>,
 }
@@ -46,27 +51,48 @@ impl DescriptorSets {
         unsafe { instance.get_physical_device_properties2(physical, &mut properties) };
         let allocator =
             DescriptorAllocator::new(limits.max_update_after_bind_descriptors_in_all_pools);
-        Self { allocator, layouts: HashMap::new(), assigned: HashMap::new(), labels, gpu }
+        let (layouts, assigned, outdated) = Default::default();
+        Self { allocator, layouts, assigned, outdated, labels, gpu }
     }
 
-    /// The driver's set for one of wgpu's handles.
+    /// Puts the driver's set in place of wgpu's handle.
     ///
     /// # Safety
-    /// A submission that is being recorded must bind it, so that all that it names is alive.
-    pub unsafe fn get(
+    /// The command must be of the submission that is being recorded, so that all that the set names is alive.
+    pub unsafe fn translate<'c>(
+        &mut self,
+        resources: &Resources,
+        mut state: State<'c>,
+    ) -> Result<State<'c>> {
+        if let State::Set { set, .. } = &mut state {
+            // SAFETY: this very command binds the set, and the caller is recording its submission.
+            *set = unsafe { self.get(resources, *set) }?;
+        }
+        Ok(state)
+    }
+
+    /// # Safety
+    /// A submission that is being recorded must bind the set.
+    unsafe fn get(
         &mut self,
         resources: &Resources,
         handle: vk::DescriptorSet,
     ) -> Result<vk::DescriptorSet> {
-        if let Some(&(_, set)) = self.assigned.get(&handle) {
+        let assigned = self.assigned.get(&handle).map(|it| it.1);
+        if let Some(set) =
+            assigned.filter(|_| self.outdated.is_empty() || !self.outdated.remove(&handle))
+        {
             return Ok(set);
         }
         let unknown = || DeviceGroupError::Renderer("wgpu bound a set that it has freed".into());
         let (group, layout) = resources.bind_group(handle).ok_or_else(unknown)?;
-        // SAFETY: the caller keeps the layout and the resources alive. A spare set is idle, because wgpu
-        // frees a bind group only after its last submission is done.
+        // SAFETY: the caller keeps the layout and the resources alive. The set is idle, because Vulkan's
+        // callers free or write one only after its last submission is done.
         let set = unsafe {
-            let set = self.take_spare(group, layout)?.ok_or_else(unknown)?;
+            let set = match assigned {
+                Some(set) => set,
+                None => self.take_spare(group, layout)?.ok_or_else(unknown)?,
+            };
             write(&self.gpu.device, set, group.descriptors());
             if let Some(labels) = &self.labels {
                 // With no name, the set loses that of its last bind group.
@@ -107,8 +133,14 @@ impl DescriptorSets {
         Ok(sets.spare.pop())
     }
 
+    /// Follows a write to a set.
+    pub fn outdate(&mut self, handle: vk::DescriptorSet) {
+        self.outdated.extend(self.assigned.contains_key(&handle).then_some(handle));
+    }
+
     /// Follows wgpu's freeing of a bind group.
     pub fn recycle(&mut self, handle: vk::DescriptorSet) {
+        self.outdated.remove(&handle);
         if let Some((layout, set)) = self.assigned.remove(&handle)
             && let Some(sets) = self.layouts.get_mut(&layout)
         {
@@ -120,8 +152,8 @@ impl DescriptorSets {
     pub fn free(&mut self, layout: vk::DescriptorSetLayout) {
         let Some(sets) = self.layouts.remove(&layout) else { return };
         let device = AshDescriptorDevice::wrap(&self.gpu.device);
-        // SAFETY: the sets are this allocator's, and idle: wgpu destroys a layout after its last bind
-        // group, and the executor drains the devices before it drops this.
+        // SAFETY: the sets are this allocator's, and idle: a layout is held until its last set is
+        // freed, and the executor drains the devices before it drops this.
         unsafe { self.allocator.free(device, sets.allocated) }
     }
 }
@@ -136,9 +168,13 @@ impl Drop for DescriptorSets {
 
 fn count(layout: &SetLayout) -> DescriptorTotalCount {
     use vk::DescriptorType as Type;
-    let of = |kind| layout.descriptors.iter().filter(|it| it.0 == kind).map(|it| it.1).sum();
+    let of = |kind| layout.bindings.iter().filter(|it| it.1 == kind).map(|it| it.2).sum();
     DescriptorTotalCount {
         sampler: of(Type::SAMPLER),
+        combined_image_sampler: of(Type::COMBINED_IMAGE_SAMPLER),
+        uniform_texel_buffer: of(Type::UNIFORM_TEXEL_BUFFER),
+        storage_texel_buffer: of(Type::STORAGE_TEXEL_BUFFER),
+        input_attachment: of(Type::INPUT_ATTACHMENT),
         sampled_image: of(Type::SAMPLED_IMAGE),
         storage_image: of(Type::STORAGE_IMAGE),
         uniform_buffer: of(Type::UNIFORM_BUFFER),
@@ -154,22 +190,25 @@ fn count(layout: &SetLayout) -> DescriptorTotalCount {
 /// The set must be idle, and the descriptors valid for its layout.
 unsafe fn write(device: &ash::Device, set: vk::DescriptorSet, descriptors: &[Descriptor]) {
     let (mut images, mut buffers) = (SmallVec::<[_; 48]>::new(), SmallVec::<[_; 24]>::new());
-    let (mut structures, arena) = (Vec::new(), bumpalo::Bump::new());
+    let (mut texels, mut structures, arena) = (Vec::new(), Vec::new(), bumpalo::Bump::new());
     for descriptor in descriptors {
         match descriptor.info {
             DescriptorInfo::Image(info) => images.push(info),
             DescriptorInfo::Buffer(info) => buffers.push(info),
+            DescriptorInfo::Texels(view) => texels.push(view),
             DescriptorInfo::Structure(structure) => structures.push(structure),
         }
     }
-    let (mut images, mut buffers, mut structures) = (&images[..], &buffers[..], &structures[..]);
+    let (mut images, mut buffers) = (&images[..], &buffers[..]);
+    let (mut texels, mut structures) = (&texels[..], &structures[..]);
     let write = |array: &[Descriptor]| {
-        let Descriptor { binding, kind, info } = array[0];
+        let Descriptor { binding, element, kind, info } = array[0];
         let write = vk::WriteDescriptorSet::default().dst_set(set);
-        let write = write.dst_binding(binding).descriptor_type(kind);
+        let write = write.dst_binding(binding).dst_array_element(element).descriptor_type(kind);
         Some(match info {
             DescriptorInfo::Image(_) => write.image_info(images.split_off(..array.len())?),
             DescriptorInfo::Buffer(_) => write.buffer_info(buffers.split_off(..array.len())?),
+            DescriptorInfo::Texels(_) => write.texel_buffer_view(texels.split_off(..array.len())?),
             DescriptorInfo::Structure(_) => {
                 let chained = vk::WriteDescriptorSetAccelerationStructureKHR::default()
                     .acceleration_structures(structures.split_off(..array.len())?);
@@ -177,8 +216,9 @@ unsafe fn write(device: &ash::Device, set: vk::DescriptorSet, descriptors: &[Des
             }
         })
     };
-    let writes: SmallVec<[_; 48]> =
-        descriptors.chunk_by(|a, b| a.binding == b.binding).filter_map(write).collect();
+    let follows =
+        |a: &Descriptor, b: &Descriptor| (a.binding, a.element + 1) == (b.binding, b.element);
+    let writes: SmallVec<[_; 48]> = descriptors.chunk_by(follows).filter_map(write).collect();
     // SAFETY: the caller vouches for the set, and these are wgpu's own writes, grouped by binding again.
     unsafe { device.update_descriptor_sets(&writes, &[]) }
 }

@@ -6,19 +6,21 @@ use ash::{ext::debug_utils, vk};
 use bevy_math::UVec2;
 
 use super::{
-    descriptor_sets::DescriptorSets, dispatch::CountedPipelines, labels::Labels, replay::Replay,
-    stats::FrameStats, uploads::FetchedUploads,
+    alone, descriptor_sets::DescriptorSets, dispatch::CountedPipelines, labels::Labels,
+    replay::Replay, stats::FrameStats, uploads::FetchedUploads,
 };
 use crate::{
+    DeviceMask,
     engine::{
         command::Command,
         schedule::{
-            BufferWrite, FramePlan, Placement, Placer, Step, StepBuilder, hints::Hints, share_lists,
+            BufferWrite, FramePlan, Placement, Placer, Step, StepBuilder, find_unfollowed,
+            hints::Hints, share_lists,
         },
-        track::{Change, Clock, DeletionQueue, Object, Regions, Resources, SubresourceId},
+        track::{Change, Clock, DeletionQueue, Holds, Object, Regions, Resources, SubresourceId},
         transfer::{SampleCopier, Standby, Transfers},
     },
-    plan::layout::Cell,
+    plan::{layout::Cell, planner::Confinement},
     vulkan::{
         Result, exchange::Exchange, gpu::Gpu, image::Subresource, own_window::OwnWindow,
         present::Picture, timeline::SyncPoints,
@@ -34,6 +36,12 @@ pub struct Executor {
     sets: DescriptorSets,
     counted: CountedPipelines,
     deletions: DeletionQueue,
+    set_layouts: Holds<vk::DescriptorSet, vk::DescriptorSetLayout>,
+    pipeline_layouts: Holds<vk::Pipeline, vk::PipelineLayout>,
+    /// The first thing that the game has done which cannot be followed.
+    unfollowed: Option<&'static str>,
+    /// One device has taken over on account of that.
+    is_alone: bool,
     stats: FrameStats,
     /// What the last frame's stats said, which is the best guess at this one's.
     has_gathers: bool,
@@ -58,6 +66,10 @@ impl Executor {
             sets: DescriptorSets::new(gpu.clone(), labels.clone()),
             counted: CountedPipelines::default(),
             deletions: DeletionQueue::default(),
+            set_layouts: Holds::default(),
+            pipeline_layouts: Holds::default(),
+            unfollowed: None,
+            is_alone: false,
             stats: FrameStats::default(),
             has_gathers: false,
             clock: Clock::default(),
@@ -84,7 +96,13 @@ impl Executor {
         self.standby.end_frame();
         self.plan.outputs.clear();
         self.has_gathers = self.stats.has_gathers;
-        std::mem::take(&mut self.stats)
+        let confinement = self.unfollowed.map(|cause| Confinement { device: alone::DEVICE, cause });
+        FrameStats { confinement, ..std::mem::take(&mut self.stats) }
+    }
+
+    /// How many dynamic offsets go with a set when it is bound.
+    pub fn dynamic_offsets(&self, set: vk::DescriptorSet) -> usize {
+        self.resources.bind_group(set).map_or(0, |(_, layout)| layout.dynamic_offsets())
     }
 
     /// Applies the journal. `swap` exchanges it for an empty list.
@@ -97,19 +115,42 @@ impl Executor {
     }
 
     fn apply(&mut self, change: Change) {
-        match &change {
+        let mut released = None;
+        match change {
+            Change::Unfollowed(cause) => _ = self.unfollowed.get_or_insert(cause),
+            Change::LayoutOf(pipeline, layout) => self.pipeline_layouts.hold(pipeline, layout),
             Change::Destroyed(Object::Pipeline(pipeline)) => {
-                self.hints.roles.remove(pipeline);
-                self.counted.forget(*pipeline);
+                self.hints.roles.remove(&pipeline);
+                self.counted.forget(pipeline);
+                released = self.pipeline_layouts.let_go(pipeline).map(Object::PipelineLayout);
             }
-            Change::SetFreed(handle) => self.sets.recycle(*handle),
-            Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(*layout),
+            Change::Destroyed(Object::PipelineLayout(it)) if !self.pipeline_layouts.give_up(it) => {
+                return;
+            }
+            Change::Set(set, layout, _) => self.set_layouts.hold(set, layout),
+            Change::Descriptors(set, _) | Change::DescriptorsCopied { to: (set, ..), .. } => {
+                self.sets.outdate(set)
+            }
+            Change::SetFreed(set) => {
+                self.sets.recycle(set);
+                released = self.set_layouts.let_go(set).map(Object::DescriptorSetLayout);
+            }
+            Change::PoolReset(pool) => self
+                .resources
+                .sets_of(pool)
+                .into_iter()
+                .for_each(|set| self.apply(Change::SetFreed(set))),
+            Change::Destroyed(Object::DescriptorSetLayout(it)) if !self.set_layouts.give_up(it) => {
+                return;
+            }
+            Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(layout),
             _ => {}
         }
         if let Some(destroyed) = self.resources.apply(change) {
             self.standby.forget(&destroyed);
             self.deletions.push(destroyed);
         }
+        released.into_iter().for_each(|layout| self.apply(Change::Destroyed(layout)));
     }
 
     /// Records a submission, and leaves its last batch open. Gives the batches of its read-backs.
@@ -123,6 +164,33 @@ impl Executor {
         buffers: &[&[Command]],
     ) -> Result<SyncPoints> {
         self.clock.submission += 1;
+        if self.unfollowed.is_none() {
+            // SAFETY: the contract is the same.
+            let batches = unsafe { self.record_for_the_group(exchange, buffers) }?;
+            if self.unfollowed.is_none() {
+                return Ok(batches);
+            }
+        }
+        let Self { resources, samples, deletions, .. } = self;
+        let mut transfers = Transfers { exchange, resources, samples, deletions };
+        if !std::mem::replace(&mut self.is_alone, true) {
+            self.standby.hand_all_to(&mut transfers, alone::DEVICE)?;
+        }
+        let labels = Labels::new(self.labels.as_ref());
+        // SAFETY: the caller vouches for the submission.
+        unsafe { alone::record(&mut transfers, &mut self.sets, labels, buffers) }
+            .map(|()| SyncPoints::new())
+    }
+
+    /// If it finds something that cannot be followed, it notes that and records none of the commands.
+    ///
+    /// # Safety
+    /// As for [`record`](Self::record).
+    unsafe fn record_for_the_group(
+        &mut self,
+        exchange: &mut Exchange,
+        buffers: &[&[Command]],
+    ) -> Result<SyncPoints> {
         let Self { resources, plan, standby, samples, deletions, stats, buffer_writes, .. } = self;
         let mut transfers = Transfers { exchange, resources, samples, deletions };
         standby.follow(&mut transfers, plan.needed)?;
@@ -142,6 +210,12 @@ impl Executor {
         builder.build(buffers, &mut steps);
         if steps.is_empty() {
             return Ok(SyncPoints::new());
+        }
+        self.unfollowed = find_unfollowed(&steps, buffer_writes, transfers.resources);
+        if self.unfollowed.is_some() {
+            // The builder has already taken these lists for ordinary buffers.
+            let mut levels = steps.iter().filter_map(|step| step.levels.as_deref());
+            return levels.try_for_each(|lists| transfers.level(lists)).map(|()| SyncPoints::new());
         }
         self.most_steps = self.most_steps.max(steps.len());
         steps.iter().for_each(|step| stats.count_shadow_map(step, transfers.resources));
@@ -169,7 +243,7 @@ impl Executor {
     pub fn follow_plan(&mut self, exchange: &mut Exchange) -> Result<()> {
         let Self { resources, samples, deletions, .. } = self;
         let mut transfers = Transfers { exchange, resources, samples, deletions };
-        self.standby.follow(&mut transfers, self.plan.needed)
+        if self.is_alone { Ok(()) } else { self.standby.follow(&mut transfers, self.plan.needed) }
     }
 
     /// Brings each device its `cells` of a canvas. `None` if the canvas has another size, or is blank.
@@ -190,8 +264,14 @@ impl Executor {
             return Ok(None);
         }
         let mut transfers = Transfers { exchange, resources, samples, deletions };
+        let wanted = Regions::of(cells);
         // SAFETY: the caller keeps the canvas alive, and it is the only subresource listed.
-        unsafe { transfers.gather(&[(id, Regions::of(cells))], &[]) }?;
+        unsafe {
+            if self.is_alone {
+                alone::share_canvas(&mut transfers, id, wanted.devices())?;
+            }
+            transfers.gather(&[(id, wanted)], &[])?;
+        }
         Ok(Some(canvas))
     }
 
@@ -206,9 +286,13 @@ impl Executor {
         window: &OwnWindow,
     ) -> Result<Option<Picture>> {
         let id = SubresourceId { image, mip: 0, layer: 0 };
-        let (canvas, residency) =
-            (self.resources.subresource(id), self.resources.state(id).residency());
-        let everywhere = Regions::whole(exchange.draw.devices, self.resources.size(id));
+        let (canvas, residency) = (
+            self.resources.subresource(id),
+            self.resources.state(id).residency().filter(|_| !self.is_alone),
+        );
+        let holders =
+            if self.is_alone { DeviceMask::only(alone::DEVICE) } else { exchange.draw.devices };
+        let everywhere = Regions::whole(holders, self.resources.size(id));
         let sources =
             |rect, shower| residency.unwrap_or(&everywhere).sources(rect, shower).into_vec();
         // SAFETY: the caller vouches for the canvas, and the replay follows every barrier.

@@ -29,6 +29,15 @@ impl<'a> Labels<'a> {
         }
     }
 
+    /// Records a label in its own place, unless it ends one that was begun in an earlier submission.
+    pub unsafe fn pass_on(&mut self, label: &'a Label<'a>, commands: Commands) {
+        if !(matches!(label, Label::End) && self.open.is_empty()) {
+            // SAFETY: the caller's buffer is recording, and has had every label that is open.
+            unsafe { self.record(label, commands) };
+        }
+        self.follow(label);
+    }
+
     pub unsafe fn open(&self, commands: Commands) {
         // SAFETY: the caller's buffer is recording, and the caller closes these labels in it.
         self.open.iter().for_each(|label| unsafe { self.record(label, commands) });

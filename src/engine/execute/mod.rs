@@ -16,8 +16,10 @@
 //! - Submissions are recorded one at a time, in wgpu's order, on whichever thread the [`Worker`] picks.
 //! - Steps keep their order, but for those that the scheduler has put off. Every barrier runs in its
 //!   place, on every device that is awake. A device that skips a run of shared builders gets one for all of theirs.
+//! - After a call that cannot be followed, all of this gives way to one device [`alone`], for good.
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
+mod alone;
 mod compute_state;
 mod descriptor_sets;
 mod dispatch;

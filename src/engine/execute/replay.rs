@@ -115,7 +115,7 @@ impl<'a> Replay<'a> {
             unsafe {
                 match &step.commands[0] {
                     Command::State(state) => {
-                        compute.set(for_driver(self.sets, self.transfers.resources, *state)?)
+                        compute.set(self.sets.translate(self.transfers.resources, *state)?)
                     }
                     Command::Label(label) => self.labels.follow(label),
                     Command::Transfer(transfer) if step.rule == PlacementRule::AtSource => {
@@ -327,7 +327,7 @@ impl<'a> Replay<'a> {
             for command in step.commands {
                 match command {
                     Command::State(state) => {
-                        let state = for_driver(self.sets, self.transfers.resources, *state)?;
+                        let state = self.sets.translate(self.transfers.resources, *state)?;
                         masked.on(placement.drawing, |it| state.record(it))
                     }
                     Command::Draw(draw) => {
@@ -424,24 +424,8 @@ fn byte_needs(step: &Step, placement: &Placement) -> Vec<ByteNeed> {
     step.buffers.iter().filter(|usage| usage.access != Access::Replaces).flat_map(of).collect()
 }
 
-/// Puts the driver's descriptor set in place of wgpu's handle.
-///
-/// # Safety
-/// The command must be of the submission that is being recorded.
-unsafe fn for_driver<'c>(
-    sets: &mut DescriptorSets,
-    resources: &Resources,
-    mut state: State<'c>,
-) -> Result<State<'c>> {
-    if let State::Set { set, .. } = &mut state {
-        // SAFETY: this very command binds the set, and the caller is recording its submission.
-        *set = unsafe { sets.get(resources, *set) }?;
-    }
-    Ok(state)
-}
-
 /// Barriers run on every device, so that all instances of an image share one layout.
-fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
+pub(super) fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
     for image in barrier.images {
         for id in
             resources.view(image.image, image.subresource_range).iter().flat_map(View::subresources)
@@ -451,7 +435,7 @@ fn follow_layouts(resources: &mut Resources, barrier: &Barrier) {
     }
 }
 
-fn note_owner(resources: &mut Resources, query: &Query, device: usize) {
+pub(super) fn note_owner(resources: &mut Resources, query: &Query, device: usize) {
     if let Query::End(pool, query) | Query::Timestamp(pool, query, _) = *query {
         resources.set_query_owner(pool, query, device);
     }

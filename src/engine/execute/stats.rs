@@ -6,7 +6,7 @@ use crate::{
         schedule::{Placement, Step},
         track::Resources,
     },
-    plan::{shadows::ShadowMaps, strategy::Effects},
+    plan::{planner::Confinement, shadows::ShadowMaps, strategy::Effects},
 };
 
 #[derive(Default)]
@@ -15,6 +15,7 @@ pub struct FrameStats {
     pub effects: Effects,
     pub shadow_maps: ShadowMaps,
     pub cameras_with_history: Vec<u64>,
+    pub confinement: Option<Confinement>,
     pub(super) has_gathers: bool,
 }
 

@@ -11,22 +11,43 @@ use std::{
 use ash::vk::{self, Handle};
 use bumpalo::Bump;
 
-use super::hook::{Allocator, slice, unexpected};
-use crate::{engine::command::Command, vulkan::Result};
+use super::{
+    hook::{Allocator, slice, unexpected},
+    interceptor::with_device,
+};
+use crate::{
+    engine::command::Command,
+    vulkan::{Result, commands::Commands},
+};
 
 table! {
     PFN_vkCreateCommandPool => create_pool,
     PFN_vkResetCommandPool => reset_pool,
+    PFN_vkTrimCommandPool => trim_pool,
+    PFN_vkFreeCommandBuffers => free,
+    PFN_vkResetCommandBuffer => reset,
     PFN_vkDestroyCommandPool => destroy_pool,
     PFN_vkAllocateCommandBuffers => allocate,
     PFN_vkBeginCommandBuffer => begin,
     PFN_vkEndCommandBuffer => end,
 }
 
-/// wgpu records one buffer of a pool at a time, so each is a stretch of the pool's commands.
+#[derive(Default)]
+struct Storage {
+    /// They borrow from `arena` until it is reset.
+    commands: Vec<Command<'static>>,
+    arena: Bump,
+}
+
+/// wgpu records one buffer of a pool at a time, and resets them all together. So each is a stretch of its
+/// pool's storage.
 struct List {
     pool: *mut Pool,
+    /// What it uses in place of that, in a pool that a game treats otherwise.
+    own: Option<Box<Storage>>,
     stretch: Range<usize>,
+    /// It has been begun since the pool was reset.
+    is_used: bool,
     /// A call that could not be listed. Recording cannot fail, so the submission does.
     unexpected: Option<&'static str>,
     /// The pool of a query for an acceleration structure's size, and its result.
@@ -37,13 +58,22 @@ struct List {
 struct Pool {
     device: vk::Device,
     lists: Vec<*mut List>,
-    /// The commands of all the pool's lists. They borrow from `arena` until the pool is reset.
-    commands: Vec<Command<'static>>,
-    arena: Bump,
-    /// The list that was begun last.
-    latest: Option<*mut List>,
+    storage: Storage,
+    /// A list is recording into that.
+    is_recording: bool,
+    /// A list has been freed or begun again since the pool was reset, and its stretch cannot be reclaimed.
+    has_gaps: bool,
     /// The most commands that it has held of late.
     peak: usize,
+}
+
+impl List {
+    /// # Safety
+    /// The pool must be alive.
+    unsafe fn storage(&mut self) -> *mut Storage {
+        // SAFETY: the caller keeps the pool alive.
+        self.own.as_deref_mut().map_or(unsafe { &raw mut (*self.pool).storage }, std::ptr::from_mut)
+    }
 }
 
 fn list_of(buffer: vk::CommandBuffer) -> *mut List {
@@ -63,22 +93,30 @@ impl Recording<'_> {
     /// The buffer must be one of these and be recording, and no other thread may use its pool. Whatever
     /// is borrowed from the arena must go into this list and nowhere else.
     pub unsafe fn of(buffer: vk::CommandBuffer) -> Self {
-        // SAFETY: the caller has the list and its pool to itself. Only the pool's commands borrow from the
+        // SAFETY: the caller has the list and its pool to itself. Only commands borrow from the
         // arena, and a reset drops them first.
         unsafe {
             let list = &mut *list_of(buffer);
-            let pool = list.pool;
-            Self {
-                list,
-                commands: &mut (*pool).commands,
-                arena: &(*pool).arena,
-                device: (*pool).device,
-            }
+            let (device, storage) = ((*list.pool).device, list.storage());
+            Self { list, commands: &mut (*storage).commands, arena: &(*storage).arena, device }
         }
     }
 
     pub fn push(&mut self, command: Command<'static>) {
         self.commands.push(command);
+    }
+
+    /// Keeps a call whose effects are not known, worded to follow "the game uses".
+    pub fn push_unfollowed(
+        &mut self,
+        cause: &'static str,
+        call: impl Fn(Commands) + Copy + 'static,
+    ) {
+        let _ = with_device(self.device, |interceptor| {
+            interceptor.note_unfollowed(cause);
+            vk::Result::SUCCESS
+        });
+        self.push(Command::Unfollowed(self.arena.alloc(call)));
     }
 
     /// Puts a command ahead of the latest ones that `skips` holds for.
@@ -134,8 +172,31 @@ pub unsafe fn record(buffer: vk::CommandBuffer, body: impl FnOnce(&mut Recording
 /// The buffer must be one of these, and its pool must not be reset or recorded into during `'a`.
 pub unsafe fn read<'a>(buffer: vk::CommandBuffer) -> Result<&'a [Command<'a>]> {
     // SAFETY: the caller keeps the list and its pool alive and unchanged.
-    let (list, pool) = unsafe { (&*list_of(buffer), &*(*list_of(buffer)).pool) };
-    list.unexpected.map_or(Ok(&pool.commands[list.stretch.clone()]), |call| Err(unexpected(call)))
+    let (list, storage) = unsafe {
+        let list = &*list_of(buffer);
+        (list, list.own.as_deref().unwrap_or_else(|| &(*list.pool).storage))
+    };
+    list.unexpected
+        .map_or(Ok(&storage.commands[list.stretch.clone()]), |call| Err(unexpected(call)))
+}
+
+/// Adds a secondary buffer's commands. They borrow from its arena, whose reset makes this list invalid anyway.
+///
+/// # Safety
+/// The secondary buffer must be one of these, and have been ended.
+pub unsafe fn include(list: &mut Recording, secondary: vk::CommandBuffer) {
+    // SAFETY: the caller's buffer has been ended. Its storage is reached through `list` if they share it.
+    let (commands, unexpected) = unsafe {
+        let it = &*list_of(secondary);
+        let all = match &it.own {
+            Some(own) => &own.commands,
+            None if it.pool == list.list.pool && list.list.own.is_none() => &*list.commands,
+            None => &(*it.pool).storage.commands,
+        };
+        (all[it.stretch.clone()].to_vec(), it.unexpected)
+    };
+    list.commands.extend(commands);
+    list.list.unexpected = list.list.unexpected.or(unexpected);
 }
 
 unsafe extern "system" fn create_pool(
@@ -157,7 +218,13 @@ unsafe extern "system" fn reset_pool(
 ) -> vk::Result {
     // SAFETY: `create_pool` made the handle. Vulkan's callers have the pool to themselves, and none of
     // its buffers is pending, so the worker reads none.
-    let Pool { commands, arena, peak, .. } = unsafe { &mut *(pool.as_raw() as *mut Pool) };
+    let pool = unsafe { &mut *(pool.as_raw() as *mut Pool) };
+    let Pool { storage: Storage { commands, arena }, lists, peak, .. } = pool;
+    for &list in &*lists {
+        // SAFETY: the list is the pool's, which the caller has to itself.
+        let list = unsafe { &mut *list };
+        (list.own, list.stretch, list.is_used) = (None, 0..0, false);
+    }
     // wgpu hands its pools round, so each would keep room for the longest pass that ever was.
     *peak = commands.len().max(*peak - *peak / 32);
     commands.clear();
@@ -165,10 +232,21 @@ unsafe extern "system" fn reset_pool(
         commands.shrink_to(2 * *peak);
     }
     arena.reset();
+    (pool.is_recording, pool.has_gaps) = (false, false);
     vk::Result::SUCCESS
 }
 
+unsafe extern "system" fn trim_pool(
+    _: vk::Device,
+    _: vk::CommandPool,
+    _: vk::CommandPoolTrimFlags,
+) {
+}
+
 unsafe extern "system" fn destroy_pool(_: vk::Device, pool: vk::CommandPool, _: Allocator) {
+    if pool.is_null() {
+        return;
+    }
     // SAFETY: `create_pool` and `allocate` boxed these, and Vulkan's callers destroy a pool once, when none
     // of its buffers is pending.
     unsafe {
@@ -189,7 +267,9 @@ unsafe extern "system" fn allocate(
         for at in 0..(*info).command_buffer_count as usize {
             let list = Box::into_raw(Box::new(List {
                 pool,
+                own: None,
                 stretch: 0..0,
+                is_used: false,
                 unexpected: None,
                 measured: None,
             }));
@@ -197,6 +277,30 @@ unsafe extern "system" fn allocate(
             out.add(at).write(Handle::from_raw(list as u64));
         }
     }
+    vk::Result::SUCCESS
+}
+
+unsafe extern "system" fn free(
+    _: vk::Device,
+    pool: vk::CommandPool,
+    count: u32,
+    buffers: *const vk::CommandBuffer,
+) {
+    // SAFETY: `create_pool` made the handle, and `allocate` boxed its lists. Vulkan's callers have the pool to
+    // themselves, and free only buffers that are not pending.
+    unsafe {
+        let (pool, freed) = (&mut *(pool.as_raw() as *mut Pool), slice(buffers, count));
+        pool.has_gaps = true;
+        let is_freed = |list: &mut *mut List| freed.iter().any(|&it| list_of(it) == *list);
+        pool.lists.extract_if(.., is_freed).for_each(|list| drop(Box::from_raw(list)));
+    }
+}
+
+/// Beginning a buffer again resets it.
+unsafe extern "system" fn reset(
+    _: vk::CommandBuffer,
+    _: vk::CommandBufferResetFlags,
+) -> vk::Result {
     vk::Result::SUCCESS
 }
 
@@ -208,19 +312,22 @@ unsafe extern "system" fn begin(
     let (list, pool) = unsafe { (&mut *list_of(buffer), (*list_of(buffer)).pool) };
     // SAFETY: the same pool, which outlives its lists.
     let pool = unsafe { &mut *pool };
-    (list.stretch, list.unexpected) = (pool.commands.len()..pool.commands.len(), None);
-    pool.latest = Some(list_of(buffer));
+    pool.has_gaps |= std::mem::replace(&mut list.is_used, true);
+    list.own = (pool.has_gaps || pool.is_recording).then(Box::default);
+    pool.is_recording |= list.own.is_none();
+    let start = if list.own.is_some() { 0 } else { pool.storage.commands.len() };
+    (list.stretch, list.unexpected) = (start..start, None);
     vk::Result::SUCCESS
 }
 
 unsafe extern "system" fn end(buffer: vk::CommandBuffer) -> vk::Result {
     // SAFETY: `allocate` made the handle, and Vulkan's callers end only a buffer that is recording, with
     // its pool to themselves.
-    let (latest, mut recording) =
-        unsafe { ((*(*list_of(buffer)).pool).latest, Recording::of(buffer)) };
-    let otherwise = "vkBeginCommandBuffer while another buffer of the pool was recording";
-    recording.expect(latest == Some(list_of(buffer)), otherwise);
-    recording.list.stretch.end = recording.commands.len();
+    unsafe {
+        let Recording { list, commands, .. } = Recording::of(buffer);
+        list.stretch.end = commands.len();
+        (*list.pool).is_recording &= list.own.is_some();
+    }
     vk::Result::SUCCESS
 }
 
@@ -257,8 +364,23 @@ mod tests {
         // SAFETY: as for `first`.
         let message = outcome(|buffers| unsafe { record(buffers[0], |_| panic!("in a hook")) });
         assert!(message.unwrap_err().contains("recording panicked"));
-        // SAFETY: `outcome` has allocated the second buffer, and nothing else uses the pool.
-        let message = outcome(|buffers| _ = unsafe { begin(buffers[1], null()) }).unwrap_err();
-        assert!(message.contains("another buffer of the pool"), "{message}");
+    }
+
+    #[test]
+    fn buffers_of_one_pool_may_be_recorded_together_and_again() {
+        // SAFETY: `outcome` has allocated both and begun the first, and nothing else uses the pool.
+        let length = outcome(|[first, second]| unsafe {
+            for _ in 0..100 {
+                let _ = begin(second, null());
+                for buffer in [second, first, second] {
+                    Recording::of(buffer).push(Command::EndPass);
+                }
+                let _ = end(second);
+            }
+            assert_eq!(read(second).unwrap().len(), 2);
+            assert_eq!((*(*list_of(first)).pool).storage.commands.len(), 100);
+            include(&mut Recording::of(first), second);
+        });
+        assert_eq!(length, Ok(102));
     }
 }

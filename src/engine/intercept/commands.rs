@@ -1,4 +1,4 @@
-//! The `vkCmd*` hooks. Each adds a [`Command`] to its buffer's list.
+//! The hooks for the commands that wgpu records, but for [transfers](super::transfers). Each adds a [`Command`] to its buffer's list.
 
 use std::ffi::{CStr, c_void};
 
@@ -7,33 +7,16 @@ use bevy_math::{UVec2, UVec3};
 use smallvec::SmallVec;
 
 use super::{
-    command_list::{Recording, record},
+    command_list::{self, Recording},
     hook::slice,
-    identify, staging, swapchain,
+    identify,
+    interceptor::with_device,
+    staging, swapchain,
 };
 use crate::{
-    engine::command::{
-        Barrier, BeginPass, Command, Dispatch, Draw, HostMemory, Label, Query, State, Transfer,
-    },
+    engine::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State},
     vulkan::urect,
 };
-
-/// Defines the hooks and their table. Each body has its buffer's [`Recording`] as its first argument.
-macro_rules! hooks {
-    ($($pfn:ident($list:ident $(, $argument:ident: $type:ty)* $(,)?) $body:block)*) => {
-        table! {$(
-            $pfn => {
-                unsafe extern "system" fn hook(buffer: vk::CommandBuffer $(, $argument: $type)*) {
-                    // SAFETY: Vulkan's callers record only into a buffer that they have begun, with its
-                    // pool to themselves, and give as many values behind each pointer as its count says.
-                    // The bodies read no more than that, and keep only copies, in this list.
-                    unsafe { record(buffer, |$list| $body) }
-                }
-                hook
-            },
-        )*}
-    };
-}
 
 hooks! {
     PFN_vkCmdBeginDebugUtilsLabelEXT(list, label: *const vk::DebugUtilsLabelEXT) {
@@ -59,19 +42,29 @@ hooks! {
         image_count: u32,
         images: *const vk::ImageMemoryBarrier,
     ) {
-        list.expect(flags.is_empty(), "vkCmdPipelineBarrier with dependency flags");
-        // The casts drop the lifetimes of their chains, which `barrier` refuses.
-        let memory = list.keep(memory.cast(), memory_count);
-        let images = list.keep(images.cast(), image_count);
-        barrier(list, [before, after], memory, slice(buffers.cast(), buffer_count), images)
+        // The casts drop the lifetimes of their chains, which `keep_barrier` leaves out.
+        let (memory, buffers) = (slice(memory.cast(), memory_count), slice(buffers.cast(), buffer_count));
+        let barrier = keep_barrier(list, [before, after], flags, memory, buffers, slice(images.cast(), image_count));
+        list.push(Command::Barrier(barrier))
     }
-    PFN_vkCmdBeginRenderPass(list, info: *const vk::RenderPassBeginInfo, _inline: vk::SubpassContents) {
-        let clear_values = list.keep((*info).p_clear_values, (*info).clear_value_count);
-        begin_pass(list, &*info, clear_values)
+    PFN_vkCmdBeginRenderPass(list, info: *const vk::RenderPassBeginInfo, _contents: vk::SubpassContents) {
+        begin_pass(list, &*info, list.keep((*info).p_clear_values, (*info).clear_value_count))
+    }
+    PFN_vkCmdBeginRenderPass2(list, info: *const vk::RenderPassBeginInfo, _contents: *const vk::SubpassBeginInfo) {
+        begin_pass(list, &*info, list.keep((*info).p_clear_values, (*info).clear_value_count))
     }
     PFN_vkCmdEndRenderPass(list) {
         list.push(Command::EndPass)
     }
+    PFN_vkCmdEndRenderPass2(list, _end: *const vk::SubpassEndInfo) {
+        list.push(Command::EndPass)
+    }
+    // The primary buffer takes their commands, so every subpass is begun for inline ones.
+    PFN_vkCmdExecuteCommands(list, count: u32, secondaries: *const vk::CommandBuffer) {
+        slice(secondaries, count).iter().for_each(|&secondary| command_list::include(list, secondary))
+    }
+    // To the game, the group is one device.
+    PFN_vkCmdSetDeviceMask(_list, _mask: u32) {}
     PFN_vkCmdSetViewport(list, first: u32, count: u32, viewports: *const vk::Viewport) {
         list.expect((first, count) == (0, 1), "vkCmdSetViewport for several viewports");
         slice(viewports, count).iter().for_each(|&it| list.push(Command::Viewport(it)))
@@ -100,9 +93,10 @@ hooks! {
         offset_count: u32,
         offsets: *const u32,
     ) {
-        list.expect(set_count == 1, "vkCmdBindDescriptorSets for several sets");
-        let offsets = &*list.keep(offsets, offset_count);
-        for &set in slice(sets, set_count) {
+        let mut rest = &*list.keep(offsets, offset_count);
+        for (index, &set) in (index..).zip(slice(sets, set_count)) {
+            let count = if set_count == 1 || rest.is_empty() { rest.len() } else { dynamic_offsets(list, set) };
+            let offsets = rest.split_off(..count).unwrap_or_default();
             list.push(Command::State(State::Set { point, layout, index, set, offsets }))
         }
     }
@@ -170,74 +164,6 @@ hooks! {
     PFN_vkCmdResetQueryPool(list, pool: vk::QueryPool, first: u32, count: u32) {
         list.push(Command::Query(Query::Reset(pool, first..first + count)))
     }
-    PFN_vkCmdCopyQueryPoolResults(
-        list,
-        pool: vk::QueryPool,
-        first: u32,
-        count: u32,
-        to: vk::Buffer,
-        at: u64,
-        stride: u64,
-        flags: vk::QueryResultFlags,
-    ) {
-        if let Some((_, size)) = list.measured().take_if(|it| it.0 == pool) {
-            for (at, value) in [(at, size as u32), (at + 4, (size >> 32) as u32)] {
-                transfer(list, Transfer::Fill { to, bytes: at..at + 4, value });
-            }
-            return;
-        }
-        let queries = first..first + count;
-        transfer(list, Transfer::Results { pool, queries, to: (to, at), stride, flags })
-    }
-    PFN_vkCmdFillBuffer(list, to: vk::Buffer, at: u64, size: u64, value: u32) {
-        identify::note(to, c"");
-        transfer(list, Transfer::Fill { to, bytes: at..at.saturating_add(size), value })
-    }
-    PFN_vkCmdCopyBuffer(list, from: vk::Buffer, to: vk::Buffer, count: u32, regions: *const vk::BufferCopy) {
-        let host = staging::mapped_segment(from).map(|address| HostMemory::new(address));
-        let ((from, start), regions) = (staging::address(from), list.keep(regions, count));
-        regions.iter_mut().for_each(|region| region.src_offset += start);
-        transfer(list, Transfer::Buffers { from, to, regions, host })
-    }
-    PFN_vkCmdCopyBufferToImage(
-        list,
-        from: vk::Buffer,
-        to: vk::Image,
-        layout: vk::ImageLayout,
-        count: u32,
-        regions: *const vk::BufferImageCopy,
-    ) {
-        let ((from, start), regions) = (staging::address(from), list.keep(regions, count));
-        regions.iter_mut().for_each(|region| region.buffer_offset += start);
-        transfer(list, Transfer::Upload { from, to: (to, layout), regions })
-    }
-    PFN_vkCmdCopyImageToBuffer(
-        list,
-        from: vk::Image,
-        layout: vk::ImageLayout,
-        to: vk::Buffer,
-        count: u32,
-        regions: *const vk::BufferImageCopy,
-    ) {
-        let regions = list.keep(regions, count);
-        transfer(list, Transfer::Download { from: (from, layout), to, regions })
-    }
-    PFN_vkCmdCopyImage(
-        list,
-        from: vk::Image,
-        from_layout: vk::ImageLayout,
-        to: vk::Image,
-        to_layout: vk::ImageLayout,
-        count: u32,
-        regions: *const vk::ImageCopy,
-    ) {
-        let regions = list.keep(regions, count);
-        transfer(list, Transfer::Images { from: (from, from_layout), to: (to, to_layout), regions })
-    }
-}
-
-fn transfer(list: &mut Recording, transfer: Transfer<'static>) {
-    list.push(Command::Transfer(list.arena().alloc(transfer)))
 }
 
 fn keep_name(list: &Recording, name: &CStr) -> &'static CStr {
@@ -245,43 +171,63 @@ fn keep_name(list: &Recording, name: &CStr) -> &'static CStr {
     CStr::from_bytes_with_nul(copy).unwrap_or_default()
 }
 
+fn dynamic_offsets(list: &Recording, set: vk::DescriptorSet) -> usize {
+    let mut count = 0;
+    let _ = with_device(list.device(), |interceptor| {
+        count = interceptor.executor().dynamic_offsets(set);
+        vk::Result::SUCCESS
+    });
+    count
+}
+
 fn begin_pass(
     list: &mut Recording,
     info: &vk::RenderPassBeginInfo,
     clear_values: &'static [vk::ClearValue],
 ) {
-    let (&vk::RenderPassBeginInfo { render_pass, framebuffer, .. }, area) =
-        (info, urect(info.render_area));
-    list.expect(info.p_next.is_null(), "vkCmdBeginRenderPass with a chained structure");
-    list.expect(area.min == UVec2::ZERO, "vkCmdBeginRenderPass with an offset");
+    let &vk::RenderPassBeginInfo { render_pass, framebuffer, render_area, .. } = info;
+    let area = urect(render_area);
+    if area.min != UVec2::ZERO {
+        let info =
+            vk::RenderPassBeginInfo::default().render_pass(render_pass).framebuffer(framebuffer);
+        let info = info.render_area(render_area).clear_values(clear_values);
+        // SAFETY: this is the game's valid call, which is made again in its place.
+        return list.push_unfollowed("a render area with an offset", move |it| unsafe {
+            it.device.cmd_begin_render_pass(it.raw, &info, vk::SubpassContents::INLINE)
+        });
+    }
     let begin = BeginPass { render_pass, framebuffer, size: area.max, clear_values };
     // wgpu sets a pass's first viewport and scissor ahead of it.
     let is_clip = |command: &Command| matches!(command, Command::Viewport(_) | Command::Scissor(_));
     list.insert_before(Command::BeginPass(list.arena().alloc(begin)), is_clip)
 }
 
-fn barrier(
-    list: &mut Recording,
+/// A barrier as the group needs it. Only extensions that the device lacks can chain to one.
+pub(super) fn keep_barrier(
+    list: &Recording,
     mut stages: [vk::PipelineStageFlags; 2],
-    memory: &'static [vk::MemoryBarrier<'static>],
+    flags: vk::DependencyFlags,
+    memory: &[vk::MemoryBarrier<'static>],
     buffers: &[vk::BufferMemoryBarrier<'static>],
-    images: &'static mut [vk::ImageMemoryBarrier<'static>],
-) {
-    let is_plain = memory.iter().all(|it| it.p_next.is_null())
-        && buffers.iter().all(|it| it.p_next.is_null())
-        && images.iter().all(|it| it.p_next.is_null());
-    list.expect(is_plain, "vkCmdPipelineBarrier with a chained structure");
+    images: &[vk::ImageMemoryBarrier<'static>],
+) -> &'static Barrier<'static> {
     // wgpu leaves both families at 0, which need not be the one that draws here, and which a shared
     // buffer does not allow (VUID 03853).
-    let any = vk::QUEUE_FAMILY_IGNORED;
-    images
-        .iter_mut()
-        .for_each(|it| *it = it.src_queue_family_index(any).dst_queue_family_index(any));
+    let (arena, any, p_next) = (list.arena(), vk::QUEUE_FAMILY_IGNORED, std::ptr::null());
+    let memory =
+        arena.alloc_slice_fill_iter(memory.iter().map(|&it| vk::MemoryBarrier { p_next, ..it }));
+    let images = arena.alloc_slice_fill_iter(images.iter().map(|&it| {
+        vk::ImageMemoryBarrier { p_next, ..it }
+            .src_queue_family_index(any)
+            .dst_queue_family_index(any)
+    }));
     swapchain::for_canvases(&mut stages, images);
     // Only the host writes an upload slice, and a submit orders that.
-    let real = buffers.iter().filter(|it| !staging::is_upload_slice(it.buffer));
-    let buffers: SmallVec<[_; 4]> =
-        real.map(|it| it.src_queue_family_index(any).dst_queue_family_index(any)).collect();
-    let buffers = list.arena().alloc_slice_copy(&buffers);
-    list.push(Command::Barrier(list.arena().alloc(Barrier { stages, memory, buffers, images })))
+    let real = buffers.iter().filter(|it| !staging::is_upload_slice(it.buffer)).map(|&it| {
+        vk::BufferMemoryBarrier { p_next, ..it }
+            .src_queue_family_index(any)
+            .dst_queue_family_index(any)
+    });
+    let buffers = arena.alloc_slice_copy(&real.collect::<SmallVec<[_; 4]>>());
+    arena.alloc(Barrier { stages, flags, memory, buffers, images })
 }

@@ -19,12 +19,29 @@ macro_rules! table {
     };
 }
 
+/// Defines `vkCmd*` hooks and their table. Each body has its buffer's `Recording` as its first argument.
+macro_rules! hooks {
+    ($($pfn:ident($list:ident $(, $argument:ident: $type:ty)* $(,)?) $body:block)*) => {
+        table! {$(
+            $pfn => {
+                unsafe extern "system" fn hook(buffer: vk::CommandBuffer $(, $argument: $type)*) {
+                    // SAFETY: Vulkan's callers record only into a buffer that they have begun, with its
+                    // pool to themselves, and give as many values behind each pointer as its count says.
+                    // The bodies read no more than that, and keep only copies, in this list.
+                    unsafe { super::command_list::record(buffer, |$list| $body) }
+                }
+                hook
+            },
+        )*}
+    };
+}
+
 pub type Allocator<'a> = *const vk::AllocationCallbacks<'a>;
 
-/// The error for a valid Vulkan call of a kind that wgpu-hal does not make.
+/// The error for a Vulkan call that cannot even be made on one device alone.
 pub fn unexpected(call: &str) -> DeviceGroupError {
     DeviceGroupError::Renderer(format!(
-        "wgpu has called {call}, which this version of bevy_device_group cannot follow. If no code of \
+        "wgpu has called {call}, which this version of bevy_device_group cannot pass on. If no code of \
          yours uses `as_hal`, update bevy_device_group, or go back to the wgpu-hal that you had before"
     ))
 }
@@ -61,45 +78,26 @@ pub unsafe fn enumerate<T: Copy>(values: &[T], count: *mut u32, out: *mut T) -> 
     }
 }
 
-/// The structure in a `pNext` chain that may hold a `T` and nothing else.
+/// The structures of a `pNext` chain.
+///
+/// # Safety
+/// `chain` must be null, or a valid chain that outlives the iterator.
+pub unsafe fn links(
+    chain: *const c_void,
+) -> impl Iterator<Item = (vk::StructureType, *const c_void)> {
+    let mut next = chain.cast::<vk::BaseInStructure>();
+    std::iter::from_fn(move || {
+        // SAFETY: every structure of the caller's chain begins with this header.
+        let header = unsafe { next.as_ref() }?;
+        Some((header.s_type, std::mem::replace(&mut next, header.p_next).cast()))
+    })
+}
+
+/// The `T` in a `pNext` chain.
 ///
 /// # Safety
 /// `chain` must be null, or a valid chain that outlives `'a`.
-pub unsafe fn sole_extension<'a, T: TaggedStructure>(
-    chain: *const c_void,
-    call: &str,
-) -> Result<Option<&'a T>> {
-    // SAFETY: every structure of the caller's chain begins with this header.
-    let Some(header) = (unsafe { chain.cast::<vk::BaseInStructure>().as_ref() }) else {
-        return Ok(None);
-    };
-    match (header.s_type, header.p_next.is_null()) {
-        // SAFETY: the tag says that it is a `T`.
-        (tag, true) if tag == T::STRUCTURE_TYPE => Ok(Some(unsafe { &*chain.cast() })),
-        (tag, true) => Err(unexpected(&format!("{call} with a {tag:?}"))),
-        (_, false) => Err(unexpected(&format!("{call} with several chained structures"))),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::ptr::{from_ref, null};
-
-    use super::*;
-
-    #[test]
-    fn a_chain_is_read_only_if_it_is_the_one_expected() {
-        // SAFETY: each chain is of locals that outlive the call.
-        let read = |chain| unsafe {
-            let found = sole_extension::<vk::TimelineSemaphoreSubmitInfo>(chain, "vkQueueSubmit");
-            found.map(|it| it.is_some()).map_err(|error| error.to_string())
-        };
-        let (mut known, other) =
-            (vk::TimelineSemaphoreSubmitInfo::default(), vk::ProtectedSubmitInfo::default());
-        assert_eq!([read(null()), read(from_ref(&known).cast())], [Ok(false), Ok(true)]);
-        let message = read(from_ref(&other).cast()).unwrap_err();
-        assert!(message.contains("vkQueueSubmit with a PROTECTED_SUBMIT_INFO"), "{message}");
-        known.p_next = from_ref(&other).cast();
-        assert!(read(from_ref(&known).cast()).unwrap_err().contains("several"));
-    }
+pub unsafe fn extension<'a, T: TaggedStructure>(chain: *const c_void) -> Option<&'a T> {
+    // SAFETY: the caller's chain is valid, and the tag says that the structure is a `T`.
+    unsafe { links(chain).find(|it| it.0 == T::STRUCTURE_TYPE).map(|it| &*it.1.cast()) }
 }

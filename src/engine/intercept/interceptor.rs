@@ -10,7 +10,10 @@ use ash::{ext::debug_utils, vk};
 use bevy_platform::collections::{HashMap, HashSet};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
-use super::{known_structures::KnownStructures, progress::Progress, staging::Staging};
+use super::{
+    allocations::Allocations, known_structures::KnownStructures, progress::Progress,
+    staging::Staging,
+};
 use crate::{
     DeviceGroupError,
     engine::{
@@ -34,6 +37,13 @@ struct Canvas {
     image: Image,
 }
 
+/// The semaphores in a submission that are not wgpu's, each with its value, and its fence.
+pub struct GamesSignals {
+    pub waits: Vec<(vk::Semaphore, u64)>,
+    pub signals: Vec<(vk::Semaphore, u64)>,
+    pub fence: vk::Fence,
+}
+
 /// The state behind the hooks of one device. To avoid deadlock, lock its fields in their order
 /// here.
 pub struct Interceptor {
@@ -48,7 +58,10 @@ pub struct Interceptor {
     presented: Mutex<Vec<vk::Image>>,
     structures: Mutex<KnownStructures>,
     wgpus_semaphores: Mutex<HashSet<vk::Semaphore>>,
+    wgpus_timeline: OnceLock<vk::Semaphore>,
+    acquire_fences: Mutex<HashSet<vk::Fence>>,
     host_buffers: Mutex<HashSet<vk::Buffer>>,
+    allocations: Mutex<Allocations>,
     failure: OnceLock<DeviceGroupError>,
     /// Passes debug labels on to the driver. `None` if it takes none, or the game discards them.
     labels: Option<debug_utils::Device>,
@@ -107,7 +120,10 @@ impl Interceptor {
             presented,
             structures: Mutex::default(),
             wgpus_semaphores,
+            wgpus_timeline: OnceLock::new(),
+            acquire_fences: Mutex::default(),
             host_buffers: Mutex::default(),
+            allocations: Mutex::default(),
             failure,
             labels,
             gpu,
@@ -174,6 +190,19 @@ impl Interceptor {
         self.wgpus_semaphores.lock()
     }
 
+    pub(super) fn wgpus_timeline(&self) -> &OnceLock<vk::Semaphore> {
+        &self.wgpus_timeline
+    }
+
+    /// No driver signals these, since a canvas is always ready.
+    pub(super) fn acquire_fences(&self) -> MutexGuard<'_, HashSet<vk::Fence>> {
+        self.acquire_fences.lock()
+    }
+
+    pub(super) fn allocations(&self) -> MutexGuard<'_, Allocations> {
+        self.allocations.lock()
+    }
+
     /// The real buffers that only carry uploads or read-backs.
     pub(super) fn host_buffers(&self) -> MutexGuard<'_, HashSet<vk::Buffer>> {
         self.host_buffers.lock()
@@ -190,6 +219,11 @@ impl Interceptor {
 
     pub(super) fn note(&self, change: Change) {
         self.journal.lock().push(change);
+    }
+
+    /// Leaves the game on one device from its next submission on. `cause` is worded to follow "the game uses".
+    pub(super) fn note_unfollowed(&self, cause: &'static str) {
+        self.note(Change::Unfollowed(cause));
     }
 
     /// Notes an object if the call that made it succeeded.
@@ -242,15 +276,28 @@ impl Interceptor {
     /// A device that has failed does not call `lists`, because wgpu may already have reset them.
     ///
     /// # Safety
-    /// The lists must make a valid submission, whose resources live until `value` is reached.
+    /// The lists and `own` must make a valid submission, whose resources live until it is done.
     pub(super) unsafe fn submit<'a>(
         &self,
         lists: impl FnOnce() -> Result<Vec<&'a [Command<'a>]>>,
         value: u64,
+        own: &GamesSignals,
     ) {
         // SAFETY: the caller vouches for the submission, and `executor` applies the journal, in which
         // wgpu has noted every resource before it could submit it.
-        let record = || unsafe { self.executor().record(&mut self.exchange.lock(), &lists()?) };
+        let record = || unsafe {
+            let (mut executor, mut exchange) = (self.executor(), self.exchange.lock());
+            if !own.waits.is_empty() {
+                exchange.draw.wait_for_game(&own.waits)?;
+            }
+            let mut batches = executor.record(&mut exchange, &lists()?)?;
+            if !own.signals.is_empty() || own.fence != vk::Fence::null() {
+                let after =
+                    Vec::from_iter(self.progress.lock().all_batches().chain(&batches).cloned());
+                batches.push(exchange.draw.signal_game(&after, &own.signals, own.fence)?);
+            }
+            Ok(batches)
+        };
         let read_backs = self.attempt(record).unwrap_or_default();
         let in_batch = self.progress.lock().add(value, read_backs);
         if in_batch >= MOST_IN_A_BATCH || self.worker.next() != Some(TaskKind::Submission) {

@@ -7,13 +7,15 @@ use ash::vk;
 use super::{
     command_list, commands, descriptors, instances,
     interceptor::{Interceptor, with_device},
-    memory, objects, own_device, queue, staging, structures, surface, swapchain, unhooked,
+    memory, objects, own_device, queue, staging, structures, surface, swapchain, transfers,
+    unfollowed, unhooked,
 };
 use crate::vulkan::group::Group;
 
 table! {
     PFN_vkGetDeviceProcAddr => get_device_proc_addr,
     PFN_vkGetPhysicalDeviceMemoryProperties => get_memory_properties,
+    PFN_vkGetPhysicalDeviceMemoryProperties2 => get_memory_properties_2,
 }
 
 /// wgpu's entry and instance for a group. They are valid while the group's instance lives.
@@ -47,6 +49,8 @@ fn hook(name: &str) -> vk::PFN_vkVoidFunction {
         descriptors::find,
         command_list::find,
         commands::find,
+        transfers::find,
+        unfollowed::find,
         queue::find,
         memory::find,
         structures::find,
@@ -117,4 +121,16 @@ unsafe extern "system" fn get_memory_properties(
     staging::add_memory_types(&mut memory);
     // SAFETY: Vulkan's callers give room for one structure.
     unsafe { out.write(memory) }
+}
+
+unsafe extern "system" fn get_memory_properties_2(
+    device: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceMemoryProperties2,
+) {
+    let Some(instance) = instances::by_physical_device(device) else { return };
+    // SAFETY: the device is of this live instance, and Vulkan's callers give a valid chain for the answer.
+    unsafe {
+        instance.raw.get_physical_device_memory_properties2(device, &mut *out);
+        get_memory_properties(device, &raw mut (*out).memory_properties);
+    }
 }

@@ -6,7 +6,8 @@
 //! | --- | --- |
 //! | [`objects`] | are noted in the journal, so that it is known what a command touches |
 //! | [`descriptors`] | a set is only a number, until a submission binds it |
-//! | [`commands`] | go into a [list](command_list), not into a real command buffer |
+//! | [`commands`], [`transfers`] | go into a [list](command_list), not into a real command buffer |
+//! | [`unfollowed`] | go into a list too, and leave the game on one device |
 //! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
 //! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
 //! | [`surface`], [`swapchain`] | wgpu draws into a canvas; the backend has the real swapchains |
@@ -23,8 +24,8 @@
 //!
 //! - Every hook has the safety contract of the Vulkan call that it stands for: its valid usage in the
 //!   specification. wgpu-hal upholds that, as it does for any driver.
-//! - The hooks serve only the part of Vulkan that wgpu-hal uses. They check that, and any other call fails
-//!   the device with an error that [names it](hook::unexpected).
+//! - A game can reach the same table through `as_hal`. What it does there is followed, or is noted as
+//!   unfollowed before the submission that depends on it, or fails the device [by name](hook::unexpected).
 //! - The driver never sees a handle that was made here.
 //! - A thread that makes an object never waits for a submission.
 //! - wgpu is never told that the device is lost, because several of its calls then panic.
@@ -32,6 +33,7 @@
 #[macro_use]
 mod hook;
 
+mod allocations;
 mod command_list;
 mod commands;
 mod descriptors;
@@ -49,6 +51,8 @@ mod staging;
 mod structures;
 mod surface;
 mod swapchain;
+mod transfers;
+mod unfollowed;
 mod unhooked;
 
 pub use identify::{assign_role, handles_during};

@@ -3,9 +3,11 @@
 use std::{ffi::CStr, ptr::null, sync::Arc};
 
 use ash::vk::{self, Handle};
+use spirv::{AddressingModel, Op};
+use vklink::spirv_reader::instructions;
 
 use super::{
-    hook::{Allocator, expect, slice, sole_extension},
+    hook::{Allocator, expect, extension, slice},
     identify,
     interceptor::with_device,
     staging,
@@ -15,7 +17,7 @@ use crate::{
         shader::ShaderUse,
         track::{Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass},
     },
-    vulkan::{Result, group::Group, image::aspects},
+    vulkan::{group::Group, image::aspects},
 };
 
 table! {
@@ -24,6 +26,7 @@ table! {
     PFN_vkCreateBuffer => create_buffer,
     PFN_vkCreateSampler => create_sampler,
     PFN_vkCreateRenderPass => create_render_pass,
+    PFN_vkCreateRenderPass2 => create_render_pass_2,
     PFN_vkCreateFramebuffer => create_framebuffer,
     PFN_vkCreateShaderModule => create_module,
     PFN_vkCreateGraphicsPipelines => create_graphics_pipelines,
@@ -37,6 +40,7 @@ table! {
     PFN_vkDestroyFramebuffer => destroy_framebuffer,
     PFN_vkDestroyShaderModule => destroy_shader_module,
     PFN_vkDestroyPipeline => destroy_pipeline,
+    PFN_vkDestroyPipelineLayout => destroy_pipeline_layout,
     PFN_vkDestroyQueryPool => destroy_query_pool,
     PFN_vkDestroyDescriptorSetLayout => destroy_descriptor_set_layout,
 }
@@ -53,12 +57,12 @@ macro_rules! destroyers {
 }
 
 destroyers! {
-    destroy_image(Image),
     destroy_image_view(ImageView),
     destroy_render_pass(RenderPass),
     destroy_framebuffer(Framebuffer),
     destroy_shader_module(ShaderModule),
     destroy_pipeline(Pipeline),
+    destroy_pipeline_layout(PipelineLayout),
     destroy_query_pool(QueryPool),
     destroy_descriptor_set_layout(DescriptorSetLayout),
 }
@@ -96,7 +100,19 @@ fn make_transferable(group: &Group, info: &mut vk::ImageCreateInfo) -> bool {
     can_sample
 }
 
-unsafe extern "system" fn create_image(
+pub(super) unsafe extern "system" fn destroy_image(
+    device: vk::Device,
+    image: vk::Image,
+    _: Allocator,
+) {
+    let _ = with_device(device, |interceptor| {
+        interceptor.allocations().vacate(image);
+        interceptor.note(Change::Destroyed(Object::Image(image)));
+        vk::Result::SUCCESS
+    });
+}
+
+pub(super) unsafe extern "system" fn create_image(
     device: vk::Device,
     info: *const vk::ImageCreateInfo,
     _: Allocator,
@@ -126,7 +142,7 @@ unsafe extern "system" fn create_view(
     })
 }
 
-unsafe extern "system" fn create_buffer(
+pub(super) unsafe extern "system" fn create_buffer(
     device: vk::Device,
     info: *const vk::BufferCreateInfo,
     _: Allocator,
@@ -156,13 +172,18 @@ unsafe extern "system" fn create_buffer(
     })
 }
 
-unsafe extern "system" fn destroy_buffer(device: vk::Device, buffer: vk::Buffer, _: Allocator) {
+pub(super) unsafe extern "system" fn destroy_buffer(
+    device: vk::Device,
+    buffer: vk::Buffer,
+    _: Allocator,
+) {
     // SAFETY: wgpu destroys a buffer once, after its last submission with it is done. The engine uses a host
     // buffer in no batch of its own.
     unsafe {
         if !staging::destroy(buffer) {
             let _ = with_device(device, |interceptor| {
                 interceptor.structures().forget(buffer);
+                interceptor.allocations().vacate(buffer);
                 // wgpu may give its pages to another at once, and a driver may refuse to pin them twice.
                 if interceptor.host_buffers().remove(&buffer) {
                     interceptor.note(Change::BufferFreed(buffer));
@@ -193,9 +214,11 @@ unsafe extern "system" fn create_sampler(
     })
 }
 
+/// `None` unless it is as wgpu's are: one subpass with no dependencies, which leaves each layout as it was.
+///
 /// # Safety
 /// The description must be valid.
-unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Result<RenderPass> {
+unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Option<RenderPass> {
     let attachment = |it: &vk::AttachmentDescription| {
         let load_op = |aspect| {
             if aspect == vk::ImageAspectFlags::STENCIL { it.stencil_load_op } else { it.load_op }
@@ -206,18 +229,22 @@ unsafe fn describe_render_pass(info: &vk::RenderPassCreateInfo) -> Result<Render
             read_only: it.initial_layout == vk::ImageLayout::DEPTH_STENCIL_READ_ONLY_OPTIMAL,
         }
     };
-    expect(info.subpass_count == 1, "vkCreateRenderPass with several subpasses")?;
     // SAFETY: a valid description has a valid chain, and lists as long as their counts.
     unsafe {
-        let multiview =
-            sole_extension::<vk::RenderPassMultiviewCreateInfo>(info.p_next, "vkCreateRenderPass")?;
+        let multiview = extension::<vk::RenderPassMultiviewCreateInfo>(info.p_next);
         let masks = multiview.map_or(&[][..], |it| slice(it.p_view_masks, it.subpass_count));
         let attachments = slice(info.p_attachments, info.attachment_count);
         let mut load_ops = attachments.iter().flat_map(|it| [it.load_op, it.stencil_load_op]);
         let clears = load_ops.any(|load_op| load_op == vk::AttachmentLoadOp::CLEAR);
         // A mask of zero turns multiview off.
         let layers = masks.first().map_or(1, |&mask| mask.max(1));
-        Ok(RenderPass { attachments: attachments.iter().map(attachment).collect(), layers, clears })
+        let is_plain = (info.subpass_count, info.dependency_count) == (1, 0)
+            && attachments.iter().all(|it| it.initial_layout == it.final_layout);
+        is_plain.then(|| RenderPass {
+            attachments: attachments.iter().map(attachment).collect(),
+            layers,
+            clears,
+        })
     }
 }
 
@@ -231,8 +258,25 @@ unsafe extern "system" fn create_render_pass(
     with_device(device, |interceptor| unsafe {
         let made =
             (interceptor.gpu().device.fp_v1_0().create_render_pass)(device, info, null(), out);
-        let pass = interceptor.check(describe_render_pass(&*info));
-        pass.map_or(made, |pass| interceptor.note_if(made, || Change::RenderPass(*out, pass)))
+        let pass = describe_render_pass(&*info);
+        interceptor
+            .note_if(made, || pass.map_or(OWN_RENDER_PASS, |pass| Change::RenderPass(*out, pass)))
+    })
+}
+
+const OWN_RENDER_PASS: Change = Change::Unfollowed("a render pass of its own");
+
+unsafe extern "system" fn create_render_pass_2(
+    device: vk::Device,
+    info: *const vk::RenderPassCreateInfo2,
+    _: Allocator,
+    out: *mut vk::RenderPass,
+) -> vk::Result {
+    // SAFETY: Vulkan's callers give a valid description and room for a handle.
+    with_device(device, |interceptor| unsafe {
+        let made =
+            (interceptor.gpu().device.fp_v1_2().create_render_pass2)(device, info, null(), out);
+        interceptor.note_if(made, || OWN_RENDER_PASS)
     })
 }
 
@@ -248,6 +292,9 @@ unsafe extern "system" fn create_framebuffer(
             (interceptor.gpu().device.fp_v1_0().create_framebuffer)(device, info, null(), out);
         let has_views = !(*info).flags.contains(vk::FramebufferCreateFlags::IMAGELESS);
         interceptor.check(expect(has_views, "vkCreateFramebuffer with no images"));
+        if (*info).layers > 1 {
+            interceptor.note_unfollowed("a framebuffer of several layers");
+        }
         let views =
             slice((*info).p_attachments, if has_views { (*info).attachment_count } else { 0 });
         interceptor.note_if(made, || Change::Framebuffer(*out, views.into()))
@@ -265,8 +312,23 @@ unsafe extern "system" fn create_module(
         let made =
             (interceptor.gpu().device.fp_v1_0().create_shader_module)(device, info, null(), out);
         let words = slice((*info).p_code, ((*info).code_size / 4) as u32);
+        let model = instructions(words).find(|it| it.op == Op::MemoryModel);
+        if model.is_some_and(|it| it.operands.first() != Some(&(AddressingModel::Logical as u32))) {
+            interceptor.note_unfollowed("a shader that reaches buffers by their addresses");
+        }
         interceptor.note_if(made, || Change::Module(*out, Arc::new(ShaderUse::of(words))))
     })
+}
+
+/// A split needs the scissor to be among them.
+const WGPUS_DYNAMIC_STATES: [vk::DynamicState; 4] = {
+    use vk::DynamicState as State;
+    [State::VIEWPORT, State::SCISSOR, State::BLEND_CONSTANTS, State::STENCIL_REFERENCE]
+};
+
+/// Whether a stage runs its module's code as that stands.
+fn is_as_analysed(stage: &vk::PipelineShaderStageCreateInfo) -> bool {
+    stage.p_specialization_info.is_null()
 }
 
 unsafe extern "system" fn create_graphics_pipelines(
@@ -282,7 +344,16 @@ unsafe extern "system" fn create_graphics_pipelines(
         let create = interceptor.gpu().device.fp_v1_0().create_graphics_pipelines;
         let made = create(device, cache, count, infos, null(), out);
         for (at, info) in slice(infos, count).iter().enumerate() {
-            let modules = slice(info.p_stages, info.stage_count).iter().map(|stage| stage.module);
+            let stages = slice(info.p_stages, info.stage_count);
+            let dynamic = info
+                .p_dynamic_state
+                .as_ref()
+                .map(|it| slice(it.p_dynamic_states, it.dynamic_state_count));
+            if dynamic != Some(&WGPUS_DYNAMIC_STATES) || !stages.iter().all(is_as_analysed) {
+                interceptor.note_unfollowed("a graphics pipeline of its own");
+            }
+            let modules = stages.iter().map(|stage| stage.module);
+            let _ = interceptor.note_if(made, || Change::LayoutOf(*out.add(at), info.layout));
             let _ = interceptor.note_if(made, || Change::Pipeline(*out.add(at), modules.collect()));
         }
         made
@@ -307,6 +378,10 @@ unsafe extern "system" fn create_compute_pipelines(
         let made = create(device, cache, count, infos.as_ptr(), null(), out);
         for (at, info) in infos.iter().enumerate() {
             let (modules, stage) = (vec![info.stage.module], &info.stage);
+            if !is_as_analysed(stage) {
+                interceptor.note_unfollowed("specialisation constants");
+            }
+            let _ = interceptor.note_if(made, || Change::LayoutOf(*out.add(at), info.layout));
             let entry = stage.name_as_c_str().unwrap_or_default().into();
             let recipe = ComputeRecipe { layout: info.layout, entry, flags: stage.flags };
             let _ = interceptor.note_if(made, || Change::ComputeRecipe(*out.add(at), recipe));
@@ -324,7 +399,8 @@ fn is_wgpus_semaphore(name: &CStr) -> bool {
 unsafe extern "system" fn destroy_semaphore(device: vk::Device, it: vk::Semaphore, _: Allocator) {
     let _ = with_device(device, |interceptor| {
         interceptor.wgpus_semaphores().remove(&it);
-        // SAFETY: wgpu destroys a semaphore once, and no batch of the engine's names one of wgpu's.
+        // SAFETY: a semaphore is destroyed once. No batch names one of wgpu's, and a batch that names one of the
+        // game's is done by the time that its submission is.
         unsafe { interceptor.gpu().device.destroy_semaphore(it, None) };
         vk::Result::SUCCESS
     });
@@ -339,6 +415,7 @@ unsafe extern "system" fn set_name(
     let vk::DebugUtilsObjectNameInfoEXT { object_type: kind, object_handle, .. } = unsafe { *info };
     let is_only_ours = match kind {
         vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => true,
+        vk::ObjectType::DESCRIPTOR_POOL | vk::ObjectType::DESCRIPTOR_UPDATE_TEMPLATE => true,
         vk::ObjectType::BUFFER => staging::is_upload_slice(Handle::from_raw(object_handle)),
         _ => false,
     };

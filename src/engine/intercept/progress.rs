@@ -47,6 +47,11 @@ impl Progress {
         earlier.flat_map(|(_, batches)| batches.iter().cloned()).collect()
     }
 
+    /// The batches of every value that is not known to be reached, but for the open one.
+    pub fn all_batches(&self) -> impl Iterator<Item = &SyncPoint> {
+        self.pending.iter().chain(&self.unsubmitted).flat_map(|(_, batches)| batches)
+    }
+
     /// Gives the highest value that is reached. On a device that has failed, all are.
     pub fn advance(&mut self, has_failed: bool) -> Result<u64> {
         let are_done = |batches: &SyncPoints| {

@@ -31,6 +31,8 @@ const SHARED_SLOT: u64 = 512 << 10;
 const LARGEST_SLOT: u64 = 64 << 20;
 /// A large slice's segment is a whole number of these parts of its slot, so it outlasts small changes of size.
 const STEPS_PER_SLOT: u64 = 8;
+/// A block's size is a multiple of this, so that it has room for any padding of its last segment.
+const BLOCK_STEP: u64 = 64 << 10;
 /// A multiple of every texel block's size.
 const ALIGNMENT: u64 = 256;
 /// A segment is destroyed at the end of the first frame in which it is empty, because a burst of uploads
@@ -73,7 +75,7 @@ pub struct Staging {
 struct Memory {
     /// The size of each allocation of the added types, and its type.
     blocks: HashMap<vk::DeviceMemory, (u64, u32)>,
-    /// Where the host has those that are mapped.
+    /// Where the host has each. They stay mapped, because uniforms are read from them as a submission is recorded.
     mapped: HashMap<vk::DeviceMemory, usize>,
     segments: HashMap<Slot, Occupant>,
     /// The slots whose segments have been destroyed before.
@@ -85,6 +87,7 @@ struct Memory {
 impl Memory {
     fn forget(&mut self, memory: vk::DeviceMemory) {
         self.blocks.remove(&memory);
+        self.mapped.remove(&memory);
         self.segments.retain(|&(of, ..), _| of != memory);
         self.expired.retain(|&(of, ..)| of != memory);
     }
@@ -200,32 +203,44 @@ impl Staging {
     /// # Safety
     /// As for `vkAllocateMemory`, where the added types count among the device's.
     pub unsafe fn allocate(&self, info: &vk::MemoryAllocateInfo) -> VkResult<vk::DeviceMemory> {
-        let block = (info.allocation_size, info.memory_type_index);
-        let real = self.memory_type.filter(|_| block.1 >= self.added_type(false));
-        if real.is_some() {
+        let Some(real) =
+            self.memory_type.filter(|_| info.memory_type_index >= self.added_type(false))
+        else {
+            // SAFETY: the caller's description is valid, and names a real type.
+            return unsafe { self.gpu.device.allocate_memory(info, None) };
+        };
+        let block = (info.allocation_size.next_multiple_of(BLOCK_STEP), info.memory_type_index);
+        {
             let Memory { blocks, spares, .. } = &mut *self.memory.lock();
             let fits = |spare: &mut Spare| blocks.get(&*spare.memory) == Some(&block);
             if let Some(spare) = spares.extract_if(.., fits).next() {
                 return Ok(spare.memory.give_away());
             }
         }
-        let info = real.map_or(*info, |index| info.memory_type_index(index));
-        // SAFETY: the caller's description is valid, now that it names the real type.
-        let memory = unsafe { self.gpu.device.allocate_memory(&info, None) }?;
-        self.memory.lock().blocks.extend(real.map(|_| (memory, block)));
+        // The caller's chain is left out, because it could dedicate the memory to an upload slice.
+        let info =
+            vk::MemoryAllocateInfo::default().allocation_size(block.0).memory_type_index(real);
+        // SAFETY: the type is a real one that the host can map, and nothing uses the memory if that fails.
+        let (memory, address) = unsafe {
+            let (device, memory) =
+                (&self.gpu.device, self.gpu.device.allocate_memory(&info, None)?);
+            let mapped = device.map_memory(memory, 0, vk::WHOLE_SIZE, Default::default());
+            (memory, mapped.inspect_err(|_| device.free_memory(memory, None))?)
+        };
+        let Memory { blocks, mapped, .. } = &mut *self.memory.lock();
+        blocks.insert(memory, block);
+        mapped.insert(memory, address.expose_provenance());
         Ok(memory)
     }
 
-    /// wgpu's allocator maps all of a block at once, until it frees that.
-    pub fn note_mapping(&self, memory: vk::DeviceMemory, address: usize) {
-        let Memory { blocks, mapped, .. } = &mut *self.memory.lock();
-        mapped.extend(blocks.contains_key(&memory).then_some((memory, address)));
+    /// Where the host has a block of one of the added types.
+    pub fn mapping(&self, memory: vk::DeviceMemory) -> Option<usize> {
+        self.memory.lock().mapped.get(&memory).copied()
     }
 
     /// Takes memory that wgpu frees. Tells whether it is kept as a spare; if not, the caller frees it.
     pub fn take_back(&self, memory: vk::DeviceMemory) -> bool {
         let known = &mut *self.memory.lock();
-        known.mapped.remove(&memory);
         let Some(&(_, memory_type)) = known.blocks.get(&memory) else { return false };
         let is_kept = memory_type == self.added_type(true);
         if is_kept {
@@ -272,8 +287,7 @@ impl Staging {
             let size = (*slice).size.next_multiple_of(slot / STEPS_PER_SLOT).max(SHARED_SLOT);
             let within = offset % slot;
             (*slice).place = Some((self.segment((memory, offset - within, slot), size)?, within));
-            (*slice).mapped =
-                self.memory.lock().mapped.get(&memory).map(|it| it + (offset - within) as usize);
+            (*slice).mapped = self.mapping(memory).map(|it| it + (offset - within) as usize);
         }
         Ok(())
     }

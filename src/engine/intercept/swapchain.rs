@@ -25,8 +25,8 @@ table! {
     PFN_vkDestroySwapchainKHR => destroy_swapchain,
     PFN_vkGetSwapchainImagesKHR => images,
     PFN_vkAcquireNextImageKHR => acquire,
-    PFN_vkWaitForFences => wait_for_acquire,
-    PFN_vkResetFences => reset_fences,
+    PFN_vkWaitForFences => wait_for_fences,
+    PFN_vkDestroyFence => destroy_fence,
     PFN_vkQueuePresentKHR => present,
 }
 
@@ -120,31 +120,49 @@ unsafe extern "system" fn acquire(
     swapchain: vk::SwapchainKHR,
     _: u64,
     _: vk::Semaphore,
-    _: vk::Fence,
+    fence: vk::Fence,
     out: *mut u32,
 ) -> Outcome {
     // SAFETY: Vulkan's callers give room for the index.
     unsafe { out.write(0) };
     with_device(device, |interceptor| {
+        interceptor.acquire_fences().insert(fence);
         interceptor
             .own_window(canvas_of(swapchain))
             .map_or(Outcome::SUCCESS, |it| it.lock().state())
     })
 }
 
-/// With timeline semaphores, wgpu's only fences are those of its acquires.
-unsafe extern "system" fn wait_for_acquire(
-    _: vk::Device,
-    _: u32,
-    _: *const vk::Fence,
-    _: vk::Bool32,
-    _: u64,
+/// wgpu's only fences are those of its acquires, each of which it waits for alone. Any other is the game's.
+unsafe extern "system" fn wait_for_fences(
+    device: vk::Device,
+    count: u32,
+    fences: *const vk::Fence,
+    all: vk::Bool32,
+    nanoseconds: u64,
 ) -> Outcome {
-    Outcome::SUCCESS
+    // SAFETY: Vulkan's callers give `count` fences.
+    with_device(device, |interceptor| unsafe {
+        if slice(fences, count).iter().all(|it| interceptor.acquire_fences().contains(it)) {
+            return Outcome::SUCCESS;
+        }
+        (interceptor.gpu().device.fp_v1_0().wait_for_fences)(
+            device,
+            count,
+            fences,
+            all,
+            nanoseconds,
+        )
+    })
 }
 
-unsafe extern "system" fn reset_fences(_: vk::Device, _: u32, _: *const vk::Fence) -> Outcome {
-    Outcome::SUCCESS
+unsafe extern "system" fn destroy_fence(device: vk::Device, fence: vk::Fence, _: Allocator) {
+    let _ = with_device(device, |interceptor| {
+        interceptor.acquire_fences().remove(&fence);
+        // SAFETY: Vulkan's callers destroy a fence once, when no submission is to signal it.
+        unsafe { interceptor.gpu().device.destroy_fence(fence, None) };
+        Outcome::SUCCESS
+    });
 }
 
 unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfoKHR) -> Outcome {

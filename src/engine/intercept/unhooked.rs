@@ -1,7 +1,8 @@
 //! What becomes of a Vulkan function that has no hook.
 //!
 //! Most go straight to the driver. One that could be given a handle of ours, or that would act behind the
-//! engine's back, is *refused*: calling it fails the device, with an error that names it.
+//! engine's back, is *refused*: calling it fails the device, with an error that names it. Each of those
+//! needs a feature or an extension that the device is not opened with, or a swapchain.
 
 use std::sync::OnceLock;
 
@@ -15,17 +16,7 @@ use super::{
 };
 
 /// Parts of the names of the refused functions, beside all commands and all that take a queue.
-const REFUSED: [&str; 9] = [
-    "CommandBuffer",
-    "CommandPool",
-    "DescriptorPool",
-    "UpdateDescriptorSet",
-    "Swapchain",
-    "AcquireNextImage",
-    "RayTracing",
-    "MemoryFd",
-    "MemoryWin32",
-];
+const REFUSED: [&str; 3] = ["Swapchain", "AcquireNextImage", "RayTracing"];
 
 /// The names behind the refusals, in the order in which they were first asked for.
 static NAMES: [OnceLock<String>; 256] = [const { OnceLock::new() }; 256];
@@ -73,7 +64,7 @@ unsafe fn fail(name: &'static str, handle: u64) -> vk::Result {
         interceptor.fail(unexpected(name));
         vk::Result::ERROR_OUT_OF_DEVICE_MEMORY
     };
-    if name.starts_with("vkCmd") || name == "vkResetCommandBuffer" {
+    if name.starts_with("vkCmd") {
         // SAFETY: every command buffer of this device is a list, and Vulkan's callers have its pool to
         // themselves.
         unsafe { Recording::of(Handle::from_raw(handle)) }.expect(false, name);
@@ -90,11 +81,11 @@ unsafe fn fail(name: &'static str, handle: u64) -> vk::Result {
 #[cfg(test)]
 pub fn is_harmless(stem: &str) -> bool {
     const MADE_AND_DESTROYED: &str = "DebugUtilsMessenger Device Fence Instance PipelineCache \
-        PipelineLayout QueryPool Sampler Semaphore";
-    const OTHERS: &str = "BindImageMemory FlushMappedMemoryRanges InvalidateMappedMemoryRanges \
+        PipelineLayout QueryPool Sampler";
+    const OTHERS: &str = "GetMemoryFdProperties GetMemoryWin32HandleProperties FlushMappedMemoryRanges InvalidateMappedMemoryRanges \
         GetAccelerationStructureBuildSizes GetAccelerationStructureDeviceAddress \
         GetDeviceQueue GetImageMemoryRequirements GetPipelineCacheData \
-        GetFenceStatus ResetFences WaitForFences UnmapMemory";
+        GetFenceStatus ResetFences";
     let object = stem.strip_prefix("Create").or(stem.strip_prefix("Destroy"));
     MADE_AND_DESTROYED.split_whitespace().any(|it| Some(it) == object)
         || OTHERS.split_whitespace().any(|it| it == stem)

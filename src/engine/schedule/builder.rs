@@ -350,6 +350,20 @@ impl StepBuilder<'_> {
             Transfer::Fill { to, bytes, .. } => {
                 self.touch(step, *to, bytes.clone(), Access::Replaces)
             }
+            Transfer::Update { to: (to, at), bytes } => {
+                self.touch(step, *to, span(*at, bytes.len() as u64), Access::Replaces)
+            }
+            Transfer::Clear { to, ranges, .. } => {
+                image_copy::clear(self.resources, step, to.0, ranges)
+            }
+            Transfer::Blit { from, to, regions, .. } => {
+                let parts = regions.iter().map(|it| (it.src_subresource, it.dst_subresource));
+                image_copy::convert(self.resources, step, from.0, to.0, parts)
+            }
+            Transfer::Resolve { from, to, regions } => {
+                let parts = regions.iter().map(|it| (it.src_subresource, it.dst_subresource));
+                image_copy::convert(self.resources, step, from.0, to.0, parts)
+            }
             Transfer::Buffers { from, to, regions, .. } => {
                 for region in *regions {
                     self.read_alike(step, *from, span(region.src_offset, region.size));

@@ -80,7 +80,8 @@ fn objects(code: &[u32]) -> Resources {
     let range = vk::ImageSubresourceRange::default().level_count(1).layer_count(1);
     let image =
         DescriptorInfo::Image(vk::DescriptorImageInfo::default().image_view(Handle::from_raw(one)));
-    let mut descriptors = vec![Descriptor { binding: 0, kind: Type::STORAGE_IMAGE, info: image }];
+    let mut descriptors =
+        vec![Descriptor { element: 0, binding: 0, kind: Type::STORAGE_IMAGE, info: image }];
     for binding in 1..6 {
         let (buffer, size) = (Handle::from_raw(binding.into()), u64::from(4 * SIZE.x * SIZE.y));
         let (kind, usage) = match binding {
@@ -93,7 +94,7 @@ fn objects(code: &[u32]) -> Resources {
             offset: 0,
             range: vk::WHOLE_SIZE,
         });
-        descriptors.push(Descriptor { binding, kind, info });
+        descriptors.push(Descriptor { element: 0, binding, kind, info });
     }
     let settings = [0, 0, SIZE.x, 0, (SIZE.x as f32).to_bits(), (SIZE.y as f32).to_bits()];
     resources
@@ -105,7 +106,7 @@ fn objects(code: &[u32]) -> Resources {
         Change::View(Handle::from_raw(one), Handle::from_raw(one), range),
         Change::Module(Handle::from_raw(one), Arc::new(ShaderUse::of(code))),
         Change::Pipeline(Handle::from_raw(one), vec![Handle::from_raw(one)]),
-        Change::Set(Handle::from_raw(one), Handle::from_raw(one)),
+        Change::Set(Handle::from_raw(one), Handle::from_raw(one), Default::default()),
         Change::Descriptors(Handle::from_raw(one), descriptors),
     ] {
         resources.apply(change);

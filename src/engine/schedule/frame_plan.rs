@@ -9,7 +9,7 @@ use crate::{DeviceMask, engine::track::Regions};
 /// An image that cameras finish in.
 pub struct Output {
     pub size: UVec2,
-    /// The pixels that each device must end up with. They tile the image.
+    /// The pixels that each device must end up with. They cover the image, and overlap only where devices are compared.
     pub cells: Regions,
     /// Each camera's id and viewport, in drawing order.
     pub cameras: Vec<(u64, URect)>,

@@ -44,6 +44,7 @@ mod shared_lists;
 mod step;
 #[cfg(test)]
 mod tests;
+mod unfollowed;
 
 pub use builder::StepBuilder;
 pub use frame_plan::{FramePlan, Output};
@@ -52,3 +53,4 @@ pub use shared_lists::{SharedLists, share_lists};
 pub use step::{
     Access, BufferUse, BufferWrite, Footprint, Grid, Kind, Obstacle, PlacementRule, Shape, Step,
 };
+pub use unfollowed::find_unfollowed;

@@ -194,6 +194,7 @@ mod tests {
             (UPLOADED, Access::SHADER_READ, false),
         ] {
             let barrier = Barrier {
+                flags: Default::default(),
                 stages: Default::default(),
                 memory: &[],
                 buffers: &[vk::BufferMemoryBarrier::default().dst_access_mask(access)],
@@ -216,6 +217,7 @@ mod tests {
                 .dst_access_mask(Access::SHADER_WRITE)]
         });
         let barriers = written.each_ref().map(|buffers| Barrier {
+            flags: Default::default(),
             stages: Default::default(),
             memory: &[],
             buffers,

@@ -82,6 +82,7 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
     let (kind, info_of_input) = (vk::DescriptorType::SAMPLED_IMAGE, DescriptorInfo::Image(input));
     let corner = vk::DescriptorBufferInfo { buffer: Handle::from_raw(1), offset: 0, range: 16 };
     let corner = Descriptor {
+        element: 0,
         binding: 1,
         kind: vk::DescriptorType::UNIFORM_BUFFER,
         info: DescriptorInfo::Buffer(corner),
@@ -97,10 +98,10 @@ fn create_objects(resources: &mut Resources, id: u64, body: &str) {
         Change::Framebuffer(Handle::from_raw(id), vec![Handle::from_raw(id)]),
         Change::Module(Handle::from_raw(id), Arc::new(ShaderUse::of(&compile(&source).unwrap()))),
         Change::Pipeline(Handle::from_raw(id), vec![Handle::from_raw(id)]),
-        Change::Set(Handle::from_raw(id), Handle::from_raw(id)),
+        Change::Set(Handle::from_raw(id), Handle::from_raw(id), Default::default()),
         Change::Descriptors(
             Handle::from_raw(id),
-            vec![Descriptor { binding: 0, kind, info: info_of_input }, corner],
+            vec![Descriptor { element: 0, binding: 0, kind, info: info_of_input }, corner],
         ),
     ] {
         resources.apply(change);

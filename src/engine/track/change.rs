@@ -5,7 +5,7 @@ use std::{ffi::CString, sync::Arc};
 use ash::vk;
 
 use super::{
-    bind_group::{Descriptor, SetLayout},
+    bind_group::{Descriptor, DescriptorPlace, SetLayout},
     buffer::BufferState,
     image::ImageState,
 };
@@ -15,6 +15,8 @@ pub enum Change {
     Image(vk::Image, ImageState),
     View(vk::ImageView, vk::Image, vk::ImageSubresourceRange),
     Buffer(vk::Buffer, BufferState),
+    /// The buffer is [shared](super::Resources::is_shared).
+    Shared(vk::Buffer),
     /// Whether it is [unusual](super::Resources::has_unusual_sampler).
     Sampler(vk::Sampler, bool),
     RenderPass(vk::RenderPass, RenderPass),
@@ -22,14 +24,24 @@ pub enum Change {
     Module(vk::ShaderModule, Arc<ShaderUse>),
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
     ComputeRecipe(vk::Pipeline, ComputeRecipe),
+    LayoutOf(vk::Pipeline, vk::PipelineLayout),
     SetLayout(vk::DescriptorSetLayout, SetLayout),
-    Set(vk::DescriptorSet, vk::DescriptorSetLayout),
+    Set(vk::DescriptorSet, vk::DescriptorSetLayout, vk::DescriptorPool),
     SetName(vk::DescriptorSet, CString),
     Descriptors(vk::DescriptorSet, Vec<Descriptor>),
+    DescriptorsCopied {
+        from: DescriptorPlace,
+        to: DescriptorPlace,
+        count: u32,
+    },
     SetFreed(vk::DescriptorSet),
+    /// All of its sets are freed.
+    PoolReset(vk::DescriptorPool),
     /// The driver has destroyed it already.
     BufferFreed(vk::Buffer),
     Destroyed(Object),
+    /// Something of the game's own whose effects are not known, worded to follow "the game uses".
+    Unfollowed(&'static str),
 }
 
 /// Something that wgpu has given up, and that the driver still has.
@@ -41,6 +53,7 @@ pub enum Object {
     Framebuffer(vk::Framebuffer),
     ShaderModule(vk::ShaderModule),
     Pipeline(vk::Pipeline),
+    PipelineLayout(vk::PipelineLayout),
     QueryPool(vk::QueryPool),
     DescriptorSetLayout(vk::DescriptorSetLayout),
     Memory(vk::DeviceMemory),
@@ -62,7 +75,7 @@ pub struct RenderPass {
     pub clears: bool,
 }
 
-/// What it takes to make a compute pipeline again, beside its code. wgpu keeps the layout for as long as that.
+/// What it takes to make a compute pipeline again, beside its code. The layout is [held](super::Holds).
 pub struct ComputeRecipe {
     pub layout: vk::PipelineLayout,
     pub entry: CString,

@@ -45,6 +45,7 @@ impl DeletionQueue {
                     Object::Framebuffer(it) => it.destroy(gpu),
                     Object::ShaderModule(it) => it.destroy(gpu),
                     Object::Pipeline(it) => it.destroy(gpu),
+                    Object::PipelineLayout(it) => it.destroy(gpu),
                     Object::QueryPool(it) => it.destroy(gpu),
                     Object::DescriptorSetLayout(it) => it.destroy(gpu),
                     Object::Memory(it) => it.destroy(gpu),

@@ -7,7 +7,10 @@ use bevy_math::UVec2;
 use bevy_platform::collections::{HashMap, HashSet};
 
 use super::{
-    bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout},
+    bind_group::{
+        BindGroup, Binding, Bound, Descriptor, DescriptorInfo, DescriptorPlace, SetLayout,
+        is_dynamic,
+    },
     buffer::{BufferResidency, BufferState},
     change::{Attachment, Change, ComputeRecipe, Object, RenderPass},
     counts::RecentCounts,
@@ -18,7 +21,10 @@ use super::{
 use crate::{
     DeviceMask,
     engine::shader::ShaderUse,
-    vulkan::{image::Subresource, timeline::SyncPoints},
+    vulkan::{
+        image::Subresource,
+        timeline::{SyncPoint, SyncPoints},
+    },
 };
 
 /// wgpu keeps whatever a submitted command uses alive, so the methods that take a [`SubresourceId`]
@@ -31,6 +37,7 @@ pub struct Resources {
     /// Every buffer that is in neither of these two is alike on all devices.
     divergent: HashMap<vk::Buffer, BufferResidency>,
     local_lists: LocalLists,
+    shared_buffers: HashSet<vk::Buffer>,
     unusual_samplers: HashSet<vk::Sampler>,
     set_layouts: HashMap<vk::DescriptorSetLayout, SetLayout>,
     bind_groups: HashMap<vk::DescriptorSet, BindGroup>,
@@ -56,6 +63,7 @@ impl Resources {
                 self.views.extend(self.view(image, range).map(|part| (view, part)))
             }
             Change::Buffer(buffer, state) => _ = self.buffers.insert(buffer, state),
+            Change::Shared(buffer) => _ = self.shared_buffers.insert(buffer),
             Change::RenderPass(pass, state) => _ = self.render_passes.insert(pass, state),
             Change::Framebuffer(framebuffer, views) => {
                 let views = views.iter().filter_map(|view| self.views.get(view).cloned());
@@ -73,9 +81,18 @@ impl Resources {
             Change::Sampler(sampler, true) => _ = self.unusual_samplers.insert(sampler),
             Change::Sampler(sampler, false) => _ = self.unusual_samplers.remove(&sampler),
             Change::SetLayout(handle, layout) => _ = self.set_layouts.insert(handle, layout),
-            Change::Set(set, layout) => _ = self.bind_groups.insert(set, BindGroup::new(layout)),
+            Change::Set(set, layout, pool) => {
+                _ = self.bind_groups.insert(set, BindGroup::new(layout, pool))
+            }
             Change::SetName(set, name) => self.bind_groups.get_mut(&set)?.name = Some(name),
-            Change::Descriptors(set, all) => self.bind_groups.get_mut(&set)?.descriptors = all,
+            Change::Descriptors(set, new) => {
+                let group = self.bind_groups.get_mut(&set)?;
+                group.write(new, self.set_layouts.get(&group.layout))
+            }
+            Change::DescriptorsCopied { from, to, count } => {
+                return self.apply(Change::Descriptors(to.0, self.copies(from, to, count)?));
+            }
+            Change::LayoutOf(..) | Change::PoolReset(_) | Change::Unfollowed(_) => {}
             Change::SetFreed(set) => _ = self.bind_groups.remove(&set),
             Change::BufferFreed(buffer) => self.forget(&Object::Buffer(buffer)),
             Change::Destroyed(object) => {
@@ -84,6 +101,21 @@ impl Resources {
             }
         }
         None
+    }
+
+    fn copies(
+        &self,
+        from: DescriptorPlace,
+        to: DescriptorPlace,
+        count: u32,
+    ) -> Option<Vec<Descriptor>> {
+        let (group, layout) = self.bind_group(from.0)?;
+        let copy = |at| {
+            let place = layout.locate(from.1, from.2 + at);
+            let found = group.descriptors.iter().find(|it| (it.binding, it.element) == place)?;
+            Some(Descriptor { binding: to.1, element: to.2 + at, ..*found })
+        };
+        Some((0..count).filter_map(copy).collect())
     }
 
     /// A number that changes when an image first becomes rendered, or a buffer divergent.
@@ -100,6 +132,7 @@ impl Resources {
                 self.buffers.remove(&it);
                 self.divergent.remove(&it);
                 self.local_lists.remove(&it);
+                self.shared_buffers.remove(&it);
             }
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
@@ -107,7 +140,7 @@ impl Resources {
             Object::Pipeline(it) => _ = (self.pipelines.remove(&it), self.compute.remove(&it)),
             Object::QueryPool(it) => _ = self.query_owners.remove(&it),
             Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
-            Object::Memory(_) => {}
+            Object::Memory(_) | Object::PipelineLayout(_) => {}
         }
     }
 }
@@ -205,6 +238,16 @@ impl Resources {
         self.buffers.get_mut(&buffer)?.read_back.as_mut()
     }
 
+    /// The batches that last wrote any buffer that the host reads.
+    pub fn all_read_back_writers(&self) -> impl Iterator<Item = &SyncPoint> {
+        self.buffers.values().filter_map(|it| it.read_back.as_ref()).flatten()
+    }
+
+    /// Whether it has one instance for all devices, and is not only for uploads or only for read-backs.
+    pub fn is_shared(&self, buffer: vk::Buffer) -> bool {
+        !self.shared_buffers.is_empty() && self.shared_buffers.contains(&buffer)
+    }
+
     /// The host's copy of a uniform buffer. `None` for any other buffer.
     pub fn uploaded(&mut self, buffer: vk::Buffer) -> Option<&mut Uploaded> {
         self.buffers.get_mut(&buffer)?.uploaded.as_deref_mut()
@@ -295,12 +338,10 @@ impl Resources {
         offsets: &[u32],
     ) -> Option<DescriptorInfo> {
         let all = &self.bind_groups.get(&set)?.descriptors;
-        let is_dynamic = |it: &Descriptor| {
-            matches!(it.kind, Type::UNIFORM_BUFFER_DYNAMIC | Type::STORAGE_BUFFER_DYNAMIC)
-        };
         let mut found = *all.iter().find(|it| it.binding == binding)?;
-        if let (true, DescriptorInfo::Buffer(info)) = (is_dynamic(&found), &mut found.info) {
-            let earlier = all.iter().filter(|it| it.binding < binding && is_dynamic(it)).count();
+        if let (true, DescriptorInfo::Buffer(info)) = (is_dynamic(found.kind), &mut found.info) {
+            let earlier =
+                all.iter().filter(|it| it.binding < binding && is_dynamic(it.kind)).count();
             info.offset += u64::from(*offsets.get(earlier)?);
         }
         Some(found.info)
@@ -325,6 +366,10 @@ impl Resources {
         Some((group, self.set_layouts.get(&group.layout)?))
     }
 
+    pub fn sets_of(&self, pool: vk::DescriptorPool) -> Vec<vk::DescriptorSet> {
+        self.bind_groups.iter().filter(|it| it.1.pool == pool).map(|it| *it.0).collect()
+    }
+
     /// The bindings of a set that the scheduler has to look at, if it has any.
     pub fn tracked_bindings(&mut self, set: vk::DescriptorSet) -> Option<Arc<[Binding]>> {
         let group = self.bind_groups.get(&set)?;
@@ -339,13 +384,13 @@ impl Resources {
         bindings
     }
 
-    fn track(&self, &Descriptor { binding, kind, info }: &Descriptor) -> Option<Binding> {
+    fn track(&self, &Descriptor { binding, kind, info, .. }: &Descriptor) -> Option<Binding> {
         let is_storage = matches!(
             kind,
             Type::STORAGE_IMAGE | Type::STORAGE_BUFFER | Type::STORAGE_BUFFER_DYNAMIC
         );
         let bound = match info {
-            DescriptorInfo::Structure(_) => return None,
+            DescriptorInfo::Structure(_) | DescriptorInfo::Texels(_) => return None,
             DescriptorInfo::Image(info) => {
                 let view = self.views.get(&info.image_view)?;
                 let can_differ = self.images.get(&view.image())?.is_rendered();

@@ -122,6 +122,7 @@ impl Transfers<'_> {
                 }
             }?;
         }
+        packed.into_iter().for_each(|(_, copy)| self.exchange.recycle(copy));
         Ok(true)
     }
 

@@ -20,7 +20,7 @@ use crate::{
         schedule::{BufferWrite, Step},
         track::{Object, Regions},
     },
-    vulkan::{Result, image::Subresource, timing::Work},
+    vulkan::{Result, commands::Commands, image::Subresource, timing::Work},
 };
 
 /// The frames of one plan after which unused devices go on standby. They double each time that a
@@ -71,6 +71,17 @@ impl Standby {
         }
         (self.quiet_frames, self.patience) = (0, (2 * self.patience).min(PATIENCE.end));
         self.wake(transfers)
+    }
+
+    /// Gives one device the latest contents of everything, and has it wait for every read-back that is under way.
+    /// Nothing may be tracked afterwards, since the others stay in the batches but hold nothing.
+    pub fn hand_all_to(&mut self, transfers: &mut Transfers, device: usize) -> Result<()> {
+        self.wake(transfers)?;
+        keep_awake(transfers, DeviceMask::only(device))?;
+        let draw = &mut transfers.exchange.draw;
+        draw.devices = draw.gpu.all();
+        transfers.resources.all_read_back_writers().for_each(|it| draw.wait(device, it));
+        draw.record(Work::Gather).map(Commands::barrier)
     }
 
     fn wake(&mut self, transfers: &mut Transfers) -> Result<()> {

@@ -58,19 +58,21 @@ fn use_vulkan(world: &World, has_semaphore: bool) {
     type Vulkan = hal::api::Vulkan;
     let (device, queue) = bevys_device(world);
     let mut encoder = device.create_command_encoder(&Default::default());
-    // SAFETY: both calls are valid Vulkan. The semaphore is never destroyed.
+    // SAFETY: these calls are valid Vulkan, and the semaphore is destroyed once its submission is done.
     unsafe {
         let raw = device.as_hal::<Vulkan>().unwrap().raw_device().clone();
+        let semaphore = raw.create_semaphore(&Default::default(), None).unwrap();
         if has_semaphore {
-            let semaphore = raw.create_semaphore(&Default::default(), None).unwrap();
             queue.as_hal::<Vulkan>().unwrap().add_signal_semaphore(semaphore, None);
         } else {
             encoder.as_hal_mut::<Vulkan, _, _>(|it| {
                 raw.cmd_set_line_width(it.unwrap().raw_handle(), 1.0)
             });
         }
+        queue.submit([encoder.finish()]);
+        device.poll(PollType::wait_indefinitely()).unwrap();
+        raw.destroy_semaphore(semaphore, None);
     }
-    queue.submit([encoder.finish()]);
 }
 
 fn bevys_device(world: &World) -> (Device, Queue) {

@@ -259,7 +259,10 @@ pub struct Program {
 
 impl Program {
     fn next_line(&mut self) -> Option<&str> {
-        match self.lines.recv_timeout(PATIENCE) {
+        // A program may hang as it unwinds, and that is not worth the full wait.
+        let mut latest = self.log.iter().rev().take(20);
+        let has_panicked = latest.any(|line| line.contains("panicked at"));
+        match self.lines.recv_timeout(if has_panicked { PATIENCE / 8 } else { PATIENCE }) {
             Ok(line) => self.log.push(line),
             Err(RecvTimeoutError::Disconnected) => return None,
             Err(RecvTimeoutError::Timeout) => panic!("the program hangs:\n{}", self.tail()),

@@ -5,6 +5,8 @@ use std::{collections::HashMap, num::NonZeroU32};
 use bevy::math::UVec2;
 use wgpu::*;
 
+use super::raw::Raw;
+
 pub const SIZE: UVec2 = UVec2::new(32, 24);
 pub const FORMAT: TextureFormat = TextureFormat::Rgba8Unorm;
 pub const MIPS: u32 = 3;
@@ -14,6 +16,7 @@ pub const BUFFER_BYTES: u64 = (PITCH * SIZE.y) as u64;
 pub struct Bench {
     pub device: Device,
     pub state: State,
+    pub raw: Raw,
     pub layouts: [BindGroupLayout; 2],
     /// Too much for a device on standby to miss, so a write to it wakes them.
     pub many_layers: Texture,
@@ -74,9 +77,9 @@ impl State {
         let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 256 };
         Self {
             textures: [(); 3].map(|()| texture(FORMAT, MIPS, 2, 1, general)),
-            multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::empty())),
+            multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::COPY_SRC)),
             depths: [
-                texture(depth, 1, 1, 1, Usage::COPY_SRC),
+                texture(depth, 1, 1, 1, Usage::COPY_SRC | Usage::COPY_DST),
                 texture(depth, 1, 1, 4, Usage::empty()),
                 texture(TextureFormat::Depth24PlusStencil8, 1, 1, 4, Usage::empty()),
             ],
@@ -129,6 +132,7 @@ impl Bench {
             }),
             module: device.create_shader_module(include_wgsl!("shader.wgsl")),
             state: State::new(device),
+            raw: Raw::new(device),
             device: device.clone(),
             pipelines: HashMap::new(),
             kernels: HashMap::new(),
@@ -200,6 +204,9 @@ impl Bench {
         let State { read_backs, .. } = std::mem::replace(&mut self.state, State::new(&self.device));
         read_backs.iter().for_each(|it| it.map_async(MapMode::Read, .., Result::unwrap));
         self.device.poll(PollType::wait_indefinitely()).unwrap();
-        read_backs.iter().map(|it| crate::puppet::digest(&crate::version::mapped(it))).collect()
+        let digests =
+            read_backs.iter().map(|it| crate::puppet::digest(&crate::version::mapped(it)));
+        // SAFETY: the poll has waited for every submission.
+        digests.chain(unsafe { self.raw.finish() }).collect()
     }
 }

@@ -42,15 +42,16 @@ const COMPUTE_LABELS: [&str; 8] = [
 ];
 
 impl Bench {
+    /// Raw Vulkan needs a command buffer of its own, which is to follow `encoder`.
     pub fn encode(
         &mut self,
         encoder: &mut CommandEncoder,
         queue: &Queue,
         sink: &Texture,
         operation: Operation,
-    ) {
+    ) -> Option<CommandBuffer> {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(28), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(31), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -114,8 +115,10 @@ impl Bench {
             24 => self.race(encoder, it),
             25 => self.store_from_vertices(encoder, &it, dice),
             26 => self.match_depths(encoder, &it, dice),
-            _ => self.read_back_in_pieces(encoder, &it),
+            27 => self.read_back_in_pieces(encoder, &it),
+            _ => return Some(self.use_vulkan(encoder, &it, dice)),
         }
+        None
     }
 
     /// Enough uploads to be fetched together. They overlap, and come by turns from the queue, whose writes run first,

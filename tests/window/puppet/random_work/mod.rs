@@ -4,6 +4,7 @@ mod bench;
 mod encode;
 mod operands;
 mod rarities;
+mod raw;
 
 use bevy::{
     camera::RenderTarget,
@@ -30,6 +31,8 @@ pub type Operation = [u8; 16];
 struct Orders {
     sink: Handle<Image>,
     operations: Vec<Operation>,
+    /// The name of raw Vulkan work that follows them.
+    raw: Option<String>,
     /// Print the results, and start afresh.
     ends: bool,
 }
@@ -48,7 +51,7 @@ pub fn plugin(app: &mut App) {
         .add_systems(RenderGraph, last);
 }
 
-/// `begin`, `end`, or a JSON list of operations.
+/// `begin`, `end`, `raw NAME`, or a JSON list of operations.
 pub fn order(world: &mut World, text: &str) {
     match text {
         "begin" => {
@@ -59,6 +62,9 @@ pub fn order(world: &mut World, text: &str) {
             world.resource_mut::<Orders>().sink = sink;
         }
         "end" => world.resource_mut::<Orders>().ends = true,
+        _ if text.starts_with("raw ") => {
+            world.resource_mut::<Orders>().raw = Some(text[4..].into())
+        }
         _ => world.resource_mut::<Orders>().operations = serde_json::from_str(text).unwrap(),
     }
 }
@@ -75,7 +81,16 @@ fn work(
     };
     let bench = bench.get_or_insert_with(|| Bench::new(context.render_device().wgpu_device()));
     for &operation in &orders.operations {
-        bench.encode(context.command_encoder(), &queue, &sink.texture, operation);
+        let raw = bench.encode(context.command_encoder(), &queue, &sink.texture, operation);
+        raw.into_iter().for_each(|it| context.add_command_buffer(it));
+    }
+    match orders.raw.as_deref() {
+        Some("submission") => bench.submit_beside_wgpu(&queue),
+        Some(name) => {
+            let raw = bench.go_beyond_wgpu(context.command_encoder(), name);
+            context.add_command_buffer(raw)
+        }
+        None => {}
     }
     if orders.ends {
         println!("{RESULTS}{:?}", bench.finish(&queue));
