@@ -14,7 +14,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 22] = [
+const PARTS: [(&str, fn(&Bench)); 23] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -32,6 +32,7 @@ const PARTS: [(&str, fn(&Bench)); 22] = [
     ("duel", Bench::duel),
     ("rig", Bench::rig),
     ("marcher", Bench::marcher),
+    ("stress", Bench::stress),
     ("lantern", Bench::lantern),
     ("pacing", Bench::pacing),
     ("balancing", Bench::balancing),
@@ -241,6 +242,42 @@ impl Bench {
             if self.software {
                 let work = rounds.ratio("split", "stock", |it| it.process_ms);
                 row(&title("split"), "CPU time over stock Bevy's", &work, AtMost(1.15));
+            }
+        }
+    }
+
+    /// Each load comes at a tenth of its size too, where its ratios must be no better.
+    fn stress(&self) {
+        for (load, most) in [
+            ("dispatches", 2000),
+            ("solver", 2000),
+            ("solver --side 128", 40),
+            ("bind-groups", 1000),
+            ("read-backs", 8000),
+            ("counts", 10),
+        ] {
+            for times in [most / 10, most] {
+                let line = format!("--load {load} --times {times}");
+                let one = self
+                    .run("stress", "320x180", 8, if load == "counts" { 100 } else { 6 })
+                    .flag(&line);
+                let rounds = self.rounds([
+                    ("stock", one.flag("--stock")),
+                    ("split", one.on(self.devices(), "split")),
+                ]);
+                let cost = |unit, figure: fn(&run::Figures) -> f64, target| {
+                    let [split, stock] =
+                        ["split", "stock"].map(|name| rounds.of(name, figure).median());
+                    let measured = format!("{split:.0} against {stock:.0} {unit}");
+                    row(
+                        &format!("`stress {line}`"),
+                        &measured,
+                        &rounds.ratio("split", "stock", figure),
+                        AtMost(target),
+                    )
+                };
+                cost("ms of CPU", |it| it.process_ms, 3.0);
+                cost("MB", |it| it.peak_kb / 1024.0, 2.0);
             }
         }
     }

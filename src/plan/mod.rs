@@ -17,6 +17,7 @@
 pub mod balance;
 pub mod capabilities;
 pub mod layout;
+pub mod lead;
 pub mod likeness;
 pub mod mask;
 pub mod negotiate;

@@ -18,7 +18,7 @@ const DRAW_SLACK: f32 = 1.25;
 /// The longest that a frame's start is put off, in seconds: most of a frame at 60 Hz.
 const LONGEST_DISPLAY_HOLD: f32 = 0.014;
 /// The time between refreshes, in seconds, that hardly any display exceeds.
-const SLOWEST_REFRESH: f32 = 1.0 / 60.0;
+pub(super) const SLOWEST_REFRESH: f32 = 1.0 / 60.0;
 /// The game is held back for this many times as long as its frames still wait.
 const HOLD_OVER_WAIT: f32 = 7.0;
 const SMOOTHING: f32 = 0.08;

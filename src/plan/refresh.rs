@@ -8,12 +8,16 @@
 //! - A frame is flipped to within one refresh of being both ready and next in line.
 //!
 //! The monitors' own figures are only a bound. They are missing on some systems, and a compositor may show
-//! a window at a rate of its own.
+//! a window at a rate of its own. Some bound is needed, because an image that crosses a slow link on its way to
+//! the display comes back late too. An interval that is too short only has `auto` time candidates that cannot win,
+//! but one that is too long would have it keep a slow one.
 
 use std::{
     collections::VecDeque,
     time::{Duration, Instant},
 };
+
+use super::pace::SLOWEST_REFRESH;
 
 /// How many flips the estimate rests on, at least and at most.
 const FLIPS: std::ops::Range<usize> = 8..32;
@@ -64,7 +68,7 @@ pub struct Refresh {
 impl Refresh {
     /// The seconds between refreshes. While frames come far more seldom, it may be too low.
     pub fn interval(&self) -> Option<f32> {
-        self.estimate.map(|seconds| seconds.min(self.at_most.unwrap_or(seconds)))
+        self.estimate.map(|seconds| seconds.min(self.at_most.unwrap_or(SLOWEST_REFRESH)))
     }
 
     /// Drops what was learnt of the display, for when vsync is off.
@@ -147,7 +151,7 @@ mod tests {
     fn the_interval_is_found_at_the_displays_rate_and_never_overrated_below_it() {
         for hertz in [30.0, 60.0, 144.0] {
             for refreshes in [0.1, 0.9, 1.25, 1.45, 1.5, 2.0, 3.0, 3.6, 25.0] {
-                let mut refresh = Refresh::default();
+                let mut refresh = Refresh { at_most: Some(1.0), ..Refresh::default() };
                 run(&mut refresh, hertz, 0.0, |_| refreshes / hertz);
                 let found = f64::from(refresh.interval().unwrap()) * hertz;
                 // At a simple ratio such as 3:2, no frame ever waits for most of a refresh.
@@ -162,6 +166,13 @@ mod tests {
         let mut refresh = Refresh { at_most: Some(1.0 / 60.0), ..Refresh::default() };
         run(&mut refresh, 60.0, 1.0, |_| 2.0 / 60.0);
         assert_eq!(refresh.interval(), Some(1.0 / 60.0));
+    }
+
+    #[test]
+    fn images_that_come_back_late_do_not_pass_for_a_slow_display() {
+        let mut refresh = Refresh::default();
+        run(&mut refresh, 60.0, 4.0, |_| 5.0 / 60.0);
+        assert!(refresh.estimate.unwrap() > 0.05 && refresh.interval() == Some(1.0 / 60.0));
     }
 
     #[test]

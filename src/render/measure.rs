@@ -12,6 +12,7 @@ use crate::{
     DeviceMask, Strategy, diagnostics,
     plan::{
         layout::Shares,
+        lead::Lead,
         pace::{DisplayHold, Pacer, Slack},
         refresh::Refresh,
         tune::{Candidate, Limit, Tuner},
@@ -41,6 +42,7 @@ pub struct Measurements {
     pacer: Pacer,
     last_start: Option<Instant>,
     hold: DisplayHold,
+    lead: Lead,
     /// The time between the last two frames' starts.
     interval: Option<Duration>,
     /// With vsync, how long the last frame waited for swapchain images or was held back.
@@ -120,7 +122,8 @@ impl Measurements {
             self.refresh.forget();
             return Ok(());
         }
-        let ahead = self.pacer.frames_before_images(plans.planner.active.len());
+        let ahead =
+            self.pacer.frames_before_images(plans.planner.active.len()) + self.lead.extra_frames();
         let start = Instant::now();
         backend.screens.presenter.wait_for_images(ahead.min(plans.frames_in_flight(frame)))?;
         let waited = waited + start.elapsed();
@@ -139,6 +142,7 @@ impl Measurements {
             outbox.measure(&diagnostics::PRESENT_INTERVAL, intervals.shown);
             tuner.refresh = self.refresh.interval();
             tuner.observe_flip(intervals.shown);
+            self.lead.observe(intervals.ready, tuner.refresh);
             // With vsync, frames start on refreshes, so their starts would not tell two rates apart.
             let is_current = self.running.is_some_and(|(_, since)| frame.submitted >= since);
             if self.display_wait.is_some() && is_current {

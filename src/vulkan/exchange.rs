@@ -33,6 +33,10 @@ use crate::{
 /// batch that needs it. Linked GPUs take a batch more for a peer copy, and that is most of such a wait.
 const MOST_THROUGH_THE_HOST: u64 = 1 << 20;
 
+/// After this many dispatches in a frame, larger copies go through host memory too. Linked GPUs hold memory of their
+/// own for each peer copy until that is done, which cannot be used again as a staged copy's can.
+const MOST_PEER_DISPATCHES: u32 = 8;
+
 /// A solver gathers in every round, and the CPU records them all before the first is done. So a buffer is used again
 /// once this many batches have followed the one that unpacks it, by when its new sender seldom has to wait for that.
 const BATCHES_BEFORE_REUSE: u64 = 6;
@@ -74,6 +78,8 @@ pub struct Exchange {
     pub draw: Recorder,
     copy: Option<Recorder>,
     pool: Pool,
+    /// How often staged copies have been dispatched in this frame.
+    dispatches: u32,
     /// The last batch that took pixels to the host.
     pub delivered: Option<SyncPoint>,
 }
@@ -118,7 +124,7 @@ impl Exchange {
         let mut draw = Recorder::new(gpu, &gpu.draw)?;
         draw.timed = true;
         let copy = gpu.copy.as_ref().map(|queue| Recorder::new(gpu, queue)).transpose()?;
-        Ok(Self { draw, copy, pool: Pool::default(), delivered: None })
+        Ok(Self { draw, copy, pool: Pool::default(), dispatches: 0, delivered: None })
     }
 
     /// Records the sender's half of a move. [`dispatch`](Self::dispatch) the staged copy next.
@@ -193,7 +199,11 @@ impl Exchange {
     ) -> Result<StagedCopy> {
         let (location, outgoing) = match (due, &self.copy) {
             _ if route.from == route.to => (MemoryLocation::Outbox(route.to), None),
-            (Due::Now, _) if size <= MOST_THROUGH_THE_HOST => (MemoryLocation::Host, None),
+            (Due::Now, _)
+                if size <= MOST_THROUGH_THE_HOST || self.dispatches >= MOST_PEER_DISPATCHES =>
+            {
+                (MemoryLocation::Host, None)
+            }
             (Due::Now, _) => (MemoryLocation::Inbox(route.to), None),
             (Due::Later, Some(_)) => {
                 (MemoryLocation::Outbox(route.from), Some(MemoryLocation::Inbox(route.to)))
@@ -261,6 +271,7 @@ impl Exchange {
         staged_copies: impl IntoIterator<Item = &'a mut StagedCopy>,
     ) -> Result<()> {
         self.draw.submit()?;
+        self.dispatches = self.dispatches.saturating_add(1);
         let outgoing: SmallVec<[_; 8]> =
             staged_copies.into_iter().filter_map(|it| Some((it.outgoing.take()?, it))).collect();
         let Some(copy) = self.copy.as_mut().filter(|_| !outgoing.is_empty()) else { return Ok(()) };
@@ -297,6 +308,7 @@ impl Exchange {
     pub fn end_frame(&mut self) -> Result<()> {
         self.copy.iter_mut().try_for_each(Recorder::retire)?;
         self.pool.end_frame();
+        self.dispatches = 0;
         Ok(())
     }
 }
