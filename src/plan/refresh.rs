@@ -66,7 +66,7 @@ pub struct Refresh {
 }
 
 impl Refresh {
-    /// The seconds between refreshes. While frames come far more seldom, it may be too low.
+    /// The seconds between refreshes. While frames come more seldom, it may be unknown or too low.
     pub fn interval(&self) -> Option<f32> {
         self.estimate.map(|seconds| seconds.min(self.at_most.unwrap_or(SLOWEST_REFRESH)))
     }
@@ -79,6 +79,8 @@ impl Refresh {
 
     /// Learns of the next frame, and gives the time since the one before.
     pub fn observe(&mut self, ReadyFrame { ready, flip, .. }: ReadyFrame) -> Option<Intervals> {
+        // A wait that ends before the last frame is ready may have been for the devices, and end at any time.
+        let flip = flip.filter(|flip| self.ready.back().is_some_and(|&last| last <= flip.at));
         let last_flip = std::mem::replace(&mut self.last_flip, flip.map(|flip| flip.at));
         if let Some((AwaitedFlip { at, frames_back }, last_flip)) = flip.zip(last_flip)
             && let Some(&its_ready) = self.ready.iter().rev().nth(frames_back.saturating_sub(1))
@@ -153,9 +155,8 @@ mod tests {
             for refreshes in [0.1, 0.9, 1.25, 1.45, 1.5, 2.0, 3.0, 3.6, 25.0] {
                 let mut refresh = Refresh { at_most: Some(1.0), ..Refresh::default() };
                 run(&mut refresh, hertz, 0.0, |_| refreshes / hertz);
-                let found = f64::from(refresh.interval().unwrap()) * hertz;
-                // At a simple ratio such as 3:2, no frame ever waits for most of a refresh.
-                let least = if refreshes < 1.5 { 0.97 } else { 0.0 };
+                let found = f64::from(refresh.interval().unwrap_or(0.0)) * hertz;
+                let least = if refreshes < 1.0 { 0.97 } else { 0.0 };
                 assert!((least..1.07).contains(&found), "{hertz} Hz, {refreshes}: {found}");
             }
         }
@@ -176,6 +177,17 @@ mod tests {
     }
 
     #[test]
+    fn waits_for_the_devices_are_not_taken_for_flips() {
+        let (mut refresh, start) = (Refresh::default(), Instant::now());
+        for frame in 1..50_u64 {
+            let at = |milliseconds: u64| start + Duration::from_millis(9 * frame + milliseconds);
+            let flip = Some(AwaitedFlip { at: at(0), frames_back: 2 });
+            refresh.observe(ReadyFrame { submitted: start, ready: at(11), flip });
+        }
+        assert_eq!(refresh.interval(), None);
+    }
+
+    #[test]
     fn steady_frames_are_even_though_their_flips_are_not() {
         let intervals = run(&mut Refresh::default(), 60.0, 0.0, |_| 0.025);
         assert!(intervals.iter().all(|it| (it.shown - 0.025).abs() < 1e-4), "{intervals:?}");
@@ -184,7 +196,9 @@ mod tests {
     #[test]
     fn the_display_spreads_bursts_out_by_one_refresh_and_no_more() {
         for (pair, shortest) in [(0.036, 0.016..0.018), (0.1, 0.005..0.018)] {
-            let intervals = run(&mut Refresh::default(), 60.0, 0.0, |at| [pair, 1e-4][at % 2]);
+            // The first frames are light, and show the interval.
+            let cost = |at: usize| if at < 20 { 1e-3 } else { [pair, 1e-4][at % 2] };
+            let intervals = run(&mut Refresh::default(), 60.0, 0.0, cost);
             let least = |of: fn(&Intervals) -> f32| intervals.iter().map(of).fold(1.0, f32::min);
             assert!(least(|it| it.ready) < 0.001 && shortest.contains(&least(|it| it.shown)));
         }

@@ -66,6 +66,16 @@ unsafe fn read(
     let mut exchange = exchange.lock();
     let (gpu, row) = (exchange.draw.gpu.clone(), u64::from(size.x) * 4);
     let host = Buffer::new(&gpu, row * u64::from(size.y), MemoryLocation::Host)?;
+    // SAFETY: the host can map this memory, which has that size and which nothing uses yet.
+    let start = unsafe {
+        let start = gpu
+            .device
+            .map_memory(*host.memory, 0, host.size, Default::default())
+            .during("vkMapMemory")?;
+        // No earlier contents can then pass for pixels.
+        start.cast::<u8>().write_bytes(0, host.size as usize);
+        start
+    };
     let (commands, source) = (exchange.draw.record(Work::Gather)?, Layout::TRANSFER_SRC_OPTIMAL);
     for (Cell { rect, device }, first) in cells {
         let region = canvas
@@ -89,13 +99,8 @@ unsafe fn read(
     let submitted = exchange.draw.submit();
     drop(exchange);
     submitted.and_then(|sync_point| sync_point.wait(u64::MAX)).inspect_err(|_| gpu.drain())?;
-    // SAFETY: the memory is coherent, has one instance, and every byte has been written.
-    let bgra = unsafe {
-        let start = gpu.device.map_memory(*host.memory, 0, host.size, Default::default());
-        std::slice::from_raw_parts(
-            start.during("vkMapMemory")?.cast::<[u8; 4]>(),
-            host.size as usize / 4,
-        )
-    };
+    // SAFETY: the memory is coherent, has one instance and is initialised, and the copies are done.
+    let bgra =
+        unsafe { std::slice::from_raw_parts(start.cast::<[u8; 4]>(), host.size as usize / 4) };
     Ok(bgra.iter().map(|&[b, g, r, a]| [r, g, b, a]).collect())
 }
