@@ -4,8 +4,8 @@
 //! settles on that, they all draw one frame and the results are compared.
 
 /// A first frame may be a loading screen, so the comparison is repeated, each time after this many times as
-/// many frames. Each costs about two frames' time.
-const BACK_OFF: u64 = 8;
+/// many frames. Each costs about two frames' time, so the second must come after `auto` has timed alternate.
+const BACK_OFF: u64 = 32;
 /// A difference would show if more than one pixel in this many has a channel that differs by more than this.
 const VISIBLE: (usize, u8) = (200, 3);
 
@@ -58,13 +58,13 @@ mod tests {
 
     #[test]
     fn only_unlike_gpus_are_compared_and_ever_more_seldom() {
-        for (is_in_doubt, wanted) in [(false, &[][..]), (true, &[1, 8, 64, 512])] {
+        for (is_in_doubt, wanted) in [(false, &[][..]), (true, &[1, 32, 1024])] {
             let mut likeness = Likeness { is_in_doubt, ..Likeness::default() };
             let is_due = |_: &u32| {
                 likeness.count_frame();
                 likeness.is_due
             };
-            assert_eq!(Vec::from_iter((1..1000).filter(is_due)), wanted);
+            assert_eq!(Vec::from_iter((1..2000).filter(is_due)), wanted);
         }
     }
 }

@@ -107,8 +107,8 @@ impl Film {
     }
 
     /// On the machine's own GPU, which needs no display and no validation layer.
-    pub fn offscreen(script: Script, scenes: &[&str]) -> Self {
-        Self::shoot(script, scenes, "offscreen-stock", Group::Own("single"), false)
+    pub fn offscreen(script: Script, scenes: &[&str], kind: &str) -> Self {
+        Self::shoot(script, scenes, kind, Group::Own("single"), false)
     }
 
     fn shoot(script: Script, scenes: &[&str], kind: &str, group: Group, validated: bool) -> Self {

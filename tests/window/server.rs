@@ -40,8 +40,10 @@ pub fn all() -> Vec<Trial> {
         .collect()
 }
 
+/// The film is of Bevy's own renderer, with the plugin standing aside. One mixture with two cameras changes on that
+/// renderer too when the plugin's components and systems are merely there, which says nothing of a GPU.
 fn matches_stock(script: Script, scenes: &[&str]) {
-    Film::offscreen(script, scenes).compare(scenes, "offscreen", *GROUP, false);
+    Film::offscreen(script, scenes, "offscreen").compare(scenes, "offscreen", *GROUP, false);
 }
 
 fn a_lit_scene_under_ui() {
@@ -55,7 +57,12 @@ fn standby() {
 /// A GPU may order atomics differently in each run. If this fails, other failures may not be the plugin's.
 fn stock_bevy_agrees_with_itself() {
     let scenes = ["oit", "occlusion-culling", "auto-exposure", "taa"];
-    Film::offscreen(EVERY_PLAN, &scenes).compare(&scenes, "offscreen-stock", ONE, false);
+    Film::offscreen(EVERY_PLAN, &scenes, "offscreen-stock").compare(
+        &scenes,
+        "offscreen-stock",
+        ONE,
+        false,
+    );
 }
 
 fn windowless(group: Group) -> Launch {
