@@ -7,7 +7,7 @@ use bevy_math::{UVec2, UVec3};
 use smallvec::SmallVec;
 
 use super::{
-    command_list::{self, Recording},
+    command_list::{self, Recording, record},
     hook::slice,
     identify,
     interceptor::with_device,

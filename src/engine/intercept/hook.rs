@@ -19,7 +19,8 @@ macro_rules! table {
     };
 }
 
-/// Defines `vkCmd*` hooks and their table. Each body has its buffer's `Recording` as its first argument.
+/// Defines `vkCmd*` hooks and their table. Each body has its buffer's `Recording` as its first argument. The
+/// module must import the lists' `record`.
 macro_rules! hooks {
     ($($pfn:ident($list:ident $(, $argument:ident: $type:ty)* $(,)?) $body:block)*) => {
         table! {$(
@@ -28,7 +29,7 @@ macro_rules! hooks {
                     // SAFETY: Vulkan's callers record only into a buffer that they have begun, with its
                     // pool to themselves, and give as many values behind each pointer as its count says.
                     // The bodies read no more than that, and keep only copies, in this list.
-                    unsafe { super::command_list::record(buffer, |$list| $body) }
+                    unsafe { record(buffer, |$list| $body) }
                 }
                 hook
             },

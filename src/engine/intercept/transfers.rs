@@ -4,7 +4,11 @@ use std::ffi::c_void;
 
 use ash::vk;
 
-use super::{command_list::Recording, hook::slice, identify, staging};
+use super::{
+    command_list::{Recording, record},
+    hook::slice,
+    identify, staging,
+};
 use crate::engine::command::{ClearValue, Command, HostMemory, Texture, Transfer};
 
 /// Keeps the regions of a copy's second form as a `$region` each, which has the same fields.

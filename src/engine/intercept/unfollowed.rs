@@ -4,7 +4,7 @@
 
 use ash::vk;
 
-use super::{commands::keep_barrier, hook::slice};
+use super::{command_list::record, commands::keep_barrier, hook::slice};
 
 /// Defines the hooks and their table. The commands of the first list take only plain values, and each names the
 /// version whose table in ash has it.
