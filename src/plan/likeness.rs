@@ -32,6 +32,10 @@ impl Likeness {
     }
 
     /// Takes the same pixels from each of several devices, one device after another.
+    #[cfg_attr(
+        not(feature = "bevy_render"),
+        allow(dead_code, reason = "a painter is not compared")
+    )]
     pub fn compare(&mut self, pixels: &[[u8; 4]], devices: usize) {
         let Some((first, others)) = pixels.split_at_checked(pixels.len() / devices) else { return };
         let differs =
