@@ -10,6 +10,7 @@ use crate::{DeviceMask, MAX_DEVICES};
 ///
 /// Cameras that blend over one another share their pixels' devices, so they need a device in common.
 #[derive(Component, Debug, Clone, Copy, PartialEq, Eq, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize))]
 #[reflect(Component)]
 pub struct DeviceAffinity(pub DeviceMask);
 
@@ -24,8 +25,8 @@ pub struct DeviceRenderAreas {
 
 impl DeviceRenderAreas {
     #[cfg(vulkan)]
-    pub(crate) fn new(areas: &crate::plan::layout::Areas) -> Self {
-        Self { mask: areas.mask, areas: areas.rects }
+    pub(crate) fn new(areas: &device_group_plan::layout::Areas) -> Self {
+        Self { mask: areas.mask, areas: areas.rects.map(crate::convert::bevy_rect) }
     }
 
     /// The devices that draw the camera. Empty if it is inactive or has no pixels.

@@ -1,17 +1,17 @@
 //! The resources through which a game steers the plugin.
 
-use std::{collections::BTreeSet, path::PathBuf};
+use std::path::PathBuf;
 
 use bevy_ecs::{reflect::ReflectResource, resource::Resource};
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};
-use parking_lot::Mutex;
 
-use crate::{DeviceMask, GroupPresentMode, SplitAxis, Strategy};
+use crate::{DeviceMask, DeviceSelection, GroupPresentMode, SplitAxis, Strategy};
 
 /// Which devices to use, and how they share the work.
 ///
 /// A change takes effect within the frames in flight, except to [`devices`](Self::devices).
 #[derive(Resource, Debug, Clone, PartialEq, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize), serde(default))]
 #[reflect(Resource, Default)]
 #[non_exhaustive]
 pub struct DeviceGroupConfig {
@@ -79,65 +79,9 @@ impl DeviceGroupConfig {
     }
 }
 
-/// Where the group's devices come from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Reflect)]
-#[non_exhaustive]
-pub enum DeviceSelection {
-    /// The largest hardware group that can present, else the best single GPU.
-    #[default]
-    Auto,
-    /// The best single GPU.
-    Single,
-    /// The machine's unbridged GPUs, alike or not, joined by `vklink`. Software drivers are left out
-    /// unless there is nothing else, and so is an integrated GPU beside a discrete one. A GPU that is
-    /// left out still shows the window if the display is plugged into it.
-    Linked,
-    /// As [`Linked`](Self::Linked), with these GPUs in this order: `"0,2"` by the numbers that the
-    /// `report` example shows, or `"radeon,geforce"` by parts of their names, in any letter case.
-    /// [`linked_only`](Self::linked_only) takes text that is known only at run time.
-    LinkedOnly(&'static str),
-    /// Devices that `vklink` makes on one GPU, for development and tests.
-    Virtual {
-        /// How many, from 1 to 8.
-        count: u32,
-        /// How they are wired to the display.
-        topology: Topology,
-    },
-}
-
-impl DeviceSelection {
-    /// [`LinkedOnly`](Self::LinkedOnly), from any text, such as a settings file's. Each different text is
-    /// kept until the program ends.
-    ///
-    /// ```
-    /// # use bevy_device_group::DeviceSelection;
-    /// let chosen = ["radeon", "geforce"].join(",");
-    /// assert_eq!(DeviceSelection::linked_only(&chosen), DeviceSelection::LinkedOnly("radeon,geforce"));
-    /// ```
-    pub fn linked_only(gpus: &str) -> Self {
-        static KEPT: Mutex<BTreeSet<&'static str>> = Mutex::new(BTreeSet::new());
-        let mut kept = KEPT.lock();
-        let gpus = kept.get(gpus).copied().unwrap_or_else(|| gpus.to_owned().leak());
-        kept.insert(gpus);
-        Self::LinkedOnly(gpus)
-    }
-}
-
-/// How virtual devices are wired to the display.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Reflect)]
-#[non_exhaustive]
-pub enum Topology {
-    /// Device 0 can present from all: LOCAL, REMOTE and SUM.
-    #[default]
-    Bridge,
-    /// Device 0 can present only from itself: LOCAL.
-    Peer,
-    /// Each device presents one column of the surface: LOCAL and LOCAL_MULTI_DEVICE.
-    Wall,
-}
-
 /// How much of the work each device gets.
 #[derive(Debug, Clone, PartialEq, Default, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize))]
 #[non_exhaustive]
 pub enum Balancing {
     /// Split lines and camera assignments follow measured GPU time.
@@ -150,6 +94,7 @@ pub enum Balancing {
 
 /// The present modes that a game wants.
 #[derive(Resource, Debug, Clone, PartialEq, Eq, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize), serde(default))]
 #[reflect(Resource, Default)]
 #[non_exhaustive]
 pub struct PresentModeRequest {

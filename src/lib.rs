@@ -2,18 +2,17 @@
 
 mod camera;
 mod config;
+#[cfg(vulkan)]
+mod convert;
 pub mod diagnostics;
 #[cfg(all(vulkan, feature = "bevy_render"))]
 mod engine;
 mod env;
-mod error;
 mod messages;
 #[cfg(vulkan)]
 pub mod native;
 #[cfg(feature = "overlay")]
 mod overlay;
-#[cfg_attr(not(vulkan), expect(dead_code, reason = "only its public types are used"))]
-mod plan;
 #[cfg_attr(vulkan, path = "platform/with_vulkan.rs")]
 #[cfg_attr(not(vulkan), path = "platform/without_vulkan.rs")]
 mod platform;
@@ -25,33 +24,24 @@ mod schedule;
 mod split_safe;
 mod status;
 mod survey;
-#[cfg(vulkan)]
-mod vulkan;
 
 #[cfg(vulkan)]
 pub use ash;
 pub use camera::{DeviceAffinity, DeviceRenderAreas};
-pub use config::{Balancing, DeviceGroupConfig, DeviceSelection, PresentModeRequest, Topology};
-pub use env::ignore_env;
-pub use error::DeviceGroupError;
+pub use config::{Balancing, DeviceGroupConfig, PresentModeRequest};
+pub use device_group_plan::{
+    AutoChoice, BrokenRule, DeviceGroupError, DeviceMask, DeviceSelection, DeviceSource,
+    GroupPresentMode, GroupPresentModes, MAX_DEVICES, PassPolicy, PassStatus, Reason, SplitAxis,
+    Strategy, Topology, env::ignore_env,
+};
 pub use messages::{CaptureWindow, DeviceGroupLost, WindowCaptured};
 #[cfg(feature = "overlay")]
 pub use overlay::{DeviceGroupOverlay, DeviceGroupOverlayPlugin};
-pub use plan::{
-    MAX_DEVICES,
-    capabilities::{GroupCapabilities, GroupPresentMode, GroupPresentModes},
-    mask::DeviceMask,
-    reason::Reason,
-    rules::BrokenRule,
-    strategy::{AutoChoice, SplitAxis, Strategy},
-};
 pub use plugin::DeviceGroupPresentPlugin;
 pub use schedule::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
 #[cfg(feature = "bevy_render")]
 pub use split_safe::{SplitSafeDispatches, SplitSafePasses};
-pub use status::{
-    DeviceGroupStatus, DeviceSource, ImageStatus, PassPolicy, PassStatus, WindowStatus,
-};
+pub use status::{DeviceGroupStatus, GroupCapabilities, ImageStatus, WindowStatus};
 pub use survey::{GroupInfo, LinkSpeed, PeerFeatures, measure_links, survey};
 
 /// The other platforms' file, so that its tests run here too.

@@ -9,11 +9,9 @@ use ash::vk;
 use bevy_app::{App, Plugin};
 use bevy_ecs::{entity::Entity, error::BevyError, resource::Resource, world::World};
 use bevy_math::{URect, UVec2};
+use device_group_vulkan::{canvas::Passes, commands::Commands, gpu::Gpu};
 
-use crate::{
-    DeviceMask, DeviceRenderAreas,
-    vulkan::{canvas::Passes, commands::Commands, gpu::Gpu},
-};
+use crate::{DeviceMask, DeviceRenderAreas};
 
 /// Draws cameras with Vulkan commands.
 ///

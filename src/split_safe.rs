@@ -9,6 +9,7 @@ use bevy_reflect::{Reflect, std_traits::ReflectDefault};
 /// devices then need not exchange pixels before it. A pass that is marked wrongly shows seams. One
 /// that reads only by `textureLoad` at its own `@builtin(position)` needs no mark.
 #[derive(Resource, Debug, Clone, PartialEq, Eq, Default, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize))]
 #[reflect(Resource, Default)]
 pub struct SplitSafePasses(Vec<String>);
 
@@ -40,6 +41,7 @@ impl SplitSafePasses {
 /// Most shaders need no mark, and [`PassStatus::reason`](crate::PassStatus::reason) tells which do. One with
 /// atomics is never divided.
 #[derive(Resource, Debug, Clone, PartialEq, Eq, Default, Reflect)]
+#[cfg_attr(feature = "serialize", derive(serde::Serialize, serde::Deserialize))]
 #[reflect(Resource, Default)]
 pub struct SplitSafeDispatches(SplitSafePasses);
 

@@ -1,13 +1,12 @@
 //! What the plugin tells a game.
 
-use std::fmt;
-
 use bevy_ecs::{entity::Entity, reflect::ReflectResource, resource::Resource};
+use bevy_math::UVec2;
 use bevy_reflect::Reflect;
 
 use crate::{
-    AutoChoice, DeviceMask, GroupCapabilities, GroupPresentMode, GroupPresentModes, Reason,
-    Strategy,
+    AutoChoice, DeviceMask, DeviceSource, GroupPresentMode, GroupPresentModes, MAX_DEVICES,
+    PassStatus, Reason, Strategy,
 };
 
 /// What is in use, and why. The plugin rewrites it every frame; a game only reads it.
@@ -46,26 +45,26 @@ impl DeviceGroupStatus {
     }
 }
 
-/// Where a group's devices come from.
+/// What a device group can present.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Reflect)]
 #[non_exhaustive]
-pub enum DeviceSource {
-    /// The system's Vulkan driver.
-    #[default]
-    Hardware,
-    /// Several GPUs, joined by `vklink`.
-    Linked,
-    /// One GPU, made into several devices by `vklink`.
-    Virtual,
+pub struct GroupCapabilities {
+    /// Every device of the group.
+    pub devices: DeviceMask,
+    /// Per device, whose images its presentation engine can show. Empty if it has no engine.
+    pub present_masks: [DeviceMask; MAX_DEVICES],
+    /// The group's present modes. A surface may offer fewer.
+    pub modes: GroupPresentModes,
+    /// The largest picture that the devices can render.
+    pub max_framebuffer: UVec2,
 }
 
-impl fmt::Display for DeviceSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Hardware => "hardware",
-            Self::Linked => "linked",
-            Self::Virtual => "virtual",
-        })
+impl GroupCapabilities {
+    /// The devices that have a presentation engine.
+    pub fn engines(&self) -> DeviceMask {
+        let Self { devices, present_masks, .. } = *self;
+        device_group_plan::GroupCapabilities { devices, present_masks, ..Default::default() }
+            .engines()
     }
 }
 
@@ -103,31 +102,4 @@ pub struct ImageStatus {
     pub devices: DeviceMask,
     /// One for each request that was not met.
     pub reasons: Vec<Reason>,
-}
-
-/// How a render or compute pass ran.
-#[derive(Debug, Clone, PartialEq, Eq, Reflect)]
-#[non_exhaustive]
-pub struct PassStatus {
-    /// The pass's wgpu label.
-    pub label: String,
-    /// Where it ran.
-    pub policy: PassPolicy,
-    /// Whether pixels had to cross between devices first.
-    pub gathered: bool,
-    /// Why it was gathered for or ran in full on several devices, if it was. Under a split, also why a
-    /// dispatch was not divided.
-    pub reason: Option<String>,
-}
-
-/// Where a render pass runs.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Reflect)]
-#[non_exhaustive]
-pub enum PassPolicy {
-    /// Each device draws its own area.
-    Split,
-    /// Several devices each draw all of it.
-    EveryDevice,
-    /// One device draws all of it.
-    OneDevice,
 }

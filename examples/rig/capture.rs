@@ -15,7 +15,7 @@ use bevy::{
     prelude::*,
     render::{
         Extract, RenderApp,
-        extract_component::ExtractComponentPlugin,
+        extract_component::{ExtractComponent, ExtractComponentPlugin},
         render_asset::RenderAssets,
         render_resource::PipelineCache,
         renderer::{RenderContext, RenderGraph, RenderGraphSystems},
@@ -26,12 +26,11 @@ use crossbeam_channel::{Receiver, Sender};
 
 use crate::version::{self, ViewDepth};
 
-version::extracted! {
-    #[derive(Component, Clone)]
-    pub struct Sensor {
-        pub number: u32,
-        pub image: Handle<Image>,
-    }
+#[derive(Component, Clone, ExtractComponent)]
+#[cfg_attr(bevy_0_20, extract_app(RenderApp))]
+pub struct Sensor {
+    pub number: u32,
+    pub image: Handle<Image>,
 }
 
 /// What the render world is to do in this frame.

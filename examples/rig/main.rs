@@ -11,7 +11,6 @@ mod flags;
 mod recording;
 mod town;
 mod vehicle;
-#[path = "../../src/engine/bevy/version/apps/mod.rs"]
 mod version;
 
 use bevy::{

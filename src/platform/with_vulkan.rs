@@ -5,10 +5,11 @@ use bevy_ecs::prelude::*;
 
 #[cfg(feature = "bevy_render")]
 use crate::engine;
+use device_group_vulkan::{Result, gpu::Gpu, group::Instance, link};
+
 use crate::{
     DeviceGroupApp, DeviceGroupError, DeviceSelection, GroupInfo, LinkSpeed, PeerFeatures, env,
     render::{own_app, report},
-    vulkan::{Result, gpu::Gpu, group::Instance, link},
 };
 
 pub fn build(app: &mut App) {
@@ -105,7 +106,7 @@ fn describe(gpu: &Gpu) -> GroupInfo {
         devices: gpu.group.names.clone(),
         software: gpu.group.is_software(),
         notes: gpu.group.instance.notes(),
-        capabilities: gpu.capabilities,
+        capabilities: crate::convert::capabilities(&gpu.capabilities),
         peers: peers.collect(),
     }
 }

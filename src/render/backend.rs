@@ -3,12 +3,10 @@
 use std::sync::Arc;
 
 use bevy_ecs::prelude::*;
+use device_group_vulkan::{Result, exchange::Exchange, gpu::Gpu, screens::Screens};
 use parking_lot::Mutex;
 
-use crate::{
-    DeviceGroupError, DeviceGroupStatus, DeviceSelection,
-    vulkan::{Result, exchange::Exchange, gpu::Gpu, screens::Screens},
-};
+use crate::{DeviceGroupError, DeviceGroupStatus, DeviceSelection};
 
 #[derive(Resource)]
 pub struct Backend {
@@ -40,7 +38,7 @@ impl Backend {
         status.source = self.gpu.group.instance.source;
         status.devices.clone_from(&self.gpu.group.names);
         update_notes(status, self.gpu.group.instance.notes());
-        status.capabilities = self.gpu.capabilities;
+        status.capabilities = crate::convert::capabilities(&self.gpu.capabilities);
     }
 }
 

@@ -2,15 +2,18 @@
 
 use bevy_camera::{Camera, ClearColor, ClearColorConfig, NormalizedRenderTarget, RenderTarget};
 use bevy_ecs::{message::MessageCursor, prelude::*};
-use bevy_math::{URect, UVec2};
 use bevy_window::{
     ClosingWindow, CompositeAlphaMode, Monitor, PresentMode, PrimaryWindow, RawHandleWrapper,
     Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded, WindowResized,
 };
+use device_group_plan::{
+    layout::full,
+    rect::{URect, UVec2},
+};
 
 use crate::{
     CaptureWindow, DeviceAffinity, DeviceGroupConfig, DeviceMask, PresentModeRequest,
-    plan::layout::full,
+    convert::vector,
 };
 
 /// The frames queued for the display if the window does not say, as in Bevy's own renderer.
@@ -147,12 +150,12 @@ impl Frame {
                     .iter()
                     .find(|known| known.entity == *window)
                     .map(|window| window.size),
-                TargetId::Texture(_) => camera.physical_target_size(),
+                TargetId::Texture(_) => camera.physical_target_size().map(vector),
             };
             let Some(target_size) = size else { continue };
             let viewport = camera.viewport.as_ref().map_or(full(target_size), |viewport| URect {
-                min: viewport.physical_position,
-                max: viewport.physical_position.saturating_add(viewport.physical_size),
+                min: vector(viewport.physical_position),
+                max: vector(viewport.physical_position.saturating_add(viewport.physical_size)),
             });
             let clear = match camera.clear_color {
                 ClearColorConfig::Default => Some(self.background),
@@ -182,7 +185,7 @@ impl Frame {
             self.windows.push(FrameWindow {
                 entity,
                 handle: handle.clone(),
-                size: window.physical_size(),
+                size: vector(window.physical_size()),
                 present_mode: window.present_mode,
                 alpha_mode: window.composite_alpha_mode,
                 exclusive: matches!(window.mode, WindowMode::Fullscreen(..)),

@@ -6,19 +6,19 @@ use std::{
 };
 
 use bevy_ecs::prelude::*;
+use device_group_plan::{
+    layout::Shares,
+    lead::Lead,
+    pace::{DisplayHold, Pacer, Slack},
+    refresh::Refresh,
+    tune::{Candidate, Limit, Tuner},
+};
+use device_group_vulkan::{
+    Result, presenter::Shown, screens::When, timeline::SyncPoint, timing::Work,
+};
 
 use super::{backend::Backend, extract::Frame, negotiate::Plans, report::Outbox, trace::Trace};
-use crate::{
-    DeviceMask, Strategy, diagnostics,
-    plan::{
-        layout::Shares,
-        lead::Lead,
-        pace::{DisplayHold, Pacer, Slack},
-        refresh::Refresh,
-        tune::{Candidate, Limit, Tuner},
-    },
-    vulkan::{Result, presenter::Shown, screens::When, timeline::SyncPoint, timing::Work},
-};
+use crate::{DeviceMask, Strategy, diagnostics};
 
 /// Frames that are drawn, and on a link or held for their turn.
 const FRAMES_IN_TRANSIT: usize = 2;

@@ -1,8 +1,16 @@
 //! Asking the surfaces, and running the planner.
 
+use std::collections::hash_map::Entry;
+
 use bevy_ecs::prelude::*;
-use bevy_math::UVec2;
-use bevy_platform::collections::{HashMap, hash_map::Entry};
+use bevy_platform::collections::HashMap;
+use device_group_plan::{
+    capabilities::SurfaceOffer,
+    layout::CameraInput,
+    planner::{Planner, Request, Target},
+    rect::UVec2,
+};
+use device_group_vulkan::{Result, surface::Surface, swapchain::SwapchainRequest};
 
 use super::{
     backend::Backend,
@@ -10,12 +18,7 @@ use super::{
 };
 use crate::{
     Balancing, DeviceMask, Reason, Strategy,
-    plan::{
-        capabilities::SurfaceOffer,
-        layout::CameraInput,
-        planner::{Planner, Request, Target},
-    },
-    vulkan::{Result, surface::Surface, swapchain::SwapchainRequest},
+    convert::{self, BevyWindow},
 };
 
 const MOST_FRAMES_IN_FLIGHT: u32 = 16;
@@ -132,9 +135,15 @@ pub fn negotiate(
     let (backend, plans) = (&mut *backend, &mut *plans);
     let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
     let screens = &mut backend.screens;
-    if screens.surfaces.iter().any(|(&window, surface)| surface.is_lost() || !is_open(window)) {
+    if screens
+        .surfaces
+        .iter()
+        .any(|(&window, surface)| surface.is_lost() || !is_open(Entity::from_bits(window)))
+    {
         screens.settle()?;
-        screens.surfaces.retain(|&window, surface| !surface.is_lost() && is_open(window));
+        screens
+            .surfaces
+            .retain(|&window, surface| !surface.is_lost() && is_open(Entity::from_bits(window)));
     }
     plans.targets.iter_mut().for_each(|target| target.cameras.clear());
     let limit = backend.gpu.capabilities.max_framebuffer;
@@ -188,16 +197,18 @@ pub fn offer(
 ) -> Result<Option<SurfaceOffer>> {
     let Backend { screens, gpu, .. } = backend;
     let mut refresh = || {
-        let surface = match screens.surfaces.entry(window.entity) {
+        let surface = match screens.surfaces.entry(window.entity.to_bits()) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(new) => new.insert(Surface::new(gpu, &window.handle)?),
+            Entry::Vacant(new) => {
+                new.insert(Surface::new(gpu, Box::new(BevyWindow(window.handle.clone())))?)
+            }
         };
         // On the draw queue, a round of alternate frames is presented in one burst.
         let burst = if surface.has_own_queue() { 1 } else { gpu.all().len() as u32 };
         let request = SwapchainRequest {
             size: window.size,
-            present_mode: window.present_mode,
-            alpha_mode: window.alpha_mode,
+            present_modes: convert::present_modes(window.present_mode),
+            alpha_mode: convert::alpha_mode(window.alpha_mode),
             exclusive: window.exclusive,
             images: window.latency.min(MOST_FRAMES_IN_FLIGHT) + burst,
         };
@@ -214,7 +225,7 @@ pub fn offer(
         *lost_surfaces += u32::from(lost);
         let recoverable = screens
             .surfaces
-            .get(&window.entity)
+            .get(&window.entity.to_bits())
             .map_or(lost, |surface| surface.invalidation.absorb(result));
         if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
     })

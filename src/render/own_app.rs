@@ -15,6 +15,7 @@ use bevy_ecs::{
     schedule::{ScheduleLabel, SingleThreadedExecutor},
 };
 use crossbeam_channel::{Receiver, Sender};
+use device_group_vulkan::{Result, gpu::Gpu, group::Instance};
 
 use super::{
     Measurements,
@@ -26,9 +27,7 @@ use super::{
 };
 use crate::{
     DeviceGroupApp, DeviceGroupError, DeviceGroupRender, DeviceGroupStatus, DeviceGroupSystems,
-    DeviceSelection,
-    native::Recipes,
-    vulkan::{Result, gpu::Gpu, group::Instance},
+    DeviceSelection, native::Recipes,
 };
 
 pub fn build(app: &mut App) {

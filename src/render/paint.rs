@@ -3,6 +3,15 @@
 use std::sync::Arc;
 
 use bevy_ecs::{entity::EntityHashMap, prelude::*};
+use device_group_plan::{
+    layout::{full, overlap},
+    rules::ValidPass,
+};
+use device_group_vulkan::{
+    Result,
+    canvas::{Canvas, Passes},
+    timing::Work,
+};
 
 use super::{
     Measurements,
@@ -13,16 +22,8 @@ use super::{
 };
 use crate::{
     DeviceGroupError, DeviceRenderAreas,
+    convert::{bevy_rect, vector},
     native::{AnyPainter, CameraPass, GroupDevice, Recipes},
-    plan::{
-        layout::{full, overlap},
-        rules::ValidPass,
-    },
-    vulkan::{
-        Result,
-        canvas::{Canvas, Passes},
-        timing::Work,
-    },
 };
 
 /// The painters and what they draw on, for one logical device.
@@ -116,8 +117,8 @@ pub fn paint(
             let pass = CameraPass {
                 camera: camera.entity,
                 window,
-                window_size: target.size,
-                viewport,
+                window_size: vector(target.size),
+                viewport: bevy_rect(viewport),
                 areas: DeviceRenderAreas::new(areas),
                 commands,
                 mask: areas.mask,

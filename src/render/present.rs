@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bevy_ecs::{entity::EntityHashMap, prelude::*};
+use device_group_vulkan::{Result, capture::capture, image::Subresource, present::Picture};
 
 use super::{
     Measurements,
@@ -11,10 +12,7 @@ use super::{
     negotiate::Plans,
     report::Outbox,
 };
-use crate::{
-    WindowCaptured,
-    vulkan::{Result, capture::capture, image::Subresource, present::Picture},
-};
+use crate::{WindowCaptured, convert::vector};
 
 /// The pause in a frame that presents nothing, without which the loop would spin.
 const IDLE_FRAME: Duration = Duration::from_millis(10);
@@ -39,10 +37,10 @@ pub fn present(
             frame.captures.retain(|&wanted| wanted != window);
             // SAFETY: `Canvases` holds this frame's canvases, and a layout's cells tile its target.
             let rgba = unsafe { capture(exchange, canvas, target.size, &target.layout.cells) }?;
-            outbox.report.captures.push(WindowCaptured { window, size: target.size, rgba });
+            outbox.report.captures.push(WindowCaptured { window, size: vector(target.size), rgba });
         }
         let swapchain =
-            screens.surfaces.get(&window).and_then(|surface| surface.swapchain.as_ref());
+            screens.surfaces.get(&window.to_bits()).and_then(|surface| surface.swapchain.as_ref());
         if let Some((swapchain, present)) = swapchain.zip(target.present) {
             // SAFETY: the plans were made this frame, for this canvas, from what this surface offers.
             pictures.push(unsafe {

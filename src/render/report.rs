@@ -5,15 +5,13 @@ use bevy_camera::Camera;
 use bevy_diagnostic::{DiagnosticMeasurement, DiagnosticPath, DiagnosticsStore};
 use bevy_ecs::{entity::EntityHashMap, prelude::*};
 use crossbeam_channel::{Receiver, Sender, TrySendError};
+use device_group_plan::planner::{Confinement, Planner, Target};
 
 use super::{
     backend::{Backend, update_notes},
     negotiate::Plans,
 };
-use crate::{
-    plan::planner::{Confinement, Planner, Target},
-    *,
-};
+use crate::*;
 
 /// The game reads its reports every frame, so at most two wait here.
 const CAPACITY: usize = 4;
@@ -101,7 +99,7 @@ pub fn leave_to_stock(main: &mut World, error: &DeviceGroupError) {
 /// Ends this device's work on an error. A lost device is replaced. Any other error stops the app, unless
 /// stock Bevy can take over.
 pub fn note_failure(
-    In(result): In<vulkan::Result<()>>,
+    In(result): In<device_group_vulkan::Result<()>>,
     backend: Option<ResMut<Backend>>,
     mut outbox: ResMut<Outbox>,
 ) {

@@ -8,8 +8,7 @@ use std::{
 };
 
 use bevy_ecs::entity::Entity;
-
-use crate::vulkan::{
+use device_group_vulkan::{
     clock::Clock,
     group::Group,
     timing::{Span, Work},

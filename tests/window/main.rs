@@ -22,7 +22,6 @@ mod server;
 mod standing_aside;
 mod techniques;
 mod unlike;
-#[path = "../../src/engine/bevy/version/apps/mod.rs"]
 mod version;
 mod wine;
 

@@ -1,0 +1,108 @@
+//! Recording each device's own workgroups of a dispatch.
+
+use std::{collections::VecDeque, sync::Arc};
+
+use ash::vk;
+use device_group_plan::{DeviceGroupError, DeviceMask, layout::full, rect::URect};
+use device_group_shader::workgroup_count;
+use device_group_vulkan::{
+    Result,
+    commands::Commands,
+    gpu::{Gpu, Owned},
+};
+use glam::UVec2;
+use rustc_hash::FxHashMap;
+
+use crate::{
+    command::Dispatch,
+    schedule::{Grid, Kind, Shape},
+    track::{RecentCounts, Regions, Resources},
+};
+
+/// # Safety
+/// The command buffer must have all the state that wgpu had bound for the dispatch.
+pub unsafe fn record(
+    commands: Commands,
+    dispatch: &Dispatch,
+    shape: Option<&Shape>,
+    area: &Regions,
+) {
+    let (tile, count, size) = match shape {
+        Some(&Shape { kind: Kind::Tiles(side), size, .. }) => {
+            (UVec2::splat(side), (size + side - 1) / side, size)
+        }
+        Some(&Shape {
+            kind: Kind::Invocations(Grid { workgroup_size: tile, count, .. }),
+            size,
+            ..
+        }) => (tile, count, size),
+        // SAFETY: the caller has bound the state.
+        _ => return unsafe { dispatch.record(commands) },
+    };
+    for cell in area.bounds(full(size), full(size)).cells() {
+        // The workgroups beyond the shape go with its edge.
+        let last = UVec2::select(cell.rect.max.cmpeq(size), count, cell.rect.max / tile);
+        let own = URect { min: cell.rect.min / tile, max: last.min(count) };
+        if !own.is_empty() {
+            let Commands { device, raw } = commands.on(DeviceMask::only(cell.device));
+            // SAFETY: the caller has bound the state. The workgroups are some of wgpu's, and every compute
+            // pipeline is made with `DISPATCH_BASE`.
+            unsafe {
+                device.cmd_dispatch_base(raw, own.min.x, own.min.y, 0, own.width(), own.height(), 1)
+            };
+        }
+    }
+}
+
+type Variant = Arc<Owned<vk::Pipeline>>;
+
+/// Variants of the pipelines whose shaders read `num_workgroups`. In each, that built-in is a
+/// constant: the count of the whole dispatch.
+#[derive(Default)]
+pub struct CountedPipelines(FxHashMap<vk::Pipeline, VecDeque<(UVec2, Variant)>>);
+
+impl CountedPipelines {
+    pub fn forget(&mut self, pipeline: vk::Pipeline) {
+        self.0.remove(&pipeline);
+    }
+
+    /// # Safety
+    /// The pipeline must be alive.
+    pub unsafe fn get(
+        &mut self,
+        gpu: &Arc<Gpu>,
+        resources: &Resources,
+        pipeline: vk::Pipeline,
+        count: UVec2,
+    ) -> Result<Variant> {
+        let variants = self.0.entry(pipeline).or_default();
+        if let Some((_, known)) = variants.iter().find(|it| it.0 == count) {
+            return Ok(known.clone());
+        }
+        let kernel = resources.pipeline(pipeline).and_then(|it| it.kernel.as_ref());
+        let code = kernel.and_then(|it| workgroup_count::fixed(it.counting_code.as_ref()?, count));
+        let unknown = || {
+            DeviceGroupError::Renderer("wgpu dispatched a pipeline that it has destroyed".into())
+        };
+        let (code, recipe) = code.zip(resources.compute_recipe(pipeline)).ok_or_else(unknown)?;
+        // SAFETY: the code is that of wgpu's valid pipeline but for a constant, and its layout lives as
+        // long as that does.
+        let made = unsafe {
+            let info = vk::ShaderModuleCreateInfo::default().code(&code);
+            let module =
+                gpu.own("vkCreateShaderModule", gpu.device.create_shader_module(&info, None))?;
+            let stage =
+                vk::PipelineShaderStageCreateInfo::default().stage(vk::ShaderStageFlags::COMPUTE);
+            let info = vk::ComputePipelineCreateInfo::default()
+                .flags(vk::PipelineCreateFlags::DISPATCH_BASE)
+                .stage(stage.flags(recipe.flags).module(*module).name(&recipe.entry))
+                .layout(recipe.layout);
+            gpu.device.create_compute_pipelines(vk::PipelineCache::null(), &[info], None)
+        };
+        let made = made.map(|made| made[0]).map_err(|(_, error)| error);
+        let made = Arc::new(gpu.own("vkCreateComputePipelines", made)?);
+        variants.push_front((count, made.clone()));
+        variants.truncate(RecentCounts::REMEMBERED);
+        Ok(made)
+    }
+}

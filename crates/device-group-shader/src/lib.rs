@@ -1,0 +1,25 @@
+//! What a shader's SPIR-V proves about its bindings.
+//!
+//! Each module is read once, when wgpu creates it. For
+//!
+//! ```wgsl
+//! return textureLoad(picture, vec2i(position.xy), 0) * textureSample(palette, linear, uv);
+//! ```
+//!
+//! that finds that `picture` is read only at the fragment's own pixel, so a device needs just its own
+//! rows of it. `palette` may be read anywhere, and no other binding is used at all. For a compute shader,
+//! [`access`] finds the texels and elements of each invocation.
+//!
+//! Whatever is not understood counts against the shader: a binding is then used, written, and read
+//! anywhere.
+
+pub mod access;
+mod own_pixel;
+mod usage;
+#[cfg(any(test, feature = "test-support"))]
+mod wgsl;
+pub mod workgroup_count;
+
+pub use usage::ShaderUse;
+#[cfg(any(test, feature = "test-support"))]
+pub use wgsl::compile;

@@ -1,0 +1,265 @@
+//! What a shader does with its bindings, read from its SPIR-V.
+
+use std::sync::Arc;
+
+use glam::UVec2;
+use rustc_hash::{FxHashMap, FxHashSet};
+use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
+use vklink::spirv_reader::{Instruction, instructions};
+
+use super::{
+    access::{self, AccessPattern, BindingSlot},
+    own_pixel, workgroup_count,
+};
+
+/// With no loop, a shader of fewer instructions costs less to run again than its results do to send.
+const CHEAP_INSTRUCTIONS: usize = 600;
+
+/// A compute shader that has been followed, and that has no atomics.
+#[derive(Debug)]
+pub struct Kernel {
+    pub pattern: AccessPattern,
+    pub is_costly: bool,
+    /// The module's SPIR-V, kept only if it reads `num_workgroups` and so has to be specialised.
+    pub counting_code: Option<Vec<u32>>,
+}
+
+impl Kernel {
+    fn of(module: &[u32], all: &[Instruction], code: &[Instruction]) -> Option<Self> {
+        let (pattern, counts) = (access::interpret(all)?, workgroup_count::is_read(module));
+        if counts {
+            workgroup_count::fixed(module, UVec2::ONE)?;
+        }
+        let repeats = code.iter().any(|it| matches!(it.op, Op::LoopMerge | Op::RayQueryProceedKHR));
+        let is_costly = repeats || code.len() > CHEAP_INSTRUCTIONS;
+        Some(Self { pattern, is_costly, counting_code: counts.then(|| module.to_vec()) })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub struct Access {
+    /// The shader may write it, if it is bound for storage.
+    pub writes: bool,
+    /// It is an image of which each fragment fetches only the texel at its own position.
+    pub own_pixel: bool,
+    /// `own_pixel` holds only while all the [`shifts`](ShaderUse::shifts) are zero.
+    pub may_be_shifted: bool,
+}
+
+#[derive(Debug, Default)]
+pub struct ShaderUse {
+    /// What the shader does with each set and binding. One that is not listed is not used.
+    pub bindings: FxHashMap<(u32, u32), Access>,
+    /// Its results can depend on the order in which it runs.
+    pub has_atomics: bool,
+    pub has_ray_queries: bool,
+    /// Its results can depend on how a GPU rounds or filters, or on the size of its subgroups.
+    pub depends_on_model: bool,
+    /// A fragment's results can depend on those of the others in its 2x2 quad.
+    pub has_derivatives: bool,
+    /// Floats that are subtracted from the position before a fetch, by their uniforms and their offsets.
+    pub shifts: Vec<(BindingSlot, u32)>,
+    pub kernel: Option<Arc<Kernel>>,
+}
+
+impl ShaderUse {
+    pub fn of(module: &[u32]) -> Self {
+        let all: Vec<_> = instructions(module).filter(|it| it.op != Op::Line).collect();
+        let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
+        let (mut slots, mut read_only) =
+            (FxHashMap::<u32, (u32, u32)>::default(), FxHashSet::default());
+        let mut has_subgroups = false;
+        for instruction in all.iter().filter(|it| it.op == Op::Decorate) {
+            let &[id, decoration, ref values @ ..] = instruction.operands else { continue };
+            match (Decoration::from_u32(decoration), values) {
+                (Some(Decoration::DescriptorSet), &[set]) => slots.entry(id).or_default().0 = set,
+                (Some(Decoration::Binding), &[binding]) => slots.entry(id).or_default().1 = binding,
+                (Some(Decoration::NonWritable), _) => _ = read_only.insert(id),
+                (Some(Decoration::BuiltIn), &[it]) => has_subgroups |= is_of_subgroups(it),
+                _ => {}
+            }
+        }
+        // A literal can pass for an id here, which errs on the safe side.
+        let words = code.iter().flat_map(|it| it.operands).filter(|word| slots.contains_key(*word));
+        let used: FxHashSet<u32> = words.copied().collect();
+        let own_pixel = own_pixel::images(&all, code, &used);
+        let mut usage = Self {
+            has_atomics: code.iter().any(|it| is_atomic(it.op)),
+            has_ray_queries: code.iter().any(|it| it.op == Op::RayQueryProceedKHR),
+            depends_on_model: has_subgroups || code.iter().any(is_inexact),
+            has_derivatives: code.iter().any(|it| takes_derivatives(it.op)),
+            ..Self::default()
+        };
+        if !usage.has_atomics {
+            usage.kernel = Kernel::of(module, &all, code).map(Arc::new);
+        }
+        for id in used {
+            let shifts = own_pixel.get(&id).and_then(|shifts| {
+                shifts
+                    .iter()
+                    .map(|(variable, at)| Some((*slots.get(variable)?, *at)))
+                    .collect::<Option<Vec<_>>>()
+            });
+            let (own_pixel, may_be_shifted) =
+                (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));
+            usage.add(
+                slots[&id],
+                Access { writes: !read_only.contains(&id), own_pixel, may_be_shifted },
+            );
+            usage.shifts.extend(shifts.into_iter().flatten());
+        }
+        usage
+    }
+
+    /// The use of a pipeline with these stages.
+    pub fn merged<'a>(stages: impl Iterator<Item = &'a Self>) -> Self {
+        stages.fold(Self::default(), |mut all, stage| {
+            stage.bindings.iter().for_each(|(&slot, &access)| all.add(slot, access));
+            all.has_atomics |= stage.has_atomics;
+            all.has_ray_queries |= stage.has_ray_queries;
+            all.depends_on_model |= stage.depends_on_model;
+            all.has_derivatives |= stage.has_derivatives;
+            all.shifts.extend(&stage.shifts);
+            all.kernel.clone_from(&stage.kernel);
+            all
+        })
+    }
+
+    fn add(&mut self, slot: (u32, u32), access: Access) {
+        let known = self.bindings.entry(slot).or_insert(access);
+        known.writes |= access.writes;
+        known.own_pixel &= access.own_pixel;
+        known.may_be_shifted |= access.may_be_shifted;
+    }
+}
+
+fn is_atomic(op: Op) -> bool {
+    (Op::AtomicLoad..=Op::AtomicXor).contains(&op)
+        || matches!(op, Op::AtomicFAddEXT | Op::AtomicFMinEXT | Op::AtomicFMaxEXT)
+}
+
+fn is_of_subgroups(built_in: u32) -> bool {
+    let ids = BuiltIn::SubgroupSize..=BuiltIn::SubgroupLocalInvocationId;
+    BuiltIn::from_u32(built_in).is_some_and(|it| ids.contains(&it))
+}
+
+/// Whether Vulkan lets two GPUs give it different results.
+fn is_inexact(&Instruction { op, operands, .. }: &Instruction) -> bool {
+    match op {
+        Op::ISub | Op::IMul | Op::UDiv | Op::SDiv | Op::UMod | Op::SRem | Op::SMod => false,
+        Op::ImageFetch => false,
+        Op::ExtInst => {
+            use Glsl::*;
+            let function = operands.get(3).and_then(|&it| Glsl::from_u32(it));
+            !matches!(
+                function,
+                Some(SAbs | SSign | UMin | SMin | UMax | SMax | UClamp | SClamp)
+                    | Some(FindILsb | FindSMsb | FindUMsb)
+            )
+        }
+        _ => [
+            Op::FAdd..=Op::Dot,
+            Op::ImageSampleImplicitLod..=Op::ImageDrefGather,
+            Op::ConvertSToF..=Op::ConvertUToF,
+            Op::FConvert..=Op::QuantizeToF16,
+            Op::DPdx..=Op::FwidthCoarse,
+            Op::GroupNonUniformElect..=Op::GroupNonUniformQuadSwap,
+        ]
+        .iter()
+        .any(|range| range.contains(&op)),
+    }
+}
+
+fn takes_derivatives(op: Op) -> bool {
+    (Op::DPdx..=Op::FwidthCoarse).contains(&op)
+        || (Op::GroupNonUniformQuadBroadcast..=Op::GroupNonUniformQuadSwap).contains(&op)
+        || matches!(op, Op::ImageSampleImplicitLod | Op::ImageSampleDrefImplicitLod)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::compile;
+
+    fn fragment(body: &str) -> ShaderUse {
+        let fetch = "fn fetch(at: vec4f) -> vec4f { return textureLoad(image, vec2i(at.xy), 0); }";
+        let fetch = if body.contains("fetch") { fetch } else { "" };
+        let source = format!(
+            "@group(1) @binding(2) var image: texture_2d<f32>;
+            @group(1) @binding(3) var nearest: sampler;
+            @group(0) @binding(0) var<storage, read_write> count: atomic<u32>;
+            @group(0) @binding(1) var<storage> list: array<vec4f>;
+            struct View {{ time: f32, viewport: vec4f }}
+            @group(2) @binding(5) var<uniform> view: View;
+            struct In {{ @location(0) uv: vec4f, @builtin(position) at: vec4f }}
+            {fetch}
+            fn shift(at: ptr<function, vec4f>) {{ (*at).x = 1.0; }}
+            @fragment fn main(given: In) -> @location(0) vec4f {{ var in = given; {body} }}"
+        );
+        ShaderUse::of(&compile(&source, false))
+    }
+
+    #[test]
+    fn a_fetch_counts_as_its_own_pixel_only_where_that_is_certain() {
+        for (body, own_pixel) in [
+            ("return fetch(in.at);", true),
+            ("in.at.z = 0.5; in.uv.x = 1.0; return fetch(in.at) + fetch(given.at);", true),
+            ("return textureLoad(image, vec2u(vec2f(in.at.x, floor(in.at.y))), 0);", true),
+            ("var at = vec4f(in.at.xy, 0.0, 0.0); at.z = 1.0; return fetch(at);", true),
+            ("return fetch(in.at) + fetch(in.uv);", false),
+            ("return fetch(in.at.yxzw);", false),
+            ("return fetch(in.at + 1.0);", false),
+            ("return fetch(in.at - list[0]);", false),
+            ("if in.uv.x > 0.0 { in.at.y = 3.0; } return fetch(in.at);", false),
+            ("in.at[u32(in.uv.x)] = 3.0; return fetch(in.at);", false),
+            ("var at = in.at; shift(&at); return fetch(at);", false),
+            ("var at: vec4f; if in.uv.x > 0.0 { at = in.at; } return fetch(at);", false),
+            ("return fetch(clamp(in.at, vec4f(0.0), vec4f(9.0)));", false),
+            ("return textureLoad(image, bitcast<vec2i>(in.at.xy), 0);", false),
+            ("return fetch(in.at) + textureSample(image, nearest, in.uv.xy);", false),
+        ] {
+            assert_eq!(fragment(body).bindings[&(1, 2)].own_pixel, own_pixel, "{body}");
+        }
+    }
+
+    #[test]
+    fn a_uniform_that_is_subtracted_becomes_a_condition() {
+        let usage = fragment("return textureLoad(image, vec2i(in.at.xy - view.viewport.zy), 0);");
+        assert!(usage.bindings[&(1, 2)].own_pixel && usage.bindings[&(1, 2)].may_be_shifted);
+        assert_eq!(usage.shifts, [((2, 5), 24), ((2, 5), 20)]);
+    }
+
+    #[test]
+    fn unused_bindings_are_left_out_and_atomics_are_seen() {
+        let (reads, counts) =
+            (fragment("return list[0];"), fragment("atomicAdd(&count, 1u); return in.uv;"));
+        assert!(!reads.bindings[&(0, 1)].writes && !reads.bindings.contains_key(&(0, 0)));
+        assert!(counts.bindings[&(0, 0)].writes && counts.has_atomics && !reads.has_atomics);
+        assert!(fragment("atomicStore(&count, u32(in.at.x)); return in.uv;").has_atomics);
+    }
+
+    #[test]
+    fn whatever_two_models_may_do_differently_is_seen() {
+        for (body, depends_on_model, has_derivatives) in [
+            ("return list[min(arrayLength(&list), 3u) / 2u];", false, false),
+            ("return list[0] * 2.0;", true, false),
+            ("return sin(list[0]);", true, false),
+            ("return vec4f(f32(arrayLength(&list)));", true, false),
+            ("return textureSampleLevel(image, nearest, in.uv.xy, 0.0);", true, false),
+            ("return textureSample(image, nearest, in.uv.xy);", true, true),
+            ("return dpdx(list[0]);", true, true),
+            ("return list[subgroupAdd(1u)];", true, false),
+        ] {
+            let usage = fragment(body);
+            let found = (usage.depends_on_model, usage.has_derivatives);
+            assert_eq!(found, (depends_on_model, has_derivatives), "{body}");
+        }
+    }
+
+    #[test]
+    fn a_broken_module_uses_nothing() {
+        for module in [&[][..], &[0; 9], &[u32::MAX; 9]] {
+            assert!(ShaderUse::of(module).bindings.is_empty());
+        }
+    }
+}
