@@ -2,8 +2,7 @@
 
 use std::{borrow::Cow, sync::Arc};
 
-use ash::vk;
-use bevy_core_pipeline::oit::OitBuffers;
+use ash::vk::{self, Handle};
 use bevy_ecs::{entity::EntityHashMap, prelude::*, system::SystemState};
 use bevy_render::{
     MainWorld, camera::ExtractedCamera, render_resource::TextureView, renderer::RenderDevice,
@@ -15,8 +14,12 @@ use device_group_plan::{
     planner::{Planner, Target},
 };
 use device_group_vulkan::{Result, capture::sample_rows, link};
+use device_group_wgpu::renderer;
 
-use super::{hints::FrameHints, version::Windows};
+use super::{
+    hints::{BevysLists, FrameHints},
+    version::Windows,
+};
 use crate::{
     DeviceMask, Strategy,
     render::{
@@ -60,18 +63,15 @@ pub fn name_outputs(
     mut engine: ResMut<Engine>,
     mut hints: ResMut<FrameHints>,
     device: Res<RenderDevice>,
-    oit: Option<Res<OitBuffers>>,
+    lists: BevysLists,
     plans: Res<Plans>,
     windows: Windows,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
     let Engine { interceptor, canvases } = &mut *engine;
     // Before the executor's lock, because wgpu may wait for the worker under its own locks.
-    hints.find_fragment_lists(device.wgpu_device(), oit.as_deref());
-    let raw = |view: &TextureView| {
-        // SAFETY: the handle is only looked up, never used or destroyed.
-        unsafe { view.texture().as_hal::<wgpu::hal::api::Vulkan>().map(|it| it.raw_handle()) }
-    };
+    hints.find_lists(device.wgpu_device(), &lists);
+    let raw = |view: &TextureView| renderer::image_of(view.texture());
     let acquired = windows.iter().filter_map(|(entity, window, _)| {
         Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(entity)))
     });
@@ -97,14 +97,10 @@ pub fn name_outputs(
             canvases.insert(window, image);
         }
         if !target.layout.cells.is_empty() {
-            plan.outputs.entry(image).or_insert_with(|| output(target, planner));
+            plan.outputs.entry(image.as_raw()).or_insert_with(|| output(target, planner));
         }
     }
-    let all = plan
-        .outputs
-        .iter()
-        .map(|(&image, it)| ((it.size.as_u64vec2().element_product(), image), it));
-    plan.largest = all.max_by_key(|it| it.0).map(|(_, it)| (it.size, it.cells.clone()));
+    plan.find_largest();
 }
 
 /// The devices that each draw all of this frame, for their pictures to be compared.
@@ -144,7 +140,7 @@ pub fn learn(
     mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
     let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
-    (outbox.report.passes, planner.effects) = (Some(stats.passes.into_list()), stats.effects);
+    (outbox.report.passes, planner.effects) = (Some(stats.passes), stats.effects);
     (planner.shadows.maps, planner.confinement) = (stats.shadow_maps, stats.confinement);
     stats
         .cameras_with_history

@@ -22,8 +22,11 @@ pub struct Backend {
 }
 
 impl Backend {
-    pub fn new(gpu: Arc<Gpu>, selection: DeviceSelection) -> Result<Self> {
-        let exchange = Arc::new(Mutex::new(Exchange::new(&gpu)?));
+    pub fn new(
+        gpu: Arc<Gpu>,
+        exchange: Arc<Mutex<Exchange>>,
+        selection: DeviceSelection,
+    ) -> Result<Self> {
         Ok(Self {
             screens: Screens::new(&gpu)?,
             exchange,

@@ -15,7 +15,7 @@ use bevy_ecs::{
     schedule::{ScheduleLabel, SingleThreadedExecutor},
 };
 use crossbeam_channel::{Receiver, Sender};
-use device_group_vulkan::{Result, gpu::Gpu, group::Instance};
+use device_group_vulkan::{Result, exchange::Exchange, gpu::Gpu, group::Instance};
 
 use super::{
     Measurements,
@@ -78,7 +78,9 @@ fn open_device(
     selection: DeviceSelection,
     instance: &Arc<Instance>,
 ) -> Result<()> {
-    let backend = Backend::new(Gpu::plain(instance.select(selection)?)?, selection)?;
+    let gpu = Gpu::plain(instance.select(selection)?)?;
+    let exchange = Arc::new(Exchange::new(&gpu)?.into());
+    let backend = Backend::new(gpu, exchange, selection)?;
     render.insert_resource(Painters::new(&backend, &main.get_resource_or_init::<Recipes>())?);
     backend.describe(&mut main.get_resource_or_init::<DeviceGroupStatus>());
     render.insert_resource(backend);

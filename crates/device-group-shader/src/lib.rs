@@ -20,6 +20,6 @@ mod usage;
 mod wgsl;
 pub mod workgroup_count;
 
-pub use usage::ShaderUse;
+pub use usage::{Access, Kernel, ShaderUse, fingerprint};
 #[cfg(any(test, feature = "test-support"))]
 pub use wgsl::compile;

@@ -1,10 +1,13 @@
 //! What a shader does with its bindings, read from its SPIR-V.
 
-use std::sync::Arc;
+use std::{
+    hash::{DefaultHasher, Hash, Hasher},
+    sync::Arc,
+};
 
 use glam::UVec2;
 use rustc_hash::{FxHashMap, FxHashSet};
-use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
+use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op, StorageClass};
 use vklink::spirv_reader::{Instruction, instructions};
 
 use super::{
@@ -19,7 +22,10 @@ const CHEAP_INSTRUCTIONS: usize = 600;
 #[derive(Debug)]
 pub struct Kernel {
     pub pattern: AccessPattern,
+    /// It has a loop, or many instructions.
     pub is_costly: bool,
+    /// Several invocations share workgroup memory, in which they may race.
+    pub shares_memory: bool,
     /// The module's SPIR-V, kept only if it reads `num_workgroups` and so has to be specialised.
     pub counting_code: Option<Vec<u32>>,
 }
@@ -32,7 +38,18 @@ impl Kernel {
         }
         let repeats = code.iter().any(|it| matches!(it.op, Op::LoopMerge | Op::RayQueryProceedKHR));
         let is_costly = repeats || code.len() > CHEAP_INSTRUCTIONS;
-        Some(Self { pattern, is_costly, counting_code: counts.then(|| module.to_vec()) })
+        let is_shared = |it: &&Instruction| {
+            it.op == Op::Variable && it.operands.get(2) == Some(&(StorageClass::Workgroup as u32))
+        };
+        let mut shared = all.iter().filter(is_shared).map(|it| it.operands[1]);
+        let shares_memory = pattern.workgroup_size != UVec2::ONE
+            && shared.any(|id| code.iter().any(|it| it.operands.contains(&id)));
+        Some(Self {
+            pattern,
+            is_costly,
+            shares_memory,
+            counting_code: counts.then(|| module.to_vec()),
+        })
     }
 }
 
@@ -59,7 +76,10 @@ pub struct ShaderUse {
     pub has_derivatives: bool,
     /// Floats that are subtracted from the position before a fetch, by their uniforms and their offsets.
     pub shifts: Vec<(BindingSlot, u32)>,
+    /// What has been proved of a compute shader, if it could be followed.
     pub kernel: Option<Arc<Kernel>>,
+    /// The [`fingerprint`] of each stage.
+    pub fingerprints: Vec<u64>,
 }
 
 impl ShaderUse {
@@ -84,6 +104,7 @@ impl ShaderUse {
         let used: FxHashSet<u32> = words.copied().collect();
         let own_pixel = own_pixel::images(&all, code, &used);
         let mut usage = Self {
+            fingerprints: vec![fingerprint(module)],
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
             has_ray_queries: code.iter().any(|it| it.op == Op::RayQueryProceedKHR),
             depends_on_model: has_subgroups || code.iter().any(is_inexact),
@@ -120,6 +141,7 @@ impl ShaderUse {
             all.depends_on_model |= stage.depends_on_model;
             all.has_derivatives |= stage.has_derivatives;
             all.shifts.extend(&stage.shifts);
+            all.fingerprints.extend(&stage.fingerprints);
             all.kernel.clone_from(&stage.kernel);
             all
         })
@@ -131,6 +153,14 @@ impl ShaderUse {
         known.own_pixel &= access.own_pixel;
         known.may_be_shifted |= access.may_be_shifted;
     }
+}
+
+/// A hash of a module, but for the names and the source text that it has for debugging.
+pub fn fingerprint(module: &[u32]) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    let is_text = |op| (Op::SourceContinued..=Op::Line).contains(&op);
+    instructions(module).filter(|it| !is_text(it.op)).for_each(|it| it.words.hash(&mut hasher));
+    hasher.finish()
 }
 
 fn is_atomic(op: Op) -> bool {

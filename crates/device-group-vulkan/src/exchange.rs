@@ -105,12 +105,15 @@ unsafe fn copy_in_a_row(
     target: vk::Buffer,
     mut start: u64,
 ) {
-    for (source, bytes) in sources {
-        let size = bytes.end - bytes.start;
-        let region = vk::BufferCopy { src_offset: bytes.start, dst_offset: start, size };
-        // SAFETY: the caller vouches for both ends.
-        unsafe { commands.copy_bytes(*source, target, &[region]) };
-        start += size;
+    for parts in sources.chunk_by(|a, b| a.0 == b.0) {
+        let region = |(_, bytes): &(_, Range<u64>)| {
+            let size = bytes.end - bytes.start;
+            start += size;
+            vk::BufferCopy { src_offset: bytes.start, dst_offset: start - size, size }
+        };
+        let regions: SmallVec<[_; 2]> = parts.iter().map(region).collect();
+        // SAFETY: the caller's sources hold their bytes, and its target has room for them.
+        unsafe { commands.device.cmd_copy_buffer(commands.raw, parts[0].0, target, &regions) };
     }
 }
 
@@ -158,14 +161,17 @@ impl Exchange {
     ) -> Result<StagedCopy> {
         // SAFETY: the caller's sources hold their bytes, and `load` lends a buffer for all of them.
         self.load(route, size_of_all(sources), due, |commands, buffer| unsafe {
-            copy_in_a_row(commands, sources, buffer, 0)
+            commands.barrier();
+            copy_in_a_row(commands, sources, buffer, 0);
+            commands.barrier();
         })
     }
 
     /// Adds bytes to a staged copy that stays on its device. Gives their offset in it, or `None` if they do not fit.
     ///
     /// # Safety
-    /// As for [`pack_bytes`](Self::pack_bytes). No batch may have read the staged copy yet.
+    /// As for [`pack_bytes`](Self::pack_bytes). No batch may have read the staged copy yet. This records no barrier, so
+    /// the caller's must order the copy with other uses of the sources, and with the staged copy's first reader.
     pub unsafe fn append_bytes(
         &mut self,
         staged: &mut StagedCopy,
@@ -176,7 +182,7 @@ impl Exchange {
         if end > staged.buffer.size {
             return Ok(None);
         }
-        let commands = self.draw.record(Work::Present)?.on(DeviceMask::only(device));
+        let commands = self.draw.record_on(Work::Present, DeviceMask::only(device))?;
         // SAFETY: the caller's sources hold their bytes, and the room for them has just been checked.
         unsafe { copy_in_a_row(commands, sources, *staged.buffer.raw, start) };
         self.draw.keep(&staged.buffer);
@@ -219,7 +225,7 @@ impl Exchange {
                 None => self.pool.lend(&self.draw.gpu, size, location)?,
             };
         let work = if route.from == route.to { Work::Present } else { Work::Gather };
-        fill(self.draw.record(work)?.on(DeviceMask::only(route.from)), *buffer.raw);
+        fill(self.draw.record_on(work, DeviceMask::only(route.from))?, *buffer.raw);
         self.draw.keep(&buffer);
         Ok(StagedCopy { route, buffer, size, filled: self.draw.pending(route.from), outgoing })
     }
@@ -245,7 +251,7 @@ impl Exchange {
         }
         let recorder = self.copy.as_mut().unwrap_or(&mut self.draw);
         for Delivery { staged, target, regions, after } in deliveries {
-            let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(staged.route.from));
+            let commands = recorder.record_on(Work::Gather, DeviceMask::only(staged.route.from))?;
             // SAFETY: the caller's target is shared with this queue, holds the regions and outlives the batch.
             unsafe { commands.copy_bytes(*staged.buffer.raw, *target, regions) };
             after
@@ -271,7 +277,7 @@ impl Exchange {
         for (location, staged) in outgoing {
             let (from, inbox) =
                 (staged.route.from, self.pool.lend(&copy.gpu, staged.size, location)?);
-            let commands = copy.record(Work::Gather)?.on(DeviceMask::only(from));
+            let commands = copy.record_on(Work::Gather, DeviceMask::only(from))?;
             let region = vk::BufferCopy::default().size(staged.size);
             // SAFETY: both buffers are large enough and shared with this family, and are kept below.
             unsafe {
@@ -305,11 +311,14 @@ impl Exchange {
 }
 
 impl StagedCopy {
-    /// The buffer of a staged copy that stayed on its device, for the open batch of the queue that packed it.
-    pub fn read_by(&self, recorder: &mut Recorder) -> Result<vk::Buffer> {
-        recorder.record(Work::Render(None))?;
+    /// The buffer of a staged copy that stayed on its device. A batch that reads it must [keep](Self::keep_for) it.
+    pub fn buffer(&self) -> vk::Buffer {
+        *self.buffer.raw
+    }
+
+    /// Keeps the buffer from being used again until the recorder's open batch is done.
+    pub fn keep_for(&self, recorder: &mut Recorder) {
         recorder.keep(&self.buffer);
-        Ok(*self.buffer.raw)
     }
 
     /// Records the receiver's half of a move that has been dispatched, after a wait for it.
@@ -322,7 +331,7 @@ impl StagedCopy {
         subresource: Subresource,
         work: Work,
     ) -> Result<()> {
-        let commands = recorder.record(work)?.on(DeviceMask::only(self.route.to));
+        let commands = recorder.record_on(work, DeviceMask::only(self.route.to))?;
         let (target, regions) =
             (Layout::TRANSFER_DST_OPTIMAL, regions(&subresource, self.route.rect).0);
         // SAFETY: the caller's subresource can be copied to, and `pack` laid out the same regions.
@@ -342,19 +351,30 @@ impl StagedCopy {
         Ok(())
     }
 
-    /// As [`unpack`](Self::unpack), for regions of what [`Exchange::pack_bytes`] took.
+    /// As [`unpack`](Self::unpack), for regions of what [`Exchange::pack_bytes`] took, each with its target.
     ///
     /// # Safety
-    /// The target must be alive and a transfer destination, and both must hold the regions.
+    /// The targets must be alive and transfer destinations, and both ends must hold the regions.
     pub unsafe fn unpack_bytes(
         &self,
         recorder: &mut Recorder,
-        target: vk::Buffer,
-        regions: &[vk::BufferCopy],
+        regions: &[(vk::Buffer, vk::BufferCopy)],
     ) -> Result<()> {
-        let commands = recorder.record(Work::Gather)?.on(DeviceMask::only(self.route.to));
-        // SAFETY: the caller's target can be copied to, and both it and this buffer hold the regions.
-        unsafe { commands.copy_bytes(*self.buffer.raw, target, regions) };
+        let commands = recorder.record_on(Work::Gather, DeviceMask::only(self.route.to))?;
+        commands.barrier();
+        for parts in regions.chunk_by(|a, b| a.0 == b.0) {
+            let regions: SmallVec<[_; 2]> = parts.iter().map(|part| part.1).collect();
+            // SAFETY: the caller's target can be copied to, and both it and this buffer hold the regions.
+            unsafe {
+                commands.device.cmd_copy_buffer(
+                    commands.raw,
+                    *self.buffer.raw,
+                    parts[0].0,
+                    &regions,
+                )
+            };
+        }
+        commands.barrier();
         recorder.wait(self.route.to, &self.filled);
         recorder.keep(&self.buffer);
         Ok(())

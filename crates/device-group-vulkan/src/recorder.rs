@@ -134,11 +134,18 @@ impl Recorder {
     /// The open batch, or a new one, with all its devices in the mask. What follows
     /// is timed as `work`.
     pub fn record(&mut self, work: Work) -> Result<Commands<'_>> {
-        let batch = self.take_open(self.devices)?;
-        let batch = self.open.insert(batch);
+        self.record_on(work, DeviceMask::ALL)
+    }
+
+    /// As [`record`](Self::record), with only these of the batch's devices in the mask.
+    pub fn record_on(&mut self, work: Work, devices: DeviceMask) -> Result<Commands<'_>> {
+        if self.open.as_ref().is_none_or(|batch| batch.is_reserved) {
+            self.open(self.devices)?;
+        }
+        let batch = self.open.get_or_insert_default();
         let commands = batch.current(&self.gpu);
         batch.stopwatch.switch(commands, Some(work));
-        Ok(commands.on(batch.devices))
+        Ok(commands.on(batch.devices & devices))
     }
 
     fn take_open(&mut self, devices: DeviceMask) -> Result<Batch> {

@@ -15,6 +15,6 @@ pub fn hints(label: &str) -> LabelHints {
         shades_scene: starts(SHADING),
         draws_shadow_map: starts(SHADOW_MAPS),
         makes_table: starts(TABLES),
-        is_internal: starts(&["(wgpu internal)"]),
+        ..LabelHints::default()
     }
 }

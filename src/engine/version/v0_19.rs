@@ -4,10 +4,17 @@ use std::sync::Arc;
 
 use bevy_ecs::{prelude::*, system::SystemParam};
 use bevy_render::{
-    renderer::{RenderAdapter, RenderAdapterInfo, RenderInstance, RenderQueue, WgpuWrapper},
+    batching::gpu_preprocessing::UntypedPhaseIndirectParametersBuffers,
+    render_resource::Buffer,
+    renderer::{
+        RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue, WgpuWrapper,
+    },
     view::{ExtractedWindow, ExtractedWindows},
 };
-use bevy_shader::{Shader, ShaderImport, Source};
+use bevy_shader::{
+    Shader, ShaderCache, ShaderCacheError, ShaderCacheSource, ShaderDefVal, Source, ValidateShader,
+};
+use device_group_wgpu::renderer;
 use raw_window_handle::RawWindowHandle;
 
 /// Bevy's released shaders, with a hash and a path on each line.
@@ -17,8 +24,6 @@ pub const FULL_SCREEN_SHADER: &str = "bevy_core_pipeline/fullscreen_vertex_shade
 pub const TONEMAPPING_SHADER: &str = "bevy_core_pipeline/tonemapping/tonemapping";
 /// The shaders that only this version has, and that build lists.
 pub const LIST_SHADERS: &[&str] = &[];
-/// This wgpu's features that a group lacks, beside those that it lacks in every version.
-pub const WITHHELD_FEATURES: wgpu::Features = wgpu::Features::empty();
 
 pub type OnInsert<'w, 't, T> = On<'w, 't, Insert, T>;
 
@@ -48,17 +53,74 @@ impl Windows<'_> {
 /// Nothing to do: Bevy 0.19 drops a lost device's surfaces itself.
 pub fn forget_surfaces(_: &mut World) {}
 
-/// A shader's text and every module that it may use, if nothing else goes into it.
-pub fn source_of(shader: &Shader) -> Option<(&str, Vec<ShaderImport>)> {
+/// A shader's text, if nothing else goes into it.
+pub fn text_of(shader: &Shader) -> Option<&str> {
     let Source::Wgsl(text) = &shader.source else { return None };
-    shader.additional_imports.is_empty().then(|| (&**text, shader.imports.clone()))
+    shader.additional_imports.is_empty().then_some(text)
 }
 
-/// A module with this import path, and a shader that imports it. Each then has the given text.
-#[cfg(test)]
-pub fn sample_shaders(module: &str, [first, second]: [&str; 2]) -> [Shader; 2] {
+/// A cache that works as the `PipelineCache`'s own does, and the definitions which that adds to every shader.
+pub fn shader_cache<M>(
+    device: &RenderDevice,
+    adapter: &RenderAdapter,
+    load: fn(&(), ShaderCacheSource, &ValidateShader) -> Result<M, ShaderCacheError>,
+) -> (ShaderCache<M, ()>, Vec<ShaderDefVal>) {
+    let (name, count) =
+        ("AVAILABLE_STORAGE_BUFFER_BINDINGS", device.limits().max_storage_buffers_per_shader_stage);
+    let cache =
+        ShaderCache::new((), device.features(), adapter.get_downlevel_capabilities().flags, load);
+    (cache, vec![ShaderDefVal::UInt(name.into(), count)])
+}
+
+/// What the cache has made, as wgpu would be given it.
+pub fn compiled(
+    source: ShaderCacheSource,
+    checks: wgpu::ShaderRuntimeChecks,
+) -> Option<renderer::Shader> {
+    trait Module {
+        fn load(self, checks: wgpu::ShaderRuntimeChecks) -> Option<renderer::Shader>;
+    }
+    impl Module for String {
+        fn load(self, checks: wgpu::ShaderRuntimeChecks) -> Option<renderer::Shader> {
+            renderer::Shader::from_wgsl(self, checks)
+        }
+    }
+    impl Module for wgpu::naga::Module {
+        fn load(self, checks: wgpu::ShaderRuntimeChecks) -> Option<renderer::Shader> {
+            renderer::Shader::from_naga(self, checks)
+        }
+    }
+    #[allow(
+        unused_imports,
+        reason = "it stands in if Bevy's `decoupled_naga` has removed that variant"
+    )]
+    use ShaderCacheSource::Wgsl as Naga;
+    {
+        use ShaderCacheSource::*;
+        if let Naga(module) = source { module.load(checks) } else { None }
+    }
+}
+
+/// The buffers in which culling builds one phase's indirect draws.
+pub fn indirect_lists(
+    UntypedPhaseIndirectParametersBuffers { indexed, non_indexed }: &UntypedPhaseIndirectParametersBuffers,
+) -> [Option<&Buffer>; 6] {
     [
-        Shader::from_wgsl(format!("#define_import_path {module}\n{first}"), "module.wgsl"),
-        Shader::from_wgsl(format!("#import {module}::ONE\n{second}"), "filter.wgsl"),
+        indexed.data_buffer(),
+        indexed.gpu_metadata_buffer(),
+        indexed.batch_sets_buffer(),
+        non_indexed.data_buffer(),
+        non_indexed.gpu_metadata_buffer(),
+        non_indexed.batch_sets_buffer(),
     ]
+}
+
+/// The buffers that only this version's culling builds in. It has none.
+#[derive(SystemParam)]
+pub struct OwnLists<'w>(std::marker::PhantomData<&'w ()>);
+
+impl OwnLists<'_> {
+    pub fn iter(&self) -> impl Iterator<Item = &Buffer> {
+        std::iter::empty()
+    }
 }

@@ -2,12 +2,17 @@
 
 use bevy_ecs::{prelude::*, system::SystemParam};
 use bevy_render::{
-    renderer::{RenderAdapter, RenderAdapterInfo, RenderInstance, RenderQueue},
+    batching::gpu_preprocessing::{SceneUnpackingBuffers, UntypedPhaseIndirectParametersBuffers},
+    render_resource::Buffer,
+    renderer::{RenderAdapter, RenderAdapterInfo, RenderDevice, RenderInstance, RenderQueue},
     sync_world::MainEntity,
     view::{ExtractedWindow, SurfaceData},
 };
-use bevy_shader::{Shader, ShaderImport, Source};
+use bevy_shader::{
+    Shader, ShaderCache, ShaderCacheError, ShaderCacheSource, ShaderDefVal, Source, ValidateShader,
+};
 use bevy_window::RawHandleWrapper;
+use device_group_wgpu::renderer;
 use raw_window_handle::RawWindowHandle;
 
 /// Bevy's released shaders, with a hash and a path on each line.
@@ -17,10 +22,6 @@ pub const FULL_SCREEN_SHADER: &str = "bevy_core_pipeline/fullscreen_vertex_shade
 pub const TONEMAPPING_SHADER: &str = "bevy_core_pipeline/tonemapping/tonemapping_frag";
 /// The shaders that only this version has, and that build lists.
 pub const LIST_SHADERS: &[&str] = &["bevy_pbr/render/allocate_uniforms"];
-/// This wgpu's features that a group lacks, beside those that it lacks in every version. Imported
-/// memory would be on one device only.
-pub const WITHHELD_FEATURES: wgpu::Features =
-    wgpu::Features::VULKAN_EXTERNAL_MEMORY_FD.union(wgpu::Features::VULKAN_EXTERNAL_MEMORY_DMA_BUF);
 
 pub type OnInsert<'w, 't, T> = On<'w, 't, Insert<T>>;
 
@@ -57,38 +58,62 @@ pub fn forget_surfaces(render: &mut World) {
     }
 }
 
-/// A shader's text and every module that it may use, if nothing else goes into it.
-pub fn source_of(shader: &Shader) -> Option<(&str, Vec<ShaderImport>)> {
-    let (Source::Wesl(text), ShaderImport::Custom(own)) = (&shader.source, &shader.import_path)
-    else {
-        return None;
-    };
-    // WESL can also name another module's item in an expression, which Bevy does not list.
-    let words = text.split(|it: char| !it.is_alphanumeric() && !"_:".contains(it));
-    let named = words.filter_map(|word| {
-        let (mut module, mut path) = (Vec::from_iter(own.split("::")), word.rsplit_once("::")?.0);
-        let mut kept = 0;
-        if let Some(rest) = path.strip_prefix("package") {
-            (kept, path) = (1, rest.trim_start_matches("::"));
-        }
-        while let Some(rest) = path.strip_prefix("super") {
-            module.pop();
-            (kept, path) = (module.len(), rest.trim_start_matches("::"));
-        }
-        module.truncate(kept);
-        module.extend((!path.is_empty()).then_some(path));
-        Some(ShaderImport::Custom(module.join("::")))
-    });
-    Some((text, shader.imports.iter().cloned().chain(named).collect()))
+/// A shader's text, if nothing else goes into it.
+pub fn text_of(shader: &Shader) -> Option<&str> {
+    if let Source::Wesl(text) = &shader.source { Some(text) } else { None }
 }
 
-/// A module with this import path, and a shader that imports it. Each then has the given text.
-#[cfg(test)]
-pub fn sample_shaders(module: &str, [first, second]: [&str; 2]) -> [Shader; 2] {
-    let (package, name) = module.split_once("::").unwrap();
-    let filter = format!("const ONE = package::{name}::ONE;\n{second}");
+/// A cache that works as the `PipelineCache`'s own does, and the definitions which that adds to every shader.
+pub fn shader_cache<M>(
+    device: &RenderDevice,
+    _: &RenderAdapter,
+    load: fn(&(), ShaderCacheSource, &ValidateShader) -> Result<M, ShaderCacheError>,
+) -> (ShaderCache<M, ()>, Vec<ShaderDefVal>) {
+    let (name, count) =
+        ("AVAILABLE_STORAGE_BUFFER_BINDINGS", device.limits().max_storage_buffers_per_shader_stage);
+    let at_least = [3, 6]
+        .map(|least| ShaderDefVal::Bool(format!("{name}__GE_{least}").into(), count >= least));
+    (
+        ShaderCache::new((), load),
+        [ShaderDefVal::UInt(name.into(), count)].into_iter().chain(at_least).collect(),
+    )
+}
+
+/// What the cache has made, as wgpu would be given it.
+pub fn compiled(
+    source: ShaderCacheSource,
+    checks: wgpu::ShaderRuntimeChecks,
+) -> Option<renderer::Shader> {
+    if let ShaderCacheSource::Wgsl(text) = source {
+        renderer::Shader::from_wgsl(text, checks)
+    } else {
+        None
+    }
+}
+
+/// The buffers in which culling builds one phase's indirect draws.
+pub fn indirect_lists(
+    UntypedPhaseIndirectParametersBuffers { indexed, non_indexed }: &UntypedPhaseIndirectParametersBuffers,
+) -> [Option<&Buffer>; 6] {
     [
-        Shader::from_wesl(first.to_owned(), format!("embedded://{package}/{name}.wesl")),
-        Shader::from_wesl(filter, format!("embedded://{package}/filter.wesl")),
+        indexed.data_buffer(),
+        indexed.metadata_buffer(),
+        indexed.batch_sets_buffer(),
+        non_indexed.data_buffer(),
+        non_indexed.metadata_buffer(),
+        non_indexed.batch_sets_buffer(),
     ]
+}
+
+/// The buffers that only this version's culling builds in.
+#[derive(SystemParam)]
+pub struct OwnLists<'w>(Option<Res<'w, SceneUnpackingBuffers>>);
+
+impl OwnLists<'_> {
+    pub fn iter(&self) -> impl Iterator<Item = &Buffer> {
+        let phases = self.0.iter().flat_map(|all| all.view_phase_buffers.values());
+        phases
+            .flat_map(|it| it.indexed_unpacking_jobs.iter().chain(&it.non_indexed_unpacking_jobs))
+            .map(|job| &job.fan_buffer)
+    }
 }

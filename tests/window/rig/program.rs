@@ -330,7 +330,7 @@ impl Program {
         self.log.iter().any(|line| line.contains(text))
     }
 
-    /// The identifiers of what `vklink`, `simgpu` or the validation layer has reported.
+    /// The identifiers of what `vklink`, `simgpu`, the frame graph's checker or the validation layer has reported.
     pub fn complaints(&self) -> BTreeSet<String> {
         let reports = self.log.iter().filter(|line| {
             [
@@ -339,6 +339,7 @@ impl Program {
                 "Performance Warning: [",
                 "vklink: violation",
                 "simgpu: violation",
+                "may not give one GPU's result",
             ]
             .iter()
             .any(|mark| line.contains(mark))

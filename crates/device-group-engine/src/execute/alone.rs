@@ -3,19 +3,15 @@
 //! Its command buffers are then recorded as they were given, so the result rests on no knowledge of them. The
 //! other devices can still show the finished canvases.
 
-use ash::vk;
+use ash::vk::{self, Handle};
+use device_group_graph::{Need, Piece, Regions, Resource};
 use device_group_plan::{DeviceMask, rect::URect};
-use device_group_vulkan::{Result, commands::Commands, image::Subresource, rect_2d, timing::Work};
+use device_group_vulkan::{Result, commands::Commands, rect_2d, timing::Work};
 
-use super::{
-    descriptor_sets::DescriptorSets,
-    labels::Labels,
-    replay::{follow_layouts, note_owner},
-};
+use super::{descriptor_sets::DescriptorSets, labels::Labels};
 use crate::{
-    command::{Command, Transfer},
-    track::{Regions, SubresourceId},
-    transfer::{ReadBacks, Transfers},
+    command::{Command, Label, Query, Transfer},
+    transfer::{ReadBacks, Transfers, copies_results_from},
 };
 
 /// The first device is the one whose properties the game was shown.
@@ -23,11 +19,11 @@ pub const DEVICE: usize = 0;
 
 /// # Safety
 /// The command buffers must make a valid submission, whose resources live until the open batch is done.
-pub unsafe fn record<'a>(
+pub unsafe fn record(
     transfers: &mut Transfers,
     sets: &mut DescriptorSets,
-    mut labels: Labels<'a>,
-    buffers: &[&'a [Command<'a>]],
+    labels: Labels,
+    buffers: &[&[Command]],
 ) -> Result<()> {
     let gpu = transfers.exchange.draw.gpu.clone();
     let (device, work) = (&gpu.device, Work::Render(None));
@@ -35,17 +31,23 @@ pub unsafe fn record<'a>(
         let raw = transfers.exchange.draw.record_apart(work, DeviceMask::only(DEVICE))?.raw;
         Result::<_>::Ok(Commands { device, raw })
     };
+    let (alone, mut open) = (DeviceMask::only(DEVICE), Vec::new());
     for buffer in buffers {
         let mut commands = begin(transfers)?;
         // SAFETY: these are the calls of the caller's valid submission, in their order, for a device that holds
         // everything. Each label is closed in the command buffer in which it is opened.
         unsafe {
-            labels.open(commands);
+            labels.open(&open, commands);
             for command in *buffer {
                 match command {
-                    Command::Label(label) => labels.pass_on(label, commands),
+                    // It may end one that was begun in an earlier submission.
+                    Command::Label(Label::End) if open.pop().is_none() => {}
+                    Command::Label(label) => {
+                        open.extend(matches!(label, Label::Begin(_)).then_some(label));
+                        labels.record(label, commands)
+                    }
                     Command::Barrier(barrier) => {
-                        follow_layouts(transfers.resources, barrier);
+                        transfers.resources.follow_layouts(barrier);
                         barrier.record(commands)
                     }
                     Command::BeginPass(pass) => {
@@ -71,70 +73,67 @@ pub unsafe fn record<'a>(
                     Command::Draw(draw) => draw.record(commands),
                     Command::Dispatch(dispatch) => dispatch.record(commands),
                     Command::Query(query) => {
-                        note_owner(transfers.resources, query, DEVICE);
+                        if let Query::End(pool, index) | Query::Timestamp(pool, index, _) = *query {
+                            let (pool, index) =
+                                (Resource::queries(pool.as_raw()), u64::from(index));
+                            transfers.residency.write(
+                                pool,
+                                index..index + 1,
+                                Regions::whole(alone, pool.size),
+                            );
+                        }
                         query.record(commands)
                     }
+                    // Another device may have written a query before this one took over.
                     Command::Transfer(transfer)
-                        if copies_results_of_others(transfers, transfer) =>
+                        if copies_results_from(transfers.residency, transfer, !alone) =>
                     {
-                        labels.close(commands);
+                        labels.close(&open, commands);
                         fetch_results(transfers, transfer)?;
                         commands = begin(transfers)?;
-                        labels.open(commands);
+                        labels.open(&open, commands);
                     }
                     Command::Transfer(transfer) => transfer.record(commands),
                     Command::Structure(structure) => structure.record(&gpu.structures, commands),
                     Command::Unfollowed(call) => call(commands),
                 }
             }
-            labels.close(commands);
+            labels.close(&open, commands);
         }
     }
     // It stands for the semaphores by which wgpu orders its submissions.
     transfers.exchange.draw.record(work).map(Commands::barrier)
 }
 
-/// Another device may have written a query before this one took over.
-fn copies_results_of_others(transfers: &Transfers, transfer: &Transfer) -> bool {
-    let Transfer::Results { pool, queries, .. } = transfer else { return false };
-    transfers.resources.query_owners(*pool, queries.clone()).flatten().any(|owner| owner != DEVICE)
-}
-
 /// # Safety
 /// As for [`record`], of whose submission the transfer must be.
 unsafe fn fetch_results(transfers: &mut Transfers, transfer: &Transfer) -> Result<()> {
-    let (Some(target), alone) = (transfer.target(), DeviceMask::only(DEVICE)) else {
+    let &Transfer::Results { pool, ref queries, to: (to, start), stride, .. } = transfer else {
         return Ok(());
     };
-    transfers.resources.mark_divergent(target, alone);
-    transfers.resources.residency(target).into_iter().for_each(|it| it.write(0..u64::MAX, alone));
-    let mut read_backs = ReadBacks::new(DEVICE, false, transfers.exchange);
+    let (awake, queries) = (transfers.awake(), u64::from(queries.start)..u64::from(queries.end));
+    let held =
+        transfers.residency.pieces(Resource::queries(pool.as_raw()), &queries, awake, DEVICE);
+    let pieces = Vec::from_iter(held.into_iter().map(|(span, cell)| Piece { read: 0, span, cell }));
+    let (target, size, mut needs) =
+        (Resource::buffer(to.as_raw()), transfers.resources.buffer_size(to), Vec::new());
+    for Piece { span, cell, .. } in
+        pieces.iter().filter(|_| transfers.resources.read_back_writers(to).is_none())
+    {
+        let [first, last] =
+            [span.start, span.end].map(|query| size.min(start + (query - queries.start) * stride));
+        transfers.residency.write(
+            target,
+            first..last,
+            Regions::whole(DeviceMask::only(cell.device), target.size),
+        );
+        needs.push(Need::whole(target, first..last, DeviceMask::only(DEVICE)));
+    }
+    let mut read_backs = ReadBacks::new(false, transfers.exchange);
     // SAFETY: the caller's transfer is valid, and keeps its target alive.
     unsafe {
-        read_backs.record(transfers, transfer)?;
+        read_backs.record(transfers, transfer, &pieces)?;
         read_backs.finish(transfers)?;
-        transfers.gather(&[], &[(target, 0..u64::MAX, alone)]).map(drop)
+        transfers.residency.gather(&needs, awake).iter().try_for_each(|op| transfers.record(op))
     }
-}
-
-/// Makes a canvas ready to be gathered to `devices`, which have run none of its barriers.
-///
-/// # Safety
-/// The canvas must have been drawn, and live until the open batch is done.
-pub unsafe fn share_canvas(
-    transfers: &mut Transfers,
-    id: SubresourceId,
-    devices: DeviceMask,
-) -> Result<()> {
-    let (alone, resources) = (DeviceMask::only(DEVICE), &mut *transfers.resources);
-    let (canvas, size, others) = (resources.subresource(id), resources.size(id), devices & !alone);
-    resources.state_mut(id).set_residency(Some(Regions::whole(alone, size)));
-    resources.state_mut(id).set_prefetched(Vec::new());
-    if !others.is_empty() {
-        let stale = Subresource { layout: vk::ImageLayout::UNDEFINED, ..canvas };
-        let commands = transfers.exchange.draw.record(Work::Gather)?.on(others);
-        // SAFETY: the caller keeps the canvas alive, and any layout can be reached from the undefined one.
-        unsafe { commands.transition(stale, canvas.layout) };
-    }
-    Ok(())
 }

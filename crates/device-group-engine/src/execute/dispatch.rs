@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use ash::vk;
+use device_group_graph::Regions;
 use device_group_plan::{DeviceGroupError, DeviceMask, layout::full, rect::URect};
 use device_group_shader::workgroup_count;
 use device_group_vulkan::{
@@ -14,33 +15,22 @@ use glam::UVec2;
 use rustc_hash::FxHashMap;
 
 use crate::{
-    command::Dispatch,
-    schedule::{Grid, Kind, Shape},
-    track::{RecentCounts, Regions, Resources},
+    build::Grid,
+    track::{RecentCounts, Resources},
 };
 
+/// `size` is that of the domain.
+///
 /// # Safety
 /// The command buffer must have all the state that wgpu had bound for the dispatch.
 pub unsafe fn record(
     commands: Commands,
-    dispatch: &Dispatch,
-    shape: Option<&Shape>,
+    Grid { tile, count, .. }: Grid,
+    size: UVec2,
     area: &Regions,
 ) {
-    let (tile, count, size) = match shape {
-        Some(&Shape { kind: Kind::Tiles(side), size, .. }) => {
-            (UVec2::splat(side), (size + side - 1) / side, size)
-        }
-        Some(&Shape {
-            kind: Kind::Invocations(Grid { workgroup_size: tile, count, .. }),
-            size,
-            ..
-        }) => (tile, count, size),
-        // SAFETY: the caller has bound the state.
-        _ => return unsafe { dispatch.record(commands) },
-    };
     for cell in area.bounds(full(size), full(size)).cells() {
-        // The workgroups beyond the shape go with its edge.
+        // The workgroups beyond the domain go with its edge.
         let last = UVec2::select(cell.rect.max.cmpeq(size), count, cell.rect.max / tile);
         let own = URect { min: cell.rect.min / tile, max: last.min(count) };
         if !own.is_empty() {

@@ -2,8 +2,16 @@
 
 use std::sync::Arc;
 
-use ash::{ext::debug_utils, vk};
-use device_group_plan::{DeviceMask, layout::Cell, planner::Confinement};
+use ash::{
+    ext::debug_utils,
+    vk::{self, Handle},
+};
+use device_group_graph::{FramePlan, History, Need, Regions, Residency, ResourceId};
+use device_group_plan::{
+    DeviceMask,
+    layout::{Cell, overlap},
+    planner::Confinement,
+};
 use device_group_vulkan::{
     Result, exchange::Exchange, gpu::Gpu, image::Subresource, own_window::OwnWindow,
     present::Picture, timeline::SyncPoints,
@@ -11,41 +19,58 @@ use device_group_vulkan::{
 use glam::UVec2;
 
 use super::{
-    alone, descriptor_sets::DescriptorSets, dispatch::CountedPipelines, labels::Labels,
-    replay::Replay, stats::FrameStats, uploads::FetchedUploads,
+    alone,
+    descriptor_sets::DescriptorSets,
+    dispatch::CountedPipelines,
+    dump::Dump,
+    labels::Labels,
+    replay::Replay,
+    stats::{FrameStats, Tally},
 };
 use crate::{
+    build::{GraphBuilder, Submission},
     command::Command,
-    schedule::{
-        BufferWrite, FramePlan, Placement, Placer, Step, StepBuilder, find_unfollowed,
-        hints::Hints, share_lists,
-    },
-    track::{Change, Clock, DeletionQueue, Holds, Object, Regions, Resources, SubresourceId},
-    transfer::{CompileWgsl, SampleCopier, Standby, Transfers},
+    hints::Hints,
+    track::{Change, Clock, DeletionQueue, Holds, Level, Object, Resources},
+    transfer::{CompileWgsl, Parcels, Standby, Transfers, adopt_layout},
 };
 
-pub struct Executor {
+/// What transfers work on.
+struct State {
     resources: Resources,
+    residency: Residency,
+    parcels: Parcels,
+    deletions: DeletionQueue,
+}
+
+impl State {
+    fn transfers<'a>(&'a mut self, exchange: &'a mut Exchange) -> Transfers<'a> {
+        let Self { resources, residency, parcels, deletions } = self;
+        Transfers { exchange, resources, residency, parcels, deletions }
+    }
+}
+
+/// Runs one logical device's submissions on its group, as each frame's plan says.
+pub struct Executor {
+    state: State,
+    history: History,
     hints: Hints,
     plan: FramePlan,
     standby: Standby,
-    samples: SampleCopier,
     sets: DescriptorSets,
     counted: CountedPipelines,
-    deletions: DeletionQueue,
     set_layouts: Holds<vk::DescriptorSet, vk::DescriptorSetLayout>,
     pipeline_layouts: Holds<vk::Pipeline, vk::PipelineLayout>,
     /// The first thing that the game has done which cannot be followed.
     unfollowed: Option<&'static str>,
     /// One device has taken over on account of that.
     is_alone: bool,
-    stats: FrameStats,
-    /// What the last frame's stats said, which is the best guess at this one's.
-    has_gathers: bool,
-    clock: Clock,
-    /// This field and the next two are scratch space, kept so that a submission need not allocate.
+    tally: Tally,
+    dump: Option<Dump>,
+    submissions: u64,
+    /// Scratch space, kept so that applying the journal need not allocate.
     changes: Vec<Change>,
-    buffer_writes: Vec<BufferWrite>,
+    /// The length of the longest graph so far, for which each new one is given room.
     most_steps: usize,
     /// `None` where labels are discarded.
     labels: Option<debug_utils::Device>,
@@ -53,25 +78,33 @@ pub struct Executor {
 }
 
 impl Executor {
-    pub fn new(gpu: Arc<Gpu>, labels: Option<debug_utils::Device>, compile: CompileWgsl) -> Self {
+    pub(crate) fn new(
+        gpu: Arc<Gpu>,
+        labels: Option<debug_utils::Device>,
+        compile: CompileWgsl,
+    ) -> Self {
+        let (residency, parcels) = (Residency::new(gpu.all()), Parcels::new(compile));
         Self {
-            resources: Resources::default(),
+            state: State {
+                resources: Resources::default(),
+                residency,
+                parcels,
+                deletions: DeletionQueue::default(),
+            },
+            history: History::default(),
             hints: Hints::default(),
             plan: FramePlan::default(),
             standby: Standby::default(),
-            samples: SampleCopier::new(compile),
             sets: DescriptorSets::new(gpu.clone(), labels.clone()),
             counted: CountedPipelines::default(),
-            deletions: DeletionQueue::default(),
             set_layouts: Holds::default(),
             pipeline_layouts: Holds::default(),
             unfollowed: None,
             is_alone: false,
-            stats: FrameStats::default(),
-            has_gathers: false,
-            clock: Clock::default(),
+            tally: Tally::default(),
+            dump: Dump::if_wanted(),
+            submissions: 0,
             changes: Vec::new(),
-            buffer_writes: Vec::new(),
             most_steps: 0,
             labels,
             gpu,
@@ -83,32 +116,38 @@ impl Executor {
         &mut self.plan
     }
 
-    /// A pipeline's role is forgotten when it is destroyed.
+    /// What is known of the renderer. A pipeline's role is forgotten when it is destroyed.
     pub fn hints(&mut self) -> &mut Hints {
         &mut self.hints
     }
 
+    /// Gives what the frame's submissions were like.
     pub fn end_frame(&mut self) -> FrameStats {
-        self.clock.frame += 1;
         self.standby.end_frame();
         self.plan.outputs.clear();
-        self.has_gathers = self.stats.has_gathers;
+        self.dump = self.dump.take().and_then(Dump::end_frame);
+        self.state.parcels.keep_those_in_transit(&self.state.residency);
         let confinement = self.unfollowed.map(|cause| Confinement { device: alone::DEVICE, cause });
-        FrameStats { confinement, ..std::mem::take(&mut self.stats) }
+        std::mem::take(&mut self.tally).finish(self.history.end_frame(), confinement)
+    }
+
+    /// The [fingerprint](device_group_shader::fingerprint) of each of a pipeline's stages.
+    pub fn fingerprints(&self, pipeline: vk::Pipeline) -> &[u64] {
+        self.state.resources.pipeline(pipeline).map_or(&[], |shaders| &shaders.fingerprints)
     }
 
     /// How many dynamic offsets go with a set when it is bound.
-    pub fn dynamic_offsets(&self, set: vk::DescriptorSet) -> usize {
-        self.resources.bind_group(set).map_or(0, |(_, layout)| layout.dynamic_offsets())
+    pub(crate) fn dynamic_offsets(&self, set: vk::DescriptorSet) -> usize {
+        self.state.resources.bind_group(set).map_or(0, |(_, layout)| layout.dynamic_offsets())
     }
 
     /// Applies the journal. `swap` exchanges it for an empty list.
-    pub fn catch_up(&mut self, swap: impl FnOnce(&mut Vec<Change>)) {
+    pub(crate) fn catch_up(&mut self, swap: impl FnOnce(&mut Vec<Change>)) {
         let mut changes = std::mem::take(&mut self.changes);
         swap(&mut changes);
         changes.drain(..).for_each(|change| self.apply(change));
         self.changes = changes;
-        self.deletions.flush(&self.gpu);
+        self.state.deletions.flush(&self.gpu);
     }
 
     fn apply(&mut self, change: Change) {
@@ -133,6 +172,7 @@ impl Executor {
                 released = self.set_layouts.let_go(set).map(Object::DescriptorSetLayout);
             }
             Change::PoolReset(pool) => self
+                .state
                 .resources
                 .sets_of(pool)
                 .into_iter()
@@ -143,11 +183,34 @@ impl Executor {
             Change::Destroyed(Object::DescriptorSetLayout(layout)) => self.sets.free(layout),
             _ => {}
         }
-        if let Some(destroyed) = self.resources.apply(change) {
-            self.standby.forget(&destroyed);
-            self.deletions.push(destroyed);
+        if let Change::Destroyed(object) = &change {
+            self.forget(object);
+        }
+        if let Some(destroyed) = self.state.resources.apply(change) {
+            self.state.deletions.push(destroyed);
         }
         released.into_iter().for_each(|layout| self.apply(Change::Destroyed(layout)));
+    }
+
+    /// The driver may give a destroyed object's handle to another.
+    fn forget(&mut self, object: &Object) {
+        self.standby.forget(object);
+        let image = match *object {
+            Object::Image(image) => image,
+            Object::Canvas(ref canvas) => *canvas.raw,
+            Object::QueryPool(pool) => {
+                return self.state.residency.forget(ResourceId::Queries(pool.as_raw()));
+            }
+            Object::Buffer(buffer) => {
+                self.hints.transient_lists.remove(&buffer);
+                return self.state.residency.forget(ResourceId::Buffer(buffer.as_raw()));
+            }
+            _ => return,
+        };
+        for level in self.state.resources.levels(image) {
+            self.state.residency.forget(level.id());
+            self.history.forget(level.id());
+        }
     }
 
     /// Records a submission, and leaves its last batch open. Gives the batches of its read-backs.
@@ -155,92 +218,108 @@ impl Executor {
     /// # Safety
     /// The command buffers must make a valid submission. Its resources must be in the journal that was
     /// last applied, and live until the batches are done.
-    pub unsafe fn record(
+    pub(crate) unsafe fn record(
         &mut self,
         exchange: &mut Exchange,
         buffers: &[&[Command]],
     ) -> Result<SyncPoints> {
-        self.clock.submission += 1;
+        self.submissions += 1;
         if self.unfollowed.is_none() {
-            // SAFETY: the contract is the same.
-            let batches = unsafe { self.record_for_the_group(exchange, buffers) }?;
+            self.follow_plan(exchange)?;
+            let submission = self.build(exchange.draw.devices, buffers);
+            self.unfollowed = submission.unfollowed;
             if self.unfollowed.is_none() {
-                return Ok(batches);
+                // SAFETY: the contract is the same.
+                return unsafe { self.record_for_the_group(exchange, &submission) };
             }
         }
-        let Self { resources, samples, deletions, .. } = self;
-        let mut transfers = Transfers { exchange, resources, samples, deletions };
+        let mut transfers = self.state.transfers(exchange);
         if !std::mem::replace(&mut self.is_alone, true) {
             self.standby.hand_all_to(&mut transfers, alone::DEVICE)?;
         }
-        let labels = Labels::new(self.labels.as_ref());
-        // SAFETY: the caller vouches for the submission.
-        unsafe { alone::record(&mut transfers, &mut self.sets, labels, buffers) }
-            .map(|()| SyncPoints::new())
+        // SAFETY: the caller's submission is valid.
+        unsafe {
+            alone::record(&mut transfers, &mut self.sets, Labels(self.labels.as_ref()), buffers)
+        }
+        .map(|()| SyncPoints::new())
     }
 
-    /// If it finds something that cannot be followed, it notes that and records none of the commands.
-    ///
+    fn build<'c>(&mut self, awake: DeviceMask, buffers: &[&'c [Command<'c>]]) -> Submission<'c> {
+        let (graph, sources) =
+            (Vec::with_capacity(self.most_steps), Vec::with_capacity(self.most_steps));
+        let builder = GraphBuilder {
+            clock: Clock { frame: self.history.frame(), submission: self.submissions },
+            resources: &mut self.state.resources,
+            history: &mut self.history,
+            hints: &self.hints,
+            plan: &self.plan,
+            awake,
+            is_mixed: self.gpu.group.is_mixed,
+            submission: Submission { graph, sources, ..Submission::default() },
+        };
+        let submission = builder.build(buffers);
+        self.most_steps = self.most_steps.max(submission.graph.len());
+        submission
+    }
+
     /// # Safety
     /// As for [`record`](Self::record).
     unsafe fn record_for_the_group(
         &mut self,
         exchange: &mut Exchange,
-        buffers: &[&[Command]],
+        submission: &Submission,
     ) -> Result<SyncPoints> {
-        let Self { resources, plan, standby, samples, deletions, stats, buffer_writes, .. } = self;
-        let mut transfers = Transfers { exchange, resources, samples, deletions };
-        standby.follow(&mut transfers, plan.needed)?;
-
-        let mut steps = Vec::with_capacity(self.most_steps);
-        buffer_writes.clear();
-        let builder = StepBuilder {
-            awake: transfers.awake(),
-            resources: transfers.resources,
-            hints: &self.hints,
-            plan,
-            effects: &mut stats.effects,
-            buffer_writes,
-            is_mixed: self.gpu.group.is_mixed,
-            clock: self.clock,
-        };
-        builder.build(buffers, &mut steps);
-        if steps.is_empty() {
+        let (graph, mut transfers) = (&submission.graph, self.state.transfers(exchange));
+        if graph.is_empty() {
             return Ok(SyncPoints::new());
         }
-        self.unfollowed = find_unfollowed(&steps, buffer_writes, transfers.resources);
-        if self.unfollowed.is_some() {
-            // The builder has already taken these lists for ordinary buffers.
-            let mut levels = steps.iter().filter_map(|step| step.levels.as_deref());
-            return levels.try_for_each(|lists| transfers.level(lists)).map(|()| SyncPoints::new());
+        self.standby.admit(&mut transfers, submission)?;
+        let (awake, before) =
+            (transfers.awake(), cfg!(debug_assertions).then(|| transfers.residency.clone()));
+        let program = device_group_graph::compile(
+            graph,
+            &self.plan,
+            awake,
+            transfers.residency,
+            &mut self.history,
+        );
+        if let Some(Err(fault)) = before
+            .map(|it| device_group_graph::check(graph, &program, awake, &it, transfers.residency))
+        {
+            tracing::error!(
+                "a frame's program may not give one GPU's result, which is a bug in the device group: {fault}"
+            );
         }
-        self.most_steps = self.most_steps.max(steps.len());
-        steps.iter().for_each(|step| stats.count_shadow_map(step, transfers.resources));
-        standby.admit(&mut transfers, &steps, buffer_writes)?;
-
-        let (awake, frame) = (transfers.awake(), self.clock.frame);
-        let is_divided = plan.is_split && plan.drawing.len() > 1;
-        let shared = is_divided.then(|| {
-            share_lists(&mut steps, transfers.resources, plan.list_sender(), self.has_gathers)
-        });
-        let placements = Placer::new(transfers.resources, plan, awake, frame).place(&steps);
-        // SAFETY: the steps are the caller's valid submission.
-        let fetch = || unsafe { FetchedUploads::fetch(transfers.exchange, &steps) };
-        let uploads = is_divided.then(fetch).transpose()?.flatten();
-        let (gpu, sets, labels) = (&self.gpu, &mut self.sets, Labels::new(self.labels.as_ref()));
-        let counted = &mut self.counted;
-        let mut replay =
-            Replay { gpu, awake, labels, sets, counted, transfers, uploads, plan, frame };
-        let ran = |step: &Step, at: &Placement, gathered| stats.note(step, at, gathered);
-        // SAFETY: the steps are the caller's valid submission, in its order.
-        unsafe { replay.run(&steps, placements, shared.flatten(), ran) }
+        self.dump.iter_mut().for_each(|dump| dump.add(graph, &program));
+        self.tally.add(submission, &program, transfers.resources, &self.history);
+        let (gpu, labels, plan) = (&self.gpu, Labels(self.labels.as_ref()), &self.plan);
+        let mut replay = Replay {
+            gpu,
+            labels,
+            sets: &mut self.sets,
+            counted: &mut self.counted,
+            transfers,
+            plan,
+            submission,
+        };
+        // SAFETY: the program has just been made of the caller's valid submission.
+        unsafe { replay.run(&program) }
     }
 
     /// Wakes the devices that the plan needs, which a frame with no submission has not done.
     pub fn follow_plan(&mut self, exchange: &mut Exchange) -> Result<()> {
-        let Self { resources, samples, deletions, .. } = self;
-        let mut transfers = Transfers { exchange, resources, samples, deletions };
-        if self.is_alone { Ok(()) } else { self.standby.follow(&mut transfers, self.plan.needed) }
+        if self.is_alone {
+            Ok(())
+        } else {
+            self.standby.follow(&mut self.state.transfers(exchange), self.plan.needed)
+        }
+    }
+
+    /// A canvas, unless it is blank.
+    fn canvas(&self, image: vk::Image) -> Option<(Level, Subresource)> {
+        let level = self.state.resources.levels(image).next()?;
+        let canvas = self.state.resources.subresources(&level).next()?;
+        (canvas.layout != vk::ImageLayout::UNDEFINED).then_some((level, canvas))
     }
 
     /// Brings each device its `cells` of a canvas. `None` if the canvas has another size, or is blank.
@@ -254,20 +333,26 @@ impl Executor {
         size: UVec2,
         cells: &[Cell],
     ) -> Result<Option<Subresource>> {
-        let Self { resources, samples, deletions, .. } = self;
-        let id = SubresourceId { image, mip: 0, layer: 0 };
-        let canvas = resources.subresource(id);
-        if resources.size(id) != size || canvas.layout == vk::ImageLayout::UNDEFINED {
+        let Some((level, canvas)) =
+            self.canvas(image).filter(|it| self.state.resources.size(&it.0) == size)
+        else {
             return Ok(None);
-        }
-        let mut transfers = Transfers { exchange, resources, samples, deletions };
-        let wanted = Regions::of(cells);
-        // SAFETY: the caller keeps the canvas alive, and it is the only subresource listed.
+        };
+        let (resource, regions) = (self.state.resources.resource(&level), Regions::of(cells));
+        let (mut transfers, alone) =
+            (self.state.transfers(exchange), DeviceMask::only(alone::DEVICE));
+        // SAFETY: the caller keeps the canvas alive.
         unsafe {
             if self.is_alone {
-                alone::share_canvas(&mut transfers, id, wanted.devices())?;
+                transfers.residency.write(resource, 0..1, Regions::whole(alone, size));
+                // The others have run none of its barriers.
+                if regions.devices() != alone {
+                    adopt_layout(&mut transfers, &level, regions.devices() & !alone)?;
+                }
             }
-            transfers.gather(&[(id, wanted)], &[])?;
+            let awake = transfers.awake();
+            let ops = transfers.residency.gather(&[Need { resource, span: 0..1, regions }], awake);
+            ops.iter().try_for_each(|op| transfers.record(op))?;
         }
         Ok(Some(canvas))
     }
@@ -276,30 +361,32 @@ impl Executor {
     ///
     /// # Safety
     /// The canvas must be the window's, be in the journal that was last applied, and outlive the picture.
-    pub unsafe fn pack_canvas(
+    pub(crate) unsafe fn pack_canvas(
         &self,
         exchange: &mut Exchange,
         image: vk::Image,
         window: &OwnWindow,
     ) -> Result<Option<Picture>> {
-        let id = SubresourceId { image, mip: 0, layer: 0 };
-        let (canvas, residency) = (
-            self.resources.subresource(id),
-            self.resources.state(id).residency().filter(|_| !self.is_alone),
-        );
-        let holders =
-            if self.is_alone { DeviceMask::only(alone::DEVICE) } else { exchange.draw.devices };
-        let everywhere = Regions::whole(holders, self.resources.size(id));
-        let sources =
-            |rect, shower| residency.unwrap_or(&everywhere).sources(rect, shower).into_vec();
-        // SAFETY: the caller vouches for the canvas, and the replay follows every barrier.
-        let pack = || unsafe { window.pack(exchange, canvas, sources) };
-        (canvas.layout != vk::ImageLayout::UNDEFINED).then(pack).transpose()
+        let Some((level, canvas)) = self.canvas(image) else { return Ok(None) };
+        let (resource, awake) = (self.state.resources.resource(&level), exchange.draw.devices);
+        let sources = |rect, shower| {
+            if self.is_alone {
+                return vec![Cell { rect, device: alone::DEVICE }];
+            }
+            let preferred = (awake & DeviceMask::only(shower)).or(awake).lowest();
+            let pieces =
+                self.state.residency.pieces(resource, &(0..1), awake, preferred).into_iter();
+            pieces
+                .filter_map(|(_, cell)| Some(Cell { rect: overlap(cell.rect, rect)?, ..cell }))
+                .collect()
+        };
+        // SAFETY: the caller's canvas is the window's and alive, and the replay follows every barrier.
+        unsafe { window.pack(exchange, canvas, sources) }.map(Some)
     }
 }
 
 impl Drop for Executor {
     fn drop(&mut self) {
-        self.deletions.drain(&self.gpu);
+        self.state.deletions.drain(&self.gpu);
     }
 }

@@ -8,60 +8,30 @@ use device_group_vulkan::commands::Commands;
 
 use crate::command::Label;
 
-#[derive(Clone)]
-pub struct Labels<'a> {
-    /// `None` where labels are discarded.
-    api: Option<&'a debug_utils::Device>,
-    open: Vec<&'a Label<'a>>,
-}
+/// `None` where labels are discarded.
+#[derive(Clone, Copy)]
+pub struct Labels<'a>(pub Option<&'a debug_utils::Device>);
 
-/// Each `unsafe fn` needs a command buffer that is recording, in which every label that is begun is ended.
-impl<'a> Labels<'a> {
-    pub fn new(api: Option<&'a debug_utils::Device>) -> Self {
-        Self { api, open: Vec::new() }
+impl Labels<'_> {
+    /// Begins labels, which the caller must [`close`](Self::close) in the same command buffer.
+    pub fn open(self, labels: &[&Label], commands: Commands) {
+        // SAFETY: only labels that begin are recorded.
+        labels.iter().for_each(|label| unsafe { self.record(label, commands) });
     }
 
-    /// Takes a label from between the steps.
-    pub fn follow(&mut self, label: &'a Label<'a>) {
-        match label {
-            Label::Begin(_) if self.api.is_some() => self.open.push(label),
-            Label::End => _ = self.open.pop(),
-            _ => {}
-        }
+    /// # Safety
+    /// These labels must have been opened in the command buffer.
+    pub unsafe fn close(self, labels: &[&Label], commands: Commands) {
+        // SAFETY: the caller has opened as many.
+        labels.iter().for_each(|_| unsafe { self.record(&Label::End, commands) });
     }
 
-    /// Records a label in its own place, unless it ends one that was begun in an earlier submission.
-    pub unsafe fn pass_on(&mut self, label: &'a Label<'a>, commands: Commands) {
-        if !(matches!(label, Label::End) && self.open.is_empty()) {
-            // SAFETY: the caller's buffer is recording, and has had every label that is open.
-            unsafe { self.record(label, commands) };
-        }
-        self.follow(label);
-    }
-
-    pub unsafe fn open(&self, commands: Commands) {
-        // SAFETY: the caller's buffer is recording, and the caller closes these labels in it.
-        self.open.iter().for_each(|label| unsafe { self.record(label, commands) });
-    }
-
-    pub unsafe fn close(&self, commands: Commands) {
-        // SAFETY: the caller has opened as many labels in this recording buffer.
-        self.open.iter().for_each(|_| unsafe { self.record(&Label::End, commands) });
-    }
-
-    pub unsafe fn around(&self, commands: Commands, record: impl FnOnce()) {
-        // SAFETY: the caller's buffer is recording, and the labels are closed in it.
-        unsafe {
-            self.open(commands);
-            record();
-            self.close(commands);
-        }
-    }
-
-    pub unsafe fn record(&self, label: &Label, Commands { raw, .. }: Commands) {
-        let Some(api) = self.api else { return };
+    /// # Safety
+    /// A label that ends must have been begun in the command buffer.
+    pub unsafe fn record(self, label: &Label, Commands { raw, .. }: Commands) {
+        let Some(api) = self.0 else { return };
         let named = |name| vk::DebugUtilsLabelEXT::default().label_name(name);
-        // SAFETY: the caller's buffer is recording, and `api` exists only if the extension is enabled.
+        // SAFETY: the buffer is recording, and `api` exists only if the extension is enabled.
         unsafe {
             match label {
                 Label::Begin(name) => api.cmd_begin_debug_utils_label(raw, &named(name)),

@@ -1,9 +1,8 @@
 //! Recording the commands of one render pass for different devices.
 
+use device_group_graph::Regions;
 use device_group_plan::{DeviceMask, rect::URect};
 use device_group_vulkan::{commands::Commands, rect_2d};
-
-use crate::track::Regions;
 
 /// A command buffer whose device mask is set only when it changes.
 pub struct Masked<'a> {

@@ -1,9 +1,10 @@
 //! Telling the game how each pass ran.
 
+use device_group_graph::{Cause, Graph, Kind, Placement, Step};
 use device_group_plan::{PassPolicy, PassStatus};
 use rustc_hash::FxHashMap;
 
-use crate::schedule::{Cause, Obstacle, Placement, Step};
+use crate::build::Obstacle;
 
 /// A frame's passes, one for each label, in the order in which they first ran.
 #[derive(Default)]
@@ -19,16 +20,21 @@ impl Passes {
     }
 
     /// Records how a step ran. Of several passes with one label, the least shared one is reported.
-    pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
-        if (step.label.is_empty() && !step.is_pass()) || step.hints.is_internal {
+    pub(super) fn note(
+        &mut self,
+        graph: &Graph,
+        step: &Step,
+        placement: &Placement,
+        obstacle: Option<Obstacle>,
+    ) {
+        let gathered = placement.has_gathered;
+        if (step.label.is_empty() && step.kind != Kind::Pass) || step.hints.is_internal {
             return;
         }
         let devices = placement.drawing.or(placement.devices);
-        let policy = match &step.shape {
+        let policy = match &step.domain {
             _ if devices.len() == 1 => PassPolicy::OneDevice,
-            Some(shape) if (placement.area.complete(shape.size) & devices).len() < 2 => {
-                PassPolicy::Split
-            }
+            Some(_) if (placement.complete(step) & devices).len() < 2 => PassPolicy::Split,
             _ => PassPolicy::EveryDevice,
         };
         let label = if step.label.is_empty() { "(no label)" } else { step.label };
@@ -47,13 +53,13 @@ impl Passes {
                 policy == PassPolicy::EveryDevice
                     || matches!(
                         cause,
-                        Cause::Divergence | Cause::CountsSamples | Cause::SharedLists
+                        Cause::Divergence | Cause::CountsSamples | Cause::ListsBuiltOnce
                     )
             };
             let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
-            let cause = placement.cause.filter(matters).map(explain).or_else(fetched);
-            let obstacle =
-                step.obstacle.filter(|_| policy != PassPolicy::Split).map(explain_obstacle);
+            let cause =
+                placement.cause.filter(matters).map(|it| explain(graph, it)).or_else(fetched);
+            let obstacle = obstacle.filter(|_| policy != PassPolicy::Split).map(explain_obstacle);
             let both = obstacle
                 .map(|it| format!("it is not divided, because {it}"))
                 .into_iter()
@@ -63,14 +69,17 @@ impl Passes {
     }
 }
 
-fn explain(cause: Cause) -> String {
-    let name = |reader: &str| {
+fn explain(graph: &Graph, cause: Cause) -> String {
+    let name = |reader: usize| {
+        let reader = graph[reader].label;
         if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") }
     };
     match cause {
         Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
         Cause::Lists => "it builds lists, which each device that draws needs".into(),
-        Cause::SharedLists => "it builds lists that cost less to send than to build again".into(),
+        Cause::ListsBuiltOnce => {
+            "it builds lists that cost less to send than to build again".into()
+        }
         Cause::Immovable => "it writes an image that cannot be sent between devices".into(),
         Cause::Divergence => {
             "what it stores could differ between devices, so one stores for all".into()

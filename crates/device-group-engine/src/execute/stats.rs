@@ -1,37 +1,68 @@
 //! What a frame's steps were like, for the planner and for the game.
 
-use device_group_plan::{planner::Confinement, shadows::ShadowMaps, strategy::Effects};
+use ash::vk::Handle;
+use device_group_graph::{Access, History, Program, ResourceId, Step};
+use device_group_plan::{PassStatus, planner::Confinement, shadows::ShadowMaps, strategy::Effects};
 
 use super::pass_status::Passes;
-use crate::{
-    schedule::{Placement, Step},
-    track::Resources,
-};
+use crate::{build::Submission, track::Resources};
 
+/// What the engine has seen of one frame.
 #[derive(Default)]
 pub struct FrameStats {
-    pub passes: Passes,
+    /// How its passes ran, one entry for each label.
+    pub passes: Vec<PassStatus>,
+    /// What they read of the cameras' pictures.
     pub effects: Effects,
+    /// The shadow maps that it drew.
     pub shadow_maps: ShadowMaps,
+    /// The ids of the cameras that read what an earlier frame left.
     pub cameras_with_history: Vec<u64>,
+    /// Set once one device has had to take over.
     pub confinement: Option<Confinement>,
-    pub(super) has_gathers: bool,
 }
 
-impl FrameStats {
-    pub(super) fn count_shadow_map(&mut self, step: &Step, resources: &Resources) {
-        let drawn = step.shape.as_ref().filter(|it| step.is_shadow_map() && !it.clips.is_empty());
-        let Some(shape) = drawn else { return };
-        let texel_bytes: u64 =
-            step.writes.iter().map(|&id| resources.image(id).texel_bytes()).sum();
-        self.shadow_maps.count += 1;
-        self.shadow_maps.bytes += shape.size.as_u64vec2().element_product() * texel_bytes;
+/// A frame's stats so far.
+#[derive(Default)]
+pub struct Tally {
+    passes: Passes,
+    stats: FrameStats,
+}
+
+impl Tally {
+    pub fn add(
+        &mut self,
+        submission: &Submission,
+        program: &Program,
+        resources: &Resources,
+        history: &History,
+    ) {
+        for (at, (step, placement)) in submission.graph.iter().zip(&program.placements).enumerate()
+        {
+            self.passes.note(&submission.graph, step, placement, submission.sources[at].obstacle);
+            self.count_shadow_map(step, resources);
+        }
+        self.stats
+            .cameras_with_history
+            .extend(history.rereading_steps().filter_map(|at| program.placements[at].camera));
     }
 
-    pub(super) fn note(&mut self, step: &Step, placement: &Placement, gathered: bool) {
-        self.passes.note(step, placement, gathered);
-        self.has_gathers |= gathered;
-        let has_history = step.reads.iter().any(|read| read.is_history);
-        self.cameras_with_history.extend(placement.camera.filter(|_| has_history));
+    pub fn finish(self, effects: Effects, confinement: Option<Confinement>) -> FrameStats {
+        FrameStats { passes: self.passes.into_list(), effects, confinement, ..self.stats }
+    }
+
+    fn count_shadow_map(&mut self, step: &Step, resources: &Resources) {
+        let Some(domain) =
+            step.domain.as_ref().filter(|it| step.is_shadow_map() && !it.clips.is_empty())
+        else {
+            return;
+        };
+        let images = step.uses_to(Access::Write).filter_map(|it| match it.resource.id {
+            ResourceId::Image(image, _) => resources.find_image(Handle::from_raw(image)),
+            _ => None,
+        });
+        self.stats.shadow_maps.count += 1;
+        self.stats.shadow_maps.bytes += domain.size.as_u64vec2().element_product()
+            * images.map(|it| it.texel_bytes()).sum::<u64>();
     }
 }

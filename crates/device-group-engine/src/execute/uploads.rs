@@ -9,6 +9,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use ash::vk;
+use device_group_graph::{Affinity, Kind};
 use device_group_vulkan::{
     Result, commands::Commands, exchange::Exchange, pool::PooledBuffer, recorder::Recorder,
     timing::Work,
@@ -16,8 +17,8 @@ use device_group_vulkan::{
 use smallvec::SmallVec;
 
 use crate::{
+    build::Submission,
     command::{Command, Transfer},
-    schedule::{PlacementRule, Step},
 };
 
 /// Fewer are not worth the barrier that the fetch adds.
@@ -25,7 +26,7 @@ const LEAST_REGIONS: usize = 16;
 /// A larger burst, as when a level loads, is bound by the link's speed and not by its trips.
 const MOST_BYTES: u64 = 4 << 20;
 
-/// A submission's uploads in device memory, one after another in the order of their steps.
+/// A submission's uploads in device memory, one after another in the order of their commands.
 pub struct FetchedUploads {
     scratch: Arc<PooledBuffer>,
     /// Where the next upload's bytes start.
@@ -39,11 +40,10 @@ struct Upload<'c> {
     regions: &'c [vk::BufferCopy],
 }
 
-fn upload<'c>(step: &Step<'c>) -> Option<Upload<'c>> {
-    match step.commands[0] {
+fn upload<'c>(command: &Command<'c>) -> Option<Upload<'c>> {
+    match *command {
         Command::Transfer(&Transfer::Buffers { from, to, regions, host: Some(_) })
-            if step.rule == PlacementRule::Everywhere
-                && regions.iter().map(|region| region.size).sum::<u64>() <= MOST_BYTES / 2 =>
+            if regions.iter().map(|region| region.size).sum::<u64>() <= MOST_BYTES / 2 =>
         {
             Some(Upload { segment: from, target: to, regions })
         }
@@ -55,10 +55,16 @@ impl FetchedUploads {
     /// Records the fetch, if it is worth it.
     ///
     /// # Safety
-    /// The steps must be those of a valid submission, whose resources live until the open batch is done.
-    pub unsafe fn fetch(exchange: &mut Exchange, steps: &[Step]) -> Result<Option<Self>> {
+    /// The submission must be valid, and its resources live until the open batch is done.
+    pub unsafe fn fetch(exchange: &mut Exchange, submission: &Submission) -> Result<Option<Self>> {
         let (mut fetches, mut size) = (BTreeMap::<_, Vec<_>>::new(), 0);
-        for Upload { segment, regions, .. } in steps.iter().filter_map(upload) {
+        let steps = submission.graph.iter().zip(&submission.sources);
+        let transfers = steps.filter(|(step, _)| {
+            (step.kind, step.affinity) == (Kind::Transfer, Affinity::Everywhere)
+        });
+        for Upload { segment, regions, .. } in
+            transfers.flat_map(|it| it.1.commands).filter_map(upload)
+        {
             for region in regions {
                 fetches.entry(segment).or_default().push(region.dst_offset(size));
                 size += region.size;
@@ -79,12 +85,17 @@ impl FetchedUploads {
         Ok(Some(Self { scratch, next: 0 }))
     }
 
-    /// Records a step if it is an upload, and tells whether it was.
+    /// Records a command if it is an upload, and tells whether it was.
     ///
     /// # Safety
-    /// It must be given the fetch's steps, each once and in their order. `commands` must be of the open batch.
-    pub unsafe fn record(&mut self, step: &Step, draw: &mut Recorder, commands: Commands) -> bool {
-        let Some(Upload { target, regions, .. }) = upload(step) else { return false };
+    /// It must be given the commands of the fetch's transfers, each once and in their order. `commands` must be of the open batch.
+    pub unsafe fn record(
+        &mut self,
+        command: &Command,
+        draw: &mut Recorder,
+        commands: Commands,
+    ) -> bool {
+        let Some(Upload { target, regions, .. }) = upload(command) else { return false };
         let fetched = |region: &vk::BufferCopy| {
             self.next += region.size;
             region.src_offset(self.next - region.size)

@@ -7,11 +7,9 @@ use std::{
 
 use ash::vk::{self, Handle};
 
-use super::interceptor::with_device;
-use crate::schedule::hints::Role;
-
 thread_local! {
     static SEEN: RefCell<Option<Vec<(vk::ObjectType, u64, CString)>>> = const { RefCell::new(None) };
+    static FINGERPRINTS: RefCell<Option<Vec<u64>>> = const { RefCell::new(None) };
 }
 
 /// Runs `action`, and lists the pipelines that wgpu names or binds on this thread meanwhile, or the
@@ -30,11 +28,18 @@ pub(super) fn note<H: Handle>(handle: H, name: &CStr) {
     });
 }
 
-/// Tells the scheduler a live pipeline's role. It does nothing for a device that is not the
-/// group's.
-pub fn assign_role(device: vk::Device, pipeline: vk::Pipeline, role: Role) {
-    let _ = with_device(device, |interceptor| {
-        interceptor.executor_for_planning().hints().roles.insert(pipeline, role);
-        vk::Result::SUCCESS
-    });
+/// Runs `action`, and gives the fingerprint of each shader module that is made on this thread meanwhile. The driver
+/// hears of none of them: each is the null handle, and making a pipeline fails for lack of memory.
+pub fn fingerprints_during(action: impl FnOnce()) -> Vec<u64> {
+    FINGERPRINTS.set(Some(Vec::new()));
+    action();
+    FINGERPRINTS.take().unwrap_or_default()
+}
+
+/// Tells whether fingerprints are being taken, and if so takes those of these modules.
+pub(super) fn takes_fingerprints(modules: &[&[u32]]) -> bool {
+    let add = |all: &mut Vec<u64>| {
+        all.extend(modules.iter().map(|it| device_group_shader::fingerprint(it)))
+    };
+    FINGERPRINTS.try_with(|all| all.borrow_mut().as_mut().map(add).is_some()).unwrap_or(false)
 }

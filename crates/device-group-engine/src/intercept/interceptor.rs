@@ -136,6 +136,11 @@ impl Interceptor {
         Ok(interceptor)
     }
 
+    /// The one behind a logical device, if that is on a group.
+    pub fn of(device: vk::Device) -> Option<Arc<Self>> {
+        DEVICES.read().iter().filter(|it| it.0 == device).find_map(|it| it.2.upgrade())
+    }
+
     pub fn gpu(&self) -> &Arc<Gpu> {
         &self.gpu
     }

@@ -55,7 +55,7 @@ mod transfers;
 mod unfollowed;
 mod unhooked;
 
-pub use identify::{assign_role, handles_during};
+pub use identify::{fingerprints_during, handles_during};
 pub use interceptor::Interceptor;
 pub use loader::{is_considered, load_device, load_instance};
 pub use surface::WindowClaim;

@@ -9,7 +9,7 @@ use spirv::{AddressingModel, Op};
 use vklink::spirv_reader::instructions;
 
 use super::{
-    hook::{Allocator, expect, extension, slice},
+    hook::{Allocator, answer, expect, extension, slice},
     identify,
     interceptor::with_device,
     staging,
@@ -307,9 +307,12 @@ unsafe extern "system" fn create_module(
 ) -> vk::Result {
     // SAFETY: wgpu gives `code_size` bytes of code and room for a handle, which is read only once it is made.
     with_device(device, |interceptor| unsafe {
+        let words = slice((*info).p_code, ((*info).code_size / 4) as u32);
+        if identify::takes_fingerprints(&[words]) {
+            return answer(out, vk::ShaderModule::null());
+        }
         let made =
             (interceptor.gpu().device.fp_v1_0().create_shader_module)(device, info, null(), out);
-        let words = slice((*info).p_code, ((*info).code_size / 4) as u32);
         let model = instructions(words).find(|it| it.op == Op::MemoryModel);
         if model.is_some_and(|it| it.operands.first() != Some(&(AddressingModel::Logical as u32))) {
             interceptor.note_unfollowed("a shader that reaches buffers by their addresses");
@@ -339,6 +342,10 @@ unsafe extern "system" fn create_graphics_pipelines(
 ) -> vk::Result {
     // SAFETY: wgpu gives `count` valid descriptions, and room for as many handles.
     with_device(device, |interceptor| unsafe {
+        if identify::takes_fingerprints(&[]) {
+            out.write_bytes(0, count as usize);
+            return vk::Result::ERROR_OUT_OF_HOST_MEMORY;
+        }
         let create = interceptor.gpu().device.fp_v1_0().create_graphics_pipelines;
         let made = create(device, cache, count, infos, null(), out);
         for (at, info) in slice(infos, count).iter().enumerate() {
@@ -370,6 +377,10 @@ unsafe extern "system" fn create_compute_pipelines(
     // SAFETY: wgpu gives `count` valid descriptions, and room for as many handles. The flag is core in
     // Vulkan 1.1.
     with_device(device, |interceptor| unsafe {
+        if identify::takes_fingerprints(&[]) {
+            out.write_bytes(0, count as usize);
+            return vk::Result::ERROR_OUT_OF_HOST_MEMORY;
+        }
         let mut infos = slice(infos, count).to_vec();
         infos.iter_mut().for_each(|info| info.flags |= vk::PipelineCreateFlags::DISPATCH_BASE);
         let create = interceptor.gpu().device.fp_v1_0().create_compute_pipelines;

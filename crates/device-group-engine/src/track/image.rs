@@ -1,26 +1,30 @@
-//! Images, and the residency of each of their subresources.
+//! Images, and the layout of each of their subresources.
 
 use std::ops::Range;
 
-use ash::vk;
-use device_group_plan::{DeviceMask, layout::Cell, negotiate::Move};
-use device_group_vulkan::{
-    exchange::StagedCopy,
-    image::{Subresource, aspects},
-};
+use ash::vk::{self, Handle};
+use device_group_graph::{Mobility, Resource, ResourceId};
+use device_group_vulkan::image::{Subresource, aspects};
 use glam::UVec3;
 
-use super::regions::Regions;
-
-/// A subresource counts as history for this many frames after one last read its past.
-const HISTORY_FRAMES: u64 = 8;
-
-/// One mip level of one layer.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct SubresourceId {
+/// Some layers of one mip level.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Level {
     pub image: vk::Image,
     pub mip: u32,
-    pub layer: u32,
+    pub layers: Range<u64>,
+}
+
+impl Level {
+    pub fn id(&self) -> ResourceId {
+        ResourceId::Image(self.image.as_raw(), self.mip)
+    }
+
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.id() == other.id()
+            && self.layers.start < other.layers.end
+            && other.layers.start < self.layers.end
+    }
 }
 
 /// Some subresources of an image.
@@ -36,101 +40,14 @@ impl View {
         self.image
     }
 
-    /// How many subresources it has.
-    pub fn len(&self) -> usize {
-        self.mips.len() * self.layers.len()
-    }
-
     pub fn ends_with_mip(&self, mip: u32) -> bool {
         mip + 1 == self.mips.end
     }
 
-    pub fn subresources(&self) -> impl Iterator<Item = SubresourceId> + use<> {
-        let Self { image, mips, layers } = self.clone();
-        mips.flat_map(move |mip| {
-            layers.clone().map(move |layer| SubresourceId { image, mip, layer })
-        })
-    }
-}
-
-/// What a subresource's last writer put in it.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Contents {
-    /// The writer's frame. `None` while it holds only wgpu's zeroes, or an upload.
-    pub written_in: Option<u64>,
-    /// It was made from a camera's picture.
-    pub shows_scene: bool,
-}
-
-#[derive(Default)]
-pub struct SubresourceState {
-    layout: vk::ImageLayout,
-    residency: Option<Regions>,
-    /// Its latest pixels, on their way to devices that are expected to need them.
-    prefetched: Vec<StagedCopy>,
-    contents: Contents,
-    /// The last frame that read what an earlier frame left in it, and the devices that read all of it.
-    history: Option<(u64, DeviceMask)>,
-}
-
-impl SubresourceState {
-    /// `None` where every device that is awake holds all of it.
-    pub fn residency(&self) -> Option<&Regions> {
-        self.residency.as_ref()
-    }
-
-    pub fn set_residency(&mut self, residency: Option<Regions>) {
-        self.residency = residency;
-    }
-
-    pub fn contents(&self) -> Contents {
-        self.contents
-    }
-
-    pub fn set_contents(&mut self, contents: Contents) {
-        self.contents = contents;
-    }
-
-    /// An empty list drops copies that a write has made stale.
-    pub fn set_prefetched(&mut self, copies: Vec<StagedCopy>) {
-        self.prefetched = copies;
-    }
-
-    /// Follows a barrier. One from the undefined layout discards the contents on every device.
-    pub fn transition(&mut self, old: vk::ImageLayout, new: vk::ImageLayout) {
-        self.layout = new;
-        if old == vk::ImageLayout::UNDEFINED {
-            (self.residency, self.prefetched) = (None, Vec::new());
-        }
-    }
-
-    /// If recent frames have read what an earlier one left in it, the devices that read all of it.
-    pub fn history_readers(&self, frame: u64) -> Option<DeviceMask> {
-        self.history.filter(|history| frame - history.0 < HISTORY_FRAMES).map(|history| history.1)
-    }
-
-    pub fn note_history_read(&mut self, frame: u64, readers_of_all: DeviceMask) {
-        let others = self.history.filter(|history| history.0 == frame).unwrap_or_default().1;
-        self.history = Some((frame, others | readers_of_all));
-    }
-
-    /// Counts `need` as resident. Gives what the caller must do to make that true: the prefetched
-    /// copies to unpack, and the moves to make.
-    pub fn supply(&mut self, need: &Regions) -> (Vec<StagedCopy>, Vec<Move>) {
-        let Some(residency) = &mut self.residency else { return Default::default() };
-        let lacking: DeviceMask =
-            need.devices().iter().filter(|&device| residency.lacks(need, device)).collect();
-        if lacking.is_empty() {
-            return Default::default();
-        }
-        // A prefetched copy is unpacked after the moves are packed, so it cannot be their source.
-        let sources = residency.clone();
-        let arrived: Vec<_> =
-            self.prefetched.extract_if(.., |copy| lacking.contains(copy.route.to)).collect();
-        for copy in &arrived {
-            residency.add_cell(Cell { rect: copy.route.rect, device: copy.route.to });
-        }
-        (arrived, residency.supply(need, &sources))
+    pub fn levels(&self) -> impl Iterator<Item = Level> + Clone + use<> {
+        let (image, layers) =
+            (self.image, u64::from(self.layers.start)..u64::from(self.layers.end));
+        self.mips.clone().map(move |mip| Level { image, mip, layers: layers.clone() })
     }
 }
 
@@ -143,12 +60,12 @@ pub struct ImageState {
     is_transferable: bool,
     is_transient: bool,
     is_rendered: bool,
-    subresources: Vec<SubresourceState>,
+    /// Barriers run on every device, so all instances of a subresource are in one layout.
+    layouts: Vec<vk::ImageLayout>,
 }
 
 impl ImageState {
     pub fn new(info: &vk::ImageCreateInfo, is_transferable: bool) -> Self {
-        let count = info.mip_levels * info.array_layers;
         Self {
             format: info.format,
             extent: UVec3::new(info.extent.width, info.extent.height, info.extent.depth),
@@ -158,7 +75,10 @@ impl ImageState {
             is_transferable,
             is_transient: info.usage.contains(vk::ImageUsageFlags::TRANSIENT_ATTACHMENT),
             is_rendered: false,
-            subresources: (0..count).map(|_| SubresourceState::default()).collect(),
+            layouts: vec![
+                vk::ImageLayout::UNDEFINED;
+                (info.mip_levels * info.array_layers) as usize
+            ],
         }
     }
 
@@ -213,22 +133,23 @@ impl ImageState {
         View { image, mips: span(range.base_mip_level, range.level_count, self.mips), layers }
     }
 
-    fn index(&self, id: SubresourceId) -> usize {
-        (id.mip * self.layers + id.layer) as usize
+    pub(super) fn resource(&self, level: &Level) -> Resource {
+        let mobility = match (self.is_transferable, self.samples) {
+            (false, _) => Mobility::Replicated,
+            (true, 1) => Mobility::Copyable,
+            (true, _) => Mobility::Multisampled,
+        };
+        Resource { id: level.id(), size: self.extent(level.mip).truncate(), mobility }
     }
 
-    pub(super) fn state(&self, id: SubresourceId) -> &SubresourceState {
-        &self.subresources[self.index(id)]
+    pub(super) fn set_layout(&mut self, level: &Level, layout: vk::ImageLayout) {
+        let first = (level.mip * self.layers) as usize;
+        self.layouts[first..][level.layers.start as usize..level.layers.end as usize].fill(layout);
     }
 
-    pub(super) fn state_mut(&mut self, id: SubresourceId) -> &mut SubresourceState {
-        let index = self.index(id);
-        &mut self.subresources[index]
-    }
-
-    pub(super) fn subresource(&self, id: SubresourceId) -> Subresource {
-        let SubresourceId { image, mip, layer } = id;
-        let (layout, depth) = (self.state(id).layout, self.extent(mip).z);
+    pub(super) fn subresource(&self, image: vk::Image, mip: u32, layer: u32) -> Subresource {
+        let (layout, depth) =
+            (self.layouts[(mip * self.layers + layer) as usize], self.extent(mip).z);
         Subresource { image, format: self.format, layout, mip, layer, depth }
     }
 }

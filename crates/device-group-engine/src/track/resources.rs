@@ -1,9 +1,9 @@
 //! Every object of wgpu's that a command can name, by its handle.
 
-use std::{ops::Range, sync::Arc};
+use std::sync::Arc;
 
 use ash::vk::{self, DescriptorType as Type};
-use device_group_plan::DeviceMask;
+use device_group_graph::Resource;
 use device_group_shader::ShaderUse;
 use device_group_vulkan::{
     image::Subresource,
@@ -17,24 +17,21 @@ use super::{
         BindGroup, Binding, Bound, Descriptor, DescriptorInfo, DescriptorPlace, SetLayout,
         is_dynamic,
     },
-    buffer::{BufferResidency, BufferState},
+    buffer::{BufferState, Writers},
     change::{Attachment, Change, ComputeRecipe, Object, RenderPass},
     counts::RecentCounts,
-    image::{ImageState, SubresourceId, SubresourceState, View},
-    lists::LocalLists,
+    image::{ImageState, Level, View},
     uniforms::Uploaded,
 };
+use crate::command::Barrier;
 
-/// wgpu keeps whatever a submitted command uses alive, so the methods that take a [`SubresourceId`]
+/// wgpu keeps whatever a submitted command uses alive, so the methods that take a [`Level`]
 /// made from such a command always find its image.
 #[derive(Default)]
 pub struct Resources {
     images: FxHashMap<vk::Image, ImageState>,
     views: FxHashMap<vk::ImageView, View>,
     buffers: FxHashMap<vk::Buffer, BufferState>,
-    /// Every buffer that is in neither of these two is alike on all devices.
-    divergent: FxHashMap<vk::Buffer, BufferResidency>,
-    local_lists: LocalLists,
     shared_buffers: FxHashSet<vk::Buffer>,
     unusual_samplers: FxHashSet<vk::Sampler>,
     set_layouts: FxHashMap<vk::DescriptorSetLayout, SetLayout>,
@@ -44,10 +41,8 @@ pub struct Resources {
     modules: FxHashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: FxHashMap<vk::Pipeline, Arc<ShaderUse>>,
     compute: FxHashMap<vk::Pipeline, (ComputeRecipe, RecentCounts)>,
-    /// Per query, the device that last wrote it.
-    query_owners: FxHashMap<vk::QueryPool, Vec<u8>>,
-    /// Counts the images that have become rendered and the buffers that have become divergent. Each
-    /// can add to the bindings that a bind group has to track.
+    /// Counts the images and the uniform buffers that have ceased to be unlisted. Each can add to the bindings
+    /// that a bind group has to track.
     epoch: u64,
 }
 
@@ -116,11 +111,6 @@ impl Resources {
         Some((0..count).filter_map(copy).collect())
     }
 
-    /// A number that changes when an image first becomes rendered, or a buffer divergent.
-    pub fn epoch(&self) -> u64 {
-        self.epoch
-    }
-
     fn forget(&mut self, object: &Object) {
         match *object {
             Object::Image(it) => _ = self.images.remove(&it),
@@ -128,17 +118,14 @@ impl Resources {
             Object::ImageView(it) => _ = self.views.remove(&it),
             Object::Buffer(it) => {
                 self.buffers.remove(&it);
-                self.divergent.remove(&it);
-                self.local_lists.remove(&it);
                 self.shared_buffers.remove(&it);
             }
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
             Object::Pipeline(it) => _ = (self.pipelines.remove(&it), self.compute.remove(&it)),
-            Object::QueryPool(it) => _ = self.query_owners.remove(&it),
             Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
-            Object::Memory(_) | Object::PipelineLayout(_) => {}
+            Object::Memory(_) | Object::QueryPool(_) | Object::PipelineLayout(_) => {}
         }
     }
 }
@@ -153,23 +140,16 @@ impl Resources {
         Some(self.images.get(&image)?.view(image, range))
     }
 
-    pub fn subresources(&self, image: vk::Image) -> impl Iterator<Item = SubresourceId> + use<> {
+    /// All of an image.
+    pub fn levels(&self, image: vk::Image) -> impl Iterator<Item = Level> + use<> {
         let all = vk::ImageSubresourceRange::default()
             .level_count(vk::REMAINING_MIP_LEVELS)
             .layer_count(vk::REMAINING_ARRAY_LAYERS);
-        self.view(image, all).into_iter().flat_map(|view| view.subresources())
+        self.view(image, all).into_iter().flat_map(|view| view.levels())
     }
 
-    pub fn all_subresources(&self) -> impl Iterator<Item = SubresourceId> {
-        self.images.keys().flat_map(|&image| self.subresources(image))
-    }
-
-    /// The subresources of one side of a copy.
-    pub fn copied(
-        &self,
-        image: vk::Image,
-        part: vk::ImageSubresourceLayers,
-    ) -> impl Iterator<Item = SubresourceId> + use<> {
+    /// One side of a copy.
+    pub fn copied(&self, image: vk::Image, part: vk::ImageSubresourceLayers) -> Option<Level> {
         let range = vk::ImageSubresourceRange {
             aspect_mask: part.aspect_mask,
             base_mip_level: part.mip_level,
@@ -177,7 +157,7 @@ impl Resources {
             base_array_layer: part.base_array_layer,
             layer_count: part.layer_count,
         };
-        self.view(image, range).into_iter().flat_map(|view| view.subresources())
+        self.view(image, range)?.levels().next()
     }
 
     pub fn clears(&self, render_pass: vk::RenderPass) -> bool {
@@ -189,43 +169,56 @@ impl Resources {
         &self,
         render_pass: vk::RenderPass,
         framebuffer: vk::Framebuffer,
-    ) -> impl Iterator<Item = (SubresourceId, Attachment)> {
+    ) -> impl Iterator<Item = (Level, Attachment)> {
         let pass = &self.render_passes[&render_pass];
         let attachments = self.framebuffers[&framebuffer].iter().zip(&pass.attachments);
         attachments.flat_map(|(view, &attachment)| {
-            let layers = view.subresources().zip(0..32);
-            let drawn = layers.filter(|(_, layer)| pass.layers >> layer & 1 == 1);
-            drawn.map(move |(id, _)| (id, attachment))
+            let layers = view.levels().flat_map(|level| {
+                level.layers.clone().map(move |layer| Level { layers: layer..layer + 1, ..level })
+            });
+            let drawn = layers.zip(0..32).filter(|(_, layer)| pass.layers >> layer & 1 == 1);
+            drawn.map(move |(level, _)| (level, attachment))
         })
     }
 
-    pub fn image(&self, id: SubresourceId) -> &ImageState {
-        &self.images[&id.image]
+    pub fn image(&self, level: &Level) -> &ImageState {
+        &self.images[&level.image]
     }
 
-    pub fn size(&self, id: SubresourceId) -> UVec2 {
-        self.image(id).extent(id.mip).truncate()
+    pub fn size(&self, level: &Level) -> UVec2 {
+        self.image(level).extent(level.mip).truncate()
     }
 
-    pub fn state(&self, id: SubresourceId) -> &SubresourceState {
-        self.image(id).state(id)
+    /// A mip level, as the graph knows it.
+    pub fn resource(&self, level: &Level) -> Resource {
+        self.image(level).resource(level)
     }
 
-    pub fn state_mut(&mut self, id: SubresourceId) -> &mut SubresourceState {
-        self.images.get_mut(&id.image).expect("a submitted image is alive").state_mut(id)
+    /// Each layer in its current layout, in the form that the backend's copies take.
+    pub fn subresources(&self, level: &Level) -> impl Iterator<Item = Subresource> + use<'_> {
+        let (state, Level { image, mip, layers }) = (self.image(level), level.clone());
+        layers.map(move |layer| state.subresource(image, mip, layer as u32))
     }
 
-    /// The subresource in its current layout, in the form that the backend's copies take.
-    pub fn subresource(&self, id: SubresourceId) -> Subresource {
-        self.image(id).subresource(id)
+    /// Follows a barrier as it is recorded.
+    pub fn follow_layouts(&mut self, barrier: &Barrier) {
+        for change in barrier.images {
+            let Some(state) = self.images.get_mut(&change.image) else { continue };
+            for level in state.view(change.image, change.subresource_range).levels() {
+                state.set_layout(&level, change.new_layout);
+            }
+        }
     }
 
-    pub fn mark_rendered(&mut self, image: vk::Image) {
-        self.epoch += u64::from(self.images.get_mut(&image).is_some_and(ImageState::mark_rendered));
+    /// Tells whether the image was unlisted until now.
+    pub fn mark_rendered(&mut self, image: vk::Image) -> bool {
+        let is_new = self.images.get_mut(&image).is_some_and(ImageState::mark_rendered);
+        self.epoch += u64::from(is_new);
+        is_new
     }
 }
 
-/// Buffers and queries.
+/// Buffers.
 impl Resources {
     pub fn buffer_size(&self, buffer: vk::Buffer) -> u64 {
         self.buffers.get(&buffer).map_or(0, |state| state.size)
@@ -255,7 +248,7 @@ impl Resources {
     pub fn word(&self, buffer: vk::Buffer, offset: u64) -> Option<u32> {
         self.buffers
             .get(&buffer)
-            .filter(|_| !self.is_divergent(buffer))?
+            .filter(|it| it.writers == Writers::Transfers)?
             .uploaded
             .as_ref()?
             .word(offset)
@@ -270,46 +263,17 @@ impl Resources {
         self.buffers.get_mut(&buffer).into_iter().for_each(|it| it.stored_in = Some(frame));
     }
 
-    pub fn local_lists(&mut self) -> &mut LocalLists {
-        &mut self.local_lists
+    pub fn writers(&self, buffer: vk::Buffer) -> Writers {
+        self.buffers.get(&buffer).map(|it| it.writers).unwrap_or_default()
     }
 
-    pub fn is_divergent(&self, buffer: vk::Buffer) -> bool {
-        // Most games have none, and this is asked of every vertex buffer.
-        !self.divergent.is_empty() && self.divergent.contains_key(&buffer)
-    }
-
-    /// Starts to follow which devices hold a buffer's bytes. Until now all of `holders` did.
-    pub fn mark_divergent(&mut self, buffer: vk::Buffer, holders: DeviceMask) {
-        if let Some(state) = self.buffers.get(&buffer).filter(|_| !self.is_divergent(buffer)) {
-            self.divergent.insert(buffer, BufferResidency::new(state.size, holders));
-            self.epoch += 1;
-        }
-    }
-
-    /// `None` for a buffer that is alike on all devices.
-    pub fn residency(&mut self, buffer: vk::Buffer) -> Option<&mut BufferResidency> {
-        self.divergent.get_mut(&buffer)
-    }
-
-    pub fn divergent(&mut self) -> impl Iterator<Item = (vk::Buffer, &mut BufferResidency)> {
-        self.divergent.iter_mut().map(|(&buffer, residency)| (buffer, residency))
-    }
-
-    /// For each of these queries, the device that last wrote it, if any has.
-    pub fn query_owners(
-        &self,
-        pool: vk::QueryPool,
-        queries: Range<u32>,
-    ) -> impl Iterator<Item = Option<usize>> {
-        let owners = self.query_owners.get(&pool).map_or(&[][..], Vec::as_slice);
-        queries.map(|query| owners.get(query as usize).map(|&owner| owner.into()))
-    }
-
-    pub fn set_query_owner(&mut self, pool: vk::QueryPool, query: u32, device: usize) {
-        let owners = self.query_owners.entry(pool).or_default();
-        owners.resize(owners.len().max(query as usize + 1), 0);
-        owners[query as usize] = device as u8;
+    /// Tells whether the buffer was unlisted until now.
+    pub fn set_writers(&mut self, buffer: vk::Buffer, writers: Writers) -> bool {
+        let Some(state) = self.buffers.get_mut(&buffer) else { return false };
+        let is_new = std::mem::replace(&mut state.writers, writers) == Writers::Transfers;
+        // Storage bindings are always tracked. Bevy makes new storage buffers in every frame.
+        self.epoch += u64::from(is_new && state.uploaded.is_some());
+        is_new
     }
 }
 
@@ -347,7 +311,7 @@ impl Resources {
 
     /// The size of a view's first mip level.
     pub fn view_size(&self, view: vk::ImageView) -> Option<UVec2> {
-        Some(self.size(self.views.get(&view)?.subresources().next()?))
+        Some(self.size(&self.views.get(&view)?.levels().next()?))
     }
 
     /// Whether a set has a sampler that wraps round, or that keeps from the smaller mip levels.
@@ -368,7 +332,7 @@ impl Resources {
         self.bind_groups.iter().filter(|it| it.1.pool == pool).map(|it| *it.0).collect()
     }
 
-    /// The bindings of a set that the scheduler has to look at, if it has any.
+    /// The bindings of a set that are not unlisted, or that a shader may write, if it has any.
     pub fn tracked_bindings(&mut self, set: vk::DescriptorSet) -> Option<Arc<[Binding]>> {
         let group = self.bind_groups.get(&set)?;
         if let Some((_, bindings)) = group.tracked.as_ref().filter(|it| it.0 == self.epoch) {
@@ -400,7 +364,7 @@ impl Resources {
                     Type::STORAGE_BUFFER_DYNAMIC | Type::UNIFORM_BUFFER_DYNAMIC => u64::MAX,
                     _ => offset.saturating_add(range),
                 };
-                (is_storage || self.is_divergent(buffer))
+                (is_storage || self.writers(buffer) != Writers::Transfers)
                     .then_some(Bound::Buffer(buffer, offset..end))?
             }
         };

@@ -8,8 +8,13 @@
 use std::ops::Range;
 
 use ash::vk;
-use bumpalo::Bump;
-use device_group_plan::{DeviceMask, layout::Cell, negotiate::Move, rect::URect};
+use device_group_graph::Piece;
+use device_group_plan::{
+    DeviceMask,
+    layout::{Cell, overlap},
+    negotiate::Move,
+    rect::URect,
+};
 use device_group_vulkan::{
     Result,
     exchange::{Delivery, Due, Exchange, StagedCopy, regions},
@@ -20,30 +25,26 @@ use device_group_vulkan::{
 use glam::UVec2;
 use rangemap::RangeSet;
 use rustc_hash::FxHashMap;
-use smallvec::{SmallVec, smallvec};
+use smallvec::smallvec;
 
-use super::gather::Transfers;
-use crate::{
-    command::Transfer,
-    track::{Regions, SubresourceId},
-};
+use super::parcels::Transfers;
+use crate::{command::Transfer, track::Level};
 
-/// The largest copy from a buffer that is put off.
-const FEW_BYTES: u64 = 1 << 16;
+/// The largest copy from a buffer that waits on its device.
+const MAX_HELD_BYTES: u64 = 1 << 16;
 
 /// Small read-backs of one device that share a staged copy. A game may make thousands in a frame.
-struct PutOff {
+struct Held {
     staged: StagedCopy,
-    copies: Vec<(vk::Buffer, Vec<vk::BufferCopy>)>,
+    copies: Vec<(vk::Buffer, vk::BufferCopy)>,
 }
 
 /// One submission's read-backs. Each private `unsafe fn` has the contract of [`record`](Self::record).
 pub struct ReadBacks {
-    leader: usize,
     /// How many batches the copy queue had been given when the submission began. `None` unless the frame is split.
     copy_batches: Option<u64>,
     waiting: Vec<Delivery>,
-    put_off: Vec<PutOff>,
+    held: Vec<Held>,
     /// The bytes of each target that those two have yet to write. No byte has two writers among them.
     unwritten: FxHashMap<vk::Buffer, RangeSet<u64>>,
     /// The batches that make those which have left.
@@ -51,188 +52,137 @@ pub struct ReadBacks {
 }
 
 impl ReadBacks {
-    pub fn new(leader: usize, is_split: bool, exchange: &Exchange) -> Self {
+    pub fn new(is_split: bool, exchange: &Exchange) -> Self {
         Self {
-            leader,
             copy_batches: is_split.then(|| exchange.copy_batches()),
             waiting: Vec::new(),
-            put_off: Vec::new(),
+            held: Vec::new(),
             unwritten: FxHashMap::default(),
             sync_points: SyncPoints::new(),
         }
     }
 
+    /// Makes each piece of a copy on its device. The pieces name the copy's regions by their indices.
+    ///
+    /// # Safety
+    /// The transfer must be a valid one of a submission, whose resources are alive. An image must be flat and copyable.
+    pub unsafe fn record(
+        &mut self,
+        transfers: &mut Transfers,
+        transfer: &Transfer,
+        pieces: &[Piece],
+    ) -> Result<()> {
+        // SAFETY: the caller's transfer is valid, and so is each part of it.
+        unsafe {
+            let Some(target) = self.follow_earlier_writes(transfers, transfer)? else {
+                return Ok(());
+            };
+            for &Piece { read, ref span, cell } in pieces {
+                let part = match *transfer {
+                    Transfer::Download { from, regions, .. } => {
+                        self.pack(transfers, from.0, &regions[read], span, cell, target)?;
+                        self.unwritten.entry(target).or_default().extend(written(transfer));
+                        continue;
+                    }
+                    Transfer::Buffers { from, regions, .. } => {
+                        let (whole, size) = (regions[read], span.end - span.start);
+                        let dst_offset = whole.dst_offset + span.start - whole.src_offset;
+                        let region = vk::BufferCopy { src_offset: span.start, dst_offset, size };
+                        if whole.size <= MAX_HELD_BYTES {
+                            self.hold(transfers, cell.device, from, target, region)?;
+                            continue;
+                        }
+                        Transfer::Buffers { from, to: target, regions: &[region], host: None }
+                    }
+                    Transfer::Results { pool, ref queries, to: (to, start), stride, flags } => {
+                        let to = (to, start + (span.start - u64::from(queries.start)) * stride);
+                        Transfer::Results {
+                            pool,
+                            queries: span.start as u32..span.end as u32,
+                            to,
+                            stride,
+                            flags,
+                        }
+                    }
+                    _ => continue,
+                };
+                write(transfers, target, cell.device, &part)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes all of a transfer to a buffer that the host reads on one device, which must hold its source.
+    ///
     /// # Safety
     /// The transfer must be a valid one of a submission, whose resources are alive.
-    pub unsafe fn record(&mut self, transfers: &mut Transfers, transfer: &Transfer) -> Result<()> {
-        let Some(target) = transfer.target() else { return Ok(()) };
-        // SAFETY: the caller's transfer is valid, and so is each part of it. Earlier writes to the same
-        // target are flushed first, so the order is wgpu's.
+    pub unsafe fn record_whole(
+        &mut self,
+        transfers: &mut Transfers,
+        transfer: &Transfer,
+        device: usize,
+    ) -> Result<()> {
+        // SAFETY: the contract is the same.
         unsafe {
-            let unwritten = self.unwritten.get(&target);
-            if unwritten.is_some_and(|it| written(transfer).any(|bytes| it.overlaps(&bytes))) {
-                self.flush(transfers)?;
-            }
-            let arena = Bump::new();
-            let parts = match transfer {
-                Transfer::Download { from, regions, .. } if is_flat(transfers, from.0, regions) => {
-                    self.unwritten.entry(target).or_default().extend(written(transfer));
-                    return regions
-                        .iter()
-                        .try_for_each(|region| self.pack(transfers, from.0, region, target));
-                }
-                _ => self.divide(transfers, transfer, &arena)?,
-            };
-            let is_direct = parts.is_empty();
-            let parts = parts.iter().map(|(device, part)| (*device, part));
-            let mut parts = parts.chain(is_direct.then_some((self.leader, transfer)));
-            match transfer {
-                Transfer::Buffers { regions, .. }
-                    if regions.iter().map(|it| it.size).sum::<u64>() <= FEW_BYTES =>
-                {
-                    self.unwritten.entry(target).or_default().extend(written(transfer));
-                    parts.try_for_each(|(device, part)| self.put_off(transfers, device, part))
-                }
-                _ => self.write(transfers, target, parts),
-            }
+            let target = self.follow_earlier_writes(transfers, transfer)?;
+            target.map_or(Ok(()), |target| write(transfers, target, device, transfer))
         }
     }
 
-    unsafe fn put_off(
+    /// Flushes if the transfer writes bytes that an earlier one has yet to, so the order is wgpu's. Gives its target.
+    unsafe fn follow_earlier_writes(
+        &mut self,
+        transfers: &mut Transfers,
+        transfer: &Transfer,
+    ) -> Result<Option<vk::Buffer>> {
+        let unwritten = transfer.target().and_then(|target| self.unwritten.get(&target));
+        if unwritten.is_some_and(|it| written(transfer).any(|bytes| it.overlaps(&bytes))) {
+            // SAFETY: the earlier transfers are of the same submission.
+            unsafe { self.flush(transfers) }?;
+        }
+        Ok(transfer.target())
+    }
+
+    unsafe fn hold(
         &mut self,
         transfers: &mut Transfers,
         device: usize,
-        part: &Transfer,
+        from: vk::Buffer,
+        to: vk::Buffer,
+        region: vk::BufferCopy,
     ) -> Result<()> {
-        let &Transfer::Buffers { from, to, regions, .. } = part else { return Ok(()) };
-        let sources: Vec<_> =
-            regions.iter().map(|it| (from, it.src_offset..it.src_offset + it.size)).collect();
-        let packed_from = |start| {
-            let packed = regions.iter().scan(start, |end, region| {
-                *end += region.size;
-                Some(region.src_offset(*end - region.size))
-            });
-            (to, packed.collect())
-        };
-        // SAFETY: the regions are those of a valid copy from this buffer. Only a flush reads what is put off.
+        let source = [(from, region.src_offset..region.src_offset + region.size)];
+        self.unwritten
+            .entry(to)
+            .or_default()
+            .insert(region.dst_offset..region.dst_offset + region.size);
+        // SAFETY: the region is of a valid copy from this buffer, in whose place the game's barriers order it. Only a
+        // flush reads what is held, after a barrier of its own.
         unsafe {
-            if let Some(last) = self.put_off.iter_mut().rfind(|it| it.staged.route.from == device)
-                && let Some(start) = transfers.exchange.append_bytes(&mut last.staged, &sources)?
+            if let Some(last) = self.held.iter_mut().rfind(|it| it.staged.route.from == device)
+                && let Some(start) = transfers.exchange.append_bytes(&mut last.staged, &source)?
             {
-                last.copies.push(packed_from(start));
+                last.copies.push((to, region.src_offset(start)));
             } else {
                 let staged = transfers.exchange.pack_bytes(
-                    &sources,
+                    &source,
                     Move::between(device, device),
                     Due::Later,
                 )?;
-                self.put_off.push(PutOff { staged, copies: vec![packed_from(0)] });
+                self.held.push(Held { staged, copies: vec![(to, region.src_offset(0))] });
             }
         }
         Ok(())
     }
 
-    /// The transfer in parts, each with a device that has its data. Empty if the leader has it all.
-    unsafe fn divide<'t>(
-        &self,
-        transfers: &mut Transfers,
-        transfer: &Transfer,
-        arena: &'t Bump,
-    ) -> Result<Vec<(usize, Transfer<'t>)>> {
-        let mut parts = Vec::new();
-        match *transfer {
-            Transfer::Buffers { from, to, regions, .. } => {
-                let Some(residency) = transfers.resources.residency(from) else {
-                    return Ok(parts);
-                };
-                for &vk::BufferCopy { src_offset, dst_offset, size } in regions {
-                    for (bytes, holders) in residency.holders(src_offset..src_offset + size) {
-                        let (start, size) = (bytes.start, bytes.end - bytes.start);
-                        let region = vk::BufferCopy {
-                            src_offset: start,
-                            dst_offset: dst_offset + start - src_offset,
-                            size,
-                        };
-                        let device = (holders & DeviceMask::only(self.leader)).or(holders).lowest();
-                        parts.push((
-                            device,
-                            Transfer::Buffers {
-                                from,
-                                to,
-                                regions: arena.alloc([region]),
-                                host: None,
-                            },
-                        ));
-                    }
-                }
-            }
-            Transfer::Results { pool, ref queries, to: (to, start), stride, flags } => {
-                let owners = transfers.resources.query_owners(pool, queries.clone());
-                let all: Vec<_> =
-                    queries.clone().zip(owners.map(|it| it.unwrap_or(self.leader))).collect();
-                for run in all.chunk_by(|a, b| a.1 == b.1) {
-                    let (first, owner) = run[0];
-                    let to = (to, start + u64::from(first - queries.start) * stride);
-                    let queries = first..first + run.len() as u32;
-                    parts.push((owner, Transfer::Results { pool, queries, to, stride, flags }));
-                }
-            }
-            Transfer::Download { from, regions, .. } => {
-                let mut ids: Vec<_> = regions
-                    .iter()
-                    .flat_map(|it| transfers.resources.copied(from.0, it.image_subresource))
-                    .collect();
-                ids.sort_unstable();
-                ids.dedup();
-                let leader = DeviceMask::only(self.leader);
-                let needs: Vec<_> = ids
-                    .iter()
-                    .map(|&id| (id, Regions::whole(leader, transfers.resources.size(id))))
-                    .collect();
-                // SAFETY: wgpu keeps the source of its copy alive, and the list has no duplicates.
-                unsafe { transfers.gather(&needs, &[]) }?;
-            }
-            _ => {}
-        }
-        Ok(parts)
-    }
-
-    /// Records on the draw queue, behind the target's earlier writers on other devices and queues.
-    unsafe fn write<'t>(
-        &self,
-        transfers: &mut Transfers,
-        target: vk::Buffer,
-        parts: impl Iterator<Item = (usize, &'t Transfer<'t>)>,
-    ) -> Result<()> {
-        let (draw, resources) = (&mut transfers.exchange.draw, &mut *transfers.resources);
-        let earlier = resources.read_back_writers(target).map(std::mem::take).unwrap_or_default();
-        for (device, part) in parts {
-            for sync_point in &earlier {
-                if !draw.precedes(sync_point, device) && !sync_point.is_done()? {
-                    draw.submit()?;
-                    draw.wait(device, sync_point);
-                }
-            }
-            // SAFETY: the part is within wgpu's valid transfer, and its device holds the source.
-            unsafe { part.record(draw.record(Work::Render(None))?.on(DeviceMask::only(device))) };
-            if let Some(writers) = resources.read_back_writers(target) {
-                writers.push(draw.pending(device));
-            }
-            if let Transfer::Results { queries, to: (_, start), stride, .. } = part
-                && let Some(residency) = resources.residency(target)
-            {
-                let bytes = *start..start + queries.len() as u64 * stride;
-                residency.write(bytes, DeviceMask::only(device));
-            }
-        }
-        Ok(())
-    }
-
+    /// Packs what a region has of some layers and a cell.
     unsafe fn pack(
         &mut self,
         transfers: &mut Transfers,
         image: vk::Image,
         region: &vk::BufferImageCopy,
+        layers: &Range<u64>,
+        cell: Cell,
         target: vk::Buffer,
     ) -> Result<()> {
         let after = transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
@@ -241,37 +191,37 @@ impl ReadBacks {
             min: corner,
             max: corner + UVec2::new(region.image_extent.width, region.image_extent.height),
         };
-        let ids: SmallVec<[SubresourceId; 1]> =
-            transfers.resources.copied(image, region.image_subresource).collect();
-        for (layer, id) in (0..).zip(ids).filter(|_| !rect.is_empty()) {
-            let subresource = transfers.resources.subresource(id);
-            let pieces = match transfers.resources.state(id).residency() {
-                Some(residency) => residency.sources(rect, self.leader),
-                None => smallvec![Cell { rect, device: self.leader }],
-            };
-            let mut all = aspects(subresource.format).enumerate();
+        let Some((piece, all)) = overlap(rect, cell.rect)
+            .zip(transfers.resources.copied(image, region.image_subresource))
+        else {
+            return Ok(());
+        };
+        for subresource in
+            transfers.resources.subresources(&Level { layers: layers.clone(), ..all })
+        {
+            let mut aspects = aspects(subresource.format).enumerate();
             let Some((aspect, (_, texel))) =
-                all.find(|(_, it)| it.0 == region.image_subresource.aspect_mask)
+                aspects.find(|(_, it)| it.0 == region.image_subresource.aspect_mask)
             else {
                 continue;
             };
+            let (layer, within) = (
+                u64::from(subresource.layer) - all.layers.start,
+                (piece.min - corner).as_u64vec2(),
+            );
             let pitch = u64::from(region.buffer_row_length.max(rect.width())) * texel;
             let start = region.buffer_offset
                 + layer * pitch * u64::from(region.buffer_image_height.max(rect.height()));
-            for Cell { rect: piece, device } in pieces {
-                let (within, row) =
-                    ((piece.min - corner).as_u64vec2(), u64::from(piece.width()) * texel);
-                let first = vk::BufferCopy {
-                    src_offset: regions(&subresource, piece).0[aspect].buffer_offset,
-                    dst_offset: start + within.y * pitch + within.x * texel,
-                    size: row,
-                };
-                let route = Move { rect: piece, from: device, to: device };
-                // SAFETY: the image can be copied, holds the piece, and every barrier is tracked.
-                let staged = unsafe { transfers.exchange.pack(subresource, route, Due::Later) }?;
-                let regions = rows(first, piece.height().into(), pitch);
-                self.waiting.push(Delivery { staged, target, regions, after: after.clone() });
-            }
+            let first = vk::BufferCopy {
+                src_offset: regions(&subresource, piece).0[aspect].buffer_offset,
+                dst_offset: start + within.y * pitch + within.x * texel,
+                size: u64::from(piece.width()) * texel,
+            };
+            let route = Move { rect: piece, from: cell.device, to: cell.device };
+            // SAFETY: the image can be copied, holds the piece, and every barrier is tracked.
+            let staged = unsafe { transfers.exchange.pack(subresource, route, Due::Later) }?;
+            let regions = rows(first, piece.height().into(), pitch);
+            self.waiting.push(Delivery { staged, target, regions, after: after.clone() });
         }
         Ok(())
     }
@@ -290,20 +240,36 @@ impl ReadBacks {
         let is_copy_queue_busy =
             self.copy_batches.is_some_and(|before| transfers.exchange.copy_batches() != before);
         self.unwritten.clear();
-        for PutOff { staged, copies } in std::mem::take(&mut self.put_off) {
-            for (target, regions) in copies {
+        if !self.held.is_empty() && !is_copy_queue_busy {
+            transfers.exchange.draw.record(Work::Render(None))?.barrier();
+        }
+        for Held { staged, copies } in std::mem::take(&mut self.held) {
+            let (device, mut kept_in) = (staged.route.from, None);
+            for (target, region) in copies {
                 if is_copy_queue_busy {
                     let after =
                         transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
-                    self.waiting.push(Delivery { staged: staged.clone(), target, regions, after });
+                    self.waiting.push(Delivery {
+                        staged: staged.clone(),
+                        target,
+                        regions: vec![region],
+                        after,
+                    });
                     continue;
                 }
-                let from = staged.read_by(&mut transfers.exchange.draw)?;
-                let copy = Transfer::Buffers { from, to: target, regions: &regions, host: None };
-                // SAFETY: the staged copy holds the regions, which were those of a valid copy to the target.
-                unsafe { self.write(transfers, target, [(staged.route.from, &copy)].into_iter()) }?;
+                let copy = Transfer::Buffers {
+                    from: staged.buffer(),
+                    to: target,
+                    regions: &[region],
+                    host: None,
+                };
+                // SAFETY: the staged copy holds the region, which was that of a valid copy to the target.
+                unsafe { write(transfers, target, device, &copy) }?;
                 // The write may have begun another batch, which must keep the staged copy too.
-                staged.read_by(&mut transfers.exchange.draw)?;
+                let batch = transfers.exchange.draw.position().0;
+                if kept_in.replace(batch) != Some(batch) {
+                    staged.keep_for(&mut transfers.exchange.draw);
+                }
             }
         }
         // wgpu orders its submissions with semaphores, which only one device could wait on.
@@ -333,15 +299,28 @@ fn written<'t>(transfer: &Transfer<'t>) -> impl Iterator<Item = Range<u64>> + us
     runs.filter(|bytes| !bytes.is_empty()).chain(anywhere)
 }
 
-/// Whether the regions are of 2D subresources that can be packed.
-fn is_flat(transfers: &Transfers, image: vk::Image, regions: &[vk::BufferImageCopy]) -> bool {
-    let is_flat = |region: &vk::BufferImageCopy| {
-        let image = transfers.resources.find_image(image);
-        image.is_some_and(|it| {
-            it.is_copyable() && it.extent(region.image_subresource.mip_level).z == 1
-        })
-    };
-    regions.iter().all(is_flat)
+/// Records on the draw queue, behind the target's earlier writers on other devices and queues.
+///
+/// # Safety
+/// The part must lie within a valid transfer to the target, and the device hold its source.
+unsafe fn write(
+    transfers: &mut Transfers,
+    target: vk::Buffer,
+    device: usize,
+    part: &Transfer,
+) -> Result<()> {
+    let (draw, mut writers) =
+        (&mut transfers.exchange.draw, transfers.resources.read_back_writers(target));
+    for earlier in writers.as_deref_mut().map(std::mem::take).unwrap_or_default() {
+        if !draw.precedes(&earlier, device) && !earlier.is_done()? {
+            draw.submit()?;
+            draw.wait(device, &earlier);
+        }
+    }
+    // SAFETY: the caller's part is valid, and its device holds the source.
+    unsafe { part.record(draw.record_on(Work::Render(None), DeviceMask::only(device))?) };
+    writers.into_iter().for_each(|writers| writers.push(draw.pending(device)));
+    Ok(())
 }
 
 /// The copies of `count` packed rows. The gaps between them in the target stay as they are.

@@ -10,15 +10,15 @@
 
 use std::ops::Range;
 
-use ash::vk;
+use ash::vk::{self, Handle};
+use device_group_graph::{Need, Resource};
 use device_group_plan::DeviceMask;
 use device_group_vulkan::{Result, commands::Commands, image::Subresource, timing::Work};
-use rustc_hash::FxHashMap;
 
-use super::{backlog::Backlog, gather::Transfers};
+use super::{backlog::Backlog, parcels::Transfers};
 use crate::{
-    schedule::{BufferWrite, Step},
-    track::{Object, Regions},
+    build::Submission,
+    track::{Level, Object},
 };
 
 /// The frames of one plan after which unused devices go on standby. They double each time that a
@@ -57,14 +57,11 @@ impl Standby {
     }
 
     /// Puts a submission on the backlog, or else wakes every device to run it.
-    pub fn admit(
-        &mut self,
-        transfers: &mut Transfers,
-        steps: &[Step],
-        writes: &[BufferWrite],
-    ) -> Result<()> {
+    pub fn admit(&mut self, transfers: &mut Transfers, submission: &Submission) -> Result<()> {
         let standby = on_standby(transfers);
-        if standby.is_empty() || self.backlog.try_add(transfers.resources, steps, writes, standby) {
+        if standby.is_empty()
+            || self.backlog.try_add(transfers.resources, transfers.residency, submission, standby)
+        {
             return Ok(());
         }
         (self.quiet_frames, self.patience) = (0, (2 * self.patience).min(PATIENCE.end));
@@ -90,74 +87,59 @@ impl Standby {
         transfers.exchange.draw.submit()?;
         transfers.exchange.draw.devices = awake | woken;
         let Backlog { buffers, images } = std::mem::take(&mut self.backlog);
-        // SAFETY: the backlog drops what is destroyed and takes only what can be sent, and
-        // `keeping_objects` holds back any later destruction.
-        transfers.keeping_objects(|transfers| unsafe {
-            catch_up_images(transfers, images, awake, woken)?;
-            transfers.copy_bytes(&Vec::from_iter(buffers), awake.lowest(), woken)
+        transfers.submit_apart(|transfers| {
+            let mut missed = Vec::from_iter(
+                buffers
+                    .into_iter()
+                    .map(|(it, (bytes, is_owed))| (Resource::buffer(it.as_raw()), bytes, is_owed)),
+            );
+            for (image, is_owed) in images {
+                for level in transfers.resources.levels(image) {
+                    // SAFETY: the backlog drops what is destroyed, and `submit_apart` holds back any later destruction.
+                    let defined = unsafe { adopt_layout(transfers, &level, woken) }?;
+                    let resource = transfers.resources.resource(&level);
+                    missed.extend(defined.into_iter().map(|layers| (resource, layers, is_owed)));
+                }
+            }
+            missed.iter().for_each(|(resource, span, _)| {
+                transfers.residency.patch(*resource, span.clone(), awake)
+            });
+            let owed = missed
+                .into_iter()
+                .filter(|it| it.2)
+                .map(|(resource, span, _)| Need::whole(resource, span, woken));
+            Ok(transfers.residency.gather(&Vec::from_iter(owed), awake | woken))
         })
     }
 }
 
 /// Puts all other devices on standby.
-fn keep_awake(transfers: &mut Transfers, awake: DeviceMask) -> Result<()> {
-    // A list's holder may go on standby, and so may a device that a later levelling would have to reach.
-    let lists = std::mem::take(transfers.resources.local_lists());
-    transfers.level(&lists)?;
-    let (keeper, resources) = (DeviceMask::only(awake.lowest()), &mut *transfers.resources);
-    let is_on_others = |residency: &Regions| !(residency.devices() & !awake).is_empty();
-    let needs: Vec<_> = (resources.all_subresources())
-        .filter(|&id| resources.state(id).residency().is_some_and(is_on_others))
-        .map(|id| (id, Regions::whole(keeper, resources.size(id))))
-        .collect();
-    let mut uses = Vec::new();
-    for (buffer, residency) in resources.divergent() {
-        let parts = residency.holders(0..u64::MAX).filter(|part| (part.1 & awake).is_empty());
-        uses.extend(parts.map(|(bytes, _)| (buffer, bytes, keeper)));
-    }
-    // SAFETY: `resources` lists only live objects, each subresource once, and `keeping_objects` holds
-    // back their destruction.
-    transfers.keeping_objects(|it| unsafe { it.gather(&needs, &uses).map(drop) })?;
-    transfers.exchange.draw.devices = awake;
-
-    // No later gather may take a device on standby for its source.
-    for (id, _) in needs {
-        let state = transfers.resources.state_mut(id);
-        state.set_residency(state.residency().map(|residency| residency.only(awake)));
-    }
-    transfers.resources.divergent().for_each(|(_, residency)| residency.restrict_to(awake));
+fn keep_awake(transfers: &mut Transfers, staying: DeviceMask) -> Result<()> {
+    let awake = transfers.awake();
+    transfers.submit_apart(|transfers| Ok(transfers.residency.evacuate(staying, awake)))?;
+    transfers.exchange.draw.devices = staying;
     Ok(())
 }
 
+/// Brings the instances of an image on `devices`, which have missed barriers, into its layout. They lose their
+/// contents. Gives the layers that have a layout at all.
+///
 /// # Safety
-/// The images must be transferable, and live until the batch is done.
-unsafe fn catch_up_images(
+/// The image must live until the open batch is done.
+pub unsafe fn adopt_layout(
     transfers: &mut Transfers,
-    images: FxHashMap<vk::Image, bool>,
-    awake: DeviceMask,
-    woken: DeviceMask,
-) -> Result<()> {
-    let (resources, mut uploaded) = (&mut *transfers.resources, Vec::new());
-    let ids: Vec<_> = images.keys().flat_map(|&image| resources.subresources(image)).collect();
-    for id in ids {
-        let (current, size) = (resources.subresource(id), resources.size(id));
-        if current.layout == vk::ImageLayout::UNDEFINED {
-            continue;
-        }
+    level: &Level,
+    devices: DeviceMask,
+) -> Result<Vec<Range<u64>>> {
+    let mut defined = Vec::new();
+    for current in
+        transfers.resources.subresources(level).filter(|it| it.layout != vk::ImageLayout::UNDEFINED)
+    {
         let stale = Subresource { layout: vk::ImageLayout::UNDEFINED, ..current };
-        let commands = transfers.exchange.draw.record(Work::Gather)?.on(woken);
-        // SAFETY: the caller keeps the image alive. A transition from the undefined layout is valid
-        // whatever barriers the woken devices have missed.
+        let commands = transfers.exchange.draw.record_on(Work::Gather, devices)?;
+        // SAFETY: the caller keeps the image alive, and any layout can be reached from the undefined one.
         unsafe { commands.transition(stale, current.layout) };
-        if resources.state(id).residency().is_none() {
-            resources.state_mut(id).set_residency(Some(Regions::whole(awake, size)));
-        }
-        if !images[&id.image] {
-            uploaded.push((id, Regions::whole(awake | woken, size)));
-        }
+        defined.push(current.layer.into()..u64::from(current.layer) + 1);
     }
-    // SAFETY: the caller keeps the images alive, and the loop has listed each subresource once.
-    unsafe { transfers.gather(&uploaded, &[]) }?;
-    uploaded.into_iter().for_each(|(id, _)| transfers.resources.state_mut(id).set_residency(None));
-    Ok(())
+    Ok(defined)
 }

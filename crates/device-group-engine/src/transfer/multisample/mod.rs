@@ -124,8 +124,7 @@ impl SampleCopier {
         unsafe {
             staged.unpack_bytes(
                 &mut exchange.draw,
-                *buffer.raw,
-                &[vk::BufferCopy::default().size(bytes)],
+                &[(*buffer.raw, vk::BufferCopy::default().size(bytes))],
             )?;
             let bindings = self.bind(&gpu, image, samples, aspect, *buffer.raw)?;
             let (render_pass, views) = (*bindings.pipelines.render_pass, [*bindings.views[1]]);

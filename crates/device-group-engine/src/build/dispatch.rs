@@ -1,0 +1,249 @@
+//! Making a step of a dispatch.
+
+use device_group_graph::{Access, Affinity, Domain, Footprint, Grain, Repeatability, Step};
+use glam::{UVec2, UVec3};
+
+use super::{
+    builder::GraphBuilder,
+    partition::{ElementUse, Partition, Partitioner},
+    shading::{BoundBytes, Sampled, Shading, Uses},
+    submission::{Grid, Obstacle, Source},
+};
+use crate::{
+    command::Dispatch,
+    hints::{Margin, Role},
+    track::{Level, Writers},
+};
+
+/// Fewer leave most of one GPU idle, so a second has nothing to add.
+const MIN_INVOCATIONS: u64 = 4096;
+
+/// A dispatch in which no invocation touches what another stores to a binding.
+struct Proof {
+    partition: Partition,
+    grid: Grid,
+    /// It has enough work to be worth sending its results.
+    pays: bool,
+    /// The invocations of a workgroup may still race in that workgroup's own memory.
+    may_race: bool,
+}
+
+fn is_one_invocation(shading: &Shading, dispatch: &Dispatch) -> bool {
+    let kernel = shading.pipeline().1.and_then(|shaders| shaders.kernel.as_ref());
+    matches!(dispatch, Dispatch::Direct(UVec3::ONE))
+        && kernel.is_some_and(|kernel| kernel.pattern.workgroup_size == UVec2::ONE)
+}
+
+impl GraphBuilder<'_, '_> {
+    pub(super) fn dispatch(
+        &mut self,
+        step: &mut Step,
+        source: &mut Source,
+        shading: &mut Shading,
+        dispatch: &Dispatch,
+    ) {
+        if let &Dispatch::Indirect((buffer, at)) = dispatch {
+            self.read_bytes(step, buffer, at..at + 12);
+        }
+        shading.run(self.resources);
+        let uses = shading.take_uses();
+        if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
+            self.list_fragment_lists(step);
+        }
+        let (may_race, obstacle) = match uses.role {
+            Some(role) => (!matches!(role, Role::Tiles { .. }), None),
+            // The proof counts even while one device is awake, because this submission may wake the others.
+            None => match self.prove(step, shading, &uses, dispatch) {
+                Ok(proof) if self.awake.len() < 2 => (proof.may_race, None),
+                Ok(proof) => match self.is_worth_dividing(&uses, &proof) {
+                    Ok(()) => {
+                        source.obstacle =
+                            (!proof.pays && self.plan.is_split).then_some(Obstacle::Cheap);
+                        source.grid = Some(proof.grid);
+                        return self.divide(step, &uses, proof);
+                    }
+                    Err(obstacle) => (proof.may_race, obstacle),
+                },
+                Err(obstacle) => (
+                    obstacle != Obstacle::StoresNothing && !is_one_invocation(shading, dispatch),
+                    Some(obstacle),
+                ),
+            },
+        };
+        source.obstacle = obstacle.filter(|_| self.plan.is_split && self.awake.len() > 1);
+        self.classify_stores(step, &uses, may_race);
+        source.grid = self.tile(step, shading, &uses, dispatch);
+        if source.grid.is_none() {
+            self.modify_stored_images(step, &uses);
+            uses.sampled
+                .iter()
+                .for_each(|it| self.use_texels(step, &it.level, Access::Read, Footprint::Whole));
+        }
+    }
+
+    fn prove(
+        &self,
+        step: &Step,
+        shading: &Shading,
+        uses: &Uses,
+        dispatch: &Dispatch,
+    ) -> Result<Proof, Obstacle> {
+        let (pipeline, shaders) = shading.pipeline();
+        let shaders = shaders.ok_or(Obstacle::NotFollowed)?;
+        let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
+            _ if shaders.has_atomics => Err(Obstacle::Atomics),
+            (_, Dispatch::Indirect(_)) => Err(Obstacle::Indirect),
+            (_, Dispatch::Direct(UVec3 { z: 2.., .. })) => Err(Obstacle::Depth),
+            (_, Dispatch::Direct(count)) if count.min_element() == 0 => {
+                Err(Obstacle::StoresNothing)
+            }
+            (None, _) => Err(Obstacle::NotFollowed),
+            (Some(kernel), Dispatch::Direct(count)) => Ok((kernel, count.truncate())),
+        }?;
+        let (workgroup_size, resources) = (kernel.pattern.workgroup_size, &*self.resources);
+        let is_marked = self.hints.split_safe_dispatches.iter().any(|label| label == step.label);
+        let partitioner = Partitioner {
+            pattern: &kernel.pattern,
+            grid: count.saturating_mul(workgroup_size),
+            inputs: &|input| shading.input(input, count, resources),
+            bound: &|slot| shading.bytes(slot, resources).map(|(_, start, end)| (start, end)),
+            is_marked,
+        };
+        let partition = partitioner.divide(uses, resources)?;
+        let is_large = partitioner.grid.as_u64vec2().element_product() >= MIN_INVOCATIONS;
+        let pays = is_marked || (kernel.is_costly && is_large && !step.hints.makes_table);
+        let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
+        Ok(Proof {
+            partition,
+            grid: Grid { tile: workgroup_size, count, counted_by },
+            pays,
+            may_race: kernel.shares_memory,
+        })
+    }
+
+    /// The error is `None` for a dispatch that is better not divided under this strategy.
+    fn is_worth_dividing(
+        &mut self,
+        uses: &Uses,
+        &Proof { ref partition, grid, pays, .. }: &Proof,
+    ) -> Result<(), Option<Obstacle>> {
+        // Under alternate, state would have to cross between the devices in every frame.
+        if self.plan.next.is_some() && self.carries_state(uses, partition) {
+            return Err(None);
+        }
+        // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
+        if partition.stores_bytes() && !(pays && (self.plan.is_split || self.plan.next.is_some())) {
+            return Err(Some(Obstacle::Cheap));
+        }
+        // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
+        if grid
+            .counted_by
+            .is_some_and(|it| !self.resources.repeats_count(it, grid.count, self.clock.frame))
+        {
+            return Err(Some(Obstacle::NewCount));
+        }
+        Ok(())
+    }
+
+    fn carries_state(&self, uses: &Uses, partition: &Partition) -> bool {
+        let is_past = |buffer| {
+            self.resources
+                .stored_in(buffer)
+                .is_some_and(|it| (1..=2).contains(&(self.clock.frame - it)))
+        };
+        let mut buffers = uses.buffers.iter().zip(&partition.buffers);
+        partition.keeps_contents()
+            || partition
+                .reads
+                .iter()
+                .any(|(level, _)| self.history.is_from_the_past(level.id(), &level.layers))
+            || buffers.any(|(it, own)| {
+                own.is_none_or(|own| own.1 == ElementUse::Reads) && is_past(it.buffer)
+            })
+    }
+
+    fn divide(
+        &mut self,
+        step: &mut Step,
+        uses: &Uses,
+        Proof { partition, grid, pays, may_race }: Proof,
+    ) {
+        let stores_bytes = partition.stores_bytes();
+        let differs = may_race || (stores_bytes && self.depends_on_device(uses, stores_bytes));
+        step.repeatability = if differs { Repeatability::Unique } else { Repeatability::Exact };
+        step.affinity = Affinity::WhereNeeded;
+        let (grain, size) = (Grain::Workgroups(grid.tile), partition.size);
+        step.domain = Some(Domain { grain, size, follows_target: pays, ..Domain::default() });
+        for (&BoundBytes { buffer, ref bytes, .. }, own) in
+            uses.buffers.iter().zip(partition.buffers)
+        {
+            let Some((elements, usage)) = own else {
+                self.read_bytes(step, buffer, bytes.clone());
+                continue;
+            };
+            // An invocation that has an element of its own reads no other bytes.
+            let (bytes, footprint) = (elements.start..elements.end, Footprint::Elements(elements));
+            if usage != ElementUse::Reads {
+                self.resources.note_store(buffer, self.clock.frame);
+                self.write_bytes(step, buffer, bytes.clone(), footprint, Writers::Divergent);
+            }
+            if usage != ElementUse::Replaces && self.resources.writers(buffer) != Writers::Transfers
+            {
+                self.use_bytes(step, buffer, bytes, Access::Read, footprint);
+            }
+        }
+        partition
+            .writes
+            .iter()
+            .for_each(|level| self.use_texels(step, level, Access::Write, Footprint::OWN_PIXEL));
+        partition
+            .reads
+            .iter()
+            .for_each(|(level, footprint)| self.use_texels(step, level, Access::Read, *footprint));
+    }
+
+    /// Gives a dispatch the domain of its role, if it is bound as that assumes.
+    fn tile(
+        &mut self,
+        step: &mut Step,
+        shading: &Shading,
+        uses: &Uses,
+        dispatch: &Dispatch,
+    ) -> Option<Grid> {
+        let (role @ Role::Tiles { side, first_level, viewport, .. }, Dispatch::Direct(groups)) =
+            (uses.role?, dispatch)
+        else {
+            return None;
+        };
+        let base = |level: &Level| self.resources.size(&Level { mip: 0, ..level.clone() });
+        let size = base(&uses.stored_images.first()?.0);
+        let (tile, count) = (UVec2::splat(side), (size + side - 1) / side);
+        let mut stored = uses.stored_images.iter();
+        let fits = *groups == count.extend(1)
+            && step.may_skip_draws()
+            && uses.sampled.iter().all(|it| base(&it.level) == size)
+            && stored.all(|(level, slot)| {
+                base(level) == size && level.mip + first_level.unwrap_or(slot.1) == slot.1
+            })
+            && shading.floats(viewport, self.resources)
+                == Some([0.0, 0.0, size.x as f32, size.y as f32].map(f32::to_bits));
+        fits.then_some(())?;
+        step.domain = Some(Domain { grain: Grain::Tiles(side), size, ..Domain::default() });
+        uses.stored_images
+            .iter()
+            .for_each(|(it, _)| self.use_texels(step, it, Access::Write, Footprint::Level(it.mip)));
+        for &Sampled { ref level, slot, is_last_mip, .. } in &uses.sampled {
+            let footprint = match role.margin(slot) {
+                Some(Margin::Texels(margin)) if level.mip == 0 => {
+                    Footprint::Near(UVec2::splat(margin))
+                }
+                Some(Margin::InEachMip(margin)) => {
+                    Footprint::Gathered(level.mip, (!is_last_mip).then_some(margin))
+                }
+                _ => Footprint::Whole,
+            };
+            self.use_texels(step, level, Access::Read, footprint);
+        }
+        Some(Grid { tile, count, counted_by: None })
+    }
+}

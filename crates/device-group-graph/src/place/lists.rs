@@ -1,0 +1,150 @@
+//! Building lists once for all devices, where that takes many dispatches and gives few bytes.
+//!
+//! Culling has a dispatch or two for each set of batches in each view, with a barrier after each. A split would
+//! repeat them all on every device. Here one device runs them and sends the results. The others then run a little
+//! behind it, and the balancer gives them more pixels:
+//!
+//! ```text
+//! sender  | lists n | pack | draw n  | lists n+1 | pack | draw n+1 |
+//! other        draw n-1    | unpack | draw n            | unpack | draw n+1
+//! ```
+//!
+//! A device cannot run behind one that waits for it. So in a frame with gathers, only the lists that are not needed
+//! before the first sure gather are built once. They cross while the passes up to that are drawn.
+
+use std::collections::BTreeMap;
+
+use rustc_hash::FxHashSet;
+
+use crate::{
+    families::Families,
+    frame_plan::FramePlan,
+    hazards::{Hazards, is_movable, touches},
+    history::History,
+    program::{Cause, Placement},
+    residency::Need,
+    resource::ResourceId,
+    step::{Access, Affinity, Graph, Kind, Repeatability, Step},
+};
+
+/// Fewer save less than the batch costs that the sending adds.
+pub(super) const MIN_DISPATCHES: usize = 64;
+/// Both ends of a link take less time for this many bytes than a GPU does for a dispatch and its barrier.
+const MAX_BYTES_A_DISPATCH: u64 = 8 << 10;
+
+/// The lists that one device sends to the others.
+#[derive(Default)]
+pub struct Shipment {
+    pub lists: Vec<Need>,
+    /// The index of the step before which they leave, unless they are needed at once.
+    pub sent_before: Option<usize>,
+}
+
+#[derive(Default)]
+struct Family {
+    builders: Vec<usize>,
+    lists: BTreeMap<ResourceId, Need>,
+    /// A step that every device may run touches it before it could have arrived.
+    is_needed_early: bool,
+}
+
+/// Moves the builders of the lists that are worth sending to one device.
+pub fn build_once(
+    graph: &Graph,
+    plan: &FramePlan,
+    history: &History,
+    placements: &mut [Placement],
+) -> Shipment {
+    let Some((first_draw, arrival)) = find_window(graph, history).filter(|_| plan.is_divided())
+    else {
+        return Shipment::default();
+    };
+    let readers = graph[first_draw..].iter().filter(|step| step.affinity != Affinity::AtSource);
+    let read_later: FxHashSet<_> =
+        readers.flat_map(|step| step.uses_to(Access::Read)).map(|it| it.resource.id).collect();
+    let mut families = sort_into_families(graph, plan, first_draw, arrival);
+    families.retain_mut(|family| {
+        family.lists.retain(|id, _| read_later.contains(id));
+        let bytes: u64 = family.lists.values().map(|list| list.span.end - list.span.start).sum();
+        !family.is_needed_early && bytes <= MAX_BYTES_A_DISPATCH * family.builders.len() as u64
+    });
+    let builders = families.iter().flat_map(|family| &family.builders);
+    if builders.clone().count() < MIN_DISPATCHES {
+        return Shipment::default();
+    }
+    // The sender runs ahead of the others. If it presented too, their pixels would reach it late, and on a GPU
+    // with one queue unevenly.
+    let sender = (plan.drawing & !plan.showing).or(plan.drawing).lowest();
+    for &builder in builders {
+        placements[builder].confine_to(sender);
+        placements[builder].cause = Some(Cause::ListsBuiltOnce);
+        // The others are spared its barriers too, unless those change a layout.
+        let is_plain_barrier =
+            |&at: &usize| graph[at].kind == Kind::Barrier && graph[at].uses.is_empty();
+        (0..builder)
+            .rev()
+            .take_while(is_plain_barrier)
+            .for_each(|at| placements[at].confine_to(sender));
+    }
+    let lists = families.into_iter().flat_map(|family| family.lists.into_values()).collect();
+    Shipment { lists, sent_before: (arrival > first_draw).then_some(first_draw) }
+}
+
+fn only_builds_lists(step: &Step) -> bool {
+    (step.kind, step.repeatability) == (Kind::Dispatch, Repeatability::Equivalent)
+        && !step.uses.iter().any(|usage| usage.resource.is_image())
+}
+
+/// The indices of the first step that draws from lists, and of the one by which sent lists would have arrived.
+fn find_window(graph: &Graph, history: &History) -> Option<(usize, usize)> {
+    graph.iter().filter(|step| only_builds_lists(step)).nth(MIN_DISPATCHES - 1)?;
+    let mut lists = FxHashSet::default();
+    let first_draw = graph.iter().position(|step| {
+        if step.repeatability == Repeatability::Equivalent {
+            lists.extend(step.uses_to(Access::Write).map(|it| it.resource.id));
+            return false;
+        }
+        step.kind == Kind::Pass && step.uses.iter().any(|it| lists.contains(&it.resource.id))
+    })?;
+    let gather = graph[first_draw..].iter().position(Step::always_gathers);
+    Some((first_draw, first_draw + gather.or((!history.expects_gathers()).then_some(0))?))
+}
+
+fn sort_into_families(
+    graph: &Graph,
+    plan: &FramePlan,
+    first_draw: usize,
+    arrival: usize,
+) -> Vec<Family> {
+    // The steps that will be moved into the gather's wait, and so run after the lists are in.
+    let (mut hazards, mut is_blocked) = (Hazards::default(), false);
+    hazards.add(touches(&graph[arrival]));
+    let waits = |&at: &usize| {
+        is_blocked |= graph[at].kind == Kind::Query;
+        !is_blocked && hazards.lets_pass(is_movable(&graph[at], true), touches(&graph[at]))
+    };
+    let waiting: FxHashSet<_> = (first_draw..arrival).rev().filter(waits).collect();
+    let early = || (0..arrival).filter(|at| !waiting.contains(at));
+
+    let (mut kinship, mut families) = (Families::default(), BTreeMap::<_, Family>::new());
+    early().for_each(|at| kinship.add(&graph[at]));
+    for (at, step) in early().map(|at| (at, &graph[at])) {
+        let is_builder = at < first_draw && only_builds_lists(step);
+        for usage in &step.uses {
+            let Some(root) = kinship.of(usage.resource.id) else { continue };
+            let family = families.entry(root).or_default();
+            if is_builder && usage.access == Access::Write {
+                family.builders.extend((family.builders.last() != Some(&at)).then_some(at));
+                family.lists.insert(
+                    usage.resource.id,
+                    Need::whole(usage.resource, usage.span.clone(), plan.drawing),
+                );
+            }
+            // What a transfer writes before the sending is in the parcels too.
+            let is_harmless = is_builder
+                || (at < first_draw && step.kind != Kind::Pass && usage.access != Access::Read);
+            family.is_needed_early |= !is_harmless && step.affinity != Affinity::AtSource;
+        }
+    }
+    families.into_values().collect()
+}

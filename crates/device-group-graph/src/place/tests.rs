@@ -1,0 +1,130 @@
+//! What the passes make of frames that are small enough to read.
+
+use device_group_plan::DeviceMask;
+use glam::UVec2;
+
+use super::lists::MIN_DISPATCHES;
+use crate::{sketch::*, *};
+
+const HALVES: &str = "0: 0,0..64,50  1: 0,50..64,100";
+
+/// The first word of each line of a listing, with the label of a step.
+fn outline(listing: &str) -> String {
+    let lines = listing.lines().filter(|line| !line.starts_with(' '));
+    let names = lines.map(|line| line.split('"').nth(1).unwrap_or(line));
+    Vec::from_iter(names).join(", ")
+}
+
+/// A prepass, a step that gathers it, and between them `others`.
+fn gathering_frame(others: impl IntoIterator<Item = Step<'static>>) -> Vec<Step<'static>> {
+    let last = pass("occlusion", SCREEN).reading(image(1), Footprint::Gathered(0, Some(4)));
+    [pass("prepass", image(1)).costly()].into_iter().chain(others).chain([last]).collect()
+}
+
+fn culled_frame(dispatches: usize, bytes: u64) -> Vec<Step<'static>> {
+    let mut graph = vec![culling(9, bytes); dispatches];
+    graph.push(pass("scene", SCREEN).drawing_from(9));
+    graph
+}
+
+#[test]
+fn a_margin_is_drawn_twice_and_a_shadow_map_by_all() {
+    let graph = [
+        pass("shadows", image(1)),
+        pass("scene", image(2)).costly().reading(image(1), Footprint::Whole),
+        pass("sharpen", SCREEN).reading(image(2), Footprint::Near(UVec2::splat(2))),
+    ];
+    let expected = format!(
+        "pass \"shadows\"  on 0, 1\npass \"scene\"  0: 0,0..64,52  1: 0,48..64,100\npass \"sharpen\"  {HALVES}\n"
+    );
+    assert_eq!(Group::split().run(&graph), expected);
+}
+
+#[test]
+fn independent_work_fills_the_wait_for_a_gather() {
+    let listing = Group::split().run(&gathering_frame([pass("shadows", image(2))]));
+    assert_eq!(outline(&listing), "prepass, send now, shadows, barrier, receive, occlusion");
+    assert!(listing.contains("image 1  0,46..64,50  0 -> 1"), "{listing}");
+}
+
+#[test]
+fn nothing_moves_past_a_conflict_or_a_query() {
+    let barrier = || Step { kind: Kind::Barrier, ..Step::default() };
+    for blocker in [
+        barrier().with(image(2), Access::Order, Footprint::Whole),
+        Step::default().reading(image(2), Footprint::Whole),
+        Step::default().with(image(3), Access::Write, Footprint::Whole),
+        Step { kind: Kind::Query, ..Step::default() },
+    ] {
+        let shadows = pass("shadows", image(2)).reading(image(3), Footprint::Whole);
+        let listing = Group::split().run(&gathering_frame([shadows, blocker]));
+        assert!(listing.find("shadows") < listing.find("send now"), "{listing}");
+    }
+}
+
+#[test]
+fn many_small_lists_are_built_once_by_a_device_that_does_not_present() {
+    let listing = Group::split().run(&culled_frame(MIN_DISPATCHES, 1000));
+    let start =
+        "dispatch \"culling\"  on 1  (64 times)\nsend now\n    1000 bytes of buffers  1 -> 0\n";
+    assert!(listing.starts_with(start), "{listing}");
+    assert!(listing.ends_with(&format!("pass \"scene\"  {HALVES}\n")), "{listing}");
+}
+
+#[test]
+fn few_or_large_lists_are_built_by_each_device() {
+    for graph in [culled_frame(MIN_DISPATCHES - 1, 1000), culled_frame(MIN_DISPATCHES, 1 << 20)] {
+        let listing = Group::split().run(&graph);
+        assert!(listing.starts_with("dispatch \"culling\"  on 0, 1"), "{listing}");
+        assert_eq!(outline(&listing), "culling, scene");
+    }
+}
+
+#[test]
+fn in_a_frame_that_gathers_only_lists_that_can_wait_are_built_once() {
+    let mut graph = [vec![culling(8, 100); 2], vec![culling(9, 100); MIN_DISPATCHES]].concat();
+    graph.extend(gathering_frame([pass("shadows", image(2)).drawing_from(9)]));
+    graph[MIN_DISPATCHES + 2].add(Resource::buffer(8), 0..1, Access::Read, Footprint::Whole);
+    let listing = Group::split().run(&graph);
+    let start = "dispatch \"culling\"  on 0, 1  (2 times)\ndispatch \"culling\"  on 1  (64 times)\nsend soon\n";
+    assert!(listing.starts_with(start), "{listing}");
+    assert!(listing.find("send now") < listing.find("shadows"), "{listing}");
+}
+
+/// The first device has both cameras, and the second a pass after them that may draw either's meshes.
+#[test]
+fn a_reader_of_lists_needs_the_builders_of_every_earlier_camera() {
+    let mut group = Group::new(BOTH);
+    for (output, device) in [(1, 0), (2, 0), (3, 1)] {
+        group.show(output, Regions::whole(DeviceMask::only(device), SIZE));
+    }
+    let draw = |output| pass("draw", image(output)).drawing_from(9);
+    let listing = group.run(&[culling(9, 8), draw(1), culling(9, 8), draw(2), draw(3)]);
+    let places = Vec::from_iter(listing.lines().filter_map(|line| line.split("  ").nth(1)));
+    assert_eq!(places, ["on 0, 1", "on 0", "on 0, 1", "on 0", "on 1"]);
+}
+
+#[test]
+fn a_use_of_lists_that_is_no_draw_gets_one_devices_variant() {
+    let copy = Step::default().drawing_from(9).with(image(1), Access::Write, Footprint::Whole);
+    let listing = Group::split().run(&[culling(9, 8), pass("scene", SCREEN).drawing_from(9), copy]);
+    assert!(listing.contains("1 bytes of buffers  0 -> 1"), "{listing}");
+}
+
+#[test]
+fn history_is_sent_ahead_to_the_device_of_the_next_frame() {
+    let mut group = Group::new(BOTH);
+    let frames = (0..4).map(|frame| {
+        let (old, new) = (image(1 + frame % 2), image(2 - frame % 2));
+        let device = frame as usize % 2;
+        (group.plan.drawing, group.plan.next) = (DeviceMask::NONE, Some(1 - device));
+        group.show(0, Regions::whole(DeviceMask::only(device), SIZE));
+        let listing = group.run(&[
+            pass("blend", new).reading(old, Footprint::Whole),
+            pass("show", SCREEN).reading(new, Footprint::OWN_PIXEL),
+        ]);
+        group.history.end_frame();
+        outline(&listing)
+    });
+    assert_eq!(frames.last().unwrap(), "receive, blend, send later, show");
+}
