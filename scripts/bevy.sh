@@ -51,9 +51,9 @@ use_rust() {
 export BEVY=${BEVY:-0.19}
 MANIFEST=crates/bevy_device_group_${BEVY/./_}/Cargo.toml
 if [[ $BEVY == 0.19 ]]; then
-    MANIFEST=Cargo.toml PACKAGES=(--workspace --features overlay)
+    MANIFEST=Cargo.toml PACKAGES=(--workspace --features overlay,serialize)
 elif [[ -f $MANIFEST ]]; then
-    PACKAGES=(--manifest-path "$MANIFEST" --features overlay)
+    PACKAGES=(--manifest-path "$MANIFEST" --features overlay,serialize)
     use_rust "$(sed -n 's/^rust-version = "\(.*\)"/\1/p' "$MANIFEST")"
     TARGET=$TARGET/$BEVY
     # Only for this script's own cargo: another script that it starts comes by here itself.

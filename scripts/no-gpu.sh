@@ -7,7 +7,7 @@ EXAMPLES=$TARGET/release/examples
 KERNEL=$TARGET/release/libsimkernel.so
 LOG=$OTHER_DRIVERS/last-run.log
 
-cargo build --release --workspace --features overlay --lib --example={canyon,plaza,arena,duel}
+cargo build --release --workspace --features overlay,serialize --lib --example={canyon,plaza,arena,duel}
 start_xvfb
 # Xvfb takes pictures only from host memory, and Mesa's own layer would hide the second GPU.
 export MESA_VK_WSI_DEBUG=sw,linear NODEVICE_SELECT=1 BEVY_ASSET_ROOT=$PWD NO_COLOR=1

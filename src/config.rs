@@ -127,3 +127,21 @@ impl PresentModeRequest {
         Self { allow_fallback: false, ..Self::prefer(modes) }
     }
 }
+
+#[cfg(all(test, feature = "serialize"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn settings_survive_a_file_and_missing_ones_keep_their_defaults() {
+        let config = DeviceGroupConfig::default()
+            .with_devices(DeviceSelection::Linked)
+            .with_strategy(Strategy::PerCamera)
+            .with_balancing(Balancing::Weights(vec![1.0, 2.5]));
+        let settings = (config, PresentModeRequest::require([GroupPresentMode::Sum]));
+        let text = serde_json::to_string(&settings).unwrap();
+        assert_eq!(serde_json::from_str(&text).ok(), Some(settings));
+        let partial: DeviceGroupConfig = serde_json::from_str(r#"{"strategy": "Split"}"#).unwrap();
+        assert_eq!(partial, DeviceGroupConfig::default().with_strategy(Strategy::Split));
+    }
+}

@@ -115,22 +115,24 @@ pub struct CameraPass<'a> {
 impl CameraPass<'_> {
     /// The device to record with.
     pub fn device(&self) -> &ash::Device {
-        self.commands.device
+        self.commands.device()
     }
 
     /// The command buffer. What you record runs on every device that has an area.
     pub fn command_buffer(&self) -> vk::CommandBuffer {
-        self.commands.raw
+        self.commands.raw()
     }
 
     /// Calls `record` with each drawing device's index. What it records runs on that device alone.
     /// Vulkan shares all state but the viewport and the scissor, so follow each change with its draw.
     pub fn for_each_device(&self, mut record: impl FnMut(usize)) {
         for device in self.mask.iter() {
-            self.commands.on(DeviceMask::only(device));
+            // SAFETY: the mask is that of the render pass.
+            unsafe { self.commands.on(DeviceMask::only(device)) };
             record(device);
         }
-        self.commands.on(self.mask);
+        // SAFETY: the same.
+        unsafe { self.commands.on(self.mask) };
     }
 }
 

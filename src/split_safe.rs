@@ -1,4 +1,4 @@
-//! The resources through which a game vouches for its own passes.
+//! The resources through which a game marks its own passes as safe to divide.
 
 use bevy_ecs::{reflect::ReflectResource, resource::Resource};
 use bevy_reflect::{Reflect, std_traits::ReflectDefault};

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::Value;
 
-use crate::run::{Figures, deviation};
+use crate::figures::{Figures, deviation};
 
 fn lines(report: &Path) -> Vec<Value> {
     let text = std::fs::read_to_string(report).expect("simgpu writes its report");

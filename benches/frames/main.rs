@@ -1,6 +1,7 @@
 //! The table of `docs/performance.md`. `scripts/bench` builds the examples that it runs.
 
 mod chart;
+mod figures;
 mod flips;
 mod model;
 mod run;
@@ -265,7 +266,7 @@ impl Bench {
                     ("stock", one.flag("--stock")),
                     ("split", one.on(self.devices(), "split")),
                 ]);
-                let cost = |unit, figure: fn(&run::Figures) -> f64, target| {
+                let cost = |unit, figure: fn(&figures::Figures) -> f64, target| {
                     let [split, stock] =
                         ["split", "stock"].map(|name| rounds.of(name, figure).median());
                     let measured = format!("{split:.0} against {stock:.0} {unit}");

@@ -312,7 +312,7 @@ pub fn rig(bench: &Bench) {
     let rounds = bench
         .rounds([("16", many(16).on(2, "per-camera")), ("160", many(160).on(2, "per-camera"))]);
     for (measured, figure) in [
-        ("time", (|it| it.frame_ms) as fn(&crate::run::Figures) -> f64),
+        ("time", (|it| it.frame_ms) as fn(&crate::figures::Figures) -> f64),
         ("memory", |it| it.peak_kb),
     ] {
         let each = rounds.of("160", |it| figure(it) / 10.0 / rounds.of("16", figure).median());

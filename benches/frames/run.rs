@@ -5,7 +5,10 @@ use std::{
     process::{Child, Command, Stdio},
 };
 
-use crate::flips;
+use crate::{
+    figures::{Figures, deviation},
+    flips,
+};
 
 /// One way to run an example.
 #[derive(Clone)]
@@ -15,28 +18,6 @@ pub struct Run {
     /// How many processes run at once.
     copies: usize,
     warm_up: u32,
-}
-
-#[derive(Clone, Copy, Default)]
-pub struct Figures {
-    /// Of all the copies together.
-    pub frame_ms: f64,
-    pub peak_kb: f64,
-    /// The CPU time of all its threads, for each timed frame.
-    pub process_ms: f64,
-    /// The deviation of the interval between shown frames over its mean, if they were followed.
-    pub jitter: f64,
-    // The rest come from `simgpu`. These are per frame, on the first GPU.
-    pub cpu_ms: f64,
-    pub busy_ms: f64,
-    pub pixel_ms: f64,
-    pub bytes_up: f64,
-    pub latency_ms: f64,
-    /// Over the whole run, of all GPUs.
-    pub bytes_down: f64,
-    /// The most at any time, on any GPU.
-    pub device_bytes: f64,
-    pub pinned_bytes: f64,
 }
 
 const REPORT: &str = "SIMGPU_REPORT";
@@ -191,13 +172,6 @@ impl Run {
     }
 }
 
-/// Of the intervals between these times, over their mean.
-pub fn deviation(times: &[f64]) -> f64 {
-    let gaps: Vec<f64> = times.windows(2).map(|pair| pair[1] - pair[0]).collect();
-    let mean = gaps.iter().sum::<f64>() / gaps.len() as f64;
-    (gaps.iter().map(|gap| (gap - mean).powi(2)).sum::<f64>() / gaps.len() as f64).sqrt() / mean
-}
-
 /// What is left of a [`deviation`] of flips that fall on refreshes. Even perfectly steady frames of this many
 /// refreshes are each shown for the whole number below it or the one above.
 fn beyond_rounding(deviation: f64, refreshes: f64) -> f64 {
@@ -220,7 +194,7 @@ pub fn two_lavapipes() -> Option<String> {
 /// The output of another benchmark of the workspace.
 pub fn cargo_bench(name: &str, arguments: &[&str]) -> String {
     let output = Command::new(env!("CARGO"))
-        .args(["bench", "--workspace", "--features", "overlay", "--bench", name, "--"])
+        .args(["bench", "--workspace", "--features", "overlay,serialize", "--bench", name, "--"])
         .args(arguments)
         .output()
         .unwrap();

@@ -2,10 +2,7 @@
 
 use std::collections::HashMap;
 
-use crate::{
-    run::{Figures, Run},
-    turns,
-};
+use crate::{figures::Figures, run::Run, turns};
 
 /// Per run's name, its figures in each round.
 pub struct Rounds(HashMap<String, Vec<Figures>>);

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use crate::run::{Figures, Run};
+use crate::{figures::Figures, run::Run};
 
 /// Of each turn, the first part refills the caches and the queues, and the second is timed.
 const SETTLING: Duration = Duration::from_millis(25);

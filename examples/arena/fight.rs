@@ -4,16 +4,15 @@ use std::f32::consts::{FRAC_PI_2, PI};
 
 use bevy::{light::NotShadowCaster, prelude::*};
 
-use crate::{
-    common::{
-        axis,
-        engine::{Look, Workshop, ball},
-        is_scripted,
-        round::{NewRound, Round, Transient, is_playing},
-    },
-    stage::RADIUS,
+use crate::common::{
+    axis,
+    engine::{Look, Workshop, ball},
+    is_scripted,
+    round::{NewRound, Round, Transient, is_playing},
 };
 
+/// How far from the middle anything may go.
+pub const RADIUS: f32 = 9.0;
 const HOVER: f32 = 0.7;
 const RELOAD_SECONDS: f32 = 0.4;
 

@@ -9,10 +9,9 @@ use crate::{
         Setup,
         engine::{self, Scoreboard, Workshop, ball},
     },
-    fight::Player,
+    fight::{Player, RADIUS},
 };
 
-pub const RADIUS: f32 = 9.0;
 const LAMPS: u32 = 12;
 
 pub fn plugin(app: &mut App) {

@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod obstacles;
 mod tanks;
 mod yard;
 

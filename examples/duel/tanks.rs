@@ -9,7 +9,7 @@ use crate::{
         is_scripted,
         round::{NewRound, Round, Transient, is_playing},
     },
-    yard::is_blocked,
+    obstacles::is_blocked,
 };
 
 pub const HITS_TO_WIN: u32 = 3;

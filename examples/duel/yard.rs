@@ -7,19 +7,9 @@ use crate::{
         Setup,
         engine::{self, Workshop, ball},
     },
+    obstacles::{HALF_WIDTH, TOWER_RADIUS, TOWERS},
     tanks::{HITS_TO_WIN, Tank},
 };
-
-const HALF_WIDTH: f32 = 13.0;
-const TOWER_RADIUS: f32 = 1.2;
-const TOWERS: [Vec2; 6] = [
-    vec2(-4.5, 1.0),
-    vec2(4.5, -1.0),
-    vec2(-8.0, -7.0),
-    vec2(8.0, 7.0),
-    vec2(7.0, -8.0),
-    vec2(-7.0, 8.0),
-];
 
 /// On a player's camera and caption.
 #[derive(Component)]
@@ -40,12 +30,6 @@ pub fn plugin(app: &mut App) {
                 .before(bevy::ui::UiSystems::Prepare)
                 .before(TransformSystems::Propagate),
         );
-}
-
-/// Whether something of this radius would touch a wall or a tower.
-pub fn is_blocked(at: Vec3, radius: f32) -> bool {
-    at.xz().abs().max_element() > HALF_WIDTH - radius
-        || TOWERS.iter().any(|tower| tower.distance(at.xz()) < TOWER_RADIUS + radius)
 }
 
 fn build(mut commands: Commands, mut workshop: Workshop, setup: Res<Setup>) {

@@ -23,7 +23,7 @@ use wgpu::{util::DeviceExt, *};
 use crate::{scene, structures};
 
 /// With no window, nothing else keeps the CPU from running ahead of the GPU for ever.
-const MOST_UNDER_WAY: u32 = 16;
+const MAX_UNDER_WAY: u32 = 16;
 
 #[derive(Resource, Clone, Copy, PartialEq, Default)]
 pub struct Shot {
@@ -220,7 +220,7 @@ fn show(encoder: &mut CommandEncoder, pipeline: &RenderPipeline, film: &Film, vi
 }
 
 fn keep_pace(device: &Device, encoder: &mut CommandEncoder, counts: Arc<Counts>) {
-    while counts.frames_under_way.load(Relaxed) >= MOST_UNDER_WAY
+    while counts.frames_under_way.load(Relaxed) >= MAX_UNDER_WAY
         && device.poll(PollType::Poll).is_ok_and(|it| !it.is_queue_empty())
     {
         std::thread::sleep(Duration::from_millis(1));

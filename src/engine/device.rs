@@ -40,7 +40,9 @@ pub unsafe fn open(
 ) -> Result<(Backend, Arc<Interceptor>, Renderer)> {
     let describe = |features, limits: &_| settings::describe(settings, features, limits);
     // SAFETY: the contract is the same.
-    let opened = unsafe { renderer::open(&instance, group, settings.instance_flags, describe) }?;
+    let opened = unsafe {
+        renderer::open(&instance, group, settings.instance_flags, "WgpuSettings", describe)
+    }?;
     let Opened { interceptor, exchange, adapter, device, queue } = opened;
     let mut backend = Backend::new(interceptor.gpu().clone(), exchange, selection)?;
     backend.is_optional = selection == DeviceSelection::Auto;

@@ -27,7 +27,7 @@ use crate::{
 };
 
 /// winit opens the windows after the first poll. A runner that never opens them spends these in a millisecond or so.
-const MOST_POLLS: u32 = 10_000;
+const MAX_POLLS: u32 = 10_000;
 
 /// The system's Vulkan, and the wait for the windows. It lives in the main world until the plugins finish.
 #[derive(Resource, Default)]
@@ -54,7 +54,7 @@ impl Vetting {
         };
         asked == Some(Ok(DeviceSelection::Auto))
             && *self.has_group.get_or_init(has_group)
-            && self.polls.fetch_add(1, Relaxed) < MOST_POLLS
+            && self.polls.fetch_add(1, Relaxed) < MAX_POLLS
             && main.try_query_filtered().is_some_and(is_any_closed)
     }
 }

@@ -21,9 +21,9 @@ use crate::{
     convert::{self, BevyWindow},
 };
 
-const MOST_FRAMES_IN_FLIGHT: u32 = 16;
+const MAX_FRAMES_IN_FLIGHT: u32 = 16;
 /// A surface that is lost in this many frames running will not come back.
-const MOST_LOST_SURFACES: u32 = 50;
+const MAX_LOST_SURFACES: u32 = 50;
 
 /// This frame's plan for every window, and for every texture that a camera draws to.
 #[derive(Resource, Default)]
@@ -89,7 +89,7 @@ impl Plans {
         frame
             .config
             .frames_in_flight
-            .map_or(automatic, |frames| frames.clamp(1, MOST_FRAMES_IN_FLIGHT) as usize)
+            .map_or(automatic, |frames| frames.clamp(1, MAX_FRAMES_IN_FLIGHT) as usize)
     }
 
     /// The target for `id`. Targets are kept from frame to frame, so that planning need not allocate.
@@ -210,7 +210,7 @@ pub fn offer(
             present_modes: convert::present_modes(window.present_mode),
             alpha_mode: convert::alpha_mode(window.alpha_mode),
             exclusive: window.exclusive,
-            images: window.latency.min(MOST_FRAMES_IN_FLIGHT) + burst,
+            images: window.latency.min(MAX_FRAMES_IN_FLIGHT) + burst,
         };
         surface.disturbed |= window.disturbed;
         if surface.is_current(request) {
@@ -227,7 +227,7 @@ pub fn offer(
             .surfaces
             .get(&window.entity.to_bits())
             .map_or(lost, |surface| surface.invalidation.absorb(result));
-        if recoverable && *lost_surfaces < MOST_LOST_SURFACES { Ok(None) } else { Err(error) }
+        if recoverable && *lost_surfaces < MAX_LOST_SURFACES { Ok(None) } else { Err(error) }
     })
 }
 

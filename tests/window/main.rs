@@ -15,10 +15,12 @@ mod games;
 mod headless;
 mod machines;
 mod native;
+mod plain_wgpu;
 mod puppet;
 mod rays;
 mod rig;
 mod server;
+mod snapshots;
 mod standing_aside;
 mod techniques;
 mod unlike;
@@ -71,6 +73,8 @@ fn main() -> ExitCode {
         displays::all(),
         faults::all(),
         games::all(),
+        snapshots::all(),
+        plain_wgpu::all(),
         dataset::all(),
         check::all(),
         unlike::all(),

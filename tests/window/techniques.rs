@@ -92,10 +92,11 @@ fn lists_that_one_device_builds_serve_all() {
     }
 }
 
-/// Each edit makes a pass of Bevy's read the other device's rows: one is to its own source, and one to a shader
-/// that it imports.
+/// Each edit makes a pass of Bevy's read the other device's rows: one behind the assets' back, one to its own
+/// source, and one to a shader that it imports.
 fn a_game_may_replace_bevys_shaders() {
     let scenes = [
+        "pbr; force /blit/blit.|in_sampler, in.uv|in_sampler, 1.0 - in.uv",
         &*format!(
             "mixture bloom; edit {TONEMAPPING_SHADER}|hdr_sampler, in.uv|hdr_sampler, in.uv.yx"
         ),
@@ -107,7 +108,10 @@ fn a_game_may_replace_bevys_shaders() {
     let log = film.compare(&scenes, "bevy", Group::Virtual(2, "bridge"), false);
     let named =
         |shader| log.iter().any(|line| line.contains(shader) && line.contains("is not the one"));
-    assert!(named("tonemapping/tonemapping") && named("fullscreen_vertex_shader"), "{log:?}");
+    assert!(
+        ["blit/blit", "tonemapping/tonemapping", "fxaa/fxaa"].into_iter().all(named),
+        "{log:?}"
+    );
 }
 
 /// Some scenes of random ingredients in threes, each three with the plans in a random order.

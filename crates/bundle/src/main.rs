@@ -25,7 +25,7 @@ use vulkan::Machine;
 const STEP_LIMIT: Duration = Duration::from_secs(120);
 /// A test and its two apps compile shaders on about this many cores. More than a few would crowd the GPU.
 const CORES_PER_TEST: usize = 3;
-const MOST_TESTS_AT_ONCE: usize = 4;
+const MAX_TESTS_AT_ONCE: usize = 4;
 const MEASUREMENT: &str = "server::half_of_plaza";
 
 /// Tries bevy_device_group on this machine's GPUs, with no display. Exits with 1 if a step fails.
@@ -79,7 +79,7 @@ fn run(out: &Path) -> Result<bool, Box<dyn Error>> {
     thread::scope(|scope| {
         let work =
             || std::iter::from_fn(|| tests.lock().next()).try_for_each(|it| session.test(&it));
-        let count = cores.div_ceil(CORES_PER_TEST).clamp(cores.min(2), MOST_TESTS_AT_ONCE);
+        let count = cores.div_ceil(CORES_PER_TEST).clamp(cores.min(2), MAX_TESTS_AT_ONCE);
         let workers = Vec::from_iter((0..count).map(|_| scope.spawn(work)));
         workers
             .into_iter()

@@ -63,6 +63,10 @@ impl History {
         if at == 0 {
             self.rereads.clear();
         }
+        // Each part of such a copy is made where it lies, under any strategy.
+        if step.affinity == Affinity::AtSource {
+            return;
+        }
         let (frame, mut shows_scene) = (self.frame, step.hints.shades_scene);
         let images = step.uses.iter().enumerate().filter(|(_, usage)| usage.resource.is_image());
         for (index, read) in images.filter(|(_, usage)| usage.access == Access::Read) {

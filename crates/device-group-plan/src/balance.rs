@@ -17,10 +17,11 @@ const WAKING: (f32, u32) = (0.03, 3);
 /// frames.
 const TRIMMING: (f32, usize) = (0.004, 16);
 /// Each trim doubles those frames, this many times at most. Stripes of whole workgroups may never come level.
-const MOST_DOUBLINGS: u32 = 6;
+const MAX_DOUBLINGS: u32 = 6;
 const LARGEST_GAIN: f32 = 0.6;
 const SMALLEST_GAIN: f32 = 0.04;
 
+/// Moves a split's lines until the devices take equally long.
 #[derive(Debug, Default)]
 pub struct Balancer {
     devices: DeviceMask,
@@ -44,7 +45,7 @@ struct Rest {
 impl Rest {
     /// What each device would typically take for these shares, once enough frames are known.
     fn take_typical(&mut self, shares: &Shares) -> Option<Shares> {
-        let are_enough = self.slowness.len() >= TRIMMING.1 << self.trims.min(MOST_DOUBLINGS);
+        let are_enough = self.slowness.len() >= TRIMMING.1 << self.trims.min(MAX_DOUBLINGS);
         let mut frames = are_enough.then(|| std::mem::take(&mut self.slowness))?;
         Some(std::array::from_fn(|device| {
             frames.sort_unstable_by(|a, b| a[device].total_cmp(&b[device]));

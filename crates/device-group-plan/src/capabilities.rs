@@ -27,6 +27,7 @@ pub enum GroupPresentMode {
 }
 
 impl GroupPresentMode {
+    /// Each mode, with its name in variables and flags.
     pub const NAMES: [(&'static str, Self); 4] = [
         ("local", Self::Local),
         ("remote", Self::Remote),
@@ -52,10 +53,12 @@ impl GroupPresentModes {
         Self(bits & 0b1111)
     }
 
+    /// The set as Vulkan's flags.
     pub const fn bits(self) -> u32 {
         self.0
     }
 
+    /// The modes that both sets have.
     pub const fn shared_with(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }

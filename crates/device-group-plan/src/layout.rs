@@ -20,11 +20,14 @@ pub type Shares = [f32; MAX_DEVICES];
 /// A rectangle for each device of a mask.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Areas {
+    /// The devices that have a rectangle.
     pub mask: DeviceMask,
+    /// By the devices' indices. Those outside the mask mean nothing.
     pub rects: [URect; MAX_DEVICES],
 }
 
 impl Areas {
+    /// One rectangle, on one device.
     pub fn whole(rect: URect, device: usize) -> Self {
         let mut areas = Self::default();
         areas.grow(device, rect);
@@ -73,6 +76,7 @@ impl Areas {
         }
     }
 
+    /// Each rectangle with its device.
     pub fn cells(&self) -> impl Iterator<Item = Cell> + '_ {
         self.mask.iter().map(|device| Cell { rect: self.rects[device], device })
     }
@@ -82,6 +86,7 @@ impl Areas {
         self.cells().map(|cell| area(cell.rect)).sum::<u64>() == area(rect)
     }
 
+    /// Whether every pixel of `rect` is in exactly one of the areas, and no other pixel is in any.
     pub fn tile(&self, rect: URect) -> bool {
         let apart = |a: Cell| {
             self.cells().all(|b| a.device == b.device || overlap(a.rect, b.rect).is_none())
@@ -93,18 +98,23 @@ impl Areas {
 /// A rectangle and the device that owns its pixels.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Cell {
+    /// The pixels.
     pub rect: URect,
+    /// The device's index in the group.
     pub device: usize,
 }
 
+/// The pixels that are in both, unless there are none.
 pub fn overlap(a: URect, b: URect) -> Option<URect> {
     Some(URect { min: a.min.max(b.min), max: a.max.min(b.max) }).filter(|rect| !rect.is_empty())
 }
 
+/// The number of pixels.
 pub fn area(rect: URect) -> u64 {
     u64::from(rect.width()) * u64::from(rect.height())
 }
 
+/// All of an image of this size.
 pub fn full(size: UVec2) -> URect {
     URect { min: UVec2::ZERO, max: size }
 }
@@ -112,20 +122,24 @@ pub fn full(size: UVec2) -> URect {
 /// A camera, as far as planning cares.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct CameraInput {
+    /// Stays the same from frame to frame.
     pub id: u64,
     /// May be empty, or reach outside the target.
     pub viewport: URect,
     /// It replaces every pixel of its viewport.
     pub opaque: bool,
+    /// The devices that the game allows to draw it.
     pub affinity: DeviceMask,
 }
 
 /// A camera's place among the others.
 #[derive(Debug, Clone, Copy)]
 pub struct Layer {
+    /// The camera's id.
     pub camera: u64,
     /// The part of the viewport that lies in the target.
     pub rect: URect,
+    /// It hides what is under it, or overlaps nothing, and so is divided by itself.
     pub base: bool,
     /// The devices that may draw it, given the cameras that blend over it.
     pub allowed: DeviceMask,
@@ -136,6 +150,7 @@ pub struct Layer {
 pub struct Layout {
     /// Per camera, in drawing order.
     pub layers: Vec<Layer>,
+    /// The areas of each layer, in the same order.
     pub areas: Vec<Areas>,
     /// The owners of the finished picture, which tile the target.
     pub cells: Vec<Cell>,

@@ -13,6 +13,7 @@ const MISSED_REFRESHES: f32 = 1.5;
 /// The rounds at the display's rate after which the frame is taken back. They double if that was too soon.
 const PATIENCE: Range<u32> = 2..512;
 
+/// Decides how many frames the CPU may be ahead of the display.
 #[derive(Debug)]
 pub struct Lead {
     has_extra_frame: bool,
@@ -35,6 +36,7 @@ impl Default for Lead {
 }
 
 impl Lead {
+    /// The frames that may be under way, beyond the usual number.
     pub fn extra_frames(&self) -> usize {
         self.has_extra_frame.into()
     }

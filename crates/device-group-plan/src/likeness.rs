@@ -9,6 +9,7 @@ const BACK_OFF: u64 = 32;
 /// A difference would show if more than one pixel in this many has a channel that differs by more than this.
 const VISIBLE: (usize, u8) = (200, 3);
 
+/// Decides when unlike GPUs draw the same frame, and whether their pictures differ enough to flicker.
 #[derive(Debug, Default)]
 pub struct Likeness {
     /// The GPUs are of different models or drivers, and the renderer can have them draw the same frame.
@@ -20,6 +21,7 @@ pub struct Likeness {
 }
 
 impl Likeness {
+    /// Whether a comparison has found a difference that alternate frames would show.
     pub fn would_flicker(&self) -> bool {
         self.would_flicker
     }

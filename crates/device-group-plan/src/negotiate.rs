@@ -15,8 +15,11 @@ use crate::rect::URect;
 
 /// One window's side of a negotiation.
 pub struct Terms<'a> {
+    /// What the group can do.
     pub group: &'a GroupCapabilities,
+    /// What the window's surface offers.
     pub surface: &'a SurfaceOffer,
+    /// How the frame is divided.
     pub strategy: Strategy,
     /// The devices that draw for the window, in this frame or in turn.
     pub drawing: DeviceMask,
@@ -85,8 +88,11 @@ impl Terms<'_> {
 /// A rectangle that one device has drawn and another, or the same one, presents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Move {
+    /// The pixels, which are at the same place on both devices.
     pub rect: URect,
+    /// The sender's index.
     pub from: usize,
+    /// The receiver's index.
     pub to: usize,
 }
 

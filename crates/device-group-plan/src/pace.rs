@@ -15,7 +15,7 @@ const SHOW_SLACK: f32 = 0.97;
 const LONGEST_HOLD: f32 = 1.3;
 /// Drawing and sending a frame takes up to this many times its usual GPU time.
 const DRAW_SLACK: f32 = 1.25;
-/// The longest that a frame's start is put off, in seconds: most of a frame at 60 Hz.
+/// The longest that a frame's start is delayed, in seconds: most of a frame at 60 Hz.
 const LONGEST_DISPLAY_HOLD: f32 = 0.014;
 /// The time between refreshes, in seconds, that hardly any display exceeds.
 pub(super) const SLOWEST_REFRESH: f32 = 1.0 / 60.0;
@@ -25,6 +25,7 @@ const SMOOTHING: f32 = 0.08;
 /// A hitch must not hold back the frames after it.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// Spaces alternate frames evenly, so that they do not come in bursts.
 #[derive(Debug, Default)]
 pub struct Pacer {
     /// Recent times that one device took over a frame, divided by the number of devices.
@@ -40,11 +41,13 @@ fn pause(seconds: f32) -> Duration {
 }
 
 impl Pacer {
+    /// Takes the time that one device has spent on a whole frame, and how many take turns.
     pub fn observe_frame(&mut self, seconds: f32, devices: usize) {
         self.recent[self.observed % self.recent.len()] = seconds / devices as f32;
         self.observed += 1;
     }
 
+    /// Takes the time from the last frame's start to this one's.
     pub fn observe_start(&mut self, since_last: Duration) {
         if self.typical() > 0.0 {
             self.intervals += 1.0;
@@ -89,6 +92,7 @@ pub struct DisplayHold {
 }
 
 impl DisplayHold {
+    /// Takes how long the last frame waited for the display, and gives how long to hold the next back.
     pub fn after_waiting(&mut self, waited: Duration) -> Duration {
         let slack = (self.seconds + waited.as_secs_f32()).min(2.0 * LONGEST_DISPLAY_HOLD);
         let wanted = (slack * HOLD_OVER_WAIT / (HOLD_OVER_WAIT + 1.0)).min(LONGEST_DISPLAY_HOLD);
@@ -109,6 +113,7 @@ pub struct Slack {
 }
 
 impl Slack {
+    /// Takes how long the render thread has waited in a frame, and how long that frame took.
     pub fn observe(&mut self, waited: Duration, frame: Duration) {
         let share = waited.as_secs_f32() / frame.as_secs_f32().max(f32::MIN_POSITIVE);
         self.share += (share - self.share) * 0.1;

@@ -22,20 +22,26 @@ use crate::rect::URect;
 /// What the game asks for. Any value is accepted.
 #[derive(Debug, Clone, Copy)]
 pub struct Request<'a> {
+    /// How to divide frames.
     pub strategy: Strategy,
+    /// The devices that may draw.
     pub active: DeviceMask,
+    /// The direction of a split's stripes.
     pub axis: SplitAxis,
     /// Fixed weights, or `None` to balance.
     pub weights: Option<&'a [f32]>,
     /// The present modes wanted, best first. Empty leaves the choice to the planner.
     pub modes: &'a [GroupPresentMode],
+    /// Another present mode may be used if none of `modes` can.
     pub allow_fallback: bool,
 }
 
 /// What a target runs with.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Outcome {
+    /// Never `Auto`.
     pub strategy: Strategy,
+    /// The devices that may draw.
     pub active: DeviceMask,
     /// `None` for a target that is not presented.
     pub mode: Option<GroupPresentMode>,
@@ -44,41 +50,60 @@ pub struct Outcome {
 /// A window or an image: the planner's input for it, and its plan.
 #[derive(Debug, Default)]
 pub struct Target {
+    /// In pixels.
     pub size: UVec2,
     /// `None` for an image, and for a window that cannot be presented at the moment.
     pub surface: Option<SurfaceOffer>,
     /// In drawing order.
     pub cameras: Vec<CameraInput>,
 
+    /// What it runs with, once that is negotiated.
     pub outcome: Option<Outcome>,
+    /// Which device owns which pixels.
     pub layout: Layout,
+    /// The copies that bring those pixels to the devices that show them.
     pub moves: Vec<Move>,
+    /// Its present, if it has one.
     pub present: Option<ValidPresent>,
+    /// Why the request is not met for this target.
     pub reasons: Vec<Reason>,
 }
 
 /// The renderer can use only one device, whatever the game asks for.
 #[derive(Debug, Clone, Copy)]
 pub struct Confinement {
+    /// The device's index.
     pub device: usize,
     /// Worded to follow "the game uses".
     pub cause: &'static str,
 }
 
+/// All that is carried from one frame's plan to the next. The renderer feeds its parts with measurements.
 #[derive(Debug, Default)]
 pub struct Planner {
+    /// Set once the renderer has had to fall back to one device.
     pub confinement: Option<Confinement>,
+    /// Sets a split's lines.
     pub balancer: Balancer,
+    /// Deals cameras to devices.
     pub camera_balancer: CameraBalancer,
+    /// Times the strategies for `Auto`.
     pub tuner: Tuner,
+    /// Compares unlike GPUs' pictures.
     pub likeness: Likeness,
+    /// Decides whether shadow maps are divided.
     pub shadows: ShadowSharing,
+    /// What the last frame's passes did with the cameras' pictures.
     pub effects: Effects,
     /// The strategy in use, once `Auto` and the active devices are resolved.
     pub strategy: Strategy,
+    /// The devices that may draw this frame.
     pub active: DeviceMask,
+    /// Why `Auto` chose the strategy, if it did.
     pub auto: Option<AutoChoice>,
+    /// Why the request is not met, apart from each target's own reasons.
     pub reasons: Vec<Reason>,
+    /// Each device's share of a split.
     pub shares: Shares,
     /// The shares came from the balancer and decided this frame's lines.
     pub balancing: bool,

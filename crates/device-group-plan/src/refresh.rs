@@ -31,6 +31,7 @@ const QUEUED_REFRESHES: f32 = 2.0;
 /// The flip that ended an acquire's wait.
 #[derive(Debug, Clone, Copy)]
 pub struct AwaitedFlip {
+    /// When the acquire returned.
     pub at: Instant,
     /// It was to the frame this many before the acquiring one.
     pub frames_back: usize,
@@ -39,8 +40,11 @@ pub struct AwaitedFlip {
 /// A frame that has been presented, and whose swapchain image is filled.
 #[derive(Debug, Clone, Copy)]
 pub struct ReadyFrame {
+    /// When its drawing was submitted.
     pub submitted: Instant,
+    /// When its image was filled.
     pub ready: Instant,
+    /// The flip that its acquire waited for, if it did wait.
     pub flip: Option<AwaitedFlip>,
 }
 
@@ -53,6 +57,7 @@ pub struct Intervals {
     pub shown: f32,
 }
 
+/// Works out the display's refresh interval from the flips that acquires wait for.
 #[derive(Debug, Default)]
 pub struct Refresh {
     /// The refresh interval of the slowest monitor, if the system tells it.

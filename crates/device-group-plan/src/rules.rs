@@ -37,6 +37,7 @@ pub struct ValidPresent {
 }
 
 impl ValidPresent {
+    /// Checks a present's mode and mask against what the group and the swapchain allow.
     pub fn new(
         group: &GroupCapabilities,
         swapchain: GroupPresentModes,
@@ -81,10 +82,12 @@ impl ValidPresent {
         Ok(Self { mode, mask })
     }
 
+    /// How the devices' images are combined.
     pub fn mode(self) -> GroupPresentMode {
         self.mode
     }
 
+    /// The devices whose images are shown.
     pub fn mask(self) -> DeviceMask {
         self.mask
     }
@@ -100,6 +103,7 @@ pub struct ValidPass {
 }
 
 impl ValidPass {
+    /// Checks the areas, and fills in those of the devices that take no part.
     pub fn new(group: &GroupCapabilities, wanted: &Areas) -> Result<Self, BrokenRule> {
         let mask = wanted.mask;
         rule!(
@@ -143,6 +147,7 @@ impl ValidPass {
         Ok(Self { mask, count: group.devices.len(), areas })
     }
 
+    /// The devices that run the pass.
     pub fn mask(&self) -> DeviceMask {
         self.mask
     }

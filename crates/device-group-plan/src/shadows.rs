@@ -12,15 +12,20 @@ const TO_GO_ON: f32 = 1.2;
 /// A frame's shadow maps.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct ShadowMaps {
+    /// How many there are. Each layer of an array counts.
     pub count: usize,
+    /// The size of them all.
     pub bytes: u64,
 }
 
+/// Weighs the time to draw shadow maps against the time to send them.
 #[derive(Debug, Default)]
 pub struct ShadowSharing {
+    /// Those of the last frame.
     pub maps: ShadowMaps,
     /// The slowest link's, once it has been measured.
     pub seconds_per_byte: Option<f32>,
+    /// The decision: each map is drawn by one device, and sent.
     pub divided: bool,
     /// The frame is split by the balancer, so its shadow maps may be divided too.
     may_divide: bool,
@@ -29,12 +34,14 @@ pub struct ShadowSharing {
 }
 
 impl ShadowSharing {
+    /// Takes one device's time for all of a frame's maps.
     pub fn observe(&mut self, seconds: f32) {
         // One frame that compiles shaders must not decide.
         let seconds = seconds.min(2.0 * self.seconds.max(NEGLIGIBLE_SECONDS));
         self.seconds += (seconds - self.seconds) * SMOOTHING;
     }
 
+    /// Whether the maps cost enough that the links should be measured.
     pub fn wants_link_speed(&self) -> bool {
         self.may_divide
             && self.seconds_per_byte.is_none()

@@ -18,7 +18,9 @@ const SMOOTHING: f32 = 0.25;
 /// The devices that draw a camera, and the part that each draws.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Assignment {
+    /// The devices that draw the camera.
     pub devices: DeviceMask,
+    /// Each one's share of its pixels.
     pub shares: Shares,
 }
 
@@ -35,6 +37,7 @@ struct Camera {
     seen: bool,
 }
 
+/// Deals cameras to devices by their measured times.
 #[derive(Debug, Default)]
 pub struct CameraBalancer {
     cameras: Vec<Camera>,
@@ -77,6 +80,7 @@ impl Camera {
 }
 
 impl CameraBalancer {
+    /// Takes the time that all devices together have spent on a camera in one frame.
     pub fn observe(&mut self, camera: u64, seconds: f32) {
         if let Some(&at) = self.index.get(&camera).filter(|_| seconds.is_finite() && seconds > 0.0)
         {
@@ -90,6 +94,7 @@ impl CameraBalancer {
         self.index.get(&camera).into_iter().for_each(|&at| self.cameras[at].has_history = true);
     }
 
+    /// The devices of the camera with this id, once it has been dealt.
     pub fn assignment(&self, camera: u64) -> Option<&Assignment> {
         Some(&self.cameras[*self.index.get(&camera)?].current)
     }

@@ -25,6 +25,7 @@ pub enum Strategy {
 }
 
 impl Strategy {
+    /// Each strategy, with its name in variables and flags.
     pub const NAMES: [(&'static str, Self); 5] = [
         ("auto", Self::Auto),
         ("single", Self::Single),
@@ -91,7 +92,9 @@ pub enum AutoChoice {
 /// What the last frame's passes read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub struct Effects {
+    /// A pass has read other pixels of a camera's picture than its own.
     pub read_neighbours: bool,
+    /// A pass has read what the frame before left of a camera's picture.
     pub read_history: bool,
 }
 

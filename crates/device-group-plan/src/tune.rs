@@ -46,14 +46,18 @@ const AT_DISPLAY_RATE: f32 = 1.04;
 /// What held a frame up.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Limit {
+    /// The game's own systems, or the render thread.
     Cpu,
     /// The devices, the links between them, or the display.
     Devices,
 }
 
+/// A way to run that `Auto` can time.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 pub struct Candidate {
+    /// Never `Auto`.
     pub strategy: Strategy,
+    /// The devices that it uses.
     pub devices: DeviceMask,
 }
 
@@ -67,6 +71,7 @@ struct Timing {
     longest: f32,
 }
 
+/// Times each candidate in turn, and keeps the best.
 #[derive(Debug, Default)]
 pub struct Tuner {
     /// With vsync, the seconds between the display's refreshes, once they are known.
@@ -138,6 +143,7 @@ impl Tuner {
         }
     }
 
+    /// Whether the current candidate is only being tried.
     pub fn is_timing(&self) -> bool {
         !self.timed.is_empty()
     }

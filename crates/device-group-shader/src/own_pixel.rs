@@ -11,7 +11,7 @@ use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op};
 use vklink::spirv_reader::Instruction;
 
 /// Bounds the work on one coordinate, and the depth of the recursion.
-const MOST_STEPS: u32 = 300;
+const MAX_STEPS: u32 = 300;
 /// No image is wider or taller, so a clamp to this changes no fragment's position.
 const LARGEST_COORDINATE: f32 = 65536.0;
 
@@ -183,7 +183,7 @@ impl<'a> Module<'a> {
     fn pointee(&self, mut pointer: u32) -> (u32, Vec<Option<u32>>) {
         let mut path = Vec::new();
         while let (Op::AccessChain, &[base, ref indices @ ..]) = self.parts(pointer)
-            && path.len() < MOST_STEPS as usize
+            && path.len() < MAX_STEPS as usize
             && !indices.is_empty()
         {
             path.splice(..0, indices.iter().map(|&index| self.constant(index, &[])));
@@ -194,7 +194,7 @@ impl<'a> Module<'a> {
 
     /// Whether the scalar at `path` in a value is this axis of the fragment's position, whole or not.
     fn is_axis(&self, id: u32, path: &[u32], axis: u32) -> bool {
-        if self.steps.replace(self.steps.get() + 1) > MOST_STEPS {
+        if self.steps.replace(self.steps.get() + 1) > MAX_STEPS {
             return false;
         }
         let same = |id| self.is_axis(id, path, axis);
@@ -243,7 +243,7 @@ impl<'a> Module<'a> {
 
     /// Where the float at `path` in a value was loaded from, if that is a uniform.
     fn uniform_word(&self, id: u32, path: &[u32]) -> Option<UniformWord> {
-        if self.steps.replace(self.steps.get() + 1) > MOST_STEPS {
+        if self.steps.replace(self.steps.get() + 1) > MAX_STEPS {
             return None;
         }
         let (variable, start) = match (self.parts(id), path) {

@@ -19,12 +19,14 @@ use super::{
 
 /// Two compatible render passes: one clears the colour and one keeps it. Both clear the depth.
 pub struct Passes {
+    /// The one that clears its areas first.
     pub clearing: Owned<vk::RenderPass>,
     keeping: Owned<vk::RenderPass>,
     depth_format: vk::Format,
 }
 
 impl Passes {
+    /// Makes the render passes on this device.
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         // Vulkan guarantees one of the two.
         // SAFETY: a query on a physical device of the instance.
@@ -76,7 +78,9 @@ impl Passes {
     }
 }
 
+/// The image that is drawn in place of a window's swapchain image. Each device has an instance.
 pub struct Canvas {
+    /// In pixels.
     pub size: UVec2,
     framebuffer: Owned<vk::Framebuffer>,
     _views: [Owned<vk::ImageView>; 2],
@@ -129,6 +133,7 @@ impl Canvas {
         }
     }
 
+    /// Its colour image, in the layout that it has between passes.
     pub fn colour(&self) -> Subresource {
         self.subresources[0]
     }
@@ -186,9 +191,9 @@ impl Canvas {
             min_depth: 0.0,
             max_depth: 1.0,
         };
-        commands.on(pass.mask()).barrier();
         // SAFETY: the caller's areas lie in this canvas, whose framebuffer suits both render passes.
         unsafe {
+            commands.on(pass.mask()).barrier();
             commands.begin_pass(
                 vk::RenderPassBeginInfo::default()
                     .render_pass(**render_pass)

@@ -26,7 +26,7 @@ pub unsafe fn capture(
     let place = |&cell: &Cell| {
         (cell, u64::from(cell.rect.min.y) * u64::from(size.x) + u64::from(cell.rect.min.x))
     };
-    // SAFETY: the caller vouches for the canvas, and cells that tile it fill a picture of its size.
+    // SAFETY: the caller's contract covers the canvas, and cells that tile it fill a picture of its size.
     unsafe { read(exchange, canvas, size, cells.iter().map(place)) }.map(Vec::into_flattened)
 }
 
@@ -40,13 +40,13 @@ pub unsafe fn sample_rows(
     size: UVec2,
     devices: DeviceMask,
 ) -> Result<Vec<[u8; 4]>> {
-    const MOST_ROWS: u32 = 64;
-    let count = size.y.min(MOST_ROWS);
+    const MAX_ROWS: u32 = 64;
+    let count = size.y.min(MAX_ROWS);
     let rows = (0..count).map(|at| at * size.y / count).map(|y| URect::new(0, y, size.x, y + 1));
     let cells =
         devices.iter().flat_map(|device| rows.clone().map(move |rect| Cell { rect, device }));
     let places = cells.zip((0..).step_by(size.x as usize));
-    // SAFETY: the caller vouches for the canvas, and there is a row of the result for each of its own.
+    // SAFETY: the caller's contract covers the canvas, and there is a row of the result for each of its own.
     unsafe { read(exchange, canvas, size.with_y(count * devices.len() as u32), places) }
 }
 

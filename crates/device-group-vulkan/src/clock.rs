@@ -12,6 +12,7 @@ use super::{
     lists,
 };
 
+/// Converts each device's timestamps to the host's time.
 pub struct Clock {
     device: ash::Device,
     api: extension::Device,

@@ -4,13 +4,14 @@ use ash::vk;
 use device_group_plan::{DeviceMask, rect::URect, rules::ValidPass};
 use smallvec::SmallVec;
 
-use super::{image::Subresource, rect_2d};
+use super::{gpu::Gpu, image::Subresource, rect_2d};
 
-/// A command buffer being recorded. The current device mask is whatever was last set.
+/// A command buffer that is recording for as long as this lives. Only a [`Recorder`](crate::recorder::Recorder)
+/// gives one out. The current device mask is whatever was last set.
 #[derive(Clone, Copy)]
 pub struct Commands<'a> {
-    pub device: &'a ash::Device,
-    pub raw: vk::CommandBuffer,
+    pub(crate) device: &'a ash::Device,
+    pub(crate) raw: vk::CommandBuffer,
 }
 
 const ALL_STAGES: vk::PipelineStageFlags = vk::PipelineStageFlags::ALL_COMMANDS;
@@ -18,10 +19,31 @@ const ALL_ACCESS: vk::AccessFlags = vk::AccessFlags::from_raw(
     vk::AccessFlags::MEMORY_READ.as_raw() | vk::AccessFlags::MEMORY_WRITE.as_raw(),
 );
 
-impl Commands<'_> {
-    /// `devices` must be some devices of the batch, and within a render pass some of its own.
-    pub fn on(self, devices: DeviceMask) -> Self {
-        // SAFETY: the buffer is recording, and was begun for these devices.
+impl<'a> Commands<'a> {
+    /// The device, for calls of the caller's own.
+    pub fn device(self) -> &'a ash::Device {
+        self.device
+    }
+
+    /// The command buffer, for the same.
+    pub fn raw(self) -> vk::CommandBuffer {
+        self.raw
+    }
+
+    /// Ends the borrow of the recorder.
+    ///
+    /// # Safety
+    /// `gpu` must be the recorder's. The result must not be used once that has begun another command buffer.
+    pub unsafe fn detach(self, gpu: &Gpu) -> Commands<'_> {
+        Commands { device: &gpu.device, raw: self.raw }
+    }
+
+    /// Sets the device mask.
+    ///
+    /// # Safety
+    /// `devices` must be some devices of the command buffer, and within a render pass some of that pass's.
+    pub unsafe fn on(self, devices: DeviceMask) -> Self {
+        // SAFETY: the buffer is recording, and the caller has begun it for these devices.
         unsafe { self.device.cmd_set_device_mask(self.raw, devices.0) };
         self
     }
@@ -152,7 +174,8 @@ impl Commands<'_> {
     /// Begins a render pass with a mask and an area per device, in place of `info`'s area.
     ///
     /// # Safety
-    /// `info` must be valid, and the areas must lie in its framebuffer.
+    /// `info` must be valid, the areas must lie in its framebuffer, and their devices be the command buffer's.
+    /// Until the caller has ended the pass, it must record no barrier.
     pub unsafe fn begin_pass(self, info: vk::RenderPassBeginInfo, pass: &ValidPass) {
         let areas: SmallVec<[vk::Rect2D; 8]> = pass.areas().iter().copied().map(rect_2d).collect();
         let bounds = pass.areas().iter().copied().reduce(|a, b| a.union(b)).unwrap_or_default();
@@ -160,9 +183,11 @@ impl Commands<'_> {
             .device_mask(pass.mask().0)
             .device_render_areas(&areas);
         let info = info.render_area(rect_2d(bounds)).push_next(&mut group);
-        self.on(pass.mask());
         // SAFETY: the caller's description is valid and holds the areas, and `ValidPass` has checked the
         // group's rules.
-        unsafe { self.device.cmd_begin_render_pass(self.raw, &info, vk::SubpassContents::INLINE) }
+        unsafe {
+            self.on(pass.mask());
+            self.device.cmd_begin_render_pass(self.raw, &info, vk::SubpassContents::INLINE)
+        }
     }
 }

@@ -27,11 +27,11 @@ use super::{
 
 /// A copy this small that its receiver waits for goes through host memory, which the receiver reads in the
 /// batch that needs it. Linked GPUs take a batch more for a peer copy, and that is most of such a wait.
-const MOST_THROUGH_THE_HOST: u64 = 1 << 20;
+const MAX_THROUGH_THE_HOST: u64 = 1 << 20;
 
 /// After this many dispatches in a frame, larger copies go through host memory too. Linked GPUs hold memory of their
 /// own for each peer copy until that is done, which cannot be used again as a staged copy's can.
-const MOST_PEER_DISPATCHES: u32 = 8;
+const MAX_PEER_DISPATCHES: u32 = 8;
 
 /// A solver gathers in every round, and the CPU records them all before the first is done. So a buffer is used again
 /// once this many batches have followed the one that unpacks it, by when its new sender seldom has to wait for that.
@@ -40,6 +40,7 @@ const BATCHES_BEFORE_REUSE: u64 = 6;
 /// Pixels or bytes in a buffer, on their way to a device.
 #[derive(Clone)]
 pub struct StagedCopy {
+    /// The pixels, their sender and their receiver.
     pub route: Move,
     buffer: Arc<PooledBuffer>,
     size: u64,
@@ -51,8 +52,11 @@ pub struct StagedCopy {
 
 /// A staged copy that stayed on its device, and the places of its rows in a buffer of the host's.
 pub struct Delivery {
+    /// The packed bytes.
     pub staged: StagedCopy,
+    /// The buffer that the host reads.
     pub target: vk::Buffer,
+    /// From offsets in `staged` to offsets in `target`.
     pub regions: Vec<vk::BufferCopy>,
     /// The target's earlier writers.
     pub after: SmallVec<[SyncPoint; 2]>,
@@ -63,6 +67,7 @@ pub struct Delivery {
 pub enum Due {
     /// By the receiver's next drawing.
     Now,
+    /// Nobody waits for it yet, so it crosses beside the drawing.
     Later,
     /// Later, by a receiver that may have no queue free to take it in. It waits in host memory.
     WhenFetched,
@@ -70,6 +75,7 @@ pub enum Due {
 
 /// The draw queue's recorder, with what it takes to send pixels.
 pub struct Exchange {
+    /// The draw queue's recorder.
     pub draw: Recorder,
     copy: Option<Recorder>,
     pool: Pool,
@@ -118,6 +124,7 @@ unsafe fn copy_in_a_row(
 }
 
 impl Exchange {
+    /// Makes the recorders of the draw queue and of any copy queue.
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         let mut draw = Recorder::new(gpu, &gpu.draw)?;
         draw.timed = true;
@@ -200,7 +207,7 @@ impl Exchange {
         let (location, outgoing) = match (due, &self.copy) {
             _ if route.from == route.to => (MemoryLocation::Outbox(route.to), None),
             (Due::Now, _)
-                if size <= MOST_THROUGH_THE_HOST || self.dispatches >= MOST_PEER_DISPATCHES =>
+                if size <= MAX_THROUGH_THE_HOST || self.dispatches >= MAX_PEER_DISPATCHES =>
             {
                 (MemoryLocation::Host, None)
             }

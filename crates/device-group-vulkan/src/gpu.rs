@@ -8,15 +8,23 @@ use glam::UVec2;
 
 use super::{During, Result, families::Families, group::Group, queue::Queue};
 
+/// One logical device on a group, with its queues.
 pub struct Gpu {
+    /// The physical devices.
     pub group: Group,
+    /// The logical device.
     pub device: ash::Device,
+    /// The functions of `VK_KHR_swapchain`.
     pub swapchains: khr::swapchain::Device,
+    /// The functions of `VK_KHR_acceleration_structure`, which may be called only if that is enabled.
     pub structures: khr::acceleration_structure::Device,
+    /// How the devices can present, and reach each other's memory.
     pub capabilities: GroupCapabilities,
     /// See [`Families`].
     pub draw: Arc<Queue>,
+    /// The queue that fills and presents swapchain images, if that is not `draw`.
     pub show: Option<Arc<Queue>>,
+    /// The queue that copies between devices, if that is not `draw`.
     pub copy: Option<Arc<Queue>>,
     /// The queue families in use.
     pub families: Vec<u32>,
@@ -63,7 +71,7 @@ impl Gpu {
             .enabled_extension_names(&names)
             .push_next(&mut members);
 
-        // SAFETY: the devices are of one enumerated group, and the caller vouches for the features.
+        // SAFETY: the devices are of one enumerated group, and the caller's contract covers the features.
         unsafe {
             let device = group
                 .instance
@@ -104,6 +112,7 @@ impl Gpu {
         }
     }
 
+    /// Every device of the group.
     pub fn all(&self) -> DeviceMask {
         self.capabilities.devices
     }
@@ -127,6 +136,7 @@ impl Gpu {
         Ok(Owned { handle: made.during(call)?, gpu: self.clone() })
     }
 
+    /// Makes a binary semaphore.
     pub fn semaphore(self: &Arc<Self>) -> Result<Owned<vk::Semaphore>> {
         // SAFETY: a default create info is valid.
         self.own("vkCreateSemaphore", unsafe {
@@ -179,6 +189,7 @@ impl<T: Destroy> Drop for Owned<T> {
     }
 }
 
+/// A handle that an [`Owned`] can hold.
 pub trait Destroy: Copy {
     /// # Safety
     /// The object must be of this device, and no longer in use.

@@ -16,11 +16,17 @@ use super::{During, Result, families::Families, identity::Identity, lists};
 const OLDEST_VERSION: u32 = vk::API_VERSION_1_2;
 const NEWEST_VERSION: u32 = vk::API_VERSION_1_3;
 
+/// A Vulkan instance, on the system's drivers or on `vklink`.
 pub struct Instance {
+    /// The entry points that it was made with.
     pub entry: ash::Entry,
+    /// The instance itself.
     pub raw: ash::Instance,
+    /// The version of Vulkan that it was made for.
     pub version: u32,
+    /// Those that are enabled.
     pub extensions: Vec<&'static CStr>,
+    /// Where its groups come from.
     pub source: DeviceSource,
     link: Option<vklink::Link>,
     /// What the game goes without on this instance's groups.
@@ -28,6 +34,7 @@ pub struct Instance {
 }
 
 impl Instance {
+    /// Makes the instance that has the selected devices.
     pub fn new(selection: DeviceSelection) -> Result<Arc<Self>> {
         Self::on(selection, None)
     }
@@ -124,6 +131,7 @@ impl Instance {
         self.losses.lock().iter().cloned().chain(of_link).collect()
     }
 
+    /// The group that `selection` asks for, or an error that says why there is none.
     pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
         let mut groups = self.groups()?.into_iter();
         let best = match selection {
@@ -185,17 +193,27 @@ impl Drop for Instance {
 /// Physical devices that can form one logical device. Each reports what all can do.
 #[derive(Clone)]
 pub struct Group {
+    /// The instance that lists it.
     pub instance: Arc<Instance>,
+    /// In the order of their indices in a device mask.
     pub devices: Vec<vk::PhysicalDevice>,
+    /// Each device's name.
     pub names: Vec<String>,
+    /// What tells each device from other GPUs of the machine.
     pub identities: Vec<Identity>,
+    /// The first device's properties.
     pub properties: vk::PhysicalDeviceProperties,
+    /// The first device's heaps and memory types.
     pub memory: vk::PhysicalDeviceMemoryProperties,
+    /// The first device's queue families.
     pub queue_families: Vec<vk::QueueFamilyProperties>,
+    /// Each device's nanoseconds in a tick.
     pub timestamp_periods: Vec<f32>,
     /// Its devices differ in model or driver, and so round differently.
     pub is_mixed: bool,
+    /// It has `VK_KHR_swapchain`.
     pub has_swapchains: bool,
+    /// It has `VK_EXT_full_screen_exclusive`.
     pub full_screen_exclusive: bool,
 }
 
@@ -266,6 +284,7 @@ impl Group {
         }
     }
 
+    /// Whether its devices are software rasterisers.
     pub fn is_software(&self) -> bool {
         self.properties.device_type == vk::PhysicalDeviceType::CPU
     }

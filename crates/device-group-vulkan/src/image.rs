@@ -17,11 +17,13 @@ pub const CANVAS_FORMAT: vk::Format = vk::Format::B8G8R8A8_SRGB;
 
 /// An image with an instance on every device.
 pub struct Image {
+    /// The image itself.
     pub raw: Owned<vk::Image>,
     _memory: Owned<vk::DeviceMemory>,
 }
 
 impl Image {
+    /// Describes a 2D image with one mip level, one layer and one sample.
     pub fn describe(
         size: UVec2,
         format: vk::Format,
@@ -71,20 +73,27 @@ impl Image {
 /// One mip level of one layer of an image, and the layout that it is in.
 #[derive(Debug, Clone, Copy)]
 pub struct Subresource {
+    /// The image that it is a part of.
     pub image: vk::Image,
+    /// The image's format.
     pub format: vk::Format,
+    /// Its present layout, which is the same on every device.
     pub layout: vk::ImageLayout,
+    /// Its mip level.
     pub mip: u32,
+    /// Its array layer.
     pub layer: u32,
     /// The number of slices: more than 1 for a 3D image.
     pub depth: u32,
 }
 
 impl Subresource {
+    /// The first layer of an image's first mip level.
     pub fn of(image: vk::Image, format: vk::Format, layout: vk::ImageLayout) -> Self {
         Self { image, format, layout, mip: 0, layer: 0, depth: 1 }
     }
 
+    /// Itself as a range, with all its aspects.
     pub fn range(&self) -> vk::ImageSubresourceRange {
         vk::ImageSubresourceRange {
             aspect_mask: aspects(self.format)

@@ -46,10 +46,12 @@ pub mod timing;
 use ash::vk;
 use device_group_plan::{DeviceGroupError, rect::URect};
 
+/// The result of a call into the backend.
 pub type Result<T, E = DeviceGroupError> = std::result::Result<T, E>;
 
 /// Names the call that an error came from.
 pub trait During<T> {
+    /// Turns Vulkan's error code into an error that names `call`.
     fn during(self, call: &'static str) -> Result<T>;
 }
 
@@ -63,6 +65,7 @@ fn lists(extensions: &[vk::ExtensionProperties], name: &std::ffi::CStr) -> bool 
     extensions.iter().any(|extension| extension.extension_name_as_c_str() == Ok(name))
 }
 
+/// A rectangle as Vulkan has it.
 pub fn rect_2d(rect: URect) -> vk::Rect2D {
     vk::Rect2D {
         offset: vk::Offset2D { x: rect.min.x as i32, y: rect.min.y as i32 },

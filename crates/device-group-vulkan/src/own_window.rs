@@ -21,6 +21,7 @@ use super::{
     swapchain::{SurfaceHandle, Swapchain},
 };
 
+/// The swapchain of a window that the game has made through wgpu.
 pub struct OwnWindow {
     /// Declared first, because dropping it waits until the devices are done with the other fields.
     recorder: Recorder,
@@ -47,7 +48,7 @@ impl OwnWindow {
         };
         handle.supporting = handle.presenting_devices()?;
         let device = (handle.supporting & gpu.capabilities.engines()).lowest();
-        // SAFETY: the caller vouches for the description, and the device supports the surface.
+        // SAFETY: the caller's contract covers the description, and the device supports the surface.
         let swapchain =
             unsafe { Swapchain::like(&handle, device, info, old.map(|it| &*it.swapchain)) }?;
         let (mode, mask) = (GroupPresentMode::Local, DeviceMask::only(device));
@@ -81,7 +82,7 @@ impl OwnWindow {
         let (size, to) = (self.swapchain.size, self.present.mask().lowest());
         let route = |Cell { rect, device }| Move { rect, from: device, to };
         let moves: Vec<_> = sources(full(size), to).into_iter().map(route).collect();
-        // SAFETY: the caller vouches for the canvas, and the present was checked against this swapchain.
+        // SAFETY: the caller's contract covers the canvas, and the present was checked against this swapchain.
         let mut picture =
             unsafe { Picture::new(&self.swapchain, canvas, size, self.present, &moves) };
         picture.pack(exchange)?;

@@ -6,6 +6,7 @@ use raw_window_handle::{RawDisplayHandle, RawWindowHandle};
 
 use super::{During, Result, group::Instance};
 
+/// What a surface is made from.
 pub type Handles = (RawDisplayHandle, RawWindowHandle);
 
 /// # Safety

@@ -30,6 +30,7 @@ impl Entry {
     }
 }
 
+/// Buffers that are used again once no batch holds them.
 #[derive(Default)]
 pub struct Pool {
     entries: Vec<Entry>,
@@ -37,6 +38,7 @@ pub struct Pool {
 }
 
 impl Pool {
+    /// Gives a buffer of at least this size, which is new only if none is free.
     pub fn lend(
         &mut self,
         gpu: &Arc<Gpu>,
@@ -89,6 +91,7 @@ impl Pool {
         Some((entry.buffer.clone(), entry.last_use.take()?))
     }
 
+    /// Frees the buffers that have long been idle.
     pub fn end_frame(&mut self) {
         self.frame += 1;
         self.entries.retain(|entry| !entry.is_free() || self.frame - entry.lent_in < IDLE_FRAMES);

@@ -27,22 +27,28 @@ use super::{
 /// For each finished frame behind it, a frame is shown this much of its spacing sooner.
 const HURRY: f32 = 0.07;
 
+/// What is presented together.
 pub struct Frame {
+    /// One for each window.
     pub pictures: Vec<Picture>,
     /// The devices whose draw queues may hold later frames.
     pub drawing: DeviceMask,
     /// The least time since the last present.
     pub spacing: Duration,
+    /// Its presents are timed on the GPU.
     pub traced: bool,
+    /// When its drawing was submitted.
     pub submitted: Instant,
 }
 
 /// What has happened since the owner last asked.
 #[derive(Default)]
 pub struct Shown {
+    /// How many frames have been presented.
     pub presented: u64,
     /// The frames that have become ready for the display. They come in a little after their presents.
     pub ready: Vec<ReadyFrame>,
+    /// The GPU time of the presents that were traced.
     pub spans: Vec<Span>,
 }
 
@@ -78,12 +84,14 @@ impl Shared {
     }
 }
 
+/// The thread that fills swapchain images and presents them.
 pub struct Presenter {
     shared: Arc<Shared>,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Presenter {
+    /// Starts the thread, which ends when this is dropped.
     pub fn start(gpu: &Arc<Gpu>) -> Result<Self> {
         let (state, work, progress) = Default::default();
         let shared = Arc::new(Shared { state, work, progress, flips: Flips::start()? });
@@ -100,6 +108,7 @@ impl Presenter {
         Ok(Self { shared, thread: Some(thread) })
     }
 
+    /// Queues a frame, without waiting.
     pub fn push(&self, frame: Frame) {
         let mut state = self.shared.state.lock();
         state.waiting.push_back(frame);
@@ -140,6 +149,7 @@ impl Presenter {
         self.shared.note_present(Instant::now(), flip, fill);
     }
 
+    /// What has happened since the last call.
     pub fn take_shown(&self) -> Shown {
         let shown = std::mem::take(&mut self.shared.state.lock().shown);
         Shown { ready: self.shared.flips.take_ready(), ..shown }

@@ -84,7 +84,7 @@ impl Queue {
             MutexGuard::unlocked(&mut state, || catch_unwind(AssertUnwindSafe(|| call(self.raw))));
         while !state.backlog.is_empty() {
             let submission = state.backlog.remove(0);
-            // SAFETY: the caller of `submit` vouched for the submission, and the queue is still borrowed.
+            // SAFETY: the submission was valid when `submit` took it, and the queue is still borrowed.
             state.failure = state.failure.or_else(|| unsafe { self.hand_over(&submission) }.err());
             if state.failure.is_some() {
                 MutexGuard::unlocked(&mut state, || self.abandon(&submission));

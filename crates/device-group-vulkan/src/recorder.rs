@@ -3,7 +3,7 @@
 use std::{any::Any, collections::VecDeque, sync::Arc};
 
 use ash::vk;
-use device_group_plan::{DeviceMask, MAX_DEVICES};
+use device_group_plan::{DeviceGroupError, DeviceMask, MAX_DEVICES};
 
 use super::{
     During, Result,
@@ -69,7 +69,9 @@ impl Batch {
     }
 }
 
+/// Records and submits one queue's batches, each of which signals a timeline semaphore on each of its devices.
 pub struct Recorder {
+    /// The device that it records for.
     pub gpu: Arc<Gpu>,
     pub(super) queue: Arc<Queue>,
     pool: Owned<vk::CommandPool>,
@@ -93,6 +95,7 @@ pub struct Recorder {
 }
 
 impl Recorder {
+    /// Makes a command pool and the timelines for a queue.
     pub fn new(gpu: &Arc<Gpu>, queue: &Arc<Queue>) -> Result<Self> {
         let info = vk::CommandPoolCreateInfo::default()
             .flags(vk::CommandPoolCreateFlags::RESET_COMMAND_BUFFER)
@@ -145,7 +148,13 @@ impl Recorder {
         let batch = self.open.get_or_insert_default();
         let commands = batch.current(&self.gpu);
         batch.stopwatch.switch(commands, Some(work));
-        Ok(commands.on(batch.devices & devices))
+        if (batch.devices & devices).is_empty() {
+            return Err(DeviceGroupError::Unsupported(
+                "work for a device that is not in its batch",
+            ));
+        }
+        // SAFETY: these are some of the batch's devices, and a buffer that holds a render pass has been ended.
+        Ok(unsafe { commands.on(batch.devices & devices) })
     }
 
     fn take_open(&mut self, devices: DeviceMask) -> Result<Batch> {
@@ -303,7 +312,7 @@ impl Recorder {
         }));
         let batch = self.submit()?;
         if fence != vk::Fence::null() {
-            // SAFETY: the queue is borrowed, and the caller vouches for the fence.
+            // SAFETY: the queue is borrowed, and the caller's contract covers the fence.
             let signal = |queue| unsafe { self.gpu.device.queue_submit(queue, &[], fence) };
             self.queue.borrow(signal).flatten().during("vkQueueSubmit")?;
         }

@@ -21,13 +21,16 @@ use super::{
     surface::Surface,
 };
 
+/// When a frame is handed to the present thread.
 #[derive(Clone, Copy)]
 pub enum When {
+    /// At once.
     Now,
     /// These devices take turns. Presents are at least this far apart.
     InTurn(DeviceMask, Duration),
 }
 
+/// Every window's surface, and the thread that presents to them.
 pub struct Screens {
     /// Declared first, so that it is done with the swapchains before they are dropped.
     pub presenter: Presenter,
@@ -37,6 +40,7 @@ pub struct Screens {
 }
 
 impl Screens {
+    /// Starts the present thread, with no window yet.
     pub fn new(gpu: &Arc<Gpu>) -> Result<Self> {
         Ok(Self {
             presenter: Presenter::start(gpu)?,

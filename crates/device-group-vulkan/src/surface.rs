@@ -29,7 +29,9 @@ pub unsafe trait Window: Send + Sync {
     fn handles(&self) -> platform::Handles;
 }
 
+/// A window's surface, and its swapchain.
 pub struct Surface {
+    /// `None` while the window cannot be presented to, as when it is minimised.
     pub swapchain: Option<Arc<Swapchain>>,
     handle: SurfaceHandle,
     /// Keeps the window alive for as long as the surface.
@@ -43,6 +45,7 @@ pub struct Surface {
 }
 
 impl Surface {
+    /// Makes the surface, and keeps the window alive for as long as that lives.
     pub fn new(gpu: &Arc<Gpu>, window: Box<dyn Window>) -> Result<Self> {
         let instance = &gpu.group.instance;
         if !gpu.group.has_swapchains {

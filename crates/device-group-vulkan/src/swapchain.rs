@@ -30,19 +30,27 @@ const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
 /// What a window asks of its swapchain. Any change makes a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct SwapchainRequest {
+    /// The window's size in pixels.
     pub size: UVec2,
     /// The best first. If the surface has none of them, it gets FIFO.
     pub present_modes: &'static [vk::PresentModeKHR],
+    /// How the window is blended with what is behind it.
     pub alpha_mode: vk::CompositeAlphaFlagsKHR,
+    /// It is to have exclusive full screen.
     pub exclusive: bool,
+    /// How many images are wanted.
     pub images: u32,
 }
 
 /// A surface, as a swapchain needs it.
 pub struct SurfaceHandle {
+    /// The device that presents to it.
     pub gpu: Arc<Gpu>,
+    /// The functions of `VK_KHR_surface`.
     pub api: khr::surface::Instance,
+    /// The surface itself.
     pub raw: vk::SurfaceKHR,
+    /// The devices that support it on the draw queue.
     pub supporting: DeviceMask,
 }
 
@@ -101,10 +109,12 @@ impl Invalidation {
         true
     }
 
+    /// Whether the swapchain must be made again.
     pub fn of_swapchain(&self) -> bool {
         self.swapchain.load(Relaxed)
     }
 
+    /// Whether the surface must be made again.
     pub fn of_surface(&self) -> bool {
         self.surface.load(Relaxed)
     }
@@ -112,11 +122,13 @@ impl Invalidation {
 
 /// An image that may be filled once the display has let go of it.
 pub struct Acquired {
+    /// The image's index in its swapchain.
     pub index: u32,
     /// Signalled when the display lets go. The batch that waits for it must keep it alive.
     pub(super) released: Arc<Owned<vk::Semaphore>>,
-    /// When the acquire returned, and how long it had blocked.
+    /// When the acquire returned.
     pub at: Instant,
+    /// How long the acquire had blocked.
     pub waited: Duration,
 }
 
@@ -124,12 +136,17 @@ pub struct Acquired {
 pub struct Swapchain {
     gpu: Arc<Gpu>,
     raw: Owned<vk::SwapchainKHR>,
+    /// What it was made for.
     pub request: SwapchainRequest,
+    /// The group present modes that it allows.
     pub modes: GroupPresentModes,
+    /// Its hold on exclusive full screen, if it has asked for that.
     pub full_screen: Option<FullScreen>,
     /// The size of the picture before any rotation for the surface.
     pub size: UVec2,
+    /// The surface is rotated by a quarter turn.
     pub is_turned: bool,
+    /// It is presented on the show queue, beside the drawing.
     pub has_own_queue: bool,
     /// The display's refresh sets the rate at which images come back.
     pub is_vsynced: bool,
@@ -139,6 +156,7 @@ pub struct Swapchain {
     pub(super) stages: Vec<Stage>,
     /// The semaphores for acquires. One that nothing else holds is unsignalled and idle.
     releases: Mutex<Vec<Arc<Owned<vk::Semaphore>>>>,
+    /// What acquires and presents have said of it.
     pub invalidation: Invalidation,
     holds_full_screen: AtomicBool,
 }

@@ -21,14 +21,19 @@ pub struct Timeline {
 /// The end of one batch, on the devices that run it.
 #[derive(Clone)]
 pub struct SyncPoint {
+    /// The semaphores of the batch's recorder.
     pub timeline: Arc<Timeline>,
+    /// The value that the batch signals.
     pub serial: u64,
+    /// The devices on which it counts.
     pub devices: DeviceMask,
 }
 
+/// Batches that must all be done.
 pub type SyncPoints = SmallVec<[SyncPoint; 2]>;
 
 impl Timeline {
+    /// Makes a semaphore for each device, at zero.
     pub fn new(gpu: &Arc<Gpu>) -> Result<Arc<Self>> {
         let semaphore = |_| {
             let mut kind =
@@ -58,6 +63,7 @@ impl SyncPoint {
         Self { devices: DeviceMask::only(device), ..self.clone() }
     }
 
+    /// Whether the batch has ended on all of these devices. It does not wait.
     pub fn is_done(&self) -> Result<bool> {
         Ok(self.timeline.finished(self.devices)? >= self.serial)
     }

@@ -30,15 +30,20 @@ pub enum Work {
 /// One device's time on one stretch of commands.
 #[derive(Debug, Clone, Copy)]
 pub struct Span {
+    /// The number of its batch.
     pub serial: u64,
+    /// The device's index.
     pub device: usize,
+    /// What the commands were for.
     pub work: Work,
     /// In seconds, on the device's own clock.
     pub start: f64,
+    /// How long they took.
     pub seconds: f32,
 }
 
 impl Span {
+    /// When it ended, on the device's own clock.
     pub fn end(&self) -> f64 {
         self.start + f64::from(self.seconds)
     }
@@ -47,8 +52,9 @@ impl Span {
 /// Timestamps per batch and device. Stretches beyond these count towards the last one.
 const LAPS: usize = 256;
 
+/// One batch's timestamps.
 #[derive(Default)]
-pub struct Stopwatch {
+pub(crate) struct Stopwatch {
     pool: Option<Owned<vk::QueryPool>>,
     /// The devices that are timed in this batch. `valid` masks the bits of a timestamp that count.
     devices: DeviceMask,
@@ -89,7 +95,8 @@ impl Stopwatch {
     fn each_device(&self, commands: Commands, record: impl Fn(vk::QueryPool, u32)) {
         let Some(pool) = &self.pool else { return };
         for device in self.devices.iter() {
-            commands.on(DeviceMask::only(device));
+            // SAFETY: the timed devices are the batch's, and timestamps are taken outside render passes.
+            unsafe { commands.on(DeviceMask::only(device)) };
             record(**pool, (device * LAPS) as u32);
         }
     }
@@ -106,6 +113,7 @@ impl Stopwatch {
         }
     }
 
+    /// Adds the stretches of a batch that has ended to `spans`.
     pub fn read(&self, gpu: &Gpu, serial: u64, spans: &mut Vec<Span>) {
         let Some(pool) = &self.pool else { return };
         for device in self.devices.iter() {

@@ -48,8 +48,9 @@ impl DeviceGroup {
         );
         let instance = renderer::instance(&group, flags, Default::default())?;
         // SAFETY: the instance has just been made for this group.
-        let opened =
-            unsafe { renderer::open(&instance, group, flags, |_, _| description.clone()) }?;
+        let opened = unsafe {
+            renderer::open(&instance, group, flags, "the descriptor", |_, _| description.clone())
+        }?;
         Ok(Self { opened, instance, balance: Mutex::default() })
     }
 

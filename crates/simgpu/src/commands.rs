@@ -8,8 +8,8 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::{
     gpu::{gpu, index_of},
     lavapipe::{Callbacks, Known, LAVAPIPE, items},
-    memory::{host_address, texel_bytes},
-    ownership::{self, Use},
+    memory::{host_address, imported_bytes, texel_bytes},
+    ownership::Use,
     settings::SETTINGS,
     vendor::Vendor,
 };
@@ -108,6 +108,21 @@ pub fn recording(commands: Commands) -> MutexGuard<'static, Recording> {
     });
     LAST.set(Some((commands, found)));
     found.lock()
+}
+
+/// Notes a command's use of a buffer, in drawing mode and if that is in imported memory.
+pub fn note_imported(
+    commands: vk::CommandBuffer,
+    how: Use,
+    buffer: vk::Buffer,
+    offset: u64,
+    size: u64,
+) {
+    if let Some(all) = imported_bytes(buffer).filter(|_| !SETTINGS.is_timed()) {
+        let start = all.start + offset as usize;
+        let end = start.saturating_add(size as usize).min(all.end);
+        recording(commands).ops.push(Op::Imported(how, start, end));
+    }
 }
 
 /// Passes a command on to lavapipe, in drawing mode.
@@ -332,8 +347,8 @@ unsafe extern "system" fn copy_buffer(
     let bytes = all.iter().map(|region| region.size).sum();
     count_copy(it, bytes, source, target);
     for region in all.iter().filter(|_| !SETTINGS.is_timed()) {
-        ownership::record(it, Use::Read, from, region.src_offset, region.size);
-        ownership::record(it, Use::Write, to, region.dst_offset, region.size);
+        note_imported(it, Use::Read, from, region.src_offset, region.size);
+        note_imported(it, Use::Write, to, region.dst_offset, region.size);
     }
     if let Some(start) = target.filter(|_| bytes <= ZEROED_BYTES) {
         recording(it).ops.extend(all.iter().map(|region| Op::Zero {
@@ -370,7 +385,7 @@ fn note_use(
     all: &[vk::BufferImageCopy],
 ) {
     for region in all.iter().filter(|_| !SETTINGS.is_timed()) {
-        ownership::record(it, how, buffer, region.buffer_offset, bytes_in(image, &[*region]));
+        note_imported(it, how, buffer, region.buffer_offset, bytes_in(image, &[*region]));
     }
 }
 

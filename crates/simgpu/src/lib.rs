@@ -15,6 +15,7 @@ macro_rules! hooks {
     };
 }
 
+mod barriers;
 mod commands;
 mod display;
 mod gpu;
@@ -60,7 +61,7 @@ unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN
         sync::find,
     ];
     let look = |name: &str| {
-        let drawing_only = reorder::find(name).or_else(|| ownership::find(name));
+        let drawing_only = reorder::find(name).or_else(|| barriers::find(name));
         let drawing_only = drawing_only.filter(|_| !SETTINGS.is_timed());
         drawing_only.or_else(|| modules.into_iter().find_map(|find| find(name)))
     };

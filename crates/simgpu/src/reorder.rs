@@ -19,7 +19,7 @@ hooks! {
 }
 
 /// A dispatch is cut into a call for each column of workgroups, up to this many.
-const MOST_COLUMNS: u32 = 64;
+const MAX_COLUMNS: u32 = 64;
 
 /// A shader that asks how many workgroups there are would see the cuts.
 static MODULES: Known<vk::ShaderModule, bool> = Known::new();
@@ -66,7 +66,7 @@ unsafe extern "system" fn bind_pipeline(
 }
 
 unsafe extern "system" fn dispatch(commands: vk::CommandBuffer, x: u32, y: u32, z: u32) {
-    if !recording(commands).reversible || x > MOST_COLUMNS {
+    if !recording(commands).reversible || x > MAX_COLUMNS {
         return LAVAPIPE.device.cmd_dispatch(commands, x, y, z);
     }
     for column in (0..x).rev() {

@@ -26,7 +26,7 @@ use super::{
     effects::{Shift, Stripes},
     kernels::Kernels,
     materials::{Flagging, Hills, Hilly, Tint},
-    scenes::{Prop, Spin},
+    stage::{Prop, Spin},
 };
 
 /// What can be mixed. `msaa` is left out beside those that Bevy does not offer with it.

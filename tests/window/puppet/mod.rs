@@ -7,6 +7,7 @@ mod kernels;
 mod materials;
 pub mod mixture;
 mod native;
+mod numbers;
 mod offscreen;
 mod orders;
 mod own_wgpu;
@@ -17,6 +18,7 @@ pub mod random_work;
 pub mod scenes;
 mod sensors;
 mod solari;
+mod stage;
 mod streaming;
 mod structures;
 mod surroundings;
@@ -170,6 +172,7 @@ pub fn run(kind: &str) -> AppExit {
             kernels::plugin,
             materials::plugin,
             mixture::plugin,
+            orders::plugin,
             particles::Particles,
             random_work::plugin,
             streaming::plugin,

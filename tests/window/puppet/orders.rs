@@ -4,7 +4,9 @@ use bevy::{
     camera::{RenderTarget, Viewport},
     prelude::*,
     render::{
+        MainWorld, RenderApp,
         error_handler::{RenderError, RenderErrorHandler, RenderErrorPolicy},
+        render_resource::PipelineCache,
         renderer::RenderDevice,
     },
     window::{PrimaryWindow, WindowRef},
@@ -12,14 +14,7 @@ use bevy::{
 };
 use bevy_device_group::prelude::*;
 
-use super::{Heard, Tick, native::Mood, scenes};
-
-pub fn numbers<T: std::str::FromStr<Err: std::fmt::Debug>>(text: &str) -> Vec<T> {
-    text.split([',', 'x'])
-        .filter(|number| !number.is_empty())
-        .map(|number| number.parse().unwrap())
-        .collect()
-}
+use super::{Heard, Tick, native::Mood, numbers::numbers, scenes, stage};
 
 fn named<T: ToString>(name: &str, choices: impl IntoIterator<Item = T>) -> Option<T> {
     choices.into_iter().find(|choice| choice.to_string() == name)
@@ -48,7 +43,14 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "devices" => config.devices = DeviceSelection::Linked,
         "trace" => config.trace = (!rest.is_empty()).then(|| rest.into()),
         "hints" => config.hints = rest == "on",
-        "edit" => edit_shader(world, rest),
+        "edit" => {
+            let (id, shader) = edited_shader(world, rest);
+            world.resource_mut::<Assets<Shader>>().insert(id, shader).unwrap()
+        }
+        "force" => {
+            let (id, shader) = edited_shader(world, rest);
+            world.insert_resource(Forced(id, shader))
+        }
         "own" => super::own_wgpu::order(world, rest),
         "prefer" => world.insert_resource(PresentModeRequest::prefer(mode)),
         "require" => world.insert_resource(PresentModeRequest::require(mode)),
@@ -60,7 +62,7 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "no-cameras" => despawn::<With<Camera>>(world),
         "camera" => add_camera(world, rest),
         "scene" => {
-            despawn::<With<scenes::Prop>>(world);
+            despawn::<With<stage::Prop>>(world);
             scenes::spawn(world, rest);
         }
         "solari" => super::solari::spawn(world, rest == "path-traced"),
@@ -112,15 +114,27 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
 }
 
 /// `PATH|OLD|NEW` changes the source of the shader of Bevy's whose path ends so.
-fn edit_shader(world: &mut World, edit: &str) {
+fn edited_shader(world: &World, edit: &str) -> (AssetId<Shader>, Shader) {
     let [path, old, new] = edit.split('|').collect::<Vec<_>>()[..] else {
         panic!("bad edit `{edit}`")
     };
-    let mut shaders = world.resource_mut::<Assets<Shader>>();
-    let (id, shader) = shaders.iter().find(|(_, shader)| shader.path.ends_with(path)).unwrap();
+    let shaders = world.resource::<Assets<Shader>>();
+    let (id, shader) = shaders.iter().find(|(_, shader)| shader.path.contains(path)).unwrap();
     assert!(shader.source.as_str().contains(old));
-    let edited = crate::version::shader(shader.source.as_str().replace(old, new), &shader.path);
-    shaders.insert(id, edited).unwrap();
+    (id, crate::version::shader(shader.source.as_str().replace(old, new), &shader.path))
+}
+
+/// A source to put straight into the `PipelineCache`. The asset stays as it was.
+#[derive(Resource)]
+struct Forced(AssetId<Shader>, Shader);
+
+pub fn plugin(app: &mut App) {
+    let force = |mut main: ResMut<MainWorld>, mut cache: ResMut<PipelineCache>| {
+        if let Some(Forced(id, shader)) = main.remove_resource() {
+            cache.set_shader(id, shader);
+        }
+    };
+    app.sub_app_mut(RenderApp).add_systems(ExtractSchedule, force);
 }
 
 /// Has stock Bevy replace its device, as a game would after losing it.

@@ -44,7 +44,7 @@ pub fn order(world: &mut World, text: &str) {
         ("raw", what) => use_vulkan(world, what == "semaphore"),
         ("open", whose) => open(world, whose == "own"),
         ("draw", numbers) => {
-            let [turn, width, height] = super::orders::numbers(numbers)[..] else {
+            let [turn, width, height] = super::numbers::numbers(numbers)[..] else {
                 panic!("{numbers}")
             };
             world.resource::<OwnWindow>().show(turn, width, height);

@@ -15,7 +15,7 @@ use bevy::{
 
 use super::{
     Tick,
-    scenes::{Prop, Stage},
+    stage::{Prop, Stage},
 };
 
 const SHADER: Handle<Shader> = uuid_handle!("3f0c1d52-7a41-4a6e-9a55-0d6f1b2c7e03");

@@ -15,10 +15,7 @@ use bevy::{
     },
     material::OpaqueRendererMethod,
     mesh::{VertexAttributeValues, skinning::*},
-    pbr::{
-        ScreenSpaceAmbientOcclusion, ScreenSpaceReflections, decal::ForwardDecalMaterial,
-        wireframe::WireframePlugin,
-    },
+    pbr::{ScreenSpaceAmbientOcclusion, ScreenSpaceReflections, wireframe::WireframePlugin},
     post_process::{
         auto_exposure::{AutoExposure, AutoExposurePlugin},
         bloom::Bloom,
@@ -40,15 +37,8 @@ use super::{
     effects::{Shift, Stripes},
     kernels::Kernels,
     mixture,
+    stage::{Prop, Spin, Stage},
 };
-
-/// Belongs to the current scene.
-#[derive(Component)]
-pub struct Prop;
-
-/// Turns about this axis.
-#[derive(Component)]
-pub struct Spin(pub Dir3);
 
 /// Its mesh and its material are replaced every frame.
 #[derive(Component)]
@@ -85,17 +75,6 @@ pub fn freeze(world: &mut World) {
     spinning
         .into_iter()
         .for_each(|entity| _ = world.entity_mut(entity).remove::<(Spin, mixture::Sway)>());
-}
-
-#[derive(bevy::ecs::system::SystemParam)]
-pub struct Stage<'w, 's> {
-    pub commands: Commands<'w, 's>,
-    pub meshes: ResMut<'w, Assets<Mesh>>,
-    pub materials: ResMut<'w, Assets<StandardMaterial>>,
-    pub images: ResMut<'w, Assets<Image>>,
-    pub decals: ResMut<'w, Assets<ForwardDecalMaterial<StandardMaterial>>>,
-    stripes: ResMut<'w, Assets<Stripes>>,
-    poses: ResMut<'w, Assets<SkinnedMeshInverseBindposes>>,
 }
 
 fn viewport(order: isize, [x, y, width, height]: [u32; 4]) -> Camera {

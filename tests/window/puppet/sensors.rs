@@ -13,7 +13,7 @@ use bevy::{
 
 use super::{
     Heard,
-    scenes::{Prop, Stage},
+    stage::{Prop, Stage},
 };
 
 impl Stage<'_, '_> {

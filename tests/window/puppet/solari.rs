@@ -10,7 +10,7 @@ use bevy::{
     },
 };
 
-use super::{Tick, scenes::Prop};
+use super::{Tick, stage::Prop};
 
 /// It moves, so the top-level structure is built again in every frame.
 #[derive(Component)]

@@ -9,7 +9,7 @@ use bevy::{
     },
 };
 
-use super::{Heard, offscreen::read_back, orders::numbers};
+use super::{Heard, numbers::numbers, offscreen::read_back};
 
 #[derive(Resource, Default)]
 struct Streams {

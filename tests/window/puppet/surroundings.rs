@@ -17,7 +17,7 @@ use bevy::{
     },
 };
 
-use super::scenes::{Prop, Spin, Stage};
+use super::stage::{Prop, Spin, Stage};
 
 impl Stage<'_, '_> {
     pub fn surroundings(&mut self, name: &str, plain: StandardMaterial) {

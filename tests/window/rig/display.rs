@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use super::{Background, eventually, x_server::XServer};
+use super::x_server::{Background, XServer, eventually};
 
 pub type Picture = image::RgbImage;
 

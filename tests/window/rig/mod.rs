@@ -12,6 +12,3 @@ pub use program::{
 };
 
 pub use x_server::{Background, eventually};
-
-/// Only a hang takes this long.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(240);

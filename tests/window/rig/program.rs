@@ -11,8 +11,10 @@ use std::{
 
 use serde_json::{Value, json};
 
-use super::{Display, PATIENCE, Picture};
+use super::display::{Display, Picture};
 
+/// Only a hang takes this long.
+const PATIENCE: std::time::Duration = std::time::Duration::from_secs(240);
 const REPORT: &str = "report.jsonl";
 const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 

@@ -6,6 +6,9 @@ use bevy::{pbr::ScreenSpaceAmbientOcclusion, shader::Shader};
 pub const TONEMAPPING_SHADER: &str = "tonemapping/tonemapping.wgsl";
 pub const FULL_SCREEN_SHADER: &str = "fullscreen.wgsl";
 
+/// The folder of the snapshots, from the package's own.
+pub const SNAPSHOTS: &str = "tests/window/snapshots/0.19";
+
 /// Whether naga writes into a module that its source was WGSL.
 pub const NAMES_LANGUAGE: bool = false;
 /// Whether stock Bevy goes on drawing to a window after it has replaced its device.

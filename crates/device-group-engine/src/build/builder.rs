@@ -9,9 +9,8 @@ use device_group_graph::{
 use device_group_plan::DeviceMask;
 
 use super::{
-    fragment_lists::FragmentUse,
     shading::Shading,
-    submission::{Source, Submission},
+    submission::{FragmentUse, Source, Submission},
     unfollowed,
 };
 use crate::{

@@ -17,16 +17,9 @@ use device_group_plan::layout::overlap;
 use super::{
     builder::{ALL_BYTES, GraphBuilder},
     shading::{BoundBytes, Uses},
+    submission::FragmentUse,
 };
 use crate::{hints::Role, track::Writers};
-
-/// What a render pass does with the lists.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub enum FragmentUse {
-    Adds,
-    Resolves,
-    Unknown,
-}
 
 impl GraphBuilder<'_, '_> {
     /// Takes a render pass's uses of the lists out of its others.

@@ -11,8 +11,8 @@ use rustc_hash::FxHashSet;
 
 use super::{
     builder::{ALL_BYTES, GraphBuilder, write_query},
-    fragment_lists::FragmentUse,
     shading::{Shading, Uses},
+    submission::FragmentUse,
 };
 use crate::{
     command::{BeginPass, Command, Draw, Query, State, viewport_rect, whole_pixels},

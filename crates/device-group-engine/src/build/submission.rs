@@ -65,3 +65,11 @@ pub enum Obstacle {
     NewCount,
     Cheap,
 }
+
+/// What a render pass does with transparency's lists of fragments.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum FragmentUse {
+    Adds,
+    Resolves,
+    Unknown,
+}

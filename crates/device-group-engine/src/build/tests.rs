@@ -127,10 +127,12 @@ fn full_screen_pass<'a>(
     id: u64,
     label: &'a CStr,
     viewport: Rect,
+    height: u32,
 ) -> [Command<'a>; 9] {
     let (render_pass, framebuffer) = (Handle::from_raw(id), Handle::from_raw(id));
     let (point, layout) = (vk::PipelineBindPoint::GRAPHICS, vk::PipelineLayout::null());
-    let begin = BeginPass { render_pass, framebuffer, size: SIZE, clear_values: &[] };
+    let begin =
+        BeginPass { render_pass, framebuffer, size: SIZE.with_y(height), clear_values: &[] };
     let set = State::Set { point, layout, index: 0, set: Handle::from_raw(id), offsets: &[] };
     let draw = Draw::Direct { count: 3, instances: 1, first: 0, base: None, first_instance: 0 };
     let upside_down = vk::Viewport::default().x(viewport.min.x).y(viewport.max.y);
@@ -201,13 +203,9 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
     for (id, (label, body)) in (1..).zip(passes) {
         let role = (*body == FILTER).then_some(Role::Filter(&[(0, Margin::Texels(2))]));
         hints.roles.extend(role.map(|role| (vk::Pipeline::from_raw(id), role)));
-        create_objects(
-            &mut resources,
-            id,
-            body,
-            if id == 1 { setting.first_height } else { SIZE.y },
-        );
-        commands.extend(full_screen_pass(&arena, id, label, setting.viewport));
+        let height = if id == 1 { setting.first_height } else { SIZE.y };
+        create_objects(&mut resources, id, body, height);
+        commands.extend(full_screen_pass(&arena, id, label, setting.viewport, height));
     }
     resources.apply(Change::Sampler(Handle::from_raw(1), setting.has_wrapping_sampler));
     resources.apply(Change::Buffer(

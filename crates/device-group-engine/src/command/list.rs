@@ -239,7 +239,7 @@ impl Transfer<'_> {
         };
         regions.iter().map(move |region| {
             let first = std::ptr::with_exposed_provenance(start + region.src_offset as usize);
-            // SAFETY: the region lies in this copy's source, which `HostMemory::new` has vouched for.
+            // SAFETY: the region lies in this copy's source, which `HostMemory::new` requires to be valid.
             (region.dst_offset, unsafe { std::slice::from_raw_parts(first, region.size as usize) })
         })
     }

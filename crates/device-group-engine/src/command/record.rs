@@ -9,7 +9,8 @@ use device_group_vulkan::commands::Commands;
 use super::list::{Barrier, ClearValue, Dispatch, Draw, Query, State, Structure, Transfer};
 
 impl Barrier<'_> {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         let Self { stages: [before, after], flags, memory, buffers, images } = self;
         // SAFETY: wgpu made this barrier, and the caller keeps its buffers and images alive.
         unsafe {
@@ -19,7 +20,8 @@ impl Barrier<'_> {
 }
 
 impl State<'_> {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         // SAFETY: wgpu set this state, and the caller keeps the objects that it names alive.
         unsafe {
             match *self {
@@ -46,7 +48,8 @@ impl State<'_> {
 }
 
 impl Draw {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         // SAFETY: the caller is in wgpu's render pass, and has set all the state that wgpu had.
         unsafe {
             match *self {
@@ -75,7 +78,8 @@ impl Draw {
 }
 
 impl Dispatch {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         // SAFETY: the caller is outside a render pass, and has bound all that wgpu had.
         unsafe {
             match *self {
@@ -87,7 +91,8 @@ impl Dispatch {
 }
 
 impl Query {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         // SAFETY: wgpu made this call, and the caller keeps the pool alive and writes on one device.
         unsafe {
             match *self {
@@ -105,7 +110,8 @@ impl Query {
 }
 
 impl Transfer<'_> {
-    pub unsafe fn record(&self, Commands { device, raw }: Commands) {
+    pub unsafe fn record(&self, commands: Commands) {
+        let (device, raw) = (commands.device(), commands.raw());
         // SAFETY: wgpu has checked the regions, and the caller keeps both ends alive and in their layouts.
         unsafe {
             match self {
@@ -164,12 +170,12 @@ impl Structure<'_> {
         unsafe {
             match *self {
                 Self::Build { builds, ranges, .. } => {
-                    api.cmd_build_acceleration_structures(commands.raw, builds, ranges)
+                    api.cmd_build_acceleration_structures(commands.raw(), builds, ranges)
                 }
                 Self::Clone { from, to } => {
                     let info = vk::CopyAccelerationStructureInfoKHR::default().src(from).dst(to);
                     let info = info.mode(vk::CopyAccelerationStructureModeKHR::CLONE);
-                    api.cmd_copy_acceleration_structure(commands.raw, &info)
+                    api.cmd_copy_acceleration_structure(commands.raw(), &info)
                 }
             }
         }

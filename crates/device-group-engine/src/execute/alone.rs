@@ -28,8 +28,9 @@ pub unsafe fn record(
     let gpu = transfers.exchange.draw.gpu.clone();
     let (device, work) = (&gpu.device, Work::Render(None));
     let begin = |transfers: &mut Transfers| {
-        let raw = transfers.exchange.draw.record_apart(work, DeviceMask::only(DEVICE))?.raw;
-        Result::<_>::Ok(Commands { device, raw })
+        let commands = transfers.exchange.draw.record_apart(work, DeviceMask::only(DEVICE))?;
+        // SAFETY: it is replaced whenever anything else has used the recorder.
+        Result::<_>::Ok(unsafe { commands.detach(&gpu) })
     };
     let (alone, mut open) = (DeviceMask::only(DEVICE), Vec::new());
     for buffer in buffers {
@@ -57,15 +58,15 @@ pub unsafe fn record(
                             .render_area(rect_2d(URect { max: pass.size, ..URect::default() }))
                             .clear_values(pass.clear_values);
                         device.cmd_begin_render_pass(
-                            commands.raw,
+                            commands.raw(),
                             &info,
                             vk::SubpassContents::INLINE,
                         )
                     }
-                    Command::EndPass => device.cmd_end_render_pass(commands.raw),
-                    Command::Viewport(it) => device.cmd_set_viewport(commands.raw, 0, &[*it]),
+                    Command::EndPass => device.cmd_end_render_pass(commands.raw()),
+                    Command::Viewport(it) => device.cmd_set_viewport(commands.raw(), 0, &[*it]),
                     Command::Scissor(it) => {
-                        device.cmd_set_scissor(commands.raw, 0, &[rect_2d(*it)])
+                        device.cmd_set_scissor(commands.raw(), 0, &[rect_2d(*it)])
                     }
                     Command::State(state) => {
                         sets.translate(transfers.resources, *state)?.record(commands)

@@ -116,7 +116,7 @@ impl DescriptorSets {
             let mut flags = DescriptorSetLayoutCreateFlags::empty();
             flags.set(DescriptorSetLayoutCreateFlags::UPDATE_AFTER_BIND, layout.is_bindless);
             let (device, counts) = (AshDescriptorDevice::wrap(&self.gpu.device), count(layout));
-            // SAFETY: the allocator has only this device, and the caller vouches for the description.
+            // SAFETY: the allocator has only this device, and the caller's contract covers the description.
             let made =
                 unsafe { self.allocator.allocate(device, &group.layout(), flags, &counts, 1) };
             let made = made.map_err(|error| match error {
@@ -217,6 +217,6 @@ unsafe fn write(device: &ash::Device, set: vk::DescriptorSet, descriptors: &[Des
     let follows =
         |a: &Descriptor, b: &Descriptor| (a.binding, a.element + 1) == (b.binding, b.element);
     let writes: SmallVec<[_; 48]> = descriptors.chunk_by(follows).filter_map(write).collect();
-    // SAFETY: the caller vouches for the set, and these are wgpu's own writes, grouped by binding again.
+    // SAFETY: the caller's contract covers the set, and these are wgpu's own writes, grouped by binding again.
     unsafe { device.update_descriptor_sets(&writes, &[]) }
 }

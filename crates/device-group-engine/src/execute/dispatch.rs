@@ -34,11 +34,12 @@ pub unsafe fn record(
         let last = UVec2::select(cell.rect.max.cmpeq(size), count, cell.rect.max / tile);
         let own = URect { min: cell.rect.min / tile, max: last.min(count) };
         if !own.is_empty() {
-            let Commands { device, raw } = commands.on(DeviceMask::only(cell.device));
-            // SAFETY: the caller has bound the state. The workgroups are some of wgpu's, and every compute
-            // pipeline is made with `DISPATCH_BASE`.
+            let (first, size) = (own.min, own.size());
+            // SAFETY: the caller has bound the state on this device. The workgroups are some of wgpu's, and every
+            // compute pipeline is made with `DISPATCH_BASE`.
             unsafe {
-                device.cmd_dispatch_base(raw, own.min.x, own.min.y, 0, own.width(), own.height(), 1)
+                let raw = commands.on(DeviceMask::only(cell.device)).raw();
+                commands.device().cmd_dispatch_base(raw, first.x, first.y, 0, size.x, size.y, 1)
             };
         }
     }

@@ -28,7 +28,8 @@ impl Labels<'_> {
 
     /// # Safety
     /// A label that ends must have been begun in the command buffer.
-    pub unsafe fn record(self, label: &Label, Commands { raw, .. }: Commands) {
+    pub unsafe fn record(self, label: &Label, commands: Commands) {
+        let raw = commands.raw();
         let Some(api) = self.0 else { return };
         let named = |name| vk::DebugUtilsLabelEXT::default().label_name(name);
         // SAFETY: the buffer is recording, and `api` exists only if the extension is enabled.

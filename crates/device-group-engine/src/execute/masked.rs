@@ -17,10 +17,14 @@ impl<'a> Masked<'a> {
     }
 
     /// Records for these devices, if there are any.
-    pub fn on(&mut self, mask: DeviceMask, record: impl FnOnce(Commands)) {
+    ///
+    /// # Safety
+    /// They must be some of the render pass's.
+    pub unsafe fn on(&mut self, mask: DeviceMask, record: impl FnOnce(Commands)) {
         if !mask.is_empty() {
             let is_set = std::mem::replace(&mut self.mask, mask) == mask;
-            record(if is_set { self.commands } else { self.commands.on(mask) })
+            // SAFETY: the caller's devices run the render pass.
+            record(if is_set { self.commands } else { unsafe { self.commands.on(mask) } })
         }
     }
 
@@ -43,7 +47,9 @@ impl<'a> Masked<'a> {
     /// The buffer must be in a render pass on those devices, for which `scissor` is valid.
     pub unsafe fn set_scissor(&mut self, devices: DeviceMask, scissor: URect) -> DeviceMask {
         // SAFETY: the caller is in a render pass, and the scissor is valid there.
-        self.on(devices, |it| unsafe { it.device.cmd_set_scissor(it.raw, 0, &[rect_2d(scissor)]) });
+        unsafe {
+            self.on(devices, |it| it.device().cmd_set_scissor(it.raw(), 0, &[rect_2d(scissor)]))
+        };
         devices
     }
 }

@@ -36,7 +36,7 @@ pub struct Replay<'a> {
 /// The index of a dispatch, with the recorder's position and the devices that still have all that it bound.
 type Bound = (usize, (u64, usize), DeviceMask);
 
-impl Replay<'_> {
+impl<'a> Replay<'a> {
     /// Gives the batches that take read-backs to the host.
     ///
     /// # Safety
@@ -89,14 +89,14 @@ impl Replay<'_> {
     }
 
     /// The open command buffer, with the placement's devices in its mask.
-    fn commands<'g>(&mut self, gpu: &'g Gpu, placement: &Placement) -> Result<Commands<'g>> {
-        let raw = self
-            .transfers
-            .exchange
-            .draw
-            .record_on(Work::Render(placement.camera), placement.devices)?
-            .raw;
-        Ok(Commands { device: &gpu.device, raw })
+    ///
+    /// # Safety
+    /// The result must not be used once the step has been recorded.
+    unsafe fn commands(&mut self, placement: &Placement) -> Result<Commands<'a>> {
+        let work = Work::Render(placement.camera);
+        let commands = self.transfers.exchange.draw.record_on(work, placement.devices)?;
+        // SAFETY: nothing within one step begins another command buffer.
+        Ok(unsafe { commands.detach(self.gpu) })
     }
 
     unsafe fn other(
@@ -106,7 +106,8 @@ impl Replay<'_> {
         placement: &Placement,
         uploads: &mut Option<FetchedUploads>,
     ) -> Result<()> {
-        let commands = self.commands(self.gpu, placement)?;
+        // SAFETY: it is used for this step alone.
+        let commands = unsafe { self.commands(placement) }?;
         let labels = if step.kind == Kind::Transfer {
             &self.submission.labels[source.labels.clone()]
         } else {
@@ -147,7 +148,8 @@ impl Replay<'_> {
         placement: &Placement,
         bound: &mut Option<Bound>,
     ) -> Result<()> {
-        let (submission, commands) = (self.submission, self.commands(self.gpu, placement)?);
+        // SAFETY: it is used for this step alone.
+        let (submission, commands) = (self.submission, unsafe { self.commands(placement) }?);
         let (source, position) = (&submission.sources[at], self.transfers.exchange.draw.position());
         let last = bound.replace((at, position, placement.devices));
         let has_earlier_state =
@@ -229,7 +231,7 @@ impl Replay<'_> {
                     Command::Viewport(given) => {
                         (viewport, clipped) = (viewport_rect(given), None);
                         masked.on(placement.drawing, |it| {
-                            it.device.cmd_set_viewport(it.raw, 0, &[*given])
+                            it.device().cmd_set_viewport(it.raw(), 0, &[*given])
                         })
                     }
                     Command::Query(query) => {
@@ -239,7 +241,7 @@ impl Replay<'_> {
                         masked.on(placement.devices, |it| self.labels.record(label, it))
                     }
                     Command::EndPass => {
-                        masked.on(placement.devices, |it| it.device.cmd_end_render_pass(it.raw))
+                        masked.on(placement.devices, |it| it.device().cmd_end_render_pass(it.raw()))
                     }
                     _ => {}
                 }

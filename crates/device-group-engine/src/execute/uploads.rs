@@ -22,9 +22,9 @@ use crate::{
 };
 
 /// Fewer are not worth the barrier that the fetch adds.
-const LEAST_REGIONS: usize = 16;
+const MIN_REGIONS: usize = 16;
 /// A larger burst, as when a level loads, is bound by the link's speed and not by its trips.
-const MOST_BYTES: u64 = 4 << 20;
+const MAX_BYTES: u64 = 4 << 20;
 
 /// A submission's uploads in device memory, one after another in the order of their commands.
 pub struct FetchedUploads {
@@ -43,7 +43,7 @@ struct Upload<'c> {
 fn upload<'c>(command: &Command<'c>) -> Option<Upload<'c>> {
     match *command {
         Command::Transfer(&Transfer::Buffers { from, to, regions, host: Some(_) })
-            if regions.iter().map(|region| region.size).sum::<u64>() <= MOST_BYTES / 2 =>
+            if regions.iter().map(|region| region.size).sum::<u64>() <= MAX_BYTES / 2 =>
         {
             Some(Upload { segment: from, target: to, regions })
         }
@@ -70,15 +70,17 @@ impl FetchedUploads {
                 size += region.size;
             }
         }
-        if fetches.values().map(Vec::len).sum::<usize>() < LEAST_REGIONS || size > MOST_BYTES {
+        if fetches.values().map(Vec::len).sum::<usize>() < MIN_REGIONS || size > MAX_BYTES {
             return Ok(None);
         }
         let scratch = exchange.scratch(size)?;
-        let commands @ Commands { device, raw } = exchange.draw.record(Work::Render(None))?;
+        let commands = exchange.draw.record(Work::Render(None))?;
         for (segment, regions) in fetches {
             // SAFETY: wgpu has checked that the segment holds the regions, and the caller keeps it alive. The
             // scratch buffer holds them all without overlap, and no batch is using it.
-            unsafe { device.cmd_copy_buffer(raw, segment, *scratch.raw, &regions) };
+            unsafe {
+                commands.device().cmd_copy_buffer(commands.raw(), segment, *scratch.raw, &regions)
+            };
         }
         commands.barrier();
         exchange.draw.keep(&scratch);
@@ -103,7 +105,7 @@ impl FetchedUploads {
         let regions: SmallVec<[_; 2]> = regions.iter().map(fetched).collect();
         // SAFETY: wgpu has checked the target, and the fetch has laid out the same regions in the same order.
         unsafe {
-            commands.device.cmd_copy_buffer(commands.raw, *self.scratch.raw, target, &regions)
+            commands.device().cmd_copy_buffer(commands.raw(), *self.scratch.raw, target, &regions)
         };
         draw.keep(&self.scratch);
         true

@@ -16,11 +16,14 @@ use device_group_vulkan::Result;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// A game that submits faster than this thread records is held back.
-const MOST_WAITING: usize = 64;
+const MAX_WAITING: usize = 64;
 
+/// What a task of the [`Worker`] is.
 #[derive(Clone, Copy, PartialEq)]
 pub enum TaskKind {
+    /// The recording of one of wgpu's submissions.
     Submission,
+    /// Whatever else has to keep its place among those.
     Other,
 }
 
@@ -40,6 +43,7 @@ struct Shared {
     room: Condvar,
 }
 
+/// A thread that runs tasks in order, beside the render thread.
 pub struct Worker {
     is_in_use: AtomicBool,
     shared: Arc<Shared>,
@@ -63,6 +67,7 @@ impl Shared {
 }
 
 impl Worker {
+    /// Starts the thread, which ends when this is dropped.
     pub fn start() -> Result<Self> {
         let shared = Arc::<Shared>::default();
         let own = shared.clone();
@@ -85,7 +90,7 @@ impl Worker {
             drop(state);
             return task();
         }
-        self.shared.room.wait_while(&mut state, |state| state.waiting.len() >= MOST_WAITING);
+        self.shared.room.wait_while(&mut state, |state| state.waiting.len() >= MAX_WAITING);
         state.waiting.push_back((kind, Box::new(task)));
         drop(state);
         self.shared.work.notify_one();

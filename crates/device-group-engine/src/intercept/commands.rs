@@ -191,7 +191,7 @@ fn begin_pass(
         let info = info.render_area(render_area).clear_values(clear_values);
         // SAFETY: this is the game's valid call, which is made again in its place.
         return list.push_unfollowed("a render area with an offset", move |it| unsafe {
-            it.device.cmd_begin_render_pass(it.raw, &info, vk::SubpassContents::INLINE)
+            it.device().cmd_begin_render_pass(it.raw(), &info, vk::SubpassContents::INLINE)
         });
     }
     let begin = BeginPass { render_pass, framebuffer, size: area.max, clear_values };

@@ -121,7 +121,7 @@ unsafe fn read(
     let form = Form::of(kind)?;
     all.extend((0..count).map(|at| {
         let address = source(form, at as usize);
-        // SAFETY: the caller vouches for the address, which a template need not align.
+        // SAFETY: the caller's contract covers the address, which a template need not align.
         let info = unsafe {
             match form {
                 Form::Image => DescriptorInfo::Image(std::ptr::read_unaligned(address.cast())),

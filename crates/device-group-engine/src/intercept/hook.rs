@@ -54,14 +54,14 @@ pub fn expect(holds: bool, otherwise: &str) -> Result<()> {
 /// # Safety
 /// `start` must point to `count` values, or `count` must be zero.
 pub unsafe fn slice<'a, T>(start: *const T, count: u32) -> &'a [T] {
-    // SAFETY: the count is not zero, so the caller vouches for the pointer.
+    // SAFETY: the count is not zero, so the caller's contract covers the pointer.
     if count == 0 { &[] } else { unsafe { std::slice::from_raw_parts(start, count as usize) } }
 }
 
 /// # Safety
 /// `out` must have room for one value.
 pub unsafe fn answer<T>(out: *mut T, value: T) -> vk::Result {
-    // SAFETY: the caller vouches for the room, and nothing there needs dropping.
+    // SAFETY: the caller's contract covers the room, and nothing there needs dropping.
     unsafe { out.write(value) };
     vk::Result::SUCCESS
 }

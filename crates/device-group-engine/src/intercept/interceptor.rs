@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// The devices are not kept waiting by a game that submits without a pause.
-const MOST_IN_A_BATCH: usize = 4;
+const MAX_IN_A_BATCH: usize = 4;
 
 /// A Vulkan call carries no context but its handles, so this leads from a handle to its owner.
 static DEVICES: RwLock<Vec<(vk::Device, vk::Queue, Weak<Interceptor>)>> = RwLock::new(Vec::new());
@@ -98,6 +98,7 @@ fn with_owner(
 
 /// What the renderer's systems call.
 impl Interceptor {
+    /// Makes one for a device that wgpu is about to be given.
     pub fn new(
         gpu: Arc<Gpu>,
         exchange: Arc<Mutex<Exchange>>,
@@ -141,10 +142,12 @@ impl Interceptor {
         DEVICES.read().iter().filter(|it| it.0 == device).find_map(|it| it.2.upgrade())
     }
 
+    /// The device underneath.
     pub fn gpu(&self) -> &Arc<Gpu> {
         &self.gpu
     }
 
+    /// The thread that records submissions while the CPU is the limit.
     pub fn worker(&self) -> &Worker {
         &self.worker
     }
@@ -167,10 +170,12 @@ impl Interceptor {
         std::mem::take(&mut self.presented.lock())
     }
 
+    /// Frees the upload memory that has long been idle.
     pub fn end_frame(&self) {
         self.staging.end_frame();
     }
 
+    /// The error that has stopped the group, if there is one.
     pub fn failure(&self) -> Option<&DeviceGroupError> {
         self.failure.get()
     }
@@ -290,7 +295,7 @@ impl Interceptor {
         value: u64,
         own: &GamesSignals,
     ) {
-        // SAFETY: the caller vouches for the submission, and `executor` applies the journal, in which
+        // SAFETY: the caller's contract covers the submission, and `executor` applies the journal, in which
         // wgpu has noted every resource before it could submit it.
         let record = || unsafe {
             let (mut executor, mut exchange) = (self.executor(), self.exchange.lock());
@@ -307,7 +312,7 @@ impl Interceptor {
         };
         let read_backs = self.attempt(record).unwrap_or_default();
         let in_batch = self.progress.lock().add(value, read_backs);
-        if in_batch >= MOST_IN_A_BATCH || self.worker.next() != Some(TaskKind::Submission) {
+        if in_batch >= MAX_IN_A_BATCH || self.worker.next() != Some(TaskKind::Submission) {
             let batch = self.attempt(|| self.exchange.lock().draw.submit());
             self.progress.lock().close_batch(batch);
         }

@@ -203,12 +203,12 @@ unsafe extern "system" fn create_sampler(
 ) -> vk::Result {
     use vk::SamplerAddressMode as Mode;
     /// An image has at most this many mip levels, so a larger `max_lod` clamps nothing.
-    const MOST_MIPS: f32 = 16.0;
+    const MAX_MIPS: f32 = 16.0;
     // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
     with_device(device, |interceptor| unsafe {
         let made = (interceptor.gpu().device.fp_v1_0().create_sampler)(device, info, null(), out);
         let wraps = [(*info).address_mode_u, (*info).address_mode_v].contains(&Mode::REPEAT);
-        interceptor.note_if(made, || Change::Sampler(*out, wraps || (*info).max_lod < MOST_MIPS))
+        interceptor.note_if(made, || Change::Sampler(*out, wraps || (*info).max_lod < MAX_MIPS))
     })
 }
 

@@ -45,6 +45,7 @@ table! {
 pub struct WindowClaim(u64);
 
 impl WindowClaim {
+    /// Claims a window for the renderer.
     pub fn new(window: RawWindowHandle) -> Self {
         CLAIMED.lock().push(native_id(window));
         Self(native_id(window))

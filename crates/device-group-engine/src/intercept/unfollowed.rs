@@ -13,7 +13,7 @@ macro_rules! unfollowed {
         hooks! {
             $($pfn(list $(, $argument: $type)*) {
                 let name = &stringify!($pfn)["PFN_".len()..];
-                list.push_unfollowed(name, move |it| (it.device.$version().$function)(it.raw $(, $argument)*))
+                list.push_unfollowed(name, move |it| (it.device().$version().$function)(it.raw() $(, $argument)*))
             })*
             $($others)*
         }
@@ -50,10 +50,10 @@ unfollowed! {
         );
     }
     PFN_vkCmdNextSubpass(list, _contents: vk::SubpassContents) {
-        list.push_unfollowed("vkCmdNextSubpass", |it| it.device.cmd_next_subpass(it.raw, vk::SubpassContents::INLINE))
+        list.push_unfollowed("vkCmdNextSubpass", |it| it.device().cmd_next_subpass(it.raw(), vk::SubpassContents::INLINE))
     }
     PFN_vkCmdNextSubpass2(list, _begin: *const vk::SubpassBeginInfo, _end: *const vk::SubpassEndInfo) {
-        list.push_unfollowed("vkCmdNextSubpass2", |it| it.device.cmd_next_subpass(it.raw, vk::SubpassContents::INLINE))
+        list.push_unfollowed("vkCmdNextSubpass2", |it| it.device().cmd_next_subpass(it.raw(), vk::SubpassContents::INLINE))
     }
     PFN_vkCmdClearAttachments(
         list,
@@ -63,15 +63,15 @@ unfollowed! {
         rects: *const vk::ClearRect,
     ) {
         let (attachments, rects) = (&*list.keep(attachments, attachment_count), &*list.keep(rects, rect_count));
-        list.push_unfollowed("vkCmdClearAttachments", move |it| it.device.cmd_clear_attachments(it.raw, attachments, rects))
+        list.push_unfollowed("vkCmdClearAttachments", move |it| it.device().cmd_clear_attachments(it.raw(), attachments, rects))
     }
     PFN_vkCmdSetViewportWithCount(list, count: u32, viewports: *const vk::Viewport) {
         let all = &*list.keep(viewports, count);
-        list.push_unfollowed("vkCmdSetViewportWithCount", move |it| it.device.cmd_set_viewport_with_count(it.raw, all))
+        list.push_unfollowed("vkCmdSetViewportWithCount", move |it| it.device().cmd_set_viewport_with_count(it.raw(), all))
     }
     PFN_vkCmdSetScissorWithCount(list, count: u32, scissors: *const vk::Rect2D) {
         let all = &*list.keep(scissors, count);
-        list.push_unfollowed("vkCmdSetScissorWithCount", move |it| it.device.cmd_set_scissor_with_count(it.raw, all))
+        list.push_unfollowed("vkCmdSetScissorWithCount", move |it| it.device().cmd_set_scissor_with_count(it.raw(), all))
     }
     PFN_vkCmdBindVertexBuffers2(
         list,
@@ -85,7 +85,7 @@ unfollowed! {
         let (buffers, offsets) = (&*list.keep(buffers, count), &*list.keep(offsets, count));
         let [sizes, strides] = [sizes, strides].map(|it| (!it.is_null()).then(|| &*list.keep(it, count)));
         list.push_unfollowed("vkCmdBindVertexBuffers2", move |it| {
-            it.device.cmd_bind_vertex_buffers2(it.raw, first, buffers, offsets, sizes, strides)
+            it.device().cmd_bind_vertex_buffers2(it.raw(), first, buffers, offsets, sizes, strides)
         })
     }
     PFN_vkCmdWaitEvents(
@@ -105,7 +105,7 @@ unfollowed! {
         let (memory, buffers) = (slice(memory.cast(), memory_count), slice(buffers.cast(), buffer_count));
         let kept = keep_barrier(list, [before, after], flags, memory, buffers, slice(images.cast(), image_count));
         list.push_unfollowed("vkCmdWaitEvents", move |it| {
-            it.device.cmd_wait_events(it.raw, events, before, after, kept.memory, kept.buffers, kept.images)
+            it.device().cmd_wait_events(it.raw(), events, before, after, kept.memory, kept.buffers, kept.images)
         })
     }
 }

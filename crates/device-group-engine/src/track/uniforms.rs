@@ -10,7 +10,7 @@ use rangemap::RangeSet;
 /// Until it is asked for, this many uploads to a buffer are kept, as far as this many bytes.
 const FIRST_UPLOADS: u32 = 16;
 const FIRST_BYTES: u64 = 16 << 10;
-const MOST_BYTES: u64 = 1 << 20;
+const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Uploaded {
@@ -31,7 +31,7 @@ impl Uploaded {
         self.uploads = self.uploads.saturating_add(1);
         let end = offset + bytes.len() as u64;
         let is_early = self.uploads <= FIRST_UPLOADS && end <= FIRST_BYTES;
-        if !bytes.is_empty() && (is_early || (self.is_wanted.get() && end <= MOST_BYTES)) {
+        if !bytes.is_empty() && (is_early || (self.is_wanted.get() && end <= MAX_BYTES)) {
             self.bytes.resize(self.bytes.len().max(end as usize), 0);
             self.bytes[offset as usize..end as usize].copy_from_slice(bytes);
             self.known.insert(offset..end);

@@ -10,7 +10,7 @@ use crate::{
     regions::Regions,
     resource::{Mobility, ResourceId},
     spans,
-    step::{Access, Footprint, Step},
+    step::{Access, Domain, Footprint, Grain, Step},
 };
 
 /// What later steps want of some layers of an image.
@@ -96,7 +96,7 @@ impl Demands {
         let widening = division
             .as_ref()
             .zip(step.domain.as_ref())
-            .map(|(cells, domain)| super::drawing(cells, domain).or(awake));
+            .map(|(cells, domain)| drawing(cells, domain).or(awake));
         let (mut area, mut cause) = (division.unwrap_or_default(), None);
         for write in step.uses_to(Access::Write) {
             let Some(demands) = self.images.get_mut(&write.resource.id) else { continue };
@@ -139,5 +139,16 @@ impl Demands {
     /// it does not use up.
     pub fn pinned_area(&self, step: &Step) -> Option<Regions> {
         step.uses_to(Access::Write).find_map(|it| self.pinned.get(&it.resource.id)).cloned()
+    }
+}
+
+/// The devices of `area` that have something to shade.
+pub fn drawing(area: &Regions, domain: &Domain) -> DeviceMask {
+    match domain.grain {
+        Grain::Pixels => domain
+            .clips
+            .iter()
+            .fold(DeviceMask::NONE, |all, &clip| all | area.bounds(clip, clip).mask),
+        _ => area.devices(),
     }
 }

@@ -7,7 +7,7 @@
 mod demand;
 mod lists;
 
-use demand::Demands;
+use demand::{Demands, drawing};
 use device_group_plan::{
     DeviceMask,
     layout::{full, overlap},
@@ -209,17 +209,6 @@ fn partition(step: &Step, division: Option<Regions>) -> Option<Regions> {
     let parts = division?.changed(size, |it| Some(URect { min: snap(it.min), max: snap(it.max) }));
     let parts = parts.bounds(full(size), full(size));
     parts.tile(full(size)).then(|| parts.cells().collect())
-}
-
-/// The devices of `area` that have something to shade.
-fn drawing(area: &Regions, domain: &Domain) -> DeviceMask {
-    match domain.grain {
-        Grain::Pixels => domain
-            .clips
-            .iter()
-            .fold(DeviceMask::NONE, |all, &clip| all | area.bounds(clip, clip).mask),
-        _ => area.devices(),
-    }
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use spirv::{GlslStd450Op as Glsl, Op};
 
 use super::{
-    pattern::{Index, MOST_COMPARISONS, cases_where},
+    pattern::{Index, MAX_COMPARISONS, cases_where},
     term::{Linear, Operator, Term},
     value::Value,
 };
@@ -81,7 +81,7 @@ fn and(a: &Value, b: &Value) -> Value {
 /// a signed and an unsigned comparison of the same numbers can differ, so each instruction has a comparison of its own.
 fn is_less(a: &Value, b: &Value, comparisons: &mut Vec<[Linear; 2]>) -> Value {
     let Some((a, b)) = a.linear().zip(b.linear()) else { return Value::Unknown };
-    if comparisons.len() == MOST_COMPARISONS || (a.uniform().is_some() && b.uniform().is_some()) {
+    if comparisons.len() == MAX_COMPARISONS || (a.uniform().is_some() && b.uniform().is_some()) {
         return Value::Unknown;
     }
     comparisons.push([a.clone(), b.clone()]);

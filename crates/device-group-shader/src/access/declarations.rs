@@ -12,7 +12,7 @@ use super::{
 };
 
 /// Bounds the work on a type. WGSL allows no deeper one.
-const MOST_DEPTH: u32 = 15;
+const MAX_DEPTH: u32 = 15;
 
 #[derive(Default)]
 pub struct Declarations<'a> {
@@ -215,7 +215,7 @@ impl<'a> Declarations<'a> {
         match self.kind(kind).0 {
             _ if self.is_word(kind) => word(offset),
             Op::TypeStruct | Op::TypeVector
-                if depth < MOST_DEPTH && self.member(kind, 0).is_some() =>
+                if depth < MAX_DEPTH && self.member(kind, 0).is_some() =>
             {
                 (0..).map_while(|at| self.member(kind, at)).map(part).collect()
             }

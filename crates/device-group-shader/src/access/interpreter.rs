@@ -16,8 +16,8 @@ use super::{
 };
 
 /// Past this many instructions, calls are no longer followed.
-const MOST_STEPS: usize = 50_000;
-const MOST_CALL_DEPTH: u32 = 24;
+const MAX_STEPS: usize = 50_000;
+const MAX_CALL_DEPTH: u32 = 24;
 /// A function this short may give a size or an index, whatever its arguments.
 const SHORT_FUNCTION: usize = 40;
 
@@ -303,7 +303,7 @@ impl Interpreter<'_> {
         let matters = code.len() <= SHORT_FUNCTION
             || arguments.iter().any(is_symbolic)
             || module.writable.iter().any(|slot| bindings.contains(slot));
-        if matters && self.steps < MOST_STEPS && self.depth < MOST_CALL_DEPTH {
+        if matters && self.steps < MAX_STEPS && self.depth < MAX_CALL_DEPTH {
             self.depth += 1;
             let returned = self.run(code, arguments, state);
             self.depth -= 1;

@@ -11,7 +11,7 @@ use super::term::{BindingSlot, Inputs, Linear, Term};
 /// out. In case `n`, comparison `t` is true if bit `t` of `n` is set. So `&` and `|` combine conditions.
 pub type Cases = u64;
 /// Six comparisons have 64 cases. A later one counts as unknown.
-pub const MOST_COMPARISONS: usize = 6;
+pub const MAX_COMPARISONS: usize = 6;
 
 /// The cases in which a comparison holds.
 pub fn cases_where(comparison: usize) -> Cases {

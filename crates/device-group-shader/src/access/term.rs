@@ -8,7 +8,7 @@ use glam::UVec2;
 pub type BindingSlot = (u32, u32);
 
 /// A larger expression counts as unknown, which bounds the time to evaluate one.
-const MOST_NODES: usize = 32;
+const MAX_NODES: usize = 32;
 /// Below this, signed and unsigned numbers agree.
 const SIGN: u32 = 1 << 31;
 
@@ -82,7 +82,7 @@ impl Term {
             (Add, Self::Constant(0), it) | (Add | Subtract, it, Self::Constant(0)) => {
                 Some(it.clone())
             }
-            _ => (self.nodes() + other.nodes() < MOST_NODES)
+            _ => (self.nodes() + other.nodes() < MAX_NODES)
                 .then(|| Self::Operation(operator, Arc::new([self.clone(), other.clone()]))),
         }
     }

@@ -99,22 +99,23 @@ fn withheld_features(has_group_addresses: bool) -> Features {
     withheld
 }
 
-/// An error that names all that a description asks for and the group lacks, if there is anything.
-fn check(description: &wgpu::DeviceDescriptor, offered: Features, allowed: &Limits) -> Result<()> {
+/// All that a description asks for and the group lacks.
+fn lacking(
+    description: &wgpu::DeviceDescriptor,
+    offered: Features,
+    allowed: &Limits,
+) -> Vec<String> {
     let features = description.required_features - offered;
     let mut lacking =
         Vec::from_iter(features.iter_names().map(|(name, _)| format!("the feature {name}")));
     description.required_limits.check_limits_with_fail_fn(allowed, false, |name, asked, has| {
         lacking.push(format!("the limit {name} of {asked}, where it has {has}"))
     });
-    if lacking.is_empty() {
-        Ok(())
-    } else {
-        Err(failed(&format!("the group lacks {}", lacking.join("; "))))
-    }
+    lacking
 }
 
-/// Opens a device. `describe` is given the features and the limits that the group has.
+/// Opens a device. `describe` is given the features and the limits that the group has. An error calls the
+/// source of its description `asker`.
 ///
 /// # Safety
 /// The group must be the one that `instance` was made for.
@@ -122,6 +123,7 @@ pub unsafe fn open<'a>(
     instance: &wgpu::Instance,
     group: Group,
     flags: wgpu::InstanceFlags,
+    asker: &str,
     describe: impl FnOnce(Features, &Limits) -> wgpu::DeviceDescriptor<'a>,
 ) -> Result<Opened> {
     // SAFETY: the caller's instance owns the group's physical devices, and wgpu is told the very extensions
@@ -141,7 +143,13 @@ pub unsafe fn open<'a>(
         }
         exposed.features.remove(withheld_features(has_group_addresses(&group)));
         let description = describe(exposed.features, &exposed.capabilities.limits);
-        check(&description, exposed.features, &exposed.capabilities.limits)?;
+        let lacking = lacking(&description, exposed.features, &exposed.capabilities.limits);
+        if !lacking.is_empty() {
+            return Err(failed(&format!(
+                "the group lacks what {asker} asks for: {}",
+                lacking.join("; ")
+            )));
+        }
 
         let features = description.required_features;
         let extensions = exposed.adapter.required_device_extensions(features);
@@ -211,8 +219,7 @@ mod tests {
             required_limits: Limits { max_bind_groups: 99, ..Limits::default() },
             ..Default::default()
         };
-        let message =
-            check(&greedy, Features::SHADER_F16, &Limits::default()).unwrap_err().to_string();
+        let message = lacking(&greedy, Features::SHADER_F16, &Limits::default()).join("; ");
         assert!(
             message.contains("PIPELINE_STATISTICS_QUERY; the limit max_bind_groups of 99"),
             "{message}"

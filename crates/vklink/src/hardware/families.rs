@@ -13,7 +13,7 @@ use ash::vk::{self, QueueFlags as Flags};
 use smallvec::SmallVec;
 
 /// One queue for the program's drawing or copies, and one for what must overtake them.
-const MOST_QUEUES: u32 = 2;
+const MAX_QUEUES: u32 = 2;
 
 /// What a family can do, the most first. A driver's family has the first of these that it can fill.
 const ROLES: [Flags; 3] = [
@@ -70,7 +70,7 @@ pub(crate) fn offered_by(gpus: &[&[vk::QueueFamilyProperties]]) -> Vec<Family> {
         || gpus.iter().map(|families| families[nearest(families, GRAPHICS)].queue_count);
     // Only a family can be said not to support a surface. So a second graphics queue, which programs
     // take for presents, is offered only where it is real on every GPU.
-    let shared_graphics = graphics_queues().fold(MOST_QUEUES, u32::min);
+    let shared_graphics = graphics_queues().fold(MAX_QUEUES, u32::min);
     let has_spare_graphics = shared_graphics == 1 && graphics_queues().any(|count| count > 1);
     let offered = [
         Some(GRAPHICS),
@@ -80,7 +80,7 @@ pub(crate) fn offered_by(gpus: &[&[vk::QueueFamilyProperties]]) -> Vec<Family> {
     let family = |role: usize| {
         let mut all = vk::QueueFamilyProperties {
             queue_flags: ROLES[role] | Flags::TRANSFER,
-            queue_count: if role == GRAPHICS { shared_graphics } else { MOST_QUEUES },
+            queue_count: if role == GRAPHICS { shared_graphics } else { MAX_QUEUES },
             // A transfer queue can neither reset queries nor copy their results.
             timestamp_valid_bits: if role == TRANSFER { 0 } else { 64 },
             min_image_transfer_granularity: vk::Extent3D { width: 1, height: 1, depth: 1 },

@@ -21,7 +21,7 @@ use crate::{MAX_DEVICES, hardware::member::Member, raw::say};
 
 pub(crate) const OFFSET_BITS: u32 = 40;
 /// A member's copy cannot grow, because recorded commands have its address.
-pub(crate) const MOST_SLOTS: u32 = 1 << 19;
+pub(crate) const MAX_SLOTS: u32 = 1 << 19;
 
 pub(crate) struct Addresses(RwLock<Slots>);
 
@@ -52,12 +52,12 @@ impl Addresses {
     /// The group address of something that has these addresses on the members.
     pub fn add(&self, below: Below) -> VkResult<u64> {
         let slots = &mut *self.0.write();
-        if slots.free.is_empty() && slots.all.len() < MOST_SLOTS as usize {
+        if slots.free.is_empty() && slots.all.len() < MAX_SLOTS as usize {
             slots.free.push(slots.all.len());
             slots.all.push(Below::default());
         }
         let Some(slot) = slots.free.pop() else {
-            say(format_args!("more than {MOST_SLOTS} objects would have device addresses"));
+            say(format_args!("more than {MAX_SLOTS} objects would have device addresses"));
             return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
         };
         slots.set(slot, below);
@@ -85,7 +85,7 @@ impl Addresses {
         if let Some(copy) = &copies[device] {
             return Ok(copy.address);
         }
-        let copy = OwnBuffer::new(member, 8 * u64::from(MOST_SLOTS), true)?;
+        let copy = OwnBuffer::new(member, 8 * u64::from(MAX_SLOTS), true)?;
         all.iter().enumerate().for_each(|(slot, below)| copy.write(slot, below[device]));
         Ok(copies[device].insert(copy).address)
     }

@@ -28,26 +28,40 @@ pub(crate) trait Wrapped: Handle + Copy {
     }
 
     /// The driver's handle on one device. Null stays null.
+    ///
+    /// # Safety
+    /// The handle must be null, or from [`wrap`](Self::wrap) and not yet released.
     #[inline]
     unsafe fn on(self, device: usize) -> Self {
         if self.is_null() { self } else { Self::from_raw((*object(self)).below[device]) }
     }
 
+    /// # Safety
+    /// The handle must be alive, and no other thread may be using it.
     unsafe fn set_on(self, device: usize, below: Self) {
         (*object(self)).below[device] = below.as_raw();
     }
 
+    /// # Safety
+    /// The handle must stay alive for `'a`, with no [`data_mut`](Self::data_mut) in that time.
     #[inline]
     unsafe fn data<'a>(self) -> &'a Self::Data {
         &(*object(self)).data
     }
 
     /// Mutable access, for an object that Vulkan requires the caller to synchronise externally.
+    ///
+    /// # Safety
+    /// The handle must stay alive for `'a`, with no other reference to its data.
     #[inline]
     unsafe fn data_mut<'a>(self) -> &'a mut Self::Data {
         &mut (*object(self)).data
     }
 
+    /// Frees the object, and gives its data.
+    ///
+    /// # Safety
+    /// The handle must be null or alive, and is never used again.
     unsafe fn release(self) -> Option<Self::Data> {
         (!self.is_null()).then(|| Box::from_raw(object(self)).data)
     }

@@ -19,7 +19,7 @@ use spirv::{
 };
 
 use super::{
-    address::{MOST_SLOTS, OFFSET_BITS},
+    address::{MAX_SLOTS, OFFSET_BITS},
     own_buffer::OwnBuffer,
 };
 use crate::{hardware::member::Member, spirv_reader::emit};
@@ -27,7 +27,7 @@ use crate::{hardware::member::Member, spirv_reader::emit};
 const INSTANCE_BYTES: u32 = 64;
 const WORKGROUP: u32 = 64;
 /// Every device can run this many workgroups in a row.
-const MOST_IN_A_DISPATCH: u32 = 65535 * WORKGROUP;
+const MAX_IN_A_DISPATCH: u32 = 65535 * WORKGROUP;
 /// The source, the target, the slots, and the last index.
 const ARGUMENTS: usize = 4;
 
@@ -93,8 +93,8 @@ impl InstancePatcher {
         barrier();
         let pipeline = self.pipelines[usize::from(has_pointers)];
         device.cmd_bind_pipeline(commands, vk::PipelineBindPoint::COMPUTE, pipeline);
-        for first in (0..count).step_by(MOST_IN_A_DISPATCH as usize) {
-            let length = (count - first).min(MOST_IN_A_DISPATCH);
+        for first in (0..count).step_by(MAX_IN_A_DISPATCH as usize) {
+            let length = (count - first).min(MAX_IN_A_DISPATCH);
             let (first, bytes) = (u64::from(first), u64::from(INSTANCE_BYTES));
             let source = source + first * if has_pointers { 8 } else { bytes };
             let arguments: [u64; ARGUMENTS] =
@@ -205,7 +205,7 @@ impl Assembler {
     fn lower(&mut self, address: u32, slots: u32) -> u32 {
         let [low, high] = self.halves(address);
         let slot = self.with_constant(Op::ShiftRightLogical, high, OFFSET_BITS - 32);
-        let slot = self.with_constant(Op::BitwiseAnd, slot, MOST_SLOTS - 1);
+        let slot = self.with_constant(Op::BitwiseAnd, slot, MAX_SLOTS - 1);
         let high = self.with_constant(Op::BitwiseAnd, high, (1 << (OFFSET_BITS - 32)) - 1);
         let entry = self.element(slots, slot, 8);
         let base = self.load(entry);

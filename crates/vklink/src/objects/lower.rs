@@ -51,6 +51,10 @@ impl Target<'_> {
 
 /// A handle, or a structure that holds handles.
 pub(crate) trait Lower: Copy {
+    /// Replaces each handle with that of one driver.
+    ///
+    /// # Safety
+    /// The handles in it must be the program's, and so it must not have been lowered before.
     unsafe fn lower(&mut self, to: &Target);
 }
 

@@ -57,7 +57,7 @@ type Made = Result<Vec<vk::Pipeline>, (Vec<vk::Pipeline>, vk::Result)>;
 /// Lends what the program passed to a call to other threads, for the length of that call.
 struct Lent<T>(T);
 
-// SAFETY: the threads only read the program's structures, and each calls a driver device of its own.
+// SAFETY: only `side_by_side` makes one, and its caller has promised that the threads may share the closure.
 unsafe impl<T> Sync for Lent<T> {}
 
 impl<T> Lent<T> {
@@ -67,7 +67,11 @@ impl<T> Lent<T> {
 }
 
 /// Calls `compile` for every device at once, because each call can take a core for a long time.
-fn side_by_side<R: Send>(count: usize, compile: impl Fn(usize) -> R) -> Vec<R> {
+///
+/// # Safety
+/// `compile` must be sound to call from several threads at once, each with an index of its own. It need not be
+/// `Sync`, because the program's structures hold raw pointers.
+unsafe fn side_by_side<R: Send>(count: usize, compile: impl Fn(usize) -> R) -> Vec<R> {
     let compile = &Lent(compile);
     thread::scope(|scope| {
         let start = |index| {
@@ -112,6 +116,7 @@ pub(crate) unsafe fn create_all<Info: Copy>(
         // Every driver would write its feedback to the same place.
         let made = match find::<vk::PipelineCreationFeedbackCreateInfo>(chain) {
             Some(_) => (0..device.members.len()).map(compile).collect(),
+            // Each thread only reads the program's structures, and calls a driver device of its own.
             None => side_by_side(device.members.len(), compile),
         };
         let made = device.adopt_all((), made.into_iter(), |below, pipeline| {
@@ -137,7 +142,10 @@ mod tests {
     #[test]
     fn each_member_compiles_while_the_others_do() {
         let (started, (tell, told)) = (std::sync::Barrier::new(3), mpsc::channel());
-        thread::spawn(move || tell.send(side_by_side(3, |index| (started.wait(), index).1)));
+        // SAFETY: the closure is `Sync`.
+        thread::spawn(move || {
+            tell.send(unsafe { side_by_side(3, |index| (started.wait(), index).1) })
+        });
         assert_eq!(told.recv_timeout(Duration::from_secs(60)), Ok(vec![0, 1, 2]));
     }
 }

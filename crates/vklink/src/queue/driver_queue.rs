@@ -100,6 +100,9 @@ impl DriverQueue {
 
     /// Adds the job to the submission, to run after these batches of the same member. Gives the batch that
     /// will end it.
+    ///
+    /// # Safety
+    /// The job's command buffers and semaphores must be this member's, and live until that batch has ended.
     pub unsafe fn add(
         &mut self,
         Submission(batches): &mut Submission,
@@ -125,6 +128,9 @@ impl DriverQueue {
     }
 
     /// Gives the driver the submission, which must be the only one that has been [added](Self::add) to.
+    ///
+    /// # Safety
+    /// The signal for each of its waits must have been given to the same driver already.
     pub unsafe fn submit(&mut self, Submission(batches): Submission) -> VkResult<()> {
         if batches.is_empty() {
             return Ok(());

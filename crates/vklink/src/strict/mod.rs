@@ -18,7 +18,7 @@ use crate::{Config, MAX_DEVICES, raw::say};
 
 /// Magenta, in both RGBA and BGRA: the colour of what nothing has written, and of a broken present.
 pub(crate) const POISON: u32 = u32::from_ne_bytes([0xff, 0x00, 0xff, 0xff]);
-const MOST_VIOLATIONS: usize = 1000;
+const MAX_VIOLATIONS: usize = 1000;
 
 /// Reports `$vuid` in strict mode unless `$holds`, and evaluates to `$holds`.
 macro_rules! require {
@@ -85,7 +85,7 @@ impl Strict {
         if self.checks {
             say(format_args!("violation {vuid}: {detail}"));
             let mut violations = self.violations.lock();
-            if violations.len() < MOST_VIOLATIONS {
+            if violations.len() < MAX_VIOLATIONS {
                 violations.push(Violation { vuid, detail: detail.to_string() });
             }
         }

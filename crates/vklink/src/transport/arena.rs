@@ -119,11 +119,17 @@ impl Lease {
     }
 
     /// A receiver records this before it reads the lease.
+    ///
+    /// # Safety
+    /// The command buffer must be recording outside a render pass, and the lease be kept until it has run.
     pub unsafe fn acquire(&self, commands: Commands) {
         self.shared(commands.member).into_iter().for_each(|it| commands.acquire(it, self.bytes()));
     }
 
     /// A sender records this after it has written the lease. It needs no acquire, as it keeps nothing.
+    ///
+    /// # Safety
+    /// As for [`acquire`](Self::acquire).
     pub unsafe fn release(&self, commands: Commands) {
         self.shared(commands.member).into_iter().for_each(|it| commands.release(it, self.bytes()));
     }

@@ -20,7 +20,7 @@ use crate::{MAX_DEVICES, hardware::member::Member};
 
 /// Each import is one of a driver's allocations, of which there may be only 4,096 in all. Past this many,
 /// imports fill whole gaps, of which there is at most one more.
-const MOST_PARTS: usize = 128;
+const MAX_PARTS: usize = 128;
 
 pub(crate) struct HostMemory {
     pub pages: Arc<Pages>,
@@ -63,7 +63,7 @@ impl HostMemory {
                     _ => {}
                 }
             }
-            if parts.len() < MOST_PARTS {
+            if parts.len() < MAX_PARTS {
                 bytes = wanted.clone();
             }
         }

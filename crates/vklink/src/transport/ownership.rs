@@ -21,6 +21,9 @@ pub(crate) struct Commands<'a> {
 
 impl Commands<'_> {
     /// Takes bytes of an exclusive buffer, for the copies that follow.
+    ///
+    /// # Safety
+    /// The command buffer must be recording outside a render pass, and the buffer be its member's and hold the bytes.
     pub unsafe fn acquire(self, buffer: vk::Buffer, bytes: Range<u64>) {
         let barrier = vk::BufferMemoryBarrier::default()
             .src_queue_family_index(self.member.outside)
@@ -30,6 +33,9 @@ impl Commands<'_> {
     }
 
     /// Gives them up, after the copies so far.
+    ///
+    /// # Safety
+    /// As for [`acquire`](Self::acquire).
     pub unsafe fn release(self, buffer: vk::Buffer, bytes: Range<u64>) {
         let barrier = vk::BufferMemoryBarrier::default()
             .src_queue_family_index(self.family)

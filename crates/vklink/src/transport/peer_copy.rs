@@ -35,6 +35,9 @@ impl Unpack {
 }
 
 impl PeerCopy {
+    /// # Safety
+    /// The command buffer must be the receiver's, and be recording outside a render pass. It may run only once the
+    /// sender's batch has ended, and `self` must be kept until it has.
     pub unsafe fn unpack(&self, commands: Commands) {
         self.lease.acquire(commands);
         let (owner, commands) = (&commands.member.device, commands.raw);

@@ -157,11 +157,19 @@ impl Span {
         (attached.pages.start().wrapping_add(at), mirror, (end - start) as usize)
     }
 
+    /// Copies the pages to the mirror.
+    ///
+    /// # Safety
+    /// No GPU may be using these bytes of the mirror, and nothing be writing them in the pages.
     pub unsafe fn refresh(&self) {
         let (pages, mirror, count) = self.ends();
         mirror.copy_from_nonoverlapping(pages, count);
     }
 
+    /// Copies the mirror to the pages.
+    ///
+    /// # Safety
+    /// No GPU may be writing these bytes of the mirror, and nothing else be using them in the pages.
     pub unsafe fn write_back(&self) {
         let (pages, mirror, count) = self.ends();
         pages.copy_from_nonoverlapping(mirror, count);

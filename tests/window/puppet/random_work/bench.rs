@@ -2,16 +2,12 @@
 
 use std::{collections::HashMap, num::NonZeroU32};
 
-use bevy::math::UVec2;
 use wgpu::*;
 
-use super::raw::Raw;
-
-pub const SIZE: UVec2 = UVec2::new(32, 24);
-pub const FORMAT: TextureFormat = TextureFormat::Rgba8Unorm;
-pub const MIPS: u32 = 3;
-pub const PITCH: u32 = 256;
-pub const BUFFER_BYTES: u64 = (PITCH * SIZE.y) as u64;
+use super::{
+    operands::{BUFFER_BYTES, FORMAT, MIPS, SIZE},
+    raw::Raw,
+};
 
 pub struct Bench {
     pub device: Device,

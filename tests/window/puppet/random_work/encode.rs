@@ -7,8 +7,10 @@ use wgpu::{util::DeviceExt, *};
 
 use super::{
     Operation,
-    bench::{BUFFER_BYTES, Bench, MIPS, SIZE, Variant, buffer},
-    operands::{Dice, Operands, Part, ROWS, extent, off_split_lines, rows},
+    bench::{Bench, Variant, buffer},
+    operands::{
+        BUFFER_BYTES, Dice, MIPS, Operands, Part, ROWS, SIZE, extent, off_split_lines, rows,
+    },
 };
 
 /// Those of Bevy's and wgpu's own passes, which a game is free to use.

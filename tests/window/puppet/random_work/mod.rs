@@ -17,8 +17,9 @@ use bevy::{
     },
 };
 
-use super::scenes::Prop;
-use bench::{Bench, FORMAT, SIZE};
+use super::stage::Prop;
+use bench::Bench;
+use operands::{FORMAT, SIZE};
 
 /// Precedes the digests of all that has been read back.
 pub const RESULTS: &str = "puppet results: ";

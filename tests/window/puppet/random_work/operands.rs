@@ -3,8 +3,11 @@
 use bevy::math::{URect, UVec2};
 use wgpu::*;
 
-use super::bench::{PITCH, SIZE};
-
+pub const SIZE: UVec2 = UVec2::new(32, 24);
+pub const FORMAT: TextureFormat = TextureFormat::Rgba8Unorm;
+pub const MIPS: u32 = 3;
+pub const PITCH: u32 = 256;
+pub const BUFFER_BYTES: u64 = (PITCH * SIZE.y) as u64;
 pub const ROWS: TexelCopyBufferLayout =
     TexelCopyBufferLayout { offset: 0, bytes_per_row: Some(PITCH), rows_per_image: None };
 

@@ -3,8 +3,8 @@
 use wgpu::*;
 
 use super::{
-    bench::{BUFFER_BYTES, Bench, Variant},
-    operands::{Dice, Operands, Part},
+    bench::{Bench, Variant},
+    operands::{BUFFER_BYTES, Dice, Operands, Part},
 };
 
 impl Bench {

@@ -77,7 +77,7 @@ impl SampleCopier {
                 let rect = URect::new(min.x, top, max.x, max.y.min(top + rows));
                 let (bytes, groups) = (bytes_of(rect, samples, aspect), (rect.size() + 7) / 8);
                 let buffer = exchange.scratch(bytes)?;
-                // SAFETY: the caller vouches for the image. The buffer has room for every sample of the
+                // SAFETY: the caller's contract covers the image. The buffer has room for every sample of the
                 // rectangle, and the batch keeps it and the bindings.
                 unsafe {
                     let bindings =
@@ -86,7 +86,7 @@ impl SampleCopier {
                         exchange.draw.record_apart(Work::Gather, DeviceMask::only(route.from))?;
                     commands.in_layout(image, LAYOUT, || {
                         bindings.record(commands, vk::PipelineBindPoint::COMPUTE, rect, 0);
-                        commands.device.cmd_dispatch(commands.raw, groups.x, groups.y, samples);
+                        commands.device().cmd_dispatch(commands.raw(), groups.x, groups.y, samples);
                     });
                     exchange.draw.keep(&bindings);
                     exchange.draw.keep(&buffer);
@@ -119,7 +119,7 @@ impl SampleCopier {
             ValidPass::new(&gpu.capabilities, &Areas::whole(rect, to))?,
         );
         let (buffer, size) = (exchange.scratch(bytes)?, rect.max.as_vec2());
-        // SAFETY: the caller vouches for the image. The framebuffer ends with the rectangle, so it fits
+        // SAFETY: the caller's contract covers the image. The framebuffer ends with the rectangle, so it fits
         // the image, and the batch keeps all that is made here.
         unsafe {
             staged.unpack_bytes(
@@ -137,8 +137,8 @@ impl SampleCopier {
             };
             let made = gpu.device.create_framebuffer(&info.attachments(&views), None);
             let framebuffer = Arc::new(gpu.own("vkCreateFramebuffer", made)?);
-            let commands @ Commands { device, raw } =
-                exchange.draw.record_apart(Work::Gather, pass.mask())?;
+            let commands = exchange.draw.record_apart(Work::Gather, pass.mask())?;
+            let (device, raw) = (commands.device(), commands.raw());
             commands.in_layout(image, LAYOUT, || {
                 let begin = vk::RenderPassBeginInfo::default()
                     .render_pass(render_pass)
@@ -241,11 +241,12 @@ impl SampleCopier {
 impl Bindings {
     unsafe fn record(
         &self,
-        Commands { device, raw }: Commands,
+        commands: Commands,
         point: vk::PipelineBindPoint,
         rect: URect,
         bit: u32,
     ) {
+        let (device, raw) = (commands.device(), commands.raw());
         let Pipelines { pack, layout, .. } = &*self.pipelines;
         let constants =
             [rect.min.x, rect.min.y, rect.width(), rect.height(), bit, 0].map(u32::to_ne_bytes);

@@ -5,8 +5,8 @@ use wgpu::{CommandBuffer, CommandEncoder, TextureUses as Uses, hal::api::Vulkan}
 
 use super::{HOST, Kernel, SOURCE, TARGET, barrier, fill_part, layers, range, whole};
 use crate::puppet::random_work::{
-    bench::{Bench, SIZE},
-    operands::{Dice, Operands, Part},
+    bench::Bench,
+    operands::{Dice, Operands, Part, SIZE},
 };
 
 const MIXER: &str = "

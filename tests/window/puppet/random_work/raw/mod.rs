@@ -1,15 +1,13 @@
 //! Work that a game does in Vulkan itself, through `as_hal`. All of it is valid on stock Bevy.
 
 mod followed;
+mod hand_over;
 mod unfollowed;
 
 use ash::vk;
 use wgpu::hal::api::Vulkan;
 
-use super::{
-    bench::{BUFFER_BYTES, Bench, PITCH},
-    operands::{Part, extent, rows},
-};
+use super::operands::{BUFFER_BYTES, PITCH, Part};
 
 const SOURCE: vk::ImageLayout = vk::ImageLayout::TRANSFER_SRC_OPTIMAL;
 const TARGET: vk::ImageLayout = vk::ImageLayout::TRANSFER_DST_OPTIMAL;
@@ -227,41 +225,6 @@ impl Raw {
     }
 }
 
-impl Bench {
-    /// Has wgpu initialise a part, which it would otherwise do later, and leave it ready for this use.
-    fn hand_over(
-        &mut self,
-        encoder: &mut wgpu::CommandEncoder,
-        part: &Part,
-        state: wgpu::TextureUses,
-    ) -> vk::Image {
-        let texture = &part.texture;
-        if texture.sample_count() == 1 {
-            encoder.copy_texture_to_buffer(
-                part.at(Default::default()),
-                rows(self.read_back()),
-                extent(part.size()),
-            );
-        } else {
-            let ops = wgpu::Operations { load: wgpu::LoadOp::Load, store: wgpu::StoreOp::Store };
-            let colour = wgpu::RenderPassColorAttachment {
-                view: &part.view(1),
-                depth_slice: None,
-                resolve_target: None,
-                ops,
-            };
-            encoder.begin_render_pass(&wgpu::RenderPassDescriptor {
-                color_attachments: &[Some(colour)],
-                ..Default::default()
-            });
-        }
-        let transition = wgpu::TextureTransition { texture, selector: None, state };
-        encoder.transition_resources(std::iter::empty(), [transition].into_iter());
-        // SAFETY: the bench keeps the texture until the device is idle.
-        unsafe { texture.as_hal::<Vulkan>().unwrap().raw_handle() }
-    }
-}
-
 fn layers(part: &Part) -> vk::ImageSubresourceLayers {
     let aspect_mask = vk::ImageAspectFlags::COLOR;
     vk::ImageSubresourceLayers {
@@ -321,7 +284,7 @@ unsafe fn fill_part(
         .src_buffer(from)
         .dst_image(to)
         .dst_image_layout(TARGET);
-    // SAFETY: the caller vouches for the image, and each of the bench's buffers holds any part.
+    // SAFETY: the caller's contract covers the image, and each of the bench's buffers holds any part.
     unsafe {
         barrier(api, commands);
         api.cmd_copy_buffer_to_image2(commands, &info.regions(&regions))

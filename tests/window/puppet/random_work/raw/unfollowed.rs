@@ -5,8 +5,8 @@ use wgpu::{CommandBuffer, CommandEncoder, TextureUses as Uses};
 
 use super::{HOST, Kernel, TARGET, barrier, fill_part};
 use crate::puppet::random_work::{
-    bench::{Bench, SIZE},
-    operands::Part,
+    bench::Bench,
+    operands::{Part, SIZE},
 };
 
 const COUNTER: &str = "
