@@ -15,7 +15,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 23] = [
+const PARTS: [(&str, fn(&Bench)); 24] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -33,6 +33,7 @@ const PARTS: [(&str, fn(&Bench)); 23] = [
     ("duel", Bench::duel),
     ("rig", Bench::rig),
     ("marcher", Bench::marcher),
+    ("stencils", Bench::stencils),
     ("stress", Bench::stress),
     ("lantern", Bench::lantern),
     ("pacing", Bench::pacing),
@@ -243,6 +244,27 @@ impl Bench {
             if self.software {
                 let work = rounds.ratio("split", "stock", |it| it.process_ms);
                 row(&title("split"), "CPU time over stock Bevy's", &work, AtMost(1.15));
+            }
+        }
+    }
+
+    fn stencils(&self) {
+        let scenes = ["reaction", "volume", "denoiser", "blur"]
+            .map(|it| ("stencils", format!("--scene {it}")));
+        for (example, flags) in [("smoke", "--no-overlay".to_owned())].into_iter().chain(scenes) {
+            let one = self.run(example, "480x270", 16, 16).flag(&flags);
+            let (stock, on) =
+                (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));
+            let rounds = self.rounds([
+                ("stock", stock.clone()),
+                ("ceiling", stock.twice()),
+                on("split"),
+                on("alternate"),
+            ]);
+            for (name, target) in
+                [("ceiling", Unset), ("split", AtLeast(1.8)), ("alternate", Unset)]
+            {
+                rounds.speed_up(&format!("`{example} {flags}`, {name}"), name, "stock", target);
             }
         }
     }

@@ -8,6 +8,7 @@ mod figures;
 mod flags;
 pub mod fullscreen;
 mod keys;
+pub mod passes;
 pub mod round;
 mod scripted;
 

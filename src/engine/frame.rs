@@ -90,6 +90,7 @@ pub fn name_outputs(
     plan.needed = plans.needed() | DeviceMask::only(plan.leader());
     (plan.is_split, plan.divides_shadows) =
         (planner.strategy == Strategy::Split, planner.shadows.divided);
+    plan.divides_light_dispatches = planner.light_dispatches.divided;
     canvases.clear();
     for (image, id, is_canvas) in outputs {
         let Some(target) = plans.get(&id) else { continue };
@@ -141,7 +142,9 @@ pub fn learn(
 ) -> Result<()> {
     let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
     (outbox.report.passes, planner.effects) = (Some(stats.passes), stats.effects);
-    (planner.shadows.maps, planner.confinement) = (stats.shadow_maps, stats.confinement);
+    (planner.shadows.work, planner.light_dispatches.work) =
+        (stats.shadow_maps, stats.light_dispatches);
+    planner.confinement = stats.confinement;
     stats
         .cameras_with_history
         .into_iter()
@@ -149,10 +152,9 @@ pub fn learn(
     engine.interceptor.end_frame();
     let gpu = engine.interceptor.gpu();
     planner.likeness.is_in_doubt = gpu.group.is_mixed;
-    if planner.shadows.wants_link_speed() && engine.interceptor.failure().is_none() {
-        let slower =
-            |slowest: f32, from| link::seconds_per_byte(gpu, from, 0).map(|it| it.max(slowest));
-        planner.shadows.seconds_per_byte = Some(gpu.all().iter().skip(1).try_fold(0.0, slower)?);
+    let needs_link = planner.shadows.needs_link() || planner.light_dispatches.needs_link();
+    if needs_link && planner.link.is_none() && engine.interceptor.failure().is_none() {
+        planner.link = Some(link::slowest(gpu)?);
     }
     Ok(())
 }

@@ -30,8 +30,8 @@ struct InFlight {
     /// The balancer's shares, if they set its lines.
     balanced: Option<Shares>,
     strategy: Strategy,
-    /// How many devices drew each shadow map.
-    shadow_copies: usize,
+    /// Whether the shadow maps were divided, and whether the light dispatches were.
+    divided: [bool; 2],
 }
 
 #[derive(Resource, Default)]
@@ -102,7 +102,7 @@ impl Measurements {
             drawing,
             balanced: planner.balancing.then_some(planner.shares),
             strategy: planner.strategy,
-            shadow_copies: if planner.shadows.divided { 1 } else { drawing.len().max(1) },
+            divided: [planner.shadows.divided, planner.light_dispatches.divided],
         });
         self.deliveries.extend(exchange.delivered.take());
         exchange.end_frame()
@@ -181,12 +181,13 @@ pub fn read_timings(
     {
         let count = recorder.spans.partition_point(|span| span.serial <= done.drawn.serial);
         measurements.trace.write(&recorder.spans[..count]);
-        let (mut busy, mut gather, mut shadows) = (Shares::default(), 0.0, 0.0);
+        let ([mut busy, mut shadows, mut light], mut gather) = ([Shares::default(); 3], 0.0);
         for span in recorder.spans.drain(..count) {
             busy[span.device] += span.seconds;
             match span.work {
                 Work::Gather => gather += span.seconds,
-                Work::Shadows => shadows += span.seconds,
+                Work::Shadows => shadows[span.device] += span.seconds,
+                Work::LightDispatches => light[span.device] += span.seconds,
                 Work::Render(Some(camera)) => cameras.push((camera, span.seconds)),
                 _ => {}
             }
@@ -206,7 +207,8 @@ pub fn read_timings(
             plans.planner.balancer.observe(&shares, &busy);
         }
         if done.strategy == Strategy::Split {
-            plans.planner.shadows.observe(shadows / done.shadow_copies as f32);
+            plans.planner.shadows.observe(&shadows, done.divided[0]);
+            plans.planner.light_dispatches.observe(&light, done.divided[1]);
         }
         let work = busy.iter().sum();
         plans.planner.tuner.observe_work(done.drawing, work);

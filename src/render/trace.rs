@@ -70,7 +70,7 @@ impl Trace {
             return Ok(());
         }
         let name = match span.work {
-            Work::Render(_) | Work::Shadows => "render",
+            Work::Render(_) | Work::Shadows | Work::LightDispatches => "render",
             Work::Gather => "gather",
             Work::Present => "present",
             Work::Displaced => return Ok(()),

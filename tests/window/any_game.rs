@@ -206,7 +206,7 @@ fn raw_vulkan_that_cannot_be_followed_runs_on_one_device() {
     let mut random = fastrand::Rng::with_seed(3);
     let mut work = || {
         Vec::from_iter(
-            (0..62)
+            (0..80)
                 .map(|kind| std::array::from_fn(|at| if at == 0 { kind } else { random.u8(..) })),
         )
     };

@@ -1,4 +1,4 @@
-//! Compute shaders that are divided, through the examples `marcher` and `lantern`.
+//! Compute shaders that are divided, and reads that have bounds, through the examples.
 
 use std::collections::BTreeSet;
 
@@ -12,7 +12,8 @@ use crate::{
 pub fn all() -> Vec<Trial> {
     let mut trials = trials![
         lantern_is_the_same_on_any_number_of_devices,
-        lantern_refuses_a_file_that_it_cannot_write
+        lantern_refuses_a_file_that_it_cannot_write,
+        smoke_matches_stock,
     ];
     for (history, alternating) in
         [("none", "OneDevice"), ("texel", "EveryDevice"), ("element", "EveryDevice")]
@@ -20,7 +21,54 @@ pub fn all() -> Vec<Trial> {
         let name = format!("compute::marcher_matches_stock::{history}");
         trials.push(trial(name, move || marcher_matches_stock(history, alternating)));
     }
+    for (scene, pass, most_rows) in [
+        ("reaction", "react", 24),
+        ("volume", "fill", 64),
+        ("blur", "shade", 0),
+        ("denoiser", "trace", 150),
+    ] {
+        trials.push(trial(format!("compute::stencils_match_stock::{scene}"), move || {
+            stencils_match_stock(scene, pass, most_rows)
+        }));
+    }
     trials
+}
+
+/// `pass` must be divided, and no parcel have more rows than `most_rows`.
+fn stencils_match_stock(scene: &str, pass: &str, most_rows: u32) {
+    let line =
+        format!("stencils --scene {scene} --size 70x150 --no-overlay --frames 8 --screenshot");
+    let ((stock, _), folder) =
+        (picture_of(&line, Group::Single, |launch| launch), tempfile::tempdir().unwrap());
+    for (group, strategy) in [
+        (Group::Virtual(2, "bridge"), "alternate"),
+        (Group::Simulated(2), "split"),
+        (Group::Virtual(3, "bridge"), "split"),
+    ] {
+        let (picture, _) = picture_of(&line, group, |launch| {
+            let launch = launch.env("DEVICE_GROUP_GRAPH", folder.path().join("frame"));
+            launch.env("DEVICE_GROUP_STRATEGY", strategy).env("VKLINK_SLOW", "1:2").validated()
+        });
+        assert_eq!(differences(&stock, &picture, 0), 0, "{group:?} {strategy}");
+    }
+    let listing = std::fs::read_to_string(folder.path().join("frame.txt")).unwrap();
+    assert!(listing.contains(&format!("\"{pass}\"  0: 0,0..")), "{listing}");
+    for parcel in listing.lines().filter(|line| line.starts_with("    image")) {
+        let corners = parcel.split("  ").nth(3).unwrap().split("..");
+        let rows =
+            Vec::from_iter(corners.map(|it| it.split_once(',').unwrap().1.parse::<u32>().unwrap()));
+        assert!(rows[1] - rows[0] <= most_rows, "{listing}");
+    }
+}
+
+/// Whether its dispatches are divided goes by the clock. The picture must be the same either way, and as that changes.
+fn smoke_matches_stock() {
+    let line = "smoke --size 150x130 --no-overlay --frames 40 --screenshot";
+    let (stock, _) = picture_of(line, Group::Single, |launch| launch);
+    for group in [Group::Virtual(3, "bridge"), Group::Simulated(2)] {
+        let (picture, _) = picture_of(line, group, |launch| launch.env("VKLINK_SLOW", "1:2"));
+        assert_eq!(differences(&stock, &picture, 0), 0, "{group:?}");
+    }
 }
 
 /// Runs a line that ends with the flag for a picture's file.

@@ -17,6 +17,7 @@ pub fn all() -> Vec<Trial> {
         geometry_may_leave_its_bounding_box,
         transparency_may_meet_other_stores,
         a_game_may_read_what_bevy_has_culled,
+        a_game_may_go_back_to_a_cameras_pixels_and_meshes,
         lists_that_one_device_builds_serve_all,
         a_game_may_replace_bevys_shaders,
         random_mixtures_match_stock,
@@ -71,6 +72,19 @@ fn a_game_may_read_what_bevy_has_culled() {
     match_stock(&["mixture census,simulated", "mixture census,two-views"]);
 }
 
+/// The border between the two views is on an odd row, and so runs through quads.
+fn a_game_may_go_back_to_a_cameras_pixels_and_meshes() {
+    let scenes = ["mixture outlines,two-views", "mixture redrawn,two-views"];
+    let script = [
+        ("strategy per-camera; weights", 4),
+        ("", 1),
+        ("", 1),
+        ("strategy split", 2),
+        ("strategy alternate", 2),
+    ];
+    Film::following(&script, &scenes).compare(&scenes, "bevy", Group::Virtual(2, "bridge"), false);
+}
+
 /// The lists cross before the first draw, or beside SSAO's prepass. In the other scenes a second camera, a second
 /// round of culling or a game's shader needs them too. A device goes on standby after it has built them.
 fn lists_that_one_device_builds_serve_all() {
@@ -109,7 +123,7 @@ fn a_game_may_replace_bevys_shaders() {
     let named =
         |shader| log.iter().any(|line| line.contains(shader) && line.contains("is not the one"));
     assert!(
-        ["blit/blit", "tonemapping/tonemapping", "fxaa/fxaa"].into_iter().all(named),
+        ["blit/blit", "tonemapping/tonemapping", "fullscreen_vertex_shader"].into_iter().all(named),
         "{log:?}"
     );
 }

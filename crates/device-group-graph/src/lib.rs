@@ -71,7 +71,8 @@ pub use regions::Regions;
 pub use residency::{Need, Residency};
 pub use resource::{Mobility, Resource, ResourceId};
 pub use step::{
-    Access, Affinity, Domain, Footprint, Grain, Graph, Kind, LabelHints, Repeatability, Step, Use,
+    Access, Affinity, Domain, Footprint, Grain, Graph, Kind, LabelHints, Map, Reached,
+    Repeatability, Step, Use,
 };
 
 /// Runs all the passes, for the devices that are `awake`. Afterwards the residency and the history are those

@@ -15,7 +15,7 @@ use crate::{
     regions::Regions,
     resource::Resource,
     spans::Span,
-    step::{Access, Domain, Footprint, Grain, Step, Use},
+    step::{Access, Domain, Footprint, Grain, Map, Reached, Step, Use},
 };
 
 /// Derivatives are taken within these.
@@ -147,6 +147,9 @@ impl Placement {
         let whole = |devices| Regions::whole(devices, usage.resource.size);
         let regions = match (usage.footprint, &step.domain) {
             (Footprint::OnLead, _) => whole(DeviceMask::only(self.lead)),
+            (Footprint::Mapped(map), Some(domain)) => {
+                return self.reached(&*step.maps[map], domain, usage);
+            }
             (Footprint::Elements(elements), Some(domain)) => {
                 return elements
                     .of_devices(&self.area, domain.size)
@@ -162,6 +165,30 @@ impl Placement {
             _ => whole(self.complete(step)),
         };
         smallvec![(usage.span.clone(), regions)]
+    }
+
+    fn reached(
+        &self,
+        map: &dyn Map,
+        domain: &Domain,
+        usage: &Use,
+    ) -> SmallVec<[(Span, Regions); 1]> {
+        let drawn = domain.clips.iter().copied().reduce(URect::union).unwrap_or(full(domain.size));
+        let (mut texels, mut parts) = (Regions::default(), SmallVec::new());
+        for Cell { rect, device } in self.area.only(self.drawing).cells() {
+            match overlap(rect, drawn).map(|part| map.reach(part)) {
+                Some(Reached::Texels(rects)) => {
+                    rects.into_iter().for_each(|rect| texels.add_cell(Cell { rect, device }))
+                }
+                Some(Reached::Bytes(spans)) => {
+                    let needs = Regions::whole(DeviceMask::only(device), usage.resource.size);
+                    parts.extend(spans.into_iter().map(|span| (span, needs.clone())));
+                }
+                None => {}
+            }
+        }
+        parts.extend(usage.resource.is_image().then(|| (usage.span.clone(), texels)));
+        parts
     }
 
     /// `None` if the footprint has all of a plane, which is of this size.

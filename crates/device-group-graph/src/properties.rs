@@ -2,6 +2,8 @@
 //!
 //! Each step and each plan comes from a seed of its own, so a failure shrinks to the few steps that cause it.
 
+use std::sync::Arc;
+
 use device_group_plan::{DeviceMask, layout::Cell, rect::URect};
 use fastrand::Rng;
 use glam::UVec2;
@@ -63,6 +65,13 @@ fn add_reads(random: &mut Rng, step: &mut Step, footprints: &[Footprint]) {
         let (resource, span, footprint) = match random.u8(..8) {
             0 => (level(1), 0..1, Footprint::Whole),
             1 => (some_image(random), some_of(random, LAYERS), Footprint::Whole),
+            4 if step.domain.is_some() => {
+                let (resource, span) = match random.bool() {
+                    true => (some_image(random), some_layer(random)),
+                    false => (Resource::buffer(random.u64(..2)), 0..BYTES),
+                };
+                (resource, span, step.mapped(Some(Arc::new(Shift(random.i32(-3..30), resource)))))
+            }
             2 | 3 => {
                 let (buffer, size) = some_buffer(random);
                 (buffer, some_of(random, size), Footprint::Whole)

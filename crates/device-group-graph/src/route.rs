@@ -113,9 +113,9 @@ impl Router<'_> {
         if self.is_free_to_repeat(step) {
             (placement.devices, placement.drawing) = (self.awake, self.awake);
         }
-        let needs = self.unmet_needs(at, placement);
+        let (needs, has_gathered) = self.unmet_needs(at, placement);
         if !needs.is_empty() {
-            placement.has_gathered = true;
+            placement.has_gathered = has_gathered;
             self.ops.extend(self.residency.gather(&needs, self.awake));
         }
         self.ops.push(Op::Run(at));
@@ -145,8 +145,8 @@ impl Router<'_> {
     }
 
     /// What a step's devices need and do not hold. A device that is to receive a member of a family gives up its
-    /// own variants of all the others, and so may need more.
-    fn unmet_needs(&mut self, at: usize, placement: &Placement) -> Vec<Need> {
+    /// own variants of all the others, and so may need more. Tells too whether that is more than the shipment.
+    fn unmet_needs(&mut self, at: usize, placement: &Placement) -> (Vec<Need>, bool) {
         let (step, mut is_shipment_due) = (&self.graph[at], false);
         loop {
             let mut needs = Vec::new();
@@ -162,12 +162,14 @@ impl Router<'_> {
                     needs.extend(all.filter(|need| !self.residency.lacking(need).is_empty()));
                 }
             }
-            is_shipment_due |=
-                needs.iter().any(|need| self.shipped.iter().any(|it| it.resource == need.resource));
+            let is_shipped =
+                |need: &Need| self.shipped.iter().any(|it| it.resource == need.resource);
+            let is_gather = !needs.iter().all(is_shipped);
+            is_shipment_due |= needs.iter().any(is_shipped);
             needs.extend(self.shipped.iter().filter(|_| is_shipment_due).cloned());
             if !self.give_up_variants(at, &needs) {
                 self.shipped.retain(|_| !is_shipment_due);
-                return needs;
+                return (needs, is_gather);
             }
         }
     }

@@ -1,5 +1,7 @@
 //! Small graphs for tests, and a group that runs them through the passes and the checker.
 
+use std::sync::Arc;
+
 use device_group_plan::{
     DeviceMask,
     layout::{Cell, full},
@@ -46,7 +48,30 @@ pub fn culling(list: u64, bytes: u64) -> Step<'static> {
     step
 }
 
+/// Reads this many rows further down, as far as there are any. A buffer has four bytes for each pixel.
+#[derive(Debug)]
+pub struct Shift(pub i32, pub Resource);
+
+impl Map for Shift {
+    fn reach(&self, URect { min, max }: URect) -> Reached {
+        let [top, bottom] = [min.y, max.y].map(|row| row.saturating_add_signed(self.0).min(SIZE.y));
+        let rows = (top < bottom).then_some(top..bottom).into_iter();
+        let byte = |row| u64::from(4 * SIZE.x * row);
+        match self.1.is_image() {
+            true => {
+                Reached::Texels(rows.map(|it| URect::new(min.x, it.start, max.x, it.end)).collect())
+            }
+            false => Reached::Bytes(rows.map(|it| byte(it.start)..byte(it.end)).collect()),
+        }
+    }
+}
+
 impl Step<'_> {
+    pub(crate) fn shifting(mut self, image: Resource, rows: i32) -> Self {
+        let footprint = self.mapped(Some(Arc::new(Shift(rows, image))));
+        self.reading(image, footprint)
+    }
+
     /// Adds a use of the first plane.
     pub(crate) fn with(mut self, resource: Resource, access: Access, footprint: Footprint) -> Self {
         self.add(resource, 0..1, access, footprint);

@@ -1,6 +1,6 @@
 //! A submission as steps, each with all that it reads and writes.
 
-use std::ops::Range;
+use std::{fmt::Debug, ops::Range, sync::Arc};
 
 use device_group_plan::rect::URect;
 use glam::UVec2;
@@ -42,6 +42,8 @@ pub enum Footprint {
     /// As `Level`, and the texels within a margin, or with `None` all. Unlike a `Near` margin, which each device
     /// computes again, these are always received.
     Gathered(u32, Option<u32>),
+    /// For a read, what the step's [map](Step::maps) with this index gives.
+    Mapped(usize),
     /// The bytes of each invocation's own element.
     Elements(Elements),
     /// All of them, on the step's [lead](crate::Placement::lead) alone, as a query is written.
@@ -53,6 +55,21 @@ pub enum Footprint {
 impl Footprint {
     /// Exactly the texels under the part.
     pub const OWN_PIXEL: Self = Self::Near(UVec2::ZERO);
+}
+
+/// What a part of a domain may read of one resource.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Reached {
+    /// These rectangles of each layer.
+    Texels(SmallVec<[URect; 2]>),
+    /// These bytes.
+    Bytes(SmallVec<[Range<u64>; 2]>),
+}
+
+/// A footprint of any shape, such as a halo that wraps round, or a mirror image.
+pub trait Map: Debug {
+    /// All that the pixels or the invocations of `part` may read.
+    fn reach(&self, part: URect) -> Reached;
 }
 
 /// One step's access to one part of a resource.
@@ -169,6 +186,8 @@ pub struct Step<'a> {
     pub kind: Kind,
     /// All that it reads and writes. Ranges stay ranges: an array of any number of layers is one use.
     pub uses: Vec<Use>,
+    /// What its [`Footprint::Mapped`] uses refer to.
+    pub maps: Vec<Arc<dyn Map>>,
     /// `None` if it cannot be divided.
     pub domain: Option<Domain>,
     /// Whether it may run on several devices.
@@ -192,6 +211,13 @@ impl Step<'_> {
         if !usage.span.is_empty() && self.uses.last() != Some(&usage) {
             self.uses.push(usage);
         }
+    }
+
+    /// The footprint of a read that keeps within a map, or with `None` of one that may go anywhere.
+    pub fn mapped(&mut self, map: Option<Arc<dyn Map>>) -> Footprint {
+        let Some(map) = map else { return Footprint::Whole };
+        self.maps.push(map);
+        Footprint::Mapped(self.maps.len() - 1)
     }
 
     /// Declares a write that may leave some of the contents as they were.

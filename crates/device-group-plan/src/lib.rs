@@ -31,7 +31,7 @@ pub mod rect;
 pub mod refresh;
 pub mod rules;
 mod selection;
-pub mod shadows;
+pub mod sharing;
 pub mod spread;
 #[doc(hidden)]
 pub mod steady;

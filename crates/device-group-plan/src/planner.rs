@@ -12,7 +12,7 @@ use super::{
     negotiate::{Move, Terms, route},
     reason::{Reason, note},
     rules::{BrokenRule, ValidPresent},
-    shadows::ShadowSharing,
+    sharing::{Link, Sharing},
     spread::CameraBalancer,
     strategy::{AutoChoice, Effects, SplitAxis, Strategy},
     tune::{Candidate, Tuner},
@@ -92,7 +92,11 @@ pub struct Planner {
     /// Compares unlike GPUs' pictures.
     pub likeness: Likeness,
     /// Decides whether shadow maps are divided.
-    pub shadows: ShadowSharing,
+    pub shadows: Sharing,
+    /// Decides the same of the dispatches whose shaders are short.
+    pub light_dispatches: Sharing,
+    /// `None` until either of those has needed it.
+    pub link: Option<Link>,
     /// What the last frame's passes did with the cameras' pictures.
     pub effects: Effects,
     /// The strategy in use, once `Auto` and the active devices are resolved.
@@ -260,7 +264,9 @@ impl Planner {
             self.auto.is_some(),
         );
         let is_measured_split = self.strategy == Strategy::Split && request.weights.is_none();
-        self.shadows.decide(if is_measured_split { self.active.len() } else { 1 });
+        for sharing in [&mut self.shadows, &mut self.light_dispatches] {
+            sharing.decide(if is_measured_split { self.active.len() } else { 1 }, self.link);
+        }
 
         self.balancing = false;
         for target in targets {

@@ -7,14 +7,14 @@
 //! ```
 //!
 //! that finds that `picture` is read only at the fragment's own pixel, so a device needs just its own
-//! rows of it. `palette` may be read anywhere, and no other binding is used at all. For a compute shader,
-//! [`access`] finds the texels and elements of each invocation.
+//! rows of it. `palette` may be read anywhere, and no other binding is used at all. [`access`] has the
+//! proof, which also bounds how far a fragment or an invocation reads from its own place.
 //!
 //! Whatever is not understood counts against the shader: a binding is then used, written, and read
 //! anywhere.
 
 pub mod access;
-mod own_pixel;
+pub mod reach;
 mod usage;
 #[cfg(any(test, feature = "test-support"))]
 mod wgsl;

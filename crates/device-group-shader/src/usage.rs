@@ -5,14 +5,14 @@ use std::{
     sync::Arc,
 };
 
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 use rustc_hash::{FxHashMap, FxHashSet};
-use spirv::{BuiltIn, Decoration, GlslStd450Op as Glsl, Op, StorageClass};
+use spirv::{BuiltIn, Decoration, ExecutionModel, GlslStd450Op as Glsl, Op, StorageClass};
 use vklink::spirv_reader::{Instruction, instructions};
 
 use super::{
-    access::{self, AccessPattern, BindingSlot},
-    own_pixel, workgroup_count,
+    access::{self, AccessPattern, BindingSlot, Declarations, Input, Location, Source},
+    workgroup_count,
 };
 
 /// With no loop, a shader of fewer instructions costs less to run again than its results do to send.
@@ -21,7 +21,8 @@ const CHEAP_INSTRUCTIONS: usize = 600;
 /// A compute shader that has been followed, and that has no atomics.
 #[derive(Debug)]
 pub struct Kernel {
-    pub pattern: AccessPattern,
+    /// What its invocations reach.
+    pub pattern: Arc<AccessPattern>,
     /// It has a loop, or many instructions.
     pub is_costly: bool,
     /// Several invocations share workgroup memory, in which they may race.
@@ -31,10 +32,17 @@ pub struct Kernel {
 }
 
 impl Kernel {
-    fn of(module: &[u32], all: &[Instruction], code: &[Instruction]) -> Option<Self> {
-        let (pattern, counts) = (access::interpret(all)?, workgroup_count::is_read(module));
-        if counts {
-            workgroup_count::fixed(module, UVec2::ONE)?;
+    fn of(
+        module: &[u32],
+        all: &[Instruction],
+        code: &[Instruction],
+        pattern: Arc<AccessPattern>,
+    ) -> Option<Self> {
+        let counts = workgroup_count::is_read(module);
+        if pattern.workgroup_size.min_element() == 0
+            || (counts && workgroup_count::fixed(module, UVec2::ONE).is_none())
+        {
+            return None;
         }
         let repeats = code.iter().any(|it| matches!(it.op, Op::LoopMerge | Op::RayQueryProceedKHR));
         let is_costly = repeats || code.len() > CHEAP_INSTRUCTIONS;
@@ -42,7 +50,7 @@ impl Kernel {
             it.op == Op::Variable && it.operands.get(2) == Some(&(StorageClass::Workgroup as u32))
         };
         let mut shared = all.iter().filter(is_shared).map(|it| it.operands[1]);
-        let shares_memory = pattern.workgroup_size != UVec2::ONE
+        let shares_memory = pattern.workgroup_size != UVec3::ONE
             && shared.any(|id| code.iter().any(|it| it.operands.contains(&id)));
         Some(Self {
             pattern,
@@ -53,7 +61,8 @@ impl Kernel {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+/// What a shader does with one binding.
+#[derive(Debug, Clone, PartialEq)]
 pub struct Access {
     /// The shader may write it, if it is bound for storage.
     pub writes: bool,
@@ -61,14 +70,19 @@ pub struct Access {
     pub own_pixel: bool,
     /// `own_pixel` holds only while all the [`shifts`](ShaderUse::shifts) are zero.
     pub may_be_shifted: bool,
+    /// Set if the [`pattern`](ShaderUse::pattern) has all its accesses, and each may have bounds. Those depend on
+    /// these inputs.
+    pub bounded_by: Option<Arc<[Input]>>,
 }
 
+/// What is known of a shader, or of all the stages of a pipeline.
 #[derive(Debug, Default)]
 pub struct ShaderUse {
     /// What the shader does with each set and binding. One that is not listed is not used.
-    pub bindings: FxHashMap<(u32, u32), Access>,
+    pub bindings: FxHashMap<BindingSlot, Access>,
     /// Its results can depend on the order in which it runs.
     pub has_atomics: bool,
+    /// It traces rays.
     pub has_ray_queries: bool,
     /// Its results can depend on how a GPU rounds or filters, or on the size of its subgroups.
     pub depends_on_model: bool,
@@ -76,82 +90,108 @@ pub struct ShaderUse {
     pub has_derivatives: bool,
     /// Floats that are subtracted from the position before a fetch, by their uniforms and their offsets.
     pub shifts: Vec<(BindingSlot, u32)>,
-    /// What has been proved of a compute shader, if it could be followed.
+    /// What has been proved of the fragment or compute shader, if it could be followed.
+    pub pattern: Option<Arc<AccessPattern>>,
+    /// The same of a vertex shader that is short enough to be a full-screen pass's.
+    pub vertices: Option<Arc<AccessPattern>>,
+    /// What else is known of a compute shader.
     pub kernel: Option<Arc<Kernel>>,
     /// The [`fingerprint`] of each stage.
     pub fingerprints: Vec<u64>,
 }
 
 impl ShaderUse {
+    /// Reads a module of SPIR-V.
     pub fn of(module: &[u32]) -> Self {
         let all: Vec<_> = instructions(module).filter(|it| it.op != Op::Line).collect();
         let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
-        let (mut slots, mut read_only) =
-            (FxHashMap::<u32, (u32, u32)>::default(), FxHashSet::default());
-        let mut has_subgroups = false;
-        for instruction in all.iter().filter(|it| it.op == Op::Decorate) {
-            let &[id, decoration, ref values @ ..] = instruction.operands else { continue };
-            match (Decoration::from_u32(decoration), values) {
-                (Some(Decoration::DescriptorSet), &[set]) => slots.entry(id).or_default().0 = set,
-                (Some(Decoration::Binding), &[binding]) => slots.entry(id).or_default().1 = binding,
-                (Some(Decoration::NonWritable), _) => _ = read_only.insert(id),
-                (Some(Decoration::BuiltIn), &[it]) => has_subgroups |= is_of_subgroups(it),
-                _ => {}
-            }
-        }
-        // A literal can pass for an id here, which errs on the safe side.
-        let words = code.iter().flat_map(|it| it.operands).filter(|word| slots.contains_key(*word));
-        let used: FxHashSet<u32> = words.copied().collect();
-        let own_pixel = own_pixel::images(&all, code, &used);
+        let declared = Declarations::of(&all);
+        let mut built_ins =
+            declared.globals.keys().filter_map(|&id| declared.decoration(id, Decoration::BuiltIn));
         let mut usage = Self {
             fingerprints: vec![fingerprint(module)],
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
             has_ray_queries: code.iter().any(|it| it.op == Op::RayQueryProceedKHR),
-            depends_on_model: has_subgroups || code.iter().any(is_inexact),
+            depends_on_model: built_ins.any(is_of_subgroups) || code.iter().any(is_inexact),
             has_derivatives: code.iter().any(|it| takes_derivatives(it.op)),
             ..Self::default()
         };
-        if !usage.has_atomics {
-            usage.kernel = Kernel::of(module, &all, code).map(Arc::new);
+        let follow = || access::interpret(&declared).map(Arc::new);
+        match declared.stage {
+            Some(ExecutionModel::Vertex) if code.len() <= CHEAP_INSTRUCTIONS => {
+                usage.vertices = follow()
+            }
+            Some(ExecutionModel::Fragment) => usage.pattern = follow(),
+            Some(ExecutionModel::GLCompute) if !usage.has_atomics => {
+                usage.pattern = follow();
+                usage.kernel = usage
+                    .pattern
+                    .clone()
+                    .and_then(|it| Kernel::of(module, &all, code, it))
+                    .map(Arc::new);
+            }
+            _ => {}
         }
-        for id in used {
-            let shifts = own_pixel.get(&id).and_then(|shifts| {
-                shifts
-                    .iter()
-                    .map(|(variable, at)| Some((*slots.get(variable)?, *at)))
-                    .collect::<Option<Vec<_>>>()
-            });
-            let (own_pixel, may_be_shifted) =
-                (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));
-            usage.add(
-                slots[&id],
-                Access { writes: !read_only.contains(&id), own_pixel, may_be_shifted },
-            );
-            usage.shifts.extend(shifts.into_iter().flatten());
+        // A literal can pass for an id here, which errs on the safe side.
+        let words = code.iter().flat_map(|it| it.operands);
+        for id in FxHashSet::from_iter(words.filter(|word| declared.slots.contains_key(*word))) {
+            let (slot, writes) =
+                (declared.slots[id], declared.decoration(*id, Decoration::NonWritable).is_none());
+            let access = usage.access(slot, writes);
+            usage.bindings.entry(slot).and_modify(|known| known.writes |= writes).or_insert(access);
         }
         usage
+    }
+
+    fn access(&mut self, slot: BindingSlot, writes: bool) -> Access {
+        let Some(pattern) = &self.pattern else {
+            return Access { writes, own_pixel: false, may_be_shifted: false, bounded_by: None };
+        };
+        let (all, mut shifts) =
+            (pattern.accesses.get(&slot).map_or(&[][..], Vec::as_slice), Vec::new());
+        let own_pixel = all.iter().all(|access| match &access.location {
+            Location::Texel(at) => {
+                !access.is_store && (0..2).all(|axis| at[axis].is_own_pixel(axis, &mut shifts))
+            }
+            _ => false,
+        });
+        let uniform = |shift: &Input| match *shift {
+            Input::Word(Source::Uniform(slot), offset) => Some((slot, offset)),
+            _ => None,
+        };
+        let shifts: Option<Vec<_>> =
+            shifts.iter().map(uniform).collect::<Option<_>>().filter(|_| own_pixel);
+        let locations = all.iter().map(|access| &access.location);
+        let bounded_by = (!locations.clone().any(Location::is_unbounded))
+            .then(|| pattern.inputs_of(locations.flat_map(Location::expressions)).into());
+        let (own_pixel, may_be_shifted) =
+            (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));
+        self.shifts.extend(shifts.into_iter().flatten());
+        Access { writes, own_pixel, may_be_shifted, bounded_by }
     }
 
     /// The use of a pipeline with these stages.
     pub fn merged<'a>(stages: impl Iterator<Item = &'a Self>) -> Self {
         stages.fold(Self::default(), |mut all, stage| {
-            stage.bindings.iter().for_each(|(&slot, &access)| all.add(slot, access));
+            for (&slot, access) in &stage.bindings {
+                // Of two stages, at most one has been followed.
+                let shared = |known: &mut Access| {
+                    (known.writes, known.own_pixel, known.bounded_by) =
+                        (known.writes | access.writes, false, None)
+                };
+                all.bindings.entry(slot).and_modify(shared).or_insert_with(|| access.clone());
+            }
             all.has_atomics |= stage.has_atomics;
             all.has_ray_queries |= stage.has_ray_queries;
             all.depends_on_model |= stage.depends_on_model;
             all.has_derivatives |= stage.has_derivatives;
             all.shifts.extend(&stage.shifts);
             all.fingerprints.extend(&stage.fingerprints);
+            all.pattern = all.pattern.or(stage.pattern.clone());
+            all.vertices = all.vertices.or(stage.vertices.clone());
             all.kernel.clone_from(&stage.kernel);
             all
         })
-    }
-
-    fn add(&mut self, slot: (u32, u32), access: Access) {
-        let known = self.bindings.entry(slot).or_insert(access);
-        known.writes |= access.writes;
-        known.own_pixel &= access.own_pixel;
-        known.may_be_shifted |= access.may_be_shifted;
     }
 }
 

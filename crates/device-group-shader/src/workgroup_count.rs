@@ -4,7 +4,7 @@ use glam::UVec2;
 use spirv::{BuiltIn, Op};
 use vklink::spirv_reader::{HEADER, Instruction, built_ins, emit, instructions};
 
-pub fn is_read(module: &[u32]) -> bool {
+pub(crate) fn is_read(module: &[u32]) -> bool {
     built_ins(module, BuiltIn::NumWorkgroups).next().is_some()
 }
 

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use device_group_plan::{DeviceMask, negotiate::Move};
+use device_group_plan::{DeviceMask, negotiate::Move, sharing::Link};
 
 use super::{
     Result,
@@ -18,6 +18,16 @@ const BYTES: u64 = 4 << 20;
 const TRIES: usize = 3;
 /// Times of some microseconds are noisy, and so get more tries.
 const SHORT_TRIES: usize = 15;
+
+/// The worst figures of the ways to the first device.
+pub fn slowest(gpu: &Arc<Gpu>) -> Result<Link> {
+    gpu.all().iter().skip(1).try_fold(Link::default(), |worst, from| {
+        Ok(Link {
+            latency: worst.latency.max(latency(gpu, from, 0)?.as_secs_f32()),
+            seconds_per_byte: worst.seconds_per_byte.max(seconds_per_byte(gpu, from, 0)?),
+        })
+    })
+}
 
 /// The best of a few copies, each from its submit to its arrival.
 pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {

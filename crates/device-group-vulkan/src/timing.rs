@@ -18,6 +18,8 @@ pub enum Work {
     Render(Option<u64>),
     /// Drawing the shadow maps of a split frame.
     Shadows,
+    /// The dispatches of a split frame that are divided only if that is measured to pay.
+    LightDispatches,
     /// Moving pixels between devices.
     Gather,
     /// Filling swapchain images.

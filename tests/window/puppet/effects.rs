@@ -27,7 +27,8 @@ pub fn plugin(app: &mut App) {
         @group(0) @binding(0) var source: texture_2d<f32>;
         @group(0) @binding(2) var<uniform> shift: Shift;
         @fragment fn fragment(@builtin(position) at: vec4f) -> @location(0) vec4f {
-            return textureLoad(source, (vec2i(at.xy) + shift.by.xy) % vec2i(textureDimensions(source)), 0).gbra;
+            // The depth is zero, but the plugin cannot know that.
+            return textureLoad(source, (vec2i(at.xy + at.zz) + shift.by.xy) % vec2i(textureDimensions(source)), 0).gbra;
         }";
     let mut shaders = app.world_mut().resource_mut::<Assets<Shader>>();
     shaders.insert(&STRIPES, version::material_shader(stripes, "stripes")).unwrap();

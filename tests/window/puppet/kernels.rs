@@ -26,6 +26,10 @@ pub struct Kernels {
     pub sculpted: Option<Handle<Mesh>>,
     /// It shows a sum of the transforms that Bevy's culling left in the last frame.
     pub census: Option<Handle<Image>>,
+    /// It shows the last frame's opaque meshes, drawn a second time. It has the window's size.
+    pub redrawn: Option<Handle<Image>>,
+    /// Each camera that has a viewport gets outlines.
+    pub has_outlines: bool,
 }
 
 const SOURCE: &str = "

@@ -19,6 +19,7 @@ use bevy::{
         occlusion_culling::OcclusionCulling,
         render_resource::{TextureFormat, TextureUsages},
         storage::ShaderBuffer,
+        view::NoIndirectDrawing,
     },
 };
 
@@ -198,6 +199,21 @@ fn add_prop(world: &mut World, name: &str) {
             *kernel = Some(image.clone());
             place::<StandardMaterial>(world, pane, image.into(), at(x, 0.6));
         }
+        "redrawn" => {
+            let (width, height) = super::SIZE.into();
+            let mut image =
+                Image::new_target_texture(width, height, TextureFormat::Rgba8UnormSrgb, None);
+            image.texture_descriptor.usage |= TextureUsages::COPY_SRC;
+            let image: Handle<Image> = world.add_asset(image);
+            world.resource_mut::<Kernels>().redrawn = Some(image.clone());
+            place(
+                world,
+                Cuboid::new(3.0, 2.0, 0.1),
+                StandardMaterial { unlit: true, ..image.into() },
+                at(-2.0, 1.0),
+            );
+        }
+        "outlines" => world.resource_mut::<Kernels>().has_outlines = true,
         "pillars" => add_pillars(world),
         "fog" => {
             _ = world.spawn((Prop, FogVolume::default(), Transform::from_scale(Vec3::splat(6.0))))
@@ -243,6 +259,7 @@ fn add_effect(camera: &mut EntityWorldMut, name: &str) {
         "deferred" => camera.insert((DepthPrepass, DeferredPrepass)),
         "fog" => camera.insert((Hdr, VolumetricFog { step_count: 6, ..default() })),
         "occlusion-culling" => camera.insert((DepthPrepass, OcclusionCulling)),
+        "redrawn" => camera.insert(NoIndirectDrawing),
         "shift" => camera.insert(Shift { by: IVec4::new(40, 30, 0, 0) }),
         _ => camera,
     };

@@ -16,6 +16,7 @@ mod particles;
 mod plaza;
 pub mod random_work;
 pub mod scenes;
+mod second_looks;
 mod sensors;
 mod solari;
 mod stage;
@@ -173,6 +174,7 @@ pub fn run(kind: &str) -> AppExit {
             materials::plugin,
             mixture::plugin,
             orders::plugin,
+            second_looks::plugin,
             particles::Particles,
             random_work::plugin,
             streaming::plugin,

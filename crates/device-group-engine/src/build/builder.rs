@@ -9,6 +9,8 @@ use device_group_graph::{
 use device_group_plan::DeviceMask;
 
 use super::{
+    light_work::LightWork,
+    reach::Maps,
     shading::Shading,
     submission::{FragmentUse, Source, Submission},
     unfollowed,
@@ -26,6 +28,8 @@ pub const ALL_BYTES: Range<u64> = 0..u64::MAX;
 pub struct GraphBuilder<'a, 'c> {
     pub resources: &'a mut Resources,
     pub history: &'a mut History,
+    pub maps: &'a mut Maps,
+    pub light_work: &'a mut LightWork,
     pub hints: &'a Hints,
     pub plan: &'a FramePlan,
     pub awake: DeviceMask,
@@ -54,7 +58,7 @@ impl<'c> GraphBuilder<'_, 'c> {
 
     fn add_command_buffer(&mut self, commands: &'c [Command<'c>], progress: &mut Progress<'c>) {
         let (mut names, mut shading, first) =
-            (Vec::new(), Shading::default(), self.submission.graph.len());
+            (Vec::new(), Shading::for_dispatches(), self.submission.graph.len());
         let (mut bound, mut last_dispatch) = (Vec::<(State, bool)>::new(), None);
         let (mut at, mut has_graphics_state) = (0, false);
         while let Some(command) = commands.get(at) {
@@ -124,6 +128,9 @@ impl<'c> GraphBuilder<'_, 'c> {
                 _ => continue,
             }
             self.history.observe(index, &step);
+            if !source.is_light {
+                self.light_work.follow(&step);
+            }
             if let Some(start) = self.merge_with_last(&step, first, commands, own.start) {
                 self.submission.sources[index - 1].commands = &commands[start..own.end];
                 continue;
@@ -206,12 +213,22 @@ impl<'c> GraphBuilder<'_, 'c> {
     }
 
     pub(super) fn read_bytes(&mut self, step: &mut Step, buffer: vk::Buffer, bytes: Range<u64>) {
+        self.read_bytes_by(step, buffer, bytes, Footprint::Whole)
+    }
+
+    pub(super) fn read_bytes_by(
+        &mut self,
+        step: &mut Step,
+        buffer: vk::Buffer,
+        bytes: Range<u64>,
+        footprint: Footprint,
+    ) {
         if self.hints.is_fragment_list(buffer) {
             self.list_fragment_lists(step);
         }
         match self.resources.writers(buffer) {
             Writers::Transfers => use_unlisted(step, Access::Read),
-            _ => self.use_bytes(step, buffer, bytes, Access::Read, Footprint::Whole),
+            _ => self.use_bytes(step, buffer, bytes, Access::Read, footprint),
         }
     }
 

@@ -1,11 +1,17 @@
 //! Making a step of a dispatch.
 
-use device_group_graph::{Access, Affinity, Domain, Footprint, Grain, Repeatability, Step};
+use std::sync::Arc;
+
+use ash::vk::Handle;
+use device_group_graph::{
+    Access, Affinity, Domain, Footprint, Grain, Map, Repeatability, ResourceId, Step,
+};
 use glam::{UVec2, UVec3};
 
 use super::{
     builder::GraphBuilder,
     partition::{ElementUse, Partition, Partitioner},
+    reach::{Launch, Target},
     shading::{BoundBytes, Sampled, Shading, Uses},
     submission::{Grid, Obstacle, Source},
 };
@@ -24,14 +30,22 @@ struct Proof {
     grid: Grid,
     /// It has enough work to be worth sending its results.
     pays: bool,
-    /// The invocations of a workgroup may still race in that workgroup's own memory.
+    /// Whether it pays is for the planner to say, by the clock.
+    is_light: bool,
+    /// Invocations that are sure to be on one device may still race, as in their workgroup's own memory.
     may_race: bool,
+}
+
+/// A map for each of a partition's reads of images, and for each buffer, where those keep within one.
+struct ReadMaps {
+    images: Vec<Option<Arc<dyn Map>>>,
+    buffers: Vec<Option<Arc<dyn Map>>>,
 }
 
 fn is_one_invocation(shading: &Shading, dispatch: &Dispatch) -> bool {
     let kernel = shading.pipeline().1.and_then(|shaders| shaders.kernel.as_ref());
     matches!(dispatch, Dispatch::Direct(UVec3::ONE))
-        && kernel.is_some_and(|kernel| kernel.pattern.workgroup_size == UVec2::ONE)
+        && kernel.is_some_and(|kernel| kernel.pattern.workgroup_size == UVec3::ONE)
 }
 
 impl GraphBuilder<'_, '_> {
@@ -55,15 +69,22 @@ impl GraphBuilder<'_, '_> {
             // The proof counts even while one device is awake, because this submission may wake the others.
             None => match self.prove(step, shading, &uses, dispatch) {
                 Ok(proof) if self.awake.len() < 2 => (proof.may_race, None),
-                Ok(proof) => match self.is_worth_dividing(&uses, &proof) {
-                    Ok(()) => {
-                        source.obstacle =
-                            (!proof.pays && self.plan.is_split).then_some(Obstacle::Cheap);
-                        source.grid = Some(proof.grid);
-                        return self.divide(step, &uses, proof);
+                Ok(proof) => {
+                    let maps = self.map_reads(shading, &uses, &proof);
+                    source.is_light = proof.is_light && self.plan.is_split;
+                    if source.is_light {
+                        self.count_light_work(&uses, &proof, &maps);
                     }
-                    Err(obstacle) => (proof.may_race, obstacle),
-                },
+                    match self.is_worth_dividing(&uses, &proof) {
+                        Ok(()) => {
+                            source.obstacle =
+                                (!proof.pays && self.plan.is_split).then_some(Obstacle::Cheap);
+                            source.grid = Some(proof.grid);
+                            return self.divide(step, &uses, proof, maps);
+                        }
+                        Err(obstacle) => (proof.may_race, obstacle),
+                    }
+                }
                 Err(obstacle) => (
                     obstacle != Obstacle::StoresNothing && !is_one_invocation(shading, dispatch),
                     Some(obstacle),
@@ -93,12 +114,14 @@ impl GraphBuilder<'_, '_> {
         let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
             _ if shaders.has_atomics => Err(Obstacle::Atomics),
             (_, Dispatch::Indirect(_)) => Err(Obstacle::Indirect),
-            (_, Dispatch::Direct(UVec3 { z: 2.., .. })) => Err(Obstacle::Depth),
             (_, Dispatch::Direct(count)) if count.min_element() == 0 => {
                 Err(Obstacle::StoresNothing)
             }
             (None, _) => Err(Obstacle::NotFollowed),
-            (Some(kernel), Dispatch::Direct(count)) => Ok((kernel, count.truncate())),
+            (Some(it), Dispatch::Direct(count)) if count.z > 1 && it.counting_code.is_some() => {
+                Err(Obstacle::Depth)
+            }
+            (Some(kernel), &Dispatch::Direct(count)) => Ok((kernel, count)),
         }?;
         let (workgroup_size, resources) = (kernel.pattern.workgroup_size, &*self.resources);
         let is_marked = self.hints.split_safe_dispatches.iter().any(|label| label == step.label);
@@ -110,15 +133,76 @@ impl GraphBuilder<'_, '_> {
             is_marked,
         };
         let partition = partitioner.divide(uses, resources)?;
-        let is_large = partitioner.grid.as_u64vec2().element_product() >= MIN_INVOCATIONS;
-        let pays = is_marked || (kernel.is_costly && is_large && !step.hints.makes_table);
+        let invocations =
+            partitioner.grid.as_u64vec3().to_array().into_iter().fold(1, u64::saturating_mul);
+        let is_large = invocations >= MIN_INVOCATIONS && !step.hints.makes_table;
+        let is_light = is_large && !is_marked && !kernel.is_costly;
+        let pays =
+            is_marked || (is_large && (kernel.is_costly || self.plan.divides_light_dispatches));
         let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
-        Ok(Proof {
-            partition,
-            grid: Grid { tile: workgroup_size, count, counted_by },
-            pays,
-            may_race: kernel.shares_memory,
-        })
+        let (grid, may_race) = (
+            Grid { tile: workgroup_size.truncate(), count, counted_by },
+            kernel.shares_memory || partition.may_race,
+        );
+        Ok(Proof { partition, grid, pays, is_light, may_race })
+    }
+
+    fn map_reads(
+        &mut self,
+        shading: &Shading,
+        uses: &Uses,
+        Proof { partition, grid, .. }: &Proof,
+    ) -> ReadMaps {
+        let (resources, launch) =
+            (&*self.resources, || (partition.size, Launch::Workgroups(grid.count)));
+        let mut map = |slot, target| self.maps.get(shading, resources, (slot, target), launch());
+        let images = partition
+            .reads
+            .iter()
+            .map(|(level, slot)| map((*slot)?, Target::Texels(resources.size(level))));
+        let images = images.collect();
+        let buffers = uses.buffers.iter().zip(&partition.buffers).map(|(it, own)| {
+            let is_wanted = own.is_none() && resources.writers(it.buffer) != Writers::Transfers;
+            let (_, start, end) = shading.bytes(it.slot, resources).filter(|_| is_wanted)?;
+            map(it.slot, Target::Bytes(start..end))
+        });
+        ReadMaps { images, buffers: buffers.collect() }
+    }
+
+    fn count_light_work(
+        &mut self,
+        uses: &Uses,
+        Proof { partition, grid, .. }: &Proof,
+        maps: &ReadMaps,
+    ) {
+        let (resources, buffers) = (&*self.resources, uses.buffers.iter().zip(&partition.buffers));
+        let id = |it: &BoundBytes| ResourceId::Buffer(it.buffer.as_raw());
+        let images = partition
+            .reads
+            .iter()
+            .zip(&maps.images)
+            .filter(|(read, map)| read.1.is_some() && map.is_none());
+        let anywhere = buffers
+            .clone()
+            .zip(&maps.buffers)
+            .filter(|(read, map)| read.1.is_none() && map.is_none());
+        for read in images.map(|(read, _)| read.0.id()).chain(anywhere.map(|(read, _)| id(read.0)))
+        {
+            self.light_work.read_whole(read);
+        }
+        let texels = partition.writes.iter().map(|it| {
+            (
+                it.id(),
+                resources.extent(it).as_u64vec3().element_product()
+                    * resources.image(it).texel_bytes(),
+            )
+        });
+        let bytes = buffers.filter_map(|(it, own)| {
+            own.filter(|own| own.1 != ElementUse::Reads)
+                .map(|(all, _)| (id(it), all.end - all.start))
+        });
+        self.light_work
+            .add(grid.count.truncate().as_u64vec2().element_product(), texels.chain(bytes));
     }
 
     /// The error is `None` for a dispatch that is better not divided under this strategy.
@@ -136,10 +220,9 @@ impl GraphBuilder<'_, '_> {
             return Err(Some(Obstacle::Cheap));
         }
         // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
-        if grid
-            .counted_by
-            .is_some_and(|it| !self.resources.repeats_count(it, grid.count, self.clock.frame))
-        {
+        if grid.counted_by.is_some_and(|it| {
+            !self.resources.repeats_count(it, grid.count.truncate(), self.clock.frame)
+        }) {
             return Err(Some(Obstacle::NewCount));
         }
         Ok(())
@@ -166,7 +249,8 @@ impl GraphBuilder<'_, '_> {
         &mut self,
         step: &mut Step,
         uses: &Uses,
-        Proof { partition, grid, pays, may_race }: Proof,
+        Proof { partition, grid, pays, may_race, .. }: Proof,
+        maps: ReadMaps,
     ) {
         let stores_bytes = partition.stores_bytes();
         let differs = may_race || (stores_bytes && self.depends_on_device(uses, stores_bytes));
@@ -174,11 +258,12 @@ impl GraphBuilder<'_, '_> {
         step.affinity = Affinity::WhereNeeded;
         let (grain, size) = (Grain::Workgroups(grid.tile), partition.size);
         step.domain = Some(Domain { grain, size, follows_target: pays, ..Domain::default() });
-        for (&BoundBytes { buffer, ref bytes, .. }, own) in
-            uses.buffers.iter().zip(partition.buffers)
+        for ((&BoundBytes { buffer, ref bytes, .. }, own), map) in
+            uses.buffers.iter().zip(partition.buffers).zip(maps.buffers)
         {
             let Some((elements, usage)) = own else {
-                self.read_bytes(step, buffer, bytes.clone());
+                let footprint = step.mapped(map);
+                self.read_bytes_by(step, buffer, bytes.clone(), footprint);
                 continue;
             };
             // An invocation that has an element of its own reads no other bytes.
@@ -197,9 +282,13 @@ impl GraphBuilder<'_, '_> {
             .iter()
             .for_each(|level| self.use_texels(step, level, Access::Write, Footprint::OWN_PIXEL));
         partition
-            .reads
+            .measured
             .iter()
-            .for_each(|(level, footprint)| self.use_texels(step, level, Access::Read, *footprint));
+            .for_each(|level| self.use_texels(step, level, Access::Order, Footprint::Whole));
+        for ((level, slot), map) in partition.reads.iter().zip(maps.images) {
+            let footprint = if slot.is_some() { step.mapped(map) } else { Footprint::OWN_PIXEL };
+            self.use_texels(step, level, Access::Read, footprint);
+        }
     }
 
     /// Gives a dispatch the domain of its role, if it is bound as that assumes.
@@ -244,6 +333,6 @@ impl GraphBuilder<'_, '_> {
             };
             self.use_texels(step, level, Access::Read, footprint);
         }
-        Some(Grid { tile, count, counted_by: None })
+        Some(Grid { tile, count: *groups, counted_by: None })
     }
 }

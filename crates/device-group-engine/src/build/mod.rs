@@ -10,6 +10,8 @@
 //! | [`dispatch`] | a dispatch's, and with [`partition`] its domain |
 //! | [`transfer`] | a copy's, a clear's or a barrier's |
 //! | [`shading`], [`stores`] | what the bound shaders reach, and what their stores mean for repeating them |
+//! | [`reach`] | the footprints of reads that keep near their own place |
+//! | [`light_work`] | the figures from which the planner decides whether short shaders are divided |
 //! | [`fragment_lists`] | the uses of transparency's lists |
 //!
 //! Invariants:
@@ -25,8 +27,10 @@ mod dispatch;
 #[cfg(test)]
 mod dispatch_tests;
 mod fragment_lists;
+mod light_work;
 mod partition;
 mod pass;
+mod reach;
 mod shading;
 mod stores;
 mod submission;
@@ -36,4 +40,6 @@ mod transfer;
 mod unfollowed;
 
 pub use builder::GraphBuilder;
+pub use light_work::LightWork;
+pub use reach::Maps;
 pub use submission::{Grid, Obstacle, Source, Submission};

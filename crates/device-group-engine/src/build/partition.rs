@@ -2,14 +2,15 @@
 //!
 //! It can if each invocation stores only to its own texel of images of one size, and to its own element of
 //! buffers, and reads those resources nowhere else. No invocation can then see what another has stored, so
-//! it does not matter on which device each runs.
+//! it does not matter on which device each runs. A device gets all the layers of its columns and rows, so in an
+//! image only those two have to be the invocation's own.
 
 use ash::vk;
-use device_group_graph::{Elements, Footprint};
+use device_group_graph::Elements;
 use device_group_shader::access::{
-    AccessPattern, Affine, BindingSlot, Element, Inputs, Location, MemoryAccess,
+    AccessPattern, Affine, BindingSlot, Element, Expression, Inputs, Location, MemoryAccess,
 };
-use glam::UVec2;
+use glam::{U64Vec3, UVec2, UVec3};
 
 use super::{shading::Uses, submission::Obstacle};
 use crate::track::{Level, Resources};
@@ -28,8 +29,13 @@ pub struct Partition {
     /// The grid that is shared out: the size of the images stored to, or with none the extent of
     /// the elements.
     pub size: UVec2,
-    pub reads: Vec<(Level, Footprint)>,
+    /// Each comes with its binding, unless invocations read only their own texels of it.
+    pub reads: Vec<(Level, Option<BindingSlot>)>,
     pub writes: Vec<Level>,
+    /// The images of which the shader only asks the size. They must still be in their layouts.
+    pub measured: Vec<Level>,
+    /// Invocations of one column and row may touch each other's layers.
+    pub may_race: bool,
     /// Each invocation's own element of each buffer in [`Uses::buffers`], and what it does there.
     /// `None` for a buffer that may be read anywhere.
     pub buffers: Vec<Option<(Elements, ElementUse)>>,
@@ -38,7 +44,7 @@ pub struct Partition {
 pub struct Partitioner<'a> {
     pub pattern: &'a AccessPattern,
     /// The number of invocations on each axis.
-    pub grid: UVec2,
+    pub grid: UVec3,
     pub inputs: Inputs<'a>,
     /// Where a binding's bytes start and end.
     pub bound: &'a dyn Fn(BindingSlot) -> Option<(u64, u64)>,
@@ -70,16 +76,15 @@ impl Partitioner<'_> {
             if Some(own_size) != size {
                 return Err(Obstacle::Sizes);
             }
-            let is_flat =
-                image.extent(level.mip).z == 1 && level.layers.end == level.layers.start + 1;
             let is_alone = stored.iter().filter(|it| it.1 == slot).count() == 1;
             self.check_texels(slot, own_size)?;
-            (is_flat && is_alone && image.is_copyable())
-                .then_some(())
-                .ok_or(Obstacle::StoresElsewhere)?;
+            (is_alone && image.is_copyable()).then_some(()).ok_or(Obstacle::StoresElsewhere)?;
+            let extent = resources.extent(level);
+            let has_own_layers = self.accesses(slot).iter().all(|it| self.is_own(it, 2, extent.z));
+            partition.may_race |= self.grid.z > 1 && !has_own_layers;
             partition.writes.push(level.clone());
-            if !self.replaces(slot, own_size) {
-                partition.reads.push((level.clone(), Footprint::OWN_PIXEL));
+            if !(has_own_layers && self.replaces(slot, extent)) {
+                partition.reads.push((level.clone(), None));
             }
         }
         for buffer in &uses.buffers {
@@ -94,21 +99,24 @@ impl Partitioner<'_> {
             });
         }
         let written = partition.buffers.iter().flatten().filter(|it| it.1 != ElementUse::Reads);
-        let extent = || written.map(|it| it.0.extent().min(self.grid)).reduce(UVec2::max);
+        let extent =
+            || written.map(|it| it.0.extent().min(self.grid.truncate())).reduce(UVec2::max);
         partition.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
 
         let sampled = uses.sampled.iter().map(|it| (&it.level, it.slot));
         let only_read = sampled.chain(unused.into_iter().map(|it| (&it.0, it.1)));
-        for (level, slot) in only_read.filter(|it| !self.accesses(it.1).is_empty()) {
+        for (level, slot) in only_read {
+            if self.accesses(slot).is_empty() {
+                partition.measured.push(level.clone());
+                continue;
+            }
             let is_own = resources.size(level) == partition.size
                 && self.check_texels(slot, partition.size).is_ok();
-            if !is_own && partition.writes.iter().any(|it| it.overlaps(level)) {
+            let is_stored_too = partition.writes.iter().any(|it| it.overlaps(level));
+            if is_stored_too && (!is_own || self.grid.z > 1) {
                 return Err(Obstacle::ReadsElsewhere);
             }
-            partition.reads.push((
-                level.clone(),
-                if is_own { Footprint::OWN_PIXEL } else { Footprint::Whole },
-            ));
+            partition.reads.push((level.clone(), (!is_own).then_some(slot)));
         }
         self.check_aliases(uses, &partition).map(|()| partition)
     }
@@ -117,34 +125,41 @@ impl Partitioner<'_> {
         self.pattern.accesses.get(&slot).map_or(&[], Vec::as_slice)
     }
 
-    /// Whether each invocation keeps to its own texel.
+    /// `None` unless it is affine in the global id. An axis on which there is only one invocation has no step.
+    fn affine(&self, index: &Expression, inputs: Inputs) -> Option<Affine> {
+        let mut affine = index.affine(self.pattern.workgroup_size, inputs)?;
+        affine.steps.z *= u64::from(self.grid.z > 1);
+        Some(affine)
+    }
+
+    /// Whether an access goes to the invocation's own place, on an axis that is this long.
+    fn is_own(&self, access: &MemoryAccess, axis: usize, length: u32) -> bool {
+        let Location::Texel(at) = &access.location else { return false };
+        let (index, limit) = at[axis].unclamped();
+        let mut own = Affine::axis(axis);
+        own.steps.z *= u64::from(self.grid.z > 1);
+        // Only invocations beyond the image are clamped, and each reads a texel of its own device's.
+        let is_harmless = |limit: u32| !access.is_store && (length - 1..1 << 31).contains(&limit);
+        self.affine(index, self.inputs) == Some(own)
+            && limit.is_none_or(|it| it.uniform(self.inputs).is_some_and(is_harmless))
+    }
+
+    /// Whether each invocation keeps to its own column and row.
     fn check_texels(&self, slot: BindingSlot, size: UVec2) -> Result<(), Obstacle> {
-        let is_own = |access: &MemoryAccess| {
-            let Location::Texel(at) = &access.location else { return false };
-            (0..2).all(|axis| {
-                // Only invocations beyond the image are clamped, and each reads a texel of its own device's.
-                let is_harmless =
-                    |most: u32| !access.is_store && (size[axis] - 1..1 << 31).contains(&most);
-                at[axis].value.affine(self.pattern.workgroup_size, self.inputs)
-                    == Some(Affine::AXES[axis])
-                    && at[axis]
-                        .most
-                        .as_ref()
-                        .is_none_or(|it| it.value(self.inputs).is_some_and(is_harmless))
-            })
-        };
+        let is_own =
+            |access: &MemoryAccess| (0..2).all(|axis| self.is_own(access, axis, size[axis]));
         let strays = self.accesses(slot).iter().filter(|access| !self.is_marked && !is_own(access));
         strays.map(Obstacle::from).min().map_or(Ok(()), Err)
     }
 
     /// Whether each of these invocations is sure to store, and none loads.
-    fn replaces(&self, slot: BindingSlot, extent: UVec2) -> bool {
+    fn replaces(&self, slot: BindingSlot, extent: UVec3) -> bool {
         let unwritten = self.pattern.unwritten.get(&slot);
         !self.is_marked
             && self.grid.cmpge(extent).all()
             && self.accesses(slot).iter().all(|access| access.is_store)
             && unwritten.is_some_and(|&cases| {
-                !self.pattern.may_be(cases, &(UVec2::ZERO..extent), self.inputs)
+                !self.pattern.may_be(cases, &(UVec3::ZERO..extent), self.inputs)
             })
     }
 
@@ -153,7 +168,8 @@ impl Partitioner<'_> {
         let accesses = self.accesses(slot);
         if !is_writable || !accesses.iter().any(|access| access.is_store) {
             ElementUse::Reads
-        } else if accesses.iter().all(is_whole) && self.replaces(slot, elements.extent()) {
+        } else if accesses.iter().all(is_whole) && self.replaces(slot, elements.extent().extend(1))
+        {
             ElementUse::Replaces
         } else {
             ElementUse::Modifies
@@ -162,6 +178,7 @@ impl Partitioner<'_> {
 
     /// The layout of a buffer's elements, if each invocation accesses only its own.
     fn elements(&self, slot: BindingSlot, picture: Option<UVec2>) -> Result<Elements, Obstacle> {
+        (self.grid.z == 1).then_some(()).ok_or(Obstacle::Depth)?;
         let (accesses, bound) =
             (self.accesses(slot), (self.bound)(slot).ok_or(Obstacle::NotFollowed)?);
         let mut all = accesses.iter().map(|access| self.elements_of(access, bound));
@@ -175,7 +192,7 @@ impl Partitioner<'_> {
         let promised =
             accesses.iter().filter(|it| self.is_marked && it.is_store).find_map(|access| {
                 let Location::Element(element) = &access.location else { return None };
-                self.laid_out(element, 1, picture.unwrap_or(self.grid).x, bound)
+                self.laid_out(element, 1, picture.map_or(self.grid.x, |it| it.x), bound)
             });
         proved.or_else(|obstacle| promised.ok_or(obstacle))
     }
@@ -195,16 +212,14 @@ impl Partitioner<'_> {
     }
 
     fn elements_of(&self, access: &MemoryAccess, bound: (u64, u64)) -> Result<Elements, Obstacle> {
-        let Location::Element(element @ Element { index: Some(index), .. }) = &access.location
-        else {
-            return Err(access.into());
-        };
-        let Affine { x: count, y, constant } =
-            match index.value.affine(self.pattern.workgroup_size, self.inputs) {
-                None if index.value.affine(self.pattern.workgroup_size, &|_| Some(1)).is_some() => {
+        let Location::Element(element) = &access.location else { return Err(access.into()) };
+        let (index, limit) = element.index.unclamped();
+        let Affine { steps: U64Vec3 { x: count, y, .. }, constant } =
+            match self.affine(index, self.inputs) {
+                None if self.affine(index, &|_| Some(1)).is_some() => {
                     return Err(Obstacle::UnknownRows);
                 }
-                known => known.filter(|it| it.constant < it.x).ok_or(access)?,
+                known => known.filter(|it| it.constant < it.steps.x).ok_or(access)?,
             };
         let width = match self.grid.y {
             1 => self.grid.x,
@@ -214,7 +229,7 @@ impl Partitioner<'_> {
 
         // An index past the end would be clamped, or do anything at all.
         let in_array = (bound.1 - elements.start) / u64::from(element.stride);
-        let most = index.most.as_ref().map(|it| it.value(self.inputs).ok_or(Obstacle::UnknownRows));
+        let most = limit.map(|it| it.uniform(self.inputs).ok_or(Obstacle::UnknownRows));
         let allowed = most
             .transpose()?
             .map_or(in_array, |most| in_array.min(u64::from(most.saturating_add(1) << 1 >> 1)));
@@ -224,12 +239,16 @@ impl Partitioner<'_> {
             (in_bounds / u64::from(width)) as u32,
         );
         let beyond = [
-            (UVec2::new(width, 0), self.grid),
+            (UVec2::new(width, 0), self.grid.truncate()),
             (last, UVec2::new(width, last.y + 1)),
             (UVec2::new(0, last.y + 1), UVec2::new(width, self.grid.y)),
         ];
         let may_touch = |(min, max): (UVec2, UVec2)| {
-            self.pattern.may_be(access.cases, &(min..max.min(self.grid)), self.inputs)
+            self.pattern.may_be(
+                access.cases,
+                &(min.extend(0)..max.extend(1).min(self.grid)),
+                self.inputs,
+            )
         };
         if beyond.into_iter().any(may_touch) { Err(Obstacle::Unguarded) } else { Ok(elements) }
     }

@@ -11,7 +11,8 @@ use rustc_hash::FxHashSet;
 
 use super::{
     builder::{ALL_BYTES, GraphBuilder, write_query},
-    shading::{Shading, Uses},
+    reach::{Launch, Target},
+    shading::{BoundBytes, Sampled, Shading, Uses},
     submission::FragmentUse,
 };
 use crate::{
@@ -19,6 +20,9 @@ use crate::{
     hints::{Margin, Role},
     track::{Level, Writers},
 };
+
+/// Each draw's reads are bounded by themselves, which is worth its time only in a pass such as a full-screen one.
+const MAX_BOUNDED_DRAWS: usize = 8;
 
 impl GraphBuilder<'_, '_> {
     /// Gives what the pass does with the fragment lists, whose uses are settled later.
@@ -31,6 +35,16 @@ impl GraphBuilder<'_, '_> {
         let mut domain = Domain { size: begin.size, ..Domain::default() };
         let (mut uses, fills_target) = self.follow_draws(step, &mut domain, commands);
         let fragments = self.take_fragment_use(&mut uses);
+        let is_shaders = |it: &mut BoundBytes| {
+            matches!(
+                self.resources.writers(it.buffer),
+                Writers::RepeatedShaders | Writers::Divergent
+            )
+        };
+        let only_reads =
+            uses.stored_images.is_empty() && !uses.buffers.iter().any(|it| it.is_stored_to);
+        let computed =
+            Vec::from_iter(uses.buffers.extract_if(.., |it| only_reads && is_shaders(it)));
         self.classify_stores(step, &uses, true);
         step.accepts_variants |= step.may_skip_draws();
         let loads = self.attach(step, begin);
@@ -51,6 +65,7 @@ impl GraphBuilder<'_, '_> {
             _ => None,
         };
         domain.window = resampled.map(|it| it.0);
+        let mut unbounded = Vec::new();
         for sampled in &uses.sampled {
             let footprint = match role.and_then(|role| role.margin(sampled.slot)) {
                 _ if let Some((_, margin)) = resampled => Footprint::Near(margin),
@@ -61,7 +76,21 @@ impl GraphBuilder<'_, '_> {
                 Some(Margin::Texels(margin)) => Footprint::Near(UVec2::splat(margin)),
                 _ => Footprint::Whole,
             };
-            self.use_texels(step, &sampled.level, Access::Read, footprint);
+            match footprint {
+                Footprint::Whole => unbounded.push(sampled),
+                _ => self.use_texels(step, &sampled.level, Access::Read, footprint),
+            }
+        }
+        if uses.may_be_bounded
+            && !(unbounded.is_empty() && computed.is_empty())
+            && has_few_draws(commands)
+        {
+            self.read_by_draw(step, begin, commands, &unbounded, &computed);
+        } else {
+            unbounded
+                .iter()
+                .for_each(|it| self.use_texels(step, &it.level, Access::Read, Footprint::Whole));
+            computed.iter().for_each(|it| self.read_bytes(step, it.buffer, it.bytes.clone()));
         }
         self.modify_stored_images(step, &uses);
         step.domain = Some(domain);
@@ -111,6 +140,69 @@ impl GraphBuilder<'_, '_> {
         (shading.take_uses(), fills_target)
     }
 
+    /// Declares some of a pass's reads for each draw by itself, with the bounds that they have there.
+    fn read_by_draw(
+        &mut self,
+        step: &mut Step,
+        begin: &BeginPass,
+        commands: &[Command],
+        images: &[&Sampled],
+        buffers: &[BoundBytes],
+    ) {
+        let (mut shading, mut viewport) = (Shading::for_target(begin.size), [0; 4]);
+        let mut attached = self.resources.attached(begin.render_pass, begin.framebuffer).peekable();
+        // With no attachments, only the pipeline tells the number of samples.
+        let is_multisampled = attached.peek().is_none()
+            || attached.any(|it| self.resources.image(&it.0).samples() > 1);
+        drop(attached);
+        for command in commands {
+            let vertices = match *command {
+                Command::Draw(Draw::Direct { count, first, base: None, .. }) => {
+                    first..first.saturating_add(count)
+                }
+                Command::Draw(_) => 0..0,
+                Command::Viewport(it) => {
+                    viewport = [it.x, it.y, it.width, it.height].map(f32::to_bits);
+                    continue;
+                }
+                Command::State(ref state) => {
+                    shading.bind(state, self.resources, self.hints);
+                    continue;
+                }
+                _ => continue,
+            };
+            shading.run(self.resources);
+            let (own, launch) = (
+                shading.take_uses(),
+                (begin.size, Launch::Draw { is_multisampled, vertices, viewport }),
+            );
+            for Sampled { level, slot, .. } in &own.sampled {
+                if images.iter().any(|it| (&it.level, &it.slot) == (level, slot)) {
+                    let target = Target::Texels(self.resources.size(level));
+                    let footprint = step.mapped(self.maps.get(
+                        &shading,
+                        self.resources,
+                        (*slot, target),
+                        launch.clone(),
+                    ));
+                    self.use_texels(step, level, Access::Read, footprint);
+                }
+            }
+            for read in
+                own.buffers.iter().filter(|read| buffers.iter().any(|it| it.buffer == read.buffer))
+            {
+                let target = shading
+                    .bytes(read.slot, self.resources)
+                    .map(|it| (read.slot, Target::Bytes(it.1..it.2)));
+                let footprint = step
+                    .mapped(target.and_then(|it| {
+                        self.maps.get(&shading, self.resources, it, launch.clone())
+                    }));
+                self.read_bytes_by(step, read.buffer, read.bytes.clone(), footprint);
+            }
+        }
+    }
+
     /// Tells whether the pass keeps anything that was in its attachments.
     fn attach(&mut self, step: &mut Step, begin: &BeginPass) -> bool {
         let attached: smallvec::SmallVec<[(Level, _); 4]> =
@@ -128,6 +220,10 @@ impl GraphBuilder<'_, '_> {
         }
         keeps_any
     }
+}
+
+fn has_few_draws(commands: &[Command]) -> bool {
+    commands.iter().filter(|it| matches!(it, Command::Draw(_))).nth(MAX_BOUNDED_DRAWS).is_none()
 }
 
 /// The window and the margin of a [`Role::Resample`] with these uniforms, in an input of this size. `None` unless

@@ -6,8 +6,9 @@ use ash::vk;
 use device_group_shader::{
     ShaderUse,
     access::{BindingSlot, Input, Source},
+    reach::Addressing,
 };
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 use rustc_hash::FxHashSet;
 
 use crate::{
@@ -47,6 +48,8 @@ pub struct Uses {
     pub has_ray_queries: bool,
     pub depends_on_model: bool,
     pub has_derivatives: bool,
+    /// The reads of some binding may have bounds.
+    pub may_be_bounded: bool,
     /// Some draw has subtracted from its position what may not be zero.
     is_shifted: bool,
     /// The role that all its pipelines share.
@@ -60,6 +63,7 @@ pub struct Uses {
 /// The bound state, and the uses that it has been put to.
 #[derive(Default)]
 pub struct Shading<'c> {
+    stages: vk::ShaderStageFlags,
     /// The size of a render pass's attachments.
     target: UVec2,
     pipeline: vk::Pipeline,
@@ -78,8 +82,16 @@ pub struct Shading<'c> {
 }
 
 impl<'c> Shading<'c> {
+    pub fn for_dispatches() -> Self {
+        Self { stages: vk::ShaderStageFlags::COMPUTE, ..Self::default() }
+    }
+
     pub fn for_target(target: UVec2) -> Self {
-        Self { target, ..Self::default() }
+        Self {
+            stages: vk::ShaderStageFlags::VERTEX | vk::ShaderStageFlags::FRAGMENT,
+            target,
+            ..Self::default()
+        }
     }
 
     pub fn bind(&mut self, state: &State<'c>, resources: &Resources, hints: &Hints) {
@@ -93,18 +105,18 @@ impl<'c> Shading<'c> {
                 self.sets[index as usize] = (set, offsets);
                 self.unmatched |= 1 << index;
             }
-            State::PushConstants(_, stages, ..)
-                if stages.contains(vk::ShaderStageFlags::COMPUTE) =>
-            {
+            // Where stages have constants of their own, it is not known whose a word is.
+            State::PushConstants(_, stages, ..) if stages.contains(self.stages) => {
                 self.pushed.retain(|earlier| !state.overrides(earlier));
                 self.pushed.push(*state)
             }
+            State::PushConstants(..) => self.pushed.clear(),
             _ => {}
         }
     }
 
-    pub fn pipeline(&self) -> (vk::Pipeline, Option<&ShaderUse>) {
-        (self.pipeline, self.shaders.as_deref())
+    pub fn pipeline(&self) -> (vk::Pipeline, Option<&Arc<ShaderUse>>) {
+        (self.pipeline, self.shaders.as_ref())
     }
 
     fn descriptor(
@@ -127,8 +139,15 @@ impl<'c> Shading<'c> {
         Some((it.buffer, it.offset, end))
     }
 
+    pub fn addressing(&self, sampler: BindingSlot, resources: &Resources) -> Addressing {
+        match self.descriptor(sampler, resources) {
+            Some(DescriptorInfo::Image(it)) => resources.sampler(it.sampler).addressing,
+            _ => Addressing::Unknown,
+        }
+    }
+
     /// What the bound shader would find, in a dispatch with this many workgroups.
-    pub fn input(&self, input: Input, workgroups: UVec2, resources: &Resources) -> Option<u32> {
+    pub fn input(&self, input: Input, workgroups: UVec3, resources: &Resources) -> Option<u32> {
         match input {
             Input::Workgroups(axis) => Some(workgroups[axis]),
             Input::ImageSize(slot, axis) => {
@@ -163,7 +182,7 @@ impl<'c> Shading<'c> {
         let mut floats = [0; N];
         for (float, offset) in floats.iter_mut().zip((offset..).step_by(4)) {
             *float =
-                self.input(Input::Word(Source::Uniform(slot), offset), UVec2::ZERO, resources)?;
+                self.input(Input::Word(Source::Uniform(slot), offset), UVec3::ZERO, resources)?;
         }
         Some(floats)
     }
@@ -173,7 +192,7 @@ impl<'c> Shading<'c> {
         // A margin ends at the image's edge, and counts on the mip level that the shader asks for.
         let samples_plainly = || !self.sets.iter().any(|it| resources.has_unusual_sampler(it.0));
         let is_as_large = |binding, axis: usize| {
-            let length = self.input(Input::ImageSize((0, binding), axis), UVec2::ZERO, resources);
+            let length = self.input(Input::ImageSize((0, binding), axis), UVec3::ZERO, resources);
             length.is_none_or(|it| it == self.target[axis])
         };
         match self.role {
@@ -203,7 +222,7 @@ impl<'c> Shading<'c> {
         let mut shifts =
             self.shaders.iter().flat_map(|it| &it.shifts).filter(|it| unmatched >> it.0.0 & 1 == 1);
         let is_shifted = shifts.any(|&(slot, at)| {
-            self.input(Input::Word(Source::Uniform(slot), at), UVec2::ZERO, resources) != Some(0)
+            self.input(Input::Word(Source::Uniform(slot), at), UVec3::ZERO, resources) != Some(0)
         });
         let uses = self.uses.get_or_insert_with(|| Uses { role, resampling, ..Uses::default() });
         uses.is_shifted |= is_shifted;
@@ -240,6 +259,7 @@ impl Uses {
         let slot = (set, binding.binding);
         let Some(access) = shaders.bindings.get(&slot) else { return };
         let (own_pixel, is_stored_to) = (access.own_pixel, binding.is_storage && access.writes);
+        self.may_be_bounded |= access.bounded_by.is_some();
         let manner = [own_pixel, access.may_be_shifted, is_stored_to];
         match &binding.bound {
             Bound::Image(view) if !self.listed.insert((view.clone(), slot, manner)) => {}

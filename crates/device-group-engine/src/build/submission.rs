@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use ash::vk;
 use device_group_graph::Step;
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 
 use crate::command::{Command, Label, State};
 
@@ -35,6 +35,8 @@ pub struct Source<'c> {
     pub follows: Option<usize>,
     /// For a dispatch that can be divided, its workgroups.
     pub grid: Option<Grid>,
+    /// It is a [light](super::light_work) dispatch of a frame that is split.
+    pub is_light: bool,
     /// Why a dispatch cannot be divided, in a frame that is split.
     pub obstacle: Option<Obstacle>,
 }
@@ -44,7 +46,8 @@ pub struct Source<'c> {
 pub struct Grid {
     /// The part of the domain that one workgroup makes.
     pub tile: UVec2,
-    pub count: UVec2,
+    /// Each device runs all the layers of its columns and rows.
+    pub count: UVec3,
     /// The pipeline, if its shader reads that count.
     pub counted_by: Option<vk::Pipeline>,
 }

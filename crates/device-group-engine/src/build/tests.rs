@@ -12,7 +12,7 @@ use device_group_plan::{
     layout::{Cell, full},
     rect::URect,
 };
-use device_group_shader::{ShaderUse, compile};
+use device_group_shader::{ShaderUse, compile, reach::Addressing};
 use glam::{UVec2, Vec2};
 
 use super::{GraphBuilder, Submission};
@@ -21,7 +21,7 @@ use crate::{
     hints::{Hints, LabelHints, Margin, Role},
     track::{
         Attachment, BufferState, Change, Clock, Descriptor, DescriptorInfo, ImageState, RenderPass,
-        Resources,
+        Resources, Sampler,
     },
 };
 
@@ -33,9 +33,11 @@ const ALL_ROWS: [(u32, u32); 2] = [(0, 100); 2];
 /// The bodies of fragment shaders.
 const PLAIN: &str = "return at;";
 const OWN_PIXEL: &str = "return textureLoad(input, vec2i(at.xy), 0);";
-const ANY_PIXEL: &str = "return textureLoad(input, vec2i(at.yx), 0);";
+const ANY_PIXEL: &str = "return textureLoad(input, vec2i(normalize(at).xy), 0);";
+const BLUR: &str = "var sum = vec4f(); for (var i = -1; i <= 1; i++) { sum += textureLoad(input, vec2i(at.xy) + i, 0); } return sum;";
+const UPSIDE_DOWN: &str = "return textureLoad(input, vec2(i32(at.x), 99 - i32(at.y)), 0);";
 /// A fragment shader for a pipeline whose role says that it reads two texels round its pixel.
-const FILTER: &str = "return textureLoad(input, vec2i(at.xy) + 2, 0);";
+const FILTER: &str = "return textureLoad(input, vec2i(at.xy + sign(at.zw)), 0);";
 /// Fetches at the fragment's position less a uniform.
 const SHIFTED: &str = "return textureLoad(input, vec2i(at.xy - corner.zw), 0);";
 /// Takes a derivative of what it fetches at its own pixel.
@@ -165,6 +167,8 @@ pub(super) fn schedule<'c>(
     let builder = GraphBuilder {
         resources,
         history,
+        maps: &mut Default::default(),
+        light_work: &mut Default::default(),
         hints,
         plan,
         awake: BOTH,
@@ -207,7 +211,10 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         create_objects(&mut resources, id, body, height);
         commands.extend(full_screen_pass(&arena, id, label, setting.viewport, height));
     }
-    resources.apply(Change::Sampler(Handle::from_raw(1), setting.has_wrapping_sampler));
+    let addressing =
+        if setting.has_wrapping_sampler { Addressing::Repeats } else { Addressing::Clamps };
+    resources
+        .apply(Change::Sampler(Handle::from_raw(1), Sampler { addressing, limits_mips: false }));
     resources.apply(Change::Buffer(
         Handle::from_raw(1),
         BufferState::new(16, vk::BufferUsageFlags::UNIFORM_BUFFER),
@@ -248,6 +255,19 @@ fn a_known_margin_is_drawn_twice() {
     let placed = split(&[(c"scene", PLAIN), (c"sharpen", FILTER), (c"last", OWN_PIXEL)]);
     let wider = [(0, 52), (48, 100)];
     assert_eq!(placed, [(wider, None), (HALVES, Some(wider)), (HALVES, Some(HALVES))]);
+}
+
+#[test]
+fn a_proved_margin_is_drawn_twice_until_it_has_grown_too_wide() {
+    let placed = split(&[(c"costly", PLAIN), (c"blur", BLUR)]);
+    assert_eq!(placed, [([(0, 51), (49, 100)], None), (HALVES, Some([(0, 51), (49, 100)]))]);
+    let placed = split(&[(c"scene", PLAIN), (c"", BLUR), (c"", BLUR), (c"", BLUR), (c"", BLUR)]);
+    assert_eq!((placed[0].0, placed[1].1), (HALVES, Some([(0, 54), (46, 100)])));
+}
+
+#[test]
+fn a_mirror_image_is_drawn_where_it_is_read() {
+    assert_eq!(split(&[(c"", PLAIN), (c"", UPSIDE_DOWN)])[0].0, [(50, 100), (0, 50)]);
 }
 
 #[test]
@@ -300,10 +320,10 @@ fn a_derivative_reads_across_a_viewports_edge_on_an_odd_row() {
 }
 
 #[test]
-fn a_shifted_fetch_is_its_own_pixel_only_where_the_shift_is_known_to_be_zero() {
+fn a_shifted_fetch_follows_its_shift_if_that_is_known() {
     let needs =
         |corner| split_in(Setting { corner, ..USUAL }, &[(c"", PLAIN), (c"", SHIFTED)])[1].1;
     assert_eq!(needs(Some([9.0, 9.0, 0.0, 0.0])), Some(HALVES));
-    assert_eq!(needs(Some([0.0, 0.0, 0.0, 3.0])), Some(ALL_ROWS));
+    assert_eq!(needs(Some([0.0, 0.0, 0.0, 3.0])), Some([(0, 47), (47, 97)]));
     assert_eq!(needs(None), Some(ALL_ROWS));
 }

@@ -31,6 +31,7 @@ pub unsafe fn record(
 ) {
     for cell in area.bounds(full(size), full(size)).cells() {
         // The workgroups beyond the domain go with its edge.
+        let (layers, count) = (count.z, count.truncate());
         let last = UVec2::select(cell.rect.max.cmpeq(size), count, cell.rect.max / tile);
         let own = URect { min: cell.rect.min / tile, max: last.min(count) };
         if !own.is_empty() {
@@ -39,7 +40,9 @@ pub unsafe fn record(
             // compute pipeline is made with `DISPATCH_BASE`.
             unsafe {
                 let raw = commands.on(DeviceMask::only(cell.device)).raw();
-                commands.device().cmd_dispatch_base(raw, first.x, first.y, 0, size.x, size.y, 1)
+                commands
+                    .device()
+                    .cmd_dispatch_base(raw, first.x, first.y, 0, size.x, size.y, layers)
             };
         }
     }

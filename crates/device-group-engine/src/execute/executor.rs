@@ -28,7 +28,7 @@ use super::{
     stats::{FrameStats, Tally},
 };
 use crate::{
-    build::{GraphBuilder, Submission},
+    build::{GraphBuilder, LightWork, Maps, Submission},
     command::Command,
     hints::Hints,
     track::{Change, Clock, DeletionQueue, Holds, Level, Object, Resources},
@@ -54,6 +54,8 @@ impl State {
 pub struct Executor {
     state: State,
     history: History,
+    maps: Maps,
+    light_work: LightWork,
     hints: Hints,
     plan: FramePlan,
     standby: Standby,
@@ -92,6 +94,8 @@ impl Executor {
                 deletions: DeletionQueue::default(),
             },
             history: History::default(),
+            maps: Maps::default(),
+            light_work: LightWork::default(),
             hints: Hints::default(),
             plan: FramePlan::default(),
             standby: Standby::default(),
@@ -128,7 +132,8 @@ impl Executor {
         self.dump = self.dump.take().and_then(Dump::end_frame);
         self.state.parcels.keep_those_in_transit(&self.state.residency);
         let confinement = self.unfollowed.map(|cause| Confinement { device: alone::DEVICE, cause });
-        std::mem::take(&mut self.tally).finish(self.history.end_frame(), confinement)
+        let stats = std::mem::take(&mut self.tally).finish(self.history.end_frame(), confinement);
+        FrameStats { light_dispatches: self.light_work.end_frame(), ..stats }
     }
 
     /// The [fingerprint](device_group_shader::fingerprint) of each of a pipeline's stages.
@@ -251,6 +256,8 @@ impl Executor {
             clock: Clock { frame: self.history.frame(), submission: self.submissions },
             resources: &mut self.state.resources,
             history: &mut self.history,
+            maps: &mut self.maps,
+            light_work: &mut self.light_work,
             hints: &self.hints,
             plan: &self.plan,
             awake,

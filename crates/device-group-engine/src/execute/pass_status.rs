@@ -103,10 +103,10 @@ fn explain_obstacle(obstacle: Obstacle) -> &'static str {
     match obstacle {
         Obstacle::Atomics => "it has atomics",
         Obstacle::Indirect => "its workgroups are counted on the GPU",
-        Obstacle::Depth => "it has several layers of workgroups",
-        Obstacle::NotFollowed => {
-            "its workgroups have several layers, or its shader could not be followed"
+        Obstacle::Depth => {
+            "it has several layers of invocations, and stores to a buffer or reads `num_workgroups`"
         }
+        Obstacle::NotFollowed => "its shader could not be followed",
         Obstacle::StoresElsewhere => "an invocation may store to another's texel or element",
         Obstacle::ReadsElsewhere => "an invocation may read what another stores",
         Obstacle::UnknownRows => {

@@ -65,7 +65,11 @@ impl<'a> Replay<'a> {
                     }
                 };
                 let (step, source, placement) = (&graph[at], &sources[at], &program.placements[at]);
-                work = Work::Render(placement.camera);
+                work = match step.kind {
+                    Kind::Barrier if work == Work::LightDispatches => work,
+                    _ if source.is_light => Work::LightDispatches,
+                    _ => Work::Render(placement.camera),
+                };
                 match (op, &source.commands[0]) {
                     (Op::Forward(_, pieces), Command::Transfer(transfer)) => {
                         read_backs.record(&mut self.transfers, transfer, pieces)?
@@ -79,9 +83,9 @@ impl<'a> Replay<'a> {
                     }
                     (_, Command::BeginPass(begin)) => self.pass(step, source, begin, placement)?,
                     (_, Command::Dispatch(dispatch)) => {
-                        self.dispatch(at, dispatch, placement, &mut bound)?
+                        self.dispatch(at, dispatch, placement, work, &mut bound)?
                     }
-                    _ => self.other(step, source, placement, &mut uploads)?,
+                    _ => self.other(step, source, placement, work, &mut uploads)?,
                 }
             }
             read_backs.finish(&mut self.transfers)
@@ -92,8 +96,7 @@ impl<'a> Replay<'a> {
     ///
     /// # Safety
     /// The result must not be used once the step has been recorded.
-    unsafe fn commands(&mut self, placement: &Placement) -> Result<Commands<'a>> {
-        let work = Work::Render(placement.camera);
+    unsafe fn commands(&mut self, placement: &Placement, work: Work) -> Result<Commands<'a>> {
         let commands = self.transfers.exchange.draw.record_on(work, placement.devices)?;
         // SAFETY: nothing within one step begins another command buffer.
         Ok(unsafe { commands.detach(self.gpu) })
@@ -104,10 +107,11 @@ impl<'a> Replay<'a> {
         step: &Step,
         source: &Source,
         placement: &Placement,
+        work: Work,
         uploads: &mut Option<FetchedUploads>,
     ) -> Result<()> {
         // SAFETY: it is used for this step alone.
-        let commands = unsafe { self.commands(placement) }?;
+        let commands = unsafe { self.commands(placement, work) }?;
         let labels = if step.kind == Kind::Transfer {
             &self.submission.labels[source.labels.clone()]
         } else {
@@ -146,10 +150,11 @@ impl<'a> Replay<'a> {
         at: usize,
         dispatch: &Dispatch,
         placement: &Placement,
+        work: Work,
         bound: &mut Option<Bound>,
     ) -> Result<()> {
         // SAFETY: it is used for this step alone.
-        let (submission, commands) = (self.submission, unsafe { self.commands(placement) }?);
+        let (submission, commands) = (self.submission, unsafe { self.commands(placement, work) }?);
         let (source, position) = (&submission.sources[at], self.transfers.exchange.draw.position());
         let last = bound.replace((at, position, placement.devices));
         let has_earlier_state =
@@ -164,8 +169,12 @@ impl<'a> Replay<'a> {
                 self.sets.translate(self.transfers.resources, state)?.record(commands);
             }
             if let Some(Grid { count, counted_by: Some(pipeline), .. }) = source.grid {
-                let variant =
-                    self.counted.get(self.gpu, self.transfers.resources, pipeline, count)?;
+                let variant = self.counted.get(
+                    self.gpu,
+                    self.transfers.resources,
+                    pipeline,
+                    count.truncate(),
+                )?;
                 State::Pipeline(vk::PipelineBindPoint::COMPUTE, **variant).record(commands);
                 self.transfers.exchange.draw.keep(&variant);
                 *bound = None;

@@ -2,7 +2,7 @@
 
 use ash::vk::Handle;
 use device_group_graph::{Access, History, Program, ResourceId, Step};
-use device_group_plan::{PassStatus, planner::Confinement, shadows::ShadowMaps, strategy::Effects};
+use device_group_plan::{PassStatus, planner::Confinement, sharing::Divisible, strategy::Effects};
 
 use super::pass_status::Passes;
 use crate::{build::Submission, track::Resources};
@@ -15,7 +15,9 @@ pub struct FrameStats {
     /// What they read of the cameras' pictures.
     pub effects: Effects,
     /// The shadow maps that it drew.
-    pub shadow_maps: ShadowMaps,
+    pub shadow_maps: Divisible,
+    /// Its dispatches that could be divided, but whose shaders are short.
+    pub light_dispatches: Divisible,
     /// The ids of the cameras that read what an earlier frame left.
     pub cameras_with_history: Vec<u64>,
     /// Set once one device has had to take over.
@@ -61,7 +63,8 @@ impl Tally {
             ResourceId::Image(image, _) => resources.find_image(Handle::from_raw(image)),
             _ => None,
         });
-        self.stats.shadow_maps.count += 1;
+        (self.stats.shadow_maps.pieces, self.stats.shadow_maps.exchanges) =
+            (self.stats.shadow_maps.pieces + 1, 1);
         self.stats.shadow_maps.bytes += domain.size.as_u64vec2().element_product()
             * images.map(|it| it.texel_bytes()).sum::<u64>();
     }

@@ -3,7 +3,7 @@
 use std::{ffi::CStr, ptr::null, sync::Arc};
 
 use ash::vk::{self, Handle};
-use device_group_shader::ShaderUse;
+use device_group_shader::{ShaderUse, reach::Addressing};
 use device_group_vulkan::{group::Group, image::aspects};
 use spirv::{AddressingModel, Op};
 use vklink::spirv_reader::instructions;
@@ -15,7 +15,7 @@ use super::{
     staging,
 };
 use crate::track::{
-    Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass,
+    Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass, Sampler,
 };
 
 table! {
@@ -201,15 +201,31 @@ unsafe extern "system" fn create_sampler(
     _: Allocator,
     out: *mut vk::Sampler,
 ) -> vk::Result {
-    use vk::SamplerAddressMode as Mode;
-    /// An image has at most this many mip levels, so a larger `max_lod` clamps nothing.
-    const MAX_MIPS: f32 = 16.0;
     // SAFETY: wgpu gives a valid description and room for a handle, which is read only once it is made.
     with_device(device, |interceptor| unsafe {
         let made = (interceptor.gpu().device.fp_v1_0().create_sampler)(device, info, null(), out);
-        let wraps = [(*info).address_mode_u, (*info).address_mode_v].contains(&Mode::REPEAT);
-        interceptor.note_if(made, || Change::Sampler(*out, wraps || (*info).max_lod < MAX_MIPS))
+        interceptor.note_if(made, || Change::Sampler(*out, describe_sampler(&*info)))
     })
+}
+
+fn describe_sampler(info: &vk::SamplerCreateInfo) -> Sampler {
+    use vk::SamplerAddressMode as Mode;
+    /// An image has at most this many mip levels, so a larger `max_lod` clamps nothing.
+    const MAX_MIPS: f32 = 16.0;
+    let modes = [info.address_mode_u, info.address_mode_v];
+    let is_plain = info.anisotropy_enable | info.unnormalized_coordinates == vk::FALSE
+        && [info.min_filter, info.mag_filter]
+            .iter()
+            .all(|it| [vk::Filter::NEAREST, vk::Filter::LINEAR].contains(it))
+        && modes
+            .iter()
+            .all(|it| [Mode::CLAMP_TO_EDGE, Mode::CLAMP_TO_BORDER, Mode::REPEAT].contains(it));
+    let addressing = match (is_plain, modes.contains(&Mode::REPEAT)) {
+        (false, _) => Addressing::Unknown,
+        (true, true) => Addressing::Repeats,
+        (true, false) => Addressing::Clamps,
+    };
+    Sampler { addressing, limits_mips: info.max_lod < MAX_MIPS }
 }
 
 /// `None` unless it is as wgpu's are: one subpass with no dependencies, which leaves each layout as it was.

@@ -3,7 +3,7 @@
 use std::{ffi::CString, sync::Arc};
 
 use ash::vk;
-use device_group_shader::ShaderUse;
+use device_group_shader::{ShaderUse, reach::Addressing};
 use device_group_vulkan::image::Image;
 
 use super::{
@@ -18,8 +18,7 @@ pub enum Change {
     Buffer(vk::Buffer, BufferState),
     /// The buffer is [shared](super::Resources::is_shared).
     Shared(vk::Buffer),
-    /// Whether it is [unusual](super::Resources::has_unusual_sampler).
-    Sampler(vk::Sampler, bool),
+    Sampler(vk::Sampler, Sampler),
     RenderPass(vk::RenderPass, RenderPass),
     Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
     Module(vk::ShaderModule, Arc<ShaderUse>),
@@ -66,6 +65,13 @@ pub struct Attachment {
     /// The pass keeps what was there, and so reads it.
     pub loads: bool,
     pub read_only: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Default)]
+pub struct Sampler {
+    pub addressing: Addressing,
+    /// It keeps from the smaller mip levels.
+    pub limits_mips: bool,
 }
 
 pub struct RenderPass {

@@ -9,7 +9,7 @@ use device_group_vulkan::{
     image::Subresource,
     timeline::{SyncPoint, SyncPoints},
 };
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::{
@@ -18,7 +18,7 @@ use super::{
         is_dynamic,
     },
     buffer::{BufferState, Writers},
-    change::{Attachment, Change, ComputeRecipe, Object, RenderPass},
+    change::{Attachment, Change, ComputeRecipe, Object, RenderPass, Sampler},
     counts::RecentCounts,
     image::{ImageState, Level, View},
     uniforms::Uploaded,
@@ -33,7 +33,8 @@ pub struct Resources {
     views: FxHashMap<vk::ImageView, View>,
     buffers: FxHashMap<vk::Buffer, BufferState>,
     shared_buffers: FxHashSet<vk::Buffer>,
-    unusual_samplers: FxHashSet<vk::Sampler>,
+    /// Those that are not as the default.
+    unusual_samplers: FxHashMap<vk::Sampler, Sampler>,
     set_layouts: FxHashMap<vk::DescriptorSetLayout, SetLayout>,
     bind_groups: FxHashMap<vk::DescriptorSet, BindGroup>,
     render_passes: FxHashMap<vk::RenderPass, RenderPass>,
@@ -71,8 +72,10 @@ impl Resources {
             Change::ComputeRecipe(pipeline, it) => {
                 _ = self.compute.insert(pipeline, (it, RecentCounts::default()))
             }
-            Change::Sampler(sampler, true) => _ = self.unusual_samplers.insert(sampler),
-            Change::Sampler(sampler, false) => _ = self.unusual_samplers.remove(&sampler),
+            Change::Sampler(handle, it) if it == Sampler::default() => {
+                _ = self.unusual_samplers.remove(&handle)
+            }
+            Change::Sampler(handle, it) => _ = self.unusual_samplers.insert(handle, it),
             Change::SetLayout(handle, layout) => _ = self.set_layouts.insert(handle, layout),
             Change::Set(set, layout, pool) => {
                 _ = self.bind_groups.insert(set, BindGroup::new(layout, pool))
@@ -187,6 +190,12 @@ impl Resources {
 
     pub fn size(&self, level: &Level) -> UVec2 {
         self.image(level).extent(level.mip).truncate()
+    }
+
+    /// Its size, and its depth or its layers.
+    pub fn extent(&self, level: &Level) -> UVec3 {
+        self.image(level).extent(level.mip)
+            * UVec3::new(1, 1, (level.layers.end - level.layers.start) as u32)
     }
 
     /// A mip level, as the graph knows it.
@@ -309,16 +318,20 @@ impl Resources {
         Some(found.info)
     }
 
-    /// The size of a view's first mip level.
-    pub fn view_size(&self, view: vk::ImageView) -> Option<UVec2> {
-        Some(self.size(&self.views.get(&view)?.levels().next()?))
+    /// The size of a view's first mip level. The third number is its depth, or its layers.
+    pub fn view_size(&self, view: vk::ImageView) -> Option<UVec3> {
+        Some(self.extent(&self.views.get(&view)?.levels().next()?))
     }
 
-    /// Whether a set has a sampler that wraps round, or that keeps from the smaller mip levels.
+    pub fn sampler(&self, sampler: vk::Sampler) -> Sampler {
+        self.unusual_samplers.get(&sampler).copied().unwrap_or_default()
+    }
+
+    /// Whether a set has a sampler that does not clamp, or that keeps from the smaller mip levels.
     pub fn has_unusual_sampler(&self, set: vk::DescriptorSet) -> bool {
         let mut descriptors = self.bind_groups.get(&set).into_iter().flat_map(|it| &it.descriptors);
         descriptors.any(|it| match it.info {
-            DescriptorInfo::Image(info) => self.unusual_samplers.contains(&info.sampler),
+            DescriptorInfo::Image(info) => self.unusual_samplers.contains_key(&info.sampler),
             _ => false,
         })
     }

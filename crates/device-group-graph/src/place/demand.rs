@@ -1,6 +1,9 @@
 //! What the steps that have been placed want of earlier ones.
 
-use device_group_plan::DeviceMask;
+use device_group_plan::{
+    DeviceMask,
+    layout::{area, full},
+};
 use glam::UVec2;
 use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
@@ -13,11 +16,16 @@ use crate::{
     step::{Access, Domain, Footprint, Grain, Step},
 };
 
+/// The share of an image that may be computed twice to save an exchange.
+const MAX_OVERLAP: f32 = 1.0 / 16.0;
+
 /// What later steps want of some layers of an image.
 #[derive(Clone, PartialEq, Default)]
 struct Demand {
     /// One camera's own pixels, and margins round them.
     near: Regions,
+    /// A [map](Footprint::Mapped) has led to `near`, which may so be far from a thin margin.
+    is_mapped: bool,
     /// The camera that wants `near`.
     camera: Option<u64>,
     /// What other cameras want, and what is read anywhere. Gathering it is usually the cheaper way.
@@ -32,6 +40,8 @@ pub struct Demands {
     /// The devices that could do with a variant of each buffer. Cameras share buffers, in which each builds a part
     /// of its own. Nothing shows which part a pass reads, so it needs every earlier builder.
     variant_readers: FxHashMap<ResourceId, DeviceMask>,
+    /// The area that was last [taken](Self::take) has come from a map.
+    follows_map: bool,
     /// Where each pinned resource is next read.
     pinned: FxHashMap<ResourceId, Regions>,
 }
@@ -59,6 +69,9 @@ impl Demands {
                 }
                 _ => (placement.parts(step, read).remove(0).1, placement.cause),
             };
+            let is_mapped = matches!(read.footprint, Footprint::Mapped(_));
+            let is_everywhere = is_mapped && wanted.complete(read.resource.size).len() > 1;
+            let cause = cause.or(is_everywhere.then_some(Cause::ReadBy(at)));
             spans::update(
                 self.images.entry(id).or_default(),
                 &read.span,
@@ -74,6 +87,7 @@ impl Demands {
                             demand.far.add(&std::mem::take(&mut demand.near));
                         }
                         demand.near.add(&wanted);
+                        demand.is_mapped |= is_mapped || self.follows_map;
                     }
                 },
             );
@@ -98,16 +112,23 @@ impl Demands {
             .zip(step.domain.as_ref())
             .map(|(cells, domain)| drawing(cells, domain).or(awake));
         let (mut area, mut cause) = (division.unwrap_or_default(), None);
+        self.follows_map = false;
         for write in step.uses_to(Access::Write) {
             let Some(demands) = self.images.get_mut(&write.resource.id) else { continue };
             let is_costly = write.resource.mobility != Mobility::Copyable;
             for (_, demand) in spans::within(demands, &write.span) {
                 match widening.filter(|_| !is_costly) {
                     Some(devices) if demand.camera == camera => {
-                        area.add(&demand.near.only(devices))
+                        let mut wider = area.clone();
+                        wider.add(&demand.near.only(devices));
+                        if !demand.is_mapped || saves_exchange(&wider, demand, size) {
+                            area = wider;
+                            self.follows_map |= demand.is_mapped;
+                        }
                     }
                     Some(_) => {}
                     None => {
+                        self.follows_map |= demand.is_mapped;
                         let mut all = demand.near.clone();
                         all.add(&demand.far);
                         area.add(&match write.footprint {
@@ -140,6 +161,15 @@ impl Demands {
     pub fn pinned_area(&self, step: &Step) -> Option<Regions> {
         step.uses_to(Access::Write).find_map(|it| self.pinned.get(&it.resource.id)).cloned()
     }
+}
+
+/// Along a chain of filters, each adds its own margin to those of the later ones. Once the margins have grown too
+/// wide, they are received instead, and so start again from nothing.
+fn saves_exchange(wider: &Regions, demand: &Demand, size: UVec2) -> bool {
+    let texels: u64 =
+        wider.bounds(full(size), full(size)).cells().map(|cell| area(cell.rect)).sum();
+    texels as f32 <= (1.0 + MAX_OVERLAP) * area(full(size)) as f32
+        && wider.lacking(&demand.far).is_empty()
 }
 
 /// The devices of `area` that have something to shade.

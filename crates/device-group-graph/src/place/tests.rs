@@ -41,6 +41,26 @@ fn a_margin_is_drawn_twice_and_a_shadow_map_by_all() {
 }
 
 #[test]
+fn a_halo_is_computed_twice_only_while_it_is_thin() {
+    let frame = |shifts: &[i32]| {
+        let mut graph = vec![pass("scene", image(1)).costly()];
+        for (at, &rows) in (1..).zip(shifts) {
+            let target = if at == shifts.len() as u64 { SCREEN } else { image(at + 1) };
+            graph.push(pass("filter", target).shifting(image(at), rows));
+        }
+        Group::split().run(&graph)
+    };
+    let thin = frame(&[2, 0]);
+    assert!(
+        thin.starts_with("pass \"scene\"  0: 0,0..64,50  0: 0,2..64,52") && !thin.contains("send"),
+        "{thin}"
+    );
+    for wide in [frame(&[30]), frame(&[30, 0]), frame(&[2, 2, 2, 2])] {
+        assert!(wide.starts_with(&format!("pass \"scene\"  {HALVES}\nsend now")), "{wide}");
+    }
+}
+
+#[test]
 fn independent_work_fills_the_wait_for_a_gather() {
     let listing = Group::split().run(&gathering_frame([pass("shadows", image(2))]));
     assert_eq!(outline(&listing), "prepass, send now, shadows, barrier, receive, occlusion");
@@ -64,7 +84,11 @@ fn nothing_moves_past_a_conflict_or_a_query() {
 
 #[test]
 fn many_small_lists_are_built_once_by_a_device_that_does_not_present() {
-    let listing = Group::split().run(&culled_frame(MIN_DISPATCHES, 1000));
+    let (mut group, graph) = (Group::split(), culled_frame(MIN_DISPATCHES, 1000));
+    group.run(&graph);
+    // The sending must not pass for a gather, which would keep the next frame from doing the same.
+    group.history.end_frame();
+    let listing = group.run(&graph);
     let start =
         "dispatch \"culling\"  on 1  (64 times)\nsend now\n    1000 bytes of buffers  1 -> 0\n";
     assert!(listing.starts_with(start), "{listing}");

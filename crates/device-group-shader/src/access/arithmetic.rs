@@ -1,12 +1,14 @@
 //! The instructions that only compute a value.
 
-use std::rc::Rc;
-
 use spirv::{GlslStd450Op as Glsl, Op};
 
 use super::{
-    pattern::{Index, MAX_COMPARISONS, cases_where},
-    term::{Linear, Operator, Term},
+    expression::{
+        Degree, Expression,
+        Kind::{self, Float, Signed, Unsigned},
+        Operator::{self, *},
+    },
+    pattern::{Cases, MAX_COMPARISONS, cases_where},
     value::Value,
 };
 
@@ -15,38 +17,82 @@ use super::{
 pub fn of_components(
     op: Op,
     operands: &[Value],
-    comparisons: &mut Vec<[Linear; 2]>,
+    comparisons: &mut Vec<[Expression; 2]>,
 ) -> Option<Value> {
-    Some(match (op, operands) {
-        (Op::IAdd, [a, b]) => combine(Operator::Add, a, b),
-        (Op::ISub, [a, b]) => combine(Operator::Subtract, a, b),
-        (Op::IMul, [a, b]) => combine(Operator::Multiply, a, b),
-        (Op::ConvertFToU | Op::ConvertFToS, [a]) => combine(Operator::Truncate, a, a),
-        (Op::ULessThan | Op::SLessThan, [a, b]) | (Op::UGreaterThan | Op::SGreaterThan, [b, a]) => {
-            is_less(a, b, comparisons)
+    use Op::*;
+    let kind = match op {
+        ULessThan | UGreaterThan | ULessThanEqual | UGreaterThanEqual => Unsigned,
+        FOrdLessThan | FOrdGreaterThan | FOrdLessThanEqual | FOrdGreaterThanEqual => Float,
+        _ => Signed,
+    };
+    let operator = match (op, operands) {
+        (ULessThan | SLessThan | FOrdLessThan, [a, b])
+        | (UGreaterThan | SGreaterThan | FOrdGreaterThan, [b, a]) => {
+            return Some(is_less(kind, a, b, comparisons));
         }
-        (Op::UGreaterThanEqual | Op::SGreaterThanEqual, [a, b])
-        | (Op::ULessThanEqual | Op::SLessThanEqual, [b, a]) => not(&is_less(a, b, comparisons)),
-        (Op::LogicalNot, [a]) => not(a),
-        (Op::LogicalAnd, [a, b]) => and(a, b),
-        (Op::LogicalOr, [a, b]) => not(&and(&not(a), &not(b))),
-        (Op::Select, [condition, a, b]) => a.merged(condition.cases().0, b, condition.cases().1),
+        // Of floats that may not be numbers, no bounds are known either way.
+        (UGreaterThanEqual | SGreaterThanEqual | FOrdGreaterThanEqual, [a, b])
+        | (ULessThanEqual | SLessThanEqual | FOrdLessThanEqual, [b, a]) => {
+            return Some(not(&is_less(kind, a, b, comparisons)));
+        }
+        (IEqual, [a, b]) => return Some(is_equal(a, b)),
+        (INotEqual, [a, b]) => return Some(not(&is_equal(a, b))),
+        (LogicalNot, [a]) => return Some(not(a)),
+        (LogicalAnd, [a, b]) => return Some(and(a, b)),
+        (LogicalOr, [a, b]) => return Some(not(&and(&not(a), &not(b)))),
+        (Op::Select, [condition, a, b]) => return Some(a.select(condition, b)),
+        (SNegate, [a]) => return Some(apply(Subtract(Signed), [&0.into(), a])),
+        (FNegate, [a]) => return Some(apply(Subtract(Float), [&0.into(), a])),
+        (ConvertFToS, [a]) => return Some(apply(ToInteger(Signed), [a])),
+        (ConvertFToU, [a]) => return Some(apply(ToInteger(Unsigned), [a])),
+        (ConvertSToF, [a]) => return Some(apply(ToFloat(Signed), [a])),
+        (ConvertUToF, [a]) => return Some(apply(ToFloat(Unsigned), [a])),
+        (IAdd, _) => Add(Signed),
+        (ISub, _) => Subtract(Signed),
+        (IMul, _) => Multiply(Signed),
+        (SDiv, _) => Divide(Signed),
+        (UDiv, _) => Divide(Unsigned),
+        (SRem | SMod, _) => Remainder(Signed),
+        (UMod, _) => Remainder(Unsigned),
+        (FAdd, _) => Add(Float),
+        (FSub, _) => Subtract(Float),
+        (FMul | VectorTimesScalar, _) => Multiply(Float),
+        (FDiv, _) => Divide(Float),
+        (BitwiseAnd, _) => BitAnd,
+        (ShiftRightLogical, _) => ShiftRight(Unsigned),
+        (ShiftRightArithmetic, _) => ShiftRight(Signed),
+        (ShiftLeftLogical, _) => ShiftLeft,
         _ => return None,
-    })
+    };
+    let [a, b] = operands else { return None };
+    Some(apply(operator, [a, b]))
 }
 
 /// As [`of_components`], for a function of the `GLSL.std.450` instruction set.
 pub fn of_function(function: u32, operands: &[Value]) -> Option<Value> {
-    Some(match (Glsl::from_u32(function)?, operands) {
-        (Glsl::UMin, [a, b]) if [a, b].iter().any(|it| it.constant() == Some(0)) => {
-            Term::Constant(0).into()
+    use Glsl::*;
+    let function = Glsl::from_u32(function)?;
+    let kind = match function {
+        UMin | UMax | UClamp => Unsigned,
+        SMin | SMax | SClamp | SAbs => Signed,
+        _ => Float,
+    };
+    Some(match (function, operands) {
+        (UMin, [a, b]) if [a, b].iter().any(|it| it.constant() == Some(0)) => 0.into(),
+        (UMin | SMin | FMin, [a, b]) => apply(Min(kind), [a, b]),
+        (UMax | SMax | FMax, [a, b]) => apply(Max(kind), [a, b]),
+        (UClamp | SClamp | FClamp, [a, low, high]) => {
+            apply(Min(kind), [&apply(Max(kind), [a, low]), high])
         }
-        (Glsl::UMin | Glsl::SMin, [a, b]) => {
-            clamped(a, b).unwrap_or_else(|| combine(Operator::Least, a, b))
+        (SAbs | FAbs, [a]) => apply(Abs(kind), [a]),
+        (Glsl::Floor, [a]) => apply(Operator::Floor, [a]),
+        (Ceil | Round | RoundEven | Trunc, [a]) => {
+            let below = apply(Operator::Floor, [a]);
+            below.merged([Cases::MAX; 2], &apply(Add(Float), [&below, &1.into()]))
         }
-        (Glsl::FClamp, [a, low, high]) => {
-            combine(Operator::FloatLeast, &combine(Operator::FloatMost, a, low), high)
-        }
+        (Glsl::Fract, [a]) => apply(Operator::Fract, [a]),
+        (Sin | Cos, [a]) => apply(Wave, [a]),
+        (Fma, [a, b, c]) => apply(Add(Float), [&apply(Multiply(Float), [a, b]), c]),
         _ => return None,
     })
 }
@@ -58,33 +104,46 @@ pub fn reduce(op: Op, vector: &Value) -> Value {
     flip(&parts.iter().map(flip).reduce(|a, b| and(&a, &b)).unwrap_or_default())
 }
 
-pub fn combine(operator: Operator, a: &Value, b: &Value) -> Value {
-    let both = a.linear().zip(b.linear());
-    both.and_then(|(a, b)| a.with(operator, b)).map(Value::from).unwrap_or_default()
+/// An unknown operand makes the result unknown, unless the operator bounds an integer whatever it is.
+pub fn apply<const N: usize>(operator: Operator, operands: [&Value; N]) -> Value {
+    let known = operands.iter().filter(|it| matches!(it, Value::Number(_))).count();
+    let bounds = matches!(operator, Min(Signed | Unsigned) | Max(Signed) | Remainder(_) | BitAnd);
+    if known == N || (bounds && known > 0) {
+        Expression::of(operator, operands.map(Value::expression)).into()
+    } else {
+        Value::Unknown
+    }
 }
 
-/// naga keeps an index in bounds in this way.
-fn clamped(index: &Value, most: &Value) -> Option<Value> {
-    let value = index.linear().filter(|it| it.uniform().is_none())?.clone();
-    Some(Value::Number(Rc::new(Index { value, most: Some(most.linear()?.uniform()?.clone()) })))
+fn test_of(value: &Value) -> Option<Expression> {
+    if let Value::Bool(_, _, test) = value { test.clone() } else { None }
 }
 
 fn not(value: &Value) -> Value {
-    Value::Bool(value.cases().1, value.cases().0)
+    let test = test_of(value).map(|it| Expression::of(Equal, [it, Expression::constant(0)]));
+    Value::Bool(value.cases().1, value.cases().0, test)
 }
 
 fn and(a: &Value, b: &Value) -> Value {
-    Value::Bool(a.cases().0 & b.cases().0, a.cases().1 | b.cases().1)
+    let test = test_of(a).zip(test_of(b)).map(|(a, b)| Expression::of(Min(Signed), [a, b]));
+    Value::Bool(a.cases().0 & b.cases().0, a.cases().1 | b.cases().1, test)
 }
 
-/// A comparison is decided only where both its numbers are below 2^31, so their signedness does not matter. Elsewhere
-/// a signed and an unsigned comparison of the same numbers can differ, so each instruction has a comparison of its own.
-fn is_less(a: &Value, b: &Value, comparisons: &mut Vec<[Linear; 2]>) -> Value {
-    let Some((a, b)) = a.linear().zip(b.linear()) else { return Value::Unknown };
-    if comparisons.len() == MAX_COMPARISONS || (a.uniform().is_some() && b.uniform().is_some()) {
-        return Value::Unknown;
+fn is_equal(a: &Value, b: &Value) -> Value {
+    Value::Bool(Cases::MAX, Cases::MAX, Some(Expression::of(Equal, [a, b].map(Value::expression))))
+}
+
+/// A comparison's case is decided only where both its numbers are below 2^31, so their signedness does not matter.
+/// Elsewhere a signed and an unsigned comparison of the same numbers can differ, so each instruction has one of its own.
+fn is_less(kind: Kind, a: &Value, b: &Value, comparisons: &mut Vec<[Expression; 2]>) -> Value {
+    let sides = [a, b].map(Value::expression);
+    let test = Some(Expression::of(Less(kind), sides.clone()));
+    if comparisons.len() == MAX_COMPARISONS
+        || sides[0].degree().max(sides[1].degree()) != Degree::Linear
+    {
+        return Value::Bool(Cases::MAX, Cases::MAX, test);
     }
-    comparisons.push([a.clone(), b.clone()]);
+    comparisons.push(sides);
     let holds = cases_where(comparisons.len() - 1);
-    Value::Bool(holds, !holds)
+    Value::Bool(holds, !holds, test)
 }

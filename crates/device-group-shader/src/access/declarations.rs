@@ -1,13 +1,14 @@
 //! What a module declares before and between its functions.
 
-use glam::UVec2;
+use glam::UVec3;
 use rustc_hash::{FxHashMap, FxHashSet};
-use spirv::{BuiltIn, Decoration, ExecutionMode, ExecutionModel, Op, StorageClass};
+use spirv::{BuiltIn, Decoration, Dim, ExecutionMode, ExecutionModel, Op, StorageClass};
 use vklink::spirv_reader::Instruction;
 
 use super::{
+    arithmetic::apply,
+    expression::{BindingSlot, Coordinate, Expression, Input, Kind, Operator, Source, Term},
     pattern::Cases,
-    term::{BindingSlot, Input, Linear, Source, Term},
     value::{Pointer, Value},
 };
 
@@ -16,21 +17,26 @@ const MAX_DEPTH: u32 = 15;
 
 #[derive(Default)]
 pub struct Declarations<'a> {
-    pub workgroup_size: UVec2,
-    pub entry: u32,
+    pub workgroup_size: UVec3,
+    /// The function of its one shader. `None` if it has several, or declares what is not understood.
+    pub entry: Option<u32>,
+    pub stage: Option<ExecutionModel>,
     /// The id of `GLSL.std.450`.
     pub glsl: Option<u32>,
     /// Each function's instructions, from `OpFunction` to `OpFunctionEnd`.
     pub functions: FxHashMap<u32, &'a [Instruction<'a>]>,
     /// The constants and the global variables.
     pub globals: FxHashMap<u32, Value>,
-    /// What the built-in inputs hold. They are the first of the variables.
-    pub inputs: Vec<Value>,
+    pub constant_kinds: FxHashMap<u32, u32>,
+    /// What the shader's inputs and outputs hold at first. They are the first of the variables.
+    pub interface: Vec<Value>,
+    /// What a vertex shader hands on, each with its variable and any component of that.
+    pub outputs: Vec<(Coordinate, usize, Option<u32>)>,
     /// The set and binding of each resource variable.
     pub slots: FxHashMap<u32, BindingSlot>,
     pub writable: Vec<BindingSlot>,
-    /// The bindings that are arrays of resources.
-    pub arrays: Vec<BindingSlot>,
+    /// The bindings whose accesses are not followed: arrays of resources, and images that are not 2D or 3D.
+    pub unfollowed: Vec<BindingSlot>,
     types: FxHashMap<u32, (Op, &'a [u32])>,
     /// Each decoration's first operand, keyed by its target, its member if it has one, and its
     /// kind.
@@ -38,27 +44,30 @@ pub struct Declarations<'a> {
 }
 
 impl<'a> Declarations<'a> {
-    /// `None` unless the module is one compute shader, whose workgroups are one invocation deep.
-    pub fn of(all: &'a [Instruction<'a>]) -> Option<Self> {
+    pub fn of(all: &'a [Instruction<'a>]) -> Self {
         let mut this = Self::default();
         let mut entries = all.iter().filter(|it| it.op == Op::EntryPoint);
-        let (&[model, entry, ..], None) = (entries.next()?.operands, entries.next()) else {
-            return None;
-        };
-        this.entry = (model == ExecutionModel::GLCompute as u32).then_some(entry)?;
-        let (head, code) = all.split_at(all.iter().position(|it| it.op == Op::Function)?);
-        head.iter().try_for_each(|it| this.declare(it))?;
-        for function in code.split_inclusive(|it| it.op == Op::FunctionEnd) {
-            this.functions.insert(*function[0].operands.get(1)?, function);
+        if let (Some(&[model, entry, ..]), None) =
+            (entries.next().map(|it| it.operands), entries.next())
+        {
+            (this.stage, this.entry) = (ExecutionModel::from_u32(model), Some(entry));
         }
-        (this.workgroup_size != UVec2::ZERO).then_some(this)
+        let (head, code) =
+            all.split_at(all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len()));
+        for instruction in head {
+            this.entry = this.declare(instruction).and(this.entry);
+        }
+        for function in code.split_inclusive(|it| it.op == Op::FunctionEnd) {
+            this.functions.extend(function[0].operands.get(1).map(|&id| (id, function)));
+        }
+        this
     }
 
     fn declare(&mut self, &Instruction { op, operands, .. }: &Instruction<'a>) -> Option<()> {
         let value = match (op, operands) {
             (Op::ExecutionMode, &[_, mode, x, y, z]) if mode == ExecutionMode::LocalSize as u32 => {
-                self.workgroup_size = UVec2::new(x, y);
-                return (z == 1 && x > 0 && y > 0).then_some(());
+                self.workgroup_size = UVec3::new(x, y, z);
+                return Some(());
             }
             (Op::ExtInstImport, &[id, name, ..]) if name.to_le_bytes() == *b"GLSL" => {
                 self.glsl = Some(id);
@@ -68,12 +77,13 @@ impl<'a> Declarations<'a> {
             (Op::MemberDecorate, &[id, at, ref rest @ ..]) => {
                 return self.decorate(id, Some(at), rest);
             }
-            (Op::Constant, &[kind, _, bits]) if self.is_word(kind) => Term::Constant(bits).into(),
-            (Op::ConstantTrue, _) => Value::Bool(Cases::MAX, 0),
-            (Op::ConstantFalse, _) => Value::Bool(0, Cases::MAX),
-            (Op::ConstantNull, &[kind, _]) => {
-                self.filled(kind, 0, 0, &|_| Term::Constant(0).into())
-            }
+            (Op::Constant, &[kind, _, bits]) if self.is_word(kind) => match self.is_integer(kind) {
+                true => bits.into(),
+                false => Expression::constant(f32::from_bits(bits)).into(),
+            },
+            (Op::ConstantTrue, _) => Value::Bool(Cases::MAX, 0, Some(Expression::constant(1))),
+            (Op::ConstantFalse, _) => Value::Bool(0, Cases::MAX, Some(Expression::constant(0))),
+            (Op::ConstantNull, &[kind, _]) => self.filled(kind, 0, 0, &|_, _| 0.into()),
             (Op::ConstantComposite, [_, _, parts @ ..]) => {
                 parts.iter().map(|id| self.globals.get(id).cloned().unwrap_or_default()).collect()
             }
@@ -85,6 +95,7 @@ impl<'a> Declarations<'a> {
             _ => return Some(()),
         };
         self.globals.insert(*operands.get(1)?, value);
+        self.constant_kinds.insert(operands[1], operands[0]);
         Some(())
     }
 
@@ -95,17 +106,15 @@ impl<'a> Declarations<'a> {
         (words != [Decoration::BuiltIn as u32, BuiltIn::WorkgroupSize as u32]).then_some(())
     }
 
-    fn decoration(&self, id: u32, decoration: Decoration) -> Option<u32> {
+    pub fn decoration(&self, id: u32, decoration: Decoration) -> Option<u32> {
         self.decorations.get(&(id, None, decoration)).copied()
     }
 
     fn variable(&mut self, pointer: u32, id: u32, class: u32) -> Pointer {
         let (kind, class) = (self.pointee(pointer), StorageClass::from_u32(class));
-        if let Some(value) =
-            self.decoration(id, Decoration::BuiltIn).and_then(|it| self.built_in(it))
-        {
-            self.inputs.push(value);
-            return Pointer::Local(self.inputs.len() - 1, Vec::new());
+        if let Some(value) = self.input(kind, id, class).or_else(|| self.output(kind, id, class)) {
+            self.interface.push(value);
+            return Pointer::Local(self.interface.len() - 1, Vec::new());
         }
         let [set, binding] =
             [Decoration::DescriptorSet, Decoration::Binding].map(|it| self.decoration(id, it));
@@ -131,36 +140,81 @@ impl<'a> Declarations<'a> {
             self.writable.push(slot);
         }
         match op {
-            Op::TypeImage => Pointer::Image(slot),
+            Op::TypeImage
+                if [Dim::Dim2D, Dim::Dim3D]
+                    .iter()
+                    .any(|&it| operands.get(1) == Some(&(it as u32))) =>
+            {
+                Pointer::Image(slot)
+            }
+            Op::TypeSampler => Pointer::Sampler(slot),
             Op::TypeStruct if is_uniform => Pointer::Uniform(Source::Uniform(slot), kind, 0),
             Op::TypeStruct => Pointer::Storage(slot, kind, 0),
             _ => {
-                self.arrays.push(slot);
+                self.unfollowed.push(slot);
                 Pointer::Untracked
             }
         }
     }
 
-    /// The value of a built-in input. Each z is zero, because only a dispatch that is one workgroup
-    /// deep is ever divided.
-    fn built_in(&self, built_in: u32) -> Option<Value> {
-        let ids = |workgroup: UVec2, local: UVec2| {
-            let axes = [UVec2::X, UVec2::Y, UVec2::ZERO].into_iter();
-            axes.map(|axis| Linear::of_ids(workgroup * axis, local * axis).into()).collect()
+    /// The value of an input that tells one invocation from another.
+    fn input(&self, kind: u32, id: u32, class: Option<StorageClass>) -> Option<Value> {
+        (class == Some(StorageClass::Input)).then_some(())?;
+        let of = |coordinate| Value::from(Term::Coordinate(coordinate));
+        if let Some(location) =
+            self.location(id).filter(|_| self.stage == Some(ExecutionModel::Fragment))
+        {
+            let part = |at: u32, is_float| {
+                if is_float { of(Coordinate::Varying(location, at / 4)) } else { Value::Unknown }
+            };
+            let is_smooth = self.decoration(id, Decoration::Flat).is_none()
+                && self.kind(kind).0 != Op::TypeStruct;
+            return is_smooth.then(|| self.filled(kind, 0, 0, &part));
+        }
+        let (group, local) =
+            (|axis| of(Coordinate::Workgroup(axis)), |axis| of(Coordinate::Local(axis)));
+        let carry = |high: Value, axis: usize, low: Value| {
+            let whole =
+                apply(Operator::Multiply(Kind::Signed), [&high, &self.workgroup_size[axis].into()]);
+            apply(Operator::Add(Kind::Signed), [&whole, &low])
         };
-        let count = |axis| Term::Input(Input::Workgroups(axis));
-        Some(match BuiltIn::from_u32(built_in)? {
-            BuiltIn::GlobalInvocationId => ids(self.workgroup_size, UVec2::ONE),
-            BuiltIn::WorkgroupId => ids(UVec2::ONE, UVec2::ZERO),
-            BuiltIn::LocalInvocationId => ids(UVec2::ZERO, UVec2::ONE),
-            BuiltIn::LocalInvocationIndex => {
-                Linear::of_ids(UVec2::ZERO, UVec2::new(1, self.workgroup_size.x)).into()
+        Some(match BuiltIn::from_u32(self.decoration(id, Decoration::BuiltIn)?)? {
+            BuiltIn::GlobalInvocationId => {
+                (0..3).map(|it| carry(group(it), it, local(it))).collect()
             }
+            BuiltIn::WorkgroupId => (0..3).map(group).collect(),
+            BuiltIn::LocalInvocationId => (0..3).map(local).collect(),
+            BuiltIn::LocalInvocationIndex => carry(carry(local(2), 1, local(1)), 0, local(0)),
             BuiltIn::NumWorkgroups => {
-                [count(0), count(1), Term::Constant(1)].into_iter().map(Value::from).collect()
+                (0..3).map(|it| Term::Input(Input::Workgroups(it)).into()).collect()
             }
+            BuiltIn::FragCoord => (0..4)
+                .map(|it| if it < 2 { of(Coordinate::Position(it)) } else { Value::Unknown })
+                .collect(),
+            BuiltIn::VertexIndex => of(Coordinate::Vertex),
             _ => return None,
         })
+    }
+
+    /// What an output of a vertex shader's holds at first. It is to be the next variable.
+    fn output(&mut self, kind: u32, id: u32, class: Option<StorageClass>) -> Option<Value> {
+        (class == Some(StorageClass::Output) && self.stage == Some(ExecutionModel::Vertex))
+            .then_some(())?;
+        let is_position =
+            self.decoration(id, Decoration::BuiltIn) == Some(BuiltIn::Position as u32);
+        let (location, count) = (self.location(id), self.components(kind).filter(|&it| it <= 4));
+        for at in (0..count.unwrap_or(1)).filter(|_| is_position || location.is_some()) {
+            let name = location
+                .map_or(Coordinate::Position(at as usize), |it| Coordinate::Varying(it, at));
+            self.outputs.push((name, self.interface.len(), count.map(|_| at)));
+        }
+        Some(self.filled(kind, 0, 0, &|_, _| Value::Unknown))
+    }
+
+    /// The location of an input or an output that starts at its first component.
+    fn location(&self, id: u32) -> Option<u32> {
+        self.decoration(id, Decoration::Location)
+            .filter(|_| self.decoration(id, Decoration::Component).is_none())
     }
 
     pub fn is_type(&self, id: u32) -> bool {
@@ -180,9 +234,24 @@ impl<'a> Declarations<'a> {
         matches!(self.kind(kind), (Op::TypeInt | Op::TypeFloat, [32, ..]))
     }
 
+    /// A vector's components' type, or any other type itself.
+    fn scalar(&self, kind: u32) -> u32 {
+        if let (Op::TypeVector, &[part, _]) = self.kind(kind) { part } else { kind }
+    }
+
+    /// Whether it is a 32-bit integer, or a vector of those.
+    pub fn is_integer(&self, kind: u32) -> bool {
+        matches!(self.kind(self.scalar(kind)), (Op::TypeInt, [32, ..]))
+    }
+
+    /// Whether arithmetic that gives this type is followed.
+    pub fn is_followed(&self, kind: u32) -> bool {
+        self.is_word(self.scalar(kind)) || self.kind(self.scalar(kind)).0 == Op::TypeBool
+    }
+
     /// The number of components of a vector type. `None` for any other type.
     pub fn components(&self, kind: u32) -> Option<u32> {
-        if let (Op::TypeVector, &[_, count]) = self.kind(kind) { Some(count) } else { None }
+        if let (Op::TypeVector, &[_, count @ 2..=4]) = self.kind(kind) { Some(count) } else { None }
     }
 
     /// The type of an array's elements, and their stride.
@@ -207,13 +276,19 @@ impl<'a> Declarations<'a> {
         }
     }
 
-    /// A value of a type, each of whose words is made from its offset. Arrays and matrices are unknown.
-    pub fn filled(&self, kind: u32, offset: u32, depth: u32, word: &dyn Fn(u32) -> Value) -> Value {
+    /// A value of a type, each of whose words is made from its offset, and whether it is a float. Arrays and matrices are unknown.
+    pub fn filled(
+        &self,
+        kind: u32,
+        offset: u32,
+        depth: u32,
+        word: &dyn Fn(u32, bool) -> Value,
+    ) -> Value {
         let part = |(kind, start): (u32, u32)| {
             self.filled(kind, offset.saturating_add(start), depth + 1, word)
         };
         match self.kind(kind).0 {
-            _ if self.is_word(kind) => word(offset),
+            _ if self.is_word(kind) => word(offset, !self.is_integer(kind)),
             Op::TypeStruct | Op::TypeVector
                 if depth < MAX_DEPTH && self.member(kind, 0).is_some() =>
             {
@@ -226,18 +301,27 @@ impl<'a> Declarations<'a> {
     /// How many bytes a store of a type is sure to write.
     pub fn stored_bytes(&self, kind: u32) -> u32 {
         let words = std::cell::Cell::new(0);
-        self.filled(kind, 0, 0, &|_| Term::Constant(words.replace(words.get() + 1)).into());
+        self.filled(kind, 0, 0, &|_, _| words.replace(words.get() + 1).into());
         4 * words.get()
     }
 
-    /// The bindings that a function names, with all that it calls.
+    /// The images and storage buffers that a function names, with all that it calls.
     pub fn bindings_of(&self, function: u32) -> FxHashSet<BindingSlot> {
         let (mut waiting, mut seen, mut found) =
             (vec![function], FxHashSet::default(), FxHashSet::default());
         while let Some(function) = waiting.pop() {
             let code = self.functions.get(&function).filter(|_| seen.insert(function));
             for instruction in code.into_iter().copied().flatten() {
-                found.extend(ids(instruction).iter().filter_map(|id| self.slots.get(id)));
+                found.extend(ids(instruction).iter().filter_map(
+                    |id| match self.globals.get(id)? {
+                        Value::Pointer(it)
+                            if let Pointer::Image(slot) | Pointer::Storage(slot, ..) = **it =>
+                        {
+                            Some(slot)
+                        }
+                        _ => None,
+                    },
+                ));
                 waiting.extend(
                     instruction.operands.get(2).filter(|_| instruction.op == Op::FunctionCall),
                 );

@@ -3,27 +3,29 @@
 use std::rc::Rc;
 
 use super::{
-    pattern::{Cases, Element, Index},
-    term::{BindingSlot, Linear, Source, Term},
+    expression::{BindingSlot, Expression, Operator, Source, Term},
+    pattern::{Cases, Element},
 };
 
 #[derive(Debug, Clone, PartialEq, Default)]
 pub enum Value {
     #[default]
     Unknown,
-    /// The bits of a 32-bit integer or float.
-    Number(Rc<Index>),
-    /// The cases in which it may be true, and those in which it may be false.
-    Bool(Cases, Cases),
+    /// A 32-bit integer or float.
+    Number(Expression),
+    /// The cases in which it may be true, those in which it may be false, and how it is computed.
+    Bool(Cases, Cases, Option<Expression>),
     Composite(Rc<[Value]>),
-    Image(BindingSlot),
+    /// An image, and the sampler that it has been combined with.
+    Image(BindingSlot, Option<BindingSlot>),
+    Sampler(BindingSlot),
     Pointer(Rc<Pointer>),
 }
 
 #[derive(Debug, Clone, PartialEq)]
 pub enum Pointer {
-    /// Into the variable with this number. `None` for an index that is not known.
-    Local(usize, Vec<Option<u32>>),
+    /// Into the variable with this number, by these indices.
+    Local(usize, Vec<Value>),
     /// To an object of a type, at an offset in bytes.
     Uniform(Source, u32, u32),
     /// To an object of a type, at an offset in bytes in a storage buffer.
@@ -32,19 +34,26 @@ pub enum Pointer {
     /// To somewhere in a storage buffer.
     Within(BindingSlot),
     Image(BindingSlot),
+    Sampler(BindingSlot),
     /// To memory that is no binding's, or one's that has been given up on.
     Untracked,
 }
 
-impl From<Linear> for Value {
-    fn from(value: Linear) -> Self {
-        Self::Number(Rc::new(Index { value, most: None }))
+impl From<Expression> for Value {
+    fn from(expression: Expression) -> Self {
+        if *expression.term() == Term::Unknown { Self::Unknown } else { Self::Number(expression) }
     }
 }
 
 impl From<Term> for Value {
     fn from(term: Term) -> Self {
-        Linear::from(term).into()
+        Expression::from(term).into()
+    }
+}
+
+impl From<u32> for Value {
+    fn from(bits: u32) -> Self {
+        Expression::constant(bits as i32).into()
     }
 }
 
@@ -61,47 +70,67 @@ impl FromIterator<Value> for Value {
 }
 
 impl Value {
-    pub fn index(&self) -> Option<&Index> {
-        if let Self::Number(index) = self { Some(index) } else { None }
+    /// A truth value as a number.
+    pub fn expression(&self) -> Expression {
+        match self {
+            Self::Number(it) | Self::Bool(_, _, Some(it)) => it.clone(),
+            _ => Term::Unknown.into(),
+        }
     }
 
-    pub fn linear(&self) -> Option<&Linear> {
-        self.index().filter(|it| it.most.is_none()).map(|it| &it.value)
-    }
-
+    /// An integer constant's bits.
     pub fn constant(&self) -> Option<u32> {
-        if let &Term::Constant(bits) = self.linear()?.uniform()? { Some(bits) } else { None }
+        let Self::Number(number) = self else { return None };
+        if let Term::Constant(it) = *number.term() { Some(it as i64 as u32) } else { None }
     }
 
     pub fn cases(&self) -> (Cases, Cases) {
-        if let &Self::Bool(yes, no) = self { (yes, no) } else { (Cases::MAX, Cases::MAX) }
+        if let &Self::Bool(yes, no, _) = self { (yes, no) } else { (Cases::MAX, Cases::MAX) }
+    }
+
+    /// Whether it leads to memory, whose accesses must not be lost sight of.
+    pub fn is_reference(&self) -> bool {
+        matches!(self, Self::Image(..) | Self::Pointer(_))
     }
 
     /// Whether it tells more than a constant would.
     pub fn is_symbolic(&self) -> bool {
         match self {
-            Self::Unknown | Self::Bool(..) => false,
+            Self::Unknown | Self::Bool(..) | Self::Sampler(_) => false,
             Self::Number(_) => self.constant().is_none(),
             Self::Composite(parts) => parts.iter().any(Self::is_symbolic),
-            Self::Image(_) => true,
+            Self::Image(..) => true,
             Self::Pointer(pointer) => !matches!(**pointer, Pointer::Local(..) | Pointer::Untracked),
         }
     }
 
-    pub fn part(&self, at: Option<u32>) -> Self {
+    pub fn part(&self, at: u32) -> Self {
         let Self::Composite(parts) = self else { return Self::Unknown };
-        at.and_then(|at| parts.get(at as usize)).cloned().unwrap_or_default()
+        parts.get(at as usize).cloned().unwrap_or_default()
     }
 
-    pub fn at(&self, path: impl IntoIterator<Item = Option<u32>>) -> Self {
-        path.into_iter().fold(self.clone(), |whole, at| whole.part(at))
+    /// What is at the end of a path of indices. One that is no constant may lead to any part, as in a table of offsets.
+    pub fn at(&self, path: &[Self]) -> Self {
+        let (Self::Composite(parts), Some((index, rest))) = (self, path.split_first()) else {
+            return if path.is_empty() { self.clone() } else { Self::Unknown };
+        };
+        if let Some(at) = index.constant() {
+            return self.part(at).at(rest);
+        }
+        let choices = (0..).zip(parts.iter().map(|part| part.at(rest)));
+        let chosen = choices.reduce(|(_, others), (at, part): (i32, _)| {
+            let is_it =
+                Expression::of(Operator::Equal, [index.expression(), Expression::constant(at)]);
+            (at, part.select(&Self::Bool(Cases::MAX, Cases::MAX, Some(is_it)), &others))
+        });
+        chosen.unwrap_or_default().1
     }
 
     /// Itself, with another value at the end of a path.
-    pub fn replacing(&self, path: &[Option<u32>], new: Self) -> Self {
-        match (self, path) {
-            (_, []) => new,
-            (Self::Composite(parts), &[Some(at), ref rest @ ..]) if (at as usize) < parts.len() => {
+    pub fn replacing(&self, path: &[Self], new: Self) -> Self {
+        let Some((index, rest)) = path.split_first() else { return new };
+        match (self, index.constant()) {
+            (Self::Composite(parts), Some(at)) if (at as usize) < parts.len() => {
                 let mut parts = parts.to_vec();
                 parts[at as usize] = parts[at as usize].replacing(rest, new);
                 Self::Composite(parts.into())
@@ -110,17 +139,36 @@ impl Value {
         }
     }
 
+    /// Itself where the condition is true, and otherwise the other.
+    pub fn select(&self, condition: &Self, other: &Self) -> Self {
+        let ((yes, no), test) = (condition.cases(), condition.expression());
+        self.combined([yes, no], other, &|a, b| {
+            Expression::of(Operator::Select, [test.clone(), a, b])
+        })
+    }
+
     /// What is known where two paths meet, each of which is taken in some cases.
-    pub fn merged(&self, own_cases: Cases, other: &Self, other_cases: Cases) -> Self {
+    pub fn merged(&self, cases: [Cases; 2], other: &Self) -> Self {
+        self.combined(cases, other, &|a, b| Expression::of(Operator::Either, [a, b]))
+    }
+
+    fn combined(
+        &self,
+        cases @ [own, others]: [Cases; 2],
+        other: &Self,
+        choice: &dyn Fn(Expression, Expression) -> Expression,
+    ) -> Self {
         match (self, other) {
+            (Self::Composite(a), Self::Composite(b)) if Rc::ptr_eq(a, b) => self.clone(),
+            (Self::Composite(a), Self::Composite(b)) => {
+                a.iter().zip(b.iter()).map(|(a, b)| a.combined(cases, b, choice)).collect()
+            }
             _ if self == other => self.clone(),
             (Self::Bool(..), _) | (_, Self::Bool(..)) => {
                 let (a, b) = (self.cases(), other.cases());
-                Self::Bool(a.0 & own_cases | b.0 & other_cases, a.1 & own_cases | b.1 & other_cases)
+                Self::Bool(a.0 & own | b.0 & others, a.1 & own | b.1 & others, None)
             }
-            (Self::Composite(a), Self::Composite(b)) => {
-                a.iter().zip(b.iter()).map(|(a, b)| a.merged(own_cases, b, other_cases)).collect()
-            }
+            (Self::Number(a), Self::Number(b)) => choice(a.clone(), b.clone()).into(),
             _ => Self::Unknown,
         }
     }

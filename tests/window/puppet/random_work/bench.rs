@@ -13,6 +13,8 @@ pub struct Bench {
     pub device: Device,
     pub state: State,
     pub raw: Raw,
+    /// One that clamps, and one that repeats.
+    pub samplers: [Sampler; 2],
     pub layouts: [BindGroupLayout; 2],
     /// Too much for a device on standby to miss, so a write to it wakes them.
     pub many_layers: Texture,
@@ -23,6 +25,8 @@ pub struct Bench {
 
 /// What one sequence leaves behind.
 pub struct State {
+    /// A uniform that says how far some shaders read.
+    pub reach: Buffer,
     /// Each with mips and two layers.
     pub textures: [Texture; 3],
     pub multisampled: [Texture; 2],
@@ -72,6 +76,7 @@ impl State {
         let stored = BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::QUERY_RESOLVE;
         let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 256 };
         Self {
+            reach: buffer(device, None, BufferUsages::UNIFORM),
             textures: [(); 3].map(|()| texture(FORMAT, MIPS, 2, 1, general)),
             multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::COPY_SRC)),
             depths: [
@@ -110,10 +115,19 @@ impl Bench {
         };
         let access = StorageTextureAccess::WriteOnly;
         let stored = BindingType::StorageTexture { access, format: FORMAT, view_dimension };
+        let sampler = BindingType::Sampler(SamplerBindingType::NonFiltering);
+        let uniform = BindingType::Buffer {
+            ty: BufferBindingType::Uniform,
+            has_dynamic_offset: false,
+            min_binding_size: None,
+        };
         let readers = ShaderStages::FRAGMENT | ShaderStages::COMPUTE;
         Self {
             layouts: [
-                layout(readers, &[sampled(false), sampled(true), words(true)]),
+                layout(
+                    readers,
+                    &[sampled(false), sampled(true), words(true), sampler, sampler, uniform],
+                ),
                 layout(readers | ShaderStages::VERTEX, &[stored, words(false)]),
             ],
             many_layers: device.create_texture(&TextureDescriptor {
@@ -129,6 +143,9 @@ impl Bench {
             module: device.create_shader_module(include_wgsl!("shader.wgsl")),
             state: State::new(device),
             raw: Raw::new(device),
+            samplers: [AddressMode::ClampToEdge, AddressMode::Repeat].map(|address_mode_v| {
+                device.create_sampler(&SamplerDescriptor { address_mode_v, ..Default::default() })
+            }),
             device: device.clone(),
             pipelines: HashMap::new(),
             kernels: HashMap::new(),

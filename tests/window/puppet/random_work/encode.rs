@@ -53,7 +53,7 @@ impl Bench {
         operation: Operation,
     ) -> Option<CommandBuffer> {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(31), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(40), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -118,7 +118,16 @@ impl Bench {
             25 => self.store_from_vertices(encoder, &it, dice),
             26 => self.match_depths(encoder, &it, dice),
             27 => self.read_back_in_pieces(encoder, &it),
-            _ => return Some(self.use_vulkan(encoder, &it, dice)),
+            28..31 => return Some(self.use_vulkan(encoder, &it, dice)),
+            31..34 => {
+                it.target = dice.pick(&[Part::base(sink), it.target.clone()]);
+                self.draw_from_nearby(encoder, &it, dice)
+            }
+            34..39 => self.dispatch_from_nearby(encoder, it, dice),
+            _ if dice.below(4) == 0 => {
+                encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach, 0, 4)
+            }
+            _ => queue.write_buffer(&self.state.reach, 0, &dice.below(12).to_le_bytes()),
         }
         None
     }
@@ -180,7 +189,9 @@ impl Bench {
     pub fn inputs(&self, it: &Operands) -> BindGroup {
         let views = [it.source.view(1), Part::base(&it.samples[0]).view(1)];
         let [source, samples] = views.each_ref().map(BindingResource::TextureView);
-        self.group(0, &[source, samples, it.buffers[0].as_entire_binding()])
+        let [clamping, repeating] = self.samplers.each_ref().map(BindingResource::Sampler);
+        let [words, reach] = [&it.buffers[0], &self.state.reach].map(Buffer::as_entire_binding);
+        self.group(0, &[source, samples, words, clamping, repeating, reach])
     }
 
     pub fn outputs(&self, stored: &Part, it: &Operands) -> BindGroup {

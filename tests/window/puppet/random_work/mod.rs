@@ -2,6 +2,7 @@
 
 mod bench;
 mod encode;
+mod nearby;
 mod operands;
 mod rarities;
 mod raw;

@@ -78,7 +78,7 @@ impl Bench {
     }
 
     /// `colour` is the target, and then any view that it is resolved to.
-    fn begin_pass<'e, const N: usize>(
+    pub fn begin_pass<'e, const N: usize>(
         &mut self,
         encoder: &'e mut CommandEncoder,
         it: &Operands,

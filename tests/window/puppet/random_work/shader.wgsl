@@ -1,6 +1,9 @@
 @group(0) @binding(0) var source: texture_2d<f32>;
 @group(0) @binding(1) var samples: texture_multisampled_2d<f32>;
 @group(0) @binding(2) var<storage> words: array<u32>;
+@group(0) @binding(3) var clamping: sampler;
+@group(0) @binding(4) var repeating: sampler;
+@group(0) @binding(5) var<uniform> reach: u32;
 @group(1) @binding(0) var stored: texture_storage_2d<rgba8unorm, write>;
 @group(1) @binding(1) var<storage, read_write> results: array<atomic<u32>>;
 // The same binding, for shaders with no atomics.
@@ -223,5 +226,100 @@ fn count_winners(@builtin(global_invocation_id) at: vec3u) {
             winners += words[row * ROWS.x + at.x];
         }
         plain_results[at.x] = winners;
+    }
+}
+
+// The rest read near their own place, or seem to.
+struct Covered {
+    @builtin(position) at: vec4f,
+    @location(0) @interpolate(flat) seed: u32,
+    @location(1) uv: vec2f,
+}
+
+@vertex
+fn covering(@builtin(vertex_index) index: u32, @builtin(instance_index) seed: u32) -> Covered {
+    let corner = array(vec2f(), vec2f(2.0, 0.0), vec2f(0.0, 2.0))[index % 3u];
+    return Covered(vec4f(2.0 * corner - 1.0, 0.0, 1.0), seed, select(corner, 1.0 - corner, index < 3u));
+}
+
+fn clamped(at: vec2i) -> u32 {
+    return pack4x8unorm(textureLoad(source, clamp(at, vec2(0), vec2i(textureDimensions(source)) - 1), 0));
+}
+
+fn around(at: vec2i) -> u32 {
+    var hash = clamped(at + vec2(0, i32(reach)));
+    for (var step = -2; step < 2; step++) {
+        hash = mixed(hash, clamped(at + step));
+    }
+    return hash;
+}
+
+// The counter seems to keep from 0 to 2, but the data sets it back.
+fn by_data(at: vec2i) -> u32 {
+    var hash = 0u;
+    var is_first = true;
+    for (var step = 0; step < 3; step++) {
+        hash = mixed(hash, clamped(at + vec2(0, step)));
+        if is_first { step -= i32(words[at.x] % 16u); }
+        is_first = false;
+    }
+    return hash;
+}
+
+fn words_around(at: vec2u) -> u32 {
+    let above = (at.y + ROWS.y - 1u) % ROWS.y;
+    return mixed(words[above * ROWS.x + at.x], words[min((at.y + 2u) * ROWS.x + at.x + 1u, arrayLength(&words) - 1u)]);
+}
+
+@fragment
+fn near_pixels(in: Covered) -> @location(0) vec4f {
+    return colour(around(vec2i(in.at.xy)), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn near_words(in: Covered) -> @location(0) vec4f {
+    return colour(words_around(vec2u(in.at.xy)), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn near_samples(in: Covered) -> @location(0) vec4f {
+    return colour(pack4x8unorm(textureSample(source, clamping, in.uv + 0.013, vec2(1, -3))), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn wrapped_samples(in: Covered) -> @location(0) vec4f {
+    return colour(pack4x8unorm(textureSample(source, repeating, in.uv + 0.213)), vec2u(in.at.xy), in.seed);
+}
+
+@fragment
+fn pixels_by_data(in: Covered) -> @location(0) vec4f {
+    return colour(by_data(vec2i(in.at.xy)), vec2u(in.at.xy), in.seed);
+}
+
+fn store_own(at: vec2u, input: u32) {
+    if all(at < textureDimensions(stored)) {
+        textureStore(stored, at, unpack4x8unorm(slowly(input, at)));
+    }
+}
+
+@compute @workgroup_size(4, 2)
+fn from_near_texels(@builtin(global_invocation_id) at: vec3u) {
+    store_own(at.xy, around(vec2i(at.xy)));
+}
+
+@compute @workgroup_size(4, 2)
+fn from_wrapped_texels(@builtin(global_invocation_id) at: vec3u) {
+    store_own(at.xy, far_from(at.xy, 8u * reach + 169u));
+}
+
+@compute @workgroup_size(4, 2)
+fn from_texels_by_data(@builtin(global_invocation_id) at: vec3u) {
+    store_own(at.xy, by_data(vec2i(at.xy)));
+}
+
+@compute @workgroup_size(4, 2)
+fn from_near_words(@builtin(global_invocation_id) at: vec3u) {
+    if all(at.xy < ROWS) {
+        plain_results[at.y * ROWS.x + at.x] = slowly(words_around(at.xy), at.xy);
     }
 }

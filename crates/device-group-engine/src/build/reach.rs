@@ -1,0 +1,239 @@
+//! Reads that keep near their invocation's own place, though not to it, as the graph is told of them.
+//!
+//! A shader's [pattern](AccessPattern) and what is bound give a [`Map`] from a part of the step's domain to what
+//! that part may read. Most frames repeat the last, so maps are kept, and each remembers its answers.
+
+use std::{
+    fmt,
+    hash::{Hash, Hasher},
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
+
+use device_group_graph::{Map, Reached};
+use device_group_plan::{
+    layout::{area, full},
+    rect::URect,
+};
+use device_group_shader::{
+    ShaderUse,
+    access::{AccessPattern, BindingSlot, Input, Location},
+    reach::{Addressing, Invocations, Varyings},
+};
+use glam::{UVec2, UVec3};
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::shading::Shading;
+use crate::track::Resources;
+
+/// When there are more maps than this, as uniforms that keep changing would make, all are dropped.
+const MAX_MAPS: usize = 512;
+/// The same for one map's answers, as a split's lines move.
+const MAX_ANSWERS: usize = 64;
+/// The vertices of a full-screen triangle, or of two that make a rectangle.
+const MAX_VERTICES: u32 = 6;
+
+/// Which invocations go with a part of a domain.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Launch {
+    /// Those of a dispatch with this many workgroups. Any beyond the domain go with its edge.
+    Workgroups(UVec3),
+    Draw {
+        is_multisampled: bool,
+        /// Empty unless the draw is a direct one, with no indices.
+        vertices: Range<u32>,
+        /// The bits of its x, y, width and height.
+        viewport: [u32; 4],
+    },
+}
+
+/// What is read.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Target {
+    /// A mip level of this size.
+    Texels(UVec2),
+    /// The bytes of a buffer that are bound.
+    Bytes(Range<u64>),
+}
+
+/// Compares by identity.
+#[derive(Clone)]
+struct Shaders(Arc<ShaderUse>);
+
+impl PartialEq for Shaders {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl Eq for Shaders {}
+
+impl Hash for Shaders {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        Arc::as_ptr(&self.0).hash(state)
+    }
+}
+
+/// All that a map depends on.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    shaders: Shaders,
+    slot: BindingSlot,
+    target: Target,
+    domain: UVec2,
+    launch: Launch,
+    inputs: Vec<(Input, u32)>,
+    samplers: Vec<(BindingSlot, Addressing)>,
+}
+
+struct BoundedRead {
+    key: Key,
+    pattern: Arc<AccessPattern>,
+    varyings: OnceLock<Varyings>,
+    answers: Mutex<Vec<(URect, Reached)>>,
+}
+
+/// `None` stands for a map that gives nearly all of its target, whatever it is asked.
+#[derive(Default)]
+pub struct Maps(FxHashMap<Key, Option<Arc<BoundedRead>>>);
+
+impl Maps {
+    /// The map of the bound shader's reads of one binding, if they have bounds that are of any use.
+    pub(super) fn get(
+        &mut self,
+        shading: &Shading,
+        resources: &Resources,
+        (slot, target): (BindingSlot, Target),
+        (domain, launch): (UVec2, Launch),
+    ) -> Option<Arc<dyn Map>> {
+        let shaders = shading.pipeline().1?;
+        let (pattern, names) =
+            (shaders.pattern.as_ref()?, shaders.bindings.get(&slot)?.bounded_by.as_ref()?);
+        let workgroups = if let Launch::Workgroups(count) = launch { count } else { UVec3::ZERO };
+        let of_vertices =
+            shaders.vertices.iter().flat_map(|it| it.inputs_of(it.outputs.iter().map(|it| &it.1)));
+        let known = |name| Some((name, shading.input(name, workgroups, resources)?));
+        let inputs = names.iter().copied().chain(of_vertices).filter_map(known).collect();
+        let mut samplers = Vec::new();
+        for access in pattern.accesses.get(&slot).into_iter().flatten() {
+            if let Location::Sample { sampler, .. } = access.location
+                && samplers.iter().all(|it: &(_, _)| it.0 != sampler)
+            {
+                samplers.push((sampler, shading.addressing(sampler, resources)));
+            }
+        }
+        if self.0.len() >= MAX_MAPS {
+            self.0.clear();
+        }
+        let key = Key {
+            shaders: Shaders(shaders.clone()),
+            slot,
+            target,
+            domain,
+            launch,
+            inputs,
+            samplers,
+        };
+        let map = self.0.entry(key).or_insert_with_key(|key| {
+            let (varyings, answers) = Default::default();
+            let map = BoundedRead { key: key.clone(), pattern: pattern.clone(), varyings, answers };
+            map.is_narrow().then(|| Arc::new(map))
+        });
+        map.clone().map(|it| it as _)
+    }
+}
+
+impl BoundedRead {
+    /// Whether a quarter of the domain's rows, or of its columns, leaves out a quarter of the target.
+    fn is_narrow(&self) -> bool {
+        let size = self.key.domain;
+        let (start, end) = (size * 3 / 8, (size * 5).map(|it| it.div_ceil(8)));
+        let stripes =
+            [URect::new(0, start.y, size.x, end.y), URect::new(start.x, 0, end.x, size.y)];
+        stripes.into_iter().any(|stripe| match (self.evaluate(stripe), &self.key.target) {
+            (Reached::Texels(rects), &Target::Texels(all)) => {
+                4 * rects.into_iter().map(area).sum::<u64>() <= 3 * area(full(all))
+            }
+            (Reached::Bytes(spans), Target::Bytes(all)) => {
+                4 * spans.iter().map(|it| it.end - it.start).sum::<u64>()
+                    <= 3 * (all.end - all.start)
+            }
+            _ => false,
+        })
+    }
+
+    fn evaluate(&self, part: URect) -> Reached {
+        let Key { shaders, slot, target, domain, launch, inputs, samplers } = &self.key;
+        let inputs = &|name| inputs.iter().find(|it| it.0 == name).map(|it| it.1);
+        let invocations = match *launch {
+            Launch::Workgroups(count) => {
+                let tile = self.pattern.workgroup_size.truncate();
+                let end = UVec2::select(
+                    part.max.cmpeq(*domain),
+                    count.truncate(),
+                    (part.max + tile - 1) / tile,
+                );
+                let start = part.min / tile;
+                Invocations::Workgroups(start.extend(0)..end.max(start + 1).extend(count.z))
+            }
+            Launch::Draw { is_multisampled, ref vertices, viewport } => {
+                let varyings = self.varyings.get_or_init(|| {
+                    let shader = shaders
+                        .0
+                        .vertices
+                        .as_ref()
+                        .filter(|_| vertices.len() as u32 <= MAX_VERTICES);
+                    let run = |it: &Arc<_>| {
+                        Varyings::of(it, vertices.clone(), viewport.map(f32::from_bits), inputs)
+                    };
+                    shader.map(run).unwrap_or_default()
+                });
+                // A derivative takes in what the other fragments of a quad have read.
+                let side = if shaders.0.has_derivatives { 2 } else { 1 };
+                let pixels = part.min / side * side..(part.max + side - 1) / side * side;
+                Invocations::Fragments { pixels, is_multisampled, varyings }
+            }
+        };
+        match target {
+            &Target::Texels(size) => {
+                let addressing = |slot| {
+                    samplers.iter().find(|it| it.0 == slot).map_or(Addressing::Unknown, |it| it.1)
+                };
+                let [columns, rows] =
+                    self.pattern.texels(*slot, size, &invocations, inputs, &addressing);
+                let rect = |x: &Range<u64>, y: &Range<u64>| {
+                    URect::new(x.start as u32, y.start as u32, x.end as u32, y.end as u32)
+                };
+                Reached::Texels(
+                    rows.iter().flat_map(|y| columns.iter().map(move |x| rect(x, y))).collect(),
+                )
+            }
+            Target::Bytes(Range { start, end }) => {
+                let spans = self.pattern.bytes(*slot, end - start, &invocations, inputs);
+                Reached::Bytes(
+                    spans.into_iter().map(|it| start + it.start..start + it.end).collect(),
+                )
+            }
+        }
+    }
+}
+
+impl Map for BoundedRead {
+    fn reach(&self, part: URect) -> Reached {
+        let mut answers = self.answers.lock();
+        if let Some((_, known)) = answers.iter().find(|it| it.0 == part) {
+            return known.clone();
+        }
+        if answers.len() >= MAX_ANSWERS {
+            answers.clear();
+        }
+        answers.push_mut((part, self.evaluate(part))).1.clone()
+    }
+}
+
+impl fmt::Debug for BoundedRead {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("BoundedRead").field(&self.key.slot).finish()
+    }
+}
