@@ -249,10 +249,16 @@ impl Bench {
     }
 
     fn stencils(&self) {
-        let scenes = ["reaction", "volume", "denoiser", "blur"]
-            .map(|it| ("stencils", format!("--scene {it}")));
-        for (example, flags) in [("smoke", "--no-overlay".to_owned())].into_iter().chain(scenes) {
-            let one = self.run(example, "480x270", 16, 16).flag(&flags);
+        let scene = |it| {
+            (
+                format!("stencils --scene {it}"),
+                self.run("stencils", "480x270", 16, 16).flag(&format!("--scene {it}")),
+            )
+        };
+        let smoke = ("smoke".to_owned(), self.run("smoke", "480x270", 60, 40));
+        for (title, one) in
+            [smoke].into_iter().chain(["reaction", "volume", "denoiser", "blur"].map(scene))
+        {
             let (stock, on) =
                 (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));
             let rounds = self.rounds([
@@ -264,7 +270,7 @@ impl Bench {
             for (name, target) in
                 [("ceiling", Unset), ("split", AtLeast(1.8)), ("alternate", Unset)]
             {
-                rounds.speed_up(&format!("`{example} {flags}`, {name}"), name, "stock", target);
+                rounds.speed_up(&format!("`{title}`, {name}"), name, "stock", target);
             }
         }
     }

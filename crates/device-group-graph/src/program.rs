@@ -174,6 +174,8 @@ impl Placement {
         usage: &Use,
     ) -> SmallVec<[(Span, Regions); 1]> {
         let drawn = domain.clips.iter().copied().reduce(URect::union).unwrap_or(full(domain.size));
+        // With several samples, lavapipe 22.3 also draws the column and the row before a scissor.
+        let drawn = URect { min: drawn.min.saturating_sub(UVec2::ONE), ..drawn };
         let (mut texels, mut parts) = (Regions::default(), SmallVec::new());
         for Cell { rect, device } in self.area.only(self.drawing).cells() {
             match overlap(rect, drawn).map(|part| map.reach(part)) {

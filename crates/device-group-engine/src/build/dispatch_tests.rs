@@ -284,7 +284,7 @@ fn a_shader_that_may_touch_anothers_is_neither_divided_nor_repeated() {
 fn a_workgroup_that_shares_memory_runs_on_one_device_only() {
     let body = "var<workgroup> winner: u32; MAIN
         winner = value; workgroupBarrier(); textureStore(picture, id.xy, vec4f(f32(winner)));";
-    assert_eq!(outcome(body), Outcome { rows: vec![(0, 56), (56, 100)], ..divided(false, None) });
+    assert_eq!(outcome(body), Outcome { rows: vec![(0, 48), (48, 100)], ..divided(false, None) });
 }
 
 #[test]

@@ -261,8 +261,8 @@ fn a_known_margin_is_drawn_twice() {
 fn a_proved_margin_is_drawn_twice_until_it_has_grown_too_wide() {
     let placed = split(&[(c"costly", PLAIN), (c"blur", BLUR)]);
     assert_eq!(placed, [([(0, 51), (49, 100)], None), (HALVES, Some([(0, 51), (49, 100)]))]);
-    let placed = split(&[(c"scene", PLAIN), (c"", BLUR), (c"", BLUR), (c"", BLUR), (c"", BLUR)]);
-    assert_eq!((placed[0].0, placed[1].1), (HALVES, Some([(0, 54), (46, 100)])));
+    let placed = split(&[(c"scene", PLAIN), (c"", BLUR), (c"", BLUR)]);
+    assert_eq!((placed[0].0, placed[1].1), (HALVES, Some([(0, 52), (48, 100)])));
 }
 
 #[test]

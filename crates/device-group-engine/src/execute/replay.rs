@@ -61,15 +61,22 @@ impl<'a> Replay<'a> {
                     }
                     Op::Send(..) | Op::Receive(_) => {
                         self.transfers.record(op)?;
+                        work = Work::Gather;
                         continue;
                     }
                 };
                 let (step, source, placement) = (&graph[at], &sources[at], &program.placements[at]);
+                let follows_gather = work == Work::Gather;
                 work = match step.kind {
                     Kind::Barrier if work == Work::LightDispatches => work,
                     _ if source.is_light => Work::LightDispatches,
                     _ => Work::Render(placement.camera),
                 };
+                if source.is_light && follows_gather {
+                    // lavapipe 22.3 takes a timestamp only at the next barrier, and would count the dispatch as
+                    // a part of the gather.
+                    self.transfers.exchange.draw.record(work)?.barrier();
+                }
                 match (op, &source.commands[0]) {
                     (Op::Forward(_, pieces), Command::Transfer(transfer)) => {
                         read_backs.record(&mut self.transfers, transfer, pieces)?

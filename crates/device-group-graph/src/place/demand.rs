@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// The share of an image that may be computed twice to save an exchange.
-const MAX_OVERLAP: f32 = 1.0 / 16.0;
+const MAX_OVERLAP: f32 = 1.0 / 32.0;
 
 /// What later steps want of some layers of an image.
 #[derive(Clone, PartialEq, Default)]
@@ -112,6 +112,10 @@ impl Demands {
             .zip(step.domain.as_ref())
             .map(|(cells, domain)| drawing(cells, domain).or(awake));
         let (mut area, mut cause) = (division.unwrap_or_default(), None);
+        let tile = match step.domain.as_ref().map(|domain| domain.grain) {
+            Some(Grain::Workgroups(tile)) => tile,
+            _ => UVec2::ONE,
+        };
         self.follows_map = false;
         for write in step.uses_to(Access::Write) {
             let Some(demands) = self.images.get_mut(&write.resource.id) else { continue };
@@ -121,7 +125,9 @@ impl Demands {
                     Some(devices) if demand.camera == camera => {
                         let mut wider = area.clone();
                         wider.add(&demand.near.only(devices));
-                        if !demand.is_mapped || saves_exchange(&wider, demand, size) {
+                        if !demand.is_mapped
+                            || saves_exchange(&wider.tiled(tile, size), demand, size)
+                        {
                             area = wider;
                             self.follows_map |= demand.is_mapped;
                         }

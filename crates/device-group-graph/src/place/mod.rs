@@ -161,7 +161,13 @@ impl Placer<'_> {
             (self.output, self.camera) = (written, camera.map(|camera| camera.0));
         }
         if let Grain::Workgroups(workgroup_size) = domain.grain {
-            return self.shares(domain, workgroup_size);
+            // Workgroups on the line run on both its sides, which saves a gather only if there is no halo to fetch.
+            let shares = self.shares(domain, workgroup_size);
+            return if step.maps.is_empty() {
+                shares
+            } else {
+                partition(step, shares.clone()).or(shares)
+            };
         }
         let output = self.output?;
         match domain.window {
@@ -205,7 +211,8 @@ fn partition(step: &Step, division: Option<Regions>) -> Option<Regions> {
     let &Domain { grain: Grain::Workgroups(tile), size, .. } = step.domain.as_ref()? else {
         return None;
     };
-    let snap = |corner: UVec2| (corner + tile - 1) / tile * tile;
+    let snap =
+        |corner: UVec2| UVec2::select(corner.cmpeq(size), size, (corner + tile / 2) / tile * tile);
     let parts = division?.changed(size, |it| Some(URect { min: snap(it.min), max: snap(it.max) }));
     let parts = parts.bounds(full(size), full(size));
     parts.tile(full(size)).then(|| parts.cells().collect())

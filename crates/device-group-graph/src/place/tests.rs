@@ -50,12 +50,12 @@ fn a_halo_is_computed_twice_only_while_it_is_thin() {
         }
         Group::split().run(&graph)
     };
-    let thin = frame(&[2, 0]);
+    let thin = frame(&[1, 0]);
     assert!(
-        thin.starts_with("pass \"scene\"  0: 0,0..64,50  0: 0,2..64,52") && !thin.contains("send"),
+        thin.starts_with("pass \"scene\"  0: 0,0..64,50  0: 0,1..64,51") && !thin.contains("send"),
         "{thin}"
     );
-    for wide in [frame(&[30]), frame(&[30, 0]), frame(&[2, 2, 2, 2])] {
+    for wide in [frame(&[30]), frame(&[30, 0]), frame(&[1, 1, 1, 1])] {
         assert!(wide.starts_with(&format!("pass \"scene\"  {HALVES}\nsend now")), "{wide}");
     }
 }
