@@ -14,6 +14,10 @@ use super::{
     timing::{Span, Stopwatch, Work},
 };
 
+/// With this many batches unfinished, recording waits for half of them, though no longer than this.
+const MAX_IN_FLIGHT: usize = 512;
+const PATIENCE_NANOSECONDS: u64 = 200_000_000;
+
 #[derive(Default)]
 struct Batch {
     buffers: Vec<vk::CommandBuffer>,
@@ -85,6 +89,8 @@ pub struct Recorder {
     /// The binary semaphores among those waits.
     next_loans: Vec<Arc<dyn Any + Send + Sync>>,
     in_flight: VecDeque<Batch>,
+    /// The oldest batch in flight when there were last too many.
+    awaited: u64,
     spare: Vec<Batch>,
     /// Whether new batches take timestamps, which a transfer queue's cannot.
     pub timed: bool,
@@ -112,6 +118,7 @@ impl Recorder {
             next: Submission::default(),
             next_loans: Vec::new(),
             in_flight: VecDeque::new(),
+            awaited: 0,
             spare: Vec::new(),
             timed: false,
             spans: Vec::new(),
@@ -165,6 +172,7 @@ impl Recorder {
             }
             return Ok(batch);
         }
+        self.keep_near_the_devices()?;
         self.retire()?;
         let mut batch = Batch { devices, ..self.spare.pop().unwrap_or_default() };
         batch.used.clear();
@@ -174,6 +182,23 @@ impl Recorder {
             (if self.timed { devices } else { DeviceMask::NONE }, batch.current(&self.gpu));
         batch.stopwatch.start(&self.gpu, self.queue.family, commands, timed)?;
         Ok(batch)
+    }
+
+    /// A solver's frame can have thousands of batches, each with command buffers and timestamps of its own.
+    fn keep_near_the_devices(&mut self) -> Result<()> {
+        let Some(oldest) = self.in_flight.front().filter(|_| self.in_flight.len() >= MAX_IN_FLIGHT)
+        else {
+            return Ok(());
+        };
+        // It may be waiting for a semaphore that the game has yet to signal, so each is waited for only once.
+        let batch =
+            SyncPoint { serial: oldest.serial, devices: oldest.devices, ..self.submitted() };
+        if std::mem::replace(&mut self.awaited, batch.serial) != batch.serial {
+            let later = &self.in_flight[MAX_IN_FLIGHT / 2];
+            SyncPoint { serial: later.serial, devices: later.devices, ..batch }
+                .wait(PATIENCE_NANOSECONDS)?;
+        }
+        Ok(())
     }
 
     fn cut(&mut self, batch: &mut Batch, devices: DeviceMask) -> Result<()> {
@@ -261,33 +286,39 @@ impl Recorder {
         devices: DeviceMask,
         semaphore: &Arc<Owned<vk::Semaphore>>,
     ) -> Result<()> {
-        let device = devices.lowest();
+        let wait = Operation { semaphore: ***semaphore, value: 0, device: devices.lowest() };
         if devices.len() > 1 {
             self.submit()?;
-            self.open(DeviceMask::only(device))?;
         }
-        self.next.waits.push(Operation { semaphore: ***semaphore, value: 0, device });
         self.next_loans.push(semaphore.clone());
-        if devices.len() > 1 {
-            let released = self.submit()?;
-            devices.iter().for_each(|device| self.wait(device, &released));
-        }
-        Ok(())
+        self.pass_on([wait], devices)
     }
 
     /// Makes every device wait for a game's own semaphores, each with its value, before what is recorded next.
     pub fn wait_for_game(&mut self, semaphores: &[(vk::Semaphore, u64)]) -> Result<()> {
+        let all = self.gpu.all();
         self.submit()?;
-        self.open(DeviceMask::only(0))?;
-        self.next.waits.extend(semaphores.iter().map(|&(semaphore, value)| Operation {
-            semaphore,
-            value,
-            device: 0,
-        }));
-        let (released, all) = (self.submit()?, self.gpu.all());
+        self.pass_on(
+            semaphores.iter().map(|&(semaphore, value)| Operation { semaphore, value, device: 0 }),
+            all,
+        )?;
         self.open(all)?;
-        all.iter().for_each(|device| self.wait(device, &released));
         self.submit().map(drop)
+    }
+
+    /// Has the first of `devices` make the waits, in a batch of its own if there are others to wait for that.
+    fn pass_on(
+        &mut self,
+        waits: impl IntoIterator<Item = Operation>,
+        devices: DeviceMask,
+    ) -> Result<()> {
+        self.next.waits.extend(waits);
+        if devices.len() > 1 {
+            self.open(DeviceMask::only(devices.lowest()))?;
+            let released = self.submit()?;
+            devices.iter().for_each(|device| self.wait(device, &released));
+        }
+        Ok(())
     }
 
     /// Signals a game's own semaphores, and its fence unless that is null, once these batches and all that has

@@ -117,6 +117,7 @@ impl<'c> GraphBuilder<'_, 'c> {
                         step.affinity = Affinity::Leader;
                     }
                 }
+                Command::Barrier(_) if self.is_between_read_backs(commands, own.start) => continue,
                 Command::Barrier(barrier) => self.barrier(&mut step, barrier),
                 Command::Transfer(transfer) => self.transfer(&mut step, transfer),
                 Command::Structure(structure) => {

@@ -7,7 +7,7 @@ use device_group_graph::{Access, Affinity, Domain, Footprint, Grain, Kind, Resou
 
 use super::builder::{ALL_BYTES, GraphBuilder, use_unlisted};
 use crate::{
-    command::{Barrier, Transfer},
+    command::{Barrier, Command, Transfer},
     track::{Level, Writers},
 };
 
@@ -33,6 +33,24 @@ impl GraphBuilder<'_, '_> {
                 }
             }
         }
+    }
+
+    /// Whether the barrier at this index only guards the target of a read-back, and a like barrier follows that.
+    /// Recording orders the writes to such a target by itself, and the later barrier orders all else, so thousands
+    /// of read-backs in a row need only their first and their last.
+    pub(super) fn is_between_read_backs(&mut self, commands: &[Command], at: usize) -> bool {
+        use Command::{Barrier as Wait, Transfer as Copy};
+        let Some([Copy(earlier), Wait(own), Copy(copy), Wait(next), ..]) =
+            commands.get(at.wrapping_sub(1)..)
+        else {
+            return false;
+        };
+        let mut is_read_back = |buffer| self.resources.read_back_writers(buffer).is_some();
+        (own.stages, own.flags) == (next.stages, next.flags)
+            && own.memory.is_empty()
+            && own.images.is_empty()
+            && own.buffers.iter().all(|it| is_read_back(it.buffer))
+            && [earlier, copy].iter().all(|it| it.target().is_some_and(&mut is_read_back))
     }
 
     pub(super) fn transfer(&mut self, step: &mut Step, transfer: &Transfer) {

@@ -32,8 +32,10 @@ use crate::{command::Transfer, track::Level};
 
 /// The largest copy from a buffer that waits on its device.
 const MAX_HELD_BYTES: u64 = 1 << 16;
+/// Each that waits is copied twice. Past this many, that costs more than one wait for the link.
+const MAX_HELD_COPIES: usize = 256;
 
-/// Small read-backs of one device that share a staged copy. A game may make thousands in a frame.
+/// Small read-backs of one device that share a staged copy.
 struct Held {
     staged: StagedCopy,
     copies: Vec<(vk::Buffer, vk::BufferCopy)>,
@@ -45,7 +47,7 @@ pub struct ReadBacks {
     copy_batches: Option<u64>,
     waiting: Vec<Delivery>,
     held: Vec<Held>,
-    /// The bytes of each target that those two have yet to write. No byte has two writers among them.
+    /// The bytes of each target whose writes no flush has ordered yet. No byte has two writers among those.
     unwritten: FxHashMap<vk::Buffer, RangeSet<u64>>,
     /// The batches that make those which have left.
     sync_points: SyncPoints,
@@ -88,7 +90,8 @@ impl ReadBacks {
                         let (whole, size) = (regions[read], span.end - span.start);
                         let dst_offset = whole.dst_offset + span.start - whole.src_offset;
                         let region = vk::BufferCopy { src_offset: span.start, dst_offset, size };
-                        if whole.size <= MAX_HELD_BYTES {
+                        let held = self.held.iter().map(|it| it.copies.len()).sum::<usize>();
+                        if whole.size <= MAX_HELD_BYTES && held < MAX_HELD_COPIES {
                             self.hold(transfers, cell.device, from, target, region)?;
                             continue;
                         }
@@ -107,6 +110,7 @@ impl ReadBacks {
                     _ => continue,
                 };
                 write(transfers, target, cell.device, &part)?;
+                self.unwritten.entry(target).or_default().extend(written(&part));
             }
         }
         Ok(())
@@ -125,7 +129,9 @@ impl ReadBacks {
         // SAFETY: the contract is the same.
         unsafe {
             let target = self.follow_earlier_writes(transfers, transfer)?;
-            target.map_or(Ok(()), |target| write(transfers, target, device, transfer))
+            let Some(target) = target else { return Ok(()) };
+            self.unwritten.entry(target).or_default().extend(written(transfer));
+            write(transfers, target, device, transfer)
         }
     }
 
