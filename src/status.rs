@@ -32,8 +32,11 @@ pub struct DeviceGroupStatus {
     pub windows: Vec<WindowStatus>,
     /// How each image that cameras draw to is shared.
     pub images: Vec<ImageStatus>,
-    /// How Bevy's render passes ran in the last frame, one entry per label.
+    /// How Bevy's render and compute passes ran in the last frame, one entry per label.
     pub passes: Vec<PassStatus>,
+    /// What keeps the group from gaining more, in sentences: the three passes that waste the most time, each with its
+    /// cause and what to change; that the group gains nothing, if so; and each mark that has no effect.
+    pub advice: Vec<String>,
     /// How many frames have been presented.
     pub frames_presented: u64,
 }

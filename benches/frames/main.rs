@@ -15,7 +15,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 24] = [
+const PARTS: [(&str, fn(&Bench)); 25] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -26,6 +26,7 @@ const PARTS: [(&str, fn(&Bench)); 24] = [
     ("model-unlike", model::unlike),
     ("model-rig", model::rig),
     ("model-lantern", model::lantern),
+    ("model-solver", model::solver),
     ("canyon", Bench::canyon),
     ("plaza", Bench::plaza),
     ("overhead", Bench::overhead),
@@ -252,12 +253,17 @@ impl Bench {
         let scene = |it| {
             (
                 format!("stencils --scene {it}"),
-                self.run("stencils", "480x270", 16, 16).flag(&format!("--scene {it}")),
+                self.run("stencils", "480x270", 24, 16).flag(&format!("--scene {it}")),
             )
         };
         let smoke = ("smoke".to_owned(), self.run("smoke", "480x270", 60, 40));
-        for (title, one) in
-            [smoke].into_iter().chain(["reaction", "volume", "denoiser", "blur"].map(scene))
+        let effects = (
+            "plaza --every-effect".to_owned(),
+            self.run("plaza", "480x270", 50, 20).flag("--every-effect"),
+        );
+        for (title, one) in [smoke, effects]
+            .into_iter()
+            .chain(["reaction", "volume", "denoiser", "blur"].map(scene))
         {
             let (stock, on) =
                 (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));

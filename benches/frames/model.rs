@@ -45,7 +45,8 @@ impl Scaled {
         adjust: fn(&Run) -> Run,
     ) -> Self {
         let (name, flags) = line.split_once(' ').unwrap_or((line, ""));
-        let run = |warm_up, frames| adjust(&Run::playing(name, SIZE, warm_up, frames).flag(flags));
+        let (flags, size) = flags.split_once(" --size ").unwrap_or((flags, SIZE));
+        let run = |warm_up, frames| adjust(&Run::playing(name, size, warm_up, frames).flag(flags));
         // The GPU's time is a fixed part, and a part in proportion to the scale.
         let trial = run(100, 40).simulated(1.0).measure();
         let scale = (frame_ms - trial.busy_ms + trial.pixel_ms) / trial.pixel_ms;
@@ -335,6 +336,15 @@ pub fn lantern(bench: &Bench) {
     for (speeds, gpus, sum) in [("1,0.5", 2, 1.5), ("1,0.7,0.4", 3, 2.1)] {
         game.with("SIMGPU_SPEED", speeds).routes(bench, &[(gpus, "auto", 0.95 * sum)]);
     }
+}
+
+/// 24 rounds over 4096x4096 cells, all of which are shown.
+pub fn solver(bench: &Bench) {
+    let game =
+        Scaled::adjusted([100, 60], "stencils --scene reaction --size 4096x4096", 66.0, |run| {
+            run.env("SIMGPU_WORKGROUP_PIXELS", "64")
+        });
+    game.routes(bench, &[(2, "split", 1.8), (4, "split", 0.0), (8, "split", 6.5)]);
 }
 
 /// Redraws the manual's chart.

@@ -6,8 +6,11 @@ mod scene;
 
 use bevy::{
     anti_alias::taa::TemporalAntiAliasing,
-    light::{DirectionalLightShadowMap, NotShadowCaster},
-    pbr::ScreenSpaceAmbientOcclusion,
+    light::{
+        DirectionalLightShadowMap, FogVolume, NotShadowCaster, VolumetricFog, VolumetricLight,
+    },
+    pbr::{DefaultOpaqueRendererMethod, ScreenSpaceAmbientOcclusion, ScreenSpaceReflections},
+    post_process::{bloom::Bloom, dof::DepthOfField},
     prelude::*,
     render::{batching::NoAutomaticBatching, view::NoIndirectDrawing},
 };
@@ -21,6 +24,9 @@ struct Plaza {
     /// Turn on SSAO and TAA, in place of MSAA
     #[arg(long)]
     ssao_taa: bool,
+    /// Shade deferred, with SSAO, reflections, TAA, bloom, depth of field and volumetric fog
+    #[arg(long)]
+    every_effect: bool,
     /// Add this many pebbles, each with a draw call of its own
     #[arg(long, value_name = "N", default_value_t = 0)]
     draws: u32,
@@ -55,14 +61,33 @@ fn scatter_pebbles(mut commands: Commands, mut workshop: Workshop, flags: Res<Pl
 }
 
 fn build(world: &mut World) {
-    let &Plaza { ssao_taa, draws, .. } = world.resource();
+    let &Plaza { ssao_taa, every_effect, draws, .. } = world.resource();
     let effects =
         (Msaa::Off, ScreenSpaceAmbientOcclusion::default(), TemporalAntiAliasing::default());
+    if every_effect {
+        world.insert_resource(DefaultOpaqueRendererMethod::deferred());
+    }
     scene::spawn(world);
+    if every_effect {
+        world.spawn((
+            FogVolume { density_factor: 0.02, ..default() },
+            Transform::from_scale(Vec3::splat(14.0)),
+        ));
+        let suns =
+            Vec::from_iter(world.query_filtered::<Entity, With<DirectionalLight>>().iter(world));
+        world.insert_batch(suns.into_iter().map(|sun| (sun, VolumetricLight)));
+    }
+    let more = (
+        ScreenSpaceReflections::default(),
+        Bloom::NATURAL,
+        DepthOfField { focal_distance: 11.0, aperture_f_stops: 0.1, ..default() },
+        VolumetricFog { step_count: 16, ..default() },
+    );
     world
         .commands()
         .spawn(Camera3d::default())
-        .insert_if(effects, || ssao_taa)
+        .insert_if(effects, || ssao_taa || every_effect)
+        .insert_if(more, || every_effect)
         .insert_if(NoIndirectDrawing, || draws > 0);
     world.flush();
 }

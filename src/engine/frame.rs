@@ -13,7 +13,7 @@ use device_group_plan::{
     layout::{Cell, full},
     planner::{Planner, Target},
 };
-use device_group_vulkan::{Result, capture::sample_rows, link};
+use device_group_vulkan::{Result, capture::sample_rows};
 use device_group_wgpu::renderer;
 
 use super::{
@@ -21,7 +21,7 @@ use super::{
     version::Windows,
 };
 use crate::{
-    DeviceMask, Strategy,
+    Balancing, DeviceMask, Strategy,
     render::{
         Measurements,
         backend::Backend,
@@ -64,7 +64,7 @@ pub fn name_outputs(
     mut hints: ResMut<FrameHints>,
     device: Res<RenderDevice>,
     lists: BevysLists,
-    plans: Res<Plans>,
+    (plans, frame): (Res<Plans>, Res<Frame>),
     windows: Windows,
     views: Query<(&ViewTarget, &ExtractedCamera)>,
 ) {
@@ -88,9 +88,7 @@ pub fn name_outputs(
     let presents = plans.windows().filter_map(|(_, target)| target.present);
     plan.showing = presents.fold(DeviceMask::NONE, |all, present| all | present.mask());
     plan.needed = plans.needed() | DeviceMask::only(plan.leader());
-    (plan.is_split, plan.divides_shadows) =
-        (planner.strategy == Strategy::Split, planner.shadows.divided);
-    plan.divides_light_dispatches = planner.light_dispatches.divided;
+    plan.is_split = planner.strategy == Strategy::Split;
     canvases.clear();
     for (image, id, is_canvas) in outputs {
         let Some(target) = plans.get(&id) else { continue };
@@ -102,6 +100,8 @@ pub fn name_outputs(
         }
     }
     plan.find_largest();
+    executor
+        .set_timing(frame.config.balancing == Balancing::Measured, frame.config.trace.is_some());
 }
 
 /// The devices that each draw all of this frame, for their pictures to be compared.
@@ -138,24 +138,19 @@ pub fn throttle(
 pub fn learn(
     engine: Res<Engine>,
     mut plans: ResMut<Plans>,
+    mut measurements: ResMut<Measurements>,
     mut outbox: ResMut<Outbox>,
 ) -> Result<()> {
-    let (stats, planner) = (engine.interceptor.executor().end_frame(), &mut plans.planner);
-    (outbox.report.passes, planner.effects) = (Some(stats.passes), stats.effects);
-    (planner.shadows.work, planner.light_dispatches.work) =
-        (stats.shadow_maps, stats.light_dispatches);
-    planner.confinement = stats.confinement;
+    let (stats, planner, report) =
+        (engine.interceptor.end_frame()?, &mut plans.planner, &mut outbox.report);
+    (report.passes, report.advice) = (Some(stats.passes), stats.advice.or(report.advice.take()));
+    measurements.trace.write_passes(&stats.spans);
+    (planner.effects, planner.confinement) = (stats.effects, stats.confinement);
     stats
         .cameras_with_history
         .into_iter()
         .for_each(|it| planner.camera_balancer.observe_history(it));
-    engine.interceptor.end_frame();
-    let gpu = engine.interceptor.gpu();
-    planner.likeness.is_in_doubt = gpu.group.is_mixed;
-    let needs_link = planner.shadows.needs_link() || planner.light_dispatches.needs_link();
-    if needs_link && planner.link.is_none() && engine.interceptor.failure().is_none() {
-        planner.link = Some(link::slowest(gpu)?);
-    }
+    planner.likeness.is_in_doubt = engine.interceptor.gpu().group.is_mixed;
     Ok(())
 }
 

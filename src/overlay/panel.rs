@@ -26,6 +26,7 @@ pub enum Part {
     Load(usize),
     /// A bar of the graph, this many frames old.
     Frame(usize),
+    Advice,
     Hints,
 }
 
@@ -90,6 +91,7 @@ pub fn spawn(mut commands: Commands) {
                         ));
                     }
                 });
+            panel.spawn(text(Part::Advice, Color::srgb(0.95, 0.8, 0.45)));
             panel.spawn(text(Part::Hints, Color::srgb(0.7, 0.7, 0.75)));
         });
 }
@@ -153,6 +155,10 @@ pub fn update(
                 changed.height = percent(
                     times.recent.get(age).map_or(0.0, |time| (50.0 * time / frame).min(100.0)),
                 )
+            }
+            Part::Advice => {
+                (changed.display, words) =
+                    (shown(!status.advice.is_empty()), status.advice.join("\n"))
             }
             Part::Hints => words.clone_from(&overlay.hints),
         }

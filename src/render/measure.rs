@@ -30,8 +30,6 @@ struct InFlight {
     /// The balancer's shares, if they set its lines.
     balanced: Option<Shares>,
     strategy: Strategy,
-    /// Whether the shadow maps were divided, and whether the light dispatches were.
-    divided: [bool; 2],
 }
 
 #[derive(Resource, Default)]
@@ -51,7 +49,7 @@ pub struct Measurements {
     /// What the frames run with, and when the first such was about to be submitted.
     running: Option<(Candidate, Instant)>,
     slack: Slack,
-    trace: Trace,
+    pub trace: Trace,
 }
 
 impl Measurements {
@@ -102,7 +100,6 @@ impl Measurements {
             drawing,
             balanced: planner.balancing.then_some(planner.shares),
             strategy: planner.strategy,
-            divided: [planner.shadows.divided, planner.light_dispatches.divided],
         });
         self.deliveries.extend(exchange.delivered.take());
         exchange.end_frame()
@@ -181,13 +178,11 @@ pub fn read_timings(
     {
         let count = recorder.spans.partition_point(|span| span.serial <= done.drawn.serial);
         measurements.trace.write(&recorder.spans[..count]);
-        let ([mut busy, mut shadows, mut light], mut gather) = ([Shares::default(); 3], 0.0);
+        let (mut busy, mut gather) = (Shares::default(), 0.0);
         for span in recorder.spans.drain(..count) {
             busy[span.device] += span.seconds;
             match span.work {
                 Work::Gather => gather += span.seconds,
-                Work::Shadows => shadows[span.device] += span.seconds,
-                Work::LightDispatches => light[span.device] += span.seconds,
                 Work::Render(Some(camera)) => cameras.push((camera, span.seconds)),
                 _ => {}
             }
@@ -205,10 +200,6 @@ pub fn read_timings(
         cameras.clear();
         if let Some(shares) = done.balanced {
             plans.planner.balancer.observe(&shares, &busy);
-        }
-        if done.strategy == Strategy::Split {
-            plans.planner.shadows.observe(&shadows, done.divided[0]);
-            plans.planner.light_dispatches.observe(&light, done.divided[1]);
         }
         let work = busy.iter().sum();
         plans.planner.tuner.observe_work(done.drawing, work);

@@ -21,6 +21,7 @@ pub struct Report {
     /// `None` if the frame was not planned.
     plan: Option<PlanReport>,
     pub passes: Option<Vec<PassStatus>>,
+    pub advice: Option<Vec<String>>,
     notes: Option<Vec<String>>,
     pub frames_presented: u64,
     pub captures: Vec<WindowCaptured>,
@@ -240,6 +241,9 @@ pub fn receive(
         report.notes.into_iter().for_each(|notes| update_notes(&mut status, notes));
         if let Some(passes) = report.passes {
             status.passes = passes;
+        }
+        if let Some(advice) = report.advice {
+            status.advice = advice;
         }
         for (path, seconds) in report.measurements {
             if let Some(diagnostic) =

@@ -1,6 +1,7 @@
 //! Writing each device's work as a Chrome trace, which Perfetto also opens.
 
 use std::{
+    fmt,
     fs::File,
     io::{self, BufWriter, Write},
     path::{Path, PathBuf},
@@ -57,30 +58,55 @@ impl Trace {
     }
 
     pub fn write(&mut self, spans: &[Span]) {
-        if let Err(error) = spans.iter().try_for_each(|span| self.write_span(span)) {
-            self.file = self.give_up(&error);
+        for span in spans {
+            let name = match span.work {
+                Work::Render(_) => "render",
+                Work::Gather => "gather",
+                Work::Present => "present",
+                Work::Displaced => continue,
+            };
+            match span.work {
+                Work::Render(Some(camera)) => self.write_event(
+                    span,
+                    name,
+                    format_args!(r#""camera":"{}""#, Entity::from_bits(camera)),
+                ),
+                _ => self.write_event(span, name, format_args!("")),
+            }
         }
     }
 
-    fn write_span(&mut self, span: &Span) -> io::Result<()> {
+    /// Each lies within a span that has been written as its kind of work.
+    #[cfg(feature = "bevy_render")]
+    pub fn write_passes(&mut self, spans: &[device_group_vulkan::timing::TaskSpan]) {
+        for (span, task) in spans {
+            let pass = task.pass.as_deref().unwrap_or_default();
+            match span.work {
+                Work::Gather => self.write_event(
+                    span,
+                    &format!("for {pass}"),
+                    format_args!(r#""bytes":{}"#, task.bytes_sent),
+                ),
+                _ => self.write_event(span, pass, format_args!("")),
+            }
+        }
+    }
+
+    /// `arguments` are members of a JSON object.
+    fn write_event(&mut self, span: &Span, name: &str, arguments: fmt::Arguments) {
         let (device, track) = (span.device, self.tracks.get_mut(span.device));
-        let (Some(file), Some(track)) = (&mut self.file, track) else { return Ok(()) };
+        let (Some(file), Some(track)) = (&mut self.file, track) else { return };
         let origin = *track.origin.get_or_insert(span.start);
-        if span.start < origin {
-            return Ok(());
+        let (start, length, name) =
+            ((span.start - origin) * 1e6, span.seconds * 1e6, serde_json::Value::from(name));
+        if start >= 0.0
+            && let Err(error) = write!(
+                file,
+                ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":{name},\"args\":{{{arguments}}},\"ts\":{start:.1},\"dur\":{length:.1}}}"
+            )
+        {
+            self.file = self.give_up(&error);
         }
-        let name = match span.work {
-            Work::Render(_) | Work::Shadows | Work::LightDispatches => "render",
-            Work::Gather => "gather",
-            Work::Present => "present",
-            Work::Displaced => return Ok(()),
-        };
-        let (start, length) = ((span.start - origin) * 1e6, span.seconds * 1e6);
-        write!(file, ",\n{{\"ph\":\"X\",\"pid\":0,\"tid\":{device},\"name\":\"{name}\",")?;
-        if let Work::Render(Some(camera)) = span.work {
-            write!(file, "\"args\":{{\"camera\":\"{}\"}},", Entity::from_bits(camera))?;
-        }
-        write!(file, "\"ts\":{start:.1},\"dur\":{length:.1}}}")
     }
 
     fn give_up(&self, error: &io::Error) -> Option<BufWriter<File>> {

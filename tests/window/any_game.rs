@@ -251,7 +251,11 @@ fn only_dispatches_that_keep_to_their_own_are_divided() {
     app.run(&format!("work begin; {}", PLANS[0]), 12);
     let dispatch =
         |kernel: u8| -> Operation { [20, 0, 0, 0, 0, 0, kernel, 0, 0, 0, 0, 0, 0, 0, 0, 0] };
-    let work = format!("work {:?}", [0, 1, 2, 3, 4, 5, 6].map(dispatch));
+    let in_layers = |kernel: u8| operation(&[41, 0, 0, 0, 0, 0, 0, kernel]);
+    let work = format!(
+        "work {:?}",
+        [&[0, 1, 2, 3, 4, 5, 6].map(dispatch)[..], &[0, 1, 2].map(in_layers)].concat()
+    );
     // The status is a few frames behind.
     (0..8).for_each(|_| _ = app.run(&work, 1));
     let passes = &app.run(&work, 1)["passes"];
@@ -261,10 +265,12 @@ fn only_dispatches_that_keep_to_their_own_are_divided() {
         "own_word_and_texel",
         "own_word_afresh",
         "own_pair_in_a_row",
+        "own_cell",
+        "from_near_cells",
     ] {
         assert_eq!(passes[label]["policy"], "Split", "{label}: {passes}");
     }
-    for label in ["neighbours_texel", "chosen_word"] {
+    for label in ["neighbours_texel", "chosen_word", "cells_of_overlapping_layers"] {
         let reason = passes[label]["reason"].as_str().unwrap_or_default();
         assert!(
             passes[label]["policy"] != "Split" && reason.contains("may store to another's"),

@@ -91,6 +91,8 @@ pub fn all() -> Vec<Trial> {
         a_device_catches_up_after_standby,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
+        a_costly_pass_that_is_read_anywhere_is_split_and_sent,
+        the_status_says_where_the_time_goes,
         screenshots_and_read_backs_are_whole,
         it_runs_without_pipelined_rendering,
         render_errors_reach_the_games_handler,
@@ -215,6 +217,44 @@ fn costly_shadow_maps_are_divided() {
     assert!((0..20).any(|_| is_divided(&policies(app.run("balance", 4)))));
     let (status, shown) = app.capture(5);
     assert!(is_divided(&policies(status)) && differences(&shown, &wanted, 0) == 0);
+    app.finish();
+}
+
+/// Reflections may read any pixel of the prepasses, which a software driver takes far longer to draw than to copy.
+fn a_costly_pass_that_is_read_anywhere_is_split_and_sent() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
+    let policy = |status: Value| status["passes"]["early deferred prepass"]["policy"].clone();
+    assert_eq!(
+        policy(app.run("scene ssr-layers; freeze; strategy split; weights", 6)),
+        "EveryDevice"
+    );
+    app.run_to_screen();
+    let (_, wanted) = app.capture(5);
+    assert!((0..20).any(|_| policy(app.run("balance", 4)) == "Split"));
+    assert_eq!(differences(&app.capture(1).1, &wanted, 0), 0);
+    app.finish();
+}
+
+/// On the model, where a pass takes a known time for each pixel.
+fn the_status_says_where_the_time_goes() {
+    let display = Display::new();
+    let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+    let mut app = start(launch.env("SIMGPU_NS_PER_PIXEL", "300"));
+    let status = app.run("scene depth-of-field-msaa; strategy split; weights", 70);
+    let seconds = status["passes"]["main_opaque_pass_3d"]["seconds"].as_array().unwrap();
+    assert!(
+        seconds.iter().enumerate().all(|(device, it)| (it.as_f64() > Some(0.0)) == (device < 2)),
+        "{status}"
+    );
+    let mut advice = status["advice"].as_array().unwrap().iter().map(|it| it.as_str().unwrap());
+    let words = ["`main_opaque_pass_3d` wastes", "multisampled", "texture of", "Turn MSAA off"];
+    assert!(advice.any(|it| words.iter().all(|word| it.contains(word))), "{status}");
+    assert!(app.said("Turn MSAA off"), "{}", app.tail());
+
+    let status = app.run("scene bloom", 70);
+    let sent = |label: &str| status["passes"][label]["bytes"].as_u64().unwrap();
+    assert!(sent("bloom_downsampling_pass") > 0 && sent("tonemapping") == 0, "{status}");
     app.finish();
 }
 

@@ -313,7 +313,10 @@ fn timings_are_published_and_traced() {
         }
         app.finish();
         let events: Vec<Value> = serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap();
-        for (device, name) in [(0, "render"), (1, "render"), (1, "gather"), (0, "present")] {
+        let pass = (kind == "bevy").then_some((1, "upscaling"));
+        for (device, name) in
+            [(0, "render"), (1, "render"), (1, "gather"), (0, "present")].into_iter().chain(pass)
+        {
             assert!(
                 events.iter().any(|event| event["tid"] == device
                     && event["name"] == name

@@ -37,8 +37,6 @@ pub struct FramePlan {
     pub is_split: bool,
     /// Each shadow map is drawn by one device and sent to the others, not drawn by all.
     pub divides_shadows: bool,
-    /// Dispatches are divided even if their shaders are short.
-    pub divides_light_dispatches: bool,
 }
 
 impl FramePlan {

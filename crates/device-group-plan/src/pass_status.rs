@@ -1,5 +1,8 @@
 //! What a renderer is told of how its passes ran.
 
+use std::time::Duration;
+
+use crate::MAX_DEVICES;
 #[cfg(feature = "reflect")]
 use crate::bevy_reflect;
 
@@ -8,7 +11,7 @@ use crate::bevy_reflect;
 #[cfg_attr(feature = "reflect", derive(bevy_reflect::Reflect))]
 #[non_exhaustive]
 pub struct PassStatus {
-    /// The pass's wgpu label.
+    /// The pass's wgpu label. One with none is named in brackets, by its entry point or its size.
     pub label: String,
     /// Where it ran.
     pub policy: PassPolicy,
@@ -17,6 +20,11 @@ pub struct PassStatus {
     /// Why it was gathered for or ran in full on several devices, if it was. Under a split, also why a
     /// dispatch was not divided.
     pub reason: Option<String>,
+    /// Its time on each device, with that of packing and unpacking what was sent for it. Passes are timed in one
+    /// frame of 31, and this is zero until it has been.
+    pub gpu_time: [Duration; MAX_DEVICES],
+    /// The bytes that crossed between devices for it, in that frame.
+    pub bytes_sent: u64,
 }
 
 /// Where a render pass runs.
@@ -35,6 +43,14 @@ pub enum PassPolicy {
 impl PassStatus {
     /// A pass that needed no gather, and has no reason to give.
     pub fn new(label: &str, policy: PassPolicy) -> Self {
-        Self { label: label.to_owned(), policy, gathered: false, reason: None }
+        let (gpu_time, bytes_sent) = Default::default();
+        Self {
+            label: label.to_owned(),
+            policy,
+            gathered: false,
+            reason: None,
+            gpu_time,
+            bytes_sent,
+        }
     }
 }

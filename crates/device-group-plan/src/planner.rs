@@ -12,7 +12,6 @@ use super::{
     negotiate::{Move, Terms, route},
     reason::{Reason, note},
     rules::{BrokenRule, ValidPresent},
-    sharing::{Link, Sharing},
     spread::CameraBalancer,
     strategy::{AutoChoice, Effects, SplitAxis, Strategy},
     tune::{Candidate, Tuner},
@@ -91,12 +90,6 @@ pub struct Planner {
     pub tuner: Tuner,
     /// Compares unlike GPUs' pictures.
     pub likeness: Likeness,
-    /// Decides whether shadow maps are divided.
-    pub shadows: Sharing,
-    /// Decides the same of the dispatches whose shaders are short.
-    pub light_dispatches: Sharing,
-    /// `None` until either of those has needed it.
-    pub link: Option<Link>,
     /// What the last frame's passes did with the cameras' pictures.
     pub effects: Effects,
     /// The strategy in use, once `Auto` and the active devices are resolved.
@@ -263,10 +256,6 @@ impl Planner {
             request.weights.is_none(),
             self.auto.is_some(),
         );
-        let is_measured_split = self.strategy == Strategy::Split && request.weights.is_none();
-        for sharing in [&mut self.shadows, &mut self.light_dispatches] {
-            sharing.decide(if is_measured_split { self.active.len() } else { 1 }, self.link);
-        }
 
         self.balancing = false;
         for target in targets {

@@ -1,13 +1,15 @@
-//! Whether the devices of a split each repeat some work, or each do a part of it and send their results.
+//! The cost model: whether the devices of a split each repeat some work, or each do a part of it and send their results.
 //!
-//! Shadow maps are such work, and so are dispatches whose shaders are too short to be divided without a look at
-//! the clock. Dividing saves most of the work's measured time. It costs the links' latency for each exchange, and
-//! their time for the bytes.
+//! Dividing saves a share of the work's measured time. It costs the links' measured latency for each exchange, and
+//! their time for the bytes. The share is at first taken to be the other devices' part. Once the work has been timed
+//! both ways it is known, which matters for a pass whose vertices every device still runs.
 
-use crate::layout::Shares;
+use std::collections::VecDeque;
 
-const SMOOTHING: f32 = 0.2;
-/// Work that takes less than this is not worth a look at the links.
+/// The time that counts is the median of the last few frames, so one that compiles shaders does not decide.
+const MIN_FRAMES: usize = 7;
+const MAX_FRAMES: usize = 15;
+/// Work that takes less than this is not worth dividing, nor a look at the links.
 const NEGLIGIBLE_SECONDS: f32 = 0.5e-3;
 /// The saving must be this many times the cost to start dividing, and to go on.
 const TO_START: f32 = 2.0;
@@ -33,48 +35,83 @@ pub struct Divisible {
     pub bytes: u64,
 }
 
-/// Weighs the time to repeat one kind of work against the time to exchange its results.
+/// Weighs the time to repeat some work against the time to exchange its results.
 #[derive(Debug, Default)]
 pub struct Sharing {
-    /// The last frame's.
-    pub work: Divisible,
-    /// The decision.
-    pub divided: bool,
-    /// The frame is split by the balancer, so the work may be divided too.
-    may_divide: bool,
-    /// One device's time for all of the work.
-    seconds: f32,
+    /// Whether it is divided until the clock has decided.
+    pub guess: bool,
+    decision: Option<bool>,
+    devices: usize,
+    /// The slowest device's time in each frame since the decision last changed.
+    recent: VecDeque<f32>,
+    /// Its time just before it was divided, and once that is known its time just after.
+    trial: Option<(f32, Option<f32>)>,
 }
 
 impl Sharing {
-    /// Takes each device's time for the work, in a frame in which that was divided or not.
-    pub fn observe(&mut self, seconds: &Shares, was_divided: bool) {
-        let whole = if was_divided {
-            seconds.iter().sum()
-        } else {
-            seconds.iter().copied().fold(0.0, f32::max)
-        };
-        // One frame that compiles shaders must not decide.
-        let whole = whole.min(2.0 * self.seconds.max(NEGLIGIBLE_SECONDS));
-        self.seconds += (whole - self.seconds) * SMOOTHING;
+    /// Whether the next frame divides the work.
+    pub fn is_divided(&self) -> bool {
+        self.decision.unwrap_or(self.guess)
     }
 
-    /// Whether the work costs enough that the links should be measured.
-    pub fn needs_link(&self) -> bool {
-        self.may_divide && self.work.pieces > 1 && self.seconds > NEGLIGIBLE_SECONDS
+    /// Goes back to the guess.
+    pub fn forget(&mut self) {
+        (self.decision, self.trial) = (None, None);
+        self.recent.clear();
     }
 
-    /// Decides for a frame that is split between this many devices.
-    pub(crate) fn decide(&mut self, devices: usize, link: Option<Link>) {
-        let Divisible { pieces, exchanges, bytes } = self.work;
-        let others = 1.0 - pieces.div_ceil(devices.max(1) as u64) as f32 / pieces.max(1) as f32;
-        let cost = |link: Link| {
-            exchanges as f32 * link.latency + bytes as f32 * others * link.seconds_per_byte
+    /// Takes the slowest device's time for the work, in a frame in which that was divided or not.
+    pub fn observe(&mut self, seconds: f32, was_divided: bool) {
+        if was_divided == self.is_divided() {
+            self.recent.push_front(seconds);
+            self.recent.truncate(MAX_FRAMES);
+        }
+    }
+
+    /// Decides for frames that are split between this many devices. `link` is called only if the decision depends
+    /// on it, since measuring the links takes a frame's time. `None` from it leaves things as they are.
+    pub fn decide(&mut self, work: Divisible, devices: usize, link: impl FnOnce() -> Option<Link>) {
+        if ![0, devices].contains(&std::mem::replace(&mut self.devices, devices)) {
+            self.trial = None;
+            self.recent.clear();
+        }
+        let (Divisible { pieces, exchanges, bytes }, is_divided) = (work, self.is_divided());
+        let is_weighed = |&it: &f32| is_divided || (it > NEGLIGIBLE_SECONDS && pieces > 1);
+        let Some(seconds) = self.median().filter(is_weighed) else { return };
+        let own = pieces.div_ceil(devices.max(1) as u64).max(1) as f32 / pieces.max(1) as f32;
+        let Some(link) = (if exchanges == 0 { Some(Link::default()) } else { link() }) else {
+            return;
         };
-        let margin = if self.divided { TO_GO_ON } else { TO_START };
-        self.may_divide = devices > 1;
-        self.divided =
-            self.needs_link() && link.is_some_and(|it| self.seconds * others > cost(it) * margin);
+        let cost =
+            exchanges as f32 * link.latency + bytes as f32 * (1.0 - own) * link.seconds_per_byte;
+        let margin = if is_divided { TO_GO_ON } else { TO_START };
+        let pays = self.saving(seconds, own) >= cost * margin;
+        if pays != is_divided {
+            self.trial = if pays { Some((seconds, None)) } else { self.trial };
+            self.recent.clear();
+        }
+        self.decision = Some(pays);
+    }
+
+    fn median(&self) -> Option<f32> {
+        let mut all = [0.0; MAX_FRAMES];
+        let all = &mut all[..self.recent.len()];
+        all.iter_mut().zip(&self.recent).for_each(|(copy, &seconds)| *copy = seconds);
+        (all.len() >= MIN_FRAMES)
+            .then(|| *all.select_nth_unstable_by(all.len() / 2, f32::total_cmp).1)
+    }
+
+    /// What dividing saves of work that now takes `seconds`, and of which a device would do the share `own`.
+    fn saving(&mut self, seconds: f32, own: f32) -> f32 {
+        let is_divided = self.is_divided();
+        // Work whose time has changed that much is other work.
+        self.trial.take_if(|(before, _)| !is_divided && !(0.5..2.0).contains(&(seconds / *before)));
+        let share = self
+            .trial
+            .as_mut()
+            .map_or(own, |(before, after)| *after.get_or_insert(seconds) / *before);
+        let repeated = if is_divided { seconds / share.max(0.01) } else { seconds };
+        repeated * (1.0 - share)
     }
 }
 
@@ -83,50 +120,84 @@ mod tests {
     use super::*;
 
     const LINK: Link = Link { latency: 0.1e-3, seconds_per_byte: 1.0 / 6e9 };
+    const SOLVER: Divisible = Divisible { pieces: 512, exchanges: 24, bytes: 0 };
 
-    /// The decisions for frames in which one device would take these times over the work.
+    /// The decisions for frames in which one of two devices would take these times over the work. Divided, it takes
+    /// `share` of them.
     fn decisions(
         work: Divisible,
-        devices: usize,
+        guess: bool,
+        share: f32,
         milliseconds: impl Iterator<Item = f32>,
     ) -> Vec<bool> {
-        let mut sharing = Sharing { work, ..Sharing::default() };
+        let mut sharing = Sharing { guess, ..Sharing::default() };
         let frame = |milliseconds: f32| {
-            let each = milliseconds * 1e-3 / if sharing.divided { devices as f32 } else { 1.0 };
-            sharing.observe(
-                &std::array::from_fn(|device| if device < devices { each } else { 0.0 }),
-                sharing.divided,
-            );
-            sharing.decide(devices, Some(LINK));
-            sharing.divided
+            let is_divided = sharing.is_divided();
+            sharing.observe(milliseconds * 1e-3 * if is_divided { share } else { 1.0 }, is_divided);
+            sharing.decide(work, 2, || Some(LINK));
+            sharing.is_divided()
         };
         milliseconds.map(frame).collect()
     }
 
-    fn divides(work: Divisible, devices: usize, milliseconds: f32) -> bool {
-        decisions(work, devices, [milliseconds; 60].into_iter())[59]
+    fn divides(work: Divisible, guess: bool, milliseconds: f32) -> bool {
+        decisions(work, guess, 0.5, [milliseconds; 60].into_iter())[59]
+    }
+
+    fn changes(decisions: &[bool]) -> usize {
+        decisions.windows(2).filter(|pair| pair[0] != pair[1]).count()
     }
 
     #[test]
     fn shadow_maps_are_divided_only_where_sending_is_cheaper_than_drawing() {
         let maps = |pieces| Divisible { pieces, exchanges: 1, bytes: pieces * 2048 * 2048 * 4 };
-        assert!(divides(maps(4), 2, 30.0));
-        assert!(
-            !divides(maps(4), 2, 6.0) && !divides(maps(1), 2, 30.0) && !divides(maps(4), 1, 30.0)
-        );
+        assert!(divides(maps(4), false, 30.0));
+        assert!(!divides(maps(4), false, 6.0) && !divides(maps(1), false, 30.0));
     }
 
     #[test]
-    fn a_solver_is_divided_only_where_its_rounds_outlast_their_exchanges() {
-        let solver = Divisible { pieces: 512, exchanges: 24, bytes: 0 };
-        assert!(divides(solver, 2, 12.0) && !divides(solver, 2, 6.0));
+    fn a_solver_is_divided_only_where_its_rounds_outlast_their_exchanges_whatever_the_guess() {
+        for guess in [false, true] {
+            assert!(
+                divides(SOLVER, guess, 12.0)
+                    && !divides(SOLVER, guess, 5.0)
+                    && !divides(SOLVER, guess, 0.1)
+            );
+        }
     }
 
     #[test]
     fn noise_round_the_threshold_does_not_make_it_flap() {
-        let (solver, mut random) =
-            (Divisible { pieces: 512, exchanges: 24, bytes: 0 }, fastrand::Rng::with_seed(4));
-        let all = decisions(solver, 2, (0..2000).map(|_| 9.6 * (0.7 + 0.6 * random.f32())));
-        assert_eq!(all.windows(2).filter(|pair| pair[0] != pair[1]).count(), 1);
+        let mut random = fastrand::Rng::with_seed(4);
+        assert_eq!(
+            changes(&decisions(
+                SOLVER,
+                false,
+                0.5,
+                (0..2000).map(|_| 9.6 * (0.7 + 0.6 * random.f32()))
+            )),
+            1
+        );
+    }
+
+    #[test]
+    fn work_that_dividing_does_not_shorten_is_tried_once_and_again_when_it_has_changed() {
+        let all = decisions(
+            SOLVER,
+            false,
+            0.95,
+            (0..600).map(|frame| if frame < 300 { 12.0 } else { 30.0 }),
+        );
+        assert_eq!((changes(&all[..300]), changes(&all[300..]), all[599]), (2, 2, false));
+    }
+
+    #[test]
+    fn the_links_are_not_measured_for_work_that_sends_nothing() {
+        let mut sharing = Sharing::default();
+        for _ in 0..MAX_FRAMES {
+            sharing.observe(1e-3, false);
+            sharing.decide(Divisible { exchanges: 0, ..SOLVER }, 2, || panic!("measured"));
+        }
+        assert!(sharing.is_divided());
     }
 }

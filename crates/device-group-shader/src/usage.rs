@@ -5,7 +5,7 @@ use std::{
     sync::Arc,
 };
 
-use glam::{UVec2, UVec3};
+use glam::UVec3;
 use rustc_hash::{FxHashMap, FxHashSet};
 use spirv::{BuiltIn, Decoration, ExecutionModel, GlslStd450Op as Glsl, Op, StorageClass};
 use vklink::spirv_reader::{Instruction, instructions};
@@ -15,7 +15,7 @@ use super::{
     workgroup_count,
 };
 
-/// With no loop, a shader of fewer instructions costs less to run again than its results do to send.
+/// With no loop, a shader of fewer instructions is at first guessed to cost less to run again than its results do to send.
 const CHEAP_INSTRUCTIONS: usize = 600;
 
 /// A compute shader that has been followed, and that has no atomics.
@@ -40,7 +40,7 @@ impl Kernel {
     ) -> Option<Self> {
         let counts = workgroup_count::is_read(module);
         if pattern.workgroup_size.min_element() == 0
-            || (counts && workgroup_count::fixed(module, UVec2::ONE).is_none())
+            || (counts && workgroup_count::fixed(module, UVec3::ONE).is_none())
         {
             return None;
         }
@@ -162,7 +162,8 @@ impl ShaderUse {
         let shifts: Option<Vec<_>> =
             shifts.iter().map(uniform).collect::<Option<_>>().filter(|_| own_pixel);
         let locations = all.iter().map(|access| &access.location);
-        let bounded_by = (!locations.clone().any(Location::is_unbounded))
+        // The loads of a uniform buffer are followed as values, and are not among the accesses.
+        let bounded_by = (!all.is_empty() && !locations.clone().any(Location::is_unbounded))
             .then(|| pattern.inputs_of(locations.flat_map(Location::expressions)).into());
         let (own_pixel, may_be_shifted) =
             (shifts.is_some(), shifts.as_ref().is_some_and(|it| !it.is_empty()));

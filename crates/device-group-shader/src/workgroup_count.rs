@@ -1,6 +1,6 @@
 //! Making `num_workgroups` a constant. A device that runs part of a dispatch would see only its own count.
 
-use glam::UVec2;
+use glam::UVec3;
 use spirv::{BuiltIn, Op};
 use vklink::spirv_reader::{HEADER, Instruction, built_ins, emit, instructions};
 
@@ -9,7 +9,7 @@ pub(crate) fn is_read(module: &[u32]) -> bool {
 }
 
 /// `None` unless the module only ever loads the whole vector, as naga's do.
-pub fn fixed(module: &[u32], count: UVec2) -> Option<Vec<u32>> {
+pub fn fixed(module: &[u32], count: UVec3) -> Option<Vec<u32>> {
     let variables: Vec<_> = built_ins(module, BuiltIn::NumWorkgroups).collect();
     let all: Vec<_> = instructions(module).collect();
     let (head, code) = all.split_at(all.iter().position(|it| it.op == Op::Function)?);
@@ -39,7 +39,7 @@ pub fn fixed(module: &[u32], count: UVec2) -> Option<Vec<u32>> {
     out[3] = first.checked_add(4)?;
     out.extend(head.iter().flat_map(|it| it.words));
     (first..)
-        .zip([count.x, count.y, 1])
+        .zip(count.to_array())
         .for_each(|(id, value)| emit(&mut out, Op::Constant, &[word, id, value]));
     emit(&mut out, Op::ConstantComposite, &[vector, first + 3, first, first + 1, first + 2]);
     for instruction in code {

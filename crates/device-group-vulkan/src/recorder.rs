@@ -11,7 +11,7 @@ use super::{
     gpu::{Gpu, Owned},
     queue::{Operation, Queue, Submission},
     timeline::{SyncPoint, Timeline},
-    timing::{Span, Stopwatch, Work},
+    timing::{Span, Stopwatch, Task, TaskSpan, Work},
 };
 
 /// With this many batches unfinished, recording waits for half of them, though no longer than this.
@@ -96,6 +96,10 @@ pub struct Recorder {
     pub timed: bool,
     /// Timings of finished batches, for the owner to take.
     pub spans: Vec<Span>,
+    /// What the next commands are timed as a part of.
+    pub task: Option<Arc<Task>>,
+    /// Those timings that have a task, for whoever sets that to take.
+    pub task_spans: Vec<TaskSpan>,
     /// Per device, the last batch that was timed on it, and when that ended on its clock.
     ends: [(u64, f64); MAX_DEVICES],
 }
@@ -122,6 +126,8 @@ impl Recorder {
             spare: Vec::new(),
             timed: false,
             spans: Vec::new(),
+            task: None,
+            task_spans: Vec::new(),
             ends: Default::default(),
         })
     }
@@ -154,7 +160,7 @@ impl Recorder {
         }
         let batch = self.open.get_or_insert_default();
         let commands = batch.current(&self.gpu);
-        batch.stopwatch.switch(commands, Some(work));
+        batch.stopwatch.switch(commands, Some(work), self.task.as_ref());
         if (batch.devices & devices).is_empty() {
             return Err(DeviceGroupError::Unsupported(
                 "work for a device that is not in its batch",
@@ -211,7 +217,7 @@ impl Recorder {
     /// It is for these devices alone, so the others' drivers are spared its state commands.
     pub fn record_apart(&mut self, work: Work, devices: DeviceMask) -> Result<Commands<'_>> {
         let mut batch = self.take_open(self.devices)?;
-        batch.stopwatch.switch(batch.current(&self.gpu), Some(work));
+        batch.stopwatch.switch(batch.current(&self.gpu), Some(work), self.task.as_ref());
         self.cut(&mut batch, devices)?;
         batch.is_reserved = true;
         Ok(self.open.insert(batch).current(&self.gpu))
@@ -228,7 +234,7 @@ impl Recorder {
             && self.submitted.timeline.finished(oldest.devices)? >= oldest.serial
         {
             let (serial, first) = (oldest.serial, self.spans.len());
-            oldest.stopwatch.read(&self.gpu, serial, &mut self.spans);
+            oldest.stopwatch.read(&self.gpu, serial, &mut self.spans, &mut self.task_spans);
             for at in first..self.spans.len() {
                 let (span @ Span { device, .. }, work) = (self.spans[at], Work::Displaced);
                 let (before, start) =
@@ -374,7 +380,7 @@ impl Recorder {
                 batch.queued_on |= DeviceMask::only(device);
             }
         }
-        batch.stopwatch.switch(batch.current(&self.gpu), None);
+        batch.stopwatch.switch(batch.current(&self.gpu), None, None);
         batch.end_buffer(&self.gpu)?;
         // SAFETY: each wait's signal is submitted, and the batch is kept until it is done.
         unsafe { self.queue.submit(submission) }.during("vkQueueSubmit")?;

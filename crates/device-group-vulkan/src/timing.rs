@@ -16,10 +16,6 @@ use super::{
 pub enum Work {
     /// Drawing, for this camera where that is known.
     Render(Option<u64>),
-    /// Drawing the shadow maps of a split frame.
-    Shadows,
-    /// The dispatches of a split frame that are divided only if that is measured to pay.
-    LightDispatches,
     /// Moving pixels between devices.
     Gather,
     /// Filling swapchain images.
@@ -28,6 +24,20 @@ pub enum Work {
     /// of their own there, or another program's work.
     Displaced,
 }
+
+/// The pass that a stretch of commands is a part of, or sends data for.
+#[derive(Debug, Default)]
+pub struct Task {
+    /// Its name, in a frame whose passes are each timed.
+    pub pass: Option<String>,
+    /// The bytes that cross between devices for it.
+    pub bytes_sent: u64,
+    /// If the clock decides whether it is divided, the number of its job, and whether it is.
+    pub job: Option<(u64, bool)>,
+}
+
+/// A span that has a task.
+pub type TaskSpan = (Span, Arc<Task>);
 
 /// One device's time on one stretch of commands.
 #[derive(Debug, Clone, Copy)]
@@ -62,7 +72,7 @@ pub(crate) struct Stopwatch {
     devices: DeviceMask,
     valid: u64,
     /// The work that follows each timestamp. `None` follows the last.
-    laps: Vec<Option<Work>>,
+    laps: Vec<(Option<Work>, Option<Arc<Task>>)>,
 }
 
 impl Stopwatch {
@@ -104,19 +114,22 @@ impl Stopwatch {
     }
 
     /// Starts a stretch of `next`, unless one is under way. `None` ends the batch.
-    pub fn switch(&mut self, commands: Commands, next: Option<Work>) {
-        if self.laps.last() != Some(&next) && (next.is_none() || self.laps.len() < LAPS - 1) {
+    pub fn switch(&mut self, commands: Commands, next: Option<Work>, task: Option<&Arc<Task>>) {
+        let is_under_way = self.laps.last().is_some_and(|last| {
+            last.0 == next && last.1.as_ref().map(Arc::as_ptr) == task.map(Arc::as_ptr)
+        });
+        if !is_under_way && (next.is_none() || self.laps.len() < LAPS - 1) {
             let (lap, stage) = (self.laps.len() as u32, vk::PipelineStageFlags::BOTTOM_OF_PIPE);
             // SAFETY: the query is in the pool, was reset in this batch, and is written once.
             self.each_device(commands, |pool, first| unsafe {
                 commands.device.cmd_write_timestamp(commands.raw, stage, pool, first + lap)
             });
-            self.laps.push(next);
+            self.laps.push((next, task.cloned()));
         }
     }
 
-    /// Adds the stretches of a batch that has ended to `spans`.
-    pub fn read(&self, gpu: &Gpu, serial: u64, spans: &mut Vec<Span>) {
+    /// Adds the stretches of a batch that has ended to `spans`, and those that have a task to `tasks` too.
+    pub fn read(&self, gpu: &Gpu, serial: u64, spans: &mut Vec<Span>, tasks: &mut Vec<TaskSpan>) {
         let Some(pool) = &self.pool else { return };
         for device in self.devices.iter() {
             let tick = f64::from(gpu.group.timestamp_periods[device]) * 1e-9;
@@ -126,13 +139,16 @@ impl Stopwatch {
             if unsafe { gpu.device.get_query_pool_results(**pool, first, ticks, wide) }.is_err() {
                 continue;
             }
-            for (pair, &work) in ticks.windows(2).zip(self.laps.iter().flatten()) {
+            for (pair, (work, task)) in ticks.windows(2).zip(&self.laps) {
+                let Some(work) = *work else { continue };
                 // A difference of over half the range is two stamps out of order, not a wrap.
                 let elapsed = Some(pair[1].wrapping_sub(pair[0]) & self.valid)
                     .filter(|&elapsed| elapsed < self.valid / 2)
                     .unwrap_or(0);
                 let (start, seconds) = (pair[0] as f64 * tick, (elapsed as f64 * tick) as f32);
-                spans.push(Span { serial, device, work, start, seconds });
+                let span = Span { serial, device, work, start, seconds };
+                spans.push(span);
+                tasks.extend(task.clone().map(|task| (span, task)));
             }
         }
     }

@@ -95,6 +95,7 @@ impl DeviceGroup {
         (plan.drawing, plan.needed, plan.is_split) = (all, all, true);
         plan.outputs.extend(output);
         plan.find_largest();
+        executor.set_timing(true, false);
     }
 
     /// Ends the frame after its last submission, and tells how each of its passes ran.
@@ -104,8 +105,7 @@ impl DeviceGroup {
     pub fn end_frame(&self) -> Result<Vec<PassStatus>, DeviceGroupError> {
         let (Opened { interceptor, exchange, .. }, balance) =
             (&self.opened, &mut *self.balance.lock());
-        let passes = interceptor.executor().end_frame().passes;
-        interceptor.end_frame();
+        let passes = interceptor.end_frame()?.passes;
         interceptor.failure().cloned().map_or(Ok(()), Err)?;
         let mut exchange = exchange.lock();
         exchange.end_frame()?;

@@ -288,7 +288,8 @@ fn status(world: &mut World) -> serde_json::Value {
     let pass = |pass: &bevy_device_group::PassStatus| {
         (
             pass.label.clone(),
-            json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason }),
+            json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason,
+ "seconds": pass.gpu_time.map(|it| it.as_secs_f64()), "bytes": pass.bytes_sent }),
         )
     };
     let timings = || {
@@ -305,6 +306,7 @@ fn status(world: &mut World) -> serde_json::Value {
         "images": status.images.iter().map(|it| json!([it.strategy.to_string(), it.devices.0])).collect::<Vec<_>>(),
         "devices": status.devices,
         "notes": status.notes,
+        "advice": status.advice,
         "areas": areas,
         "passes": status.passes.iter().map(pass).collect::<serde_json::Map<_, _>>(),
         "latest": timings().map(|timing| (timing.path().to_string(), json!(timing.value()))).collect::<serde_json::Map<_, _>>(),

@@ -149,6 +149,15 @@ impl Stage<'_, '_> {
             }
             "deferred" => _ = self.pbr(deferred, (off, DepthPrepass, DeferredPrepass)),
             "ssr" => _ = self.pbr(deferred, (off, ScreenSpaceReflections::default())),
+            "ssr-layers" => {
+                self.pbr(deferred.clone(), (off, ScreenSpaceReflections::default()));
+                let floor = Mesh3d(self.meshes.add(Plane3d::new(Vec3::Y, Vec2::splat(9.0))));
+                let look = (floor, MeshMaterial3d(self.materials.add(deferred)), NotShadowCaster);
+                let layer = move |at: u8| {
+                    (Prop, look.clone(), Transform::from_xyz(0.0, f32::from(at) * 0.004, 0.0))
+                };
+                self.commands.spawn_batch((1..80).map(layer));
+            }
             "bloom" => _ = self.pbr(glowing, (off, Bloom::NATURAL)),
             "bloom-msaa" => _ = self.pbr(glowing, Bloom::NATURAL),
             "fxaa" => _ = self.pbr(plain, (off, Fxaa::default())),

@@ -9,7 +9,7 @@ use device_group_graph::{
 use device_group_plan::DeviceMask;
 
 use super::{
-    light_work::LightWork,
+    jobs::Jobs,
     reach::Maps,
     shading::Shading,
     submission::{FragmentUse, Source, Submission},
@@ -29,7 +29,7 @@ pub struct GraphBuilder<'a, 'c> {
     pub resources: &'a mut Resources,
     pub history: &'a mut History,
     pub maps: &'a mut Maps,
-    pub light_work: &'a mut LightWork,
+    pub jobs: &'a mut Jobs,
     pub hints: &'a Hints,
     pub plan: &'a FramePlan,
     pub awake: DeviceMask,
@@ -98,6 +98,7 @@ impl<'c> GraphBuilder<'_, 'c> {
                 Command::BeginPass(begin) => {
                     step = self.shading_step(Kind::Pass, names.last());
                     let usage = self.render_pass(&mut step, begin, source.commands);
+                    source.job = self.weigh_pass(&mut step);
                     progress.fragment_users.extend(usage.map(|usage| (index, usage)));
                 }
                 Command::Dispatch(dispatch) => {
@@ -129,8 +130,8 @@ impl<'c> GraphBuilder<'_, 'c> {
                 _ => continue,
             }
             self.history.observe(index, &step);
-            if !source.is_light {
-                self.light_work.follow(&step);
+            if step.kind != Kind::Dispatch || source.job.is_none() {
+                self.jobs.follow(&step);
             }
             if let Some(start) = self.merge_with_last(&step, first, commands, own.start) {
                 self.submission.sources[index - 1].commands = &commands[start..own.end];

@@ -10,6 +10,7 @@ use glam::{UVec2, UVec3};
 
 use super::{
     builder::GraphBuilder,
+    jobs::Reading,
     partition::{ElementUse, Partition, Partitioner},
     reach::{Launch, Target},
     shading::{BoundBytes, Sampled, Shading, Uses},
@@ -28,10 +29,10 @@ const MIN_INVOCATIONS: u64 = 4096;
 struct Proof {
     partition: Partition,
     grid: Grid,
-    /// It has enough work to be worth sending its results.
-    pays: bool,
-    /// Whether it pays is for the planner to say, by the clock.
-    is_light: bool,
+    is_marked: bool,
+    /// It has enough invocations for several GPUs.
+    is_large: bool,
+    is_costly: bool,
     /// Invocations that are sure to be on one device may still race, as in their workgroup's own memory.
     may_race: bool,
 }
@@ -60,6 +61,7 @@ impl GraphBuilder<'_, '_> {
             self.read_bytes(step, buffer, at..at + 12);
         }
         shading.run(self.resources);
+        source.pipeline = shading.pipeline().0;
         let uses = shading.take_uses();
         if uses.buffers.iter().any(|it| self.hints.is_fragment_list(it.buffer)) {
             self.list_fragment_lists(step);
@@ -71,16 +73,15 @@ impl GraphBuilder<'_, '_> {
                 Ok(proof) if self.awake.len() < 2 => (proof.may_race, None),
                 Ok(proof) => {
                     let maps = self.map_reads(shading, &uses, &proof);
-                    source.is_light = proof.is_light && self.plan.is_split;
-                    if source.is_light {
-                        self.count_light_work(&uses, &proof, &maps);
-                    }
-                    match self.is_worth_dividing(&uses, &proof) {
-                        Ok(()) => {
+                    let job = source.pipeline.as_raw();
+                    self.join_job(job, &uses, &proof, &maps);
+                    source.job = Some(job);
+                    match self.is_worth_dividing(job, &uses, &proof) {
+                        Ok(pays) => {
                             source.obstacle =
-                                (!proof.pays && self.plan.is_split).then_some(Obstacle::Cheap);
+                                (!pays && self.plan.is_split).then_some(Obstacle::Cheap);
                             source.grid = Some(proof.grid);
-                            return self.divide(step, &uses, proof, maps);
+                            return self.divide(step, &uses, proof, maps, pays);
                         }
                         Err(obstacle) => (proof.may_race, obstacle),
                     }
@@ -118,9 +119,6 @@ impl GraphBuilder<'_, '_> {
                 Err(Obstacle::StoresNothing)
             }
             (None, _) => Err(Obstacle::NotFollowed),
-            (Some(it), Dispatch::Direct(count)) if count.z > 1 && it.counting_code.is_some() => {
-                Err(Obstacle::Depth)
-            }
             (Some(kernel), &Dispatch::Direct(count)) => Ok((kernel, count)),
         }?;
         let (workgroup_size, resources) = (kernel.pattern.workgroup_size, &*self.resources);
@@ -136,15 +134,22 @@ impl GraphBuilder<'_, '_> {
         let invocations =
             partitioner.grid.as_u64vec3().to_array().into_iter().fold(1, u64::saturating_mul);
         let is_large = invocations >= MIN_INVOCATIONS && !step.hints.makes_table;
-        let is_light = is_large && !is_marked && !kernel.is_costly;
-        let pays =
-            is_marked || (is_large && (kernel.is_costly || self.plan.divides_light_dispatches));
-        let counted_by = kernel.counting_code.as_ref().map(|_| pipeline);
+        let (counted_by, is_in_slabs) =
+            (kernel.counting_code.as_ref().map(|_| pipeline), partition.is_in_slabs);
+        let tile =
+            if is_in_slabs { UVec2::new(workgroup_size.z, 1) } else { workgroup_size.truncate() };
         let (grid, may_race) = (
-            Grid { tile: workgroup_size.truncate(), count, counted_by },
+            Grid { tile, count, is_in_slabs, counted_by },
             kernel.shares_memory || partition.may_race,
         );
-        Ok(Proof { partition, grid, pays, is_light, may_race })
+        Ok(Proof {
+            partition,
+            grid,
+            is_marked,
+            is_large,
+            is_costly: kernel.is_costly || is_marked,
+            may_race,
+        })
     }
 
     fn map_reads(
@@ -154,7 +159,7 @@ impl GraphBuilder<'_, '_> {
         Proof { partition, grid, .. }: &Proof,
     ) -> ReadMaps {
         let (resources, launch) =
-            (&*self.resources, || (partition.size, Launch::Workgroups(grid.count)));
+            (&*self.resources, || (partition.size, Launch::Workgroups(*grid)));
         let mut map = |slot, target| self.maps.get(shading, resources, (slot, target), launch());
         let images = partition
             .reads
@@ -169,63 +174,75 @@ impl GraphBuilder<'_, '_> {
         ReadMaps { images, buffers: buffers.collect() }
     }
 
-    fn count_light_work(
-        &mut self,
-        uses: &Uses,
-        Proof { partition, grid, .. }: &Proof,
-        maps: &ReadMaps,
-    ) {
+    fn join_job(&mut self, job: u64, uses: &Uses, proof: &Proof, maps: &ReadMaps) {
+        let &Proof { ref partition, grid, is_large, is_costly, .. } = proof;
         let (resources, buffers) = (&*self.resources, uses.buffers.iter().zip(&partition.buffers));
         let id = |it: &BoundBytes| ResourceId::Buffer(it.buffer.as_raw());
-        let images = partition
+        let reading = |is_own: bool, map: &Option<_>| match map {
+            _ if is_own => Reading::OwnPlace,
+            Some(_) => Reading::Halo,
+            None => Reading::Anywhere,
+        };
+        let texels = partition
             .reads
             .iter()
             .zip(&maps.images)
-            .filter(|(read, map)| read.1.is_some() && map.is_none());
-        let anywhere = buffers
+            .map(|((level, slot), map)| (level.id(), reading(slot.is_none(), map)));
+        let bytes = buffers
             .clone()
             .zip(&maps.buffers)
-            .filter(|(read, map)| read.1.is_none() && map.is_none());
-        for read in images.map(|(read, _)| read.0.id()).chain(anywhere.map(|(read, _)| id(read.0)))
-        {
-            self.light_work.read_whole(read);
-        }
-        let texels = partition.writes.iter().map(|it| {
-            (
-                it.id(),
-                resources.extent(it).as_u64vec3().element_product()
-                    * resources.image(it).texel_bytes(),
-            )
-        });
+            .filter(|((_, own), _)| own.is_none_or(|it| it.1 != ElementUse::Replaces));
+        let reads =
+            texels.chain(bytes.map(|((it, own), map)| (id(it), reading(own.is_some(), map))));
+        let texels = partition.writes.iter().map(|it| (it.id(), resources.bytes(it)));
         let bytes = buffers.filter_map(|(it, own)| {
             own.filter(|own| own.1 != ElementUse::Reads)
                 .map(|(all, _)| (id(it), all.end - all.start))
         });
-        self.light_work
-            .add(grid.count.truncate().as_u64vec2().element_product(), texels.chain(bytes));
+        let pieces = if grid.is_in_slabs {
+            grid.count.z.into()
+        } else {
+            grid.count.truncate().as_u64vec2().element_product()
+        };
+        self.jobs.add_dispatch(
+            job,
+            is_large.then_some(pieces),
+            is_costly,
+            reads,
+            texels.chain(bytes),
+        );
     }
 
-    /// The error is `None` for a dispatch that is better not divided under this strategy.
+    /// Gives whether it pays to send its results. The error is `None` for a dispatch that is better not divided
+    /// under this strategy.
     fn is_worth_dividing(
         &mut self,
+        job: u64,
         uses: &Uses,
-        &Proof { ref partition, grid, pays, .. }: &Proof,
-    ) -> Result<(), Option<Obstacle>> {
+        proof: &Proof,
+    ) -> Result<bool, Option<Obstacle>> {
+        let &Proof { ref partition, grid, is_marked, is_large, is_costly, .. } = proof;
+        let is_alternate = self.plan.next.is_some();
         // Under alternate, state would have to cross between the devices in every frame.
-        if self.plan.next.is_some() && self.carries_state(uses, partition) {
+        if is_alternate && self.carries_state(uses, partition) {
+            self.jobs.note_state(job);
             return Err(None);
         }
+        let pays = is_marked
+            || (is_large && if self.plan.is_split { self.jobs.decision(job).1 } else { is_costly });
+        let is_dead = is_alternate && self.jobs.is_stateless(job);
         // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
-        if partition.stores_bytes() && !(pays && (self.plan.is_split || self.plan.next.is_some())) {
+        if partition.stores_bytes() && !is_dead && !(pays && (self.plan.is_split || is_alternate)) {
             return Err(Some(Obstacle::Cheap));
         }
         // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
-        if grid.counted_by.is_some_and(|it| {
-            !self.resources.repeats_count(it, grid.count.truncate(), self.clock.frame)
-        }) {
+        if grid
+            .counted_by
+            .is_some_and(|it| !self.resources.repeats_count(it, grid.count, self.clock.frame))
+        {
             return Err(Some(Obstacle::NewCount));
         }
-        Ok(())
+        Ok(pays)
     }
 
     fn carries_state(&self, uses: &Uses, partition: &Partition) -> bool {
@@ -249,8 +266,9 @@ impl GraphBuilder<'_, '_> {
         &mut self,
         step: &mut Step,
         uses: &Uses,
-        Proof { partition, grid, pays, may_race, .. }: Proof,
+        Proof { partition, grid, may_race, .. }: Proof,
         maps: ReadMaps,
+        pays: bool,
     ) {
         let stores_bytes = partition.stores_bytes();
         let differs = may_race || (stores_bytes && self.depends_on_device(uses, stores_bytes));
@@ -333,6 +351,6 @@ impl GraphBuilder<'_, '_> {
             };
             self.use_texels(step, level, Access::Read, footprint);
         }
-        Some(Grid { tile, count: *groups, counted_by: None })
+        Some(Grid { tile, count: *groups, is_in_slabs: false, counted_by: None })
     }
 }

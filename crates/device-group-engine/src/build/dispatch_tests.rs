@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use ash::vk::{self, DescriptorType as Type, Handle};
-use device_group_graph::{Access, Affinity, Footprint, FramePlan, Regions};
+use device_group_graph::{Access, Affinity, Footprint, FramePlan, Op, Regions};
 use device_group_plan::{DeviceMask, layout::Cell, rect::URect};
 use device_group_shader::ShaderUse;
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 
 use super::{Obstacle, partition::ElementUse, tests};
 use crate::{
@@ -35,7 +35,7 @@ const GUARD: &str = "let size = textureDimensions(picture); if any(id.xy >= size
 struct Outcome {
     obstacle: Option<Obstacle>,
     runs_once: bool,
-    /// The first and last row of each device.
+    /// The first and last row of each device, or in slabs its layers.
     rows: Vec<(u32, u32)>,
     keeps_texels: bool,
     elements: Option<ElementUse>,
@@ -101,8 +101,12 @@ fn objects(code: &[u32]) -> Resources {
 }
 
 fn schedule(code: &[u32], hints: &Hints) -> Outcome {
+    schedule_workgroups(code, hints, ((SIZE + 7) / 8).extend(1))
+}
+
+fn commands(count: UVec3) -> [Command<'static>; 4] {
     let (point, layout) = (vk::PipelineBindPoint::COMPUTE, vk::PipelineLayout::null());
-    let commands = [
+    [
         Command::Label(Label::Begin(c"trace")),
         Command::State(State::Pipeline(point, Handle::from_raw(1))),
         Command::State(State::Set {
@@ -112,8 +116,12 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
             set: Handle::from_raw(1),
             offsets: &[],
         }),
-        Command::Dispatch(Dispatch::Direct(((SIZE + 7) / 8).extend(1))),
-    ];
+        Command::Dispatch(Dispatch::Direct(count)),
+    ]
+}
+
+fn schedule_workgroups(code: &[u32], hints: &Hints, count: UVec3) -> Outcome {
+    let commands = commands(count);
     // The window is twice as large as the texture.
     let cell = |device: usize| Cell {
         rect: URect::new(0, 100 * device as u32, 150, 100 * (device as u32 + 1)),
@@ -123,13 +131,16 @@ fn schedule(code: &[u32], hints: &Hints) -> Outcome {
     let plan =
         FramePlan { drawing: BOTH, needed: BOTH, is_split: true, largest, ..FramePlan::default() };
     let mut resources = objects(code);
-    let (submission, program) = tests::schedule(&mut resources, hints, &plan, &commands);
+    let (submission, program) =
+        tests::Frames::default().schedule(&mut resources, hints, &plan, &commands);
     let step = &submission.graph[0];
     let has_elements =
         |access| step.uses_to(access).any(|it| matches!(it.footprint, Footprint::Elements(_)));
     let usage =
         if has_elements(Access::Read) { ElementUse::Modifies } else { ElementUse::Replaces };
-    let rows = program.placements[0].area.cells().map(|cell| (cell.rect.min.y, cell.rect.max.y));
+    let axis = usize::from(!submission.sources[0].grid.is_some_and(|it| it.is_in_slabs));
+    let rows =
+        program.placements[0].area.cells().map(|cell| (cell.rect.min[axis], cell.rect.max[axis]));
     Outcome {
         obstacle: submission.sources[0].obstacle,
         runs_once: step.affinity == Affinity::Leader,
@@ -276,6 +287,63 @@ fn a_shader_that_may_touch_anothers_is_neither_divided_nor_repeated() {
         let found = outcome(body);
         assert_eq!((found.obstacle, found.elements), (Some(obstacle), None), "{body}");
         assert!(found.runs_once, "{body}");
+    }
+}
+
+#[test]
+fn a_volume_in_a_buffer_is_divided_in_slabs_if_each_invocation_has_its_own_cell() {
+    use {ElementUse::*, Obstacle::*};
+    let outcome = |body: &str| {
+        let body = format!("let cell = (id.z * 10u + id.y) * 15u + id.x; {body}");
+        schedule_workgroups(&compile(&body, true), &Hints::default(), UVec3::new(2, 2, 52))
+    };
+    for (body, usage) in [
+        ("if all(id < vec3(15u, 10u, 50u)) { sums[cell] = value; }", Replaces),
+        (
+            "if all(id.xy < vec2(15u, 10u)) && cell < arrayLength(&sums) { sums[cell] += data[cell + 150u]; }",
+            Modifies,
+        ),
+        ("if all(id < vec3(15u, 9u, 50u)) { sums[cell] = value; }", Modifies),
+    ] {
+        assert_eq!(
+            outcome(body),
+            Outcome { rows: vec![(0, 25), (25, 50)], ..divided(false, Some(usage)) },
+            "{body}"
+        );
+    }
+    for (body, obstacle) in [
+        ("if all(id < vec3(16u, 10u, 49u)) { sums[cell] = value; }", Unguarded),
+        ("if all(id < vec3(15u, 11u, 49u)) { sums[cell] = value; }", Unguarded),
+        ("if all(id < vec3(15u, 10u, 51u)) { sums[cell] = value; }", Unguarded),
+        ("if all(id < vec3(15u, 10u, 50u)) { sums[id.y * 15u + id.x] = value; }", Unguarded),
+        ("if all(id < vec3(15u, 10u, 50u)) { sums[cell - id.z] = value; }", StoresElsewhere),
+        ("if all(id < vec3(15u, 10u, 49u)) { sums[cell] = sums[cell + 150u]; }", ReadsElsewhere),
+        (
+            "if all(id < vec3(15u, 10u, 50u)) { sums[cell] = value; textureStore(picture, id.xy, colour); }",
+            Depth,
+        ),
+    ] {
+        assert_eq!(outcome(body).obstacle, Some(obstacle), "{body}");
+    }
+}
+
+#[test]
+fn under_alternate_only_a_dispatch_that_carries_state_runs_on_every_device() {
+    for (store, devices) in [("=", DeviceMask::only(1)), ("+=", BOTH)] {
+        let code = compile(
+            &format!("if all(id.xy < vec2(16u)) {{ sums[id.y * 16u + id.x] {store} value; }}"),
+            true,
+        );
+        let (mut resources, mut frames, commands) =
+            (objects(&code), tests::Frames::default(), commands(UVec3::new(2, 2, 1)));
+        let programs = (0..12).map(|frame| {
+            let (drawing, next) = (DeviceMask::only(frame % 2), Some((frame + 1) % 2));
+            let plan = FramePlan { drawing, next, needed: BOTH, ..FramePlan::default() };
+            frames.schedule(&mut resources, &Hints::default(), &plan, &commands).1
+        });
+        let programs = Vec::from_iter(programs);
+        assert_eq!(programs[11].placements[0].devices, devices);
+        assert!(programs.iter().all(|it| it.ops == [Op::Run(0)]), "{programs:?}");
     }
 }
 

@@ -11,7 +11,7 @@
 //! | [`transfer`] | a copy's, a clear's or a barrier's |
 //! | [`shading`], [`stores`] | what the bound shaders reach, and what their stores mean for repeating them |
 //! | [`reach`] | the footprints of reads that keep near their own place |
-//! | [`light_work`] | the figures from which the planner decides whether short shaders are divided |
+//! | [`jobs`] | the groups of steps that the cost model divides or repeats |
 //! | [`fragment_lists`] | the uses of transparency's lists |
 //!
 //! Invariants:
@@ -27,7 +27,7 @@ mod dispatch;
 #[cfg(test)]
 mod dispatch_tests;
 mod fragment_lists;
-mod light_work;
+pub mod jobs;
 mod partition;
 mod pass;
 mod reach;
@@ -40,6 +40,5 @@ mod transfer;
 mod unfollowed;
 
 pub use builder::GraphBuilder;
-pub use light_work::LightWork;
 pub use reach::Maps;
 pub use submission::{Grid, Obstacle, Source, Submission};

@@ -3,16 +3,21 @@
 //! It can if each invocation stores only to its own texel of images of one size, and to its own element of
 //! buffers, and reads those resources nowhere else. No invocation can then see what another has stored, so
 //! it does not matter on which device each runs. A device gets all the layers of its columns and rows, so in an
-//! image only those two have to be the invocation's own.
+//! image only those two have to be the invocation's own. A dispatch of several layers that stores only to buffers is
+//! cut the other way, into slabs of whole layers, since those are what lies together in a buffer.
 
-use ash::vk;
+use std::ops::Range;
+
 use device_group_graph::Elements;
 use device_group_shader::access::{
     AccessPattern, Affine, BindingSlot, Element, Expression, Inputs, Location, MemoryAccess,
 };
 use glam::{U64Vec3, UVec2, UVec3};
 
-use super::{shading::Uses, submission::Obstacle};
+use super::{
+    shading::{BoundBytes, Uses},
+    submission::Obstacle,
+};
 use crate::track::{Level, Resources};
 
 /// What an invocation does with its own element of a buffer.
@@ -29,6 +34,8 @@ pub struct Partition {
     /// The grid that is shared out: the size of the images stored to, or with none the extent of
     /// the elements.
     pub size: UVec2,
+    /// The grid is one row, of the dispatch's layers.
+    pub is_in_slabs: bool,
     /// Each comes with its binding, unless invocations read only their own texels of it.
     pub reads: Vec<(Level, Option<BindingSlot>)>,
     pub writes: Vec<Level>,
@@ -39,6 +46,16 @@ pub struct Partition {
     /// Each invocation's own element of each buffer in [`Uses::buffers`], and what it does there.
     /// `None` for a buffer that may be read anywhere.
     pub buffers: Vec<Option<(Elements, ElementUse)>>,
+}
+
+/// Where each invocation's own bytes of a buffer are.
+#[derive(Clone, Copy, PartialEq)]
+struct Layout {
+    /// In slabs, each element of this is a whole layer.
+    elements: Elements,
+    bytes_each: u64,
+    /// The invocations that have bytes.
+    extent: UVec3,
 }
 
 pub struct Partitioner<'a> {
@@ -87,20 +104,24 @@ impl Partitioner<'_> {
                 partition.reads.push((level.clone(), None));
             }
         }
+        partition.is_in_slabs = self.grid.z > 1 && size.is_none();
+        let mut layouts = Vec::new();
         for buffer in &uses.buffers {
-            partition.buffers.push(match self.elements(buffer.slot, size) {
+            let layout = match self.layout(buffer.slot, size) {
                 Err(obstacle) if buffer.is_stored_to && is_stored(buffer.slot) => {
                     return Err(obstacle);
                 }
-                Ok(elements) => {
-                    Some((elements, self.access(buffer.slot, elements, buffer.is_stored_to)))
-                }
-                Err(_) => None,
-            });
+                found => found.ok(),
+            };
+            partition.buffers.push(
+                layout.map(|it| (it.elements, self.access(buffer.slot, it, buffer.is_stored_to))),
+            );
+            layouts.push(layout);
         }
+        let grid =
+            if partition.is_in_slabs { UVec2::new(self.grid.z, 1) } else { self.grid.truncate() };
         let written = partition.buffers.iter().flatten().filter(|it| it.1 != ElementUse::Reads);
-        let extent =
-            || written.map(|it| it.0.extent().min(self.grid.truncate())).reduce(UVec2::max);
+        let extent = || written.map(|it| it.0.extent().min(grid)).reduce(UVec2::max);
         partition.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
 
         let sampled = uses.sampled.iter().map(|it| (&it.level, it.slot));
@@ -110,7 +131,8 @@ impl Partitioner<'_> {
                 partition.measured.push(level.clone());
                 continue;
             }
-            let is_own = resources.size(level) == partition.size
+            let is_own = !partition.is_in_slabs
+                && resources.size(level) == partition.size
                 && self.check_texels(slot, partition.size).is_ok();
             let is_stored_too = partition.writes.iter().any(|it| it.overlaps(level));
             if is_stored_too && (!is_own || self.grid.z > 1) {
@@ -118,7 +140,7 @@ impl Partitioner<'_> {
             }
             partition.reads.push((level.clone(), (!is_own).then_some(slot)));
         }
-        self.check_aliases(uses, &partition).map(|()| partition)
+        check_aliases(uses, &partition, &layouts).map(|()| partition)
     }
 
     fn accesses(&self, slot: BindingSlot) -> &[MemoryAccess] {
@@ -163,13 +185,12 @@ impl Partitioner<'_> {
             })
     }
 
-    fn access(&self, slot: BindingSlot, elements: Elements, is_writable: bool) -> ElementUse {
-        let is_whole = |access: &MemoryAccess| matches!(access.location, Location::Element(Element { stride, .. }) if u64::from(stride) == elements.size);
+    fn access(&self, slot: BindingSlot, layout: Layout, is_writable: bool) -> ElementUse {
+        let is_whole = |access: &MemoryAccess| matches!(access.location, Location::Element(Element { stride, .. }) if u64::from(stride) == layout.bytes_each);
         let accesses = self.accesses(slot);
         if !is_writable || !accesses.iter().any(|access| access.is_store) {
             ElementUse::Reads
-        } else if accesses.iter().all(is_whole) && self.replaces(slot, elements.extent().extend(1))
-        {
+        } else if accesses.iter().all(is_whole) && self.replaces(slot, layout.extent) {
             ElementUse::Replaces
         } else {
             ElementUse::Modifies
@@ -177,11 +198,11 @@ impl Partitioner<'_> {
     }
 
     /// The layout of a buffer's elements, if each invocation accesses only its own.
-    fn elements(&self, slot: BindingSlot, picture: Option<UVec2>) -> Result<Elements, Obstacle> {
-        (self.grid.z == 1).then_some(()).ok_or(Obstacle::Depth)?;
+    fn layout(&self, slot: BindingSlot, picture: Option<UVec2>) -> Result<Layout, Obstacle> {
+        (self.grid.z == 1 || picture.is_none()).then_some(()).ok_or(Obstacle::Depth)?;
         let (accesses, bound) =
             (self.accesses(slot), (self.bound)(slot).ok_or(Obstacle::NotFollowed)?);
-        let mut all = accesses.iter().map(|access| self.elements_of(access, bound));
+        let mut all = accesses.iter().map(|access| self.layout_of(access, bound));
         let first = all.next().unwrap_or(Err(Obstacle::StoresNothing));
         let proved = all.fold(first, |a, b| match (a, b) {
             (Ok(a), Ok(b)) => (a == b).then_some(a).ok_or(Obstacle::StoresElsewhere),
@@ -189,87 +210,116 @@ impl Partitioner<'_> {
             (Err(obstacle), _) | (_, Err(obstacle)) => Err(obstacle),
         });
         // The game's promise is only of the buffers that it stores to.
-        let promised =
-            accesses.iter().filter(|it| self.is_marked && it.is_store).find_map(|access| {
+        let promised = accesses
+            .iter()
+            .filter(|it| self.is_marked && self.grid.z == 1 && it.is_store)
+            .find_map(|access| {
                 let Location::Element(element) = &access.location else { return None };
-                self.laid_out(element, 1, picture.map_or(self.grid.x, |it| it.x), bound)
+                self.laid_out(
+                    element,
+                    1,
+                    UVec2::new(picture.map_or(self.grid.x, |it| it.x), self.grid.y),
+                    bound,
+                )
             });
         proved.or_else(|obstacle| promised.ok_or(obstacle))
     }
 
-    /// The layout in which each invocation owns `count` consecutive elements of an array.
+    /// The layout in which each invocation owns `count` consecutive elements of an array, in layers of this size.
     fn laid_out(
         &self,
         element: &Element,
         count: u64,
-        width: u32,
+        layer: UVec2,
         (first, last): (u64, u64),
-    ) -> Option<Elements> {
-        let (start, size) = (first + u64::from(element.start), count * u64::from(element.stride));
-        let all = size.checked_mul(u64::from(width) * u64::from(self.grid.y))?;
-        let end = start.saturating_add(all).min(last);
-        (start < end).then_some(Elements { start, size, width, end })
+    ) -> Option<Layout> {
+        let (start, bytes_each) =
+            (first + u64::from(element.start), count * u64::from(element.stride));
+        let layer_bytes = bytes_each.checked_mul(layer.as_u64vec2().element_product())?;
+        let end = start.saturating_add(layer_bytes.checked_mul(self.grid.z.into())?).min(last);
+        let (size, width) =
+            if self.grid.z == 1 { (bytes_each, layer.x) } else { (layer_bytes, self.grid.z) };
+        let elements = (start < end).then_some(Elements { start, size, width, end })?;
+        let extent = if self.grid.z == 1 {
+            elements.extent().extend(1)
+        } else {
+            layer.extend(elements.extent().x)
+        };
+        Some(Layout { elements, bytes_each, extent })
     }
 
-    fn elements_of(&self, access: &MemoryAccess, bound: (u64, u64)) -> Result<Elements, Obstacle> {
+    fn layout_of(&self, access: &MemoryAccess, bound: (u64, u64)) -> Result<Layout, Obstacle> {
         let Location::Element(element) = &access.location else { return Err(access.into()) };
         let (index, limit) = element.index.unclamped();
-        let Affine { steps: U64Vec3 { x: count, y, .. }, constant } =
+        let Affine { steps: U64Vec3 { x: count, y, z }, constant } =
             match self.affine(index, self.inputs) {
                 None if self.affine(index, &|_| Some(1)).is_some() => {
                     return Err(Obstacle::UnknownRows);
                 }
                 known => known.filter(|it| it.constant < it.steps.x).ok_or(access)?,
             };
-        let width = match self.grid.y {
-            1 => self.grid.x,
-            _ => (y % count == 0).then_some((y / count) as u32).ok_or(access)?,
+        let times = |whole: u64, part: u64| {
+            (whole.checked_rem(part) == Some(0))
+                .then(|| u32::try_from(whole / part).ok())
+                .flatten()
+                .ok_or(access)
         };
-        let elements = self.laid_out(element, count, width, bound).ok_or(Obstacle::Unguarded)?;
+        let (width, height) = match (self.grid.y, self.grid.z) {
+            (1, 1) => (self.grid.x, 1),
+            (1, _) => (times(z, count)?, 1),
+            (rows, 1) => (times(y, count)?, rows),
+            _ => (times(y, count)?, times(z, y)?),
+        };
+        let layout = self
+            .laid_out(element, count, UVec2::new(width, height), bound)
+            .ok_or(Obstacle::Unguarded)?;
 
         // An index past the end would be clamped, or do anything at all.
-        let in_array = (bound.1 - elements.start) / u64::from(element.stride);
+        let in_array = (bound.1 - layout.elements.start) / u64::from(element.stride);
         let most = limit.map(|it| it.uniform(self.inputs).ok_or(Obstacle::UnknownRows));
         let allowed = most
             .transpose()?
             .map_or(in_array, |most| in_array.min(u64::from(most.saturating_add(1) << 1 >> 1)));
         let in_bounds = allowed.saturating_sub(constant).div_ceil(count);
-        let last = UVec2::new(
-            (in_bounds % u64::from(width)) as u32,
-            (in_bounds / u64::from(width)) as u32,
-        );
+        let (rows, [w, h]) = (in_bounds / u64::from(width), [width, height].map(u64::from));
+        // The first invocation whose element is not in the array.
+        let last =
+            U64Vec3::new(in_bounds % w, rows % h, (rows / h).min(self.grid.z.into())).as_uvec3();
         let beyond = [
-            (UVec2::new(width, 0), self.grid.truncate()),
-            (last, UVec2::new(width, last.y + 1)),
-            (UVec2::new(0, last.y + 1), UVec2::new(width, self.grid.y)),
+            UVec3::new(width, 0, 0)..self.grid,
+            UVec3::new(0, height, 0)..self.grid,
+            last..UVec3::new(width, last.y + 1, last.z + 1),
+            UVec3::new(0, last.y + 1, last.z)..UVec3::new(width, height, last.z + 1),
+            UVec3::new(0, 0, last.z + 1)..self.grid,
         ];
-        let may_touch = |(min, max): (UVec2, UVec2)| {
-            self.pattern.may_be(
-                access.cases,
-                &(min.extend(0)..max.extend(1).min(self.grid)),
-                self.inputs,
-            )
+        let may_touch = |it: Range<UVec3>| {
+            self.pattern.may_be(access.cases, &(it.start..it.end.min(self.grid)), self.inputs)
         };
-        if beyond.into_iter().any(may_touch) { Err(Obstacle::Unguarded) } else { Ok(elements) }
+        if beyond.into_iter().any(may_touch) { Err(Obstacle::Unguarded) } else { Ok(layout) }
     }
+}
 
-    /// Two bindings of one buffer must agree on whose each byte is, if either is stored to.
-    fn check_aliases(&self, uses: &Uses, partition: &Partition) -> Result<(), Obstacle> {
-        let all: Vec<(vk::Buffer, _, _)> = uses
-            .buffers
-            .iter()
-            .zip(&partition.buffers)
-            .map(|(it, own)| (it.buffer, &it.bytes, *own))
-            .collect();
-        let clashes = |&(buffer, _, own): &(_, _, Option<(Elements, ElementUse)>)| {
-            let Some((elements, ElementUse::Modifies | ElementUse::Replaces)) = own else {
-                return false;
-            };
-            let mut others =
-                all.iter().filter(|it| it.0 == buffer && it.2.map(|it| it.0) != Some(elements));
-            others.any(|(_, bytes, _)| bytes.start < elements.end && elements.start < bytes.end)
+/// Two bindings of one buffer must agree on whose each byte is, if either is stored to.
+fn check_aliases(
+    uses: &Uses,
+    partition: &Partition,
+    layouts: &[Option<Layout>],
+) -> Result<(), Obstacle> {
+    let all = uses.buffers.iter().zip(layouts);
+    let clashes = |((stored, layout), own): (
+        (&BoundBytes, &Option<Layout>),
+        &Option<(Elements, ElementUse)>,
+    )| {
+        let Some((elements, ElementUse::Modifies | ElementUse::Replaces)) = own else {
+            return false;
         };
-        if all.iter().any(clashes) { Err(Obstacle::ReadsElsewhere) } else { Ok(()) }
+        let mut others = all.clone().filter(|it| it.0.buffer == stored.buffer && it.1 != layout);
+        others.any(|(it, _)| it.bytes.start < elements.end && elements.start < it.bytes.end)
+    };
+    if all.clone().zip(&partition.buffers).any(clashes) {
+        Err(Obstacle::ReadsElsewhere)
+    } else {
+        Ok(())
     }
 }
 

@@ -1,7 +1,7 @@
 //! Making a step of a render pass.
 
 use ash::vk;
-use device_group_graph::{Access, Affinity, Domain, Footprint, Step};
+use device_group_graph::{Access, Affinity, Domain, Footprint, Mobility, Step};
 use device_group_plan::{
     layout::{full, overlap},
     rect::URect,
@@ -11,6 +11,7 @@ use rustc_hash::FxHashSet;
 
 use super::{
     builder::{ALL_BYTES, GraphBuilder, write_query},
+    jobs::{self, JobId, SHADOW_MAPS},
     reach::{Launch, Target},
     shading::{BoundBytes, Sampled, Shading, Uses},
     submission::FragmentUse,
@@ -95,6 +96,23 @@ impl GraphBuilder<'_, '_> {
         self.modify_stored_images(step, &uses);
         step.domain = Some(domain);
         fragments
+    }
+
+    /// Gives the job that a pass would belong to if every device had to repeat it, and has it split if that job is.
+    pub(super) fn weigh_pass(&self, step: &mut Step) -> Option<JobId> {
+        let (size, _) = self.plan.largest.as_ref().filter(|_| self.plan.is_split)?;
+        let domain = step.domain.as_ref().filter(|it| !it.clips.is_empty())?;
+        if step.is_shadow_map() {
+            return Some(SHADOW_MAPS);
+        }
+        let can_be_split = domain.size == *size
+            && !(domain.follows_target || domain.counts_samples)
+            && step.may_skip_draws()
+            && step.uses_to(Access::Write).all(|it| it.resource.mobility == Mobility::Copyable);
+        let (job, is_divided) =
+            self.jobs.decision(can_be_split.then(|| jobs::of_passes(step.label, *size))?);
+        step.domain.as_mut()?.follows_target = is_divided;
+        Some(job)
     }
 
     /// Gives what the shaders use, and whether every draw's viewport is exactly the target.

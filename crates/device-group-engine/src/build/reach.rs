@@ -24,7 +24,7 @@ use glam::{UVec2, UVec3};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::shading::Shading;
+use super::{shading::Shading, submission::Grid};
 use crate::track::Resources;
 
 /// When there are more maps than this, as uniforms that keep changing would make, all are dropped.
@@ -37,8 +37,8 @@ const MAX_VERTICES: u32 = 6;
 /// Which invocations go with a part of a domain.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Launch {
-    /// Those of a dispatch with this many workgroups. Any beyond the domain go with its edge.
-    Workgroups(UVec3),
+    /// Those of a dispatch.
+    Workgroups(Grid),
     Draw {
         is_multisampled: bool,
         /// Empty unless the draw is a direct one, with no indices.
@@ -110,7 +110,8 @@ impl Maps {
         let shaders = shading.pipeline().1?;
         let (pattern, names) =
             (shaders.pattern.as_ref()?, shaders.bindings.get(&slot)?.bounded_by.as_ref()?);
-        let workgroups = if let Launch::Workgroups(count) = launch { count } else { UVec3::ZERO };
+        let workgroups =
+            if let Launch::Workgroups(grid) = launch { grid.count } else { UVec3::ZERO };
         let of_vertices =
             shaders.vertices.iter().flat_map(|it| it.inputs_of(it.outputs.iter().map(|it| &it.1)));
         let known = |name| Some((name, shading.input(name, workgroups, resources)?));
@@ -167,15 +168,9 @@ impl BoundedRead {
         let Key { shaders, slot, target, domain, launch, inputs, samplers } = &self.key;
         let inputs = &|name| inputs.iter().find(|it| it.0 == name).map(|it| it.1);
         let invocations = match *launch {
-            Launch::Workgroups(count) => {
-                let tile = self.pattern.workgroup_size.truncate();
-                let end = UVec2::select(
-                    part.max.cmpeq(*domain),
-                    count.truncate(),
-                    (part.max + tile - 1) / tile,
-                );
-                let start = part.min / tile;
-                Invocations::Workgroups(start.extend(0)..end.max(start + 1).extend(count.z))
+            Launch::Workgroups(grid) => {
+                let Range { start, end } = grid.workgroups(part, *domain);
+                Invocations::Workgroups(start..end.max(start + 1))
             }
             Launch::Draw { is_multisampled, ref vertices, viewport } => {
                 let varyings = self.varyings.get_or_init(|| {

@@ -4,8 +4,10 @@ use std::ops::Range;
 
 use ash::vk;
 use device_group_graph::Step;
+use device_group_plan::rect::URect;
 use glam::{UVec2, UVec3};
 
+use super::jobs::JobId;
 use crate::command::{Command, Label, State};
 
 #[derive(Default)]
@@ -35,21 +37,40 @@ pub struct Source<'c> {
     pub follows: Option<usize>,
     /// For a dispatch that can be divided, its workgroups.
     pub grid: Option<Grid>,
-    /// It is a [light](super::light_work) dispatch of a frame that is split.
-    pub is_light: bool,
+    /// For a dispatch, its pipeline.
+    pub pipeline: vk::Pipeline,
+    /// The job that it belongs to, if it could be divided.
+    pub job: Option<JobId>,
     /// Why a dispatch cannot be divided, in a frame that is split.
     pub obstacle: Option<Obstacle>,
 }
 
 /// The workgroups of a dispatch. They may end before its domain does, or after.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Grid {
     /// The part of the domain that one workgroup makes.
     pub tile: UVec2,
-    /// Each device runs all the layers of its columns and rows.
     pub count: UVec3,
+    /// The domain is one row, of the dispatch's layers. Otherwise it is the columns and the rows, and each device
+    /// runs all the layers of its own.
+    pub is_in_slabs: bool,
     /// The pipeline, if its shader reads that count.
     pub counted_by: Option<vk::Pipeline>,
+}
+
+impl Grid {
+    /// The workgroups of a part of the domain, which is of this size. Those beyond the domain go with its edge.
+    pub fn workgroups(&self, part: URect, size: UVec2) -> Range<UVec3> {
+        let count =
+            if self.is_in_slabs { UVec2::new(self.count.z, 1) } else { self.count.truncate() };
+        let end =
+            UVec2::select(part.max.cmpeq(size), count, (part.max + self.tile - 1) / self.tile);
+        let (start, end) = (part.min / self.tile, end.min(count));
+        match self.is_in_slabs {
+            true => UVec3::new(0, 0, start.x)..self.count.with_z(end.x),
+            false => start.extend(0)..end.extend(self.count.z),
+        }
+    }
 }
 
 /// Why a dispatch is not divided. Of several, the first is told.

@@ -15,7 +15,7 @@ use device_group_plan::{
 use device_group_shader::{ShaderUse, compile, reach::Addressing};
 use glam::{UVec2, Vec2};
 
-use super::{GraphBuilder, Submission};
+use super::{GraphBuilder, Submission, jobs::Jobs};
 use crate::{
     command::{BeginPass, Command, Draw, Label, State},
     hints::{Hints, LabelHints, Margin, Role},
@@ -155,31 +155,47 @@ fn full_screen_pass<'a>(
     ]
 }
 
-/// Makes a graph of the commands, and of that a program, which must pass the checker.
-pub(super) fn schedule<'c>(
-    resources: &mut Resources,
-    hints: &Hints,
-    plan: &FramePlan,
-    commands: &'c [Command<'c>],
-) -> (Submission<'c>, Program) {
-    let (history, before) = (&mut History::default(), Residency::new(BOTH));
-    let (clock, submission) = (Clock::default(), Submission::default());
-    let builder = GraphBuilder {
-        resources,
-        history,
-        maps: &mut Default::default(),
-        light_work: &mut Default::default(),
-        hints,
-        plan,
-        awake: BOTH,
-        is_mixed: false,
-        clock,
-        submission,
-    };
-    let (submission, mut after) = (builder.build(&[commands]), before.clone());
-    let program = device_group_graph::compile(&submission.graph, plan, BOTH, &mut after, history);
-    device_group_graph::check(&submission.graph, &program, BOTH, &before, &after).unwrap();
-    (submission, program)
+/// What lasts from one frame to the next.
+#[derive(Default)]
+pub(super) struct Frames {
+    history: History,
+    jobs: Jobs,
+    residency: Option<Residency>,
+}
+
+impl Frames {
+    /// Makes a graph of a frame's commands, and of that a program, which must pass the checker.
+    pub fn schedule<'c>(
+        &mut self,
+        resources: &mut Resources,
+        hints: &Hints,
+        plan: &FramePlan,
+        commands: &'c [Command<'c>],
+    ) -> (Submission<'c>, Program) {
+        let Self { history, jobs, residency } = self;
+        let after = residency.get_or_insert_with(|| Residency::new(BOTH));
+        let (clock, submission) =
+            (Clock { frame: history.frame(), submission: 0 }, Submission::default());
+        let maps = &mut Default::default();
+        let builder = GraphBuilder {
+            resources,
+            history,
+            maps,
+            jobs,
+            hints,
+            plan,
+            awake: BOTH,
+            is_mixed: false,
+            clock,
+            submission,
+        };
+        let (submission, before) = (builder.build(&[commands]), after.clone());
+        let program = device_group_graph::compile(&submission.graph, plan, BOTH, after, history);
+        device_group_graph::check(&submission.graph, &program, BOTH, &before, after).unwrap();
+        history.end_frame();
+        jobs.end_frame();
+        (submission, program)
+    }
 }
 
 /// The first and last row of each of two devices.
@@ -235,7 +251,8 @@ fn split_in(setting: Setting, passes: &[(&CStr, &str)]) -> Vec<(Rows, Option<Row
         FramePlan { drawing: BOTH, needed: BOTH, is_split: true, ..FramePlan::default() };
     plan.outputs.insert(passes.len() as u64, output);
 
-    let (Submission { graph, .. }, program) = schedule(&mut resources, &hints, &plan, &commands);
+    let (Submission { graph, .. }, program) =
+        Frames::default().schedule(&mut resources, &hints, &plan, &commands);
     let placed = graph.iter().zip(&program.placements).filter(|(step, _)| step.kind == Kind::Pass);
     let needs = |step, placement: &Placement| {
         let input = Step::uses_to(step, Access::Read).find(|it| it.resource.is_image())?;

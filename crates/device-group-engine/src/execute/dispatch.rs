@@ -1,17 +1,17 @@
 //! Recording each device's own workgroups of a dispatch.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use ash::vk;
 use device_group_graph::Regions;
-use device_group_plan::{DeviceGroupError, DeviceMask, layout::full, rect::URect};
+use device_group_plan::{DeviceGroupError, DeviceMask, layout::full};
 use device_group_shader::workgroup_count;
 use device_group_vulkan::{
     Result,
     commands::Commands,
     gpu::{Gpu, Owned},
 };
-use glam::UVec2;
+use glam::{UVec2, UVec3};
 use rustc_hash::FxHashMap;
 
 use crate::{
@@ -23,26 +23,18 @@ use crate::{
 ///
 /// # Safety
 /// The command buffer must have all the state that wgpu had bound for the dispatch.
-pub unsafe fn record(
-    commands: Commands,
-    Grid { tile, count, .. }: Grid,
-    size: UVec2,
-    area: &Regions,
-) {
+pub unsafe fn record(commands: Commands, grid: Grid, size: UVec2, area: &Regions) {
     for cell in area.bounds(full(size), full(size)).cells() {
-        // The workgroups beyond the domain go with its edge.
-        let (layers, count) = (count.z, count.truncate());
-        let last = UVec2::select(cell.rect.max.cmpeq(size), count, cell.rect.max / tile);
-        let own = URect { min: cell.rect.min / tile, max: last.min(count) };
-        if !own.is_empty() {
-            let (first, size) = (own.min, own.size());
+        let Range { start, end } = grid.workgroups(cell.rect, size);
+        if start.cmplt(end).all() {
+            let count = end - start;
             // SAFETY: the caller has bound the state on this device. The workgroups are some of wgpu's, and every
             // compute pipeline is made with `DISPATCH_BASE`.
             unsafe {
                 let raw = commands.on(DeviceMask::only(cell.device)).raw();
                 commands
                     .device()
-                    .cmd_dispatch_base(raw, first.x, first.y, 0, size.x, size.y, layers)
+                    .cmd_dispatch_base(raw, start.x, start.y, start.z, count.x, count.y, count.z)
             };
         }
     }
@@ -53,7 +45,7 @@ type Variant = Arc<Owned<vk::Pipeline>>;
 /// Variants of the pipelines whose shaders read `num_workgroups`. In each, that built-in is a
 /// constant: the count of the whole dispatch.
 #[derive(Default)]
-pub struct CountedPipelines(FxHashMap<vk::Pipeline, VecDeque<(UVec2, Variant)>>);
+pub struct CountedPipelines(FxHashMap<vk::Pipeline, VecDeque<(UVec3, Variant)>>);
 
 impl CountedPipelines {
     pub fn forget(&mut self, pipeline: vk::Pipeline) {
@@ -67,7 +59,7 @@ impl CountedPipelines {
         gpu: &Arc<Gpu>,
         resources: &Resources,
         pipeline: vk::Pipeline,
-        count: UVec2,
+        count: UVec3,
     ) -> Result<Variant> {
         let variants = self.0.entry(pipeline).or_default();
         if let Some((_, known)) = variants.iter().find(|it| it.0 == count) {

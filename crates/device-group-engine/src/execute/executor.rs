@@ -6,29 +6,37 @@ use ash::{
     ext::debug_utils,
     vk::{self, Handle},
 };
-use device_group_graph::{FramePlan, History, Need, Regions, Residency, ResourceId};
+use device_group_graph::{FramePlan, History, Kind, Need, Regions, Residency, ResourceId};
 use device_group_plan::{
     DeviceMask,
     layout::{Cell, overlap},
     planner::Confinement,
+    sharing::Link,
 };
 use device_group_vulkan::{
-    Result, exchange::Exchange, gpu::Gpu, image::Subresource, own_window::OwnWindow,
+    Result, exchange::Exchange, gpu::Gpu, image::Subresource, link, own_window::OwnWindow,
     present::Picture, timeline::SyncPoints,
 };
 use glam::UVec2;
+use parking_lot::Mutex;
 
 use super::{
+    advice::{Breakdown, Times},
     alone,
     descriptor_sets::DescriptorSets,
     dispatch::CountedPipelines,
     dump::Dump,
     labels::Labels,
+    pass_status::Passes,
     replay::Replay,
     stats::{FrameStats, Tally},
+    timings::{Timings, is_breakdown_due},
 };
 use crate::{
-    build::{GraphBuilder, LightWork, Maps, Submission},
+    build::{
+        GraphBuilder, Maps, Submission,
+        jobs::{Jobs, SHADOW_MAPS},
+    },
     command::Command,
     hints::Hints,
     track::{Change, Clock, DeletionQueue, Holds, Level, Object, Resources},
@@ -55,7 +63,10 @@ pub struct Executor {
     state: State,
     history: History,
     maps: Maps,
-    light_work: LightWork,
+    jobs: Jobs,
+    /// `None` until a job's decision has needed it.
+    link: Option<Link>,
+    timings: Timings,
     hints: Hints,
     plan: FramePlan,
     standby: Standby,
@@ -95,7 +106,9 @@ impl Executor {
             },
             history: History::default(),
             maps: Maps::default(),
-            light_work: LightWork::default(),
+            jobs: Jobs::default(),
+            link: None,
+            timings: Timings::default(),
             hints: Hints::default(),
             plan: FramePlan::default(),
             standby: Standby::default(),
@@ -120,20 +133,67 @@ impl Executor {
         &mut self.plan
     }
 
+    /// Says what is timed in the frame that has been planned. Without `weighs_costs`, no placement depends on the clock.
+    /// With `is_traced` each pass is timed, as it otherwise is only now and then.
+    pub fn set_timing(&mut self, weighs_costs: bool, is_traced: bool) {
+        if !weighs_costs {
+            self.jobs.forget_decisions();
+        }
+        self.tally.times_jobs = weighs_costs && self.plan.is_divided();
+        self.tally.times_passes = is_traced || is_breakdown_due(self.history.frame());
+        self.plan.divides_shadows = self.plan.is_split && self.jobs.decision(SHADOW_MAPS).1;
+    }
+
     /// What is known of the renderer. A pipeline's role is forgotten when it is destroyed.
     pub fn hints(&mut self) -> &mut Hints {
         &mut self.hints
     }
 
-    /// Gives what the frame's submissions were like.
-    pub fn end_frame(&mut self) -> FrameStats {
+    /// Gives what the frame's submissions were like, and decides which jobs the next divides.
+    pub(crate) fn end_frame(&mut self, exchange: &Mutex<Exchange>) -> Result<FrameStats> {
         self.standby.end_frame();
         self.plan.outputs.clear();
         self.dump = self.dump.take().and_then(Dump::end_frame);
         self.state.parcels.keep_those_in_transit(&self.state.residency);
+        let Tally { passes, cameras_with_history, times_passes, times_jobs } =
+            std::mem::take(&mut self.tally);
+        let breakdown = times_passes.then(|| self.breakdown(passes.clone()));
+        let (spans, advice) =
+            self.timings.end_frame(&mut exchange.lock().draw, breakdown, &mut self.jobs);
+        let mut measured = Ok(());
+        if times_jobs {
+            self.jobs.decide(self.plan.drawing.len(), || {
+                if self.link.is_none() && measured.is_ok() {
+                    measured = link::slowest(&self.gpu).map(|link| self.link = Some(link));
+                }
+                self.link
+            });
+        }
+        self.jobs.end_frame();
+        let passes =
+            passes.list.into_iter().map(|pass| self.timings.fill_in(pass.status)).collect();
         let confinement = self.unfollowed.map(|cause| Confinement { device: alone::DEVICE, cause });
-        let stats = std::mem::take(&mut self.tally).finish(self.history.end_frame(), confinement);
-        FrameStats { light_dispatches: self.light_work.end_frame(), ..stats }
+        let effects = self.history.end_frame();
+        measured.map(|()| FrameStats {
+            passes,
+            advice,
+            spans,
+            effects,
+            cameras_with_history,
+            confinement,
+        })
+    }
+
+    fn breakdown(&self, passes: Passes) -> Breakdown {
+        let (plan, Hints { split_safe, split_safe_dispatches, .. }) = (&self.plan, &self.hints);
+        let marks = split_safe.iter().map(|it| (it.clone(), Kind::Pass));
+        let marks = marks
+            .chain(split_safe_dispatches.iter().map(|it| (it.clone(), Kind::Dispatch)))
+            .collect();
+        let (times, is_alternate) =
+            (vec![Times::default(); passes.list.len()], plan.next.is_some());
+        let devices = if is_alternate { plan.needed } else { plan.drawing }.len();
+        Breakdown { passes, times, devices, is_split: plan.is_split, is_alternate, marks }
     }
 
     /// The [fingerprint](device_group_shader::fingerprint) of each of a pipeline's stages.
@@ -257,7 +317,7 @@ impl Executor {
             resources: &mut self.state.resources,
             history: &mut self.history,
             maps: &mut self.maps,
-            light_work: &mut self.light_work,
+            jobs: &mut self.jobs,
             hints: &self.hints,
             plan: &self.plan,
             awake,
@@ -298,7 +358,13 @@ impl Executor {
             );
         }
         self.dump.iter_mut().for_each(|dump| dump.add(graph, &program));
-        self.tally.add(submission, &program, transfers.resources, &self.history);
+        let tasks = self.tally.add(
+            submission,
+            &program,
+            transfers.resources,
+            &self.history,
+            &mut self.jobs,
+        );
         let (gpu, labels, plan) = (&self.gpu, Labels(self.labels.as_ref()), &self.plan);
         let mut replay = Replay {
             gpu,
@@ -310,7 +376,9 @@ impl Executor {
             submission,
         };
         // SAFETY: the program has just been made of the caller's valid submission.
-        unsafe { replay.run(&program) }
+        let batches = unsafe { replay.run(&program, &tasks) };
+        exchange.draw.task = None;
+        batches
     }
 
     /// Wakes the devices that the plan needs, which a frame with no submission has not done.

@@ -16,6 +16,7 @@
 //! - After a call that cannot be followed, all of this gives way to one device [`alone`], for good.
 //! - The journal has been applied before a submission is recorded, and no object is destroyed during one.
 
+mod advice;
 mod alone;
 mod descriptor_sets;
 mod dispatch;
@@ -24,8 +25,10 @@ mod executor;
 mod labels;
 mod masked;
 mod pass_status;
+mod reasons;
 mod replay;
 mod stats;
+mod timings;
 mod uploads;
 mod worker;
 

@@ -1,35 +1,49 @@
 //! Telling the game how each pass ran.
 
-use device_group_graph::{Cause, Graph, Kind, Placement, Step};
+use ash::vk;
+use device_group_graph::{Cause, Graph, Kind, Placement, Resource, Step};
 use device_group_plan::{PassPolicy, PassStatus};
 use rustc_hash::FxHashMap;
 
-use crate::build::Obstacle;
+use super::reasons::{explain, explain_obstacle, remedy};
+use crate::{build::Source, track::Resources};
 
-/// A frame's passes, one for each label, in the order in which they first ran.
-#[derive(Default)]
+/// All the steps of a frame that have one label.
+#[derive(Clone)]
+pub struct Pass {
+    pub status: PassStatus,
+    pub kind: Kind,
+    pub remedy: &'static str,
+    /// In a frame whose passes are timed, the largest resource that was sent for it, or else that it writes. It has
+    /// the bytes sent, and a description.
+    pub concerns: Option<(u64, String)>,
+}
+
+/// A frame's passes, in the order in which they first ran.
+#[derive(Default, Clone)]
 pub struct Passes {
-    list: Vec<PassStatus>,
+    pub list: Vec<Pass>,
     /// Each label's place in the list.
-    indices: FxHashMap<String, usize>,
+    pub indices: FxHashMap<String, usize>,
+    /// The same for the pipelines of dispatches that have no label.
+    unlabelled: FxHashMap<vk::Pipeline, usize>,
 }
 
 impl Passes {
-    pub fn into_list(self) -> Vec<PassStatus> {
-        self.list
-    }
-
-    /// Records how a step ran. Of several passes with one label, the least shared one is reported.
+    /// Records how a step ran, and gives its pass's index if it is listed. Of several steps with one label, the least
+    /// shared one is reported.
     pub(super) fn note(
         &mut self,
         graph: &Graph,
         step: &Step,
+        source: &Source,
         placement: &Placement,
-        obstacle: Option<Obstacle>,
-    ) {
+        resources: &Resources,
+    ) -> Option<usize> {
         let gathered = placement.has_gathered;
-        if (step.label.is_empty() && step.kind != Kind::Pass) || step.hints.is_internal {
-            return;
+        if !(gathered || matches!(step.kind, Kind::Pass | Kind::Dispatch)) || step.hints.is_internal
+        {
+            return None;
         }
         let devices = placement.drawing.or(placement.devices);
         let policy = match &step.domain {
@@ -37,13 +51,25 @@ impl Passes {
             Some(_) if (placement.complete(step) & devices).len() < 2 => PassPolicy::Split,
             _ => PassPolicy::EveryDevice,
         };
-        let label = if step.label.is_empty() { "(no label)" } else { step.label };
-        let at = self.indices.get(label).copied().unwrap_or_else(|| {
-            self.indices.insert(label.to_owned(), self.list.len());
-            self.list.push(PassStatus::new(label, policy));
-            self.list.len() - 1
-        });
-        let known = &mut self.list[at];
+        let at = match (step.label, step.kind, &step.domain) {
+            ("", Kind::Dispatch, _) if let Some(&at) = self.unlabelled.get(&source.pipeline) => at,
+            ("", Kind::Dispatch, _) => {
+                let entry =
+                    resources.compute_recipe(source.pipeline).map(|it| it.entry.to_string_lossy());
+                let at = self.index(
+                    &format!("(dispatch of {})", entry.unwrap_or_default()),
+                    step.kind,
+                    policy,
+                );
+                *self.unlabelled.entry(source.pipeline).or_insert(at)
+            }
+            ("", Kind::Pass, Some(it)) => {
+                self.index(&format!("(pass at {}x{})", it.size.x, it.size.y), step.kind, policy)
+            }
+            ("", ..) => self.index("(copy)", step.kind, policy),
+            (label, ..) => self.index(label, step.kind, policy),
+        };
+        let Pass { status: known, remedy: advice, .. } = &mut self.list[at];
         known.gathered |= gathered;
         if policy == PassPolicy::EveryDevice || known.policy == PassPolicy::OneDevice {
             known.policy = policy;
@@ -56,68 +82,44 @@ impl Passes {
                         Cause::Divergence | Cause::CountsSamples | Cause::ListsBuiltOnce
                     )
             };
+            let (cause, obstacle) = (
+                placement.cause.filter(matters),
+                source.obstacle.filter(|_| policy != PassPolicy::Split),
+            );
+            *advice = remedy(obstacle, cause, step.is_shadow_map());
             let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
-            let cause =
-                placement.cause.filter(matters).map(|it| explain(graph, it)).or_else(fetched);
-            let obstacle = obstacle.filter(|_| policy != PassPolicy::Split).map(explain_obstacle);
-            let both = obstacle
-                .map(|it| format!("it is not divided, because {it}"))
+            let cause = cause.map(|it| explain(graph, it)).or_else(fetched);
+            let obstacle =
+                obstacle.map(|it| format!("it is not divided, because {}", explain_obstacle(it)));
+            known.reason = obstacle
                 .into_iter()
-                .chain(cause);
-            known.reason = both.reduce(|obstacle, cause| format!("{obstacle}; and {cause}"));
+                .chain(cause)
+                .reduce(|obstacle, cause| format!("{obstacle}; and {cause}"));
         }
+        Some(at)
+    }
+
+    fn index(&mut self, label: &str, kind: Kind, policy: PassPolicy) -> usize {
+        self.indices.get(label).copied().unwrap_or_else(|| {
+            self.indices.insert(label.to_owned(), self.list.len());
+            self.list.push(Pass {
+                status: PassStatus::new(label, policy),
+                kind,
+                remedy: "",
+                concerns: None,
+            });
+            self.list.len() - 1
+        })
     }
 }
 
-fn explain(graph: &Graph, cause: Cause) -> String {
-    let name = |reader: usize| {
-        let reader = graph[reader].label;
-        if reader.is_empty() { "a later step".to_owned() } else { format!("`{reader}`") }
-    };
-    match cause {
-        Cause::SharedState => "it writes buffers, which must be alike on every device".into(),
-        Cause::Lists => "it builds lists, which each device that draws needs".into(),
-        Cause::ListsBuiltOnce => {
-            "it builds lists that cost less to send than to build again".into()
+impl Pass {
+    /// Notes that this many bytes of a resource are sent for it, or with none that it writes that.
+    pub(super) fn concern(&mut self, resource: Resource, bytes: u64, resources: &Resources) {
+        self.status.bytes_sent += bytes;
+        if self.concerns.as_ref().is_none_or(|(most, _)| bytes > *most) {
+            self.concerns =
+                resources.describe(resource).map(|it| (bytes, it)).or(self.concerns.take());
         }
-        Cause::Immovable => "it writes an image that cannot be sent between devices".into(),
-        Cause::Divergence => {
-            "what it stores could differ between devices, so one stores for all".into()
-        }
-        Cause::CountsSamples => "it has occlusion queries, so one device draws all of it".into(),
-        Cause::ReadBy(reader) => format!("{} may read any of its pixels", name(reader)),
-        Cause::MultisampledFor(reader) => {
-            format!(
-                "{} may read any of its pixels, and multisampled ones are costly to gather",
-                name(reader)
-            )
-        }
-        Cause::MultisampledHistory => {
-            "the next frame reads its pixels, and multisampled ones are costly to gather".into()
-        }
-        Cause::NoKnownReader => "nothing in the frame shows which of its pixels are needed".into(),
-    }
-}
-
-fn explain_obstacle(obstacle: Obstacle) -> &'static str {
-    match obstacle {
-        Obstacle::Atomics => "it has atomics",
-        Obstacle::Indirect => "its workgroups are counted on the GPU",
-        Obstacle::Depth => {
-            "it has several layers of invocations, and stores to a buffer or reads `num_workgroups`"
-        }
-        Obstacle::NotFollowed => "its shader could not be followed",
-        Obstacle::StoresElsewhere => "an invocation may store to another's texel or element",
-        Obstacle::ReadsElsewhere => "an invocation may read what another stores",
-        Obstacle::UnknownRows => {
-            "the length of a row is in a uniform whose value the host does not have"
-        }
-        Obstacle::Unguarded => {
-            "invocations past the end of a row or of a buffer are not kept out of it"
-        }
-        Obstacle::Sizes => "it stores to textures of different sizes",
-        Obstacle::StoresNothing => "it stores nothing",
-        Obstacle::NewCount => "it reads `num_workgroups`, which has just changed",
-        Obstacle::Cheap => "it costs less to repeat than its results do to send",
     }
 }

@@ -6,7 +6,11 @@ use ash::vk;
 use device_group_graph::{FramePlan, Kind, Op, Placement, Program, Step};
 use device_group_plan::{DeviceMask, layout::full, rect::URect, rules::ValidPass};
 use device_group_vulkan::{
-    Result, commands::Commands, gpu::Gpu, timeline::SyncPoints, timing::Work,
+    Result,
+    commands::Commands,
+    gpu::Gpu,
+    timeline::SyncPoints,
+    timing::{Task, Work},
 };
 
 use super::{
@@ -37,11 +41,15 @@ pub struct Replay<'a> {
 type Bound = (usize, (u64, usize), DeviceMask);
 
 impl<'a> Replay<'a> {
-    /// Gives the batches that take read-backs to the host.
+    /// Times each op as its task, if it has one. Gives the batches that take read-backs to the host.
     ///
     /// # Safety
     /// The submission must be valid, its resources still alive, and the program made of its graph.
-    pub unsafe fn run(&mut self, program: &Program) -> Result<SyncPoints> {
+    pub unsafe fn run(
+        &mut self,
+        program: &Program,
+        tasks: &[Option<Arc<Task>>],
+    ) -> Result<SyncPoints> {
         let Submission { graph, sources, .. } = self.submission;
         let (mut read_backs, mut bound) =
             (ReadBacks::new(self.plan.is_split, self.transfers.exchange), None);
@@ -50,9 +58,10 @@ impl<'a> Replay<'a> {
         unsafe {
             let fetch = || FetchedUploads::fetch(self.transfers.exchange, self.submission);
             let mut uploads = self.plan.is_divided().then(fetch).transpose()?.flatten();
-            // A barrier's time goes with the step before it.
             let mut work = Work::Render(None);
-            for op in &program.ops {
+            for (index, op) in program.ops.iter().enumerate() {
+                let task = tasks.get(index).and_then(Option::as_ref);
+                self.transfers.exchange.draw.task = task.cloned();
                 let at = match *op {
                     Op::Run(at) | Op::Forward(at, _) => at,
                     Op::Barrier => {
@@ -66,13 +75,9 @@ impl<'a> Replay<'a> {
                     }
                 };
                 let (step, source, placement) = (&graph[at], &sources[at], &program.placements[at]);
-                let follows_gather = work == Work::Gather;
-                work = match step.kind {
-                    Kind::Barrier if work == Work::LightDispatches => work,
-                    _ if source.is_light => Work::LightDispatches,
-                    _ => Work::Render(placement.camera),
-                };
-                if source.is_light && follows_gather {
+                let follows_gather =
+                    std::mem::replace(&mut work, Work::Render(placement.camera)) == Work::Gather;
+                if task.is_some() && follows_gather && step.kind == Kind::Dispatch {
                     // lavapipe 22.3 takes a timestamp only at the next barrier, and would count the dispatch as
                     // a part of the gather.
                     self.transfers.exchange.draw.record(work)?.barrier();
@@ -176,12 +181,8 @@ impl<'a> Replay<'a> {
                 self.sets.translate(self.transfers.resources, state)?.record(commands);
             }
             if let Some(Grid { count, counted_by: Some(pipeline), .. }) = source.grid {
-                let variant = self.counted.get(
-                    self.gpu,
-                    self.transfers.resources,
-                    pipeline,
-                    count.truncate(),
-                )?;
+                let variant =
+                    self.counted.get(self.gpu, self.transfers.resources, pipeline, count)?;
                 State::Pipeline(vk::PipelineBindPoint::COMPUTE, **variant).record(commands);
                 self.transfers.exchange.draw.keep(&variant);
                 *bound = None;
@@ -207,8 +208,7 @@ impl<'a> Replay<'a> {
         begin: &BeginPass,
         placement: &Placement,
     ) -> Result<()> {
-        let is_shadow_map = self.plan.is_split && step.is_shadow_map();
-        let work = if is_shadow_map { Work::Shadows } else { Work::Render(placement.camera) };
+        let work = Work::Render(placement.camera);
         let mut areas = placement.area.bounds(full(begin.size), full(begin.size));
         // After the pass a device counts as holding only its area of whatever the pass wrote.
         if self.transfers.resources.clears(begin.render_pass) {

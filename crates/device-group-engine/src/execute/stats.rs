@@ -1,23 +1,32 @@
 //! What a frame's steps were like, for the planner and for the game.
 
-use ash::vk::Handle;
-use device_group_graph::{Access, History, Program, ResourceId, Step};
-use device_group_plan::{PassStatus, planner::Confinement, sharing::Divisible, strategy::Effects};
+use std::sync::Arc;
+
+use device_group_graph::{Access, Cause, Graph, History, Kind, Op, Placement, Program, Step};
+use device_group_plan::{PassStatus, layout::area, planner::Confinement, strategy::Effects};
+use device_group_vulkan::timing::{Task, TaskSpan};
+use rustc_hash::FxHashMap;
 
 use super::pass_status::Passes;
-use crate::{build::Submission, track::Resources};
+use crate::{
+    build::{
+        Submission,
+        jobs::{JobId, Jobs, SHADOW_MAPS},
+    },
+    track::Resources,
+};
 
 /// What the engine has seen of one frame.
 #[derive(Default)]
 pub struct FrameStats {
     /// How its passes ran, one entry for each label.
     pub passes: Vec<PassStatus>,
-    /// What they read of the cameras' pictures.
+    /// Sentences on where time is wasted, if another frame's timings have just come in.
+    pub advice: Option<Vec<String>>,
+    /// The passes' timings that have come in since the last frame.
+    pub spans: Vec<TaskSpan>,
+    /// What its passes read of the cameras' pictures.
     pub effects: Effects,
-    /// The shadow maps that it drew.
-    pub shadow_maps: Divisible,
-    /// Its dispatches that could be divided, but whose shaders are short.
-    pub light_dispatches: Divisible,
     /// The ids of the cameras that read what an earlier frame left.
     pub cameras_with_history: Vec<u64>,
     /// Set once one device has had to take over.
@@ -27,45 +36,129 @@ pub struct FrameStats {
 /// A frame's stats so far.
 #[derive(Default)]
 pub struct Tally {
-    passes: Passes,
-    stats: FrameStats,
+    pub passes: Passes,
+    pub cameras_with_history: Vec<u64>,
+    /// Each of its passes is timed by itself.
+    pub times_passes: bool,
+    /// Its jobs are timed, for the cost model.
+    pub times_jobs: bool,
 }
 
+/// A step's pass, by its index, and its job with the decision on that. Each is there only if it is timed.
+type Account = (Option<usize>, Option<(JobId, bool)>);
+
 impl Tally {
+    /// Gives what each op is to be timed as, or nothing if none is.
     pub fn add(
         &mut self,
         submission: &Submission,
         program: &Program,
         resources: &Resources,
         history: &History,
-    ) {
-        for (at, (step, placement)) in submission.graph.iter().zip(&program.placements).enumerate()
-        {
-            self.passes.note(&submission.graph, step, placement, submission.sources[at].obstacle);
-            self.count_shadow_map(step, resources);
-        }
-        self.stats
-            .cameras_with_history
+        jobs: &mut Jobs,
+    ) -> Vec<Option<Arc<Task>>> {
+        let Submission { graph, sources, .. } = submission;
+        self.cameras_with_history
             .extend(history.rereading_steps().filter_map(|at| program.placements[at].camera));
+        let steps = graph.iter().zip(sources).zip(&program.placements);
+        let accounts = Vec::from_iter(steps.map(|((step, source), placement)| {
+            let pass = self
+                .passes
+                .note(graph, step, source, placement, resources)
+                .filter(|_| self.times_passes);
+            if let Some(pass) = pass {
+                step.uses_to(Access::Write)
+                    .for_each(|it| self.passes.list[pass].concern(it.resource, 0, resources));
+            }
+            let job = source.job.filter(|_| self.times_jobs).map(|it| jobs.decision(it));
+            (
+                pass,
+                job.filter(|&job| {
+                    step.kind != Kind::Pass || count_pass(job, step, placement, resources, jobs)
+                }),
+            )
+        }));
+        if accounts.iter().all(|&it| it == (None, None)) {
+            Vec::new()
+        } else {
+            self.tasks(graph, program, &accounts, resources)
+        }
     }
 
-    pub fn finish(self, effects: Effects, confinement: Option<Confinement>) -> FrameStats {
-        FrameStats { passes: self.passes.into_list(), effects, confinement, ..self.stats }
-    }
-
-    fn count_shadow_map(&mut self, step: &Step, resources: &Resources) {
-        let Some(domain) =
-            step.domain.as_ref().filter(|it| step.is_shadow_map() && !it.clips.is_empty())
-        else {
-            return;
+    fn tasks(
+        &mut self,
+        graph: &Graph,
+        program: &Program,
+        accounts: &[Account],
+        resources: &Resources,
+    ) -> Vec<Option<Arc<Task>>> {
+        let of_ops = Vec::from_iter(
+            served_steps(graph, &program.ops)
+                .into_iter()
+                .map(|at| at.map_or((None, None), |at| accounts[at])),
+        );
+        let mut sent = FxHashMap::<usize, u64>::default();
+        for (op, account) in program.ops.iter().zip(&of_ops) {
+            let (Op::Send(_, parcels), &(Some(pass), _)) = (op, account) else { continue };
+            for parcel in parcels {
+                let bytes = area(parcel.route.rect)
+                    * (parcel.span.end - parcel.span.start)
+                    * resources.texel_bytes(parcel.resource);
+                self.passes.list[pass].concern(parcel.resource, bytes, resources);
+                *sent.entry(pass).or_default() += bytes;
+            }
+        }
+        let mut tasks = FxHashMap::default();
+        let task = |account @ (pass, job): Account| {
+            let make = || Task {
+                pass: pass.map(|at| self.passes.list[at].status.label.clone()),
+                bytes_sent: pass.and_then(|at| sent.get(&at).copied()).unwrap_or(0),
+                job,
+            };
+            (account != (None, None))
+                .then(|| tasks.entry(account).or_insert_with(|| Arc::new(make())).clone())
         };
-        let images = step.uses_to(Access::Write).filter_map(|it| match it.resource.id {
-            ResourceId::Image(image, _) => resources.find_image(Handle::from_raw(image)),
-            _ => None,
-        });
-        (self.stats.shadow_maps.pieces, self.stats.shadow_maps.exchanges) =
-            (self.stats.shadow_maps.pieces + 1, 1);
-        self.stats.shadow_maps.bytes += domain.size.as_u64vec2().element_product()
-            * images.map(|it| it.texel_bytes()).sum::<u64>();
+        of_ops.into_iter().map(task).collect()
     }
+}
+
+/// Adds a render pass to its job, and tells whether it has. One that is split anyway needs no decision.
+fn count_pass(
+    (job, is_divided): (JobId, bool),
+    step: &Step,
+    placement: &Placement,
+    resources: &Resources,
+    jobs: &mut Jobs,
+) -> bool {
+    let is_weighed =
+        job == SHADOW_MAPS || is_divided || matches!(placement.cause, Some(Cause::ReadBy(_)));
+    let Some(domain) = step.domain.as_ref().filter(|_| is_weighed) else { return false };
+    let images = step.uses_to(Access::Write).filter(|it| it.resource.is_image());
+    let texel: u64 = images.map(|it| resources.texel_bytes(it.resource)).sum();
+    jobs.add_pass(job, domain.size, texel * domain.size.as_u64vec2().element_product());
+    true
+}
+
+/// The step that each op is there for. A barrier or a transfer goes with the step that waits for it, and what is sent
+/// ahead to a later submission with the step that has made it.
+fn served_steps(graph: &Graph, ops: &[Op]) -> Vec<Option<usize>> {
+    let runs = |op: &Op| match *op {
+        Op::Run(at) | Op::Forward(at, _) => (graph[at].kind != Kind::Barrier).then_some(at),
+        _ => None,
+    };
+    let (mut next, mut receivers) = (None, FxHashMap::default());
+    let mut served = Vec::from_iter(ops.iter().enumerate().rev().map(|(at, op)| {
+        next = runs(op).or(next);
+        match op {
+            Op::Receive(parcels) => receivers.extend(parcels.iter().map(|it| (it.id, next))),
+            Op::Send(_, parcels) => {
+                let receiver = parcels.iter().find_map(|it| *receivers.get(&it.id)?);
+                return receiver.or_else(|| ops[..at].iter().rev().find_map(runs));
+            }
+            _ => {}
+        }
+        next
+    }));
+    served.reverse();
+    served
 }

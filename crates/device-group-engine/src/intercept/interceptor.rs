@@ -20,7 +20,7 @@ use super::{
 };
 use crate::{
     command::Command,
-    execute::{Executor, TaskKind, Worker},
+    execute::{Executor, FrameStats, TaskKind, Worker},
     track::{Change, Object},
     transfer::CompileWgsl,
 };
@@ -170,9 +170,12 @@ impl Interceptor {
         std::mem::take(&mut self.presented.lock())
     }
 
-    /// Frees the upload memory that has long been idle.
-    pub fn end_frame(&self) {
+    /// Ends a frame, whose submissions must all have been recorded, and gives what they were like. It also frees the
+    /// upload memory that has long been idle.
+    pub fn end_frame(&self) -> Result<FrameStats> {
+        let stats = self.executor().end_frame(&self.exchange);
         self.staging.end_frame();
+        stats
     }
 
     /// The error that has stopped the group, if there is one.

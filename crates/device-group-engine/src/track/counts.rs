@@ -5,13 +5,13 @@
 
 use std::collections::VecDeque;
 
-use glam::UVec2;
+use glam::UVec3;
 
 /// The most frames that a count has to wait.
 const LONGEST_WAIT: u64 = 128;
 
 struct Count {
-    count: UVec2,
+    count: UVec3,
     first_frame: u64,
     has_variant: bool,
 }
@@ -32,7 +32,7 @@ impl RecentCounts {
     pub const REMEMBERED: usize = 4;
 
     /// Notes a dispatch, and tells whether its count has lasted long enough for a variant.
-    pub fn note(&mut self, count: UVec2, frame: u64) -> bool {
+    pub fn note(&mut self, count: UVec3, frame: u64) -> bool {
         let Some(known) = self.counts.iter_mut().find(|it| it.count == count) else {
             self.counts.push_front(Count { count, first_frame: frame, has_variant: false });
             self.counts.truncate(Self::REMEMBERED);
@@ -56,10 +56,10 @@ mod tests {
         for (period, most) in [(2, 1), (9, 4), (100, 7)] {
             let mut counts = RecentCounts::default();
             let frames =
-                (0..2000).filter(|&frame| counts.note(UVec2::splat(frame / period), frame.into()));
+                (0..2000).filter(|&frame| counts.note(UVec3::splat(frame / period), frame.into()));
             let variants = BTreeSet::from_iter(frames.map(|frame| frame / period)).len();
             assert!((1..=most).contains(&variants), "{period}: {variants}");
-            assert!((2000..=2000 + LONGEST_WAIT).any(|frame| counts.note(UVec2::MAX, frame)));
+            assert!((2000..=2000 + LONGEST_WAIT).any(|frame| counts.note(UVec3::MAX, frame)));
         }
     }
 }

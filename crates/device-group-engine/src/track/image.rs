@@ -86,6 +86,10 @@ impl ImageState {
         aspects(self.format).fold(Default::default(), |all, (aspect, _)| all | aspect)
     }
 
+    pub fn format(&self) -> vk::Format {
+        self.format
+    }
+
     pub fn texel_bytes(&self) -> u64 {
         aspects(self.format).map(|(_, bytes)| bytes).sum()
     }

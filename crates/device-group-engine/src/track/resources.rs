@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use ash::vk::{self, DescriptorType as Type};
-use device_group_graph::Resource;
+use ash::vk::{self, DescriptorType as Type, Handle};
+use device_group_graph::{Resource, ResourceId};
 use device_group_shader::ShaderUse;
 use device_group_vulkan::{
     image::Subresource,
@@ -133,6 +133,36 @@ impl Resources {
     }
 }
 
+/// The resources that the graph names.
+impl Resources {
+    /// The bytes of each texel of one of its planes.
+    pub fn texel_bytes(&self, resource: Resource) -> u64 {
+        match resource.id {
+            ResourceId::Image(image, mip)
+                if let Some(it) = self.images.get(&Handle::from_raw(image)) =>
+            {
+                it.texel_bytes() * u64::from(it.samples() * it.extent(mip).z)
+            }
+            _ => 1,
+        }
+    }
+
+    /// Words by which a programmer can tell it. wgpu passes its label on only in a debug build.
+    pub fn describe(&self, resource: Resource) -> Option<String> {
+        match resource.id {
+            ResourceId::Image(image, _) => {
+                let (UVec2 { x, y }, image) =
+                    (resource.size, self.images.get(&Handle::from_raw(image))?);
+                Some(format!("a {x}x{y} texture of {:?}", image.format()))
+            }
+            ResourceId::Buffer(it) => {
+                Some(format!("a buffer of {} bytes", self.buffer_size(Handle::from_raw(it))))
+            }
+            _ => None,
+        }
+    }
+}
+
 /// Images.
 impl Resources {
     pub fn find_image(&self, image: vk::Image) -> Option<&ImageState> {
@@ -196,6 +226,11 @@ impl Resources {
     pub fn extent(&self, level: &Level) -> UVec3 {
         self.image(level).extent(level.mip)
             * UVec3::new(1, 1, (level.layers.end - level.layers.start) as u32)
+    }
+
+    /// The bytes of one sample of each of its texels.
+    pub fn bytes(&self, level: &Level) -> u64 {
+        self.extent(level).as_u64vec3().element_product() * self.image(level).texel_bytes()
     }
 
     /// A mip level, as the graph knows it.
@@ -297,7 +332,7 @@ impl Resources {
     }
 
     /// As [`RecentCounts::note`].
-    pub fn repeats_count(&mut self, pipeline: vk::Pipeline, count: UVec2, frame: u64) -> bool {
+    pub fn repeats_count(&mut self, pipeline: vk::Pipeline, count: UVec3, frame: u64) -> bool {
         self.compute.get_mut(&pipeline).is_some_and(|(_, counts)| counts.note(count, frame))
     }
 

@@ -51,6 +51,13 @@ fn workgroups(rows: Range<u32>) -> Invocations<'static> {
     Invocations::Workgroups(UVec3::new(0, rows.start / 10, 0)..UVec3::new(8, rows.end / 10, 1))
 }
 
+/// A shader may have written it, on another device.
+#[test]
+fn a_uniform_buffer_is_needed_whole() {
+    let bindings = kernel("row(y + settings.radius);", false).bindings;
+    assert_eq!([0, 2].map(|it| bindings[&(0, it)].bounded_by.is_some()), [true, false]);
+}
+
 #[test]
 fn offsets_loops_and_tables_give_a_halo() {
     for (body, rows) in [

@@ -25,8 +25,8 @@ pub struct Bench {
 
 /// What one sequence leaves behind.
 pub struct State {
-    /// A uniform that says how far some shaders read.
-    pub reach: Buffer,
+    /// A uniform that says how far some shaders read, and another that a shader may write meanwhile.
+    pub reach: [Buffer; 2],
     /// Each with mips and two layers.
     pub textures: [Texture; 3],
     pub multisampled: [Texture; 2],
@@ -76,7 +76,8 @@ impl State {
         let stored = BufferUsages::STORAGE | BufferUsages::COPY_SRC | BufferUsages::QUERY_RESOLVE;
         let queries = QuerySetDescriptor { label: None, ty: QueryType::Occlusion, count: 256 };
         Self {
-            reach: buffer(device, None, BufferUsages::UNIFORM),
+            reach: [(); 2]
+                .map(|()| buffer(device, None, BufferUsages::UNIFORM | BufferUsages::STORAGE)),
             textures: [(); 3].map(|()| texture(FORMAT, MIPS, 2, 1, general)),
             multisampled: [(); 2].map(|()| texture(FORMAT, 1, 1, 4, Usage::COPY_SRC)),
             depths: [

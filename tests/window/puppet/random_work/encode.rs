@@ -53,7 +53,7 @@ impl Bench {
         operation: Operation,
     ) -> Option<CommandBuffer> {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(40), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(44), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -124,10 +124,12 @@ impl Bench {
                 self.draw_from_nearby(encoder, &it, dice)
             }
             34..39 => self.dispatch_from_nearby(encoder, it, dice),
+            39 => self.choose_reach(encoder, it),
+            40..43 => self.dispatch_in_layers(encoder, it, dice),
             _ if dice.below(4) == 0 => {
-                encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach, 0, 4)
+                encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach[0], 0, 4)
             }
-            _ => queue.write_buffer(&self.state.reach, 0, &dice.below(12).to_le_bytes()),
+            _ => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
         }
         None
     }
@@ -190,7 +192,7 @@ impl Bench {
         let views = [it.source.view(1), Part::base(&it.samples[0]).view(1)];
         let [source, samples] = views.each_ref().map(BindingResource::TextureView);
         let [clamping, repeating] = self.samplers.each_ref().map(BindingResource::Sampler);
-        let [words, reach] = [&it.buffers[0], &self.state.reach].map(Buffer::as_entire_binding);
+        let [words, reach] = [&it.buffers[0], &self.state.reach[0]].map(Buffer::as_entire_binding);
         self.group(0, &[source, samples, words, clamping, repeating, reach])
     }
 

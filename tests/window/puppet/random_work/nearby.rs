@@ -40,6 +40,44 @@ impl Bench {
         }
     }
 
+    /// Has one device's shader write the uniform.
+    pub fn choose_reach(&mut self, encoder: &mut CommandEncoder, mut it: Operands) {
+        it.buffers[1] = self.state.reach[1].clone();
+        let mut pass = encoder.begin_compute_pass(&Default::default());
+        pass.set_bind_group(0, &self.inputs(&it), &[]);
+        pass.set_bind_group(1, &self.outputs(&it.target, &it), &[]);
+        pass.set_pipeline(&self.kernel("choose_reach"));
+        pass.dispatch_workgroups(1, 1, 1);
+        self.state.reach.reverse();
+    }
+
+    /// Some rounds over a volume in the buffers.
+    pub fn dispatch_in_layers(
+        &mut self,
+        encoder: &mut CommandEncoder,
+        mut it: Operands,
+        mut dice: Dice,
+    ) {
+        for _ in 0..=dice.below(3) {
+            let kernel = dice.pick(&[
+                "own_cell",
+                "from_near_cells",
+                "cells_of_overlapping_layers",
+                "own_cell_and_texel",
+            ]);
+            let label = Some(kernel);
+            let mut pass = encoder
+                .begin_compute_pass(&ComputePassDescriptor { label, timestamp_writes: None });
+            pass.set_bind_group(0, &self.inputs(&it), &[]);
+            pass.set_bind_group(1, &self.outputs(&it.target, &it), &[]);
+            pass.set_pipeline(&self.kernel(kernel));
+            // The last two leave out some rows, or some layers.
+            let [x, y, z] = dice.pick(&[[4, 8, 10], [4, 8, 10], [16, 2, 16], [16, 8, 5]]);
+            pass.dispatch_workgroups(x, y, z);
+            it.buffers.reverse();
+        }
+    }
+
     /// Some rounds, each of which reads what the last has written.
     pub fn dispatch_from_nearby(
         &mut self,

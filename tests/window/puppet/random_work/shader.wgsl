@@ -323,3 +323,48 @@ fn from_near_words(@builtin(global_invocation_id) at: vec3u) {
         plain_results[at.y * ROWS.x + at.x] = slowly(words_around(at.xy), at.xy);
     }
 }
+
+@compute @workgroup_size(1)
+fn choose_reach() {
+    atomicStore(&results[0], (atomicLoad(&results[0]) + words[0] + 5u) % 12u);
+}
+
+// The buffers as a volume.
+const CELLS = vec3u(11u, 7u, 19u);
+
+fn cell(at: vec3u) -> u32 {
+    return (at.z * CELLS.y + at.y) * CELLS.x + at.x;
+}
+
+@compute @workgroup_size(4, 2, 2)
+fn own_cell(@builtin(global_invocation_id) at: vec3u, @builtin(num_workgroups) count: vec3u) {
+    if all(at < CELLS) {
+        plain_results[cell(at)] += slowly(words[cell(at)] + count.z, at.xz);
+    }
+}
+
+@compute @workgroup_size(4, 2, 2)
+fn from_near_cells(@builtin(global_invocation_id) at: vec3u) {
+    if all(at < CELLS) {
+        let around = mixed(words[cell((at + CELLS - 1u) % CELLS)], words[cell(min(at + reach % 4u, CELLS - 1u))]);
+        plain_results[cell(at)] = slowly(around + clamped(vec2i(at.xz)), at.xz);
+    }
+}
+
+// It only seems to have layers. Their rows are interleaved, though each cell is still stored to once.
+@compute @workgroup_size(4, 2, 2)
+fn cells_of_overlapping_layers(@builtin(global_invocation_id) at: vec3u) {
+    if all(at < CELLS) {
+        plain_results[(at.y * CELLS.z + at.z) * CELLS.x + at.x] += slowly(words[at.z], at.xy);
+    }
+}
+
+@compute @workgroup_size(4, 2, 2)
+fn own_cell_and_texel(@builtin(global_invocation_id) at: vec3u) {
+    if all(at < CELLS) {
+        plain_results[cell(at)] += slowly(words[at.z], at.xy);
+    }
+    if at.z == 0u {
+        store_own(at.xy, words[at.y]);
+    }
+}

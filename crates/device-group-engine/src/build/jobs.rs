@@ -1,0 +1,257 @@
+//! *Jobs*: the parts of a frame that the [cost model](Sharing) divides or repeats, each as a whole.
+//!
+//! | a job is | because |
+//! | --- | --- |
+//! | the dispatches that feed each other place by place, as a solver's do | one that was repeated among them would need all of the others' results |
+//! | the render passes of one label and size, if a later step may read any of their pixels | |
+//! | all the shadow maps | they are dealt out whole, and so need several to come out even |
+//!
+//! What a job would send is counted alike whether or not it is divided, so a decision does not feed back into it.
+
+use std::hash::BuildHasher;
+
+use device_group_graph::{Access, Affinity, Footprint, ResourceId, Step};
+use device_group_plan::sharing::{Divisible, Link, Sharing};
+use glam::UVec2;
+use rustc_hash::{FxBuildHasher, FxHashMap};
+
+/// A job of dispatches has the handle of one of its pipelines.
+pub type JobId = u64;
+
+pub const SHADOW_MAPS: JobId = 0;
+/// A job counts as carrying state for this many frames after it last has, or after it has first run.
+const STATEFUL_FRAMES: u64 = 8;
+/// One that has not run for this many is forgotten.
+const IDLE_FRAMES: u64 = 256;
+
+#[derive(Default)]
+struct Job {
+    sharing: Sharing,
+    /// This frame's so far.
+    work: Divisible,
+    ran_in: u64,
+    /// The last frame in which a result of it was needed on other devices than the frame's own.
+    stateful_in: u64,
+}
+
+/// What a dispatch has stored.
+struct Product {
+    job: JobId,
+    frame: u64,
+    /// Its size, until something has read it whole.
+    unread: Option<u64>,
+}
+
+/// How a dispatch reads one of its inputs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reading {
+    OwnPlace,
+    Halo,
+    Anywhere,
+}
+
+#[derive(Default)]
+pub struct Jobs {
+    frame: u64,
+    jobs: FxHashMap<JobId, Job>,
+    /// The job that each of these has become a part of.
+    merged: FxHashMap<JobId, JobId>,
+    products: FxHashMap<ResourceId, Product>,
+}
+
+/// The job of the render passes with this label and size. Two that collide are only decided together.
+pub fn of_passes(label: &str, size: UVec2) -> JobId {
+    FxBuildHasher.hash_one((label, size))
+}
+
+impl Jobs {
+    fn resolve(&self, id: JobId) -> JobId {
+        self.merged.get(&id).copied().unwrap_or(id)
+    }
+
+    fn running(&mut self, id: JobId) -> &mut Job {
+        let (id, frame) = (self.resolve(id), self.frame);
+        let job =
+            self.jobs.entry(id).or_insert_with(|| Job { stateful_in: frame, ..Job::default() });
+        job.ran_in = frame;
+        job
+    }
+
+    /// Its present number, and whether a split divides it.
+    pub fn decision(&self, id: JobId) -> (JobId, bool) {
+        let id = self.resolve(id);
+        (id, self.jobs.get(&id).is_some_and(|job| job.sharing.is_divided()))
+    }
+
+    /// Whether no recent frame has read what an earlier one left of its results.
+    pub(super) fn is_stateless(&mut self, id: JobId) -> bool {
+        self.frame >= self.running(id).stateful_in + STATEFUL_FRAMES
+    }
+
+    pub(super) fn note_state(&mut self, id: JobId) {
+        self.running(id).stateful_in = self.frame;
+    }
+
+    /// Adds a dispatch that could be divided to the job of its pipeline, and that to the jobs which feed it.
+    /// It has this many `workgroups`, or with `None` too few to count.
+    pub(super) fn add_dispatch(
+        &mut self,
+        pipeline: JobId,
+        workgroups: Option<u64>,
+        is_costly: bool,
+        reads: impl Iterator<Item = (ResourceId, Reading)>,
+        writes: impl Iterator<Item = (ResourceId, u64)>,
+    ) {
+        let (mut has_halo, is_stateless) = (false, self.is_stateless(pipeline));
+        for (id, reading) in reads {
+            let Some(product) = self.products.get(&id) else { continue };
+            let (feeder, is_past) = (product.job, product.frame != self.frame);
+            if reading == Reading::Anywhere {
+                self.read_whole(id);
+            } else {
+                self.merge(pipeline, feeder);
+                has_halo |= reading == Reading::Halo;
+            }
+            if is_past || (reading == Reading::Anywhere && !is_stateless) {
+                self.note_state(feeder);
+            }
+        }
+        let (frame, job) = (self.frame, self.running(pipeline));
+        if let Some(workgroups) = workgroups {
+            job.work.pieces = job.work.pieces.max(workgroups);
+            job.work.exchanges += u32::from(has_halo);
+            job.sharing.guess |= is_costly;
+        }
+        self.products.extend(writes.map(|(id, bytes)| {
+            (id, Product { job: pipeline, frame, unread: workgroups.map(|_| bytes) })
+        }));
+    }
+
+    fn merge(&mut self, from: JobId, into: JobId) {
+        let (from, into) = (self.resolve(from), self.resolve(into));
+        if from == into {
+            return;
+        }
+        let (part, whole) = (self.jobs.remove(&from).unwrap_or_default(), self.running(into));
+        whole.sharing.forget();
+        whole.sharing.guess |= part.sharing.guess;
+        whole.stateful_in = whole.stateful_in.max(part.stateful_in);
+        self.merged.values_mut().filter(|it| **it == from).for_each(|it| *it = into);
+        self.merged.insert(from, into);
+    }
+
+    fn read_whole(&mut self, id: ResourceId) {
+        let Some(Product { job, unread, .. }) = self.products.get_mut(&id) else { return };
+        if let (job, Some(bytes)) = (*job, unread.take()) {
+            let work = &mut self.running(job).work;
+            (work.exchanges, work.bytes) = (work.exchanges + 1, work.bytes + bytes);
+        }
+    }
+
+    /// Follows any step but those that have been [added](Self::add_dispatch).
+    pub(super) fn follow(&mut self, step: &Step) {
+        if self.products.is_empty() || step.affinity == Affinity::AtSource {
+            return;
+        }
+        for read in step.uses_to(Access::Read) {
+            let Some(&Product { job, frame, .. }) = self.products.get(&read.resource.id) else {
+                continue;
+            };
+            if frame != self.frame || step.affinity == Affinity::Everywhere {
+                self.note_state(job);
+            }
+            if read.footprint == Footprint::Whole {
+                self.read_whole(read.resource.id);
+            }
+        }
+        step.uses_to(Access::Write).for_each(|it| _ = self.products.remove(&it.resource.id));
+    }
+
+    /// Adds a render pass whose attachments, of this many bytes, every device needs.
+    pub fn add_pass(&mut self, id: JobId, size: UVec2, bytes: u64) {
+        let work = &mut self.running(id).work;
+        let pieces = if id == SHADOW_MAPS { work.pieces + 1 } else { size.y.into() };
+        *work = Divisible { pieces, exchanges: 1, bytes: work.bytes + bytes };
+    }
+
+    /// Takes the slowest device's time for a job, in a frame in which it was divided or not.
+    pub fn observe(&mut self, (id, was_divided): (JobId, bool), seconds: f32) {
+        self.jobs
+            .get_mut(&id)
+            .into_iter()
+            .for_each(|job| job.sharing.observe(seconds, was_divided));
+    }
+
+    /// Decides of each job that has run in a frame which was split between this many devices.
+    pub fn decide(&mut self, devices: usize, mut link: impl FnMut() -> Option<Link>) {
+        let counted = self.jobs.values_mut().filter(|job| job.work.pieces > 0);
+        counted.for_each(|job| job.sharing.decide(job.work, devices, &mut link));
+    }
+
+    /// Goes back to the first guesses.
+    pub fn forget_decisions(&mut self) {
+        self.jobs.values_mut().for_each(|job| job.sharing.forget());
+    }
+
+    pub fn end_frame(&mut self) {
+        self.jobs.retain(|_, job| {
+            job.work = Divisible::default();
+            self.frame - job.ran_in < IDLE_FRAMES
+        });
+        self.merged.retain(|_, into| self.jobs.contains_key(into));
+        self.products.retain(|_, product| self.frame - product.frame < STATEFUL_FRAMES);
+        self.frame += 1;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::{Reading::*, *};
+
+    /// Each dispatch is its pipeline, which is also the buffer that it writes, and how it reads another.
+    fn run(jobs: &mut Jobs, frames: u64, dispatches: &[(u64, u64, Reading)]) {
+        for _ in 0..frames {
+            jobs.end_frame();
+            for &(pipeline, input, reading) in dispatches {
+                let (reads, writes) =
+                    ([(ResourceId::Buffer(input), reading)], [(ResourceId::Buffer(pipeline), 100)]);
+                jobs.add_dispatch(
+                    pipeline,
+                    Some(64),
+                    pipeline == 2,
+                    reads.into_iter(),
+                    writes.into_iter(),
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn dispatches_that_feed_each_other_place_by_place_are_one_job() {
+        let mut jobs = Jobs::default();
+        run(
+            &mut jobs,
+            2,
+            &[(1, 9, Halo), (2, 1, Halo), (3, 2, OwnPlace), (4, 3, Anywhere), (5, 3, Anywhere)],
+        );
+        assert_eq!(
+            [1, 2, 3, 4].map(|it| jobs.decision(it)),
+            [(1, true), (1, true), (1, true), (4, false)]
+        );
+        assert_eq!(jobs.jobs[&1].work, Divisible { pieces: 64, exchanges: 2, bytes: 100 });
+    }
+
+    #[test]
+    fn state_reaches_the_jobs_that_feed_it_and_not_those_that_it_feeds() {
+        let mut jobs = Jobs::default();
+        run(
+            &mut jobs,
+            20,
+            &[(1, 9, Halo), (2, 1, Anywhere), (3, 4, Halo), (4, 2, Halo), (5, 4, Anywhere)],
+        );
+        assert_eq!(
+            [1, 2, 3, 4, 5].map(|it| jobs.is_stateless(it)),
+            [false, false, false, false, true]
+        );
+    }
+}
