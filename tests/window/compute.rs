@@ -37,18 +37,20 @@ pub fn all() -> Vec<Trial> {
 /// `pass` must be divided, and no parcel have more rows than `most_rows`.
 fn stencils_match_stock(scene: &str, pass: &str, most_rows: u32) {
     let line =
-        format!("stencils --scene {scene} --size 70x150 --no-overlay --frames 8 --screenshot");
+        format!("stencils --scene {scene} --size 70x150 --no-overlay --frames 12 --screenshot");
     let ((stock, _), folder) =
         (picture_of(&line, Group::Single, |launch| launch), tempfile::tempdir().unwrap());
-    for (group, strategy) in [
-        (Group::Virtual(2, "bridge"), "alternate"),
-        (Group::Simulated(2), "split"),
-        (Group::Virtual(3, "bridge"), "split"),
+    // With fixed weights, the clock has no say in the last run's program.
+    for (group, strategy, flags) in [
+        (Group::Virtual(2, "bridge"), "alternate", ""),
+        (Group::Simulated(2), "split", ""),
+        (Group::Virtual(3, "bridge"), "split", "--weights 3,2,4 "),
     ] {
-        let (picture, _) = picture_of(&line, group, |launch| {
-            let launch = launch.env("DEVICE_GROUP_GRAPH", folder.path().join("frame"));
-            launch.env("DEVICE_GROUP_STRATEGY", strategy).env("VKLINK_SLOW", "1:2").validated()
-        });
+        let (picture, _) =
+            picture_of(&line.replace("--size", &format!("{flags}--size")), group, |launch| {
+                let launch = launch.env("DEVICE_GROUP_GRAPH", folder.path().join("frame"));
+                launch.env("DEVICE_GROUP_STRATEGY", strategy).env("VKLINK_SLOW", "1:2").validated()
+            });
         assert_eq!(differences(&stock, &picture, 0), 0, "{group:?} {strategy}");
     }
     let listing = std::fs::read_to_string(folder.path().join("frame.txt")).unwrap();

@@ -48,6 +48,7 @@ pub const SUITES: [(&str, &[&str]); 5] = [
             "bloom",
             "bloom-msaa",
             "fxaa",
+            "sharpening",
             "smaa",
             "depth-of-field",
             "depth-of-field-msaa",
@@ -143,6 +144,8 @@ fn the_main_pass_is_shared() {
         Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")).env("VKLINK_TRACE", "1"),
     );
     let (opaque, effect) = ("main_opaque_pass_3d", &*crate::puppet::effects::label());
+    // In a picture this small, its margin is too large a share to be drawn twice.
+    let sharpening = "contrast_adaptive_sharpening";
     // Each with the most rows that a device may draw beyond the line.
     for (scene, split, gathers_for, margin) in [
         ("pbr", &[opaque][..], &[][..], 0),
@@ -154,6 +157,7 @@ fn the_main_pass_is_shared() {
         ("taa", &[opaque, "early prepass", "taa"], &["taa"], 4),
         ("bloom", &[opaque, "bloom_downsampling_first_pass"], &["bloom_downsampling_pass"], 6),
         ("bloom-msaa", &[opaque], &["bloom_downsampling_pass"], 6),
+        ("sharpening", &[opaque, sharpening], &[sharpening], 0),
         ("unknown-effect", &[opaque], &[effect], 0),
         (&format!("own-pixel-effect; split-safe {effect}"), &[effect], &[], 0),
     ] {
@@ -222,18 +226,23 @@ fn costly_shadow_maps_are_divided() {
 
 /// Reflections may read any pixel of the prepasses, which a software driver takes far longer to draw than to copy.
 fn a_costly_pass_that_is_read_anywhere_is_split_and_sent() {
-    let display = Display::new();
-    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
-    let policy = |status: Value| status["passes"]["early deferred prepass"]["policy"].clone();
-    assert_eq!(
-        policy(app.run("scene ssr-layers; freeze; strategy split; weights", 6)),
-        "EveryDevice"
-    );
-    app.run_to_screen();
-    let (_, wanted) = app.capture(5);
-    assert!((0..20).any(|_| policy(app.run("balance", 4)) == "Split"));
-    assert_eq!(differences(&app.capture(1).1, &wanted, 0), 0);
-    app.finish();
+    let film = |devices| {
+        let display = Display::new();
+        let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(devices, "bridge")));
+        app.run("scene ssr-layers; strategy split; weights", 4);
+        let shots = ["", "balance", "", "", "", ""].map(|orders| {
+            app.run(orders, 2);
+            let (status, picture) = app.capture(5);
+            (status["passes"]["early deferred prepass"]["policy"].clone(), picture)
+        });
+        app.finish();
+        shots
+    };
+    let (one, two) = (film(1), film(2));
+    assert!(two[0].0 == "EveryDevice" && two.iter().any(|shot| shot.0 == "Split"));
+    for ((_, wanted), (policy, seen)) in one.iter().zip(&two) {
+        assert_eq!(differences(seen, wanted, TOLERANCE), 0, "{policy}");
+    }
 }
 
 /// On the model, where a pass takes a known time for each pixel.

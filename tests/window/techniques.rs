@@ -166,13 +166,12 @@ fn hints_can_be_turned_off() {
     );
 
     let display = Display::new();
-    for (hints, wanted) in [("on", "Split"), ("off", "EveryDevice")] {
+    for (hints, wanted) in [("on", "EveryDevice"), ("off", "OneDevice")] {
         let launch = Launch::puppet("bevy", &display, Group::Virtual(2, "bridge"));
         let mut app = start(launch.env("DEVICE_GROUP_HINTS", hints));
         let passes = &app.run("scene hdr; strategy split; weights", 6)["passes"];
-        for label in ["main_opaque_pass_3d", "tonemapping"] {
-            assert_eq!(passes[label]["policy"], wanted, "{hints}: {passes}");
-        }
+        // Only a hint says that culling's atomics are harmless.
+        assert_eq!(passes["early_mesh_preprocessing"]["policy"], wanted, "{hints}: {passes}");
         app.finish();
     }
 }

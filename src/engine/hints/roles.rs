@@ -17,13 +17,9 @@ const fn tiles(side: u32, margins: Margins, first_level: Option<u32>) -> Role {
 /// Fragment and compute shaders, by their embedded paths without the extension, and their entry points if
 /// that matters. The vertex shader of every filter has coordinates that run from 0 to 1 over the viewport.
 const ROLES: &[(&str, Option<&str>, Role)] = &[
+    // The SPIR-V bounds these two as well, but with a margin for the filter, which cameras side by side would have to gather.
     ("bevy_core_pipeline/blit/blit", None, Role::Filter(&[(0, Texels(0))])),
     (version::TONEMAPPING_SHADER, None, Role::Filter(&[(1, Texels(0))])),
-    (
-        "bevy_anti_alias/contrast_adaptive_sharpening/robust_contrast_adaptive_sharpening",
-        None,
-        Role::Filter(&[(0, Texels(2))]),
-    ),
     // It follows an edge for up to 26.5 pixels each way.
     ("bevy_anti_alias/fxaa/fxaa", None, Role::Filter(&[(0, Texels(30))])),
     // Its history, binding 1, is read wherever the motion vectors lead.

@@ -161,6 +161,7 @@ impl Stage<'_, '_> {
             "bloom" => _ = self.pbr(glowing, (off, Bloom::NATURAL)),
             "bloom-msaa" => _ = self.pbr(glowing, Bloom::NATURAL),
             "fxaa" => _ = self.pbr(plain, (off, Fxaa::default())),
+            "sharpening" => _ = self.pbr(plain, (off, ContrastAdaptiveSharpening::default())),
             "smaa" => {
                 _ = self.pbr(plain, (off, Smaa::default(), ContrastAdaptiveSharpening::default()))
             }

@@ -76,7 +76,7 @@ impl GraphBuilder<'_, '_> {
                     let job = source.pipeline.as_raw();
                     self.join_job(job, &uses, &proof, &maps);
                     source.job = Some(job);
-                    match self.is_worth_dividing(job, &uses, &proof) {
+                    match self.is_worth_dividing(job, &uses, &proof, &maps) {
                         Ok(pays) => {
                             source.obstacle =
                                 (!pays && self.plan.is_split).then_some(Obstacle::Cheap);
@@ -220,6 +220,7 @@ impl GraphBuilder<'_, '_> {
         job: u64,
         uses: &Uses,
         proof: &Proof,
+        maps: &ReadMaps,
     ) -> Result<bool, Option<Obstacle>> {
         let &Proof { ref partition, grid, is_marked, is_large, is_costly, .. } = proof;
         let is_alternate = self.plan.next.is_some();
@@ -233,6 +234,14 @@ impl GraphBuilder<'_, '_> {
         let is_dead = is_alternate && self.jobs.is_stateless(job);
         // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
         if partition.stores_bytes() && !is_dead && !(pays && (self.plan.is_split || is_alternate)) {
+            return Err(Some(Obstacle::Cheap));
+        }
+        // Run only where it is needed, a stencil would leave its state scattered, for the next frame to gather.
+        if self.plan.is_split
+            && !pays
+            && maps.images.iter().any(Option::is_some)
+            && !self.jobs.is_stateless(job)
+        {
             return Err(Some(Obstacle::Cheap));
         }
         // Each workgroup count needs a pipeline variant, which pays only if the count recurs.

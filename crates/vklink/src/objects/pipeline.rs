@@ -142,8 +142,8 @@ mod tests {
     #[test]
     fn each_member_compiles_while_the_others_do() {
         let (started, (tell, told)) = (std::sync::Barrier::new(3), mpsc::channel());
-        // SAFETY: the closure is `Sync`.
         thread::spawn(move || {
+            // SAFETY: the closure is `Sync`.
             tell.send(unsafe { side_by_side(3, |index| (started.wait(), index).1) })
         });
         assert_eq!(told.recv_timeout(Duration::from_secs(60)), Ok(vec![0, 1, 2]));
