@@ -247,14 +247,15 @@ fn raw_vulkan_that_cannot_be_followed_runs_on_one_device() {
 /// The random work would agree with one device even if none were.
 fn only_dispatches_that_keep_to_their_own_are_divided() {
     let display = Display::new();
-    let mut app = Launch::puppet("windowless", &display, Group::Virtual(2, "peer")).start();
+    let launch = Launch::puppet("windowless", &display, Group::Virtual(2, "peer"));
+    let mut app = launch.validated().start();
     app.run(&format!("work begin; {}", PLANS[0]), 12);
     let dispatch =
         |kernel: u8| -> Operation { [20, 0, 0, 0, 0, 0, kernel, 0, 0, 0, 0, 0, 0, 0, 0, 0] };
     let in_layers = |kernel: u8| operation(&[41, 0, 0, 0, 0, 0, 0, kernel]);
     let work = format!(
         "work {:?}",
-        [&[0, 1, 2, 3, 4, 5, 6].map(dispatch)[..], &[0, 1, 2].map(in_layers)].concat()
+        [&[0, 1, 2, 3, 4, 5, 6, 7].map(dispatch)[..], &[0, 1, 2].map(in_layers)].concat()
     );
     // The status is a few frames behind.
     (0..8).for_each(|_| _ = app.run(&work, 1));
@@ -265,6 +266,7 @@ fn only_dispatches_that_keep_to_their_own_are_divided() {
         "own_word_and_texel",
         "own_word_afresh",
         "own_pair_in_a_row",
+        "indirect",
         "own_cell",
         "from_near_cells",
     ] {

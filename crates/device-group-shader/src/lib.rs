@@ -19,6 +19,7 @@ mod usage;
 #[cfg(any(test, feature = "test-support"))]
 mod wgsl;
 pub mod workgroup_count;
+pub mod workgroup_range;
 
 pub use usage::{Access, Kernel, ShaderUse, fingerprint};
 #[cfg(any(test, feature = "test-support"))]

@@ -5,14 +5,14 @@ use std::{
     sync::Arc,
 };
 
-use glam::UVec3;
+use glam::{UVec2, UVec3};
 use rustc_hash::{FxHashMap, FxHashSet};
 use spirv::{BuiltIn, Decoration, ExecutionModel, GlslStd450Op as Glsl, Op, StorageClass};
 use vklink::spirv_reader::{Instruction, instructions};
 
 use super::{
     access::{self, AccessPattern, BindingSlot, Declarations, Input, Location, Source},
-    workgroup_count,
+    workgroup_count, workgroup_range,
 };
 
 /// With no loop, a shader of fewer instructions is at first guessed to cost less to run again than its results do to send.
@@ -27,8 +27,12 @@ pub struct Kernel {
     pub is_costly: bool,
     /// Several invocations share workgroup memory, in which they may race.
     pub shares_memory: bool,
-    /// The module's SPIR-V, kept only if it reads `num_workgroups` and so has to be specialised.
-    pub counting_code: Option<Vec<u32>>,
+    /// It reads `num_workgroups`, so a part of a direct dispatch needs a variant in which that is [fixed](workgroup_count::fixed).
+    pub reads_count: bool,
+    /// A part of an indirect dispatch can be run, by a variant that is [confined](workgroup_range::confined) to it.
+    pub can_be_confined: bool,
+    /// The module's SPIR-V, from which those variants are made.
+    pub code: Vec<u32>,
 }
 
 impl Kernel {
@@ -56,7 +60,10 @@ impl Kernel {
             pattern,
             is_costly,
             shares_memory,
-            counting_code: counts.then(|| module.to_vec()),
+            reads_count: counts,
+            can_be_confined: workgroup_range::confined(module, UVec2::ONE, UVec2::ZERO..UVec2::ONE)
+                .is_some(),
+            code: module.to_vec(),
         })
     }
 }

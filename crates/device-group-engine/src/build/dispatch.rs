@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ash::vk::Handle;
+use ash::vk::{self, Handle};
 use device_group_graph::{
     Access, Affinity, Domain, Footprint, Grain, Map, Repeatability, ResourceId, Step,
 };
@@ -24,6 +24,8 @@ use crate::{
 
 /// Fewer leave most of one GPU idle, so a second has nothing to add.
 const MIN_INVOCATIONS: u64 = 4096;
+/// The limit that desktop drivers give wgpu.
+const MAX_WORKGROUPS: UVec3 = UVec3::splat(65_535);
 
 /// A dispatch in which no invocation touches what another stores to a binding.
 struct Proof {
@@ -76,7 +78,7 @@ impl GraphBuilder<'_, '_> {
                     let job = source.pipeline.as_raw();
                     self.join_job(job, &uses, &proof, &maps);
                     source.job = Some(job);
-                    match self.is_worth_dividing(job, &uses, &proof, &maps) {
+                    match self.is_worth_dividing(source.pipeline, &uses, &proof, &maps) {
                         Ok(pays) => {
                             source.obstacle =
                                 (!pays && self.plan.is_split).then_some(Obstacle::Cheap);
@@ -110,38 +112,38 @@ impl GraphBuilder<'_, '_> {
         uses: &Uses,
         dispatch: &Dispatch,
     ) -> Result<Proof, Obstacle> {
-        let (pipeline, shaders) = shading.pipeline();
-        let shaders = shaders.ok_or(Obstacle::NotFollowed)?;
-        let (kernel, count) = match (shaders.kernel.as_ref(), dispatch) {
+        let shaders = shading.pipeline().1.ok_or(Obstacle::NotFollowed)?;
+        let (kernel, known_count) = match (shaders.kernel.as_ref(), dispatch) {
             _ if shaders.has_atomics => Err(Obstacle::Atomics),
-            (_, Dispatch::Indirect(_)) => Err(Obstacle::Indirect),
             (_, Dispatch::Direct(count)) if count.min_element() == 0 => {
                 Err(Obstacle::StoresNothing)
             }
-            (None, _) => Err(Obstacle::NotFollowed),
-            (Some(kernel), &Dispatch::Direct(count)) => Ok((kernel, count)),
+            (Some(kernel), &Dispatch::Direct(count)) => Ok((kernel, Some(count))),
+            (Some(kernel), Dispatch::Indirect(_)) if kernel.can_be_confined => Ok((kernel, None)),
+            _ => Err(Obstacle::NotFollowed),
         }?;
+        let (count, is_indirect) = (known_count.unwrap_or(MAX_WORKGROUPS), known_count.is_none());
         let (workgroup_size, resources) = (kernel.pattern.workgroup_size, &*self.resources);
         let is_marked = self.hints.split_safe_dispatches.iter().any(|label| label == step.label);
         let partitioner = Partitioner {
             pattern: &kernel.pattern,
             grid: count.saturating_mul(workgroup_size),
-            inputs: &|input| shading.input(input, count, resources),
+            is_indirect,
+            inputs: &|input| shading.input(input, known_count, resources),
             bound: &|slot| shading.bytes(slot, resources).map(|(_, start, end)| (start, end)),
             is_marked,
         };
         let partition = partitioner.divide(uses, resources)?;
-        let invocations =
-            partitioner.grid.as_u64vec3().to_array().into_iter().fold(1, u64::saturating_mul);
+        let extent = if is_indirect { partition.size.extend(1) } else { partitioner.grid };
+        let invocations = extent.as_u64vec3().to_array().into_iter().fold(1, u64::saturating_mul);
         let is_large = invocations >= MIN_INVOCATIONS && !step.hints.makes_table;
-        let (counted_by, is_in_slabs) =
-            (kernel.counting_code.as_ref().map(|_| pipeline), partition.is_in_slabs);
+        let (reads_count, is_in_slabs) =
+            (kernel.reads_count && !is_indirect, partition.is_in_slabs);
         let tile =
             if is_in_slabs { UVec2::new(workgroup_size.z, 1) } else { workgroup_size.truncate() };
-        let (grid, may_race) = (
-            Grid { tile, count, is_in_slabs, counted_by },
-            kernel.shares_memory || partition.may_race,
-        );
+        let grid = Grid { tile, count, is_indirect, is_in_slabs, reads_count };
+        // An indirect dispatch may have layers, or rows, that all store to the same places.
+        let may_race = kernel.shares_memory || partition.may_race || is_indirect;
         Ok(Proof {
             partition,
             grid,
@@ -217,13 +219,13 @@ impl GraphBuilder<'_, '_> {
     /// under this strategy.
     fn is_worth_dividing(
         &mut self,
-        job: u64,
+        pipeline: vk::Pipeline,
         uses: &Uses,
         proof: &Proof,
         maps: &ReadMaps,
     ) -> Result<bool, Option<Obstacle>> {
         let &Proof { ref partition, grid, is_marked, is_large, is_costly, .. } = proof;
-        let is_alternate = self.plan.next.is_some();
+        let (job, is_alternate) = (pipeline.as_raw(), self.plan.next.is_some());
         // Under alternate, state would have to cross between the devices in every frame.
         if is_alternate && self.carries_state(uses, partition) {
             self.jobs.note_state(job);
@@ -245,9 +247,7 @@ impl GraphBuilder<'_, '_> {
             return Err(Some(Obstacle::Cheap));
         }
         // Each workgroup count needs a pipeline variant, which pays only if the count recurs.
-        if grid
-            .counted_by
-            .is_some_and(|it| !self.resources.repeats_count(it, grid.count, self.clock.frame))
+        if grid.reads_count && !self.resources.repeats_count(pipeline, grid.count, self.clock.frame)
         {
             return Err(Some(Obstacle::NewCount));
         }
@@ -283,7 +283,7 @@ impl GraphBuilder<'_, '_> {
         let differs = may_race || (stores_bytes && self.depends_on_device(uses, stores_bytes));
         step.repeatability = if differs { Repeatability::Unique } else { Repeatability::Exact };
         step.affinity = Affinity::WhereNeeded;
-        let (grain, size) = (Grain::Workgroups(grid.tile), partition.size);
+        let (grain, size) = (Grain::Workgroups(grid.grain(partition.size)), partition.size);
         step.domain = Some(Domain { grain, size, follows_target: pays, ..Domain::default() });
         for ((&BoundBytes { buffer, ref bytes, .. }, own), map) in
             uses.buffers.iter().zip(partition.buffers).zip(maps.buffers)
@@ -360,6 +360,12 @@ impl GraphBuilder<'_, '_> {
             };
             self.use_texels(step, level, Access::Read, footprint);
         }
-        Some(Grid { tile, count: *groups, is_in_slabs: false, counted_by: None })
+        Some(Grid {
+            tile,
+            count: *groups,
+            is_indirect: false,
+            is_in_slabs: false,
+            reads_count: false,
+        })
     }
 }

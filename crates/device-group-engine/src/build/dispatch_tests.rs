@@ -35,7 +35,7 @@ const GUARD: &str = "let size = textureDimensions(picture); if any(id.xy >= size
 struct Outcome {
     obstacle: Option<Obstacle>,
     runs_once: bool,
-    /// The first and last row of each device, or in slabs its layers.
+    /// The first and last row of each device, or if there is one row its columns.
     rows: Vec<(u32, u32)>,
     keeps_texels: bool,
     elements: Option<ElementUse>,
@@ -101,10 +101,10 @@ fn objects(code: &[u32]) -> Resources {
 }
 
 fn schedule(code: &[u32], hints: &Hints) -> Outcome {
-    schedule_workgroups(code, hints, ((SIZE + 7) / 8).extend(1))
+    schedule_as(code, hints, Dispatch::Direct(((SIZE + 7) / 8).extend(1)))
 }
 
-fn commands(count: UVec3) -> [Command<'static>; 4] {
+fn commands(dispatch: Dispatch) -> [Command<'static>; 4] {
     let (point, layout) = (vk::PipelineBindPoint::COMPUTE, vk::PipelineLayout::null());
     [
         Command::Label(Label::Begin(c"trace")),
@@ -116,12 +116,12 @@ fn commands(count: UVec3) -> [Command<'static>; 4] {
             set: Handle::from_raw(1),
             offsets: &[],
         }),
-        Command::Dispatch(Dispatch::Direct(count)),
+        Command::Dispatch(dispatch),
     ]
 }
 
-fn schedule_workgroups(code: &[u32], hints: &Hints, count: UVec3) -> Outcome {
-    let commands = commands(count);
+fn schedule_as(code: &[u32], hints: &Hints, dispatch: Dispatch) -> Outcome {
+    let commands = commands(dispatch);
     // The window is twice as large as the texture.
     let cell = |device: usize| Cell {
         rect: URect::new(0, 100 * device as u32, 150, 100 * (device as u32 + 1)),
@@ -138,7 +138,7 @@ fn schedule_workgroups(code: &[u32], hints: &Hints, count: UVec3) -> Outcome {
         |access| step.uses_to(access).any(|it| matches!(it.footprint, Footprint::Elements(_)));
     let usage =
         if has_elements(Access::Read) { ElementUse::Modifies } else { ElementUse::Replaces };
-    let axis = usize::from(!submission.sources[0].grid.is_some_and(|it| it.is_in_slabs));
+    let axis = usize::from(step.domain.as_ref().is_none_or(|it| it.size.y > 1));
     let rows =
         program.placements[0].area.cells().map(|cell| (cell.rect.min[axis], cell.rect.max[axis]));
     Outcome {
@@ -295,7 +295,11 @@ fn a_volume_in_a_buffer_is_divided_in_slabs_if_each_invocation_has_its_own_cell(
     use {ElementUse::*, Obstacle::*};
     let outcome = |body: &str| {
         let body = format!("let cell = (id.z * 10u + id.y) * 15u + id.x; {body}");
-        schedule_workgroups(&compile(&body, true), &Hints::default(), UVec3::new(2, 2, 52))
+        schedule_as(
+            &compile(&body, true),
+            &Hints::default(),
+            Dispatch::Direct(UVec3::new(2, 2, 52)),
+        )
     };
     for (body, usage) in [
         ("if all(id < vec3(15u, 10u, 50u)) { sums[cell] = value; }", Replaces),
@@ -334,8 +338,11 @@ fn under_alternate_only_a_dispatch_that_carries_state_runs_on_every_device() {
             &format!("if all(id.xy < vec2(16u)) {{ sums[id.y * 16u + id.x] {store} value; }}"),
             true,
         );
-        let (mut resources, mut frames, commands) =
-            (objects(&code), tests::Frames::default(), commands(UVec3::new(2, 2, 1)));
+        let (mut resources, mut frames, commands) = (
+            objects(&code),
+            tests::Frames::default(),
+            commands(Dispatch::Direct(UVec3::new(2, 2, 1))),
+        );
         let programs = (0..12).map(|frame| {
             let (drawing, next) = (DeviceMask::only(frame % 2), Some((frame + 1) % 2));
             let plan = FramePlan { drawing, next, needed: BOTH, ..FramePlan::default() };
@@ -345,6 +352,42 @@ fn under_alternate_only_a_dispatch_that_carries_state_runs_on_every_device() {
         assert_eq!(programs[11].placements[0].devices, devices);
         assert!(programs.iter().all(|it| it.ops == [Op::Run(0)]), "{programs:?}");
     }
+}
+
+#[test]
+fn an_indirect_dispatch_is_divided_if_no_count_could_have_an_invocation_touch_another_devices_part()
+{
+    use Obstacle::*;
+    let indirect = || Dispatch::Indirect((Handle::from_raw(3), 0));
+    let outcome = |body: &str| {
+        let [checked, unchecked] =
+            [true, false].map(|it| schedule_as(&compile(body, it), &Hints::default(), indirect()));
+        assert_eq!(checked, unchecked, "{body}");
+        checked
+    };
+    for (body, rows) in [
+        ("if id.x < data[0] { sums[id.x] += value; }", [(0, 3712), (3712, 7500)]),
+        ("textureStore(picture, id.xy, colour);", [(0, 48), (48, 100)]),
+        ("GUARD sums[id.y * size.x + id.x] = value;", [(0, 48), (48, 100)]),
+    ] {
+        let found = outcome(body);
+        assert_eq!((found.obstacle, found.rows), (None, rows.into()), "{body}");
+        assert!(found.keeps_texels || found.elements == Some(ElementUse::Modifies), "{body}");
+    }
+    for (body, obstacle) in [
+        ("sums[id.x + 75u * id.z] += value;", StoresElsewhere),
+        ("if id.x < 75u { sums[id.y * 75u + id.x] += value; }", Unguarded),
+        ("if id.y < 100u { sums[id.y * 75u + id.x] += value; }", Unguarded),
+        ("if id.x < 75u + id.z && id.y < 100u { sums[id.y * 75u + id.x] += value; }", Unguarded),
+        ("sums[id.x] += value; textureStore(picture, id.xy, colour);", Unguarded),
+    ] {
+        assert_eq!(outcome(body).obstacle, Some(obstacle), "{body}");
+    }
+    let clamped_early = compile("sums[min(id.x, 99u)] += value;", false);
+    assert_eq!(
+        schedule_as(&clamped_early, &Hints::default(), indirect()).obstacle,
+        Some(Unguarded)
+    );
 }
 
 /// Its invocations may race there, so two runs of one workgroup may differ.

@@ -56,12 +56,16 @@ struct Layout {
     bytes_each: u64,
     /// The invocations that have bytes.
     extent: UVec3,
+    /// Those beyond them are not kept out, and may get the last element.
+    is_open_ended: bool,
 }
 
 pub struct Partitioner<'a> {
     pub pattern: &'a AccessPattern,
     /// The number of invocations on each axis.
     pub grid: UVec3,
+    /// That is only the most that there can be.
+    pub is_indirect: bool,
     pub inputs: Inputs<'a>,
     /// Where a binding's bytes start and end.
     pub bound: &'a dyn Fn(BindingSlot) -> Option<(u64, u64)>,
@@ -104,7 +108,7 @@ impl Partitioner<'_> {
                 partition.reads.push((level.clone(), None));
             }
         }
-        partition.is_in_slabs = self.grid.z > 1 && size.is_none();
+        partition.is_in_slabs = self.layers() > 1 && size.is_none();
         let mut layouts = Vec::new();
         for buffer in &uses.buffers {
             let layout = match self.layout(buffer.slot, size) {
@@ -123,6 +127,14 @@ impl Partitioner<'_> {
         let written = partition.buffers.iter().flatten().filter(|it| it.1 != ElementUse::Reads);
         let extent = || written.map(|it| it.0.extent().min(grid)).reduce(UVec2::max);
         partition.size = size.or_else(extent).ok_or(Obstacle::StoresNothing)?;
+        for (own, layout) in partition.buffers.iter_mut().zip(&layouts) {
+            // The invocations past the end of such an array must be on the device that has its last element.
+            if layout.is_some_and(|it| it.is_open_ended && it.extent.truncate() != partition.size)
+                && own.take().is_some_and(|it| it.1 != ElementUse::Reads)
+            {
+                return Err(Obstacle::Unguarded);
+            }
+        }
 
         let sampled = uses.sampled.iter().map(|it| (&it.level, it.slot));
         let only_read = sampled.chain(unused.into_iter().map(|it| (&it.0, it.1)));
@@ -141,6 +153,11 @@ impl Partitioner<'_> {
             partition.reads.push((level.clone(), (!is_own).then_some(slot)));
         }
         check_aliases(uses, &partition, &layouts).map(|()| partition)
+    }
+
+    /// The layers of invocations that have elements of their own.
+    fn layers(&self) -> u32 {
+        if self.is_indirect { 1 } else { self.grid.z }
     }
 
     fn accesses(&self, slot: BindingSlot) -> &[MemoryAccess] {
@@ -177,7 +194,7 @@ impl Partitioner<'_> {
     /// Whether each of these invocations is sure to store, and none loads.
     fn replaces(&self, slot: BindingSlot, extent: UVec3) -> bool {
         let unwritten = self.pattern.unwritten.get(&slot);
-        !self.is_marked
+        !(self.is_marked || self.is_indirect)
             && self.grid.cmpge(extent).all()
             && self.accesses(slot).iter().all(|access| access.is_store)
             && unwritten.is_some_and(|&cases| {
@@ -199,7 +216,7 @@ impl Partitioner<'_> {
 
     /// The layout of a buffer's elements, if each invocation accesses only its own.
     fn layout(&self, slot: BindingSlot, picture: Option<UVec2>) -> Result<Layout, Obstacle> {
-        (self.grid.z == 1 || picture.is_none()).then_some(()).ok_or(Obstacle::Depth)?;
+        (self.layers() == 1 || picture.is_none()).then_some(()).ok_or(Obstacle::Depth)?;
         let (accesses, bound) =
             (self.accesses(slot), (self.bound)(slot).ok_or(Obstacle::NotFollowed)?);
         let mut all = accesses.iter().map(|access| self.layout_of(access, bound));
@@ -236,16 +253,16 @@ impl Partitioner<'_> {
         let (start, bytes_each) =
             (first + u64::from(element.start), count * u64::from(element.stride));
         let layer_bytes = bytes_each.checked_mul(layer.as_u64vec2().element_product())?;
-        let end = start.saturating_add(layer_bytes.checked_mul(self.grid.z.into())?).min(last);
+        let end = start.saturating_add(layer_bytes.checked_mul(self.layers().into())?).min(last);
         let (size, width) =
-            if self.grid.z == 1 { (bytes_each, layer.x) } else { (layer_bytes, self.grid.z) };
+            if self.layers() == 1 { (bytes_each, layer.x) } else { (layer_bytes, self.grid.z) };
         let elements = (start < end).then_some(Elements { start, size, width, end })?;
-        let extent = if self.grid.z == 1 {
+        let extent = if self.layers() == 1 {
             elements.extent().extend(1)
         } else {
             layer.extend(elements.extent().x)
         };
-        Some(Layout { elements, bytes_each, extent })
+        Some(Layout { elements, bytes_each, extent, is_open_ended: false })
     }
 
     fn layout_of(&self, access: &MemoryAccess, bound: (u64, u64)) -> Result<Layout, Obstacle> {
@@ -265,6 +282,9 @@ impl Partitioner<'_> {
                 .ok_or(access)
         };
         let (width, height) = match (self.grid.y, self.grid.z) {
+            _ if self.is_indirect && z != 0 => return Err(access.into()),
+            _ if self.is_indirect && y == 0 => (self.grid.x, 1),
+            (rows, _) if self.is_indirect => (times(y, count)?, rows),
             (1, 1) => (self.grid.x, 1),
             (1, _) => (times(z, count)?, 1),
             (rows, 1) => (times(y, count)?, rows),
@@ -280,17 +300,27 @@ impl Partitioner<'_> {
         let allowed = most
             .transpose()?
             .map_or(in_array, |most| in_array.min(u64::from(most.saturating_add(1) << 1 >> 1)));
+        if self.is_indirect && y == 0 {
+            // How many there are is usually on the GPU too, so no guard could be followed. None is needed where the
+            // index cannot wrap: wgpu has it clamped to the last element, or has the driver discard the access.
+            let is_contained =
+                allowed == in_array && count.saturating_mul(self.grid.x.into()) <= 1 << 31;
+            return is_contained
+                .then_some(Layout { is_open_ended: true, ..layout })
+                .ok_or(Obstacle::Unguarded);
+        }
         let in_bounds = allowed.saturating_sub(constant).div_ceil(count);
         let (rows, [w, h]) = (in_bounds / u64::from(width), [width, height].map(u64::from));
         // The first invocation whose element is not in the array.
         let last =
-            U64Vec3::new(in_bounds % w, rows % h, (rows / h).min(self.grid.z.into())).as_uvec3();
+            U64Vec3::new(in_bounds % w, rows % h, (rows / h).min(self.layers().into())).as_uvec3();
+        let depth = if self.is_indirect { self.grid.z } else { last.z + 1 };
         let beyond = [
             UVec3::new(width, 0, 0)..self.grid,
             UVec3::new(0, height, 0)..self.grid,
-            last..UVec3::new(width, last.y + 1, last.z + 1),
-            UVec3::new(0, last.y + 1, last.z)..UVec3::new(width, height, last.z + 1),
-            UVec3::new(0, 0, last.z + 1)..self.grid,
+            last..UVec3::new(width, last.y + 1, depth),
+            UVec3::new(0, last.y + 1, last.z)..UVec3::new(width, height, depth),
+            UVec3::new(0, 0, depth)..self.grid,
         ];
         let may_touch = |it: Range<UVec3>| {
             self.pattern.may_be(access.cases, &(it.start..it.end.min(self.grid)), self.inputs)

@@ -20,7 +20,7 @@ use device_group_shader::{
     access::{AccessPattern, BindingSlot, Input, Location},
     reach::{Addressing, Invocations, Varyings},
 };
-use glam::{UVec2, UVec3};
+use glam::UVec2;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -111,7 +111,7 @@ impl Maps {
         let (pattern, names) =
             (shaders.pattern.as_ref()?, shaders.bindings.get(&slot)?.bounded_by.as_ref()?);
         let workgroups =
-            if let Launch::Workgroups(grid) = launch { grid.count } else { UVec3::ZERO };
+            if let Launch::Workgroups(grid) = launch { grid.known_count() } else { None };
         let of_vertices =
             shaders.vertices.iter().flat_map(|it| it.inputs_of(it.outputs.iter().map(|it| &it.1)));
         let known = |name| Some((name, shading.input(name, workgroups, resources)?));

@@ -147,9 +147,14 @@ impl<'c> Shading<'c> {
     }
 
     /// What the bound shader would find, in a dispatch with this many workgroups.
-    pub fn input(&self, input: Input, workgroups: UVec3, resources: &Resources) -> Option<u32> {
+    pub fn input(
+        &self,
+        input: Input,
+        workgroups: Option<UVec3>,
+        resources: &Resources,
+    ) -> Option<u32> {
         match input {
-            Input::Workgroups(axis) => Some(workgroups[axis]),
+            Input::Workgroups(axis) => Some(workgroups?[axis]),
             Input::ImageSize(slot, axis) => {
                 let DescriptorInfo::Image(it) = self.descriptor(slot, resources)? else {
                     return None;
@@ -181,8 +186,7 @@ impl<'c> Shading<'c> {
     ) -> Option<[u32; N]> {
         let mut floats = [0; N];
         for (float, offset) in floats.iter_mut().zip((offset..).step_by(4)) {
-            *float =
-                self.input(Input::Word(Source::Uniform(slot), offset), UVec3::ZERO, resources)?;
+            *float = self.input(Input::Word(Source::Uniform(slot), offset), None, resources)?;
         }
         Some(floats)
     }
@@ -192,7 +196,7 @@ impl<'c> Shading<'c> {
         // A margin ends at the image's edge, and counts on the mip level that the shader asks for.
         let samples_plainly = || !self.sets.iter().any(|it| resources.has_unusual_sampler(it.0));
         let is_as_large = |binding, axis: usize| {
-            let length = self.input(Input::ImageSize((0, binding), axis), UVec3::ZERO, resources);
+            let length = self.input(Input::ImageSize((0, binding), axis), None, resources);
             length.is_none_or(|it| it == self.target[axis])
         };
         match self.role {
@@ -222,7 +226,7 @@ impl<'c> Shading<'c> {
         let mut shifts =
             self.shaders.iter().flat_map(|it| &it.shifts).filter(|it| unmatched >> it.0.0 & 1 == 1);
         let is_shifted = shifts.any(|&(slot, at)| {
-            self.input(Input::Word(Source::Uniform(slot), at), UVec3::ZERO, resources) != Some(0)
+            self.input(Input::Word(Source::Uniform(slot), at), None, resources) != Some(0)
         });
         let uses = self.uses.get_or_insert_with(|| Uses { role, resampling, ..Uses::default() });
         uses.is_shifted |= is_shifted;

@@ -10,6 +10,8 @@ use glam::{UVec2, UVec3};
 use super::jobs::JobId;
 use crate::command::{Command, Label, State};
 
+const INDIRECT_STEPS: u32 = 32;
+
 #[derive(Default)]
 pub struct Submission<'c> {
     pub graph: Vec<Step<'c>>,
@@ -50,15 +52,32 @@ pub struct Source<'c> {
 pub struct Grid {
     /// The part of the domain that one workgroup makes.
     pub tile: UVec2,
+    /// For an indirect dispatch, the most that there can be.
     pub count: UVec3,
+    pub is_indirect: bool,
     /// The domain is one row, of the dispatch's layers. Otherwise it is the columns and the rows, and each device
     /// runs all the layers of its own.
     pub is_in_slabs: bool,
-    /// The pipeline, if its shader reads that count.
-    pub counted_by: Option<vk::Pipeline>,
+    /// It is direct, and its shader reads that count.
+    pub reads_count: bool,
 }
 
 impl Grid {
+    pub fn known_count(&self) -> Option<UVec3> {
+        (!self.is_indirect).then_some(self.count)
+    }
+
+    /// The units in which a domain of this size is divided. Each part of an indirect dispatch needs a pipeline of its
+    /// own, so its lines have few places to move to.
+    pub fn grain(&self, size: UVec2) -> UVec2 {
+        let step = if self.is_indirect {
+            (size / self.tile / INDIRECT_STEPS).max(UVec2::ONE)
+        } else {
+            UVec2::ONE
+        };
+        self.tile * step
+    }
+
     /// The workgroups of a part of the domain, which is of this size. Those beyond the domain go with its edge.
     pub fn workgroups(&self, part: URect, size: UVec2) -> Range<UVec3> {
         let count =
@@ -77,7 +96,6 @@ impl Grid {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Obstacle {
     Atomics,
-    Indirect,
     Depth,
     NotFollowed,
     StoresElsewhere,

@@ -24,7 +24,7 @@ use super::{
     advice::{Breakdown, Times},
     alone,
     descriptor_sets::DescriptorSets,
-    dispatch::CountedPipelines,
+    dispatch::Variants,
     dump::Dump,
     labels::Labels,
     pass_status::Passes,
@@ -71,7 +71,7 @@ pub struct Executor {
     plan: FramePlan,
     standby: Standby,
     sets: DescriptorSets,
-    counted: CountedPipelines,
+    variants: Variants,
     set_layouts: Holds<vk::DescriptorSet, vk::DescriptorSetLayout>,
     pipeline_layouts: Holds<vk::Pipeline, vk::PipelineLayout>,
     /// The first thing that the game has done which cannot be followed.
@@ -113,7 +113,7 @@ impl Executor {
             plan: FramePlan::default(),
             standby: Standby::default(),
             sets: DescriptorSets::new(gpu.clone(), labels.clone()),
-            counted: CountedPipelines::default(),
+            variants: Variants::default(),
             set_layouts: Holds::default(),
             pipeline_layouts: Holds::default(),
             unfollowed: None,
@@ -222,7 +222,7 @@ impl Executor {
             Change::LayoutOf(pipeline, layout) => self.pipeline_layouts.hold(pipeline, layout),
             Change::Destroyed(Object::Pipeline(pipeline)) => {
                 self.hints.roles.remove(&pipeline);
-                self.counted.forget(pipeline);
+                self.variants.forget(pipeline);
                 released = self.pipeline_layouts.let_go(pipeline).map(Object::PipelineLayout);
             }
             Change::Destroyed(Object::PipelineLayout(it)) if !self.pipeline_layouts.give_up(it) => {
@@ -370,7 +370,7 @@ impl Executor {
             gpu,
             labels,
             sets: &mut self.sets,
-            counted: &mut self.counted,
+            variants: &mut self.variants,
             transfers,
             plan,
             submission,

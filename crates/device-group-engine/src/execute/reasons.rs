@@ -37,7 +37,6 @@ pub fn explain(graph: &Graph, cause: Cause) -> String {
 pub fn explain_obstacle(obstacle: Obstacle) -> &'static str {
     match obstacle {
         Obstacle::Atomics => "it has atomics",
-        Obstacle::Indirect => "its workgroups are counted on the GPU",
         Obstacle::Depth => {
             "it has several layers of invocations, and stores both to a texture and to a buffer"
         }
@@ -66,9 +65,6 @@ pub fn remedy(
     use Obstacle::*;
     match (obstacle, cause) {
         (Some(Atomics), _) => "Move the atomics into a short dispatch of their own",
-        (Some(Indirect), _) => {
-            "Dispatch the largest count directly, and return early in the shader"
-        }
         (Some(Depth | Sizes), _) => "Store to each in a dispatch of its own",
         (Some(StoresElsewhere | NotFollowed), _) => {
             "Store only to the invocation's own place, or if it does, name the pass in `SplitSafeDispatches`"

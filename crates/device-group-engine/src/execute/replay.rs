@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ash::vk;
-use device_group_graph::{FramePlan, Kind, Op, Placement, Program, Step};
+use device_group_graph::{Domain, FramePlan, Kind, Op, Placement, Program, Step};
 use device_group_plan::{DeviceMask, layout::full, rect::URect, rules::ValidPass};
 use device_group_vulkan::{
     Result,
@@ -15,14 +15,14 @@ use device_group_vulkan::{
 
 use super::{
     descriptor_sets::DescriptorSets,
-    dispatch::{self, CountedPipelines},
+    dispatch::{Divided, Variants},
     labels::Labels,
     masked::Masked,
     uploads::FetchedUploads,
 };
 use crate::{
-    build::{Grid, Source, Submission},
-    command::{BeginPass, Command, Dispatch, State, viewport_rect},
+    build::{Source, Submission},
+    command::{BeginPass, Command, Dispatch, viewport_rect},
     transfer::{ReadBacks, Transfers},
 };
 
@@ -31,7 +31,7 @@ pub struct Replay<'a> {
     pub gpu: &'a Arc<Gpu>,
     pub labels: Labels<'a>,
     pub sets: &'a mut DescriptorSets,
-    pub counted: &'a mut CountedPipelines,
+    pub variants: &'a mut Variants,
     pub transfers: Transfers<'a>,
     pub plan: &'a FramePlan,
     pub submission: &'a Submission<'a>,
@@ -180,17 +180,25 @@ impl<'a> Replay<'a> {
             {
                 self.sets.translate(self.transfers.resources, state)?.record(commands);
             }
-            if let Some(Grid { count, counted_by: Some(pipeline), .. }) = source.grid {
-                let variant =
-                    self.counted.get(self.gpu, self.transfers.resources, pipeline, count)?;
-                State::Pipeline(vk::PipelineBindPoint::COMPUTE, **variant).record(commands);
-                self.transfers.exchange.draw.keep(&variant);
-                *bound = None;
-            }
             self.labels.open(labels, commands);
             match source.grid.zip(submission.graph[at].domain.as_ref()) {
-                Some((grid, domain)) => {
-                    dispatch::record(commands, grid, domain.size, &placement.area)
+                Some((grid, &Domain { size, .. })) => {
+                    let divided = Divided {
+                        dispatch,
+                        pipeline: source.pipeline,
+                        grid,
+                        size,
+                        area: &placement.area,
+                    };
+                    for variant in self.variants.record(
+                        self.gpu,
+                        self.transfers.resources,
+                        commands,
+                        divided,
+                    )? {
+                        self.transfers.exchange.draw.keep(&variant);
+                        *bound = None;
+                    }
                 }
                 None => dispatch.record(commands),
             }

@@ -29,7 +29,7 @@ impl Default for RecentCounts {
 }
 
 impl RecentCounts {
-    pub const REMEMBERED: usize = 4;
+    const REMEMBERED: usize = 4;
 
     /// Notes a dispatch, and tells whether its count has lasted long enough for a variant.
     pub fn note(&mut self, count: UVec3, frame: u64) -> bool {

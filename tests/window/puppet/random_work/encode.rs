@@ -32,6 +32,8 @@ const RENDER_LABELS: [&str; 16] = [
     "clustering count",
     "(wgpu internal) clear_texture clear pass",
 ];
+/// It is in `SplitSafeDispatches`.
+pub const MARKED: &str = "indirect";
 const COMPUTE_LABELS: [&str; 8] = [
     "random",
     "ssao",
@@ -233,19 +235,32 @@ impl Bench {
             "own_pair_in_a_row",
             "neighbours_texel",
             "chosen_word",
+            "own_live_word",
         ]);
         let groups = match kernel {
-            "own_pair_in_a_row" => UVec2::new(128, 1),
+            "own_pair_in_a_row" | "own_live_word" => UVec2::new(128, 1),
             // The last two leave out some rows, or some columns.
             _ => dice.pick(&[[32, 16], [32, 16], [128, 7], [5, 128]]).into(),
         };
-        let label = Some(kernel);
+        let (times, is_indirect) = (dice.below(2), dice.below(3) == 1 || kernel == "own_live_word");
+        // The resources are too small for an indirect dispatch to be divided, unless it is marked.
+        let label = Some(if is_indirect && kernel.starts_with("own") { MARKED } else { kernel });
         let mut pass =
             encoder.begin_compute_pass(&ComputePassDescriptor { label, timestamp_writes: None });
         pass.set_bind_group(0, &self.inputs(it), &[]);
         pass.set_bind_group(1, &self.outputs(&it.target, it), &[]);
         pass.set_pipeline(&self.kernel(kernel));
-        (0..=dice.below(2)).for_each(|_| pass.dispatch_workgroups(groups.x, groups.y, 1));
+        let counts = self.device.create_buffer_init(&util::BufferInitDescriptor {
+            label: None,
+            contents: bytemuck::cast_slice(&[groups.x, groups.y, 1]),
+            usage: BufferUsages::INDIRECT,
+        });
+        for _ in 0..=times {
+            match is_indirect {
+                true => pass.dispatch_workgroups_indirect(&counts, 0),
+                false => pass.dispatch_workgroups(groups.x, groups.y, 1),
+            }
+        }
     }
 
     fn draw(

@@ -62,6 +62,7 @@ pub fn order(world: &mut World, text: &str) {
             let sink = world.resource_mut::<Assets<Image>>().add(image);
             world.spawn((Prop, Camera2d, Msaa::Off, RenderTarget::Image(sink.clone().into())));
             world.resource_mut::<Orders>().sink = sink;
+            world.insert_resource(bevy_device_group::SplitSafeDispatches::new([encode::MARKED]));
         }
         "end" => world.resource_mut::<Orders>().ends = true,
         _ if text.starts_with("raw ") => {

@@ -187,6 +187,14 @@ fn own_pair_in_a_row(@builtin(global_invocation_id) at: vec3u) {
     }
 }
 
+// Only the GPU knows how many are alive.
+@compute @workgroup_size(32)
+fn own_live_word(@builtin(global_invocation_id) at: vec3u) {
+    if at.x < arrayLength(&plain_results) - words[0] % 900u {
+        plain_results[at.x] += slowly(words[at.x], at.xy);
+    }
+}
+
 // These two must not be divided. Each still stores to a place once.
 @compute @workgroup_size(4, 2)
 fn neighbours_texel(@builtin(global_invocation_id) at: vec3u) {
