@@ -14,6 +14,7 @@ const MIN_GAIN: f32 = 1.1;
 
 /// A frame in which each pass was timed.
 pub struct Breakdown {
+    pub frame: u64,
     pub passes: Passes,
     /// For each of those.
     pub times: Vec<Times>,
@@ -174,8 +175,15 @@ mod tests {
             times.push(Times { running: seconds(running), transfers: seconds([transfers; 2]) });
         }
         let marks = marks.iter().map(|&(label, kind)| (label.to_owned(), kind)).collect();
-        let breakdown =
-            Breakdown { passes, times, devices: 2, is_split, is_alternate: !is_split, marks };
+        let breakdown = Breakdown {
+            frame: 0,
+            passes,
+            times,
+            devices: 2,
+            is_split,
+            is_alternate: !is_split,
+            marks,
+        };
         breakdown.advise().into_iter().map(|it| it.text).collect()
     }
 

@@ -193,7 +193,15 @@ impl Executor {
         let (times, is_alternate) =
             (vec![Times::default(); passes.list.len()], plan.next.is_some());
         let devices = if is_alternate { plan.needed } else { plan.drawing }.len();
-        Breakdown { passes, times, devices, is_split: plan.is_split, is_alternate, marks }
+        Breakdown {
+            frame: self.history.frame(),
+            passes,
+            times,
+            devices,
+            is_split: plan.is_split,
+            is_alternate,
+            marks,
+        }
     }
 
     /// The [fingerprint](device_group_shader::fingerprint) of each of a pipeline's stages.

@@ -12,7 +12,7 @@ use device_group_vulkan::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::advice::{Advice, Breakdown};
+use super::advice::Breakdown;
 use crate::build::jobs::Jobs;
 
 /// It is prime, so that under alternate the timed frame goes round the devices.
@@ -26,7 +26,8 @@ pub struct Timings {
     in_flight: VecDeque<(u64, Option<Breakdown>)>,
     /// The times and the bytes of the last frame whose passes were timed, by label.
     latest: FxHashMap<String, ([Duration; MAX_DEVICES], u64)>,
-    /// The subjects of the advice that has been logged.
+    /// The subjects of the last advice, and of all that has been logged.
+    last_subjects: FxHashSet<String>,
     logged: FxHashSet<String>,
 }
 
@@ -72,19 +73,29 @@ impl Timings {
             of_jobs.into_iter().for_each(|(job, seconds)| {
                 jobs.observe(job, seconds.into_iter().fold(0.0, f32::max))
             });
-            advice = breakdown.map(|it| self.take_in(it)).or(advice);
+            if let Some(breakdown) = breakdown {
+                advice =
+                    is_breakdown_due(breakdown.frame).then(|| self.advise(&breakdown)).or(advice);
+                self.keep_figures(breakdown);
+            }
         }
         (of_passes, advice)
     }
 
-    fn take_in(&mut self, breakdown: Breakdown) -> Vec<String> {
-        let advice = breakdown.advise();
-        let is_new = |it: &Advice| !self.logged.contains(&it.subject);
-        let texts = Vec::from_iter(advice.iter().map(|it| it.text.clone()));
-        if self.logged.len() < MAX_LOGGED && advice.iter().any(is_new) {
+    /// Advice is logged once it has been given twice, since the cost model may not have settled the first time.
+    fn advise(&mut self, breakdown: &Breakdown) -> Vec<String> {
+        let (subjects, texts): (FxHashSet<_>, Vec<_>) =
+            breakdown.advise().into_iter().map(|it| (it.subject, it.text)).unzip();
+        let is_new = subjects.intersection(&self.last_subjects).any(|it| !self.logged.contains(it));
+        if is_new && self.logged.len() < MAX_LOGGED {
             tracing::info!("{}", texts.join(" "));
-            self.logged.extend(advice.into_iter().map(|it| it.subject));
+            self.logged.extend(subjects.iter().cloned());
         }
+        self.last_subjects = subjects;
+        texts
+    }
+
+    fn keep_figures(&mut self, breakdown: Breakdown) {
         let duration = |seconds| Duration::try_from_secs_f32(seconds).unwrap_or_default();
         let passes = breakdown.passes.list.into_iter().zip(breakdown.times);
         self.latest = passes
@@ -92,7 +103,6 @@ impl Timings {
                 (pass.status.label, (times.all().map(duration), pass.status.bytes_sent))
             })
             .collect();
-        texts
     }
 
     /// Gives a pass its latest figures.
