@@ -294,7 +294,7 @@ impl Bench {
             for times in [most / 10, most] {
                 let line = format!("--load {load} --times {times}");
                 let one = self
-                    .run("stress", "320x180", 8, if load == "counts" { 100 } else { 6 })
+                    .run("stress", "320x180", 24, if load.starts_with("solver") { 8 } else { 100 })
                     .flag(&line);
                 let rounds = self.rounds([
                     ("stock", one.flag("--stock")),

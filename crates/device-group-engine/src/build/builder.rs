@@ -16,7 +16,7 @@ use super::{
     unfollowed,
 };
 use crate::{
-    command::{Command, Label, Query, State, Structure},
+    command::{Command, Label, Query, State, Structure, Transfer},
     hints::Hints,
     track::{Clock, Level, Resources, Writers},
 };
@@ -172,7 +172,8 @@ impl<'c> GraphBuilder<'_, 'c> {
     }
 
     /// A frame has hundreds of uploads, each with a barrier. A run of them is one step, since nothing moves past
-    /// any. Gives the index of the run's first command, if the one at `next` has joined it.
+    /// any. So is a run of read-backs from buffers. Gives the index of the run's first command, if the one at `next` has
+    /// joined it.
     fn merge_with_last(
         &mut self,
         step: &Step,
@@ -190,6 +191,19 @@ impl<'c> GraphBuilder<'_, 'c> {
             self.submission.graph[first_step..].last_mut()?,
             self.submission.sources.last()?.commands,
         );
+        let is_read_back = |step: &Step, command: &Command| {
+            step.affinity == Affinity::AtSource
+                && matches!(command, Command::Transfer(Transfer::Buffers { .. }))
+        };
+        // A barrier that has no step is one that read-backs can do without.
+        let gap = usize::from(matches!(commands[..next].last(), Some(Command::Barrier(_))));
+        if is_read_back(step, &commands[next])
+            && is_read_back(last, &earlier[0])
+            && earlier.as_ptr_range().end == commands[next - gap..].as_ptr()
+        {
+            last.uses.extend_from_slice(&step.uses);
+            return Some(next - gap - earlier.len());
+        }
         if !(is_upkeep(step)
             && is_upkeep(last)
             && earlier.as_ptr_range().end == commands[next..].as_ptr())

@@ -83,8 +83,8 @@ impl<'a> Replay<'a> {
                     self.transfers.exchange.draw.record(work)?.barrier();
                 }
                 match (op, &source.commands[0]) {
-                    (Op::Forward(_, pieces), Command::Transfer(transfer)) => {
-                        read_backs.record(&mut self.transfers, transfer, pieces)?
+                    (Op::Forward(_, pieces), _) => {
+                        read_backs.record(&mut self.transfers, source.commands, pieces)?
                     }
                     (_, Command::Transfer(transfer))
                         if transfer.target().is_some_and(|it| {

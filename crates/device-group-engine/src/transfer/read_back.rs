@@ -28,7 +28,10 @@ use rustc_hash::FxHashMap;
 use smallvec::smallvec;
 
 use super::parcels::Transfers;
-use crate::{command::Transfer, track::Level};
+use crate::{
+    command::{Command, Transfer},
+    track::Level,
+};
 
 /// The largest copy from a buffer that waits on its device.
 const MAX_HELD_BYTES: u64 = 1 << 16;
@@ -41,6 +44,25 @@ struct Held {
     copies: Vec<(vk::Buffer, vk::BufferCopy)>,
 }
 
+/// Some bytes of a buffer. Most targets are written once, which then needs no allocation.
+#[derive(Default)]
+struct Bytes {
+    first: Range<u64>,
+    others: RangeSet<u64>,
+}
+
+impl Bytes {
+    fn extend(&mut self, runs: impl Iterator<Item = Range<u64>>) {
+        runs.for_each(|run| {
+            if self.first.is_empty() { self.first = run } else { self.others.insert(run) }
+        });
+    }
+
+    fn overlaps(&self, run: &Range<u64>) -> bool {
+        (self.first.start < run.end && run.start < self.first.end) || self.others.overlaps(run)
+    }
+}
+
 /// One submission's read-backs. Each private `unsafe fn` has the contract of [`record`](Self::record).
 pub struct ReadBacks {
     /// How many batches the copy queue had been given when the submission began. `None` unless the frame is split.
@@ -48,7 +70,7 @@ pub struct ReadBacks {
     waiting: Vec<Delivery>,
     held: Vec<Held>,
     /// The bytes of each target whose writes no flush has ordered yet. No byte has two writers among those.
-    unwritten: FxHashMap<vk::Buffer, RangeSet<u64>>,
+    unwritten: FxHashMap<vk::Buffer, Bytes>,
     /// The batches that make those which have left.
     sync_points: SyncPoints,
 }
@@ -64,15 +86,42 @@ impl ReadBacks {
         }
     }
 
-    /// Makes each piece of a copy on its device. The pieces name the copy's regions by their indices.
+    /// Makes each piece of a step's copies on its device. The pieces name the regions of all those by their indices,
+    /// in order.
     ///
     /// # Safety
-    /// The transfer must be a valid one of a submission, whose resources are alive. An image must be flat and copyable.
+    /// The transfers must be valid ones of a submission, whose resources are alive. An image must be flat and copyable.
     pub unsafe fn record(
+        &mut self,
+        transfers: &mut Transfers,
+        commands: &[Command],
+        mut pieces: &[Piece],
+    ) -> Result<()> {
+        let mut first = 0;
+        for command in commands {
+            let Command::Transfer(transfer) = command else { continue };
+            // Only copies between buffers share a step.
+            let end = if let Transfer::Buffers { regions, .. } = transfer {
+                first + regions.len()
+            } else {
+                usize::MAX
+            };
+            let own;
+            (own, pieces) = pieces.split_at(pieces.iter().take_while(|it| it.read < end).count());
+            // SAFETY: the contract is the same.
+            unsafe { self.record_pieces(transfers, transfer, own, first) }?;
+            first = end;
+        }
+        Ok(())
+    }
+
+    /// `first` is the index by which the pieces name the transfer's first region.
+    unsafe fn record_pieces(
         &mut self,
         transfers: &mut Transfers,
         transfer: &Transfer,
         pieces: &[Piece],
+        first: usize,
     ) -> Result<()> {
         // SAFETY: the caller's transfer is valid, and so is each part of it.
         unsafe {
@@ -87,7 +136,7 @@ impl ReadBacks {
                         continue;
                     }
                     Transfer::Buffers { from, regions, .. } => {
-                        let (whole, size) = (regions[read], span.end - span.start);
+                        let (whole, size) = (regions[read - first], span.end - span.start);
                         let dst_offset = whole.dst_offset + span.start - whole.src_offset;
                         let region = vk::BufferCopy { src_offset: span.start, dst_offset, size };
                         let held = self.held.iter().map(|it| it.copies.len()).sum::<usize>();
@@ -161,7 +210,7 @@ impl ReadBacks {
         self.unwritten
             .entry(to)
             .or_default()
-            .insert(region.dst_offset..region.dst_offset + region.size);
+            .extend(std::iter::once(region.dst_offset..region.dst_offset + region.size));
         // SAFETY: the region is of a valid copy from this buffer, in whose place the game's barriers order it. Only a
         // flush reads what is held, after a barrier of its own.
         unsafe {
