@@ -281,21 +281,19 @@ impl Bench {
         }
     }
 
-    /// Each load comes at a tenth of its size too, where its ratios must be no better.
+    /// Each load comes at ten times its size too, where its ratios must be no worse.
     fn stress(&self) {
-        for (load, most) in [
-            ("dispatches", 2000),
-            ("solver", 2000),
-            ("solver --side 128", 40),
-            ("bind-groups", 1000),
-            ("read-backs", 8000),
-            ("counts", 10),
+        for (load, usual, frames) in [
+            ("dispatches", 1000, 40),
+            ("solver", 500, 40),
+            ("solver --side 128", 10, 20),
+            ("bind-groups", 1000, 60),
+            ("read-backs", 8000, 100),
+            ("counts", 10, 400),
         ] {
-            for times in [most / 10, most] {
+            for (times, frames) in [(usual, frames), (10 * usual, frames / 10)] {
                 let line = format!("--load {load} --times {times}");
-                let one = self
-                    .run("stress", "320x180", 24, if load.starts_with("solver") { 8 } else { 100 })
-                    .flag(&line);
+                let one = self.run("stress", "320x180", 12, frames).flag(&line);
                 let rounds = self.rounds([
                     ("stock", one.flag("--stock")),
                     ("split", one.on(self.devices(), "split")),

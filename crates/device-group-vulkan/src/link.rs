@@ -19,11 +19,14 @@ const TRIES: usize = 3;
 /// Times of some microseconds are noisy, and so get more tries.
 const SHORT_TRIES: usize = 15;
 
-/// The worst figures of the ways to the first device.
+/// The worst figures of the ways to the first device. Each is the best of its tries, because it is measured once, and
+/// the machine may be busy just then.
 pub fn slowest(gpu: &Arc<Gpu>) -> Result<Link> {
     gpu.all().iter().skip(1).try_fold(Link::default(), |worst, from| {
         Ok(Link {
-            latency: worst.latency.max(latency(gpu, from, 0)?.as_secs_f32()),
+            latency: worst.latency.max(
+                short_copies(gpu, from, 0)?.into_iter().min().unwrap_or_default().as_secs_f32(),
+            ),
             seconds_per_byte: worst.seconds_per_byte.max(seconds_per_byte(gpu, from, 0)?),
         })
     })
@@ -37,7 +40,11 @@ pub fn seconds_per_byte(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<f32> {
 
 /// The median time of a copy of a few bytes.
 pub fn latency(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<Duration> {
-    time_copies(gpu, Move::between(from, to), 256, SHORT_TRIES).map(median)
+    short_copies(gpu, from, to).map(median)
+}
+
+fn short_copies(gpu: &Arc<Gpu>, from: usize, to: usize) -> Result<Vec<Duration>> {
+    time_copies(gpu, Move::between(from, to), 256, SHORT_TRIES)
 }
 
 fn time_copies(gpu: &Arc<Gpu>, route: Move, bytes: u64, tries: usize) -> Result<Vec<Duration>> {

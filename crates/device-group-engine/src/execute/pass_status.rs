@@ -6,7 +6,10 @@ use device_group_plan::{PassPolicy, PassStatus};
 use rustc_hash::FxHashMap;
 
 use super::reasons::{explain, explain_obstacle, remedy};
-use crate::{build::Source, track::Resources};
+use crate::{
+    build::{Obstacle, Source},
+    track::Resources,
+};
 
 /// All the steps of a frame that have one label.
 #[derive(Clone)]
@@ -88,6 +91,9 @@ impl Passes {
             );
             *advice = remedy(obstacle, cause, step.is_shadow_map());
             let fetched = || gathered.then(|| "it may read what another device wrote".to_owned());
+            // That it is cheap to repeat is reason enough for running on every device.
+            let cause =
+                cause.filter(|&it| (obstacle, it) != (Some(Obstacle::Cheap), Cause::SharedState));
             let cause = cause.map(|it| explain(graph, it)).or_else(fetched);
             let obstacle =
                 obstacle.map(|it| format!("it is not divided, because {}", explain_obstacle(it)));
