@@ -29,9 +29,10 @@ impl Dump {
         }
     }
 
-    /// Replaces the files with this frame's. Gives itself back, unless they cannot be written.
-    pub fn end_frame(self) -> Option<Self> {
-        let written = if self.submissions == 0 { Ok(()) } else { self.write() };
+    /// Replaces the files with this frame's, if it has drawn a picture, which a game's very last may not have. Gives itself
+    /// back, unless they cannot be written.
+    pub fn end_frame(self, has_picture: bool) -> Option<Self> {
+        let written = if self.submissions == 0 || !has_picture { Ok(()) } else { self.write() };
         written
             .inspect_err(|error| {
                 tracing::error!("cannot write the graph to {}: {error}", self.path.display())

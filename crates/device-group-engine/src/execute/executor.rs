@@ -152,8 +152,8 @@ impl Executor {
     /// Gives what the frame's submissions were like, and decides which jobs the next divides.
     pub(crate) fn end_frame(&mut self, exchange: &Mutex<Exchange>) -> Result<FrameStats> {
         self.standby.end_frame();
+        self.dump = self.dump.take().and_then(|dump| dump.end_frame(!self.plan.outputs.is_empty()));
         self.plan.outputs.clear();
-        self.dump = self.dump.take().and_then(Dump::end_frame);
         self.state.parcels.keep_those_in_transit(&self.state.residency);
         let Tally { passes, cameras_with_history, times_passes, times_jobs } =
             std::mem::take(&mut self.tally);
