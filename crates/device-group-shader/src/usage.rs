@@ -8,7 +8,7 @@ use std::{
 use glam::{UVec2, UVec3};
 use rustc_hash::{FxHashMap, FxHashSet};
 use spirv::{BuiltIn, Decoration, ExecutionModel, GlslStd450Op as Glsl, Op, StorageClass};
-use vklink::spirv_reader::{Instruction, instructions};
+use vklink::spirv_reader::{HEADER, Instruction, instructions};
 
 use super::{
     access::{self, AccessPattern, BindingSlot, Declarations, Input, Location, Source},
@@ -110,7 +110,8 @@ pub struct ShaderUse {
 impl ShaderUse {
     /// Reads a module of SPIR-V.
     pub fn of(module: &[u32]) -> Self {
-        let all: Vec<_> = instructions(module).filter(|it| it.op != Op::Line).collect();
+        let plain = with_remainders(module);
+        let all: Vec<_> = instructions(&plain).filter(|it| it.op != Op::Line).collect();
         let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
         let declared = Declarations::of(&all);
         let mut built_ins =
@@ -209,6 +210,25 @@ pub fn fingerprint(module: &[u32]) -> u64 {
     let is_text = |op| (Op::SourceContinued..=Op::Line).contains(&op);
     instructions(module).filter(|it| !is_text(it.op)).for_each(|it| it.words.hash(&mut hasher));
     hasher.finish()
+}
+
+/// naga 30 writes a signed `a % b` as `a - a / b * b`, in which intervals would find no bounds. This puts it back.
+fn with_remainders(module: &[u32]) -> Vec<u32> {
+    let (mut plain, mut at) = (module.to_vec(), HEADER);
+    let mut earlier = [(Op::Nop, &[][..]); 2];
+    for Instruction { op, operands, words } in instructions(module) {
+        if let (
+            [(Op::SDiv, &[_, quotient, a, b]), (Op::IMul, &[_, product, left, right])],
+            Op::ISub,
+            &[_, _, from, less],
+        ) = (earlier, op, operands)
+            && [left, right, from, less] == [quotient, b, a, product]
+        {
+            (plain[at], plain[at + 4]) = (5 << 16 | Op::SRem as u32, b);
+        }
+        (earlier, at) = ([earlier[1], (op, operands)], at + words.len());
+    }
+    plain
 }
 
 fn is_atomic(op: Op) -> bool {
@@ -339,5 +359,22 @@ mod tests {
         for module in [&[][..], &[0; 9], &[u32::MAX; 9]] {
             assert!(ShaderUse::of(module).bindings.is_empty());
         }
+    }
+
+    #[test]
+    fn only_what_is_left_of_the_same_dividend_is_a_remainder() {
+        let module = |last: (Op, [u32; 4])| {
+            let mut words = vec![0; HEADER];
+            for (op, operands) in [(Op::SDiv, [1, 10, 2, 3]), (Op::IMul, [1, 11, 10, 3]), last] {
+                vklink::spirv_reader::emit(&mut words, op, &operands);
+            }
+            words
+        };
+        assert_eq!(
+            with_remainders(&module((Op::ISub, [1, 12, 2, 11]))),
+            module((Op::SRem, [1, 12, 2, 3]))
+        );
+        let other = module((Op::ISub, [1, 12, 4, 11]));
+        assert_eq!(with_remainders(&other), other);
     }
 }
