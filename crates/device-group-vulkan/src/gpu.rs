@@ -20,7 +20,7 @@ pub struct Gpu {
     pub structures: khr::acceleration_structure::Device,
     /// How the devices can present, and reach each other's memory.
     pub capabilities: GroupCapabilities,
-    /// See [`Families`].
+    /// The queue that draws.
     pub draw: Arc<Queue>,
     /// The queue that fills and presents swapchain images, if that is not `draw`.
     pub show: Option<Arc<Queue>>,

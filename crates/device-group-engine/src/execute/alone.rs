@@ -133,7 +133,7 @@ unsafe fn fetch_results(transfers: &mut Transfers, transfer: &Transfer) -> Resul
     let mut read_backs = ReadBacks::new(false, transfers.exchange);
     // SAFETY: the caller's transfer is valid, and keeps its target alive.
     unsafe {
-        read_backs.record(transfers, &[Command::Transfer(transfer.clone())], &pieces)?;
+        read_backs.record(transfers, &[Command::Transfer(transfer)], &pieces)?;
         read_backs.finish(transfers)?;
         transfers.residency.gather(&needs, awake).iter().try_for_each(|op| transfers.record(op))
     }
