@@ -69,7 +69,15 @@ impl Screen {
             app.run_to_screen();
             return image::open(file.path()).unwrap().to_rgb8();
         };
-        display.next_picture(title, last)
+        // A busy X server may still have later frames of a burst to put there.
+        let mut picture = display.next_picture(title, last);
+        loop {
+            std::thread::sleep(std::time::Duration::from_millis(20));
+            match display.next_picture(title, last) {
+                later if later == picture => return picture,
+                later => picture = later,
+            }
+        }
     }
 
     fn shows(
