@@ -9,6 +9,8 @@ use glam::UVec2;
 use spirv::{BuiltIn, Op};
 use vklink::spirv_reader::{HEADER, Instruction, built_ins, emit, instructions};
 
+const MAX_NEW_IDS: u32 = 18;
+
 /// The module with its entry point behind a test of the workgroup's column and row. `None` unless it has one entry
 /// point, and loads its workgroup's or its global id as a whole vector, as naga's do.
 pub fn confined(
@@ -41,7 +43,7 @@ pub fn confined(
     };
 
     let mut out = module[..HEADER].to_vec();
-    out[3] = module[3].checked_add(IDS)?;
+    out[3] = module[3].checked_add(MAX_NEW_IDS)?;
     let mut next = module[3]..;
     let mut id = || next.next().unwrap_or_default();
     out.extend(head.iter().flat_map(|it| it.words));
@@ -95,6 +97,3 @@ pub fn confined(
     }
     Some(out)
 }
-
-/// The most ids that are added.
-const IDS: u32 = 18;

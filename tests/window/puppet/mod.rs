@@ -288,8 +288,13 @@ fn status(world: &mut World) -> serde_json::Value {
     let pass = |pass: &bevy_device_group::PassStatus| {
         (
             pass.label.clone(),
-            json!({ "policy": format!("{:?}", pass.policy), "gathered": pass.gathered, "reason": pass.reason,
- "seconds": pass.gpu_time.map(|it| it.as_secs_f64()), "bytes": pass.bytes_sent }),
+            json!({
+                "policy": format!("{:?}", pass.policy),
+                "gathered": pass.gathered,
+                "reason": pass.reason,
+                "seconds": pass.gpu_time.map(|it| it.as_secs_f64()),
+                "bytes": pass.bytes_sent,
+            }),
         )
     };
     let timings = || {

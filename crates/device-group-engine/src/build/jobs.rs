@@ -3,7 +3,7 @@
 //! | a job is | because |
 //! | --- | --- |
 //! | the dispatches that feed each other place by place, as a solver's do | one that was repeated among them would need all of the others' results |
-//! | the render passes of one label and size, if a later step may read any of their pixels | |
+//! | the render passes of one label and size, if a later step may read any of their pixels | a label is all that tells a pass from one frame to the next |
 //! | all the shadow maps | they are dealt out whole, and so need several to come out even |
 //!
 //! What a job would send is counted alike whether or not it is divided, so a decision does not feed back into it.

@@ -39,7 +39,8 @@ pub struct Advice {
     pub text: String,
 }
 
-fn longest(seconds: Shares) -> f32 {
+/// The slowest device's time.
+pub fn longest(seconds: Shares) -> f32 {
     seconds.into_iter().fold(0.0, f32::max)
 }
 

@@ -12,7 +12,7 @@ use device_group_vulkan::{
 };
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::advice::Breakdown;
+use super::advice::{Breakdown, longest};
 use crate::build::jobs::Jobs;
 
 /// It is prime, so that under alternate the timed frame goes round the devices.
@@ -70,9 +70,7 @@ impl Timings {
                     [span.device] += span.seconds;
                 of_passes.push((span, task));
             }
-            of_jobs.into_iter().for_each(|(job, seconds)| {
-                jobs.observe(job, seconds.into_iter().fold(0.0, f32::max))
-            });
+            of_jobs.into_iter().for_each(|(job, seconds)| jobs.observe(job, longest(seconds)));
             if let Some(breakdown) = breakdown {
                 advice =
                     is_breakdown_due(breakdown.frame).then(|| self.advise(&breakdown)).or(advice);
