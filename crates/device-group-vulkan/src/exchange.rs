@@ -311,6 +311,7 @@ impl Exchange {
     /// Frees what finished batches have used.
     pub fn end_frame(&mut self) -> Result<()> {
         self.copy.iter_mut().try_for_each(Recorder::retire)?;
+        self.copy.iter_mut().chain([&mut self.draw]).for_each(Recorder::end_frame);
         self.pool.end_frame();
         self.dispatches = 0;
         Ok(())

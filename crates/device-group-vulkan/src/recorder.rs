@@ -17,6 +17,8 @@ use super::{
 /// With this many batches unfinished, recording waits for half of them, though no longer than this.
 const MAX_IN_FLIGHT: usize = 512;
 const PATIENCE_NANOSECONDS: u64 = 200_000_000;
+/// A spare batch that stays unused for this many frames is freed.
+const IDLE_FRAMES: u64 = 60;
 
 #[derive(Default)]
 struct Batch {
@@ -27,6 +29,7 @@ struct Batch {
     is_reserved: bool,
     devices: DeviceMask,
     serial: u64,
+    opened_in: u64,
     /// The devices on which nothing but the batch before it kept it from starting.
     queued_on: DeviceMask,
     stopwatch: Stopwatch,
@@ -91,7 +94,9 @@ pub struct Recorder {
     in_flight: VecDeque<Batch>,
     /// The oldest batch in flight when there were last too many.
     awaited: u64,
+    /// The most recently used last.
     spare: Vec<Batch>,
+    frame: u64,
     /// Whether new batches take timestamps, which a transfer queue's cannot.
     pub timed: bool,
     /// Timings of finished batches, for the owner to take.
@@ -124,6 +129,7 @@ impl Recorder {
             in_flight: VecDeque::new(),
             awaited: 0,
             spare: Vec::new(),
+            frame: 0,
             timed: false,
             spans: Vec::new(),
             task: None,
@@ -180,7 +186,7 @@ impl Recorder {
         }
         self.keep_near_the_devices()?;
         self.retire()?;
-        let mut batch = Batch { devices, ..self.spare.pop().unwrap_or_default() };
+        let mut batch = Batch { devices, opened_in: self.frame, ..self.spare.pop().unwrap_or_default() };
         batch.used.clear();
         // SAFETY: `&mut self` has the pool to itself, and a spare batch has finished on every device.
         unsafe { batch.begin_buffer(&self.gpu, *self.pool, devices) }?;
@@ -252,6 +258,16 @@ impl Recorder {
             self.spare.extend(self.in_flight.pop_front());
         }
         Ok(())
+    }
+
+    /// Frees the spare batches that have long been idle, so that one burst does not cost memory for ever.
+    pub fn end_frame(&mut self) {
+        self.frame += 1;
+        let idle = self.spare.partition_point(|batch| self.frame - batch.opened_in > IDLE_FRAMES);
+        for batch in self.spare.drain(..idle) {
+            // SAFETY: `&mut self` has the pool to itself, and a spare batch has at least one buffer, none pending.
+            unsafe { self.gpu.device.free_command_buffers(*self.pool, &batch.buffers) };
+        }
     }
 
     /// The last batch that [`retire`](Self::retire) has seen the end of.
