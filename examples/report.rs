@@ -1,15 +1,16 @@
-//! Prints the machine's GPUs and device groups, or the groups that the `DEVICE_GROUP_*` variables select.
+//! Prints the machine's GPUs, monitors and device groups, or the groups that the `DEVICE_GROUP_*` variables select.
 
 use std::process::ExitCode;
 
-use bevy_device_group::{DeviceSelection, GroupInfo, survey};
+use bevy_device_group::{DeviceSelection, GroupInfo, monitors, survey};
 
 fn main() -> ExitCode {
     // Where there is no driver, the survey says so.
     for (number, gpu) in vklink::gpus().unwrap_or_default().iter().enumerate() {
         println!("GPU {number}: {gpu}");
     }
-    match DeviceSelection::Auto.with_env().and_then(survey) {
+    let print_monitors = |all: Vec<_>| all.iter().for_each(|monitor| println!("monitor {monitor}"));
+    match monitors().map(print_monitors).and(DeviceSelection::Auto.with_env()).and_then(survey) {
         Ok(groups) => {
             groups.iter().enumerate().for_each(|(number, group)| print(number, group));
             if groups.iter().all(|group| group.devices.len() == 1) {

@@ -17,6 +17,9 @@ use crate::{DeviceMask, DeviceSelection, GroupPresentMode, SplitAxis, Strategy};
 pub struct DeviceGroupConfig {
     /// The devices of the group. Read once, before the first frame.
     pub devices: DeviceSelection,
+    /// Which GPU each monitor is plugged into, where the system cannot tell or tells wrongly: pairs of a monitor's name,
+    /// and a GPU as in [`DeviceSelection::LinkedOnly`]. The `report` example shows both. Only linked GPUs need it.
+    pub displays: Vec<(String, String)>,
     /// The devices that draw. The others may still present.
     pub active: DeviceMask,
     /// How the active devices share the work.
@@ -41,6 +44,7 @@ impl Default for DeviceGroupConfig {
     fn default() -> Self {
         Self {
             devices: DeviceSelection::Auto,
+            displays: Vec::new(),
             active: DeviceMask::ALL,
             strategy: Strategy::Auto,
             split_axis: SplitAxis::Rows,
@@ -58,6 +62,13 @@ impl DeviceGroupConfig {
     #[must_use]
     pub fn with_devices(self, devices: DeviceSelection) -> Self {
         Self { devices, ..self }
+    }
+
+    /// Adds to [`displays`](Self::displays).
+    #[must_use]
+    pub fn with_display(mut self, monitor: impl Into<String>, gpu: impl ToString) -> Self {
+        self.displays.push((monitor.into(), gpu.to_string()));
+        self
     }
 
     /// Sets [`strategy`](Self::strategy).

@@ -16,6 +16,7 @@ fn apply_to(
     request: &mut PresentModeRequest,
 ) -> Result<(), DeviceGroupError> {
     config.devices = variables.devices(config.devices)?;
+    variables.displays()?.into_iter().for_each(|displays| config.displays = displays);
     config.strategy =
         variables.one_of("DEVICE_GROUP_STRATEGY", &Strategy::NAMES)?.unwrap_or(config.strategy);
     let modes = GroupPresentMode::NAMES.map(|(name, mode)| (name, Some(mode)));
@@ -84,6 +85,14 @@ mod tests {
     }
 
     #[test]
+    fn displays_keep_their_names_as_typed() {
+        let (config, _) = with(&[("DISPLAYS", " My_Panel = 0, DP-5=Radeon,")]).unwrap();
+        let wanted =
+            DeviceGroupConfig::default().with_display("My_Panel", 0).with_display("DP-5", "Radeon");
+        assert_eq!(config.displays, wanted.displays);
+    }
+
+    #[test]
     fn empty_means_unset_and_auto_does_not() {
         assert_eq!(with(&[("STRATEGY", " "), ("PRESENT", "")]), with(&[]));
         let (config, request) = with(&[("STRATEGY", "auto"), ("PRESENT", "auto")]).unwrap();
@@ -99,6 +108,7 @@ mod tests {
             ("PRESENT", "x", "remote"),
             ("TOPOLOGY", "ring", "wall"),
             ("HINTS", "0", "off"),
+            ("DISPLAYS", "DP-1=0,DP-5", "DP-1=0,DP-5=1"),
         ] {
             let message = with(&[(name, value)]).unwrap_err().to_string();
             assert!(

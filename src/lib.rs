@@ -4,6 +4,8 @@ mod camera;
 mod config;
 #[cfg(vulkan)]
 mod convert;
+#[cfg(vulkan)]
+mod desktop;
 pub mod diagnostics;
 #[cfg(all(vulkan, feature = "bevy_render"))]
 mod engine;
@@ -24,6 +26,8 @@ mod schedule;
 mod split_safe;
 mod status;
 mod survey;
+#[cfg(feature = "bevy_render")]
+mod wall;
 
 #[cfg(vulkan)]
 pub use ash;
@@ -41,8 +45,14 @@ pub use plugin::DeviceGroupPresentPlugin;
 pub use schedule::{DeviceGroupApp, DeviceGroupRender, DeviceGroupSystems};
 #[cfg(feature = "bevy_render")]
 pub use split_safe::{SplitSafeDispatches, SplitSafePasses};
-pub use status::{DeviceGroupStatus, GroupCapabilities, ImageStatus, WindowStatus};
-pub use survey::{GroupInfo, LinkSpeed, PeerFeatures, measure_links, survey};
+pub use status::{
+    DeviceGroupStatus, FrameLockStatus, GroupCapabilities, ImageStatus, WindowStatus,
+};
+pub use survey::{
+    GroupInfo, LinkSpeed, MonitorInfo, PeerFeatures, measure_links, monitors, survey,
+};
+#[cfg(feature = "bevy_render")]
+pub use wall::{DisplayPlace, DisplayWall, WallDisplay, WallError};
 
 /// The other platforms' file, so that its tests run here too.
 #[cfg(all(test, vulkan))]
@@ -53,6 +63,8 @@ mod without_vulkan;
 pub mod prelude {
     #[cfg(feature = "overlay")]
     pub use crate::DeviceGroupOverlayPlugin;
+    #[cfg(feature = "bevy_render")]
+    pub use crate::DisplayWall;
     pub use crate::{
         Balancing, DeviceAffinity, DeviceGroupConfig, DeviceGroupPresentPlugin, DeviceGroupStatus,
         DeviceMask, DeviceRenderAreas, DeviceSelection, GroupPresentMode, PresentModeRequest,
@@ -66,5 +78,6 @@ pub mod prelude {
 #[doc = include_str!("../docs/bevy-effects.md")]
 #[doc = include_str!("../docs/compute.md")]
 #[doc = include_str!("../docs/drawing-with-ash.md")]
+#[doc = include_str!("../docs/walls.md")]
 #[doc = include_str!("../docs/without-a-window.md")]
 struct Manual;

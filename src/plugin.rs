@@ -57,6 +57,7 @@ fn add_interface(app: &mut App) {
     #[cfg(feature = "bevy_render")]
     app.init_resource::<SplitSafePasses>()
         .init_resource::<SplitSafeDispatches>()
+        .register_type::<DisplayWall>()
         .register_type::<SplitSafeDispatches>()
         .register_type::<SplitSafePasses>();
     for path in diagnostics::GPU_TIME

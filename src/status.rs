@@ -1,5 +1,7 @@
 //! What the plugin tells a game.
 
+use std::time::Duration;
+
 use bevy_ecs::{entity::Entity, reflect::ReflectResource, resource::Resource};
 use bevy_math::UVec2;
 use bevy_reflect::Reflect;
@@ -30,6 +32,8 @@ pub struct DeviceGroupStatus {
     pub auto_choice: Option<AutoChoice>,
     /// What was negotiated for each window.
     pub windows: Vec<WindowStatus>,
+    /// How closely the windows keep together, while there are several.
+    pub frame_lock: Option<FrameLockStatus>,
     /// How each image that cameras draw to is shared.
     pub images: Vec<ImageStatus>,
     /// How Bevy's render and compute passes ran in the last frame, one entry per label.
@@ -46,6 +50,18 @@ impl DeviceGroupStatus {
     pub fn window(&self, window: Entity) -> Option<&WindowStatus> {
         self.windows.iter().find(|status| status.window == window)
     }
+}
+
+/// How closely several windows keep to one frame. Their displays' refreshes are not aligned, so with vsync the skew
+/// can be up to one refresh.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Reflect)]
+#[non_exhaustive]
+pub struct FrameLockStatus {
+    /// The longest that one of the last 32 frames took from the first display to the last.
+    pub skew: Duration,
+    /// Frames are followed to the screens, which takes vsync and `VK_KHR_present_wait`. If not, the skew is only that
+    /// of the present calls, and a display may lag by as many frames as its swapchain holds.
+    pub waits_for_screens: bool,
 }
 
 /// What a device group can present.
@@ -85,6 +101,8 @@ pub struct WindowStatus {
     pub offered_modes: GroupPresentModes,
     /// The devices that may draw.
     pub active: DeviceMask,
+    /// The devices whose monitors it is on, as far as the driver tells. Empty if it is on another GPU's.
+    pub shown_by: DeviceMask,
     /// The last present's device mask.
     pub present_mask: DeviceMask,
     /// Whether the last frame's pixels crossed between devices to be presented.

@@ -1,6 +1,8 @@
 //! Looking at a machine's device groups without starting an app.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
+
+use bevy_math::IRect;
 
 use crate::{DeviceGroupError, DeviceSelection, DeviceSource, GroupCapabilities, platform};
 
@@ -40,6 +42,40 @@ pub struct PeerFeatures {
 /// Lists the groups that `selection` chooses from, the one that the plugin would take first.
 pub fn survey(selection: DeviceSelection) -> Result<Vec<GroupInfo>, DeviceGroupError> {
     platform::survey(selection)
+}
+
+/// A monitor, and the GPU that it is plugged into.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MonitorInfo {
+    /// The name by which a wall and `DEVICE_GROUP_DISPLAYS` know it.
+    pub name: String,
+    /// Its pixels on the desktop, where the system tells them.
+    pub rect: Option<IRect>,
+    /// The GPU's number, as in [`DeviceSelection::LinkedOnly`], and its name. `None` if the system cannot tell.
+    pub gpu: Option<(usize, String)>,
+}
+
+impl fmt::Display for MonitorInfo {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.name)?;
+        if let Some(rect) = self.rect {
+            write!(f, ", {}x{} at {},{}", rect.width(), rect.height(), rect.min.x, rect.min.y)?;
+        }
+        match &self.gpu {
+            Some((number, name)) => write!(f, ": on GPU {number}, {name}"),
+            None => write!(
+                f,
+                ": its GPU is not known; DEVICE_GROUP_DISPLAYS={}=GPU names it",
+                self.name
+            ),
+        }
+    }
+}
+
+/// Lists the monitors, each with its GPU as the system or `DEVICE_GROUP_DISPLAYS` gives it.
+pub fn monitors() -> Result<Vec<MonitorInfo>, DeviceGroupError> {
+    platform::monitors()
 }
 
 /// How fast one device's pixels reach another.

@@ -17,6 +17,8 @@ pub struct Figures {
     pub latency_ms: f64,
     /// Over the whole run, of all GPUs.
     pub bytes_down: f64,
+    /// From all GPUs, in a frame after the warm-up.
+    pub steady_bytes_down: f64,
     /// The most at any time, on any GPU.
     pub device_bytes: f64,
     pub pinned_bytes: f64,

@@ -11,8 +11,21 @@ fn lines(report: &Path) -> Vec<Value> {
     text.lines().map_while(|line| serde_json::from_str(line).ok()).collect()
 }
 
+/// One for each frame. Several windows' flips to a frame have one id.
 fn flips(lines: &[Value]) -> Vec<&Value> {
-    lines.iter().filter(|line| !line["flipped_by"].is_null()).collect()
+    let mut last = 0;
+    let is_new = |line: &&Value| {
+        let Some(id) = line["present_id"].as_u64() else { return false };
+        let is_new = id == 0 || id > last;
+        last = last.max(id);
+        is_new
+    };
+    lines.iter().filter(is_new).collect()
+}
+
+pub fn by_frame(report: &Path) -> Vec<(u64, f64)> {
+    let flip = |line: &Value| line["present_id"].as_u64().zip(line["at"].as_f64());
+    lines(report).iter().filter_map(flip).collect()
 }
 
 fn steady<'a>(flips: &'a [&'a Value], warm_up: usize) -> &'a [&'a Value] {
@@ -55,6 +68,7 @@ pub fn read(report: &Path, warm_up: usize, updates: &[f64], figures: &mut Figure
         (last["cpu"].as_f64().unwrap() - first["cpu"].as_f64().unwrap()) / frames * 1e3;
     (figures.busy_ms, figures.pixel_ms) =
         (per_frame("busy")[0] * 1e3, per_frame("busy_with_pixels")[0] * 1e3);
+    figures.steady_bytes_down = per_frame("bytes_down").iter().sum();
     figures.bytes_up = per_frame("bytes_up")[0];
     figures.pinned_bytes =
         steady.iter().map(|line| totals(line, "pinned_bytes")[0]).fold(0.0, f64::max);

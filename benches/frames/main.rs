@@ -7,6 +7,7 @@ mod model;
 mod run;
 mod table;
 mod turns;
+mod wall;
 
 use clap::Parser;
 use run::{Run, cargo_bench, field};
@@ -15,7 +16,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 25] = [
+const PARTS: [(&str, fn(&Bench)); 27] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -27,6 +28,8 @@ const PARTS: [(&str, fn(&Bench)); 25] = [
     ("model-rig", model::rig),
     ("model-lantern", model::lantern),
     ("model-solver", model::solver),
+    ("model-wall", wall::speed),
+    ("model-frame-lock", wall::frame_lock),
     ("canyon", Bench::canyon),
     ("plaza", Bench::plaza),
     ("overhead", Bench::overhead),

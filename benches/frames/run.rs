@@ -121,6 +121,11 @@ impl Run {
         flips::steady_times(self.report().unwrap(), self.warm_up as usize)
     }
 
+    /// Each flip of a finished simulated run, as its frame's number and its time.
+    pub fn flips_by_frame(&self) -> Vec<(u64, f64)> {
+        flips::by_frame(self.report().unwrap())
+    }
+
     pub fn measure(&self) -> Figures {
         self.finish((0..self.copies).map(|_| self.start()).collect())
     }

@@ -30,6 +30,9 @@ struct Plaza {
     /// Add this many pebbles, each with a draw call of its own
     #[arg(long, value_name = "N", default_value_t = 0)]
     draws: u32,
+    /// Show it on this many windows of --size, four to a row
+    #[arg(long, value_name = "N")]
+    wall: Option<u32>,
     #[command(flatten)]
     common: Flags,
 }
@@ -61,7 +64,10 @@ fn scatter_pebbles(mut commands: Commands, mut workshop: Workshop, flags: Res<Pl
 }
 
 fn build(world: &mut World) {
-    let &Plaza { ssao_taa, every_effect, draws, .. } = world.resource();
+    let &Plaza { ssao_taa, every_effect, draws, wall, .. } = world.resource();
+    let size =
+        world.query::<&Window>().single(world).map(Window::physical_size).unwrap_or_default();
+    let displays = (0..wall.unwrap_or(0)).map(|_| None::<&str>);
     let effects =
         (Msaa::Off, ScreenSpaceAmbientOcclusion::default(), TemporalAntiAliasing::default());
     if every_effect {
@@ -87,6 +93,7 @@ fn build(world: &mut World) {
         .commands()
         .spawn(Camera3d::default())
         .insert_if(effects, || ssao_taa || every_effect)
+        .insert_if(DisplayWall::grid(displays, 4, size, IVec2::ZERO), || wall.is_some())
         .insert_if(more, || every_effect)
         .insert_if(NoIndirectDrawing, || draws > 0);
     world.flush();

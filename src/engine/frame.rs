@@ -73,7 +73,8 @@ pub fn name_outputs(
     hints.find_lists(device.wgpu_device(), &lists);
     let raw = |view: &TextureView| renderer::image_of(view.texture());
     let acquired = windows.iter().filter_map(|(entity, window, _)| {
-        Some((raw(window.swap_chain_texture_view.as_ref()?)?, TargetId::Window(entity)))
+        let image = renderer::image_of(&window.swap_chain_texture.as_ref()?.texture)?;
+        Some((image, TargetId::Window(entity)))
     });
     let mut outputs: Vec<_> = acquired.map(|(image, target)| (image, target, true)).collect();
     outputs.extend(views.iter().filter_map(|(view, camera)| {
@@ -113,7 +114,10 @@ fn compared(planner: &Planner) -> DeviceMask {
 fn cells<'a>(target: &'a Target, planner: &Planner) -> Cow<'a, [Cell]> {
     let (owned, compared) = (&target.layout.cells, compared(planner));
     if compared.is_empty() {
-        return owned.into();
+        return match &target.overlaps[..] {
+            [] => owned.into(),
+            overlaps => [owned, overlaps].concat().into(),
+        };
     }
     let devices = compared | owned.iter().map(|cell| cell.device).collect();
     devices.iter().map(|device| Cell { rect: full(target.size), device }).collect()

@@ -26,7 +26,7 @@ mod hints;
 mod recovery;
 mod settings;
 mod takeover;
-mod version;
+pub mod version;
 mod vetting;
 mod windows;
 

@@ -2,21 +2,26 @@
 
 use bevy_app::{App, First};
 use bevy_ecs::prelude::*;
+use bevy_math::{IRect, IVec2};
+use device_group_plan::env::{Variables, variable};
 
 #[cfg(feature = "bevy_render")]
 use crate::engine;
-use device_group_vulkan::{Result, gpu::Gpu, group::Instance, link};
+use device_group_vulkan::{Result, gpu::Gpu, group::Instance, link, monitors};
 
 use crate::{
-    DeviceGroupApp, DeviceGroupError, DeviceSelection, GroupInfo, LinkSpeed, PeerFeatures, env,
+    DeviceGroupApp, DeviceGroupError, DeviceSelection, GroupInfo, LinkSpeed, MonitorInfo,
+    PeerFeatures, desktop, env,
     render::{own_app, report},
 };
 
 pub fn build(app: &mut App) {
     app.add_systems(First, report::receive.after(bevy_ecs::message::MessageUpdateSystems));
+    app.add_systems(First, desktop::refresh_wayland_windows.after(report::receive));
     report::connect(app.world_mut());
     #[cfg(feature = "bevy_render")]
     if engine::is_in(app) {
+        crate::wall::build(app);
         return engine::build(app);
     }
     own_app::build(app);
@@ -73,6 +78,21 @@ pub fn survey(selection: DeviceSelection) -> Result<Vec<GroupInfo>> {
         _ => Instance::new(selection)?.groups()?,
     };
     groups.into_iter().map(|group| Ok(describe(&*Gpu::plain(group)?))).collect()
+}
+
+pub fn monitors() -> Result<Vec<MonitorInfo>> {
+    let all = monitors::Desktop::default().monitors();
+    let gpus = monitors::gpus_of(&all, &Variables(variable).displays()?.unwrap_or_default())?;
+    let rect = |ash::vk::Rect2D { offset, extent }| {
+        let min = IVec2::new(offset.x, offset.y);
+        IRect { min, max: min + IVec2::new(extent.width as i32, extent.height as i32) }
+    };
+    let describe = |(it, gpu): (monitors::Monitor, _)| MonitorInfo {
+        rect: it.rect.map(rect),
+        name: it.name,
+        gpu,
+    };
+    Ok(all.into_iter().zip(gpus).map(describe).collect())
 }
 
 pub fn measure_links(selection: DeviceSelection) -> Result<Vec<LinkSpeed>> {

@@ -6,7 +6,7 @@ use bevy_ecs::prelude::*;
 
 use crate::{
     DeviceGroupError, DeviceGroupStatus, DeviceRenderAreas, DeviceSelection, GroupInfo, LinkSpeed,
-    env,
+    MonitorInfo, env,
 };
 
 const WHY: &str = "device groups need Vulkan on Windows or Linux";
@@ -43,6 +43,10 @@ pub fn survey(_: DeviceSelection) -> Result<Vec<GroupInfo>, DeviceGroupError> {
     Err(DeviceGroupError::Unsupported(WHY))
 }
 
+pub fn monitors() -> Result<Vec<MonitorInfo>, DeviceGroupError> {
+    Err(DeviceGroupError::Unsupported(WHY))
+}
+
 pub fn measure_links(_: DeviceSelection) -> Result<Vec<LinkSpeed>, DeviceGroupError> {
     Err(DeviceGroupError::Unsupported(WHY))
 }
@@ -67,6 +71,7 @@ mod tests {
         assert_eq!(app.world().get(camera), Some(&DeviceRenderAreas::default()));
         let unsupported = Some(DeviceGroupError::Unsupported(WHY));
         assert_eq!(survey(DeviceSelection::Auto).err(), unsupported);
+        assert_eq!(monitors().err(), unsupported);
         assert_eq!(measure_links(DeviceSelection::Auto).err(), unsupported);
     }
 }

@@ -17,6 +17,8 @@ pub struct Backend {
     pub selection: DeviceSelection,
     /// The game did not ask for this group, and has Bevy's own device to fall back on.
     pub is_optional: bool,
+    /// The last list of the monitors' GPUs that it was given.
+    pub displays: Vec<(String, String)>,
     /// Once set, nothing more is drawn on this device.
     pub failure: Option<DeviceGroupError>,
 }
@@ -33,6 +35,7 @@ impl Backend {
             gpu,
             selection,
             is_optional: false,
+            displays: Vec::new(),
             failure: None,
         })
     }

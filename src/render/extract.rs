@@ -1,10 +1,13 @@
 //! Copying windows, cameras and settings from the game's world.
 
-use bevy_camera::{Camera, ClearColor, ClearColorConfig, NormalizedRenderTarget, RenderTarget};
+use bevy_camera::{
+    Camera, ClearColor, ClearColorConfig, ImageRenderTarget, NormalizedRenderTarget, RenderTarget,
+};
 use bevy_ecs::{message::MessageCursor, prelude::*};
 use bevy_window::{
-    ClosingWindow, CompositeAlphaMode, Monitor, PresentMode, PrimaryWindow, RawHandleWrapper,
-    Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded, WindowResized,
+    ClosingWindow, CompositeAlphaMode, Monitor, OnMonitor, PresentMode, PrimaryWindow,
+    RawHandleWrapper, Window, WindowFocused, WindowMode, WindowMoved, WindowOccluded,
+    WindowResized,
 };
 use device_group_plan::{
     layout::full,
@@ -13,7 +16,7 @@ use device_group_plan::{
 
 use crate::{
     CaptureWindow, DeviceAffinity, DeviceGroupConfig, DeviceMask, PresentModeRequest,
-    convert::vector,
+    convert::vector, desktop,
 };
 
 /// The frames queued for the display if the window does not say, as in Bevy's own renderer.
@@ -34,6 +37,13 @@ impl From<NormalizedRenderTarget> for TargetId {
     }
 }
 
+/// On the window of a wall's display: what it shows.
+#[derive(Component, Clone)]
+pub struct WallPart {
+    pub picture: ImageRenderTarget,
+    pub rect: bevy_math::URect,
+}
+
 pub struct FrameWindow {
     pub entity: Entity,
     pub handle: RawHandleWrapper,
@@ -45,6 +55,10 @@ pub struct FrameWindow {
     pub latency: u32,
     /// Something happened that can change what its surface offers.
     pub disturbed: bool,
+    /// The name of its monitor, where only the window's owner can learn that.
+    pub monitor: Option<String>,
+    /// For a wall's display, the picture and its part of that.
+    pub shows: Option<(TargetId, URect)>,
 }
 
 pub struct FrameCamera {
@@ -64,6 +78,8 @@ pub struct Frame {
     pub config: DeviceGroupConfig,
     pub request: PresentModeRequest,
     pub windows: Vec<FrameWindow>,
+    /// The monitors as they were when the settings last named any.
+    pub monitors: Vec<device_group_vulkan::monitors::Monitor>,
     /// The seconds between the refreshes of the slowest monitor that tells its rate.
     pub slowest_refresh: Option<f32>,
     /// The active cameras, in drawing order.
@@ -125,6 +141,10 @@ impl Readers {
 
 impl Frame {
     pub fn extract(&mut self, main: &mut World, readers: &mut Option<Readers>) {
+        let displays = main.get_resource::<DeviceGroupConfig>().map(|config| &config.displays);
+        if displays.is_some_and(|displays| *displays != self.config.displays) {
+            self.monitors = desktop::monitors(main);
+        }
         let (readers, main) = (readers.get_or_insert_with(|| Readers::new(main)), &*main);
         if let Some(config) = main.get_resource().filter(|config| **config != self.config) {
             self.config.clone_from(config);
@@ -182,7 +202,14 @@ impl Frame {
         self.windows.clear();
         for (entity, window, handle, is_primary) in readers.windows.iter(main) {
             primary = primary.or(is_primary.then_some(entity));
+            let monitor = main.get::<OnMonitor>(entity).filter(|_| desktop::is_wayland(handle));
+            let shows = main.get::<WallPart>(entity).map(|WallPart { picture, rect }| {
+                let picture = NormalizedRenderTarget::Image(picture.clone());
+                (picture.into(), URect { min: vector(rect.min), max: vector(rect.max) })
+            });
             self.windows.push(FrameWindow {
+                monitor: monitor.and_then(|it| main.get::<Monitor>(it.0)?.name.clone()),
+                shows,
                 entity,
                 handle: handle.clone(),
                 size: vector(window.physical_size()),

@@ -18,7 +18,7 @@ use device_group_vulkan::{
 };
 
 use super::{backend::Backend, extract::Frame, negotiate::Plans, report::Outbox, trace::Trace};
-use crate::{DeviceMask, Strategy, diagnostics};
+use crate::{DeviceMask, FrameLockStatus, Strategy, diagnostics};
 
 /// Frames that are drawn, and on a link or held for their turn.
 const FRAMES_IN_TRANSIT: usize = 2;
@@ -134,6 +134,10 @@ impl Measurements {
     pub fn note_shown(&mut self, shown: Shown, tuner: &mut Tuner, outbox: &mut Outbox) -> bool {
         self.trace.write(&shown.spans);
         outbox.report.frames_presented += shown.presented;
+        if shown.presented > 0 {
+            let status = |(skew, waits_for_screens)| FrameLockStatus { skew, waits_for_screens };
+            outbox.report.frame_lock = Some(shown.skew.map(status));
+        }
         for frame in shown.ready {
             let Some(intervals) = self.refresh.observe(frame) else { continue };
             outbox.measure(&diagnostics::PRESENT_INTERVAL, intervals.shown);
@@ -168,9 +172,12 @@ pub fn read_timings(
     recorder.retire()?;
     let finished = recorder.retired();
     measurements.refresh.at_most = frame.slowest_refresh;
-    if let (Some(interval), None) = (measurements.interval.take(), measurements.display_wait) {
-        plans.planner.tuner.refresh = None;
-        plans.planner.tuner.observe(interval.as_secs_f32(), measurements.limit());
+    if let Some(interval) = measurements.interval.take().map(|it| it.as_secs_f32()) {
+        plans.planner.relief.observe_interval(interval, measurements.refresh.interval());
+        if measurements.display_wait.is_none() {
+            plans.planner.tuner.refresh = None;
+            plans.planner.tuner.observe(interval, measurements.limit());
+        }
     }
     measurements.trace.follow(frame.config.trace.as_deref(), &backend.gpu.group);
     while let Some(done) =
@@ -198,9 +205,7 @@ pub fn read_timings(
                 .observe(spans[0].0, spans.iter().map(|span| span.1).sum());
         }
         cameras.clear();
-        if let Some(shares) = done.balanced {
-            plans.planner.balancer.observe(&shares, &busy);
-        }
+        plans.planner.observe_work(done.balanced.as_ref(), &busy);
         let work = busy.iter().sum();
         plans.planner.tuner.observe_work(done.drawing, work);
         if done.strategy == Strategy::Alternate {

@@ -10,7 +10,7 @@ use device_group_plan::{
     planner::{Planner, Request, Target},
     rect::UVec2,
 };
-use device_group_vulkan::{Result, surface::Surface, swapchain::SwapchainRequest};
+use device_group_vulkan::{Result, monitors, surface::Surface, swapchain::SwapchainRequest};
 
 use super::{
     backend::Backend,
@@ -34,6 +34,7 @@ pub struct Plans {
     places: HashMap<TargetId, usize>,
     /// Surfaces lost since a frame was last presented.
     pub lost_surfaces: u32,
+    has_started: bool,
 }
 
 impl Plans {
@@ -133,6 +134,11 @@ pub fn negotiate(
     mut plans: ResMut<Plans>,
 ) -> Result<()> {
     let (backend, plans) = (&mut *backend, &mut *plans);
+    match (set_displays(backend, &frame), std::mem::replace(&mut plans.has_started, true)) {
+        // A mistake in a settings menu must not stop the game.
+        (Err(error), true) => tracing::error!("{error}. The list is ignored"),
+        (outcome, _) => outcome?,
+    }
     let is_open = |entity: Entity| frame.windows.iter().any(|window| window.entity == entity);
     let screens = &mut backend.screens;
     if screens
@@ -177,16 +183,39 @@ pub fn negotiate(
         TargetId::Texture(_) => !target.cameras.is_empty(),
     });
 
+    for window in &frame.windows {
+        let shows = window
+            .shows
+            .as_ref()
+            .and_then(|(picture, part)| Some((*plans.places.get(picture)?, *part)));
+        plans.entry(&TargetId::Window(window.entity), window.size).shows = shows;
+    }
+
     plans.planner.negotiate(&backend.gpu.capabilities, &request(&frame), &mut plans.targets);
     if frame.config.devices != backend.selection {
         plans.planner.reasons.push(Reason::DevicesAreFixed);
     }
     for (id, target) in plans.ids.iter().zip(&mut plans.targets) {
-        if matches!(id, TargetId::Window(_)) && target.surface.is_none() {
+        let TargetId::Window(window) = id else { continue };
+        if target.surface.is_none() {
             target.reasons.push(obstacle(target.size).unwrap_or(Reason::NoArea));
+        }
+        let surface = backend.screens.surfaces.get(&window.to_bits());
+        if surface.and_then(|it| it.swapchain.as_ref()).is_some_and(|it| it.is_stalled()) {
+            target.reasons.push(Reason::Stalled);
         }
     }
     Ok(())
+}
+
+/// Passes on the game's list of the monitors' GPUs, if that has changed.
+fn set_displays(backend: &mut Backend, frame: &Frame) -> Result<()> {
+    if backend.displays == frame.config.displays {
+        return Ok(());
+    }
+    backend.displays.clone_from(&frame.config.displays);
+    monitors::check_names(&backend.displays, &frame.monitors)?;
+    backend.gpu.group.instance.set_displays(&backend.displays)
 }
 
 /// What a window's surface offers now, or `None` if it must sit this frame out.
@@ -203,6 +232,7 @@ pub fn offer(
                 new.insert(Surface::new(gpu, Box::new(BevyWindow(window.handle.clone())))?)
             }
         };
+        window.monitor.iter().for_each(|name| surface.set_monitor(name));
         // On the draw queue, a round of alternate frames is presented in one burst.
         let burst = if surface.has_own_queue() { 1 } else { gpu.all().len() as u32 };
         let request = SwapchainRequest {

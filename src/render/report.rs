@@ -24,6 +24,8 @@ pub struct Report {
     pub advice: Option<Vec<String>>,
     notes: Option<Vec<String>>,
     pub frames_presented: u64,
+    /// `None` if no frame was presented.
+    pub frame_lock: Option<Option<FrameLockStatus>>,
     pub captures: Vec<WindowCaptured>,
     pub lost: Option<DeviceGroupLost>,
     pub failure: Option<DeviceGroupError>,
@@ -123,6 +125,7 @@ fn window_status(plans: &Plans, window: Entity, target: &Target) -> Option<Windo
         mode: target.present.map(|present| present.mode()),
         offered_modes: target.surface.unwrap_or_default().modes,
         active: outcome.active,
+        shown_by: target.surface.unwrap_or_default().displays(),
         present_mask: target.present.map_or(DeviceMask::NONE, |present| present.mask()),
         peer_copy: target.present.is_some()
             && target.moves.iter().any(|route| route.from != route.to),
@@ -234,6 +237,7 @@ pub fn receive(
     let mut areas = None;
     for report in inbox.receiver.try_iter() {
         status.frames_presented += report.frames_presented;
+        status.frame_lock = report.frame_lock.unwrap_or(status.frame_lock);
         if let Some(plan) = report.plan {
             (status.auto_choice, status.windows, status.images, areas) =
                 (plan.auto_choice, plan.windows, plan.images, Some(plan.areas));

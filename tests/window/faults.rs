@@ -1,11 +1,11 @@
 //! What windows and drivers do to a running game, on both paths, with validation on.
 
-use std::{process::Command, time::Duration};
+use std::time::Duration;
 
 use libtest_mimic::Trial;
 
 use crate::{
-    rig::{Display, Group, Launch, Picture, Program, eventually},
+    rig::{Display, Group, Launch, Picture, Program, Weston, eventually},
     trial, trials,
 };
 
@@ -347,29 +347,9 @@ fn oversized_window(kind: &str) {
 
 /// Headless weston shows nothing that can be read, so the picture is the plugin's own capture.
 fn wayland(kind: &str) {
-    let (folder, x11) =
-        (tempfile::tempdir().unwrap(), Subject::new(kind, Display::new(), |launch| launch));
-    let mut weston = Command::new("weston");
-    weston
-        .args([
-            "--backend=headless-backend.so",
-            "--socket=wayland",
-            "--idle-time=0",
-            "--no-config",
-            "--log=/dev/null",
-        ])
-        .env("XDG_RUNTIME_DIR", folder.path());
-    let _weston = crate::rig::Background(
-        weston.stderr(std::process::Stdio::null()).spawn().expect("weston is installed"),
-    );
-    let socket = folder.path().join("wayland");
-    eventually(Duration::from_secs(30), || socket.metadata()).expect("weston starts");
-
-    let mut app = Launch::puppet(kind, &x11.display, GROUP)
-        .validated()
-        .env("WAYLAND_DISPLAY", socket)
-        .env("DISPLAY", "")
-        .start();
+    let (weston, x11) = (Weston::start(), Subject::new(kind, Display::new(), |launch| launch));
+    let folder = tempfile::tempdir().unwrap();
+    let mut app = weston.host(Launch::puppet(kind, &x11.display, GROUP).validated()).start();
     app.run(&format!("{}; size 80x50", begin(kind)), 30);
     for (tick, strategy) in ["split", "alternate"].into_iter().enumerate() {
         let path = folder.path().join(format!("{strategy}.png"));
@@ -422,7 +402,8 @@ fn soak(kind: &str) {
                     && !line.starts_with("puppet")
             });
         }
-        subject.app.send("no-cameras; close; camera; size 161x91; active 7; in-flight");
+        // With more frames in flight, the number of objects that they hold would depend on timing.
+        subject.app.send("no-cameras; close; camera; size 161x91; active 7; in-flight 1");
         subject.app.run("strategy split; weights; prefer sum", 120);
         subject.assert_well("the soak");
         let process =

@@ -110,7 +110,7 @@ fn wall_opens_a_window_per_device() {
     .env("VKLINK_TRACE", "1")
     .start();
     assert_eq!(app.exit_code(), 0, "{}", app.tail());
-    let plan = "devices=3 source=virtual strategy=per-camera mode=local ";
+    let plan = "devices=3 source=virtual strategy=split mode=local ";
     assert_eq!(app.log.iter().filter(|line| line.contains(plan)).count(), 3, "{}", app.tail());
     assert!(
         ["0b1 ", "0b10 ", "0b100 "]

@@ -14,6 +14,7 @@ mod film;
 mod games;
 mod headless;
 mod machines;
+mod monitors;
 mod native;
 mod plain_wgpu;
 mod puppet;
@@ -25,6 +26,7 @@ mod standing_aside;
 mod techniques;
 mod unlike;
 mod version;
+mod walls;
 mod wine;
 
 use std::process::{ExitCode, Termination};
@@ -71,6 +73,8 @@ fn main() -> ExitCode {
         standing_aside::all(),
         server::all(),
         displays::all(),
+        monitors::all(),
+        walls::all(),
         faults::all(),
         games::all(),
         snapshots::all(),

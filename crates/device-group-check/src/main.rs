@@ -133,13 +133,14 @@ fn check(flags: &Flags) -> Result<bool, Box<dyn Error>> {
         reference: folder.path().join("reference"),
     };
 
+    let monitors = bevy_device_group::monitors().map_err(|error| error.to_string())?;
     gpus.iter().enumerate().for_each(|(number, gpu)| eprintln!("GPU {number}: {gpu}"));
     let mut stock = start_stock(&mut task)?;
     let groups = groups.into_iter().filter(|_| task.load.is_some());
     let groups = groups.map(|it| run_group(it, &task, &mut stock)).collect::<Result<_, _>>()?;
     let stock =
         Outcome { devices: "single".into(), findings: stock.finish()?, samples: Vec::new() };
-    let report = Report { gpus, task, stock, groups };
+    let report = Report { gpus, monitors, task, stock, groups };
     println!("\n{report}");
     save(&report.to_string())?;
     eprintln!("The report is in {}.", flags.out.display());

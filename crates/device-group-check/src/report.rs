@@ -1,4 +1,4 @@
-//! The findings as Markdown. It names GPUs, drivers and the kind of system, and nothing else.
+//! The findings as Markdown. It names GPUs, drivers, ports and the kind of system, and nothing else.
 
 use std::{
     fmt::{self, Display, Formatter},
@@ -35,6 +35,7 @@ impl Outcome {
 
 pub struct Report {
     pub gpus: Vec<vklink::GpuInfo>,
+    pub monitors: Vec<bevy_device_group::MonitorInfo>,
     /// With the load that stock Bevy was timed at, if it ran.
     pub task: Task,
     pub stock: Outcome,
@@ -143,6 +144,7 @@ impl Display for Report {
         writeln!(f, "# Device group check\n\n{verdict}. The best setting is {}.\n", self.advice())?;
         writeln!(f, "Version {version} on {OS} {ARCH}, at {width}x{height} {}.\n", self.screen())?;
         self.gpus.iter().zip(0..).try_for_each(|(gpu, at)| writeln!(f, "- GPU {at}: {gpu}"))?;
+        self.monitors.iter().try_for_each(|monitor| writeln!(f, "- Monitor {monitor}"))?;
         list(f, &self.stock)?;
         let samples = self.groups.iter().flat_map(|group| &group.samples);
         if let Some(seconds) = median(samples.map(|sample| sample.baseline)) {

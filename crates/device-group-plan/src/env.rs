@@ -57,6 +57,22 @@ impl<F: Fn(&'static str) -> Option<OsString>> Variables<F> {
         })
     }
 
+    /// The pairs of a monitor and a GPU in `DEVICE_GROUP_DISPLAYS`. `None` if it is unset or empty.
+    pub fn displays(&self) -> Result<Option<Vec<(String, String)>>, DeviceGroupError> {
+        let name = "DEVICE_GROUP_DISPLAYS";
+        let value = self.0(name).unwrap_or_default().to_string_lossy().into_owned();
+        let pair = |text: &str| {
+            let (monitor, gpu) = text.rsplit_once('=').map(|it| (it.0.trim(), it.1.trim()))?;
+            (!monitor.is_empty() && !gpu.is_empty()).then(|| (monitor.into(), gpu.into()))
+        };
+        let pairs: Option<Vec<_>> =
+            value.split(',').filter(|text| !text.trim().is_empty()).map(pair).collect();
+        let valid =
+            "MONITOR=GPU pairs, such as DP-1=0,DP-5=1, with each GPU by number or name".into();
+        let pairs = pairs.ok_or(DeviceGroupError::Variable { name, value, valid })?;
+        Ok(Some(pairs).filter(|pairs| !pairs.is_empty()))
+    }
+
     /// A selection as `DEVICE_GROUP_DEVICES` and `DEVICE_GROUP_TOPOLOGY` change it.
     pub fn devices(
         &self,

@@ -29,6 +29,9 @@ pub enum DeviceGroupError {
     /// `vklink` could not build the virtual or linked group.
     #[error("the device group could not be built: {0}")]
     Link(String),
+    /// The list of which GPU drives which monitor has a name that matches nothing.
+    #[error("in DEVICE_GROUP_DISPLAYS or DeviceGroupConfig::displays, {0}")]
+    Displays(String),
     /// The driver lacks something that the plugin needs.
     #[error("{0}")]
     Unsupported(&'static str),

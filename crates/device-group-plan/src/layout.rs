@@ -200,7 +200,7 @@ impl Layout {
         reasons: &mut Vec<Reason>,
         divide: impl Fn(Option<u64>, URect, DeviceMask) -> Areas,
     ) {
-        let Self { layers, areas, cells, pieces, stacked_for: (size, active, cameras) } = self;
+        let Self { layers, areas, cells, pieces, .. } = self;
         areas.clear();
         areas.extend(layers.iter().map(|l| {
             if l.base { divide(Some(l.camera), l.rect, l.allowed) } else { Areas::default() }
@@ -224,26 +224,32 @@ impl Layout {
             *areas = Areas::around(cells.iter().copied(), layer.rect);
             follows &= areas.are_disjoint_over(layer.rect) && layer.allowed.includes(areas.mask);
         }
-        if !follows {
+        if follows {
+            self.check_affinities(reasons);
+        } else {
             note(reasons, Reason::OverlappingCameras);
-            let shown = layers.iter().filter(|layer| !layer.rect.is_empty());
-            let whole = divide(
-                None,
-                full(*size),
-                shown.fold(*active, |common, layer| (common & layer.allowed).or(common)),
-            );
-            cells.clear();
-            cells.extend(whole.cells());
-            layers
-                .iter()
-                .zip(areas.iter_mut())
-                .for_each(|(layer, areas)| *areas = whole.within(layer.rect));
+            self.divide_as(divide(None, full(self.stacked_for.0), self.allowed_to_all()), reasons);
         }
-        if !cameras
-            .iter()
-            .zip(areas.iter())
-            .all(|(camera, areas)| camera.affinity.includes(areas.mask))
-        {
+    }
+
+    /// The devices that every camera may use, as far as there are any.
+    pub fn allowed_to_all(&self) -> DeviceMask {
+        let shown = self.layers.iter().filter(|layer| !layer.rect.is_empty());
+        shown.fold(self.stacked_for.1, |common, layer| (common & layer.allowed).or(common))
+    }
+
+    /// Divides the target as a whole, wherever its cameras lie.
+    pub fn divide_as(&mut self, whole: Areas, reasons: &mut Vec<Reason>) {
+        self.cells.clear();
+        self.cells.extend(whole.cells());
+        self.areas.clear();
+        self.areas.extend(self.layers.iter().map(|layer| whole.within(layer.rect)));
+        self.check_affinities(reasons);
+    }
+
+    fn check_affinities(&self, reasons: &mut Vec<Reason>) {
+        let mut cameras = self.stacked_for.2.iter().zip(&self.areas);
+        if !cameras.all(|(camera, areas)| camera.affinity.includes(areas.mask)) {
             note(reasons, Reason::AffinityNotMet);
         }
     }

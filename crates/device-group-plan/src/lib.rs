@@ -29,6 +29,7 @@ pub mod planner;
 pub mod reason;
 pub mod rect;
 pub mod refresh;
+pub mod relief;
 pub mod rules;
 mod selection;
 pub mod sharing;
@@ -38,6 +39,7 @@ pub mod steady;
 pub mod strategy;
 mod subsets;
 pub mod tune;
+mod wall;
 
 #[cfg(test)]
 mod properties;

@@ -70,6 +70,9 @@ pub enum Reason {
         "the GPUs draw visibly different pictures, so they do not take turns, which would flicker"
     )]
     WouldFlicker,
+    /// The window's display has stopped taking frames, as when it is covered. The other windows do not wait for it.
+    #[error("the window takes no frames, so the other windows go on without it")]
+    Stalled,
 }
 
 /// Adds a reason unless it is there already.

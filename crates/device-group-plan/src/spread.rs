@@ -11,6 +11,8 @@ use super::{
 const WORTH_MOVING: f32 = 0.96;
 /// A camera is split only if its device would take this many times the mean.
 const WORTH_SPLITTING: f32 = 1.12;
+/// A camera that is split away from its display goes back once its device would take less than this.
+const WORTH_STAYING_SPLIT: f32 = 1.05;
 /// No device gets a smaller part of a split camera.
 const THINNEST_STRIPE: f32 = 0.1;
 const SMOOTHING: f32 = 0.25;
@@ -28,6 +30,8 @@ pub struct Assignment {
 struct Camera {
     id: u64,
     allowed: DeviceMask,
+    /// The device that shows its window, where several devices show windows.
+    home: Option<usize>,
     pixels: f32,
     seconds: Option<f32>,
     /// The camera read its own last frame, which would have to move with it to another device.
@@ -75,7 +79,11 @@ impl Assignment {
 
 impl Camera {
     fn stays(&self) -> bool {
-        self.has_history && !self.current.devices.is_empty()
+        self.has_history && self.home.is_none() && !self.current.devices.is_empty()
+    }
+
+    fn is_away(&self, assignment: &Assignment) -> bool {
+        self.home.is_some_and(|home| assignment.devices != DeviceMask::only(home))
     }
 }
 
@@ -99,11 +107,12 @@ impl CameraBalancer {
         Some(&self.cameras[*self.index.get(&camera)?].current)
     }
 
-    /// Assigns this frame's cameras: by measured time if `measured` and all have one, else by size.
+    /// Assigns this frame's cameras. Each comes with the device that shows its window, if it is to be drawn there.
+    /// The others are dealt by measured time if `measured` and all have one, else by size.
     /// If it `may_split`, a camera that overloads its device is divided.
     pub fn spread<'a>(
         &mut self,
-        layers: impl Iterator<Item = &'a Layer>,
+        layers: impl Iterator<Item = (&'a Layer, Option<usize>)>,
         measured: bool,
         may_split: bool,
     ) {
@@ -122,7 +131,9 @@ impl CameraBalancer {
         self.heaviest_first.clear();
         self.heaviest_first.extend(0..cameras.len());
         self.heaviest_first.sort_unstable_by_key(|&at| {
-            (!cameras[at].stays(), cameras[at].allowed.len(), !cost(&cameras[at]).to_bits(), at)
+            let camera = &cameras[at];
+            let is_free = !camera.stays() && camera.home.is_none();
+            (is_free, camera.allowed.len(), !cost(camera).to_bits(), at)
         });
         let (mut proposed, mut current) = (Shares::default(), Shares::default());
         for &at in &self.heaviest_first {
@@ -131,7 +142,7 @@ impl CameraBalancer {
             camera.proposed = if camera.stays() {
                 camera.current
             } else {
-                Assignment::whole(idlest.unwrap_or(0))
+                Assignment::whole(camera.home.or(idlest).unwrap_or(0))
             };
             camera.proposed.add_to(&mut proposed, cost(camera));
             camera.current.add_to(&mut current, cost(camera));
@@ -140,16 +151,17 @@ impl CameraBalancer {
         let mean = proposed.iter().sum::<f32>() / devices.len() as f32;
         for &at in self.heaviest_first.iter().filter(|_| may_split) {
             let camera = &mut cameras[at];
-            if !camera.stays()
-                && proposed[camera.proposed.devices.lowest()] > mean * WORTH_SPLITTING
-            {
+            let limit =
+                if camera.is_away(&camera.current) { WORTH_STAYING_SPLIT } else { WORTH_SPLITTING };
+            if !camera.stays() && proposed[camera.proposed.devices.lowest()] > mean * limit {
                 camera.proposed.add_to(&mut proposed, -cost(camera));
                 camera.proposed = Assignment::levelling(cost(camera), camera.allowed, &proposed);
                 camera.proposed.add_to(&mut proposed, cost(camera));
             }
         }
         let slowest = |loads: Shares| loads.into_iter().fold(0.0, f32::max);
-        let moves = cameras.iter().any(|camera| camera.current.devices.is_empty())
+        let goes_home = |it: &Camera| it.is_away(&it.current) && !it.is_away(&it.proposed);
+        let moves = cameras.iter().any(|it| it.current.devices.is_empty() || goes_home(it))
             || slowest(proposed) < slowest(current) * WORTH_MOVING;
         for camera in cameras {
             camera.has_history = false;
@@ -157,13 +169,14 @@ impl CameraBalancer {
         }
     }
 
-    fn enrol<'a>(&mut self, layers: impl Iterator<Item = &'a Layer>) {
-        for layer in layers {
+    fn enrol<'a>(&mut self, layers: impl Iterator<Item = (&'a Layer, Option<usize>)>) {
+        for (layer, home) in layers {
             let at = *self.index.entry(layer.camera).or_insert(self.cameras.len());
             if at == self.cameras.len() {
                 self.cameras.push(Camera { id: layer.camera, ..Camera::default() });
             }
             let camera = &mut self.cameras[at];
+            camera.home = home.filter(|&home| layer.allowed.contains(home));
             (camera.allowed, camera.pixels, camera.seen) =
                 (layer.allowed, area(layer.rect) as f32, true);
         }
@@ -195,7 +208,7 @@ mod tests {
         };
         let layers: Vec<Layer> = cameras.iter().enumerate().map(layer).collect();
         for _ in 0..20 {
-            camera_balancer.spread(layers.iter(), true, may_split);
+            camera_balancer.spread(layers.iter().map(|layer| (layer, None)), true, may_split);
             cameras.iter().zip(0..).for_each(|(camera, id)| camera_balancer.observe(id, camera.1));
             (0..with_history).for_each(|id| camera_balancer.observe_history(id));
         }
@@ -235,6 +248,23 @@ mod tests {
             run(&mut CameraBalancer::default(), &[(3, 1.0), (3, 1.0), (3, 3.0), (3, 1.0)]),
             [1, 1, 0, 1]
         );
+    }
+
+    #[test]
+    fn cameras_are_drawn_where_they_are_shown_and_only_a_heavy_one_is_shared() {
+        let (mut balancer, homes) = (CameraBalancer::default(), [2, 0, 3, 1]);
+        let (rect, allowed) = (URect::new(0, 0, 9, 9), DeviceMask(15));
+        let layers = [0, 1, 2, 3].map(|camera| Layer { camera, rect, base: true, allowed });
+        let mut settle = |first: f32, may_split| {
+            for _ in 0..30 {
+                balancer.spread(layers.iter().zip(homes.map(Some)), true, may_split);
+                (0..4).for_each(|id| balancer.observe(id, if id == 0 { first } else { 1.0 }));
+            }
+            [0, 1, 2, 3].map(|id| balancer.assignment(id).unwrap().devices.0)
+        };
+        assert_eq!(settle(3.0, false), [4, 1, 8, 2]);
+        assert_eq!(settle(3.0, true), [15, 1, 8, 2]);
+        assert_eq!(settle(1.0, true), [4, 1, 8, 2]);
     }
 
     #[test]

@@ -54,8 +54,8 @@ pub enum SplitAxis {
     Columns,
 }
 
-/// Why [`Strategy::Auto`] chose what it did. The first of the first five that applies makes
-/// a guess. Where the display does not set the frame rate, the other strategies are then timed too.
+/// Why [`Strategy::Auto`] chose what it did. A rule makes a guess. Where the displays hang on one device and do not set
+/// the frame rate, the other strategies are then timed too.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "reflect", derive(bevy_reflect::Reflect))]
 #[non_exhaustive]
@@ -63,7 +63,7 @@ pub enum AutoChoice {
     /// Only one device is active, so it draws alone.
     #[error("only one device is active")]
     OneDevice,
-    /// Split, along the displays' edges.
+    /// Split, along the displays' edges. The window may be a wall's.
     #[error("several devices each show a part of a window")]
     SeveralDisplays,
     /// Alternate, where such an effect needs no gather.
@@ -87,6 +87,9 @@ pub enum AutoChoice {
     /// A device per camera was timed as the fastest, or is being timed.
     #[error("a device per camera is the fastest, or is being timed")]
     TimedPerCamera,
+    /// Per-camera, with each camera on the device that shows its window.
+    #[error("the windows are shown by several devices")]
+    WindowsOnSeveralDevices,
 }
 
 /// What the last frame's passes read.
@@ -136,7 +139,9 @@ impl AutoChoice {
             Self::OneDevice | Self::TimedSingle => Strategy::Single,
             Self::SeveralDisplays | Self::LowestLatency | Self::TimedSplit => Strategy::Split,
             Self::NeighbourEffects | Self::TimedAlternate => Strategy::Alternate,
-            Self::SeveralCameras | Self::TimedPerCamera => Strategy::PerCamera,
+            Self::SeveralCameras | Self::TimedPerCamera | Self::WindowsOnSeveralDevices => {
+                Strategy::PerCamera
+            }
         }
     }
 }

@@ -6,7 +6,12 @@ use ash::{khr, prelude::VkResult, vk};
 use device_group_plan::{DeviceGroupError, DeviceMask, GroupCapabilities, GroupPresentModes};
 use glam::UVec2;
 
-use super::{During, Result, families::Families, group::Group, queue::Queue};
+use super::{
+    During, Result,
+    families::Families,
+    group::{Group, PRESENT_WAIT},
+    queue::Queue,
+};
 
 /// One logical device on a group, with its queues.
 pub struct Gpu {
@@ -16,6 +21,8 @@ pub struct Gpu {
     pub device: ash::Device,
     /// The functions of `VK_KHR_swapchain`.
     pub swapchains: khr::swapchain::Device,
+    /// The function of `VK_KHR_present_wait`, if the group has that.
+    pub(crate) present_wait: Option<khr::present_wait::Device>,
     /// The functions of `VK_KHR_acceleration_structure`, which may be called only if that is enabled.
     pub structures: khr::acceleration_structure::Device,
     /// How the devices can present, and reach each other's memory.
@@ -50,6 +57,7 @@ impl Gpu {
         names.retain(|&name| name != khr::swapchain::NAME);
         names.extend(group.has_swapchains.then_some(khr::swapchain::NAME));
         names.extend(group.full_screen_exclusive.then_some(ash::ext::full_screen_exclusive::NAME));
+        names.extend(PRESENT_WAIT.iter().filter(|_| group.present_wait));
         names.sort();
         names.dedup();
         let names: Vec<_> = names.into_iter().map(CStr::as_ptr).collect();
@@ -66,10 +74,15 @@ impl Gpu {
         let queues: Vec<_> = chosen.counts().iter().map(queue).collect();
         let devices = group.devices.clone();
         let mut members = vk::DeviceGroupDeviceCreateInfo::default().physical_devices(&devices);
-        let info = features
+        let mut info = features
             .queue_create_infos(&queues)
             .enabled_extension_names(&names)
             .push_next(&mut members);
+        let mut ids = vk::PhysicalDevicePresentIdFeaturesKHR::default().present_id(true);
+        let mut waits = vk::PhysicalDevicePresentWaitFeaturesKHR::default().present_wait(true);
+        if group.present_wait {
+            info = info.push_next(&mut ids).push_next(&mut waits);
+        }
 
         // SAFETY: the devices are of one enumerated group, and the caller's contract covers the features.
         unsafe {
@@ -81,6 +94,8 @@ impl Gpu {
             let queue = |slot| Arc::new(Queue::new(&device, slot));
             let mut gpu = Self {
                 swapchains: khr::swapchain::Device::new(&group.instance.raw, &device),
+                present_wait: (group.present_wait)
+                    .then(|| khr::present_wait::Device::new(&group.instance.raw, &device)),
                 structures: khr::acceleration_structure::Device::new(&group.instance.raw, &device),
                 draw: queue(chosen.draw),
                 show: chosen.show.map(queue),

@@ -10,11 +10,12 @@ use device_group_plan::{
 use glam::UVec2;
 use parking_lot::Mutex;
 
-use super::{During, Result, families::Families, identity::Identity, lists};
+use super::{During, Result, families::Families, identity::Identity, lists, monitors};
 
 /// Timeline semaphores are core from here on.
 const OLDEST_VERSION: u32 = vk::API_VERSION_1_2;
 const NEWEST_VERSION: u32 = vk::API_VERSION_1_3;
+pub(crate) const PRESENT_WAIT: [&CStr; 2] = [khr::present_id::NAME, khr::present_wait::NAME];
 
 /// A Vulkan instance, on the system's drivers or on `vklink`.
 pub struct Instance {
@@ -131,6 +132,21 @@ impl Instance {
         self.losses.lock().iter().cloned().chain(of_link).collect()
     }
 
+    /// Says which GPU each monitor is plugged into. A hardware group's driver knows that itself.
+    pub fn set_displays(&self, displays: &[(String, String)]) -> Result<()> {
+        let mut link = self.link.iter();
+        link.try_for_each(|link| link.set_displays(displays)).map_err(monitors::wrong_displays)
+    }
+
+    /// Says which monitor a Wayland window is on.
+    ///
+    /// # Safety
+    /// The surface must be of this instance, and alive.
+    pub(crate) unsafe fn set_monitor(&self, surface: vk::SurfaceKHR, name: &str) {
+        // SAFETY: the instance was made through the link's entry points, and the caller's surface with it.
+        self.link.iter().for_each(|link| unsafe { link.set_monitor(surface, name) });
+    }
+
     /// The group that `selection` asks for, or an error that says why there is none.
     pub fn select(self: &Arc<Self>, selection: DeviceSelection) -> Result<Group> {
         let mut groups = self.groups()?.into_iter();
@@ -215,6 +231,8 @@ pub struct Group {
     pub has_swapchains: bool,
     /// It has `VK_EXT_full_screen_exclusive`.
     pub full_screen_exclusive: bool,
+    /// It has `VK_KHR_present_wait`, and the present ids that go with that.
+    pub present_wait: bool,
 }
 
 impl Group {
@@ -238,7 +256,17 @@ impl Group {
                 && Families::choose(&queue_families).is_some();
             let has_swapchains = instance.extensions.contains(&khr::surface::NAME)
                 && lists(&extensions, khr::swapchain::NAME);
+            let mut ids = vk::PhysicalDevicePresentIdFeaturesKHR::default();
+            let mut waits = vk::PhysicalDevicePresentWaitFeaturesKHR::default();
+            if usable && has_swapchains && PRESENT_WAIT.iter().all(|it| lists(&extensions, it)) {
+                let all = vk::PhysicalDeviceFeatures2::default();
+                raw.get_physical_device_features2(
+                    first,
+                    &mut all.push_next(&mut ids).push_next(&mut waits),
+                );
+            }
             usable.then(|| Self {
+                present_wait: ids.present_id & waits.present_wait != vk::FALSE,
                 instance: instance.clone(),
                 names: all.iter().map(name).collect(),
                 identities: devices.iter().map(|&it| Identity::of(raw, it)).collect(),

@@ -96,7 +96,7 @@ impl OwnWindow {
         if let Some(image) = picture.acquire()? {
             picture.fill(&mut self.recorder, &image)?;
             self.recorder.submit()?;
-            self.has_dropped_one = !picture.present(&self.recorder.queue, &image)?;
+            self.has_dropped_one = !picture.present(&self.recorder.queue, &image, 0)?;
         }
         Ok(())
     }

@@ -26,6 +26,8 @@ use super::{
 
 /// An acquire that takes longer than this has waited for the display.
 const BLOCKED: Duration = Duration::from_micros(300);
+/// A window that is alone, and gives no image for this long, sits the frame out.
+const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// One window's finished frame.
 pub struct Picture {
@@ -84,7 +86,16 @@ impl Picture {
 
     /// Takes an image of the swapchain. `None` if the window must sit this frame out.
     pub(super) fn acquire(&self) -> Result<Option<Acquired>> {
-        self.swapchain.acquire(self.present)
+        self.acquire_within(ACQUIRE_PATIENCE)
+    }
+
+    pub(super) fn acquire_within(&self, patience: Duration) -> Result<Option<Acquired>> {
+        self.swapchain.acquire(self.present, patience)
+    }
+
+    /// Waits until it is drawn, and has reached the device that shows it.
+    pub(super) fn wait_until_drawn(&self) -> Result<()> {
+        self.staged_copies.iter().try_for_each(|staged| staged.filled.wait(u64::MAX).map(drop))
     }
 
     /// Records the copies into an acquired image. A picture that is not packed needs the draw queue.
@@ -134,9 +145,9 @@ impl Picture {
         Ok(())
     }
 
-    /// Presents an image whose filling is submitted. Tells whether it was taken.
-    pub(super) fn present(&self, queue: &Queue, acquired: &Acquired) -> Result<bool> {
-        self.swapchain.present(queue, acquired.index, self.present)
+    /// Presents an image whose filling is submitted. Tells whether it was taken. `id` is zero, or the frame's number.
+    pub(super) fn present(&self, queue: &Queue, acquired: &Acquired, id: u64) -> Result<bool> {
+        self.swapchain.present(queue, acquired.index, self.present, id)
     }
 
     /// The flip that an acquire had to wait for, if it did.

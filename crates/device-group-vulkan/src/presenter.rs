@@ -20,8 +20,15 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use smallvec::SmallVec;
 
 use super::{
-    Result, flips::Flips, gpu::Gpu, present::Picture, queue::Queue, recorder::Recorder,
-    swapchain::Acquired, timeline::SyncPoint, timing::Span,
+    Result,
+    flips::Flips,
+    frame_lock::{FrameLock, Images},
+    gpu::Gpu,
+    present::Picture,
+    queue::Queue,
+    recorder::Recorder,
+    timeline::SyncPoint,
+    timing::Span,
 };
 
 /// For each finished frame behind it, a frame is shown this much of its spacing sooner.
@@ -50,6 +57,8 @@ pub struct Shown {
     pub ready: Vec<ReadyFrame>,
     /// The GPU time of the presents that were traced.
     pub spans: Vec<Span>,
+    /// If the last frame had several windows: their skew, and whether that was measured on the screens.
+    pub skew: Option<(Duration, bool)>,
 }
 
 #[derive(Default)]
@@ -58,6 +67,8 @@ struct State {
     /// How many frames have yet to get their images, and how many have yet to be presented.
     unacquired: usize,
     unpresented: usize,
+    /// The frame lock still has the last frame's swapchains.
+    is_watching: bool,
     /// Someone waits for every frame, so none is held back.
     flushing: bool,
     stopped: bool,
@@ -97,6 +108,7 @@ impl Presenter {
         let shared = Arc::new(Shared { state, work, progress, flips: Flips::start()? });
         let mut worker = Worker {
             shared: shared.clone(),
+            lock: FrameLock::new(),
             behind_drawing: Recorder::new(gpu, &gpu.draw)?,
             beside_drawing: gpu.show.as_ref().map(|queue| Recorder::new(gpu, queue)).transpose()?,
         };
@@ -136,12 +148,12 @@ impl Presenter {
     /// Presents all that waits. The thread then has no use of any swapchain.
     pub fn flush(&self) -> Result<()> {
         let mut state = self.shared.state.lock();
-        if state.unpresented > 0 {
+        if state.unpresented > 0 || state.is_watching {
             state.flushing = true;
             self.shared.work.notify_one();
         }
         drop(state);
-        self.wait_for_presents(0)
+        self.wait_while(|state| state.unpresented > 0 || state.is_watching)
     }
 
     /// Counts a frame that the owner has presented itself.
@@ -167,6 +179,7 @@ impl Drop for Presenter {
 
 struct Worker {
     shared: Arc<Shared>,
+    lock: FrameLock,
     behind_drawing: Recorder,
     beside_drawing: Option<Recorder>,
 }
@@ -177,8 +190,14 @@ impl Worker {
         let mut state = shared.state.lock();
         while !state.stopped {
             let Some(frame) = state.waiting.pop_front() else {
-                state.flushing = false;
-                shared.work.wait(&mut state);
+                if state.flushing && state.is_watching {
+                    MutexGuard::unlocked(&mut state, || self.lock.wait_for_screens());
+                    state.is_watching = false;
+                    shared.progress.notify_all();
+                } else {
+                    state.flushing = false;
+                    shared.work.wait(&mut state);
+                }
                 continue;
             };
             if state.failure.is_none() {
@@ -190,15 +209,16 @@ impl Worker {
                     .err();
             }
             (state.unacquired, state.unpresented) = (state.waiting.len(), state.waiting.len());
+            state.is_watching = self.lock.is_watching();
             shared.progress.notify_all();
         }
     }
 
     fn show(&mut self, frame: Frame) -> Result<()> {
-        let mut acquired: SmallVec<[(&Picture, Acquired); 1]> = SmallVec::new();
-        for picture in &frame.pictures {
-            acquired.extend(picture.acquire()?.map(|image| (picture, image)));
-        }
+        let acquired = match &frame.pictures[..] {
+            [picture] => Images::from_iter(picture.acquire()?.map(|image| (picture, image))),
+            several => FrameLock::acquire(several)?,
+        };
         self.shared.state.lock().unacquired -= 1;
         self.shared.progress.notify_all();
 
@@ -225,14 +245,22 @@ impl Worker {
                 last_fill = Some(filled);
             }
         }
-        let mut any = false;
-        for ((picture, image), queue) in acquired.iter().zip(&queues) {
-            any |= picture.present(queue, image)?;
+        let is_locked = frame.pictures.len() > 1;
+        if is_locked {
+            frame.pictures.iter().try_for_each(Picture::wait_until_drawn)?;
         }
-        if any {
-            let flip = acquired.iter().rev().find_map(|(picture, it)| picture.awaited_flip(it));
+        let flip = (self.lock.wait_for_screens())
+            .or_else(|| acquired.iter().rev().find_map(|(picture, it)| picture.awaited_flip(it)));
+        let present = |at: usize, id| acquired[at].0.present(&queues[at], &acquired[at].1, id);
+        if self.lock.present(&acquired, present)? {
+            let skew = is_locked.then(|| (self.lock.skew(), self.lock.is_watching()));
+            self.shared.state.lock().shown.skew = skew;
             self.shared.note_present(frame.submitted, flip, last_fill);
         }
+        self.beside_drawing
+            .iter_mut()
+            .chain([&mut self.behind_drawing])
+            .for_each(Recorder::end_frame);
         Ok(())
     }
 

@@ -186,7 +186,8 @@ impl Recorder {
         }
         self.keep_near_the_devices()?;
         self.retire()?;
-        let mut batch = Batch { devices, opened_in: self.frame, ..self.spare.pop().unwrap_or_default() };
+        let mut batch =
+            Batch { devices, opened_in: self.frame, ..self.spare.pop().unwrap_or_default() };
         batch.used.clear();
         // SAFETY: `&mut self` has the pool to itself, and a spare batch has finished on every device.
         unsafe { batch.begin_buffer(&self.gpu, *self.pool, devices) }?;

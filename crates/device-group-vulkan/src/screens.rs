@@ -1,6 +1,6 @@
 //! The windows' surfaces, and the two ways in which a frame reaches them.
 //!
-//! A frame whose pixels are where they are shown is copied from its canvas and presented at once, on
+//! A frame of one window, whose pixels are where they are shown, is copied from its canvas and presented at once, on
 //! the draw queue. Any other is packed, sent, and left to the [`Presenter`].
 
 use std::{
@@ -60,8 +60,10 @@ impl Screens {
     ) -> Result<Duration> {
         let (drawing, spacing) = match when {
             When::InTurn(drawing, spacing) if !pictures.is_empty() => (drawing, spacing),
-            _ if pictures.iter().any(Picture::crosses_devices) => (self.gpu.all(), Duration::ZERO),
-            _ => return self.show_at_once(exchange, &pictures),
+            _ if pictures.len() > 1 || pictures.iter().any(Picture::crosses_devices) => {
+                (self.gpu.all(), Duration::ZERO)
+            }
+            _ => return self.show_at_once(exchange, pictures.first()),
         };
         let mut exchange = exchange.lock();
         pictures.iter_mut().try_for_each(|picture| picture.pack(&mut exchange))?;
@@ -76,27 +78,26 @@ impl Screens {
         Ok(Duration::ZERO)
     }
 
-    fn show_at_once(&self, exchange: &Mutex<Exchange>, pictures: &[Picture]) -> Result<Duration> {
+    fn show_at_once(
+        &self,
+        exchange: &Mutex<Exchange>,
+        picture: Option<&Picture>,
+    ) -> Result<Duration> {
         // Drawing must not wait for a swapchain image.
         exchange.lock().draw.submit()?;
         self.presenter.flush()?;
-        let (mut any, mut waited, mut flip, mut fill) = (false, Duration::ZERO, None, None);
-        for picture in pictures {
-            let Some(image) = picture.acquire()? else { continue };
-            waited += image.waited;
-            flip = picture.awaited_flip(&image).or(flip);
-            let mut exchange = exchange.lock();
-            picture.fill(&mut exchange.draw, &image)?;
-            let filled = exchange.draw.submit()?;
-            drop(exchange);
+        let Some(picture) = picture else { return Ok(Duration::ZERO) };
+        let Some(image) = picture.acquire()? else { return Ok(Duration::ZERO) };
+        let mut exchange = exchange.lock();
+        picture.fill(&mut exchange.draw, &image)?;
+        let filled = exchange.draw.submit()?;
+        drop(exchange);
+        if picture.present(&self.gpu.draw, &image, 0)? {
             // Without vsync, such frames flip at the pace at which they are submitted.
-            fill = picture.swapchain.is_vsynced.then_some(filled).or(fill);
-            any |= picture.present(&self.gpu.draw, &image)?;
+            let fill = picture.swapchain.is_vsynced.then_some(filled);
+            self.presenter.note_present(picture.awaited_flip(&image), fill);
         }
-        if any {
-            self.presenter.note_present(flip, fill);
-        }
-        Ok(waited)
+        Ok(image.waited)
     }
 
     /// Waits until no swapchain is in use.

@@ -37,6 +37,7 @@ pub struct Surface {
     /// Keeps the window alive for as long as the surface.
     window: Box<dyn Window>,
     offer: SurfaceOffer,
+    monitor: String,
     has_own_queue: bool,
     /// The window has moved, resized or been covered since the surface was last asked.
     pub disturbed: bool,
@@ -62,12 +63,22 @@ impl Surface {
             has_own_queue: false,
             window,
             offer: SurfaceOffer::default(),
+            monitor: String::new(),
             disturbed: true,
             invalidation: Invalidation::default(),
         };
         surface.handle.supporting = surface.handle.presenting_devices()?;
         surface.has_own_queue = surface.handle.has_own_queue()?;
         Ok(surface)
+    }
+
+    /// Passes on which monitor the window is on, for a window system that tells only the window's owner.
+    pub fn set_monitor(&mut self, name: &str) {
+        if self.monitor != name {
+            name.clone_into(&mut self.monitor);
+            // SAFETY: the surface was made on that instance, and lives as long as `self`.
+            unsafe { self.handle.gpu.group.instance.set_monitor(self.handle.raw, name) };
+        }
     }
 
     /// Whether its presents need not wait behind drawing.
@@ -100,6 +111,14 @@ impl Surface {
     /// Brings the swapchain up to date. Gives what can be presented, or `None` with no area. No
     /// picture may be waiting for the old swapchain.
     pub fn refresh(&mut self, request: SwapchainRequest) -> Result<Option<SurfaceOffer>> {
+        // A driver cannot take a window over from another driver's swapchain.
+        if !self.suits(request)
+            && self.rectangles(self.offer.modes)?.displays() != self.offer.displays()
+        {
+            self.handle.gpu.drain();
+            self.swapchain.take().inspect(|old| old.release_full_screen());
+            self.has_own_queue = self.handle.has_own_queue()?;
+        }
         let exclusive = request.exclusive && self.can_be_exclusive()?;
         let granted = match self.fit_swapchain(request, exclusive) {
             Ok(()) => self.swapchain.as_ref().is_none_or(|it| it.claim_full_screen()),
@@ -121,6 +140,13 @@ impl Surface {
                 modes.bits() & !(GroupPresentMode::LocalMultiDevice as u32),
             );
         }
+        self.offer = self.rectangles(modes)?;
+        self.disturbed = false;
+        Ok(Some(self.offer))
+    }
+
+    /// An offer of these modes, with the part of the window that each device shows.
+    fn rectangles(&self, modes: GroupPresentModes) -> Result<SurfaceOffer> {
         let (SurfaceHandle { gpu, raw, supporting, .. }, mut offer) =
             (&self.handle, SurfaceOffer::default());
         (offer.modes, offer.unsupported) = (modes, gpu.all() & !*supporting);
@@ -136,9 +162,7 @@ impl Surface {
                 shown.during("vkGetPhysicalDevicePresentRectanglesKHR")?.into_iter().map(urect);
             offer.rectangles[device] = shown.reduce(|a, b| a.union(b)).unwrap_or_default();
         }
-        self.offer = offer;
-        self.disturbed = false;
-        Ok(Some(self.offer))
+        Ok(offer)
     }
 
     fn full_screen(&self, exclusive: bool) -> Option<FullScreen> {

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -23,9 +23,6 @@ use super::{
     gpu::{Gpu, Owned},
     queue::Queue,
 };
-
-/// A window that gives no image for this long sits the frame out.
-const ACQUIRE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// What a window asks of its swapchain. Any change makes a new one.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -159,6 +156,8 @@ pub struct Swapchain {
     /// What acquires and presents have said of it.
     pub invalidation: Invalidation,
     holds_full_screen: AtomicBool,
+    /// While it is stalled, the frames in a row that it must take in time before others wait for it again.
+    probation: AtomicU32,
 }
 
 impl Swapchain {
@@ -326,6 +325,7 @@ impl Swapchain {
             releases: Mutex::default(),
             invalidation: Invalidation::default(),
             holds_full_screen: AtomicBool::new(false),
+            probation: AtomicU32::new(0),
         })
     }
 
@@ -363,12 +363,12 @@ impl Swapchain {
     }
 
     /// Takes the next image, for the devices of the mask. Only those wait until the display has let go of
-    /// it: on some drivers that is as late as the next flip.
-    pub fn acquire(&self, present: ValidPresent) -> Result<Option<Acquired>> {
+    /// it: on some drivers that is as late as the next flip. `None` if there is none within `patience`.
+    pub fn acquire(&self, present: ValidPresent, patience: Duration) -> Result<Option<Acquired>> {
         let (released, start) = (self.idle_semaphore()?, Instant::now());
         let info = vk::AcquireNextImageInfoKHR::default()
             .swapchain(*self.raw)
-            .timeout(ACQUIRE_PATIENCE.as_nanos() as u64)
+            .timeout(patience.as_nanos() as u64)
             .semaphore(**released)
             .device_mask(present.mask().0);
         // SAFETY: the semaphore is unsignalled and idle, and `ValidPresent` holds the mask's rules.
@@ -382,10 +382,17 @@ impl Swapchain {
         Ok(Some(Acquired { index, released, at: Instant::now(), waited: start.elapsed() }))
     }
 
-    /// Presents an image that was acquired for `present`. Tells whether it was taken.
+    /// Presents an image that was acquired for `present`. Tells whether it was taken. An `id` other than
+    /// zero must be above all earlier ones, and can be [waited for](Self::wait_until_shown).
     ///
     /// Each swapchain gets a call of its own, because AMD's driver gives all of a call the first mask.
-    pub fn present(&self, queue: &Queue, index: u32, present: ValidPresent) -> Result<bool> {
+    pub fn present(
+        &self,
+        queue: &Queue,
+        index: u32,
+        present: ValidPresent,
+        id: u64,
+    ) -> Result<bool> {
         let ready: SmallVec<[_; MAX_DEVICES]> =
             present.mask().iter().map(|device| *self.images[index as usize].1[device]).collect();
         let (swapchains, indices, masks) = ([*self.raw], [index], [present.mask().0]);
@@ -397,6 +404,9 @@ impl Swapchain {
             .swapchains(&swapchains)
             .image_indices(&indices)
             .push_next(&mut group);
+        let mut ids = vk::PresentIdKHR::default().present_ids(std::slice::from_ref(&id));
+        let has_id = id != 0 && self.gpu.present_wait.is_some();
+        let info = if has_id { info.push_next(&mut ids) } else { info };
         // SAFETY: the queue is borrowed, and the batch that signals the semaphores is submitted.
         let call = |queue| unsafe { (self.gpu.swapchains.fp().queue_present_khr)(queue, &info) };
         let result = queue.borrow(call).during("vkQueueSubmit")?;
@@ -405,6 +415,35 @@ impl Swapchain {
         } else {
             Err(result).during("vkQueuePresentKHR")
         }
+    }
+
+    /// Whether its frames can be followed to the screen, and are each shown for a refresh.
+    pub(super) fn tells_flips(&self) -> bool {
+        self.is_vsynced && self.gpu.present_wait.is_some()
+    }
+
+    /// Waits for the present of this id to reach the screen. Tells whether it has within `patience`. An error is
+    /// left for the next acquire to find.
+    pub(super) fn wait_until_shown(&self, id: u64, patience: Duration) -> bool {
+        self.gpu.present_wait.as_ref().is_some_and(|api| {
+            // SAFETY: the feature is on, and the swapchain is not retired while the present thread has it.
+            let result = unsafe { api.wait_for_present(*self.raw, id, patience.as_nanos() as u64) };
+            result != Err(vk::Result::TIMEOUT)
+        })
+    }
+
+    /// Whether its display has stopped taking frames, so that other windows do not wait for it.
+    pub fn is_stalled(&self) -> bool {
+        self.probation.load(Relaxed) > 0
+    }
+
+    /// Notes whether it has taken a frame in time. Free images do not show that its display runs, so a stall
+    /// ends only once they have all come back.
+    pub(super) fn note_progress(&self, is_in_time: bool) {
+        let next = |left: u32| {
+            Some(if is_in_time { left.saturating_sub(1) } else { 2 * self.images.len() as u32 })
+        };
+        let _ = self.probation.fetch_update(Relaxed, Relaxed, next);
     }
 }
 

@@ -239,7 +239,13 @@ unsafe extern "system" fn begin_pass(
 unsafe extern "system" fn end_pass(it: Commands) {
     let mut pass = recording(it);
     let repeated = if pass.weight == COLOUR_ONLY { 0.0 } else { SETTINGS.repeated };
-    let pixels = area(pass.covered.unwrap_or_default()) * (1.0 - repeated) + pass.viewed * repeated;
+    let covered = pass.covered.unwrap_or_default();
+    let heavy = SETTINGS.heavy.filter(|_| pass.weight == 1.0);
+    let extra = heavy.map_or(0.0, |[left, top, right, bottom, times]| {
+        let width = covered[2].min(right) - covered[0].max(left);
+        width.max(0.0) * (covered[3].min(bottom) - covered[1].max(top)).max(0.0) * (times - 1.0)
+    });
+    let pixels = (area(covered) + extra) * (1.0 - repeated) + pass.viewed * repeated;
     let per_pixel = pass.weight * SETTINGS.ns_per_pixel.unwrap_or(0.0) * 1e-9;
     let draws = f64::from(pass.draws) * DRAW_SECONDS;
     pass.ops.push(Op::Shade(pixels * per_pixel, draws));

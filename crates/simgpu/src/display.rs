@@ -1,13 +1,13 @@
 //! Swapchains: lavapipe's in drawing mode, and else ones that only flip, or that show in a file.
 
-use std::{collections::VecDeque, ptr::null, sync::Arc};
+use std::{collections::VecDeque, ptr::null, sync::Arc, time::Duration};
 
 use ash::vk::{self, Handle};
 use parking_lot::{Condvar, Mutex};
 
 use crate::{
-    gpu::{gpu, index_of, now, report, sleep_until},
-    lavapipe::{Callbacks, Known, LAVAPIPE, enumerate, items},
+    gpu::{Flip, gpu, index_of, now, report, sleep_until},
+    lavapipe::{Callbacks, Known, LAVAPIPE, chained, enumerate, items},
     memory,
     queue::{Job, Queue, call_the_kernel},
     settings::SETTINGS,
@@ -22,6 +22,7 @@ hooks! {
     PFN_vkAcquireNextImageKHR: acquire,
     PFN_vkAcquireNextImage2KHR: acquire2,
     PFN_vkQueuePresentKHR: present,
+    PFN_vkWaitForPresentKHR: wait_for_present,
 }
 
 struct Swapchain {
@@ -39,21 +40,29 @@ struct Screen {
     free: VecDeque<(u32, f64)>,
     /// The image of the last flip, and its time.
     shown: Option<(u32, f64)>,
+    /// The ids of the recent presents, each with the time of its flip.
+    ids: VecDeque<(u64, f64)>,
 }
 
 static MODELLED: Known<vk::SwapchainKHR, Arc<Swapchain>> = Known::new();
 
 impl Swapchain {
-    fn flip(&self, index: u32, ready: f64, gpu: usize) {
+    fn flip(&self, index: u32, id: u64, ready: f64, gpu: usize) {
+        if SETTINGS.covered.has(gpu) {
+            return;
+        }
         let mut screen = self.screen.lock();
         let last = screen.shown.map_or(0.0, |shown| shown.1);
-        let refreshes = (ready * SETTINGS.hertz).ceil().max((last * SETTINGS.hertz).round() + 1.0);
-        let time = if self.vsync { refreshes / SETTINGS.hertz } else { ready.max(last) };
+        let refreshes = |time: f64| time * SETTINGS.hertz - SETTINGS.phase(gpu);
+        let next = refreshes(ready).ceil().max(refreshes(last).round() + 1.0) + SETTINGS.phase(gpu);
+        let time = if self.vsync { next / SETTINGS.hertz } else { ready.max(last) };
+        screen.ids.retain(|it| it.1 > time - 1.0);
+        screen.ids.push_back((id, time));
         let old = screen.shown.replace((index, time));
         screen.free.extend(old.map(|old| (old.0, time)));
         self.flipped.notify_all();
         drop(screen);
-        report(time, Some(gpu));
+        report(time, Some(Flip { gpu, id }));
     }
 
     /// Writes the width, the height, the transform and the bytes per row, and then the rows.
@@ -145,7 +154,7 @@ unsafe fn model(device: vk::Device, info: &vk::SwapchainCreateInfoKHR) -> vk::Sw
         transform: info.pre_transform,
         vsync: [vk::PresentModeKHR::FIFO, vk::PresentModeKHR::FIFO_RELAXED]
             .contains(&info.present_mode),
-        screen: Mutex::new(Screen { free, shown: None }),
+        screen: Mutex::new(Screen { free, shown: None, ids: VecDeque::new() }),
         flipped: Condvar::new(),
     });
     let handle = Handle::from_raw(Arc::as_ptr(&swapchain) as u64);
@@ -193,7 +202,7 @@ unsafe extern "system" fn acquire(
             vk::Result::SUCCESS
         }
         Some(None) if timeout == 0 => vk::Result::NOT_READY,
-        Some(None) => vk::Result::TIMEOUT,
+        Some(None) => time_out(device),
         // A software swapchain's image is free when it is given.
         None => {
             let acquire = LAVAPIPE.swapchains.acquire_next_image_khr;
@@ -216,6 +225,29 @@ unsafe extern "system" fn acquire2(
     acquire(device, (*info).swapchain, (*info).timeout, (*info).semaphore, (*info).fence, out)
 }
 
+unsafe extern "system" fn wait_for_present(
+    device: vk::Device,
+    handle: vk::SwapchainKHR,
+    id: u64,
+    timeout: u64,
+) -> vk::Result {
+    // A software swapchain's image is on the screen when its present returns.
+    let Some(swapchain) = MODELLED.get(handle) else { return vk::Result::SUCCESS };
+    let (mut screen, latest) = (swapchain.screen.lock(), now() + timeout as f64 * 1e-9);
+    let flip = |screen: &Screen| screen.ids.iter().find(|it| it.0 >= id).map(|it| it.1);
+    let patience = Duration::from_nanos(timeout);
+    swapchain.flipped.wait_while_for(&mut screen, |screen| flip(screen).is_none(), patience);
+    let time = flip(&screen).unwrap_or(f64::INFINITY);
+    drop(screen);
+    sleep_until(time.min(latest));
+    if time <= latest { vk::Result::SUCCESS } else { time_out(device) }
+}
+
+fn time_out(device: vk::Device) -> vk::Result {
+    gpu(index_of(device)).timeouts += 1;
+    vk::Result::TIMEOUT
+}
+
 /// A present takes its turn in its queue.
 unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfoKHR) -> vk::Result {
     call_the_kernel();
@@ -230,6 +262,7 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
     if is_modelled() {
         let swapchains = items(info.p_swapchains, count).iter().filter_map(|&it| MODELLED.get(it));
         let flips: Vec<_> = swapchains.zip(items(info.p_image_indices, count).to_vec()).collect();
+        let id = chained::<vk::PresentIdKHR>(info.p_next).map_or(0, |ids| *ids.p_present_ids);
         job.then = Some(Box::new(move |_, ready| {
             for (swapchain, index) in flips {
                 if let Some(Err(error)) =
@@ -237,7 +270,7 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
                 {
                     eprintln!("simgpu: cannot write SIMGPU_SCREEN: {error}");
                 }
-                swapchain.flip(index, ready, gpu);
+                swapchain.flip(index, id, ready, gpu);
             }
         }));
         queue.push(job);
@@ -252,7 +285,7 @@ unsafe extern "system" fn present(queue: vk::Queue, info: *const vk::PresentInfo
     job.then = Some(Box::new(move |real, _| {
         let present = LAVAPIPE.swapchains.queue_present_khr;
         *(result_at as *mut vk::Result) = present(real, info_at as *const _);
-        report(now(), Some(gpu));
+        report(now(), Some(Flip { gpu, id: 0 }));
     }));
     queue.finish(job);
     or_lost(result)

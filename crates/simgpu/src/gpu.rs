@@ -28,6 +28,8 @@ pub struct Gpu {
     /// Those of them that were in `vkWaitSemaphores`, and those for the fence of an acquire.
     pub semaphore_waits: u64,
     pub acquire_waits: u64,
+    /// The waits for an image or a flip that took all the time that they were given.
+    pub timeouts: u64,
     /// The passes that cleared a part of an attachment on a GPU that clears only whole ones fast.
     pub slow_clears: u64,
     /// The graphics engine's time, and the part of it that went on pixels.
@@ -83,8 +85,15 @@ pub fn cpu_seconds(clock: libc::clockid_t) -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 * 1e-9
 }
 
-/// Adds a line for a flip at `time` on one GPU, or with `None` for the end of a device.
-pub fn report(time: f64, flipped_by: Option<usize>) {
+/// A present that has reached the screen.
+pub struct Flip {
+    pub gpu: usize,
+    /// Its id from `VK_KHR_present_id`, or zero.
+    pub id: u64,
+}
+
+/// Adds a line for a flip at `time`, or with `None` for the end of a device.
+pub fn report(time: f64, flip: Option<Flip>) {
     static FILE: LazyLock<Option<File>> =
         LazyLock::new(|| File::create(SETTINGS.report.as_ref()?).ok());
     let Some(mut file) = FILE.as_ref() else { return };
@@ -97,7 +106,7 @@ pub fn report(time: f64, flipped_by: Option<usize>) {
             "copies_up": gpu.crossings[0], "copies_down": gpu.crossings[1],
             "batches": gpu.batches, "host_waits": gpu.host_waits,
             "semaphore_waits": gpu.semaphore_waits, "acquire_waits": gpu.acquire_waits,
-            "slow_clears": gpu.slow_clears,
+            "slow_clears": gpu.slow_clears, "timeouts": gpu.timeouts,
             "busy": gpu.busy, "busy_with_pixels": gpu.busy_with_pixels,
             "device_bytes": gpu.device_bytes, "pinned_bytes": gpu.pinned_bytes,
             "pinned_allocations": gpu.pinned_allocations, "imports": gpu.imports,
@@ -108,6 +117,8 @@ pub fn report(time: f64, flipped_by: Option<usize>) {
         })
     });
     let (gpus, at) = (totals.collect::<Vec<_>>(), START.1.as_secs_f64() + time);
-    let line = json!({ "at": at, "flipped_by": flipped_by, "cpu": cpu, "gpus": gpus });
+    let (flipped_by, id) = flip.map(|flip| (flip.gpu, flip.id)).unzip();
+    let line =
+        json!({ "at": at, "flipped_by": flipped_by, "present_id": id, "cpu": cpu, "gpus": gpus });
     let _ = file.write_all(format!("{line}\n").as_bytes());
 }

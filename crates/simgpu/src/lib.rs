@@ -47,8 +47,10 @@ unsafe extern "system" fn do_nothing() {}
 /// Our function for a command that lavapipe has, else lavapipe's.
 unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN_vkVoidFunction {
     let name = CStr::from_ptr(name).to_str().ok()?;
-    // lavapipe has no exclusive full screen.
-    let below = below.or_else(|| surface::find(name).filter(|_| name.ends_with("EXT")))?;
+    // lavapipe has no exclusive full screen, and cannot wait for a present.
+    let below = below
+        .or_else(|| surface::find(name).filter(|_| name.ends_with("EXT")))
+        .or_else(|| display::find(name).filter(|_| name == "vkWaitForPresentKHR"))?;
     let modules = [
         find,
         commands::find,

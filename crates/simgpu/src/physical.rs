@@ -1,6 +1,6 @@
 //! Instances, and what the GPUs say of themselves. Each GPU is a lavapipe instance of its own.
 
-use std::ffi::{CString, c_char};
+use std::ffi::{CStr, CString, c_char, c_void};
 
 use ash::vk::{self, Handle, QueueFlags};
 use parking_lot::Mutex;
@@ -18,6 +18,7 @@ hooks! {
     PFN_vkEnumeratePhysicalDevices: list,
     PFN_vkEnumeratePhysicalDeviceGroups: groups,
     PFN_vkEnumerateDeviceExtensionProperties: extensions,
+    PFN_vkGetPhysicalDeviceFeatures2: features2,
     PFN_vkGetPhysicalDeviceProperties: properties,
     PFN_vkGetPhysicalDeviceProperties2: properties2,
     PFN_vkGetPhysicalDeviceMemoryProperties: memory_properties,
@@ -26,6 +27,8 @@ hooks! {
     PFN_vkGetPhysicalDeviceQueueFamilyProperties2: families2,
     PFN_vkGetPhysicalDeviceSurfaceSupportKHR: supports_surface,
 }
+
+pub const PRESENT_WAIT: [&CStr; 2] = [ash::khr::present_id::NAME, ash::khr::present_wait::NAME];
 
 static INSTANCES: Known<vk::Instance, Vec<(vk::Instance, vk::PhysicalDevice)>> = Known::new();
 static INDICES: Known<vk::PhysicalDevice, usize> = Known::new();
@@ -93,7 +96,32 @@ unsafe extern "system" fn extensions(
     all.retain(|it| it.extension_name_as_c_str() != Ok(ash::ext::memory_budget::NAME));
     all.extend(vk::ExtensionProperties::default().extension_name(ash::ext::memory_budget::NAME));
     all.extend(full_screen.ok().filter(|_| SETTINGS.full_screen.is_some()));
+    all.retain(|it| !it.extension_name_as_c_str().is_ok_and(|name| PRESENT_WAIT.contains(&name)));
+    for name in PRESENT_WAIT.into_iter().filter(|_| SETTINGS.present_wait) {
+        all.extend(vk::ExtensionProperties::default().extension_name(name));
+    }
     enumerate(&all, count, out, |out, extension| *out = *extension)
+}
+
+unsafe extern "system" fn features2(
+    physical: vk::PhysicalDevice,
+    out: *mut vk::PhysicalDeviceFeatures2,
+) {
+    LAVAPIPE.instance.get_physical_device_features2(physical, &mut *out);
+    replace_present_features((*out).p_next, [SETTINGS.present_wait.into(); 2]);
+}
+
+/// Sets `presentId` and `presentWait` where a chain has them, and gives what they were. lavapipe has neither.
+pub unsafe fn replace_present_features(
+    chain: *mut c_void,
+    new: [vk::Bool32; 2],
+) -> [vk::Bool32; 2] {
+    let ids = chained_mut::<vk::PhysicalDevicePresentIdFeaturesKHR>(chain);
+    let waits = chained_mut::<vk::PhysicalDevicePresentWaitFeaturesKHR>(chain);
+    [
+        ids.map_or(vk::FALSE, |it| std::mem::replace(&mut it.present_id, new[0])),
+        waits.map_or(vk::FALSE, |it| std::mem::replace(&mut it.present_wait, new[1])),
+    ]
 }
 
 unsafe extern "system" fn properties(

@@ -203,9 +203,12 @@ unsafe extern "system" fn create_device(
     let mut names =
         items((*info).pp_enabled_extension_names, (*info).enabled_extension_count).to_vec();
     let ours = [ash::ext::full_screen_exclusive::NAME, ash::ext::memory_budget::NAME];
+    let ours = [ours, physical::PRESENT_WAIT].concat();
     names.retain(|&name| !ours.contains(&CStr::from_ptr(name)));
     let below = (*info).queue_create_infos(&one).enabled_extension_names(&names);
+    let asked = physical::replace_present_features(below.p_next.cast_mut(), [vk::FALSE; 2]);
     let result = create(physical, &below, null(), out);
+    physical::replace_present_features(below.p_next.cast_mut(), asked);
     if result != vk::Result::SUCCESS {
         return result;
     }

@@ -21,6 +21,12 @@ pub struct Settings {
     /// In bytes a second.
     pub link: f64,
     pub hertz: f64,
+    phases: Vec<f64>,
+    pub present_wait: bool,
+    /// A mask of the GPUs whose displays never flip.
+    pub covered: Mask,
+    /// The left, top, right and bottom of a part of every scene, and how many times as much its pixels cost.
+    pub heavy: Option<[f64; 5]>,
     displays: Vec<u32>,
     no_transfer: Mask,
     pub no_import: Mask,
@@ -70,6 +76,10 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     early_acquire: list("EARLY_ACQUIRE").pop() == Some(1),
     link: list("LINK_GBS").pop().unwrap_or(12.0) * 1e9,
     hertz: list("HZ").pop().unwrap_or(60.0),
+    phases: list("PHASE"),
+    present_wait: list("PRESENT_WAIT").pop() == Some(1),
+    covered: Mask(list("COVERED").pop().unwrap_or(0)),
+    heavy: list("HEAVY").try_into().ok(),
     displays: list("DISPLAYS"),
     no_transfer: Mask(list("NO_TRANSFER").pop().unwrap_or(0)),
     no_import: Mask(list("NO_IMPORT").pop().unwrap_or(0)),
@@ -106,6 +116,11 @@ impl Settings {
     /// The size of its device heap.
     pub fn memory(&self, gpu: usize) -> u64 {
         self.megabytes.get(gpu).map_or(16 << 30, |megabytes| megabytes << 20)
+    }
+
+    /// The part of a refresh by which a GPU's displays are late.
+    pub fn phase(&self, gpu: usize) -> f64 {
+        self.phases.get(gpu).copied().unwrap_or(0.0)
     }
 
     pub fn speed(&self, gpu: usize) -> f64 {

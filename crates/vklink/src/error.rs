@@ -33,7 +33,7 @@ pub enum Error {
     /// Linking was asked for on a machine with one GPU.
     #[error("linking needs two or more GPUs, and {0} is the only one; use virtual devices instead")]
     LoneGpu(String),
-    /// [`Config::gpus`](crate::Config::gpus) does not name the GPUs clearly.
+    /// [`Config::gpus`](crate::Config::gpus), or a list of displays, does not name the GPUs clearly.
     #[error("{problem}. This machine's GPUs are:{gpus}")]
     Choice {
         /// What is wrong with the choice.

@@ -43,7 +43,8 @@ pub mod spirv_reader;
 
 pub use config::{Config, Devices, MAX_DEVICES, Topology};
 pub use error::Error;
-pub use link::{GpuInfo, Link, gpus};
+pub use hardware::monitors::{Desktop, Monitor};
+pub use link::{GpuInfo, Link, gpus, gpus_of};
 pub use strict::{
     Violation,
     fault::{Call, Effect, Fault},

@@ -10,10 +10,10 @@ use ash::vk;
 use parking_lot::Mutex;
 
 use crate::{
-    Config, Devices, Error, Fault, Violation,
+    Config, Desktop, Devices, Error, Fault, Monitor, Violation,
     api::{export, lookup},
     hardware::{choice, gpu, notes::Notes},
-    objects::{enumeration, group::Group},
+    objects::{enumeration, group::Group, handle::Wrapped},
     raw,
 };
 
@@ -62,6 +62,17 @@ pub fn gpus() -> Result<Vec<GpuInfo>, Error> {
     Ok(all.into_iter().enumerate().map(describe).collect())
 }
 
+/// For each monitor, the place in [`gpus`] of the GPU that it is plugged into, if that is known. `displays` is as
+/// for [`Link::set_displays`].
+pub fn gpus_of(
+    monitors: &[Monitor],
+    displays: &[(String, String)],
+) -> Result<Vec<Option<usize>>, Error> {
+    let all = candidates(&gpu::list(&[loader()?])?);
+    let said = choice::wiring(&all, displays)?;
+    Ok(monitors.iter().map(|it| it.gpu(&said, all.iter().map(|gpu| &gpu.identity))).collect())
+}
+
 /// AMD's driver installs a layer that hides every GPU but the one that it prefers (Vulkan-Loader#659).
 /// The loader looks for this variable at each new instance.
 #[cfg(windows)]
@@ -90,6 +101,9 @@ fn candidates(gpus: &[gpu::Gpu]) -> Vec<gpu::Candidate> {
 pub struct Link {
     group: Arc<Group>,
     slot: usize,
+    /// The machine's GPUs, and the places among those of the group's own and of the ones that only show windows.
+    machine: Vec<gpu::Candidate>,
+    in_use: Vec<usize>,
 }
 
 impl Link {
@@ -110,6 +124,7 @@ impl Link {
         let displays = if is_linked { choice::displays(&candidates, &chosen) } else { Vec::new() };
         let left_out = choice::left_out(&candidates).into_iter().map(|at| (at, &all[at]));
         let left_out: Vec<_> = left_out.filter(|_| is_linked && config.gpus.is_empty()).collect();
+        let in_use = [&chosen[..], &displays].concat();
         let [gpus, displays]: [Vec<_>; 2] =
             [chosen, displays].map(|list| list.into_iter().map(|at| all[at].clone()).collect());
         let notes = Notes::new(&gpus, &left_out);
@@ -117,7 +132,7 @@ impl Link {
         let mut slots = SLOTS.lock();
         let slot = slots.iter().position(|s| s.strong_count() == 0).ok_or(Error::TooManyLinks)?;
         slots[slot] = Arc::downgrade(&group);
-        Ok(Self { group, slot })
+        Ok(Self { group, slot, machine: candidates, in_use })
     }
 
     /// The group's Vulkan entry points, to use in place of `ash::Entry::load()`.
@@ -141,6 +156,28 @@ impl Link {
     /// memory is nearly full.
     pub fn notes(&self) -> Vec<String> {
         self.group.notes.list()
+    }
+
+    /// Says which GPU each monitor is plugged into, where the system cannot tell or tells wrongly. Each pair has a
+    /// monitor's name, and a GPU as in [`Config::gpus`]. Open windows follow within a second. Only
+    /// [linked](Devices::Linked) GPUs are affected.
+    pub fn set_displays(&self, displays: &[(String, String)]) -> Result<(), Error> {
+        let mut said = choice::wiring(&self.machine, displays)?;
+        for (monitor, gpu) in said.iter_mut().filter(|_| self.group.config.follows_displays()) {
+            let problem = format!("`{monitor}` is given to GPU {gpu}, which cannot show windows");
+            let physical = self.in_use.iter().position(|it| it == gpu);
+            *gpu = physical.ok_or_else(|| choice::refusal(&self.machine, problem))?;
+        }
+        *self.group.wiring.lock() = said;
+        Ok(())
+    }
+
+    /// Says which monitor a Wayland window is on, which the compositor tells only the window's owner.
+    ///
+    /// # Safety
+    /// The surface must have been made through this link's [`entry`](Self::entry), and not yet destroyed.
+    pub unsafe fn set_monitor(&self, surface: vk::SurfaceKHR, name: &str) {
+        surface.data().set_monitor(Desktop::named(name));
     }
 
     /// Adds a fault, whose count of calls starts now.

@@ -50,6 +50,16 @@ impl Windows<'_> {
     }
 }
 
+#[derive(SystemParam)]
+pub struct WindowsMut<'w>(ResMut<'w, ExtractedWindows>);
+
+impl WindowsMut<'_> {
+    /// Visits each window, with its entity in the main world.
+    pub fn for_each(&mut self, mut visit: impl FnMut(Entity, &mut ExtractedWindow)) {
+        self.0.values_mut().for_each(|window| visit(window.entity, window));
+    }
+}
+
 /// Nothing to do: Bevy 0.19 drops a lost device's surfaces itself.
 pub fn forget_surfaces(_: &mut World) {}
 

@@ -49,6 +49,16 @@ impl Windows<'_, '_> {
     }
 }
 
+#[derive(SystemParam)]
+pub struct WindowsMut<'w, 's>(Query<'w, 's, (MainEntity, &'static mut ExtractedWindow)>);
+
+impl WindowsMut<'_, '_> {
+    /// Visits each window, with its entity in the main world.
+    pub fn for_each(&mut self, mut visit: impl FnMut(Entity, &mut ExtractedWindow)) {
+        self.0.iter_mut().for_each(|(entity, mut window)| visit(entity, &mut window));
+    }
+}
+
 /// Bevy would go on using a lost device's surfaces, and may drop one before the image that it has acquired.
 pub fn forget_surfaces(render: &mut World) {
     let windows =

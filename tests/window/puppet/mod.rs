@@ -23,6 +23,7 @@ mod stage;
 mod streaming;
 mod structures;
 mod surroundings;
+mod walls;
 
 use std::{
     collections::VecDeque,
@@ -178,6 +179,7 @@ pub fn run(kind: &str) -> AppExit {
             particles::Particles,
             random_work::plugin,
             streaming::plugin,
+            walls::plugin,
         ));
         match kind {
             "last" => _ = app.add_plugins(DeviceGroupPresentPlugin),
@@ -273,6 +275,7 @@ fn status(world: &mut World) -> serde_json::Value {
             "strategy": window.strategy.to_string(),
             "mode": window.mode.map(|mode| mode.to_string()),
             "offered": window.offered_modes.iter().map(|mode| mode.to_string()).collect::<Vec<_>>(),
+            "shown_by": window.shown_by.0,
             "peer_copy": window.peer_copy,
             "reasons": format!("{:?}", window.reasons),
         })
@@ -309,6 +312,7 @@ fn status(world: &mut World) -> serde_json::Value {
         "auto": format!("{:?}", status.auto_choice),
         "windows": status.windows.iter().map(window).collect::<Vec<_>>(),
         "images": status.images.iter().map(|it| json!([it.strategy.to_string(), it.devices.0])).collect::<Vec<_>>(),
+        "frame_lock": status.frame_lock.map(|it| json!([it.skew.as_secs_f64(), it.waits_for_screens])),
         "devices": status.devices,
         "notes": status.notes,
         "advice": status.advice,

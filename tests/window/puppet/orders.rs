@@ -42,6 +42,12 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "in-flight" => config.frames_in_flight = rest.parse().ok(),
         "devices" => config.devices = DeviceSelection::Linked,
         "trace" => config.trace = (!rest.is_empty()).then(|| rest.into()),
+        "display" => {
+            config.displays =
+                Vec::from_iter(rest.split_once('=').map(|it| (it.0.into(), it.1.into())))
+        }
+        "wall" => super::walls::order(world, rest),
+        "look" => super::walls::look(world),
         "hints" => config.hints = rest == "on",
         "edit" => {
             let (id, shader) = edited_shader(world, rest);
@@ -56,7 +62,11 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         "require" => world.insert_resource(PresentModeRequest::require(mode)),
         "tick" => world.insert_resource(Tick(rest.parse().unwrap())),
         "mood" => world.insert_resource(Mood(rest.into())),
-        "size" | "scale" | "vsync" | "fullscreen" | "windowed" => change_window(world, verb, rest),
+        "vsync" => world
+            .query::<&mut Window>()
+            .iter_mut(world)
+            .for_each(|mut window| window.present_mode = bevy::window::PresentMode::Fifo),
+        "size" | "scale" | "fullscreen" | "windowed" => change_window(world, verb, rest),
         "open" => _ = world.spawn(super::window("second", IVec2::new(400, 0))),
         "close" => despawn::<(With<Window>, Without<PrimaryWindow>)>(world),
         "no-cameras" => despawn::<With<Camera>>(world),
@@ -159,8 +169,7 @@ fn change_window(world: &mut World, verb: &str, rest: &str) {
                 VideoModeSelection::Current,
             )
         }
-        "windowed" => window.mode = bevy::window::WindowMode::Windowed,
-        _ => window.present_mode = bevy::window::PresentMode::Fifo,
+        _ => window.mode = bevy::window::WindowMode::Windowed,
     }
 }
 

@@ -59,6 +59,9 @@ pub fn spawn(world: &mut World, name: &str) {
     if let Some(ingredients) = name.strip_prefix("mixture") {
         return mixture::spawn(world, ingredients.trim());
     }
+    if let Some(words) = name.strip_prefix("wall") {
+        return super::walls::spawn(world, words);
+    }
     world
         .run_system_once_with(
             |name: In<String>, mut stage: Stage| stage.scene(&name),

@@ -58,6 +58,30 @@ impl Display {
             .unwrap();
     }
 
+    /// Plugs in a monitor with this `[x, y, width, height]`, as `xrandr --setmonitor` does, or unplugs it.
+    pub fn set_monitor(&self, name: &str, place: Option<[u16; 4]>) {
+        use x11rb::{
+            connection::Connection,
+            protocol::{
+                randr::{self, ConnectionExt as _},
+                xproto::ConnectionExt as _,
+            },
+        };
+        let server = x11rb::connect(Some(&self.name)).unwrap().0;
+        let root = server.setup().roots[0].root;
+        let name = server.intern_atom(false, name.as_bytes()).unwrap().reply().unwrap().atom;
+        let request = match place {
+            Some([x, y, width, height]) => {
+                let (x, y, outputs) = (x as i16, y as i16, Vec::new());
+                let monitor =
+                    randr::MonitorInfo { name, x, y, width, height, outputs, ..Default::default() };
+                server.randr_set_monitor(root, monitor)
+            }
+            None => server.randr_delete_monitor(root, name),
+        };
+        request.unwrap().check().unwrap();
+    }
+
     /// What the window with this title shows, if it is on the screen.
     pub fn read(&self, title: &str) -> Option<Picture> {
         let (width, pixels) = self.server.read(title)?;

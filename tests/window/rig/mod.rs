@@ -2,6 +2,7 @@
 
 mod display;
 mod program;
+mod weston;
 #[path = "../../../crates/vklink/tests/client/x_server.rs"]
 mod x_server;
 
@@ -11,4 +12,5 @@ pub use program::{
     simgpu_manifest,
 };
 
-pub use x_server::{Background, eventually};
+pub use weston::Weston;
+pub use x_server::eventually;

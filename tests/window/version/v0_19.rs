@@ -70,3 +70,5 @@ pub fn material_shader(source: &str, name: &str) -> Shader {
     let source = source.replace("MATERIAL_GROUP", "#{MATERIAL_BIND_GROUP}");
     shader(format!("{IMPORTS}{source}"), &format!("{name}.wgsl"))
 }
+
+pub type Pressed = bevy::picking::events::Pointer<bevy::picking::events::Press>;

@@ -75,3 +75,5 @@ pub fn material_shader(source: &str, name: &str) -> Shader {
     let source = source.replace("MATERIAL_GROUP", "constants::MATERIAL_BIND_GROUP");
     shader(format!("{IMPORTS}{source}"), &format!("{name}.wesl"))
 }
+
+pub type Pressed = bevy::picking::events::PointerPress;

@@ -3,34 +3,33 @@
 use ash::{ext, khr, vk};
 
 use crate::{
-    hardware::gpu::Connection,
+    hardware::{gpu::Connection, monitors::Window},
     objects::handle::Wrapped,
     raw::{fill, fill_with},
     wsi::surface,
 };
 
 macro_rules! create_surface {
-    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident $(, $window:ident)?) => {{
+    ($instance:ident, $info:ident, $out:ident, $($api:ident)::+, $create:ident, $window:expr) => {{
         let mut info = *$info;
         info.p_next = std::ptr::null();
         let create = move |below: &Connection| $($api)::+::Instance::new(&below.driver, &below.instance).$create(&info, None);
-        let window = None$(.or(Some(info.$window)))?;
-        let made = surface::create(&$instance.data().instance, $($api)::+::NAME, window, Box::new(create));
+        let made = surface::create(&$instance.data().instance, $($api)::+::NAME, $window, Box::new(create));
         made.map(|surface| *$out = surface)
     }};
 }
 
 commands! { commands:
     PFN_vkCreateXcbSurfaceKHR(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, khr::xcb_surface, create_xcb_surface);
+        create_surface!(instance, info, out, khr::xcb_surface, create_xcb_surface, Window::X11((*info).window));
     PFN_vkCreateXlibSurfaceKHR(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, khr::xlib_surface, create_xlib_surface);
+        create_surface!(instance, info, out, khr::xlib_surface, create_xlib_surface, Window::X11((*info).window as u32));
     PFN_vkCreateWaylandSurfaceKHR(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, khr::wayland_surface, create_wayland_surface);
+        create_surface!(instance, info, out, khr::wayland_surface, create_wayland_surface, Window::Opaque);
     PFN_vkCreateWin32SurfaceKHR(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, khr::win32_surface, create_win32_surface, hwnd);
+        create_surface!(instance, info, out, khr::win32_surface, create_win32_surface, Window::Win32((*info).hwnd));
     PFN_vkCreateHeadlessSurfaceEXT(instance, info, _alloc, out) =>
-        create_surface!(instance, info, out, ext::headless_surface, create_headless_surface);
+        create_surface!(instance, info, out, ext::headless_surface, create_headless_surface, Window::Opaque);
     PFN_vkDestroySurfaceKHR(_instance, surface, _alloc) => drop(surface.release());
 }
 

@@ -5,7 +5,12 @@ use ash::vk;
 use crate::{
     objects::handle::Wrapped,
     raw::fill_with,
-    wsi::{acquire::acquire, exclusive, modes, present::present, swapchain},
+    wsi::{
+        acquire::acquire,
+        exclusive, modes,
+        present::{present, wait_for_present},
+        swapchain,
+    },
 };
 
 commands! { commands:
@@ -21,6 +26,8 @@ commands! { commands:
     };
     PFN_vkAcquireNextImage2KHR(device, info, out) => acquire(&device.data().scheduler, &*info, out);
     PFN_vkQueuePresentKHR(queue, info) => present(queue.data(), &*info);
+    PFN_vkWaitForPresentKHR(device, swapchain, id, timeout) =>
+        wait_for_present(&device.data().scheduler, swapchain.data(), id, timeout);
     PFN_vkAcquireFullScreenExclusiveModeEXT(device, swapchain) =>
         exclusive::hold(swapchain.data(), &device.data().scheduler, true);
     PFN_vkReleaseFullScreenExclusiveModeEXT(device, swapchain) =>

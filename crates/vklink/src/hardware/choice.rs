@@ -9,12 +9,7 @@ pub(crate) fn choose(
     devices: Devices,
     asked: &[String],
 ) -> Result<Vec<usize>, Error> {
-    let refuse = |problem: String| {
-        let line = |(number, gpu): (usize, &Candidate)| {
-            format!("\n  {number}: {} ({})", gpu.identity.name, gpu.identity.driver)
-        };
-        Error::Choice { problem, gpus: all.iter().enumerate().map(line).collect() }
-    };
+    let refuse = |problem: String| refusal(all, problem);
     let mut named = Vec::new();
     for word in asked {
         named.push(match (&matching(all, word)[..], devices) {
@@ -45,6 +40,28 @@ pub(crate) fn choose(
         Some((gpu, missing)) => Err(Error::Unsuitable { gpu: gpu.clone(), missing }),
         None => Ok(chosen),
     }
+}
+
+pub(crate) fn refusal(all: &[Candidate], problem: String) -> Error {
+    let line = |(number, gpu): (usize, &Candidate)| {
+        format!("\n  {number}: {} ({})", gpu.identity.name, gpu.identity.driver)
+    };
+    Error::Choice { problem, gpus: all.iter().enumerate().map(line).collect() }
+}
+
+/// Each monitor's name, with the place in `all` of the GPU that the user says it is plugged into.
+pub(crate) fn wiring(
+    all: &[Candidate],
+    displays: &[(String, String)],
+) -> Result<Vec<(String, usize)>, Error> {
+    let find = |(monitor, word): &(String, String)| match matching(all, word)[..] {
+        [gpu] => Ok((monitor.clone(), gpu)),
+        [] => Err(refusal(all, format!("in `{monitor}={word}`, `{word}` matches no GPU"))),
+        ref several => {
+            Err(refusal(all, format!("in `{monitor}={word}`, `{word}` matches GPUs {several:?}")))
+        }
+    };
+    displays.iter().map(find).collect()
 }
 
 /// A GPU's number, or else a part of its name or its driver's. "4090" is a name.

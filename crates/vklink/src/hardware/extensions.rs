@@ -6,12 +6,16 @@ use ash::vk;
 
 pub(crate) const API_VERSION: u32 = vk::API_VERSION_1_3;
 
+/// The one extension is of no use without the other.
+pub(crate) const PRESENT_WAIT: [&CStr; 2] =
+    [ash::khr::present_id::NAME, ash::khr::present_wait::NAME];
+
 const INSTANCE: &str = "KHR_surface KHR_xcb_surface KHR_xlib_surface KHR_wayland_surface \
     KHR_win32_surface EXT_headless_surface KHR_get_surface_capabilities2 EXT_swapchain_colorspace \
     KHR_get_physical_device_properties2 KHR_device_group_creation EXT_debug_utils";
 
 const DEVICE: &str = "KHR_swapchain KHR_swapchain_mutable_format KHR_device_group KHR_16bit_storage \
-    KHR_acceleration_structure KHR_deferred_host_operations KHR_ray_query \
+    KHR_acceleration_structure KHR_deferred_host_operations KHR_ray_query KHR_present_id KHR_present_wait \
     KHR_8bit_storage KHR_bind_memory2 KHR_buffer_device_address KHR_copy_commands2 KHR_create_renderpass2 \
     KHR_dedicated_allocation KHR_depth_stencil_resolve KHR_descriptor_update_template \
     KHR_draw_indirect_count KHR_driver_properties KHR_dynamic_rendering KHR_format_feature_flags2 \

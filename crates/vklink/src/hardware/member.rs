@@ -24,6 +24,7 @@ pub(crate) const HOST_HANDLE: vk::ExternalMemoryHandleTypeFlags =
 pub(crate) struct Member {
     pub device: ash::Device,
     pub swapchains: khr::swapchain::Device,
+    pub present_wait: khr::present_wait::Device,
     pub structures: khr::acceleration_structure::Device,
     /// Passes debug labels on. `None` if the member's instance lacks `VK_EXT_debug_utils`.
     pub labels: Option<ext::debug_utils::Device>,
@@ -71,6 +72,7 @@ impl Member {
         Ok(Self {
             labels: connection.has_labels.then(|| ext::debug_utils::Device::new(instance, &device)),
             swapchains: khr::swapchain::Device::new(instance, &device),
+            present_wait: khr::present_wait::Device::new(instance, &device),
             structures: khr::acceleration_structure::Device::new(instance, &device),
             host_memory: ext::external_memory_host::Device::new(instance, &device),
             // EXTERNAL means this GPU under this driver, but a driver may know no other word.

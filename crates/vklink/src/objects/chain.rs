@@ -74,7 +74,8 @@ structures! {
         PhysicalDeviceDepthClipEnableFeaturesEXT PhysicalDeviceCustomBorderColorFeaturesEXT
         PhysicalDeviceShaderAtomicFloatFeaturesEXT PhysicalDeviceShaderImageAtomicInt64FeaturesEXT
         PhysicalDeviceBufferDeviceAddressFeatures PhysicalDeviceAccelerationStructureFeaturesKHR
-        PhysicalDeviceRayQueryFeaturesKHR;
+        PhysicalDeviceRayQueryFeaturesKHR PhysicalDevicePresentIdFeaturesKHR
+        PhysicalDevicePresentWaitFeaturesKHR;
 }
 
 /// The chain as the driver must see it. Most chains need no change, and are not copied.

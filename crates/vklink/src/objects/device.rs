@@ -52,6 +52,7 @@ pub(crate) struct Device {
     /// Each member's shader for instance addresses, made at its first top-level build.
     patchers: Mutex<[Option<Arc<InstancePatcher>>; MAX_DEVICES]>,
     pub live_objects: AtomicI64,
+    has_present_ids: bool,
     /// The program has enabled `VK_EXT_full_screen_exclusive`.
     has_full_screen: bool,
 }
@@ -133,6 +134,7 @@ pub(crate) unsafe fn create(
         addresses: (has_addresses && members.len() > 1).then(Addresses::default),
         patchers: Mutex::default(),
         live_objects: AtomicI64::new(0),
+        has_present_ids: asked.contains(&khr::present_id::NAME),
         has_full_screen: asked.contains(&ext::full_screen_exclusive::NAME),
         instance,
         members,
@@ -164,12 +166,18 @@ impl Device {
         let (group, connection) = (self.group(), self.instance.connection(physical)?);
         let (gpu, notes) = (group.gpu(physical), group.notes.clone());
         let queues = QueueMap::onto_one_queue(&group.families, &gpu.families);
-        let extensions = [khr::swapchain::NAME, ext::full_screen_exclusive::NAME];
-        let extensions = &extensions[..1 + usize::from(self.has_full_screen)];
+        let mut names = vec![khr::swapchain::NAME];
+        names.extend(self.has_full_screen.then_some(ext::full_screen_exclusive::NAME));
         let mut timelines =
             vk::PhysicalDeviceTimelineSemaphoreFeatures::default().timeline_semaphore(true);
-        let info = vk::DeviceCreateInfo::default().push_next(&mut timelines);
-        Member::new(gpu, physical, connection, queues, notes, extensions, info).map(Arc::new)
+        let mut ids = vk::PhysicalDevicePresentIdFeaturesKHR::default().present_id(true);
+        let mut waits = vk::PhysicalDevicePresentWaitFeaturesKHR::default().present_wait(true);
+        let mut info = vk::DeviceCreateInfo::default().push_next(&mut timelines);
+        if self.has_present_ids {
+            names.extend(extensions::PRESENT_WAIT);
+            info = info.push_next(&mut ids).push_next(&mut waits);
+        }
+        Member::new(gpu, physical, connection, queues, notes, &names, info).map(Arc::new)
     }
 
     /// `None` for a device of one member, whose own addresses serve. With several, it is a breach of `vuid`

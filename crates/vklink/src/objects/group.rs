@@ -3,6 +3,7 @@
 use std::{ffi::CStr, sync::Arc};
 
 use ash::{khr, vk};
+use parking_lot::Mutex;
 
 use crate::{
     Config,
@@ -12,6 +13,7 @@ use crate::{
         families::{self, Family, QueueMap},
         gpu::Gpu,
         memory_types::MemoryTypes,
+        monitors::{Desktop, Monitor},
         notes::Notes,
     },
     strict::Strict,
@@ -40,6 +42,9 @@ pub(crate) struct Group {
     pub page_size: u64,
     pub notes: Arc<Notes>,
     pub strict: Strict,
+    pub desktop: Desktop,
+    /// The monitors that the user has given to GPUs, by their numbers in the group.
+    pub wiring: Mutex<Vec<(String, usize)>>,
 }
 
 impl Group {
@@ -60,6 +65,12 @@ impl Group {
                 offered.find(|it| it.extension_name_as_c_str() == Ok(khr::swapchain::NAME)),
             );
         }
+        // Any of the GPUs may come to show a window, and must then answer for its presents.
+        let all_have = |name| every().all(|gpu| extensions::has(&gpu.device_extensions, name));
+        if !extensions::PRESENT_WAIT.into_iter().all(all_have) {
+            let is_one = |name: &CStr| extensions::PRESENT_WAIT.contains(&name);
+            shared.retain(|it| !it.extension_name_as_c_str().is_ok_and(is_one));
+        }
         let families =
             families::offered_by(&gpus.iter().map(|gpu| &gpu.families[..]).collect::<Vec<_>>());
         Self {
@@ -73,6 +84,8 @@ impl Group {
             page_size: every().filter_map(|gpu| gpu.import_alignment).fold(4096, u64::max),
             notes: Arc::new(notes),
             strict: Strict::new(&config),
+            desktop: Desktop::default(),
+            wiring: Mutex::default(),
             config,
             gpus,
             displays,
@@ -86,6 +99,12 @@ impl Group {
     /// A physical device's GPU, or past those one that only shows windows.
     pub fn gpu(&self, physical: usize) -> &Gpu {
         self.gpus.get(physical).unwrap_or_else(|| &self.displays[physical - self.gpus.len()])
+    }
+
+    /// The number of the GPU that a monitor is plugged into.
+    pub fn gpu_of(&self, monitor: &Monitor) -> Option<usize> {
+        let every = self.gpus.iter().chain(&self.displays);
+        monitor.gpu(&self.wiring.lock(), every.map(|gpu| &gpu.candidate.identity))
     }
 
     /// For each physical device, a mask of the devices whose images it can present.

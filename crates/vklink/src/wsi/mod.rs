@@ -7,6 +7,9 @@
 //! The GPU with the display need not be a member. It then gets a [device of its own](owner), and every
 //! present is fetched.
 //!
+//! When a window [moves](whereabouts) to another GPU's monitor, its swapchain becomes suboptimal, and that GPU gets
+//! the next one.
+//!
 //! A present takes its turn behind earlier work in its queue. The driver's call, which may block, is
 //! made by a thread of vklink's.
 
@@ -21,3 +24,4 @@ mod route;
 mod rules;
 pub(crate) mod surface;
 pub(crate) mod swapchain;
+mod whereabouts;

@@ -1,6 +1,9 @@
 //! Cutting a present into jobs.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes};
 use smallvec::SmallVec;
@@ -41,6 +44,9 @@ pub(crate) unsafe fn present(queue: &Queue, info: &vk::PresentInfoKHR) -> VkResu
         swapchains.len()
     );
 
+    let ids = find::<vk::PresentIdKHR>(info.p_next).filter(|ids| !ids.p_present_ids.is_null());
+    let ids = ids.map_or(&[][..], |ids| slice(ids.p_present_ids, ids.swapchain_count));
+
     let mut plan = Plan { queue, waits: SmallVec::new(), jobs: Vec::new() };
     for semaphore in slice(info.p_wait_semaphores, info.wait_semaphore_count) {
         let point = Point::to_await(semaphore.data(), 0);
@@ -55,7 +61,8 @@ pub(crate) unsafe fn present(queue: &Queue, info: &vk::PresentInfoKHR) -> VkResu
     let mut worst = vk::Result::SUCCESS;
     for (at, swapchain) in swapchains.iter().map(|swapchain| swapchain.data()).enumerate() {
         let mask = masks.get(if device.strict().reads_first_mask_only() { 0 } else { at });
-        let planned = plan.add(swapchain, *info.p_image_indices.add(at), mode, mask.copied());
+        let (index, id) = (*info.p_image_indices.add(at), ids.get(at).copied().unwrap_or(0));
+        let planned = plan.add(swapchain, index, id, mode, mask.copied());
         let status = planned.err().unwrap_or_else(|| swapchain.status(device));
         if !info.p_results.is_null() {
             *info.p_results.add(at) = status;
@@ -65,7 +72,25 @@ pub(crate) unsafe fn present(queue: &Queue, info: &vk::PresentInfoKHR) -> VkResu
         }
     }
     scheduler.run(plan.jobs);
+    swapchains.iter().for_each(|swapchain| swapchain.data().surface.follow_window());
     worst.result()
+}
+
+/// Waits until a present, or a later one, is on the screen.
+pub(crate) unsafe fn wait_for_present(
+    scheduler: &Scheduler,
+    swapchain: &Swapchain,
+    id: u64,
+    timeout: u64,
+) -> VkResult<()> {
+    let (start, status) = (Instant::now(), || swapchain.status(&scheduler.device));
+    scheduler.wait(timeout, || swapchain.state.lock().presented_id >= id)?;
+    if status().as_raw() < 0 {
+        return Err(status());
+    }
+    let time_left = timeout.saturating_sub(start.elapsed().as_nanos() as u64);
+    // This is the one call that may run beside others on the driver's swapchain.
+    swapchain.display.present_wait.wait_for_present(swapchain.real.raw, id, time_left)
 }
 
 struct Plan<'a> {
@@ -98,6 +123,7 @@ impl Plan<'_> {
         &mut self,
         swapchain: &Arc<Swapchain>,
         index: u32,
+        id: u64,
         mode: Modes,
         mask: Option<u32>,
     ) -> VkResult<()> {
@@ -146,6 +172,7 @@ impl Plan<'_> {
             scheduler: scheduler.clone(),
             swapchain: swapchain.clone(),
             index,
+            id,
             presentable,
             mode,
             mask,
@@ -164,6 +191,8 @@ struct Picture {
     scheduler: Arc<Scheduler>,
     swapchain: Arc<Swapchain>,
     index: u32,
+    /// Zero if it has none.
+    id: u64,
     presentable: vk::Semaphore,
     mode: Modes,
     mask: u32,
@@ -171,7 +200,7 @@ struct Picture {
 
 impl Picture {
     unsafe fn show(self, queue: vk::Queue) -> VkResult<()> {
-        let Self { scheduler, swapchain, index, presentable, mode, mask } = self;
+        let Self { scheduler, swapchain, index, id, presentable, mode, mask } = self;
         let device = &*scheduler.device;
         let display = &swapchain.display;
         if display.is_software() {
@@ -179,10 +208,12 @@ impl Picture {
             display.device.queue_wait_idle(queue)?;
         }
         let (semaphores, swapchains, indices) = ([presentable], [swapchain.real.raw], [index]);
+        let mut ids = vk::PresentIdKHR::default().present_ids(std::slice::from_ref(&id));
         let info = vk::PresentInfoKHR::default()
             .wait_semaphores(&semaphores)
             .swapchains(&swapchains)
             .image_indices(&indices);
+        let info = if id == 0 { info } else { info.push_next(&mut ids) };
         // Full screen can be acquired again, and the driver then needs its images back.
         let status = swapchain.status(device);
         let is_usable = status.as_raw() >= 0 || status == full_screen::LOST;
@@ -190,6 +221,7 @@ impl Picture {
             let presented = is_usable.then(|| display.swapchains.queue_present(queue, &info));
             let mut state = swapchain.state.lock();
             (state.queued, state.presented) = (state.queued - 1, state.presented.saturating_add(1));
+            state.presented_id = state.presented_id.max(id);
             drop(state);
             match presented {
                 Some(Ok(true)) => swapchain.absorb(Err(vk::Result::SUBOPTIMAL_KHR)),

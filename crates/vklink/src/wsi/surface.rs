@@ -5,21 +5,21 @@ use std::{
     ffi::CStr,
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU32, Ordering::SeqCst},
     },
 };
 
 use ash::{khr, prelude::VkResult, vk};
 use parking_lot::Mutex;
 
-use super::{compose::Texel, full_screen};
+use super::{compose::Texel, full_screen, whereabouts::Whereabouts};
 use crate::{
     Call,
     hardware::{
         extensions,
         families::{self, QueueMap},
         gpu::Connection,
-        monitors,
+        monitors::{self, Desktop, Monitor},
     },
     objects::{
         handle::{Below, Wrapped},
@@ -76,6 +76,9 @@ pub(crate) struct Surface {
     pub(super) candidates: Mutex<Vec<usize>>,
     /// The first of them that can show it and has not refused to, which answers for all.
     pub(super) display: Mutex<Option<usize>>,
+    whereabouts: Mutex<Whereabouts>,
+    /// How often it has changed GPUs to follow its window.
+    pub(super) moves: AtomicU32,
     /// Stands in where the window system leaves the size to the swapchain.
     pub last_extent: Mutex<vk::Extent2D>,
     lost: AtomicBool,
@@ -95,14 +98,20 @@ pub(crate) unsafe fn create(
     // Among equals one that draws comes first, because its own pixels need not cross.
     let mut candidates: Vec<_> =
         (0..group.gpus.len() + group.displays.len()).filter(has_surfaces).collect();
-    candidates
-        .sort_by_cached_key(|&at| (masks.get(at) == Some(&0), monitors::of(group.gpu(at), window)));
+    let mut whereabouts = Whereabouts::new(window);
+    let under_window = whereabouts.new_gpu(group);
+    candidates.sort_by_cached_key(|&at| {
+        let presence = Desktop::presence(&group.gpu(at).candidate.identity);
+        (masks.get(at) == Some(&0), Some(at) != under_window, presence)
+    });
     let surface = Surface {
         instance: instance.clone(),
         window: Window(create),
         below: Mutex::default(),
         candidates: Mutex::new(candidates.clone()),
         display: Mutex::default(),
+        whereabouts: Mutex::new(whereabouts),
+        moves: AtomicU32::new(0),
         last_extent: Mutex::default(),
         lost: AtomicBool::new(false),
     };
@@ -164,6 +173,21 @@ impl Surface {
         let group = &self.instance.group;
         group.notes.about(physical, group.gpu(physical)).lost_surface();
         true
+    }
+
+    pub unsafe fn set_monitor(&self, monitor: Monitor) {
+        self.whereabouts.lock().set_monitor(monitor);
+        self.follow_window();
+    }
+
+    /// Gives the surface to the GPU that drives its window's monitor, if the window has moved.
+    pub(super) unsafe fn follow_window(&self) {
+        let Some(gpu) = self.whereabouts.lock().new_gpu(&self.instance.group) else { return };
+        let can_show =
+            self.candidates.lock().contains(&gpu) && self.on(gpu).is_ok_and(|it| it.is_some());
+        if can_show && self.display.lock().replace(gpu) != Some(gpu) {
+            self.moves.fetch_add(1, SeqCst);
+        }
     }
 
     /// The GPU that shows the surface, and its driver's surface.

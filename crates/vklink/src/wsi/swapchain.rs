@@ -1,6 +1,6 @@
 //! Swapchains: the driver's on one member, and images like its own on the others.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering::SeqCst};
 
 use ash::{prelude::VkResult, vk, vk::DeviceGroupPresentModeFlagsKHR as Modes, vk::Handle};
 use bumpalo::Bump;
@@ -44,8 +44,9 @@ pub(crate) struct Swapchain {
     pub modes: Modes,
     pub extent: vk::Extent2D,
     pub(super) texel: Texel,
-    /// The surface's modes when the swapchain was made.
+    /// The surface's modes, and its count of moves, when the swapchain was made.
     surface_modes: Modes,
+    surface_moves: u32,
     pub slots: Vec<Slot>,
     pub(super) state: Mutex<State>,
 }
@@ -60,6 +61,8 @@ pub(super) struct State {
     pub fences: Vec<(vk::Fence, bool)>,
     /// How many presents the driver has taken.
     pub presented: u32,
+    /// The id of the last that had one.
+    pub presented_id: u64,
     /// Presents that the driver has yet to take, and the queue and the end of the latest.
     pub queued: usize,
     pub latest: Option<(usize, Point)>,
@@ -119,6 +122,7 @@ pub(crate) unsafe fn create(
         modes.as_raw()
     );
     let texel = Texel::of(info.image_format).ok_or_else(|| refuse("its format is not on offer"))?;
+    let surface_moves = surface.moves.load(SeqCst);
     let (real, display) = owner::create(scheduler, surface, info, old.map(|old| old.real))?;
     let mut swapchain = Swapchain {
         texel,
@@ -128,6 +132,7 @@ pub(crate) unsafe fn create(
         modes,
         extent: info.image_extent,
         surface_modes: super::modes::of_surfaces(device),
+        surface_moves,
         slots: Vec::new(),
         state: Mutex::default(),
     };
@@ -267,7 +272,9 @@ impl Swapchain {
     }
 
     pub fn status(&self, device: &Device) -> vk::Result {
-        if super::modes::of_surfaces(device) != self.surface_modes {
+        if super::modes::of_surfaces(device) != self.surface_modes
+            || self.surface.moves.load(SeqCst) != self.surface_moves
+        {
             self.degrade(vk::Result::SUBOPTIMAL_KHR);
         }
         self.surface.alive().err().unwrap_or(self.state.lock().status)

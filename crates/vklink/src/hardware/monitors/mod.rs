@@ -1,42 +1,88 @@
-//! Which GPU drives the display.
+//! The desktop's monitors, and which GPU each is plugged into.
 //!
 //! Surface support does not tell: Mesa and Windows let any GPU present to any window, by a copy of
-//! their own. So the system is asked which GPU the monitors are plugged into.
+//! their own. So the system is asked. A wrong answer costs such a copy, and never a pixel.
 
+mod monitor;
 #[cfg(not(windows))]
 mod sysfs;
 #[cfg(windows)]
 mod windows;
+#[cfg(not(windows))]
+mod x11;
 
-use super::gpu::Gpu;
+pub use monitor::Monitor;
+pub(crate) use monitor::{Presence, Window};
 
-/// What the system says of a GPU's monitors. The better reasons to present from it come first.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Monitor {
-    /// The GPU drives the monitor that the window is on.
-    #[cfg_attr(not(windows), expect(dead_code, reason = "X11 and Wayland do not tell"))]
-    UnderTheWindow,
-    Lit,
-    /// One is plugged in, but not said to be lit. Older NVIDIA drivers say that of all.
-    #[cfg_attr(windows, expect(dead_code, reason = "Windows knows which are lit"))]
-    Connected,
-    /// Its driver lists no connectors, but the firmware showed its own screen there.
-    #[cfg_attr(windows, expect(dead_code, reason = "Windows knows which are lit"))]
-    LitAtBoot,
-    Unknown,
-    Absent,
+use super::gpu::Identity;
+
+/// The system's monitors. It keeps a connection to the X server, once it has needed one.
+#[derive(Default)]
+pub struct Desktop {
+    #[cfg(not(windows))]
+    server: std::sync::OnceLock<Option<x11::Server>>,
 }
 
-/// A window's `HWND`, on Windows.
-pub(crate) type Window = Option<isize>;
-
 #[cfg(not(windows))]
-pub(crate) fn of(gpu: &Gpu, _: Window) -> Monitor {
-    let pci = gpu.candidate.identity.pci;
-    pci.map_or(Monitor::Unknown, |pci| sysfs::monitor("/sys/bus/pci/devices".as_ref(), pci))
+impl Desktop {
+    /// The monitors that are on. Under X11 those are RandR 1.5's. With no X server they are the kernel's connectors,
+    /// whose names Wayland compositors use too.
+    pub fn monitors(&self) -> Vec<Monitor> {
+        let connectors =
+            || sysfs::connectors(sysfs::DEVICES.as_ref()).map(sysfs::Connector::monitor);
+        self.server().and_then(x11::Server::monitors).unwrap_or_else(|| connectors().collect())
+    }
+
+    /// The monitor that has most of a window.
+    pub(crate) fn under(&self, window: Window) -> Option<Monitor> {
+        let Window::X11(window) = window else { return None };
+        self.server()?.monitor_under(window)
+    }
+
+    /// The monitor that a Wayland compositor calls so.
+    pub(crate) fn named(name: &str) -> Monitor {
+        let known = sysfs::connectors(sysfs::DEVICES.as_ref()).find(|it| it.name == name);
+        known.map_or_else(|| Monitor::new(name, None, None), sysfs::Connector::monitor)
+    }
+
+    pub(crate) fn presence(gpu: &Identity) -> Presence {
+        gpu.pci.map_or(Presence::Unknown, |pci| sysfs::presence(sysfs::DEVICES.as_ref(), pci))
+    }
+
+    fn server(&self) -> Option<&x11::Server> {
+        self.server.get_or_init(x11::Server::connect).as_ref()
+    }
 }
 
 #[cfg(windows)]
-pub(crate) fn of(gpu: &Gpu, window: Window) -> Monitor {
-    gpu.candidate.identity.luid.map_or(Monitor::Unknown, |luid| windows::monitor(luid, window))
+impl Desktop {
+    /// The monitors that are on.
+    pub fn monitors(&self) -> Vec<Monitor> {
+        windows::monitors().unwrap_or_default()
+    }
+
+    /// The monitor that has most of a window.
+    pub(crate) fn under(&self, window: Window) -> Option<Monitor> {
+        let Window::Win32(window) = window else { return None };
+        windows::name_under(window).map(|name| Self::named(&name))
+    }
+
+    pub(crate) fn named(name: &str) -> Monitor {
+        let known = windows::monitors().into_iter().flatten().find(|it| it.is_named(name));
+        known.unwrap_or_else(|| Monitor::new(name, None, None))
+    }
+
+    pub(crate) fn presence(gpu: &Identity) -> Presence {
+        match windows::monitors().filter(|_| gpu.luid.is_some()) {
+            Some(all) if all.iter().any(|it| it.is_plugged_into(gpu)) => Presence::Lit,
+            Some(_) => Presence::Absent,
+            None => Presence::Unknown,
+        }
+    }
+}
+
+impl std::fmt::Debug for Desktop {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Desktop").finish_non_exhaustive()
+    }
 }
