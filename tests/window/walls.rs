@@ -183,12 +183,10 @@ fn overlapping_projectors_add_up_in_linear_light() {
         for (title, [left, top]) in TITLES.into_iter().zip(corners) {
             for (x, y, pixel) in display.next_picture(title, None).enumerate_pixels() {
                 let sum = &mut light.get_pixel_mut(left + x, top + y).0;
-                (0..3)
-                    .for_each(|at| sum[at] += to_light(pixel[at]));
+                (0..3).for_each(|at| sum[at] += to_light(pixel[at]));
             }
         }
-        let encoded =
-            light.iter().map(|&it| from_light(it));
+        let encoded = light.iter().map(|&it| from_light(it));
         let seen = Picture::from_vec(wanted.width(), wanted.height(), encoded.collect()).unwrap();
         // Up to four pictures are each rounded.
         (differences(&seen, &wanted, 2) == 0).then_some(()).ok_or(seen)

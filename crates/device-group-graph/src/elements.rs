@@ -58,6 +58,21 @@ impl Elements {
         })
     }
 
+    /// A rectangle of a domain that has all the elements among these bytes, if there are any.
+    pub(crate) fn around(self, bytes: &Range<u64>, domain: UVec2) -> Option<URect> {
+        let (start, end) = (bytes.start.max(self.start), bytes.end.min(self.end));
+        let place = |byte: u64| {
+            let element = (byte - self.start) / self.size;
+            let width = u64::from(self.width);
+            UVec2::new((element % width) as u32, (element / width) as u32).min(domain - 1)
+        };
+        let (first, last) = (start < end).then(|| (place(start), place(end - 1)))?;
+        Some(match first.y == last.y {
+            true => URect { min: first, max: last + 1 },
+            false => URect::new(0, first.y, domain.x, last.y + 1),
+        })
+    }
+
     /// The invocations that have bytes.
     pub fn extent(self) -> UVec2 {
         let count = (self.end - self.start).div_ceil(self.size) as u32;

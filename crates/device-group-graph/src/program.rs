@@ -142,6 +142,17 @@ impl Placement {
         step.domain.as_ref().map_or(self.devices, |domain| self.area.complete(domain.size))
     }
 
+    /// The rectangles of workgroups that each device runs of a dispatch. Those of one device do not overlap, because a
+    /// workgroup that ran twice would blend twice.
+    pub fn workgroups(&self, domain: &Domain) -> Regions {
+        match domain.grain {
+            Grain::Workgroups(tile) if domain.has_loose_edges => {
+                self.area.tiled(tile, domain.size).disjoint()
+            }
+            _ => self.area.bounds(full(domain.size), full(domain.size)).cells().collect(),
+        }
+    }
+
     /// What each device touches by one use of the step. This is the meaning of a [`Footprint`].
     pub fn parts(&self, step: &Step, usage: &Use) -> SmallVec<[(Range<u64>, Regions); 1]> {
         let whole = |devices| Regions::whole(devices, usage.resource.size);

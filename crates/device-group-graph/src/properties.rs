@@ -152,7 +152,9 @@ fn any_dispatch(random: &mut Rng) -> Step<'static> {
             (0..2).for_each(|mip| step.add(level(mip), 0..1, Access::Write, Footprint::Level(mip)));
         }
         _ => {
-            step.domain = Some(domain(Grain::Workgroups(UVec2::new(8, random.u32(1..9)))));
+            let (has_loose_edges, exchange_cost) = (random.bool(), random.f32() * random.f32());
+            let grain = Grain::Workgroups(UVec2::new(8, random.u32(1..9)));
+            step.domain = Some(Domain { has_loose_edges, exchange_cost, ..domain(grain) });
             step.repeatability = one_of(random, &[Repeatability::Exact, Repeatability::Unique]);
             add_reads(random, &mut step, &[Footprint::OWN_PIXEL]);
             let elements = Elements { start: 0, size: 4, width: SIZE.x, end: BYTES };

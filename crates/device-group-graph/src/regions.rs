@@ -107,6 +107,15 @@ impl Regions {
         })
     }
 
+    /// The same texels, with each in only one rectangle of a device.
+    pub(crate) fn disjoint(&self) -> Self {
+        let mut all = Self::default();
+        for cell in self.cells() {
+            all.0.extend(all.missing(cell).into_iter().map(|rect| Cell { rect, ..cell }));
+        }
+        all
+    }
+
     /// The texels of a mip level that these pixels make, if they are whole tiles of it.
     pub(crate) fn at_level(&self, mip: u32, size: UVec2) -> Self {
         self.changed(size, |it| {

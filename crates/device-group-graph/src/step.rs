@@ -160,6 +160,10 @@ pub struct Domain {
     pub window: Option<URect>,
     /// It has occlusion queries, so one device must draw all of it.
     pub counts_samples: bool,
+    /// A device's area need not be whole workgroups. Its other invocations run without their inputs, and do no harm.
+    pub has_loose_edges: bool,
+    /// The share of the domain that the devices could compute in the time that an exchange takes, if that is known.
+    pub exchange_cost: f32,
 }
 
 /// Guesses from a step's label. They only steer the placement, so a false one is merely slow.

@@ -14,6 +14,9 @@ const NEGLIGIBLE_SECONDS: f32 = 0.5e-3;
 /// The saving must be this many times the cost to start dividing, and to go on.
 const TO_START: f32 = 2.0;
 const TO_GO_ON: f32 = 1.2;
+/// The cost of an exchange is taken to be the same while it stays within this factor.
+const STEADY: f32 = 1.5;
+const MAX_EXCHANGE_COST: f32 = 1.0;
 
 /// What has been measured of the slowest way from one device to another.
 #[derive(Debug, Clone, Copy, Default)]
@@ -40,6 +43,8 @@ pub struct Divisible {
 pub struct Sharing {
     /// Whether it is divided until the clock has decided.
     pub guess: bool,
+    /// While it is divided, the share of the work between two exchanges that the devices could do in the time of one.
+    pub exchange_cost: f32,
     decision: Option<bool>,
     devices: usize,
     /// The slowest device's time in each frame since the decision last changed.
@@ -56,7 +61,7 @@ impl Sharing {
 
     /// Goes back to the guess.
     pub fn forget(&mut self) {
-        (self.decision, self.trial) = (None, None);
+        (self.decision, self.trial, self.exchange_cost) = (None, None, 0.0);
         self.recent.clear();
     }
 
@@ -84,6 +89,11 @@ impl Sharing {
         };
         let cost =
             exchanges as f32 * link.latency + bytes as f32 * (1.0 - own) * link.seconds_per_byte;
+        let exchange_cost = TO_START * link.latency * exchanges as f32 / seconds;
+        // Each change of this changes the schedule, and with it the time.
+        if is_divided && !(1.0 / STEADY..STEADY).contains(&(self.exchange_cost / exchange_cost)) {
+            self.exchange_cost = exchange_cost.min(MAX_EXCHANGE_COST);
+        }
         let margin = if is_divided { TO_GO_ON } else { TO_START };
         let pays = self.saving(seconds, own) >= cost * margin;
         if pays != is_divided {

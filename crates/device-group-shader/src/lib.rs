@@ -15,6 +15,7 @@
 
 pub mod access;
 pub mod reach;
+mod steering;
 mod usage;
 #[cfg(any(test, feature = "test-support"))]
 mod wgsl;

@@ -12,7 +12,7 @@ use vklink::spirv_reader::{HEADER, Instruction, instructions};
 
 use super::{
     access::{self, AccessPattern, BindingSlot, Declarations, Input, Location, Source},
-    workgroup_count, workgroup_range,
+    steering, workgroup_count, workgroup_range,
 };
 
 /// With no loop, a shader of fewer instructions is at first guessed to cost less to run again than its results do to send.
@@ -27,6 +27,8 @@ pub struct Kernel {
     pub is_costly: bool,
     /// Several invocations share workgroup memory, in which they may race.
     pub shares_memory: bool,
+    /// An invocation that reads stale texels or bytes still ends, and spoils no result but its own.
+    pub tolerates_stale_inputs: bool,
     /// It reads `num_workgroups`, so a part of a direct dispatch needs a variant in which that is [fixed](workgroup_count::fixed).
     pub reads_count: bool,
     /// A part of an indirect dispatch can be run, by a variant that is [confined](workgroup_range::confined) to it.
@@ -60,6 +62,7 @@ impl Kernel {
             pattern,
             is_costly,
             shares_memory,
+            tolerates_stale_inputs: !shares_memory && steering::tolerates_stale_inputs(all, code),
             reads_count: counts,
             can_be_confined: workgroup_range::confined(module, UVec2::ONE, UVec2::ZERO..UVec2::ONE)
                 .is_some(),

@@ -83,7 +83,9 @@ impl GraphBuilder<'_, '_> {
                             source.obstacle =
                                 (!pays && self.plan.is_split).then_some(Obstacle::Cheap);
                             source.grid = Some(proof.grid);
-                            return self.divide(step, &uses, proof, maps, pays);
+                            self.divide(step, &uses, proof, maps, pays);
+                            let cost = self.jobs.exchange_cost(job);
+                            return step.domain.iter_mut().for_each(|it| it.exchange_cost = cost);
                         }
                         Err(obstacle) => (proof.may_race, obstacle),
                     }
@@ -141,9 +143,10 @@ impl GraphBuilder<'_, '_> {
             (kernel.reads_count && !is_indirect, partition.is_in_slabs);
         let tile =
             if is_in_slabs { UVec2::new(workgroup_size.z, 1) } else { workgroup_size.truncate() };
-        let grid = Grid { tile, count, is_indirect, is_in_slabs, reads_count };
         // An indirect dispatch may have layers, or rows, that all store to the same places.
         let may_race = kernel.shares_memory || partition.may_race || is_indirect;
+        let has_loose_edges = kernel.tolerates_stale_inputs && !may_race;
+        let grid = Grid { tile, count, is_indirect, is_in_slabs, reads_count, has_loose_edges };
         Ok(Proof {
             partition,
             grid,
@@ -284,7 +287,14 @@ impl GraphBuilder<'_, '_> {
         step.repeatability = if differs { Repeatability::Unique } else { Repeatability::Exact };
         step.affinity = Affinity::WhereNeeded;
         let (grain, size) = (Grain::Workgroups(grid.grain(partition.size)), partition.size);
-        step.domain = Some(Domain { grain, size, follows_target: pays, ..Domain::default() });
+        let has_loose_edges = grid.has_loose_edges;
+        step.domain = Some(Domain {
+            grain,
+            size,
+            follows_target: pays,
+            has_loose_edges,
+            ..Domain::default()
+        });
         for ((&BoundBytes { buffer, ref bytes, .. }, own), map) in
             uses.buffers.iter().zip(partition.buffers).zip(maps.buffers)
         {
@@ -366,6 +376,7 @@ impl GraphBuilder<'_, '_> {
             is_indirect: false,
             is_in_slabs: false,
             reads_count: false,
+            has_loose_edges: false,
         })
     }
 }

@@ -83,6 +83,11 @@ impl Jobs {
         (id, self.jobs.get(&id).is_some_and(|job| job.sharing.is_divided()))
     }
 
+    /// The share of one of its dispatches that takes as long as an exchange. Zero until it has been timed.
+    pub(super) fn exchange_cost(&self, id: JobId) -> f32 {
+        self.jobs.get(&self.resolve(id)).map_or(0.0, |job| job.sharing.exchange_cost)
+    }
+
     /// Whether no recent frame has read what an earlier one left of its results.
     pub(super) fn is_stateless(&mut self, id: JobId) -> bool {
         self.frame >= self.running(id).stateful_in + STATEFUL_FRAMES

@@ -29,8 +29,8 @@ use crate::track::Resources;
 
 /// When there are more maps than this, as uniforms that keep changing would make, all are dropped.
 const MAX_MAPS: usize = 512;
-/// The same for one map's answers, as a split's lines move.
-const MAX_ANSWERS: usize = 64;
+/// The same for one map's answers, as a split's lines move. A solver asks for each device and round.
+const MAX_ANSWERS: usize = 2048;
 /// The vertices of a full-screen triangle, or of two that make a rectangle.
 const MAX_VERTICES: u32 = 6;
 
@@ -91,7 +91,7 @@ struct BoundedRead {
     key: Key,
     pattern: Arc<AccessPattern>,
     varyings: OnceLock<Varyings>,
-    answers: Mutex<Vec<(URect, Reached)>>,
+    answers: Mutex<FxHashMap<URect, Reached>>,
 }
 
 /// `None` stands for a map that gives nearly all of its target, whatever it is asked.
@@ -169,8 +169,7 @@ impl BoundedRead {
         let inputs = &|name| inputs.iter().find(|it| it.0 == name).map(|it| it.1);
         let invocations = match *launch {
             Launch::Workgroups(grid) => {
-                let Range { start, end } = grid.workgroups(part, *domain);
-                Invocations::Workgroups(start..end.max(start + 1))
+                Invocations::Global(grid.invocations(part, *domain, self.pattern.workgroup_size))
             }
             Launch::Draw { is_multisampled, ref vertices, viewport } => {
                 let varyings = self.varyings.get_or_init(|| {
@@ -217,13 +216,10 @@ impl BoundedRead {
 impl Map for BoundedRead {
     fn reach(&self, part: URect) -> Reached {
         let mut answers = self.answers.lock();
-        if let Some((_, known)) = answers.iter().find(|it| it.0 == part) {
-            return known.clone();
-        }
         if answers.len() >= MAX_ANSWERS {
             answers.clear();
         }
-        answers.push_mut((part, self.evaluate(part))).1.clone()
+        answers.entry(part).or_insert_with(|| self.evaluate(part)).clone()
     }
 }
 

@@ -60,6 +60,8 @@ pub struct Grid {
     pub is_in_slabs: bool,
     /// It is direct, and its shader reads that count.
     pub reads_count: bool,
+    /// As [`Domain::has_loose_edges`](device_group_graph::Domain::has_loose_edges).
+    pub has_loose_edges: bool,
 }
 
 impl Grid {
@@ -88,6 +90,18 @@ impl Grid {
         match self.is_in_slabs {
             true => UVec3::new(0, 0, start.x)..self.count.with_z(end.x),
             false => start.extend(0)..end.extend(self.count.z),
+        }
+    }
+
+    /// The invocations of a part of the domain: all those of its workgroups, unless the edges are loose.
+    pub fn invocations(&self, part: URect, size: UVec2, workgroup_size: UVec3) -> Range<UVec3> {
+        let Range { start, end } = self.workgroups(part, size);
+        let all = start * workgroup_size..end.max(start + 1).saturating_mul(workgroup_size);
+        let (min, max) = (part.min, UVec2::select(part.max.cmpeq(size), UVec2::MAX, part.max));
+        match (self.has_loose_edges, self.is_in_slabs) {
+            (false, _) => all,
+            (true, true) => all.start.with_z(min.x)..all.end.min(UVec3::MAX.with_z(max.x)),
+            (true, false) => min.extend(0)..all.end.min(max.extend(u32::MAX)),
         }
     }
 }

@@ -44,6 +44,7 @@ pub struct Divided<'a> {
     pub pipeline: vk::Pipeline,
     pub grid: Grid,
     pub size: UVec2,
+    /// What each device runs. None has a workgroup twice.
     pub area: &'a Regions,
 }
 
@@ -64,7 +65,7 @@ impl Variants {
         Divided { dispatch, pipeline, grid, size, area }: Divided,
     ) -> Result<Vec<Variant>> {
         let mut bound = Vec::new();
-        for cell in area.bounds(full(size), full(size)).cells() {
+        for cell in area.cells() {
             let Range { start, end } = grid.workgroups(cell.rect, size);
             if start.cmpge(end).any() {
                 continue;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ash::vk;
-use device_group_graph::{Domain, FramePlan, Kind, Op, Placement, Program, Step};
+use device_group_graph::{FramePlan, Kind, Op, Placement, Program, Step};
 use device_group_plan::{DeviceMask, layout::full, rect::URect, rules::ValidPass};
 use device_group_vulkan::{
     Result,
@@ -182,13 +182,13 @@ impl<'a> Replay<'a> {
             }
             self.labels.open(labels, commands);
             match source.grid.zip(submission.graph[at].domain.as_ref()) {
-                Some((grid, &Domain { size, .. })) => {
+                Some((grid, domain)) => {
                     let divided = Divided {
                         dispatch,
                         pipeline: source.pipeline,
                         grid,
-                        size,
-                        area: &placement.area,
+                        size: domain.size,
+                        area: &placement.workgroups(domain),
                     };
                     for variant in self.variants.record(
                         self.gpu,

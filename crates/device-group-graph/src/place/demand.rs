@@ -2,7 +2,7 @@
 
 use device_group_plan::{
     DeviceMask,
-    layout::{area, full},
+    layout::{Cell, area, full},
 };
 use glam::UVec2;
 use rangemap::RangeMap;
@@ -12,20 +12,33 @@ use crate::{
     program::{Cause, Placement},
     regions::Regions,
     resource::{Mobility, ResourceId},
-    spans,
-    step::{Access, Domain, Footprint, Grain, Step},
+    spans::{self, Span},
+    step::{Access, Domain, Footprint, Grain, Kind, Step},
 };
 
-/// The share of an image that may be computed twice to save an exchange.
-const MAX_OVERLAP: f32 = 1.0 / 32.0;
+/// The share of a domain that is always worth computing twice to save an exchange, and the most that ever is.
+const CHEAP_OVERLAP: f32 = 1.0 / 32.0;
+const MAX_OVERLAP: f32 = 1.0 / 4.0;
+/// For each device. Reads that come in more pieces than this are left to be sent.
+const MAX_PIECES: usize = 9;
+/// Of a buffer that very many dispatches read, only this many reads are computed for.
+const MAX_READS: usize = 1024;
+
+/// The later rounds of a chain of stencils, back to the last exchange.
+#[derive(Clone, Copy, PartialEq, Default)]
+struct Chain {
+    rounds: u32,
+    /// What they compute twice, in shares of their domains.
+    overlap: f32,
+}
 
 /// What later steps want of some layers of an image.
 #[derive(Clone, PartialEq, Default)]
 struct Demand {
     /// One camera's own pixels, and margins round them.
     near: Regions,
-    /// A [map](Footprint::Mapped) has led to `near`, which may so be far from a thin margin.
-    is_mapped: bool,
+    /// Set if a [map](Footprint::Mapped) has led to `near`, which may so be far from a thin margin.
+    chain: Option<Chain>,
     /// The camera that wants `near`.
     camera: Option<u64>,
     /// What other cameras want, and what is read anywhere. Gathering it is usually the cheaper way.
@@ -40,8 +53,10 @@ pub struct Demands {
     /// The devices that could do with a variant of each buffer. Cameras share buffers, in which each builds a part
     /// of its own. Nothing shows which part a pass reads, so it needs every earlier builder.
     variant_readers: FxHashMap<ResourceId, DeviceMask>,
-    /// The area that was last [taken](Self::take) has come from a map.
-    follows_map: bool,
+    /// What later dispatches want of each buffer's elements.
+    elements: FxHashMap<ResourceId, (Vec<(Span, DeviceMask)>, Option<Chain>)>,
+    /// The chain that the area last [taken](Self::take) has extended, if it has.
+    extended: Option<Chain>,
     /// Where each pinned resource is next read.
     pinned: FxHashMap<ResourceId, Regions>,
 }
@@ -56,7 +71,16 @@ impl Demands {
             } else if step.accepts_variants && matches!(id, ResourceId::Buffer(_)) {
                 *self.variant_readers.entry(id).or_default() |= placement.drawing;
             }
+            let is_mapped = matches!(read.footprint, Footprint::Mapped(_));
+            let chain = self.extended.or(is_mapped.then(Chain::default));
             if !read.resource.is_image() {
+                let is_elements = matches!(read.footprint, Footprint::Elements(_));
+                if step.kind == Kind::Dispatch && (is_mapped || is_elements) && chain.is_some() {
+                    let (wanted, known) = self.elements.entry(id).or_default();
+                    let parts = placement.parts(step, read).into_iter();
+                    wanted.extend(parts.map(|(bytes, readers)| (bytes, readers.devices())));
+                    *known = Chain::longer(*known, chain);
+                }
                 continue;
             }
             let (wanted, cause) = match read.footprint {
@@ -69,7 +93,6 @@ impl Demands {
                 }
                 _ => (placement.parts(step, read).remove(0).1, placement.cause),
             };
-            let is_mapped = matches!(read.footprint, Footprint::Mapped(_));
             let is_everywhere = is_mapped && wanted.complete(read.resource.size).len() > 1;
             let cause = cause.or(is_everywhere.then_some(Cause::ReadBy(at)));
             spans::update(
@@ -87,7 +110,7 @@ impl Demands {
                             demand.far.add(&std::mem::take(&mut demand.near));
                         }
                         demand.near.add(&wanted);
-                        demand.is_mapped |= is_mapped || self.follows_map;
+                        demand.chain = Chain::longer(demand.chain, chain);
                     }
                 },
             );
@@ -112,29 +135,40 @@ impl Demands {
             .zip(step.domain.as_ref())
             .map(|(cells, domain)| drawing(cells, domain).or(awake));
         let (mut area, mut cause) = (division.unwrap_or_default(), None);
-        let tile = match step.domain.as_ref().map(|domain| domain.grain) {
-            Some(Grain::Workgroups(tile)) => tile,
-            _ => UVec2::ONE,
-        };
-        self.follows_map = false;
+        self.extended = None;
         for write in step.uses_to(Access::Write) {
+            if let Some((wanted, Some(chain))) = self.elements.remove(&write.resource.id)
+                && let (Footprint::Elements(elements), Some(domain)) =
+                    (write.footprint, &step.domain)
+                && let Some(devices) = widening.filter(|_| step.may_skip_draws())
+            {
+                let mut wider = area.clone();
+                for (bytes, readers) in wanted.iter().take(MAX_READS) {
+                    let Some(rect) = elements.around(bytes, size) else { continue };
+                    (*readers & devices)
+                        .iter()
+                        .for_each(|device| wider.add_cell(Cell { rect, device }));
+                }
+                if let Some(chain) = chain.extended_to(&wider, domain) {
+                    (area, self.extended) = (wider, Chain::longer(self.extended, Some(chain)));
+                }
+            }
             let Some(demands) = self.images.get_mut(&write.resource.id) else { continue };
             let is_costly = write.resource.mobility != Mobility::Copyable;
             for (_, demand) in spans::within(demands, &write.span) {
-                match widening.filter(|_| !is_costly) {
-                    Some(devices) if demand.camera == camera => {
+                match widening.zip(step.domain.as_ref()).filter(|_| !is_costly) {
+                    Some((devices, domain)) if demand.camera == camera => {
                         let mut wider = area.clone();
                         wider.add(&demand.near.only(devices));
-                        if !demand.is_mapped
-                            || saves_exchange(&wider.tiled(tile, size), demand, size)
-                        {
-                            area = wider;
-                            self.follows_map |= demand.is_mapped;
+                        let saves_exchange = || wider.lacking(&demand.far).is_empty();
+                        let chain = demand.chain.and_then(|it| it.extended_to(&wider, domain));
+                        if demand.chain.is_none() || (chain.is_some() && saves_exchange()) {
+                            (area, self.extended) = (wider, Chain::longer(self.extended, chain));
                         }
                     }
                     Some(_) => {}
                     None => {
-                        self.follows_map |= demand.is_mapped;
+                        self.extended = Chain::longer(self.extended, demand.chain);
                         let mut all = demand.near.clone();
                         all.add(&demand.far);
                         area.add(&match write.footprint {
@@ -154,6 +188,11 @@ impl Demands {
         (area, cause)
     }
 
+    /// Whether the area that was last [taken](Self::take) has come from a map.
+    pub fn follows_map(&self) -> bool {
+        self.extended.is_some()
+    }
+
     /// The devices on which later steps read the buffers that this one builds.
     pub fn readers_of(&self, builder: &Step) -> DeviceMask {
         let readers = builder
@@ -169,13 +208,32 @@ impl Demands {
     }
 }
 
-/// Along a chain of filters, each adds its own margin to those of the later ones. Once the margins have grown too
-/// wide, they are received instead, and so start again from nothing.
-fn saves_exchange(wider: &Regions, demand: &Demand, size: UVec2) -> bool {
-    let texels: u64 =
-        wider.bounds(full(size), full(size)).cells().map(|cell| area(cell.rect)).sum();
-    texels as f32 <= (1.0 + MAX_OVERLAP) * area(full(size)) as f32
-        && wider.lacking(&demand.far).is_empty()
+impl Chain {
+    fn longer(a: Option<Self>, b: Option<Self>) -> Option<Self> {
+        a.into_iter().chain(b).max_by_key(|chain| chain.rounds)
+    }
+
+    /// Along a chain of stencils, each adds its own halo to those of the later ones. A round joins the chain while its
+    /// overlap costs less than a round has so far, counting the exchange that must start the chain. Otherwise the halos are
+    /// received, and start again from nothing.
+    fn extended_to(self, wider: &Regions, domain: &Domain) -> Option<Self> {
+        let (size, pieces) = (domain.size, wider.cells().count());
+        let run: u64 = match domain.grain {
+            Grain::Workgroups(tile) if domain.has_loose_edges => {
+                (pieces <= MAX_PIECES * wider.devices().len()).then_some(())?;
+                wider.tiled(tile, size).disjoint().cells().map(|cell| area(cell.rect)).sum()
+            }
+            grain => {
+                let tile = if let Grain::Workgroups(tile) = grain { tile } else { UVec2::ONE };
+                let bounds = wider.tiled(tile, size).bounds(full(size), full(size));
+                bounds.cells().map(|cell| area(cell.rect)).sum()
+            }
+        };
+        let (overlap, rounds) = (run as f32 / area(full(size)) as f32 - 1.0, self.rounds + 1);
+        let worth = (domain.exchange_cost + self.overlap) / rounds as f32;
+        (overlap <= worth.clamp(CHEAP_OVERLAP, MAX_OVERLAP))
+            .then_some(Self { rounds, overlap: self.overlap + overlap.max(0.0) })
+    }
 }
 
 /// The devices of `area` that have something to shade.

@@ -146,7 +146,9 @@ impl Placer<'_> {
             let owner = devices.iter().nth(layer as usize % devices.len()).unwrap_or(0);
             area = Regions::whole(DeviceMask::only(owner), size);
         }
-        (self.demands.pinned_area(step).unwrap_or_else(|| fit_to_grain(area, domain)), cause)
+        let is_stencil = !step.maps.is_empty() || self.demands.follows_map();
+        let fitted = || fit_to_grain(area, domain, is_stencil && domain.has_loose_edges);
+        (self.demands.pinned_area(step).unwrap_or_else(fitted), cause)
     }
 
     /// The plan's division, if the step keeps to it.
@@ -193,11 +195,17 @@ impl Placer<'_> {
     }
 }
 
-/// Grows an area until it covers the domain, in parts that can be recorded.
-fn fit_to_grain(mut area: Regions, &Domain { grain, size, .. }: &Domain) -> Regions {
+/// Grows an area until it covers the domain, in parts that can be recorded. A stencil whose area `stays_exact` asks the
+/// round before it for one halo more, and not for a workgroup more.
+fn fit_to_grain(
+    mut area: Regions,
+    &Domain { grain, size, .. }: &Domain,
+    stays_exact: bool,
+) -> Regions {
     area.cover(size, area.devices().lowest());
     match grain {
         Grain::Tiles(side) => area.tiled(UVec2::splat(side), size),
+        Grain::Workgroups(_) if stays_exact => area,
         // One rectangle a device, because a workgroup that ran twice would blend twice.
         Grain::Workgroups(tile) => {
             area.tiled(tile, size).bounds(full(size), full(size)).cells().collect()

@@ -1,6 +1,7 @@
 //! What the passes make of frames that are small enough to read.
 
 use device_group_plan::DeviceMask;
+use device_group_plan::rect::URect;
 use glam::UVec2;
 
 use super::lists::MIN_DISPATCHES;
@@ -57,6 +58,61 @@ fn a_halo_is_computed_twice_only_while_it_is_thin() {
     );
     for wide in [frame(&[30]), frame(&[30, 0]), frame(&[1, 1, 1, 1])] {
         assert!(wide.starts_with(&format!("pass \"scene\"  {HALVES}\nsend now")), "{wide}");
+    }
+}
+
+/// Reads a row above and a row below, round a torus. A buffer has four bytes for each pixel.
+#[derive(Debug)]
+struct Torus(Resource);
+
+impl Map for Torus {
+    fn reach(&self, URect { min, max }: URect) -> Reached {
+        let wrapped =
+            [(min.y == 0).then_some(SIZE.y - 1..SIZE.y), (max.y == SIZE.y).then_some(0..1)];
+        let near = min.y.saturating_sub(1)..(max.y + 1).min(SIZE.y);
+        let rows = wrapped.into_iter().flatten().chain([near]);
+        let byte = |row| u64::from(4 * SIZE.x * row);
+        match self.0.is_image() {
+            true => {
+                Reached::Texels(rows.map(|it| URect::new(0, it.start, SIZE.x, it.end)).collect())
+            }
+            false => Reached::Bytes(rows.map(|it| byte(it.start)..byte(it.end)).collect()),
+        }
+    }
+}
+
+#[test]
+fn a_solver_exchanges_as_seldom_as_the_cost_of_that_warrants() {
+    let bytes = u64::from(4 * SIZE.x * SIZE.y);
+    let elements = Footprint::Elements(Elements { start: 0, size: 4, width: SIZE.x, end: bytes });
+    for (pair, span, own) in [
+        ([1, 2].map(image), 0..1, Footprint::OWN_PIXEL),
+        ([1, 2].map(Resource::buffer), 0..bytes, elements),
+    ] {
+        let exchanges = |has_loose_edges, exchange_cost| {
+            let round = |round: usize| {
+                let grain = Grain::Workgroups(UVec2::new(8, 2));
+                let domain = Domain {
+                    grain,
+                    size: SIZE,
+                    follows_target: true,
+                    has_loose_edges,
+                    exchange_cost,
+                    ..Domain::default()
+                };
+                let (kind, affinity) = (Kind::Dispatch, Affinity::WhereNeeded);
+                let mut step = Step { kind, affinity, domain: Some(domain), ..Step::default() };
+                let halo = step.mapped(Some(std::sync::Arc::new(Torus(pair[round % 2]))));
+                step.add(pair[round % 2], span.clone(), Access::Read, halo);
+                step.add(pair[1 - round % 2], span.clone(), Access::Write, own);
+                step
+            };
+            Group::split().run(&Vec::from_iter((0..25).map(round))).matches("send now").count()
+        };
+        assert_eq!(
+            [(false, 1.0), (true, 0.0), (true, 0.15), (true, 1.0)].map(|it| exchanges(it.0, it.1)),
+            [24, 24, 8, 3]
+        );
     }
 }
 

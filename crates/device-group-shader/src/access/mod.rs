@@ -44,7 +44,7 @@ mod value;
 
 pub use affine::Affine;
 pub use bounds::{Bounds, Evaluator};
-pub(crate) use declarations::Declarations;
+pub(crate) use declarations::{Declarations, ids};
 pub use expression::{BindingSlot, Coordinate, Expression, Input, Inputs, Source};
 pub(crate) use interpreter::interpret;
 pub use pattern::{AccessPattern, Element, Location, MemoryAccess};

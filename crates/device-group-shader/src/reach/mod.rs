@@ -38,8 +38,8 @@ pub struct Varyings(Vec<(Coordinate, DVec3, f64)>);
 /// Some of the invocations of a dispatch or a draw.
 #[derive(Debug, Clone)]
 pub enum Invocations<'a> {
-    /// All those of the workgroups with these ids.
-    Workgroups(Range<UVec3>),
+    /// Those of a dispatch that have these global ids.
+    Global(Range<UVec3>),
     /// The fragments of these pixels.
     Fragments {
         /// The first column and row, and those past the last.
@@ -110,13 +110,36 @@ impl Varyings {
 }
 
 impl Invocations<'_> {
+    /// Cuts a dispatch's invocations where workgroups are only partly among them. Each piece is then some
+    /// workgroups, and the same local ids in each.
+    fn pieces(&self, workgroup_size: UVec3) -> SmallVec<[Self; 3]> {
+        let Self::Global(ids) = self else { return [self.clone()].into_iter().collect() };
+        let mut pieces: SmallVec<[_; 3]> = [ids.clone()].into_iter().collect();
+        for axis in 0..3 {
+            let (start, end, size) = (ids.start[axis], ids.end[axis], workgroup_size[axis].max(1));
+            let first = start.div_ceil(size).saturating_mul(size).min(end);
+            let edges = [start, first, (end / size * size).max(first), end];
+            let cut = |ids: Range<UVec3>| {
+                edges.windows(2).filter(|it| it[0] < it[1]).map(move |edges| {
+                    let mut piece = ids.clone();
+                    (piece.start[axis], piece.end[axis]) = (edges[0], edges[1]);
+                    piece
+                })
+            };
+            pieces = pieces.into_iter().flat_map(cut).collect();
+        }
+        pieces.into_iter().map(Self::Global).collect()
+    }
+
+    /// For one of the [pieces](Self::pieces).
     fn bounds(&self, coordinate: Coordinate, workgroup_size: UVec3) -> Bounds {
+        let size = workgroup_size.max(UVec3::ONE);
         match (self, coordinate) {
-            (Self::Workgroups(ids), Coordinate::Workgroup(axis)) => {
-                Bounds::between(ids.start[axis], ids.end[axis].saturating_sub(1))
+            (Self::Global(ids), Coordinate::Workgroup(axis)) => {
+                Bounds::between(ids.start[axis] / size[axis], (ids.end[axis] - 1) / size[axis])
             }
-            (Self::Workgroups(_), Coordinate::Local(axis)) => {
-                Bounds::between(0, workgroup_size[axis].saturating_sub(1))
+            (Self::Global(ids), Coordinate::Local(axis)) => {
+                Bounds::between(ids.start[axis] % size[axis], (ids.end[axis] - 1) % size[axis])
             }
             (Self::Fragments { pixels, is_multisampled, .. }, Coordinate::Position(axis)) => {
                 let [first, last] = if *is_multisampled { [0.0, SUBTEXEL] } else { [0.5; 2] };
@@ -172,11 +195,13 @@ impl AccessPattern {
         inputs: Inputs,
         samplers: &dyn Fn(BindingSlot) -> Addressing,
     ) -> [Ranges; 2] {
-        let coordinates = |it| invocations.bounds(it, self.workgroup_size);
-        let mut evaluator = self.evaluator(inputs, &coordinates);
-        [0, 1].map(|axis| {
-            let (length, mut runs) = (f64::from(size[axis]), Vec::new());
-            for access in self.accesses.get(&slot).into_iter().flatten() {
+        let mut runs = [Vec::new(), Vec::new()];
+        for piece in invocations.pieces(self.workgroup_size) {
+            let coordinates = |it| piece.bounds(it, self.workgroup_size);
+            let mut evaluator = self.evaluator(inputs, &coordinates);
+            let accesses = self.accesses.get(&slot).into_iter().flatten();
+            for (access, axis) in accesses.flat_map(|access| [(access, 0), (access, 1)]) {
+                let (length, runs) = (f64::from(size[axis]), &mut runs[axis]);
                 match &access.location {
                     Location::Texel(at) => runs.extend(evaluator.bounds(&at[axis]).runs()),
                     Location::Sample { at, offset, sampler } => {
@@ -188,8 +213,9 @@ impl AccessPattern {
                     _ => runs.push([0.0, length]),
                 }
             }
-            below(size[axis].into(), runs)
-        })
+        }
+        let [columns, rows] = runs;
+        [below(size.x.into(), columns), below(size.y.into(), rows)]
     }
 
     /// The bytes that some invocations may read of a storage buffer, of which this many are bound.
@@ -200,19 +226,25 @@ impl AccessPattern {
         invocations: &Invocations,
         inputs: Inputs,
     ) -> Ranges {
-        let coordinates = |it| invocations.bounds(it, self.workgroup_size);
-        let (mut evaluator, mut runs) = (self.evaluator(inputs, &coordinates), Vec::new());
-        for access in self.accesses.get(&slot).into_iter().flatten() {
-            match &access.location {
-                // Past this size, an index that is held as a negative one could be in bounds.
-                Location::Element(element) if size <= 1 << 31 => {
-                    let (start, stride) = (f64::from(element.start), f64::from(element.stride));
-                    let bytes = |run: &[f64; 2]| {
-                        [start + run[0].max(0.0) * stride, start + (run[1] + 1.0) * stride - 1.0]
-                    };
-                    runs.extend(evaluator.bounds(&element.index).runs().iter().map(bytes));
+        let mut runs = Vec::new();
+        for piece in invocations.pieces(self.workgroup_size) {
+            let coordinates = |it| piece.bounds(it, self.workgroup_size);
+            let mut evaluator = self.evaluator(inputs, &coordinates);
+            for access in self.accesses.get(&slot).into_iter().flatten() {
+                match &access.location {
+                    // Past this size, an index that is held as a negative one could be in bounds.
+                    Location::Element(element) if size <= 1 << 31 => {
+                        let (start, stride) = (f64::from(element.start), f64::from(element.stride));
+                        let bytes = |run: &[f64; 2]| {
+                            [
+                                start + run[0].max(0.0) * stride,
+                                start + (run[1] + 1.0) * stride - 1.0,
+                            ]
+                        };
+                        runs.extend(evaluator.bounds(&element.index).runs().iter().map(bytes));
+                    }
+                    _ => runs.push([0.0, size as f64]),
                 }
-                _ => runs.push([0.0, size as f64]),
             }
         }
         below(size, runs)

@@ -48,7 +48,16 @@ fn kernel(body: &str, is_checked: bool) -> ShaderUse {
 }
 
 fn workgroups(rows: Range<u32>) -> Invocations<'static> {
-    Invocations::Workgroups(UVec3::new(0, rows.start / 10, 0)..UVec3::new(8, rows.end / 10, 1))
+    Invocations::Global(UVec3::new(0, rows.start, 0)..UVec3::new(64, rows.end, 1))
+}
+
+#[test]
+fn a_part_of_a_workgroup_reaches_only_its_own_halo() {
+    let usage = kernel("sum = row(y - 1) + row(y + 1);", false);
+    for (first, end) in [(13, 14), (13, 17), (13, 20), (17, 23), (20, 23), (13, 47)] {
+        let rows = rows_of(&usage, &workgroups(first..end));
+        assert_eq!([rows[0].0, rows[rows.len() - 1].1], [first - 1, end + 1].map(u64::from));
+    }
 }
 
 /// A shader may have written it, on another device.
