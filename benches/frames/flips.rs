@@ -11,13 +11,14 @@ fn lines(report: &Path) -> Vec<Value> {
     text.lines().map_while(|line| serde_json::from_str(line).ok()).collect()
 }
 
-/// One for each frame. Several windows' flips to a frame have one id.
+/// One for each frame. Several windows' flips to a frame have one id, or with no group have none and come in a row.
 fn flips(lines: &[Value]) -> Vec<&Value> {
-    let mut last = 0;
+    let (mut last, mut count) = (0, 0);
     let is_new = |line: &&Value| {
         let Some(id) = line["present_id"].as_u64() else { return false };
-        let is_new = id == 0 || id > last;
-        last = last.max(id);
+        let windows = line["gpus"][0]["swapchains"].as_u64().unwrap_or(0).max(1);
+        let is_new = if id == 0 { count % windows == 0 } else { id > last };
+        (last, count) = (last.max(id), count + 1);
         is_new
     };
     lines.iter().filter(is_new).collect()

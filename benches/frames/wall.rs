@@ -9,8 +9,8 @@ use crate::{
 };
 
 const HERTZ: u32 = 60;
-/// Eight displays then take one GPU about 200 ms, so that eight GPUs are still short of the refresh.
-const NS_PER_PIXEL: f64 = 2.5;
+/// A GPU then takes about 25 and 40 ms for a display, and so is short of the refresh.
+const NS_PER_PIXEL: [f64; 2] = [2.5, 4.2];
 const PICTURE_BYTES: f64 = 3840.0 * 2160.0 * 4.0;
 
 /// `plaza` on `displays` displays, four to a row, which one GPU draws.
@@ -29,28 +29,32 @@ fn on_own_gpus(displays: u32, one: &Run, strategy: &str) -> Run {
 }
 
 pub fn speed(bench: &Bench) {
-    for displays in [2, 4, 8] {
-        let one = on_one_gpu(displays, [100, 100], NS_PER_PIXEL);
-        let runs = [("one", one.clone()), ("wall", on_own_gpus(displays, &one, "auto"))];
-        let (rounds, title) =
-            (bench.rounds(runs), format!("`plaza` on {displays} displays and GPUs"));
+    for (load, displays) in NS_PER_PIXEL.into_iter().flat_map(|it| [(it, 2), (it, 4), (it, 8)]) {
+        let wall = on_own_gpus(displays, &on_one_gpu(displays, [100, 100], load), "auto");
+        let runs = [("one", on_one_gpu(displays, [15, 40], load)), ("wall", wall)];
+        let (rounds, title) = (
+            bench.rounds(runs),
+            format!("`plaza` on {displays} displays and GPUs, {load} ns a pixel"),
+        );
         rounds.speed_up(&title, "wall", "one", AtLeast(0.95 * f64::from(displays)));
         crossing(&rounds, &title, "wall", true);
     }
-    let heavy = on_one_gpu(4, [250, 150], NS_PER_PIXEL).env("SIMGPU_HEAVY", "3840,0,7680,2160,3");
+    let heavy =
+        on_one_gpu(4, [250, 150], NS_PER_PIXEL[0]).env("SIMGPU_HEAVY", "3840,0,7680,2160,3");
     let rounds = bench.rounds(["split", "auto"].map(|it| (it, on_own_gpus(4, &heavy, it))));
     let title = "the second of four views three times as heavy, shared against not";
     rounds.speed_up(title, "auto", "split", AtLeast(1.6));
     crossing(&rounds, title, "auto", false);
 }
 
+/// Bevy's lists of draws cross in any case, and have a thousandth of a picture's bytes for each GPU.
 fn crossing(rounds: &Rounds, title: &str, name: &str, is_even: bool) {
     let pictures = rounds.of(name, |it| it.steady_bytes_down / PICTURE_BYTES);
     row(
         title,
         "pictures over the links in a frame",
         &pictures,
-        if is_even { AtMost(0.001) } else { Unset },
+        if is_even { AtMost(0.01) } else { Unset },
     );
 }
 
