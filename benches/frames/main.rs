@@ -16,7 +16,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 27] = [
+const PARTS: [(&str, fn(&Bench)); 28] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -38,6 +38,7 @@ const PARTS: [(&str, fn(&Bench)); 27] = [
     ("rig", Bench::rig),
     ("marcher", Bench::marcher),
     ("stencils", Bench::stencils),
+    ("geometry", Bench::geometry),
     ("stress", Bench::stress),
     ("lantern", Bench::lantern),
     ("pacing", Bench::pacing),
@@ -264,10 +265,22 @@ impl Bench {
             "plaza --every-effect".to_owned(),
             self.run("plaza", "480x270", 50, 20).flag("--every-effect"),
         );
-        for (title, one) in [smoke, effects]
-            .into_iter()
-            .chain(["reaction", "volume", "denoiser", "blur"].map(scene))
-        {
+        self.shares(
+            [smoke, effects]
+                .into_iter()
+                .chain(["reaction", "volume", "denoiser", "blur"].map(scene)),
+        )
+    }
+
+    fn geometry(&self) {
+        self.shares([100, 1000].map(|count| {
+            let flag = format!("--boulders {count}");
+            (format!("plaza {flag}"), self.run("plaza", "480x270", 60, 10).flag(&flag))
+        }))
+    }
+
+    fn shares(&self, workloads: impl IntoIterator<Item = (String, Run)>) {
+        for (title, one) in workloads {
             let (stock, on) =
                 (one.flag("--stock"), |strategy| (strategy, one.on(self.devices(), strategy)));
             let rounds = self.rounds([

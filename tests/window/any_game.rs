@@ -137,6 +137,12 @@ fn raw_vulkan() -> [Vec<Frame>; 2] {
     })
 }
 
+/// Meshes under each split, whose buffers also change while a device is idle.
+fn meshes() -> Vec<Frame> {
+    let draws = |frame| (0..30).map(|draw| operation(&[44, draw, frame])).collect();
+    (0..).zip([0, 1, 2, 0, 6, 1]).map(|(frame, plan)| (PLANS[plan], 1, draws(frame))).collect()
+}
+
 /// Divided dispatches, each of which reads anywhere in what the last one has stored.
 fn solver(rounds: u8) -> Vec<Operation> {
     (0..rounds).map(|round| operation(&[20, round % 3, 0, 0, 0, 0, 1, 0, 1])).collect()
@@ -187,6 +193,7 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
         .chain(under_a_split)
         .chain(rarities())
         .chain(raw_vulkan())
+        .chain([meshes()])
     {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }

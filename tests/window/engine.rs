@@ -92,6 +92,7 @@ pub fn all() -> Vec<Trial> {
         a_device_catches_up_after_standby,
         the_main_pass_is_shared,
         costly_shadow_maps_are_divided,
+        bevys_meshes_are_cut_down_to_each_devices_rows,
         a_costly_pass_that_is_read_anywhere_is_split_and_sent,
         the_status_says_where_the_time_goes,
         screenshots_and_read_backs_are_whole,
@@ -221,6 +222,24 @@ fn costly_shadow_maps_are_divided() {
     assert!((0..20).any(|_| is_divided(&policies(app.run("balance", 4)))));
     let (status, shown) = app.capture(5);
     assert!(is_divided(&policies(status)) && differences(&shown, &wanted, 0) == 0);
+    app.finish();
+}
+
+fn bevys_meshes_are_cut_down_to_each_devices_rows() {
+    let display = Display::new();
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(3, "bridge")));
+    let is_divided =
+        |status: &Value| status["passes"]["main_opaque_pass_3d"]["divides_geometry"] == true;
+    app.run("scene dense-mesh; freeze; strategy single", 6);
+    app.run_to_screen();
+    let (status, wanted) = app.capture(5);
+    assert!(!is_divided(&status), "{status}");
+    for axis in ["rows", "columns"] {
+        app.run(&format!("strategy split; axis {axis}; weights 2,1,3"), 4);
+        let (status, shown) = app.capture(5);
+        assert!(is_divided(&status), "{status}");
+        assert_eq!(differences(&shown, &wanted, 0), 0, "{axis}");
+    }
     app.finish();
 }
 

@@ -8,6 +8,7 @@
 //! | --- | --- |
 //! | `intercept` | the function table that wgpu calls |
 //! | `execute` | compiles a submission and records its program, on the worker thread |
+//! | `geometry` | cuts draws into pieces, of which each device keeps those in its area |
 //! | `transfer` | transfers between devices, read-backs, and waking a device from standby |
 //! | `build` | cuts a submission into steps, and declares what each uses |
 //! | `track` | wgpu's objects, by their handles |
@@ -18,6 +19,7 @@
 mod build;
 mod command;
 mod execute;
+mod geometry;
 pub mod hints;
 mod intercept;
 mod track;

@@ -38,6 +38,7 @@ pub mod spread;
 pub mod steady;
 pub mod strategy;
 mod subsets;
+pub mod trial;
 pub mod tune;
 mod wall;
 

@@ -17,6 +17,8 @@ pub struct PassStatus {
     pub policy: PassPolicy,
     /// Whether pixels had to cross between devices first.
     pub gathered: bool,
+    /// Whether each device skipped the parts of its meshes that could not touch that device's pixels.
+    pub divides_geometry: bool,
     /// Why it was gathered for or ran in full on several devices, if it was. Under a split, also why a
     /// dispatch was not divided.
     pub reason: Option<String>,
@@ -48,6 +50,7 @@ impl PassStatus {
             label: label.to_owned(),
             policy,
             gathered: false,
+            divides_geometry: false,
             reason: None,
             gpu_time,
             bytes_sent,

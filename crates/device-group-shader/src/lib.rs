@@ -14,6 +14,7 @@
 //! anywhere.
 
 pub mod access;
+pub mod projection;
 pub mod reach;
 mod steering;
 mod usage;

@@ -12,6 +12,7 @@ use vklink::spirv_reader::{HEADER, Instruction, instructions};
 
 use super::{
     access::{self, AccessPattern, BindingSlot, Declarations, Input, Location, Source},
+    projection::Projection,
     steering, workgroup_count, workgroup_range,
 };
 
@@ -104,6 +105,10 @@ pub struct ShaderUse {
     pub pattern: Option<Arc<AccessPattern>>,
     /// The same of a vertex shader that is short enough to be a full-screen pass's.
     pub vertices: Option<Arc<AccessPattern>>,
+    /// How its vertex shader places a mesh, if that is proved.
+    pub projection: Option<Arc<Projection>>,
+    /// It would notice if a draw were cut into several, or it picks its own viewport.
+    pub depends_on_draws: bool,
     /// What else is known of a compute shader.
     pub kernel: Option<Arc<Kernel>>,
     /// The [`fingerprint`] of each stage.
@@ -117,14 +122,23 @@ impl ShaderUse {
         let all: Vec<_> = instructions(&plain).filter(|it| it.op != Op::Line).collect();
         let code = &all[all.iter().position(|it| it.op == Op::Function).unwrap_or(all.len())..];
         let declared = Declarations::of(&all);
-        let mut built_ins =
-            declared.globals.keys().filter_map(|&id| declared.decoration(id, Decoration::BuiltIn));
+        let built_ins = Vec::from_iter(all.iter().filter_map(|it| match (it.op, it.operands) {
+            (Op::Decorate | Op::MemberDecorate, &[_, .., kind, which])
+                if kind == Decoration::BuiltIn as u32 =>
+            {
+                BuiltIn::from_u32(which)
+            }
+            _ => None,
+        }));
+        let is_vertex = declared.stage == Some(ExecutionModel::Vertex);
         let mut usage = Self {
             fingerprints: vec![fingerprint(module)],
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
             has_ray_queries: code.iter().any(|it| it.op == Op::RayQueryProceedKHR),
-            depends_on_model: built_ins.any(is_of_subgroups) || code.iter().any(is_inexact),
+            depends_on_model: built_ins.iter().any(is_of_subgroups) || code.iter().any(is_inexact),
             has_derivatives: code.iter().any(|it| takes_derivatives(it.op)),
+            projection: is_vertex.then(|| Projection::of(&all, &declared)).flatten().map(Arc::new),
+            depends_on_draws: declared.entry.is_none() || built_ins.iter().any(is_of_draws),
             ..Self::default()
         };
         let follow = || access::interpret(&declared).map(Arc::new);
@@ -201,6 +215,8 @@ impl ShaderUse {
             all.fingerprints.extend(&stage.fingerprints);
             all.pattern = all.pattern.or(stage.pattern.clone());
             all.vertices = all.vertices.or(stage.vertices.clone());
+            all.projection = all.projection.or(stage.projection.clone());
+            all.depends_on_draws |= stage.depends_on_draws;
             all.kernel.clone_from(&stage.kernel);
             all
         })
@@ -239,9 +255,13 @@ fn is_atomic(op: Op) -> bool {
         || matches!(op, Op::AtomicFAddEXT | Op::AtomicFMinEXT | Op::AtomicFMaxEXT)
 }
 
-fn is_of_subgroups(built_in: u32) -> bool {
-    let ids = BuiltIn::SubgroupSize..=BuiltIn::SubgroupLocalInvocationId;
-    BuiltIn::from_u32(built_in).is_some_and(|it| ids.contains(&it))
+fn is_of_subgroups(built_in: &BuiltIn) -> bool {
+    (BuiltIn::SubgroupSize..=BuiltIn::SubgroupLocalInvocationId).contains(built_in)
+}
+
+fn is_of_draws(built_in: &BuiltIn) -> bool {
+    use BuiltIn::*;
+    matches!(built_in, PrimitiveId | DrawIndex | BaseInstance | ViewportIndex)
 }
 
 /// Whether Vulkan lets two GPUs give it different results.

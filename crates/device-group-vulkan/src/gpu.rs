@@ -35,6 +35,8 @@ pub struct Gpu {
     pub copy: Option<Arc<Queue>>,
     /// The queue families in use.
     pub families: Vec<u32>,
+    /// A shader may make a list of indirect draws, with their count and their first instances.
+    pub draws_lists: bool,
 }
 
 impl Gpu {
@@ -101,6 +103,10 @@ impl Gpu {
                 show: chosen.show.map(queue),
                 copy: chosen.copy.map(queue),
                 families: queues.iter().map(|queue| queue.queue_family_index).collect(),
+                draws_lists: extensions.contains(&khr::draw_indirect_count::NAME)
+                    && info.p_enabled_features.as_ref().is_some_and(|it| {
+                        it.multi_draw_indirect & it.draw_indirect_first_instance == vk::TRUE
+                    }),
                 capabilities: GroupCapabilities::default(),
                 group,
                 device,

@@ -118,7 +118,8 @@ impl Buffer {
             .size(size.max(1))
             .usage(vk::BufferUsageFlags::TRANSFER_SRC | vk::BufferUsageFlags::TRANSFER_DST);
         if location == MemoryLocation::Replicated {
-            info.usage |= vk::BufferUsageFlags::STORAGE_BUFFER;
+            info.usage |=
+                vk::BufferUsageFlags::STORAGE_BUFFER | vk::BufferUsageFlags::INDIRECT_BUFFER;
         }
         if gpu.families.len() > 1 {
             info =

@@ -34,6 +34,8 @@ pub struct Task {
     pub bytes_sent: u64,
     /// If the clock decides whether it is divided, the number of its job, and whether it is.
     pub job: Option<(u64, bool)>,
+    /// If the clock decides whether its geometry is divided, whether it is.
+    pub divides_geometry: Option<bool>,
 }
 
 /// A span that has a task.

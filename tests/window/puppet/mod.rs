@@ -294,6 +294,7 @@ fn status(world: &mut World) -> serde_json::Value {
             json!({
                 "policy": format!("{:?}", pass.policy),
                 "gathered": pass.gathered,
+                "divides_geometry": pass.divides_geometry,
                 "reason": pass.reason,
                 "seconds": pass.gpu_time.map(|it| it.as_secs_f64()),
                 "bytes": pass.bytes_sent,

@@ -32,6 +32,10 @@ macro_rules! extracted {
 }
 pub(crate) use extracted;
 
+pub fn vertex_buffer(layout: wgpu::VertexBufferLayout) -> wgpu::VertexBufferLayout {
+    layout
+}
+
 pub fn mapped(buffer: &wgpu::Buffer) -> wgpu::BufferView {
     buffer.get_mapped_range(..)
 }

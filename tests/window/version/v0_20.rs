@@ -37,6 +37,10 @@ macro_rules! extracted {
 }
 pub(crate) use extracted;
 
+pub fn vertex_buffer(layout: wgpu::VertexBufferLayout) -> Option<wgpu::VertexBufferLayout> {
+    Some(layout)
+}
+
 pub fn mapped(buffer: &wgpu::Buffer) -> wgpu::BufferView {
     buffer.get_mapped_range(..).expect("the buffer has been mapped")
 }

@@ -41,4 +41,5 @@ mod unfollowed;
 
 pub use builder::GraphBuilder;
 pub use reach::Maps;
+pub use shading::Shading;
 pub use submission::{Grid, Obstacle, Source, Submission};

@@ -38,6 +38,7 @@ use crate::{
         jobs::{Jobs, SHADOW_MAPS},
     },
     command::Command,
+    geometry::Geometry,
     hints::Hints,
     track::{Change, Clock, DeletionQueue, Holds, Level, Object, Resources},
     transfer::{CompileWgsl, Parcels, Standby, Transfers, adopt_layout},
@@ -64,6 +65,7 @@ pub struct Executor {
     history: History,
     maps: Maps,
     jobs: Jobs,
+    geometry: Geometry,
     /// `None` until a job's decision has needed it.
     link: Option<Link>,
     timings: Timings,
@@ -107,6 +109,7 @@ impl Executor {
             history: History::default(),
             maps: Maps::default(),
             jobs: Jobs::default(),
+            geometry: Geometry::new(&gpu, compile),
             link: None,
             timings: Timings::default(),
             hints: Hints::default(),
@@ -139,6 +142,8 @@ impl Executor {
         if !weighs_costs {
             self.jobs.forget_decisions();
         }
+        self.geometry.begin_frame(self.plan.is_split, weighs_costs);
+        self.tally.geometry = self.geometry.turn();
         self.tally.times_jobs = weighs_costs && self.plan.is_divided();
         self.tally.times_passes = is_traced || is_breakdown_due(self.history.frame());
         self.plan.divides_shadows = self.plan.is_split && self.jobs.decision(SHADOW_MAPS).1;
@@ -155,11 +160,15 @@ impl Executor {
         self.dump = self.dump.take().and_then(|dump| dump.end_frame(!self.plan.outputs.is_empty()));
         self.plan.outputs.clear();
         self.state.parcels.keep_those_in_transit(&self.state.residency);
-        let Tally { passes, cameras_with_history, times_passes, times_jobs } =
+        let Tally { passes, cameras_with_history, times_passes, times_jobs, .. } =
             std::mem::take(&mut self.tally);
         let breakdown = times_passes.then(|| self.breakdown(passes.clone()));
-        let (spans, advice) =
-            self.timings.end_frame(&mut exchange.lock().draw, breakdown, &mut self.jobs);
+        let (spans, advice) = self.timings.end_frame(
+            &mut exchange.lock().draw,
+            breakdown,
+            &mut self.jobs,
+            &mut self.geometry.trial,
+        );
         let mut measured = Ok(());
         if times_jobs {
             self.jobs.decide(self.plan.drawing.len(), || {
@@ -276,6 +285,7 @@ impl Executor {
             }
             Object::Buffer(buffer) => {
                 self.hints.transient_lists.remove(&buffer);
+                self.geometry.forget(buffer);
                 return self.state.residency.forget(ResourceId::Buffer(buffer.as_raw()));
             }
             _ => return,
@@ -366,9 +376,11 @@ impl Executor {
             );
         }
         self.dump.iter_mut().for_each(|dump| dump.add(graph, &program));
+        let meshes = self.geometry.survey(submission, &program, transfers.resources);
         let tasks = self.tally.add(
             submission,
             &program,
+            &meshes,
             transfers.resources,
             &self.history,
             &mut self.jobs,
@@ -379,6 +391,8 @@ impl Executor {
             labels,
             sets: &mut self.sets,
             variants: &mut self.variants,
+            geometry: &mut self.geometry,
+            meshes: &meshes,
             transfers,
             plan,
             submission,
@@ -386,6 +400,7 @@ impl Executor {
         // SAFETY: the program has just been made of the caller's valid submission.
         let batches = unsafe { replay.run(&program, &tasks) };
         exchange.draw.task = None;
+        self.geometry.follow(submission);
         batches
     }
 

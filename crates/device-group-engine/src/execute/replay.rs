@@ -12,6 +12,7 @@ use device_group_vulkan::{
     timeline::SyncPoints,
     timing::{Task, Work},
 };
+use rustc_hash::FxHashMap;
 
 use super::{
     descriptor_sets::DescriptorSets,
@@ -23,6 +24,7 @@ use super::{
 use crate::{
     build::{Source, Submission},
     command::{BeginPass, Command, Dispatch, viewport_rect},
+    geometry::{Geometry, Meshes},
     transfer::{ReadBacks, Transfers},
 };
 
@@ -32,6 +34,9 @@ pub struct Replay<'a> {
     pub labels: Labels<'a>,
     pub sets: &'a mut DescriptorSets,
     pub variants: &'a mut Variants,
+    pub geometry: &'a mut Geometry,
+    /// Of the passes that have any, by their steps' indices.
+    pub meshes: &'a FxHashMap<usize, Meshes>,
     pub transfers: Transfers<'a>,
     pub plan: &'a FramePlan,
     pub submission: &'a Submission<'a>,
@@ -93,7 +98,7 @@ impl<'a> Replay<'a> {
                     {
                         read_backs.record_whole(&mut self.transfers, transfer, placement.lead)?
                     }
-                    (_, Command::BeginPass(begin)) => self.pass(step, source, begin, placement)?,
+                    (_, Command::BeginPass(begin)) => self.pass(at, begin, placement)?,
                     (_, Command::Dispatch(dispatch)) => {
                         self.dispatch(at, dispatch, placement, work, &mut bound)?
                     }
@@ -209,14 +214,14 @@ impl<'a> Replay<'a> {
 
     /// Records a render pass in a command buffer of its own, as wgpu would have. lavapipe 22.3
     /// otherwise carries state from one pass into the next, and loses point-light shadows.
-    unsafe fn pass(
-        &mut self,
-        step: &Step,
-        source: &Source,
-        begin: &BeginPass,
-        placement: &Placement,
-    ) -> Result<()> {
-        let work = Work::Render(placement.camera);
+    unsafe fn pass(&mut self, at: usize, begin: &BeginPass, placement: &Placement) -> Result<()> {
+        let (step, source) = (&self.submission.graph[at], &self.submission.sources[at]);
+        // SAFETY: the program has made the pass's inputs resident.
+        let lists = self.meshes.get(&at).map(|meshes| unsafe {
+            self.geometry.list(self.transfers.exchange, self.submission, meshes, placement)
+        });
+        let (lists, work) =
+            (lists.transpose()?.unwrap_or_default(), Work::Render(placement.camera));
         let mut areas = placement.area.bounds(full(begin.size), full(begin.size));
         // After the pass a device counts as holding only its area of whatever the pass wrote.
         if self.transfers.resources.clears(begin.render_pass) {
@@ -234,11 +239,11 @@ impl<'a> Replay<'a> {
         );
         let (mut viewport, mut scissor, mut clipped) = (URect::default(), URect::default(), None);
         self.labels.open(labels, commands);
-        // SAFETY: the commands are those of wgpu's valid render pass, in order. Every area and scissor
-        // lies within wgpu's own, and every mask within the pass's.
+        // SAFETY: the commands are those of wgpu's valid render pass, in order, or draw the same from its lists.
+        // Every area and scissor lies within wgpu's own, and every mask within the pass's.
         unsafe {
             commands.begin_pass(info, &valid);
-            for command in source.commands {
+            for (place, command) in source.commands.iter().enumerate() {
                 match command {
                     Command::State(state) => {
                         let state = self.sets.translate(self.transfers.resources, *state)?;
@@ -249,7 +254,7 @@ impl<'a> Replay<'a> {
                             true => masked.clip(&placement.area, viewport, scissor),
                             false => masked.set_scissor(placement.drawing, scissor),
                         });
-                        masked.on(devices, |it| draw.record(it))
+                        masked.on(devices, |it| lists.get(&place).unwrap_or(draw).record(it))
                     }
                     Command::Scissor(rect) => (scissor, clipped) = (*rect, None),
                     Command::Viewport(given) => {

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use device_group_graph::{Access, Cause, Graph, History, Kind, Op, Placement, Program, Step};
-use device_group_plan::{PassStatus, layout::area, planner::Confinement, strategy::Effects};
+use device_group_plan::{
+    PassStatus, layout::area, planner::Confinement, strategy::Effects, trial::Turn,
+};
 use device_group_vulkan::timing::{Task, TaskSpan};
 use rustc_hash::FxHashMap;
 
@@ -13,6 +15,7 @@ use crate::{
         Submission,
         jobs::{JobId, Jobs, SHADOW_MAPS},
     },
+    geometry::Meshes,
     track::Resources,
 };
 
@@ -42,10 +45,18 @@ pub struct Tally {
     pub times_passes: bool,
     /// Its jobs are timed, for the cost model.
     pub times_jobs: bool,
+    pub geometry: Turn,
 }
 
-/// A step's pass, by its index, and its job with the decision on that. Each is there only if it is timed.
-type Account = (Option<usize>, Option<(JobId, bool)>);
+/// What a step's time goes towards. Each is there only if it is timed.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, Default)]
+struct Account {
+    /// Its pass's index.
+    pass: Option<usize>,
+    /// Its job, with the decision on that.
+    job: Option<(JobId, bool)>,
+    divides_geometry: Option<bool>,
+}
 
 impl Tally {
     /// Gives what each op is to be timed as, or nothing if none is.
@@ -53,6 +64,7 @@ impl Tally {
         &mut self,
         submission: &Submission,
         program: &Program,
+        meshes: &FxHashMap<usize, Meshes>,
         resources: &Resources,
         history: &History,
         jobs: &mut Jobs,
@@ -60,25 +72,29 @@ impl Tally {
         let Submission { graph, sources, .. } = submission;
         self.cameras_with_history
             .extend(history.rereading_steps().filter_map(|at| program.placements[at].camera));
-        let steps = graph.iter().zip(sources).zip(&program.placements);
-        let accounts = Vec::from_iter(steps.map(|((step, source), placement)| {
-            let pass = self
-                .passes
-                .note(graph, step, source, placement, resources)
-                .filter(|_| self.times_passes);
+        let steps = graph.iter().zip(sources).zip(&program.placements).enumerate();
+        let accounts = Vec::from_iter(steps.map(|(at, ((step, source), placement))| {
+            let pass = self.passes.note(graph, step, source, placement, resources);
+            let divides_geometry = meshes.contains_key(&at).then_some(self.geometry.is_on);
+            if let Some(pass) = pass.filter(|_| divides_geometry == Some(true)) {
+                self.passes.list[pass].status.divides_geometry = true;
+            }
+            let pass = pass.filter(|_| self.times_passes);
             if let Some(pass) = pass {
                 step.uses_to(Access::Write)
                     .for_each(|it| self.passes.list[pass].concern(it.resource, 0, resources));
             }
             let job = source.job.filter(|_| self.times_jobs).map(|it| jobs.decision(it));
-            (
+            let job = job.filter(|&job| {
+                step.kind != Kind::Pass || count_pass(job, step, placement, resources, jobs)
+            });
+            Account {
                 pass,
-                job.filter(|&job| {
-                    step.kind != Kind::Pass || count_pass(job, step, placement, resources, jobs)
-                }),
-            )
+                job,
+                divides_geometry: divides_geometry.filter(|_| self.geometry.is_timed),
+            }
         }));
-        if accounts.iter().all(|&it| it == (None, None)) {
+        if accounts.iter().all(|&it| it == Account::default()) {
             Vec::new()
         } else {
             self.tasks(graph, program, &accounts, resources)
@@ -95,11 +111,11 @@ impl Tally {
         let of_ops = Vec::from_iter(
             served_steps(graph, &program.ops)
                 .into_iter()
-                .map(|at| at.map_or((None, None), |at| accounts[at])),
+                .map(|at| at.map(|at| accounts[at]).unwrap_or_default()),
         );
         let mut sent = FxHashMap::<usize, u64>::default();
         for (op, account) in program.ops.iter().zip(&of_ops) {
-            let (Op::Send(_, parcels), &(Some(pass), _)) = (op, account) else { continue };
+            let (Op::Send(_, parcels), Some(pass)) = (op, account.pass) else { continue };
             for parcel in parcels {
                 let bytes = area(parcel.route.rect)
                     * (parcel.span.end - parcel.span.start)
@@ -109,13 +125,14 @@ impl Tally {
             }
         }
         let mut tasks = FxHashMap::default();
-        let task = |account @ (pass, job): Account| {
+        let task = |account @ Account { pass, job, divides_geometry }| {
             let make = || Task {
                 pass: pass.map(|at| self.passes.list[at].status.label.clone()),
                 bytes_sent: pass.and_then(|at| sent.get(&at).copied()).unwrap_or(0),
                 job,
+                divides_geometry,
             };
-            (account != (None, None))
+            (account != Account::default())
                 .then(|| tasks.entry(account).or_insert_with(|| Arc::new(make())).clone())
         };
         of_ops.into_iter().map(task).collect()

@@ -5,7 +5,7 @@
 
 use std::{collections::VecDeque, time::Duration};
 
-use device_group_plan::{MAX_DEVICES, PassStatus, layout::Shares};
+use device_group_plan::{MAX_DEVICES, PassStatus, layout::Shares, trial::Trial};
 use device_group_vulkan::{
     recorder::Recorder,
     timing::{TaskSpan, Work},
@@ -43,6 +43,7 @@ impl Timings {
         recorder: &mut Recorder,
         breakdown: Option<Breakdown>,
         jobs: &mut Jobs,
+        geometry: &mut Trial,
     ) -> (Vec<TaskSpan>, Option<Vec<String>>) {
         self.in_flight.push_back((recorder.submitted().serial, breakdown));
         let (mut of_passes, mut advice) = (Vec::new(), None);
@@ -53,8 +54,12 @@ impl Timings {
                 recorder.task_spans.partition_point(|it| it.0.serial <= last),
                 FxHashMap::<_, Shares>::default(),
             );
+            let mut of_meshes = None;
             for (span, task) in recorder.task_spans.drain(..count) {
                 let is_transfer = span.work == Work::Gather;
+                if let Some(is_divided) = task.divides_geometry.filter(|_| !is_transfer) {
+                    of_meshes.get_or_insert((is_divided, 0.0)).1 += span.seconds;
+                }
                 if let Some(job) = task.job.filter(|_| !is_transfer) {
                     of_jobs.entry(job).or_default()[span.device] += span.seconds;
                 }
@@ -71,6 +76,9 @@ impl Timings {
                 of_passes.push((span, task));
             }
             of_jobs.into_iter().for_each(|(job, seconds)| jobs.observe(job, longest(seconds)));
+            of_meshes
+                .into_iter()
+                .for_each(|(is_divided, seconds)| geometry.observe(is_divided, seconds));
             if let Some(breakdown) = breakdown {
                 advice =
                     is_breakdown_due(breakdown.frame).then(|| self.advise(&breakdown)).or(advice);

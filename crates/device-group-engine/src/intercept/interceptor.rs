@@ -21,6 +21,7 @@ use super::{
 use crate::{
     command::Command,
     execute::{Executor, FrameStats, TaskKind, Worker},
+    geometry,
     track::{Change, Object},
     transfer::CompileWgsl,
 };
@@ -64,6 +65,7 @@ pub struct Interceptor {
     host_buffers: Mutex<FxHashSet<vk::Buffer>>,
     allocations: Mutex<Allocations>,
     failure: OnceLock<DeviceGroupError>,
+    divides_geometry: bool,
     /// Passes debug labels on to the driver. `None` if it takes none, or the game discards them.
     labels: Option<debug_utils::Device>,
     gpu: Arc<Gpu>,
@@ -128,6 +130,7 @@ impl Interceptor {
             host_buffers: Mutex::default(),
             allocations: Mutex::default(),
             failure,
+            divides_geometry: geometry::is_possible(&gpu),
             labels,
             gpu,
         });
@@ -221,6 +224,10 @@ impl Interceptor {
     /// The real buffers that only carry uploads or read-backs.
     pub(super) fn host_buffers(&self) -> MutexGuard<'_, FxHashSet<vk::Buffer>> {
         self.host_buffers.lock()
+    }
+
+    pub(super) fn divides_geometry(&self) -> bool {
+        self.divides_geometry
     }
 
     pub(super) fn labels(&self) -> Option<&debug_utils::Device> {

@@ -14,8 +14,12 @@ use super::{
     interceptor::with_device,
     staging,
 };
-use crate::track::{
-    Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass, Sampler,
+use crate::{
+    geometry,
+    track::{
+        Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, Points, RenderPass,
+        Sampler,
+    },
 };
 
 table! {
@@ -148,7 +152,7 @@ pub(super) unsafe extern "system" fn create_buffer(
 ) -> vk::Result {
     use vk::BufferUsageFlags as Usage;
     // SAFETY: wgpu gives a valid description and room for a handle. It stays valid, because any buffer
-    // can be copied, and the families are the device's.
+    // can be copied and stored to, and the families are the device's.
     with_device(device, |interceptor| unsafe {
         let (mut info, families) = (*info, &interceptor.gpu().families);
         if let Some(upload_slice) = interceptor.staging().create_slice(&info) {
@@ -162,6 +166,9 @@ pub(super) unsafe extern "system" fn create_buffer(
             info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
         } else if !is_of_host {
             info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
+        }
+        if interceptor.divides_geometry() && info.usage.intersects(geometry::INPUTS) {
+            info.usage |= Usage::STORAGE_BUFFER;
         }
         let made = staging::create_real(interceptor.gpu(), &info);
         interceptor.host_buffers().extend(made.ok().filter(|_| is_of_host));
@@ -348,6 +355,43 @@ fn is_as_analysed(stage: &vk::PipelineShaderStageCreateInfo) -> bool {
     stage.p_specialization_info.is_null()
 }
 
+/// `None` unless the pipeline fills separate triangles, as its vertex shader has placed them.
+///
+/// # Safety
+/// The description must be valid, and have only wgpu's dynamic states.
+unsafe fn describe_points(info: &vk::GraphicsPipelineCreateInfo) -> Option<Vec<Points>> {
+    let plain_stages = vk::ShaderStageFlags::VERTEX | vk::ShaderStageFlags::FRAGMENT;
+    // SAFETY: a whole pipeline with a vertex shader has these states, and lists as long as their counts.
+    unsafe {
+        let stages = slice(info.p_stages, info.stage_count);
+        let is_whole = extension::<vk::GraphicsPipelineLibraryCreateInfoEXT>(info.p_next).is_none();
+        (is_whole && !stages.is_empty() && stages.iter().all(|it| plain_stages.contains(it.stage)))
+            .then_some(())?;
+        let (assembly, input) =
+            (info.p_input_assembly_state.as_ref()?, info.p_vertex_input_state.as_ref()?);
+        let fills = assembly.topology == vk::PrimitiveTopology::TRIANGLE_LIST
+            && assembly.primitive_restart_enable == vk::FALSE
+            && info.p_rasterization_state.as_ref()?.polygon_mode == vk::PolygonMode::FILL;
+        let bindings =
+            slice(input.p_vertex_binding_descriptions, input.vertex_binding_description_count);
+        let points =
+            |&vk::VertexInputAttributeDescription { location, binding, format, offset }| {
+                let source = bindings.iter().find(|it| it.binding == binding)?;
+                let is_points = [vk::Format::R32G32B32_SFLOAT, vk::Format::R32G32B32A32_SFLOAT]
+                    .contains(&format);
+                (is_points && source.input_rate == vk::VertexInputRate::VERTEX).then_some(Points {
+                    location,
+                    binding,
+                    offset,
+                    stride: source.stride,
+                })
+            };
+        let attributes =
+            slice(input.p_vertex_attribute_descriptions, input.vertex_attribute_description_count);
+        fills.then(|| attributes.iter().filter_map(points).collect())
+    }
+}
+
 unsafe extern "system" fn create_graphics_pipelines(
     device: vk::Device,
     cache: vk::PipelineCache,
@@ -372,6 +416,8 @@ unsafe extern "system" fn create_graphics_pipelines(
                 .map(|it| slice(it.p_dynamic_states, it.dynamic_state_count));
             if dynamic != Some(&WGPUS_DYNAMIC_STATES) || !stages.iter().all(is_as_analysed) {
                 interceptor.note_unfollowed("a graphics pipeline of its own");
+            } else if let Some(points) = describe_points(info) {
+                let _ = interceptor.note_if(made, || Change::Points(*out.add(at), points));
             }
             let modules = stages.iter().map(|stage| stage.module);
             let _ = interceptor.note_if(made, || Change::LayoutOf(*out.add(at), info.layout));

@@ -23,6 +23,8 @@ pub enum Change {
     Framebuffer(vk::Framebuffer, Vec<vk::ImageView>),
     Module(vk::ShaderModule, Arc<ShaderUse>),
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
+    /// A pipeline that fills separate triangles has these attributes.
+    Points(vk::Pipeline, Vec<Points>),
     ComputeRecipe(vk::Pipeline, ComputeRecipe),
     LayoutOf(vk::Pipeline, vk::PipelineLayout),
     SetLayout(vk::DescriptorSetLayout, SetLayout),
@@ -72,6 +74,14 @@ pub struct Sampler {
     pub addressing: Addressing,
     /// It keeps from the smaller mip levels.
     pub limits_mips: bool,
+}
+
+/// A vertex attribute that starts with three floats of 32 bits.
+pub struct Points {
+    pub location: u32,
+    pub binding: u32,
+    pub offset: u32,
+    pub stride: u32,
 }
 
 pub struct RenderPass {

@@ -18,7 +18,7 @@ use super::{
         is_dynamic,
     },
     buffer::{BufferState, Writers},
-    change::{Attachment, Change, ComputeRecipe, Object, RenderPass, Sampler},
+    change::{Attachment, Change, ComputeRecipe, Object, Points, RenderPass, Sampler},
     counts::RecentCounts,
     image::{ImageState, Level, View},
     uniforms::Uploaded,
@@ -41,6 +41,7 @@ pub struct Resources {
     framebuffers: FxHashMap<vk::Framebuffer, Vec<View>>,
     modules: FxHashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: FxHashMap<vk::Pipeline, Arc<ShaderUse>>,
+    points: FxHashMap<vk::Pipeline, Vec<Points>>,
     compute: FxHashMap<vk::Pipeline, (ComputeRecipe, RecentCounts)>,
     /// Counts the images and the uniform buffers that have ceased to be unlisted. Each can add to the bindings
     /// that a bind group has to track.
@@ -69,6 +70,7 @@ impl Resources {
                 let usage = ShaderUse::merged(stages.map(|stage| &**stage));
                 self.pipelines.insert(pipeline, Arc::new(usage));
             }
+            Change::Points(pipeline, all) => _ = self.points.insert(pipeline, all),
             Change::ComputeRecipe(pipeline, it) => {
                 _ = self.compute.insert(pipeline, (it, RecentCounts::default()))
             }
@@ -126,7 +128,9 @@ impl Resources {
             Object::RenderPass(it) => _ = self.render_passes.remove(&it),
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
-            Object::Pipeline(it) => _ = (self.pipelines.remove(&it), self.compute.remove(&it)),
+            Object::Pipeline(it) => {
+                _ = (self.pipelines.remove(&it), self.points.remove(&it), self.compute.remove(&it))
+            }
             Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
             Object::Memory(_) | Object::QueryPool(_) | Object::PipelineLayout(_) => {}
         }
@@ -325,6 +329,10 @@ impl Resources {
 impl Resources {
     pub fn pipeline(&self, pipeline: vk::Pipeline) -> Option<&Arc<ShaderUse>> {
         self.pipelines.get(&pipeline)
+    }
+
+    pub fn points(&self, pipeline: vk::Pipeline) -> &[Points] {
+        self.points.get(&pipeline).map_or(&[], Vec::as_slice)
     }
 
     pub fn compute_recipe(&self, pipeline: vk::Pipeline) -> Option<&ComputeRecipe> {

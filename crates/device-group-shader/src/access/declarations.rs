@@ -276,6 +276,12 @@ impl<'a> Declarations<'a> {
         }
     }
 
+    /// The bytes between the columns of a matrix that is a structure's member, unless its rows lie together.
+    pub fn column_stride(&self, kind: u32, at: u32) -> Option<u32> {
+        let decoration = |it| self.decorations.get(&(kind, Some(at), it)).copied();
+        decoration(Decoration::MatrixStride).filter(|_| decoration(Decoration::RowMajor).is_none())
+    }
+
     /// A value of a type, each of whose words is made from its offset, and whether it is a float. Arrays and matrices are unknown.
     pub fn filled(
         &self,

@@ -5,6 +5,7 @@ use std::{collections::HashMap, num::NonZeroU32};
 use wgpu::*;
 
 use super::{
+    meshes::Meshes,
     operands::{BUFFER_BYTES, FORMAT, MIPS, SIZE},
     raw::Raw,
 };
@@ -38,6 +39,8 @@ pub struct State {
     pub queries: QuerySet,
     pub queries_used: u32,
     pub read_backs: Vec<Buffer>,
+    /// Made when they are first drawn.
+    pub meshes: Option<Meshes>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -90,6 +93,7 @@ impl State {
             queries: device.create_query_set(&queries),
             queries_used: 0,
             read_backs: Vec::new(),
+            meshes: None,
         }
     }
 }

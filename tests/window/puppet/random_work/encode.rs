@@ -55,7 +55,7 @@ impl Bench {
         operation: Operation,
     ) -> Option<CommandBuffer> {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(44), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(47), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -128,10 +128,13 @@ impl Bench {
             34..39 => self.dispatch_from_nearby(encoder, it, dice),
             39 => self.choose_reach(encoder, it),
             40..43 => self.dispatch_in_layers(encoder, it, dice),
-            _ if dice.below(4) == 0 => {
+            43 if dice.below(4) == 0 => {
                 encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach[0], 0, 4)
             }
-            _ => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
+            43 => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
+            _ => {
+                self.draw_meshes(encoder, &it.target.texture, u128::from_le_bytes(operation) as u64)
+            }
         }
         None
     }

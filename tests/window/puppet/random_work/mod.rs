@@ -2,6 +2,7 @@
 
 mod bench;
 mod encode;
+mod meshes;
 mod nearby;
 mod operands;
 mod rarities;
