@@ -273,9 +273,9 @@ impl Bench {
     }
 
     fn geometry(&self) {
-        self.shares([100, 1000].map(|count| {
-            let flag = format!("--boulders {count}");
-            (format!("plaza {flag}"), self.run("plaza", "480x270", 60, 10).flag(&flag))
+        self.shares([50, 500].map(|count| {
+            let flag = format!("--pearls {count}");
+            (format!("plaza {flag}"), self.run("plaza", "320x180", 50, 10).flag(&flag))
         }))
     }
 

@@ -30,9 +30,9 @@ struct Plaza {
     /// Add this many pebbles, each with a draw call of its own
     #[arg(long, value_name = "N", default_value_t = 0)]
     draws: u32,
-    /// Add this many boulders of 5,000 triangles, which cast no shadows
+    /// Add this many pearls of 5,000 triangles, which cast no shadows
     #[arg(long, value_name = "N", default_value_t = 0)]
-    boulders: u32,
+    pearls: u32,
     /// Show it on this many windows of --size, four to a row
     #[arg(long, value_name = "N")]
     wall: Option<u32>,
@@ -47,7 +47,7 @@ fn main() -> AppExit {
     common::engine::app(setup, window, Strategy::Split, "Esc quits")
         .insert_resource(DirectionalLightShadowMap::default())
         .insert_resource(flags)
-        .add_systems(Startup, (build, scatter_pebbles, scatter_boulders))
+        .add_systems(Startup, (build, scatter_pebbles, scatter_pearls))
         .add_systems(Update, orbit)
         .run()
 }
@@ -66,17 +66,17 @@ fn scatter_pebbles(mut commands: Commands, mut workshop: Workshop, flags: Res<Pl
     }
 }
 
-fn scatter_boulders(mut commands: Commands, mut workshop: Workshop, flags: Res<Plaza>) {
+fn scatter_pearls(mut commands: Commands, mut workshop: Workshop, flags: Res<Plaza>) {
     let mut random = fastrand::Rng::with_seed(2);
     let mut look = None;
-    for _ in 0..flags.boulders {
+    for _ in 0..flags.pearls {
         let make = || {
-            workshop.solid(Sphere::new(0.12).mesh().uv(50, 51), Color::srgb(0.4, 0.35, 0.3), 0.9)
+            workshop.solid(Sphere::new(0.04).mesh().uv(50, 51), Color::srgb(0.9, 0.88, 0.8), 0.2)
         };
         let [x, z] = [(); 2].map(|()| random.f32() * 14.0 - 7.0);
         commands.spawn((
             look.get_or_insert_with(make).clone(),
-            Transform::from_xyz(x, 0.1, z),
+            Transform::from_xyz(x, 0.04, z),
             NotShadowCaster,
         ));
     }

@@ -200,6 +200,10 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
     let outcome = TestRunner::new(config).run(&frames, agree);
     outcome.unwrap_or_else(|error| panic!("{error}"));
     let mut apps = apps.into_inner();
+    // The meshes would agree too if they were not divided.
+    let orders = format!("{}; work {:?}", PLANS[0], meshes()[0].2);
+    let mut statuses = (0..6).map(|_| apps[N - 1].run(&orders, 1));
+    assert!(statuses.any(|it| it["passes"]["main_opaque_pass_3d"]["divides_geometry"] == true));
     for app in &mut apps {
         app.send("quit");
         assert_eq!(app.exit_code(), 0, "{}", app.tail());

@@ -220,8 +220,7 @@ impl<'a> Replay<'a> {
         let lists = self.meshes.get(&at).map(|meshes| unsafe {
             self.geometry.list(self.transfers.exchange, self.submission, meshes, placement)
         });
-        let (lists, work) =
-            (lists.transpose()?.unwrap_or_default(), Work::Render(placement.camera));
+        let (lists, work) = (lists.transpose()?.flatten(), Work::Render(placement.camera));
         let mut areas = placement.area.bounds(full(begin.size), full(begin.size));
         // After the pass a device counts as holding only its area of whatever the pass wrote.
         if self.transfers.resources.clears(begin.render_pass) {
@@ -254,7 +253,8 @@ impl<'a> Replay<'a> {
                             true => masked.clip(&placement.area, viewport, scissor),
                             false => masked.set_scissor(placement.drawing, scissor),
                         });
-                        masked.on(devices, |it| lists.get(&place).unwrap_or(draw).record(it))
+                        let listed = lists.as_ref().map(|it| it.draw(place, draw));
+                        masked.on(devices, |it| listed.as_ref().unwrap_or(draw).record(it))
                     }
                     Command::Scissor(rect) => (scissor, clipped) = (*rect, None),
                     Command::Viewport(given) => {

@@ -309,7 +309,7 @@ fn may_be_seen(piece: Draw) -> bool {
     if piece.instances > MOST_INSTANCES || !has(job.indices, piece.first, piece.count) {
         return true;
     }
-    let used = bounds(INDICES, 0u, job.indices.first + piece.first + vec2(0u, piece.count));
+    let used = bounds(INDICES, 0u, piece.first + vec2(0u, piece.count));
     let vertices = vec2(used.x + piece.base, used.y - used.x + 1u);
     if used.y >= 0x80000000u || !has(job.positions, vertices.x, vertices.y) {
         return true;

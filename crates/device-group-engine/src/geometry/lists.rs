@@ -1,6 +1,7 @@
 //! Recording the dispatches that make each device's lists of draws for a pass.
 //!
-//! One scratch buffer has a header for each call, and then each call's space. `cull.wgsl` has the layout of both.
+//! One scratch buffer has a header for each call, a count that limits nothing, and then each call's space.
+//! `cull.wgsl` has the layout of a header and of a space.
 
 use std::{ops::Range, sync::Arc};
 
@@ -22,7 +23,7 @@ use super::{
     survey::{Batch, DRAW_WORDS, Meshes, draws_of},
     trees::Trees,
 };
-use crate::command::Draw;
+use crate::command::{Address, Draw};
 
 const HEADER_WORDS: u32 = 12;
 /// The places in a header of the most draws that the call makes, of the length of a device's list, and of a direct draw.
@@ -36,6 +37,34 @@ const LONGEST_LIST: u32 = 65_535;
 const LONGEST_UPDATE: usize = 1 << 14;
 /// In pixels. It covers the snapping of vertices, and conservative rasterisation.
 const MARGIN: f32 = 2.0;
+
+/// What a pass draws from.
+pub struct Lists {
+    /// By the places among its commands of the calls that they replace.
+    draws: FxHashMap<usize, Draw>,
+    /// A count that cuts no list short.
+    no_limit: Address,
+}
+
+impl Lists {
+    /// What to record for the call at a place.
+    pub fn draw(&self, place: usize, call: &Draw) -> Draw {
+        match (self.draws.get(&place), call) {
+            // lavapipe applies one draw's count to the later ones that have none.
+            (
+                None,
+                &Draw::Indirect {
+                    indexed,
+                    list,
+                    count: None,
+                    most: most @ ..=LONGEST_LIST,
+                    stride,
+                },
+            ) => Draw::Indirect { indexed, list, count: Some(self.no_limit), most, stride },
+            (listed, _) => listed.unwrap_or(call).clone(),
+        }
+    }
+}
 
 /// Where all is in the scratch buffer.
 #[derive(Default)]
@@ -62,7 +91,7 @@ impl Layout {
     fn of<'a>(calls: impl Iterator<Item = &'a (usize, Draw)> + Clone) -> Self {
         let count = calls.clone().count() as u32;
         let spare = (PIECES / count).clamp(16, PIECES / 2);
-        let mut this = Self { words: count * HEADER_WORDS, ..Self::default() };
+        let mut this = Self { words: count * HEADER_WORDS + 1, ..Self::default() };
         for (at, call) in calls {
             let (header, most) = (this.headers.len() as u32, draws_of(call).unwrap_or(0));
             let (draws, counted, direct) = match *call {
@@ -88,6 +117,7 @@ impl Layout {
             this.lists.push((*at, starts + most + room * DRAW_WORDS, room));
             this.words += most + 2 * room * DRAW_WORDS;
         }
+        this.headers.push(LONGEST_LIST);
         this
     }
 
@@ -111,7 +141,7 @@ fn window(rect: URect, [x, y, width, height]: [f32; 4]) -> [f32; 4] {
     [a.min(b).x, a.min(b).y, a.max(b).x, a.max(b).y]
 }
 
-/// Gives the draws from the lists, by the places of the calls that they replace.
+/// `None` if no draw has a list.
 ///
 /// # Safety
 /// The meshes' buffers must be alive, and resident on the devices of their areas, which are in the open batch.
@@ -120,7 +150,7 @@ pub unsafe fn record(
     trees: &mut Trees,
     meshes: &Meshes,
     camera: Option<u64>,
-) -> Result<FxHashMap<usize, Draw>> {
+) -> Result<Option<Lists>> {
     let devices =
         meshes.batches.iter().fold(DeviceMask::NONE, |all, it| all | it.inputs.areas.mask);
     let mut all = Vec::<Ready>::new();
@@ -141,7 +171,7 @@ pub unsafe fn record(
         }
     }
     if all.is_empty() {
-        return Ok(FxHashMap::default());
+        return Ok(None);
     }
     let (layout, gpu) =
         (Layout::of(all.iter().flat_map(|it| &it.batch.calls)), exchange.draw.gpu.clone());
@@ -182,7 +212,8 @@ pub unsafe fn record(
             },
         )
     });
-    Ok(draws.collect())
+    let no_limit = (*scratch.raw, bytes(layout.headers.len() as u32 - 1));
+    Ok(Some(Lists { draws: draws.collect(), no_limit }))
 }
 
 /// Gives each batch its descriptor set, from the pool that is returned.

@@ -26,11 +26,12 @@ use device_group_graph::{Kind, Placement, Program};
 use device_group_plan::trial::{Trial, Turn};
 use device_group_vulkan::{Result, exchange::Exchange, gpu::Gpu};
 use kernels::Library;
+use lists::Lists;
 use rustc_hash::FxHashMap;
 pub use survey::Meshes;
 use trees::Trees;
 
-use crate::{build::Submission, command::Draw, track::Resources, transfer::CompileWgsl};
+use crate::{build::Submission, track::Resources, transfer::CompileWgsl};
 
 /// The buffers that the compute shaders read. They are given the usage for that.
 pub const INPUTS: Usage = Usage::from_raw(
@@ -112,8 +113,7 @@ impl Geometry {
         found
     }
 
-    /// Has each device make its lists for a pass. Gives the draws from those, by the places of the draws that they
-    /// replace among the pass's commands.
+    /// Has each device make its lists for a pass.
     ///
     /// # Safety
     /// The meshes must be of the submission's next pass, whose resources are alive and resident as it is placed.
@@ -123,9 +123,9 @@ impl Geometry {
         submission: &Submission,
         meshes: &Meshes,
         placement: &Placement,
-    ) -> Result<FxHashMap<usize, Draw>> {
+    ) -> Result<Option<Lists>> {
         if !self.turn.is_on {
-            return Ok(FxHashMap::default());
+            return Ok(None);
         }
         // Any of the submission's uploads may lie between two of its passes.
         self.trees.outdate(&submission.buffer_writes);

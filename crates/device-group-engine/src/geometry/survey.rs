@@ -158,9 +158,10 @@ impl<'c> Bound<'c> {
             (is_followed && size <= LARGEST_BINDING && start < size)
                 .then(|| Array::around(buffer, size as u32, start as u32, stride, is_points))?
         };
+        // In an indirect draw, lavapipe 22.3 takes the indices to start at the start of their buffer.
         let indices = match self.indices? {
-            (start, vk::IndexType::UINT16) => array(start, 2, false)?,
-            (start, vk::IndexType::UINT32) => array(start, 4, false)?,
+            (start @ (_, 0), vk::IndexType::UINT16) => array(start, 2, false)?,
+            (start @ (_, 0), vk::IndexType::UINT32) => array(start, 4, false)?,
             _ => return None,
         };
         let (buffer, start) = self.vertices.iter().find(|it| it.0 == points.binding)?.1;

@@ -132,9 +132,7 @@ impl Bench {
                 encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach[0], 0, 4)
             }
             43 => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
-            _ => {
-                self.draw_meshes(encoder, &it.target.texture, u128::from_le_bytes(operation) as u64)
-            }
+            _ => self.draw_meshes(encoder, sink, u128::from_le_bytes(operation) as u64),
         }
         None
     }

@@ -192,10 +192,14 @@ impl Bench {
         });
         pass.set_pipeline(&pipeline);
         pass.set_bind_group(0, &group, &[]);
-        for _ in 0..=random.u32(..2) {
+        // lavapipe applies one draw's count to the later ones that have none, so a pass keeps to one kind.
+        let is_counted =
+            random.bool() && device.features().contains(Features::MULTI_DRAW_INDIRECT_COUNT);
+        for _ in 0..=random.u32(..3) {
             let (which, skipped) = (random.usize(..2), u64::from(random.u32(..100)));
             let format = [IndexFormat::Uint16, IndexFormat::Uint32][which];
-            pass.set_index_buffer(meshes.indices[which].slice(skipped * 4..), format);
+            let start = if skipped % 4 == 0 { skipped * 4 } else { 0 };
+            pass.set_index_buffer(meshes.indices[which].slice(start..), format);
             pass.set_vertex_buffer(
                 0,
                 meshes.vertices.slice(skipped * u64::from(4 * VERTEX_WORDS)..),
@@ -212,9 +216,7 @@ impl Bench {
                     base.cast_signed(),
                     first_instance..first_instance + instances,
                 ),
-                (1, _) if device.features().contains(Features::MULTI_DRAW_INDIRECT_COUNT) => {
-                    pass.multi_draw_indexed_indirect_count(&list, 4, &list, 0, 3)
-                }
+                _ if is_counted => pass.multi_draw_indexed_indirect_count(&list, 4, &list, 0, 3),
                 _ => pass.multi_draw_indexed_indirect(&list, 4, 3),
             }
             pass.set_viewport(3.5, -4.0, 25.0, 26.5, 0.0, 1.0);
