@@ -1,5 +1,7 @@
 //! A scene for walls of displays, and what the game makes of the pointer there.
 
+#![cfg_attr(bevy_0_20, expect(deprecated, reason = "games still use `Interaction`"))]
+
 use bevy::{
     ecs::system::RunSystemOnce,
     picking::mesh_picking::MeshPickingPlugin,
@@ -67,8 +69,12 @@ fn scene(In(words): In<String>, mut stage: Stage) {
             height: percent(15),
             ..default()
         };
-        let mut button =
-            stage.commands.spawn((Prop, Button, node, BackgroundColor(Color::srgb(0.1, 0.5, 0.2))));
+        let mut button = stage.commands.spawn((
+            Prop,
+            Interaction::None,
+            node,
+            BackgroundColor(Color::srgb(0.1, 0.5, 0.2)),
+        ));
         button.with_child(Text::new("a join")).observe(on_press("button"));
     }
 }

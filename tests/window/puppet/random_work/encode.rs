@@ -8,6 +8,7 @@ use wgpu::{util::DeviceExt, *};
 use super::{
     Operation,
     bench::{Bench, Variant, buffer},
+    meshes::Meshes,
     operands::{
         BUFFER_BYTES, Dice, MIPS, Operands, Part, ROWS, SIZE, extent, off_split_lines, rows,
     },
@@ -132,7 +133,16 @@ impl Bench {
                 encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach[0], 0, 4)
             }
             43 => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
-            _ => self.draw_meshes(encoder, sink, u128::from_le_bytes(operation) as u64),
+            _ => {
+                let (sink, seed) = (Part::base(sink), u128::from_le_bytes(operation) as u64);
+                let meshes = self.state.meshes.get_or_insert_with(|| Meshes::new(&self.device));
+                meshes.draw(&self.device, encoder, &sink, seed);
+                encoder.copy_texture_to_buffer(
+                    sink.at(UVec2::ZERO),
+                    rows(self.read_back()),
+                    extent(SIZE),
+                )
+            }
         }
         None
     }

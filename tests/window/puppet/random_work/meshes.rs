@@ -6,10 +6,7 @@ use bevy::math::{Mat4, Vec3, Vec4};
 use fastrand::Rng;
 use wgpu::{util::DeviceExt, *};
 
-use super::{
-    bench::Bench,
-    operands::{FORMAT, Part, SIZE, extent, rows},
-};
+use super::operands::{FORMAT, Part};
 
 const VERTICES: u32 = 6000;
 /// A position lies between two other floats.
@@ -55,6 +52,15 @@ fn packed(indices: &[u32], is_short: bool) -> Vec<u32> {
     } else {
         indices.into()
     }
+}
+
+/// The five words of an indexed draw, which reads no further than the bound buffers go.
+fn random_draw(random: &mut Rng) -> [u32; 5] {
+    let (count, instances) =
+        [(9000, 1), (4000, 3), (900, 12), (30, 150), (2, 1), (300, 0)][random.usize(..6)];
+    let (count, base) = (count + random.u32(..3), random.i32(-(LEAST_INDEX as i32)..400));
+    let first = random.u32(..INDICES - count - 300);
+    [count, instances, first, base.cast_unsigned(), random.u32(..=INSTANCES - instances)]
 }
 
 impl Meshes {
@@ -130,25 +136,18 @@ impl Meshes {
         let source = filled(device, &words, BufferUsages::empty());
         encoder.copy_buffer_to_buffer(&source, 0, target, u64::from(4 * first), source.size());
     }
-}
 
-/// The five words of an indexed draw, which reads no further than the bound buffers go.
-fn random_draw(random: &mut Rng) -> [u32; 5] {
-    let (count, instances) =
-        [(9000, 1), (4000, 3), (900, 12), (30, 150), (2, 1), (300, 0)][random.usize(..6)];
-    let (count, base) = (count + random.u32(..3), random.i32(-(LEAST_INDEX as i32)..400));
-    let first = random.u32(..INDICES - count - 300);
-    [count, instances, first, base.cast_unsigned(), random.u32(..=INSTANCES - instances)]
-}
-
-impl Bench {
-    pub fn draw_meshes(&mut self, encoder: &mut CommandEncoder, target: &Texture, seed: u64) {
-        let (random, device, target) =
-            (&mut Rng::with_seed(seed), &self.device.clone(), Part::base(target));
-        let meshes = self.state.meshes.get_or_insert_with(|| Meshes::new(device));
-        meshes.change(device, encoder, random);
+    pub fn draw(
+        &mut self,
+        device: &Device,
+        encoder: &mut CommandEncoder,
+        target: &Part,
+        seed: u64,
+    ) {
+        let random = &mut Rng::with_seed(seed);
+        self.change(device, encoder, random);
         let entries = ["rigid", "rigid", "rigid", "by_tag", "far_off", "waving"];
-        let pipeline = meshes.pipeline(device, entries[random.usize(..6)]);
+        let pipeline = self.pipeline(device, entries[random.usize(..6)]);
         // With the steepest perspective, some vertices are behind the eye.
         let depth = Vec4::new(0.0, 0.0, 0.0, [0.0, 0.5, 2.0][random.usize(..3)]);
         let flattening = Mat4::from_cols(
@@ -199,11 +198,8 @@ impl Bench {
             let (which, skipped) = (random.usize(..2), u64::from(random.u32(..100)));
             let format = [IndexFormat::Uint16, IndexFormat::Uint32][which];
             let start = if skipped % 4 == 0 { skipped * 4 } else { 0 };
-            pass.set_index_buffer(meshes.indices[which].slice(start..), format);
-            pass.set_vertex_buffer(
-                0,
-                meshes.vertices.slice(skipped * u64::from(4 * VERTEX_WORDS)..),
-            );
+            pass.set_index_buffer(self.indices[which].slice(start..), format);
+            pass.set_vertex_buffer(0, self.vertices.slice(skipped * u64::from(4 * VERTEX_WORDS)..));
             let draws = [(); 3].map(|()| random_draw(random));
             let list = filled(
                 device,
@@ -221,11 +217,5 @@ impl Bench {
             }
             pass.set_viewport(3.5, -4.0, 25.0, 26.5, 0.0, 1.0);
         }
-        drop(pass);
-        encoder.copy_texture_to_buffer(
-            target.at(Default::default()),
-            rows(self.read_back()),
-            extent(SIZE),
-        );
     }
 }
