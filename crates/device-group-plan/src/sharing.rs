@@ -2,9 +2,10 @@
 //!
 //! Dividing saves a share of the work's measured time. It costs the links' measured latency for each exchange, and
 //! their time for the bytes. The share is at first taken to be the other devices' part. Once the work has been timed
-//! both ways it is known, which matters for a pass whose vertices every device still runs.
+//! both ways it is known, which matters for a pass whose vertices every device still runs. The load may have changed
+//! between the two timings, so a trial that has failed is not the last.
 
-use std::collections::VecDeque;
+use std::{collections::VecDeque, ops::Range};
 
 /// The time that counts is the median of the last few frames, so one that compiles shaders does not decide.
 const MIN_FRAMES: usize = 7;
@@ -17,6 +18,10 @@ const TO_GO_ON: f32 = 1.2;
 /// The cost of an exchange is taken to be the same while it stays within this factor.
 const STEADY: f32 = 1.5;
 const MAX_EXCHANGE_COST: f32 = 1.0;
+/// A failed trial stands while the work's time stays within these factors of what it was before that.
+const SAME_WORK: Range<f32> = 0.5..1.25;
+/// It stands for this many frames at most, which doubles each time that they run out.
+const FIRST_PAUSE: u32 = 512;
 
 /// What has been measured of the slowest way from one device to another.
 #[derive(Debug, Clone, Copy, Default)]
@@ -51,6 +56,8 @@ pub struct Sharing {
     recent: VecDeque<f32>,
     /// Its time just before it was divided, and once that is known its time just after.
     trial: Option<(f32, Option<f32>)>,
+    /// The frames for which it has been repeated on account of a trial, in all.
+    paused: u32,
 }
 
 impl Sharing {
@@ -114,8 +121,11 @@ impl Sharing {
     /// What dividing saves of work that now takes `seconds`, and of which a device would do the share `own`.
     fn saving(&mut self, seconds: f32, own: f32) -> f32 {
         let is_divided = self.is_divided();
-        // Work whose time has changed that much is other work.
-        self.trial.take_if(|(before, _)| !is_divided && !(0.5..2.0).contains(&(seconds / *before)));
+        if let Some((before, _)) = self.trial.filter(|_| !is_divided) {
+            self.paused = self.paused.saturating_add(1);
+            let is_due = self.paused >= FIRST_PAUSE && self.paused.is_power_of_two();
+            self.trial.take_if(|_| is_due || !SAME_WORK.contains(&(seconds / before)));
+        }
         let share = self
             .trial
             .as_mut()
@@ -196,9 +206,20 @@ mod tests {
             SOLVER,
             false,
             0.95,
-            (0..600).map(|frame| if frame < 300 { 12.0 } else { 30.0 }),
+            (0..500).map(|frame| if frame < 300 { 12.0 } else { 30.0 }),
         );
-        assert_eq!((changes(&all[..300]), changes(&all[300..]), all[599]), (2, 2, false));
+        assert_eq!((changes(&all[..300]), changes(&all[300..]), all[499]), (2, 2, false));
+    }
+
+    #[test]
+    fn a_trial_that_a_change_of_load_has_spoilt_is_made_again() {
+        for (end, settled) in [(usize::MAX, 40), (14, 600)] {
+            let load = (0..4000).map(|frame| if (7..end).contains(&frame) { 22.0 } else { 12.0 });
+            let all = decisions(SOLVER, false, 0.5, load);
+            assert!(changes(&all) == 3 && !all[settled..].contains(&false), "{end}");
+        }
+        let futile = decisions(SOLVER, false, 0.95, [12.0; 20_000].into_iter());
+        assert_eq!(changes(&futile), 14);
     }
 
     #[test]
