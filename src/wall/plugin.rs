@@ -33,11 +33,12 @@ pub fn build(app: &mut App) {
     }
     let has_walls = |walls: Res<windows::Walls>| !walls.all.is_empty();
     let for_game = (targets::point_at_windows, input::systems(), cave::arrange_for_game);
+    let for_renderer = (targets::capture, targets::keep_lod_origin, targets::point_at_pictures);
     let views = cave::arrange_for_renderer.run_if(has_walls.or_else(cave::exist));
     app.init_resource::<windows::Walls>()
         .init_resource::<targets::GamesTargets>()
         .init_resource::<cave::Caves>()
         .add_systems(BeforeFirst, for_game.chain().run_if(has_walls))
         .add_systems(BeforePostUpdate, (windows::update, views).chain())
-        .add_systems(AfterLast, (targets::capture, targets::point_at_pictures).run_if(has_walls));
+        .add_systems(AfterLast, for_renderer.chain().run_if(has_walls));
 }

@@ -141,6 +141,7 @@ fn a_flat_wall_is_one_large_window() {
                     .unwrap();
             }
         }
+        assert!(!app.said("ShadowLodOrigin"), "Bevy finds no camera that draws to a window");
         app.finish();
     }
 }

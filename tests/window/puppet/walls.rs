@@ -37,6 +37,7 @@ fn scene(In(words): In<String>, mut stage: Stage) {
         stage.commands.spawn((Prop, Camera3d::default(), Projection::from(projection), pose));
     if has("effects") {
         camera.insert((Bloom::NATURAL, AutoExposure::default()));
+        stage.commands.spawn((Prop, PointLight::default(), Transform::from_xyz(0.0, 1.0, -2.0)));
     }
     stage.commands.spawn((
         Prop,
