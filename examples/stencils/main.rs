@@ -8,7 +8,9 @@ use bevy::{
     prelude::*,
     render::{
         RenderApp,
+        render_asset::RenderAssets,
         renderer::{RenderContext, RenderQueue, ViewQuery},
+        texture::GpuImage,
         view::ViewTarget,
     },
 };
@@ -30,6 +32,10 @@ struct Stencils {
 enum Scene {
     /// 24 rounds of reaction and diffusion between two textures, whose edges wrap round
     Reaction,
+    /// The same, shown by a sprite
+    Sprite,
+    /// The same, shown by a node of the UI
+    Node,
     /// A 3D texture that is filled afresh with noise, and then ray-marched
     Volume,
     /// A costly fragment shader, and then a blur of 4 pixels
@@ -38,21 +44,47 @@ enum Scene {
     Denoiser,
 }
 
+/// The image that Bevy shows, if the scene does not draw to the screen itself.
+#[derive(Resource)]
+struct Shown(Option<Handle<Image>>);
+
 fn main() -> AppExit {
     let flags = Stencils::parse();
     let setup = Setup::new(flags.common, Topology::Bridge);
-    let window = setup.window("stencils", setup.size(UVec2::new(1280, 720), UVec2::new(480, 270)));
+    let size = setup.size(UVec2::new(1280, 720), UVec2::new(480, 270));
+    let window = setup.window("stencils", size);
     let mut app = common::engine::app(setup, window, Strategy::Split, "Esc quits");
-    app.world_mut().spawn((Camera2d, Msaa::Off, Tonemapping::None));
+    let world = app.world_mut();
+    world.spawn((Camera2d, Msaa::Off, Tonemapping::None));
+    let shown = matches!(flags.scene, Scene::Sprite | Scene::Node).then(|| {
+        let mut image = Image::new_target_texture(size.x, size.y, TextureFormat::Rgba16Float, None);
+        image.texture_descriptor.usage |= TextureUsages::STORAGE_BINDING;
+        image.data = None;
+        let image = world.add_asset(image);
+        match flags.scene {
+            Scene::Sprite => world.spawn(Sprite::from_image(image.clone())),
+            _ => world.spawn(ImageNode::new(image.clone())),
+        };
+        image
+    });
+    let stage = if shown.is_some() { Core2dSystems::Prepass } else { Core2dSystems::PostProcess };
     app.sub_app_mut(RenderApp)
         .insert_resource(flags.scene)
-        .add_systems(Core2d, draw.in_set(Core2dSystems::PostProcess));
+        .insert_resource(Shown(shown))
+        .add_systems(Core2d, draw.in_set(stage));
     app.run()
 }
 
 impl Scene {
     /// The numbers are the shaders' bindings.
-    fn passes(self, device: &Device, size: UVec3, screen: TextureFormat, frame: &Buffer) -> Passes {
+    fn passes(
+        self,
+        device: &Device,
+        size: UVec3,
+        target: &wgpu::TextureView,
+        frame: &Buffer,
+    ) -> Passes {
+        let screen = target.texture().format();
         let mut passes = Passes::new(device, include_str!("stencils.wgsl"));
         let (mag_filter, min_filter) = (FilterMode::Linear, FilterMode::Linear);
         let linear =
@@ -62,13 +94,18 @@ impl Scene {
         let (tiles, stored) = ((size + 7) / 8, TextureUsages::STORAGE_BINDING);
         let pair = |passes: &Passes| [(); 2].map(|()| passes.texture(size, stored));
         match self {
-            Self::Reaction => {
-                let both = pair(&passes);
+            Self::Reaction | Self::Sprite | Self::Node => {
+                let draws = matches!(self, Self::Reaction);
+                let other = passes.texture(size, stored);
+                let both =
+                    [if draws { passes.texture(size, stored) } else { target.clone() }, other];
                 for round in 0..24 {
                     let (source, result) = (View(&both[round % 2]), View(&both[1 - round % 2]));
                     passes.dispatch("react", tiles, &[frame.clone(), (1, source), (2, result)]);
                 }
-                passes.draw("show", screen, None, &[(1, View(&both[0]))]);
+                if draws {
+                    passes.draw("show", screen, None, &[(1, View(&both[0]))]);
+                }
             }
             Self::Volume => {
                 let volume = passes.texture(UVec3::splat(64), stored);
@@ -113,12 +150,19 @@ impl Scene {
 fn draw(
     view: ViewQuery<&ViewTarget>,
     scene: Res<Scene>,
+    shown: Res<Shown>,
+    images: Res<RenderAssets<GpuImage>>,
     queue: Res<RenderQueue>,
     mut context: RenderContext,
     mut made: Local<Option<(UVec3, Passes, Buffer, u32)>>,
 ) {
-    let (target, device) = (view.into_inner(), context.render_device().wgpu_device());
-    let size = UVec3::new(target.main_texture().width(), target.main_texture().height(), 1);
+    let target = match shown.0.as_ref().map(|it| images.get(it)) {
+        Some(Some(image)) => &image.texture_view,
+        Some(None) => return,
+        None => view.into_inner().main_texture_view(),
+    };
+    let device = context.render_device().wgpu_device();
+    let size = UVec3::new(target.texture().width(), target.texture().height(), 1);
     made.take_if(|made| made.0 != size);
     let (_, passes, uniform, frame) = made.get_or_insert_with(|| {
         let usage = BufferUsages::UNIFORM | BufferUsages::COPY_DST;
@@ -128,9 +172,9 @@ fn draw(
             usage,
             mapped_at_creation: false,
         });
-        (size, scene.passes(device, size, target.main_texture_format(), &uniform), uniform, 0)
+        (size, scene.passes(device, size, target, &uniform), uniform, 0)
     });
     *frame += 1;
     queue.write_buffer(uniform, 0, &frame.to_le_bytes());
-    passes.record(context.command_encoder(), target.main_texture_view());
+    passes.record(context.command_encoder(), target);
 }

@@ -143,6 +143,23 @@ fn meshes() -> Vec<Frame> {
     (0..).zip([0, 1, 2, 0, 6, 1]).map(|(frame, plan)| (PLANS[plan], 1, draws(frame))).collect()
 }
 
+/// Before each, a divided dispatch leaves each device with only its own part of the picture. Some of that is read back.
+fn quads() -> Vec<Frame> {
+    let round = |frame, draw: u8| {
+        [&[20, 2][..], &[47, 0, 0, frame, draw], &[50, 0, 0, 0, 0, 0, draw, draw]].map(operation)
+    };
+    // So many read-backs no longer all wait on their devices.
+    let burst = (0..200).map(|at| operation(&[50, at, 0, 0, 0, 0, at]));
+    let rounds = |frame| {
+        let draws = (0..8).flat_map(|draw| round(frame, draw));
+        draws.chain(burst.clone().filter(|_| frame == 3)).collect()
+    };
+    (0..)
+        .zip([0, 0, 1, 2, 0, 2, 3, 0])
+        .map(|(frame, plan)| (PLANS[plan], 1, rounds(frame)))
+        .collect()
+}
+
 /// Divided dispatches, each of which reads anywhere in what the last one has stored.
 fn solver(rounds: u8) -> Vec<Operation> {
     (0..rounds).map(|round| operation(&[20, round % 3, 0, 0, 0, 0, 1, 0, 1])).collect()
@@ -193,7 +210,7 @@ pub fn random_work_agrees<const N: usize>(launches: [Launch; N]) {
         .chain(under_a_split)
         .chain(rarities())
         .chain(raw_vulkan())
-        .chain([meshes()])
+        .chain([meshes(), quads()])
     {
         agree(frames.clone()).unwrap_or_else(|error| panic!("{error}: {frames:?}"));
     }
@@ -302,9 +319,16 @@ fn small_read_backs_share_their_buffers_and_batches() {
     let before = settled(&mut app, "bevy");
     app.run(&format!("work {:?}", [operation(&[27]); 20]), 1);
     let after = settled(&mut app, "bevy");
-    for (name, most) in [("batches", 150), ("device_bytes", 4 << 20)] {
+    // These are 900 buffers more, each of which would have a page.
+    app.run(&format!("work {:?}", [operation(&[50]); 300]), 1);
+    let last = settled(&mut app, "bevy");
+    for (name, ends, most) in [
+        ("batches", [&before, &after], 150),
+        ("device_bytes", [&before, &after], 4 << 20),
+        ("pinned_allocations", [&after, &last], 30),
+    ] {
         for gpu in 0..2 {
-            let [then, now] = [&before, &after].map(|it| it["gpus"][gpu][name].as_u64().unwrap());
+            let [then, now] = ends.map(|it| it["gpus"][gpu][name].as_u64().unwrap());
             assert!(now < then + most, "{name} of GPU {gpu}: from {then} to {now}");
         }
     }

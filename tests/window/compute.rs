@@ -23,6 +23,8 @@ pub fn all() -> Vec<Trial> {
     }
     for (scene, pass, most_rows) in [
         ("reaction", "react", 24),
+        ("sprite", "react", 24),
+        ("node", "react", 24),
         ("volume", "fill", 64),
         ("blur", "shade", 0),
         ("denoiser", "trace", 150),

@@ -103,7 +103,7 @@ pub struct ShaderUse {
     pub shifts: Vec<(BindingSlot, u32)>,
     /// What has been proved of the fragment or compute shader, if it could be followed.
     pub pattern: Option<Arc<AccessPattern>>,
-    /// The same of a vertex shader that is short enough to be a full-screen pass's.
+    /// The same of a vertex shader that is short enough to be a full-screen pass's or a sprite's, and whose position is known.
     pub vertices: Option<Arc<AccessPattern>>,
     /// How its vertex shader places a mesh, if that is proved.
     pub projection: Option<Arc<Projection>>,
@@ -130,7 +130,7 @@ impl ShaderUse {
             }
             _ => None,
         }));
-        let is_vertex = declared.stage == Some(ExecutionModel::Vertex);
+        let is_vertex = declared.is_vertex();
         let mut usage = Self {
             fingerprints: vec![fingerprint(module)],
             has_atomics: code.iter().any(|it| is_atomic(it.op)),
@@ -144,7 +144,7 @@ impl ShaderUse {
         let follow = || access::interpret(&declared).map(Arc::new);
         match declared.stage {
             Some(ExecutionModel::Vertex) if code.len() <= CHEAP_INSTRUCTIONS => {
-                usage.vertices = follow()
+                usage.vertices = follow().filter(|it| it.has_position())
             }
             Some(ExecutionModel::Fragment) => usage.pattern = follow(),
             Some(ExecutionModel::GLCompute) if !usage.has_atomics => {

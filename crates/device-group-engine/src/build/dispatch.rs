@@ -10,7 +10,7 @@ use glam::{UVec2, UVec3};
 
 use super::{
     builder::GraphBuilder,
-    jobs::Reading,
+    jobs::{self, JobId, Load, Reading},
     partition::{ElementUse, Partition, Partitioner},
     reach::{Launch, Target},
     shading::{BoundBytes, Sampled, Shading, Uses},
@@ -22,7 +22,7 @@ use crate::{
     track::{Level, Writers},
 };
 
-/// Fewer leave most of one GPU idle, so a second has nothing to add.
+/// Fewer seldom fill one GPU, so they are repeated until the clock says otherwise.
 const MIN_INVOCATIONS: u64 = 4096;
 /// The limit that desktop drivers give wgpu.
 const MAX_WORKGROUPS: UVec3 = UVec3::splat(65_535);
@@ -75,10 +75,10 @@ impl GraphBuilder<'_, '_> {
                 Ok(proof) if self.awake.len() < 2 => (proof.may_race, None),
                 Ok(proof) => {
                     let maps = self.map_reads(shading, &uses, &proof);
-                    let job = source.pipeline.as_raw();
+                    let job = jobs::of_dispatches(source.pipeline.as_raw(), proof.is_large);
                     self.join_job(job, &uses, &proof, &maps);
                     source.job = Some(job);
-                    match self.is_worth_dividing(source.pipeline, &uses, &proof, &maps) {
+                    match self.is_worth_dividing(source.pipeline, job, &uses, &proof, &maps) {
                         Ok(pays) => {
                             source.obstacle =
                                 (!pays && self.plan.is_split).then_some(Obstacle::Cheap);
@@ -179,7 +179,7 @@ impl GraphBuilder<'_, '_> {
         ReadMaps { images, buffers: buffers.collect() }
     }
 
-    fn join_job(&mut self, job: u64, uses: &Uses, proof: &Proof, maps: &ReadMaps) {
+    fn join_job(&mut self, job: JobId, uses: &Uses, proof: &Proof, maps: &ReadMaps) {
         let &Proof { ref partition, grid, is_large, is_costly, .. } = proof;
         let (resources, buffers) = (&*self.resources, uses.buffers.iter().zip(&partition.buffers));
         let id = |it: &BoundBytes| ResourceId::Buffer(it.buffer.as_raw());
@@ -204,18 +204,13 @@ impl GraphBuilder<'_, '_> {
             own.filter(|own| own.1 != ElementUse::Reads)
                 .map(|(all, _)| (id(it), all.end - all.start))
         });
-        let pieces = if grid.is_in_slabs {
+        let workgroups = if grid.is_in_slabs {
             grid.count.z.into()
         } else {
             grid.count.truncate().as_u64vec2().element_product()
         };
-        self.jobs.add_dispatch(
-            job,
-            is_large.then_some(pieces),
-            is_costly,
-            reads,
-            texels.chain(bytes),
-        );
+        let load = Load { workgroups, is_large, is_costly };
+        self.jobs.add_dispatch(job, load, reads, texels.chain(bytes));
     }
 
     /// Gives whether it pays to send its results. The error is `None` for a dispatch that is better not divided
@@ -223,19 +218,20 @@ impl GraphBuilder<'_, '_> {
     fn is_worth_dividing(
         &mut self,
         pipeline: vk::Pipeline,
+        job: JobId,
         uses: &Uses,
         proof: &Proof,
         maps: &ReadMaps,
     ) -> Result<bool, Option<Obstacle>> {
         let &Proof { ref partition, grid, is_marked, is_large, is_costly, .. } = proof;
-        let (job, is_alternate) = (pipeline.as_raw(), self.plan.next.is_some());
+        let is_alternate = self.plan.next.is_some();
         // Under alternate, state would have to cross between the devices in every frame.
         if is_alternate && self.carries_state(uses, partition) {
             self.jobs.note_state(job);
             return Err(None);
         }
         let pays = is_marked
-            || (is_large && if self.plan.is_split { self.jobs.decision(job).1 } else { is_costly });
+            || if self.plan.is_split { self.jobs.decision(job).1 } else { is_large && is_costly };
         let is_dead = is_alternate && self.jobs.is_stateless(job);
         // Whoever reads a divided buffer gathers it, and its pixels do not say who that is.
         if partition.stores_bytes() && !is_dead && !(pays && (self.plan.is_split || is_alternate)) {

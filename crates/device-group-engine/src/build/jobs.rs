@@ -3,6 +3,7 @@
 //! | a job is | because |
 //! | --- | --- |
 //! | the dispatches that feed each other place by place, as a solver's do | one that was repeated among them would need all of the others' results |
+//! | the same, of those that are too small to fill a GPU | a multigrid's coarse levels may be better repeated while its fine ones are divided |
 //! | the render passes of one label and size, if a later step may read any of their pixels | a label is all that tells a pass from one frame to the next |
 //! | all the shadow maps | they are dealt out whole, and so need several to come out even |
 //!
@@ -15,7 +16,7 @@ use device_group_plan::sharing::{Divisible, Link, Sharing};
 use glam::UVec2;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-/// A job of dispatches has the handle of one of its pipelines.
+/// A job of dispatches has the number of one of its pipelines.
 pub type JobId = u64;
 
 pub const SHADOW_MAPS: JobId = 0;
@@ -38,8 +39,19 @@ struct Job {
 struct Product {
     job: JobId,
     frame: u64,
+    is_large: bool,
     /// Its size, until something has read it whole.
     unread: Option<u64>,
+}
+
+/// What a dispatch adds to its job.
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub workgroups: u64,
+    /// It has enough invocations for several GPUs.
+    pub is_large: bool,
+    /// Its shader has a loop, or many instructions.
+    pub is_costly: bool,
 }
 
 /// How a dispatch reads one of its inputs.
@@ -62,6 +74,11 @@ pub struct Jobs {
 /// The job of the render passes with this label and size. Two that collide are only decided together.
 pub fn of_passes(label: &str, size: UVec2) -> JobId {
     FxBuildHasher.hash_one((label, size))
+}
+
+/// The job of a pipeline's large dispatches, or of its small ones.
+pub fn of_dispatches(pipeline: u64, is_large: bool) -> JobId {
+    FxBuildHasher.hash_one((pipeline, is_large))
 }
 
 impl Jobs {
@@ -98,12 +115,10 @@ impl Jobs {
     }
 
     /// Adds a dispatch that could be divided to the job of its pipeline, and that to the jobs which feed it.
-    /// It has this many `workgroups`, or with `None` too few to count.
     pub(super) fn add_dispatch(
         &mut self,
         pipeline: JobId,
-        workgroups: Option<u64>,
-        is_costly: bool,
+        Load { workgroups, is_large, is_costly }: Load,
         reads: impl Iterator<Item = (ResourceId, Reading)>,
         writes: impl Iterator<Item = (ResourceId, u64)>,
     ) {
@@ -111,25 +126,25 @@ impl Jobs {
         for (id, reading) in reads {
             let Some(product) = self.products.get(&id) else { continue };
             let (feeder, is_past) = (product.job, product.frame != self.frame);
-            if reading == Reading::Anywhere {
-                self.read_whole(id);
-            } else {
+            let joins = reading != Reading::Anywhere && product.is_large == is_large;
+            if joins {
                 self.merge(pipeline, feeder);
                 has_halo |= reading == Reading::Halo;
+            } else if reading == Reading::Anywhere || is_large {
+                self.read_whole(id);
+            } else {
+                has_halo = true;
             }
-            if is_past || (reading == Reading::Anywhere && !is_stateless) {
+            if is_past || !(joins || is_stateless) {
                 self.note_state(feeder);
             }
         }
         let (frame, job) = (self.frame, self.running(pipeline));
-        if let Some(workgroups) = workgroups {
-            job.work.pieces = job.work.pieces.max(workgroups);
-            job.work.exchanges += u32::from(has_halo);
-            job.sharing.guess |= is_costly;
-        }
-        self.products.extend(writes.map(|(id, bytes)| {
-            (id, Product { job: pipeline, frame, unread: workgroups.map(|_| bytes) })
-        }));
+        job.work.pieces = job.work.pieces.max(workgroups);
+        job.work.exchanges += u32::from(has_halo);
+        job.sharing.guess |= is_costly && is_large;
+        let product = |bytes| Product { job: pipeline, frame, is_large, unread: Some(bytes) };
+        self.products.extend(writes.map(|(id, bytes)| (id, product(bytes))));
     }
 
     fn merge(&mut self, from: JobId, into: JobId) {
@@ -213,20 +228,17 @@ impl Jobs {
 mod tests {
     use super::{Reading::*, *};
 
-    /// Each dispatch is its pipeline, which is also the buffer that it writes, and how it reads another.
+    /// Each dispatch is its pipeline, which is also the buffer that it writes, and how it reads another. Those
+    /// from 10 on are small.
     fn run(jobs: &mut Jobs, frames: u64, dispatches: &[(u64, u64, Reading)]) {
         for _ in 0..frames {
             jobs.end_frame();
             for &(pipeline, input, reading) in dispatches {
                 let (reads, writes) =
                     ([(ResourceId::Buffer(input), reading)], [(ResourceId::Buffer(pipeline), 100)]);
-                jobs.add_dispatch(
-                    pipeline,
-                    Some(64),
-                    pipeline == 2,
-                    reads.into_iter(),
-                    writes.into_iter(),
-                );
+                let (is_large, is_costly) = (pipeline < 10, pipeline % 10 == 2);
+                let load = Load { workgroups: 64, is_large, is_costly };
+                jobs.add_dispatch(pipeline, load, reads.into_iter(), writes.into_iter());
             }
         }
     }
@@ -244,6 +256,22 @@ mod tests {
             [(1, true), (1, true), (1, true), (4, false)]
         );
         assert_eq!(jobs.jobs[&1].work, Divisible { pieces: 64, exchanges: 2, bytes: 100 });
+    }
+
+    #[test]
+    fn small_dispatches_are_repeated_until_the_clock_says_otherwise_of_them_alone() {
+        let (mut jobs, link) = (Jobs::default(), Link { latency: 0.1e-3, seconds_per_byte: 0.0 });
+        let frame = [(2, 9, Halo), (12, 2, Halo), (13, 12, Halo), (22, 13, Anywhere)];
+        run(&mut jobs, 2, &frame);
+        let decisions = |jobs: &Jobs| [2, 13, 22].map(|it| jobs.decision(it));
+        assert_eq!(decisions(&jobs), [(2, true), (12, false), (22, false)]);
+        for _ in 0..8 {
+            run(&mut jobs, 1, &frame);
+            jobs.observe((12, false), 0.6e-3);
+            jobs.observe((22, false), 8e-3);
+            jobs.decide(2, || Some(link));
+        }
+        assert_eq!(decisions(&jobs), [(2, true), (12, false), (22, true)]);
     }
 
     #[test]

@@ -10,7 +10,7 @@
 //! | [`dispatch`] | a dispatch's, and with [`partition`] its domain |
 //! | [`transfer`] | a copy's, a clear's or a barrier's |
 //! | [`shading`], [`stores`] | what the bound shaders reach, and what their stores mean for repeating them |
-//! | [`reach`] | the footprints of reads that keep near their own place |
+//! | [`reach`], [`vertices`] | the footprints of reads that keep near their own place |
 //! | [`jobs`] | the groups of steps that the cost model divides or repeats |
 //! | [`fragment_lists`] | the uses of transparency's lists |
 //!
@@ -38,8 +38,10 @@ mod submission;
 mod tests;
 mod transfer;
 mod unfollowed;
+mod vertices;
 
 pub use builder::GraphBuilder;
 pub use reach::Maps;
 pub use shading::Shading;
 pub use submission::{Grid, Obstacle, Source, Submission};
+pub use vertices::VertexBuffers;

@@ -15,6 +15,7 @@ use super::{
     reach::{Launch, Target},
     shading::{BoundBytes, Sampled, Shading, Uses},
     submission::FragmentUse,
+    vertices::VertexBuffers,
 };
 use crate::{
     command::{BeginPass, Command, Draw, Query, State, viewport_rect, whole_pixels},
@@ -173,27 +174,27 @@ impl GraphBuilder<'_, '_> {
         let is_multisampled = attached.peek().is_none()
             || attached.any(|it| self.resources.image(&it.0).samples() > 1);
         drop(attached);
+        let mut vertex_buffers = VertexBuffers::default();
         for command in commands {
-            let vertices = match *command {
-                Command::Draw(Draw::Direct { count, first, base: None, .. }) => {
-                    first..first.saturating_add(count)
-                }
-                Command::Draw(_) => 0..0,
+            let draw = match *command {
+                Command::Draw(ref draw) => draw,
                 Command::Viewport(it) => {
                     viewport = [it.x, it.y, it.width, it.height].map(f32::to_bits);
                     continue;
                 }
                 Command::State(ref state) => {
                     shading.bind(state, self.resources, self.hints);
+                    vertex_buffers.bind(state);
                     continue;
                 }
                 _ => continue,
             };
             shading.run(self.resources);
-            let (own, launch) = (
-                shading.take_uses(),
-                (begin.size, Launch::Draw { is_multisampled, vertices, viewport }),
-            );
+            let (own, (pipeline, shaders)) = (shading.take_uses(), shading.pipeline());
+            let is_wanted = own.may_be_bounded && shaders.is_some_and(|it| it.vertices.is_some());
+            let vertices = is_wanted.then(|| vertex_buffers.fetch(draw, pipeline, self.resources));
+            let vertices = vertices.flatten().unwrap_or_default();
+            let launch = (begin.size, Launch::Draw { is_multisampled, vertices, viewport });
             for Sampled { level, slot, .. } in &own.sampled {
                 if images.iter().any(|it| (&it.level, &it.slot) == (level, slot)) {
                     let target = Target::Texels(self.resources.size(level));

@@ -18,7 +18,7 @@ use device_group_plan::{
 use device_group_shader::{
     ShaderUse,
     access::{AccessPattern, BindingSlot, Input, Location},
-    reach::{Addressing, Invocations, Varyings},
+    reach::{Addressing, Invocations, Varyings, Vertex},
 };
 use glam::UVec2;
 use parking_lot::Mutex;
@@ -31,8 +31,6 @@ use crate::track::Resources;
 const MAX_MAPS: usize = 512;
 /// The same for one map's answers, as a split's lines move. A solver asks for each device and round.
 const MAX_ANSWERS: usize = 2048;
-/// The vertices of a full-screen triangle, or of two that make a rectangle.
-const MAX_VERTICES: u32 = 6;
 
 /// Which invocations go with a part of a domain.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -41,8 +39,8 @@ pub enum Launch {
     Workgroups(Grid),
     Draw {
         is_multisampled: bool,
-        /// Empty unless the draw is a direct one, with no indices.
-        vertices: Range<u32>,
+        /// Empty unless they are few, and known.
+        vertices: Vec<Vertex>,
         /// The bits of its x, y, width and height.
         viewport: [u32; 4],
     },
@@ -173,15 +171,9 @@ impl BoundedRead {
             }
             Launch::Draw { is_multisampled, ref vertices, viewport } => {
                 let varyings = self.varyings.get_or_init(|| {
-                    let shader = shaders
-                        .0
-                        .vertices
-                        .as_ref()
-                        .filter(|_| vertices.len() as u32 <= MAX_VERTICES);
-                    let run = |it: &Arc<_>| {
-                        Varyings::of(it, vertices.clone(), viewport.map(f32::from_bits), inputs)
-                    };
-                    shader.map(run).unwrap_or_default()
+                    let viewport = viewport.map(f32::from_bits);
+                    let run = |it| Varyings::of(it, vertices, viewport, inputs);
+                    shaders.0.vertices.as_deref().map(run).unwrap_or_default()
                 });
                 // A derivative takes in what the other fragments of a quad have read.
                 let side = if shaders.0.has_derivatives { 2 } else { 1 };

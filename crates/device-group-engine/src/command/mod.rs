@@ -12,6 +12,7 @@
 
 mod list;
 mod record;
+pub mod slices;
 
 pub use list::{
     Address, Barrier, BeginPass, ClearValue, Command, Dispatch, Draw, HostMemory, Label, Query,

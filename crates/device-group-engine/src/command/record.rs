@@ -5,15 +5,31 @@
 
 use ash::vk;
 use device_group_vulkan::commands::Commands;
+use smallvec::SmallVec;
 
-use super::list::{Barrier, ClearValue, Dispatch, Draw, Query, State, Structure, Transfer};
+use super::{
+    list::{Barrier, ClearValue, Dispatch, Draw, Query, State, Structure, Transfer},
+    slices,
+};
 
 impl Barrier<'_> {
+    /// Its barriers on buffers, as a driver takes them. The buffers must be alive.
+    pub unsafe fn on_real_buffers(&self) -> SmallVec<[vk::BufferMemoryBarrier<'static>; 4]> {
+        // SAFETY: the caller keeps the buffers alive.
+        let real = |it: &vk::BufferMemoryBarrier<'static>| unsafe {
+            let (buffer, offset) = slices::locate((it.buffer, it.offset));
+            let size = slices::bounded_size((it.buffer, it.offset), it.size);
+            vk::BufferMemoryBarrier { buffer, offset, size, ..*it }
+        };
+        self.buffers.iter().map(real).collect()
+    }
+
     pub unsafe fn record(&self, commands: Commands) {
         let (device, raw) = (commands.device(), commands.raw());
-        let Self { stages: [before, after], flags, memory, buffers, images } = self;
+        let Self { stages: [before, after], flags, memory, images, .. } = self;
         // SAFETY: wgpu made this barrier, and the caller keeps its buffers and images alive.
         unsafe {
+            let buffers = &self.on_real_buffers();
             device.cmd_pipeline_barrier(raw, *before, *after, *flags, memory, buffers, images)
         }
     }
@@ -115,15 +131,20 @@ impl Transfer<'_> {
         // SAFETY: wgpu has checked the regions, and the caller keeps both ends alive and in their layouts.
         unsafe {
             match self {
-                Self::Fill { to, bytes, value } => {
-                    let size = if bytes.end == u64::MAX {
-                        vk::WHOLE_SIZE
-                    } else {
-                        bytes.end - bytes.start
-                    };
-                    device.cmd_fill_buffer(raw, *to, bytes.start, size, *value)
+                &Self::Fill { to, ref bytes, value } => {
+                    let (start, is_whole) = ((to, bytes.start), bytes.end == u64::MAX);
+                    let size = if is_whole { vk::WHOLE_SIZE } else { bytes.end - bytes.start };
+                    let (to, at) = slices::locate(start);
+                    match slices::bounded_size(start, size) {
+                        ..4 => {}
+                        vk::WHOLE_SIZE => device.cmd_fill_buffer(raw, to, at, size, value),
+                        size => device.cmd_fill_buffer(raw, to, at, size / 4 * 4, value),
+                    }
                 }
-                Self::Update { to, bytes } => device.cmd_update_buffer(raw, to.0, to.1, bytes),
+                Self::Update { to, bytes } => {
+                    let (to, at) = slices::locate(*to);
+                    device.cmd_update_buffer(raw, to, at, bytes)
+                }
                 Self::Clear { to, value: ClearValue::Colour(value), ranges } => {
                     device.cmd_clear_color_image(raw, to.0, to.1, value, ranges)
                 }
@@ -137,22 +158,26 @@ impl Transfer<'_> {
                     device.cmd_resolve_image(raw, from.0, from.1, to.0, to.1, regions)
                 }
                 Self::Buffers { from, to, regions, .. } => {
-                    device.cmd_copy_buffer(raw, *from, *to, regions)
+                    let (to, start) = slices::locate((*to, 0));
+                    let moved = regions.iter().map(|it| it.dst_offset(it.dst_offset + start));
+                    device.cmd_copy_buffer(raw, *from, to, &moved.collect::<SmallVec<[_; 2]>>())
                 }
                 Self::Upload { from, to, regions } => {
                     device.cmd_copy_buffer_to_image(raw, *from, to.0, to.1, regions)
                 }
                 Self::Download { from, to, regions } => {
-                    device.cmd_copy_image_to_buffer(raw, from.0, from.1, *to, regions)
+                    let (to, start) = slices::locate((*to, 0));
+                    let moved = regions.iter().map(|it| it.buffer_offset(it.buffer_offset + start));
+                    device.cmd_copy_image_to_buffer(raw, from.0, from.1, to, &Vec::from_iter(moved))
                 }
                 Self::Images { from, to, regions } => {
                     device.cmd_copy_image(raw, from.0, from.1, to.0, to.1, regions)
                 }
-                Self::Results { pool, queries, to: (to, at), stride, flags } => {
-                    let (first, count) = (queries.start, queries.len() as u32);
-                    device.cmd_copy_query_pool_results(
-                        raw, *pool, first, count, *to, *at, *stride, *flags,
-                    )
+                &Self::Results { pool, ref queries, to, stride, flags } => {
+                    let (first, count, (to, at)) =
+                        (queries.start, queries.len() as u32, slices::locate(to));
+                    device
+                        .cmd_copy_query_pool_results(raw, pool, first, count, to, at, stride, flags)
                 }
             }
         }

@@ -16,8 +16,8 @@ use super::{
     trees::Array,
 };
 use crate::{
-    build::Shading,
-    command::{Address, Command, Draw, State, viewport_rect},
+    build::{Shading, VertexBuffers},
+    command::{Address, Command, Draw, viewport_rect},
     hints::Hints,
     track::{Resources, Writers},
 };
@@ -60,8 +60,7 @@ pub struct Inputs {
 /// What a pass has set so far.
 struct Bound<'c> {
     shading: Shading<'c>,
-    indices: Option<(Address, vk::IndexType)>,
-    vertices: Vec<(u32, Address)>,
+    buffers: VertexBuffers,
     viewport: vk::Viewport,
     scissor: URect,
 }
@@ -88,9 +87,9 @@ impl Meshes {
         library: &mut Library,
         waits: bool,
     ) -> Option<Self> {
-        let (indices, vertices, viewport, scissor) = Default::default();
+        let (buffers, viewport, scissor) = Default::default();
         let shading = Shading::for_target(UVec2::ZERO);
-        let mut bound = Bound { shading, indices, vertices, viewport, scissor };
+        let mut bound = Bound { shading, buffers, viewport, scissor };
         let (mut batches, mut calls, mut draws) = (Vec::<Batch>::new(), 0, 0);
         // The batch of the last call, if nothing has been set since.
         let (hints, mut last) = (Hints::default(), None);
@@ -129,12 +128,10 @@ impl<'c> Bound<'c> {
         match *command {
             Command::Viewport(given) => self.viewport = given,
             Command::Scissor(given) => self.scissor = given,
-            Command::State(State::Indices(start, kind)) => self.indices = Some((start, kind)),
-            Command::State(State::Vertices(slot, start)) => {
-                self.vertices.retain(|it| it.0 != slot);
-                self.vertices.push((slot, start));
+            Command::State(ref state) => {
+                self.buffers.bind(state);
+                self.shading.bind(state, resources, hints)
             }
-            Command::State(ref state) => self.shading.bind(state, resources, hints),
             _ => {}
         }
     }
@@ -144,8 +141,8 @@ impl<'c> Bound<'c> {
     fn inputs(&self, area: &Regions, resources: &Resources) -> Option<(Inputs, &str)> {
         let (pipeline, shaders) = self.shading.pipeline();
         let projection = shaders.filter(|it| !it.depends_on_draws)?.projection.as_ref()?;
-        let points =
-            resources.points(pipeline).iter().find(|it| it.location == projection.location)?;
+        let mut points = resources.attributes(pipeline).iter().filter(|it| it.floats >= 3);
+        let points = points.find(|it| it.location == projection.location && !it.is_per_instance)?;
         let areas = area.bounds(viewport_rect(&self.viewport), self.scissor);
         let clip = overlap(viewport_rect(&self.viewport), self.scissor)?;
         areas.cells().find(|it| overlap(it.rect, clip) != Some(clip))?;
@@ -159,13 +156,12 @@ impl<'c> Bound<'c> {
                 .then(|| Array::around(buffer, size as u32, start as u32, stride, is_points))?
         };
         // In an indirect draw, lavapipe 22.3 takes the indices to start at the start of their buffer.
-        let indices = match self.indices? {
+        let indices = match self.buffers.indices? {
             (start @ (_, 0), vk::IndexType::UINT16) => array(start, 2, false)?,
             (start @ (_, 0), vk::IndexType::UINT32) => array(start, 4, false)?,
             _ => return None,
         };
-        let (buffer, start) = self.vertices.iter().find(|it| it.0 == points.binding)?.1;
-        let positions = array((buffer, start + u64::from(points.offset)), points.stride, true)?;
+        let positions = array(self.buffers.start_of(points)?, points.stride, true)?;
         let bytes = |&slot| {
             let (buffer, start, end) = self.shading.bytes(slot, resources)?;
             (start % 4 == 0 && start < end && end <= LARGEST_BINDING)

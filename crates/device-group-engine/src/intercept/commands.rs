@@ -12,9 +12,9 @@ use super::{
     hook::slice,
     identify,
     interceptor::with_device,
-    staging, swapchain,
+    swapchain,
 };
-use crate::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State};
+use crate::command::{Barrier, BeginPass, Command, Dispatch, Draw, Label, Query, State, slices};
 
 hooks! {
     PFN_vkCmdBeginDebugUtilsLabelEXT(list, label: *const vk::DebugUtilsLabelEXT) {
@@ -221,7 +221,7 @@ pub(super) fn keep_barrier(
     }));
     swapchain::for_canvases(&mut stages, images);
     // Only the host writes an upload slice, and a submit orders that.
-    let real = buffers.iter().filter(|it| !staging::is_upload_slice(it.buffer)).map(|&it| {
+    let real = buffers.iter().filter(|it| !slices::is_upload(it.buffer)).map(|&it| {
         vk::BufferMemoryBarrier { p_next, ..it }
             .src_queue_family_index(any)
             .dst_queue_family_index(any)

@@ -8,9 +8,12 @@ use ash::vk::{self, TaggedStructure};
 use super::{
     hook::{Allocator, links, slice},
     interceptor::{Interceptor, with_device},
-    objects, staging,
+    objects,
 };
-use crate::track::{Change, Object};
+use crate::{
+    command::slices,
+    track::{Change, Object},
+};
 
 table! {
     PFN_vkAllocateMemory => allocate,
@@ -114,7 +117,7 @@ unsafe extern "system" fn requirements_2(
 ) {
     // SAFETY: Vulkan's callers give a live buffer of this device, and a valid chain for the answer.
     let _ = with_device(device, |interceptor| unsafe {
-        if !staging::is_upload_slice((*info).buffer) {
+        if !slices::is_slice((*info).buffer) {
             interceptor.gpu().device.get_buffer_memory_requirements2(&*info, &mut *out);
             return vk::Result::SUCCESS;
         }
@@ -192,8 +195,7 @@ unsafe extern "system" fn bind_buffer(
 ) -> vk::Result {
     // SAFETY: wgpu binds a buffer once, to memory that meets the requirements it was given.
     with_device(device, |interceptor| unsafe {
-        let is_of_host =
-            staging::is_upload_slice(buffer) || interceptor.host_buffers().contains(&buffer);
+        let is_of_host = slices::is_slice(buffer) || interceptor.host_buffers().contains(&buffer);
         if !is_of_host
             && occupy(
                 interceptor,

@@ -9,7 +9,7 @@
 //! | [`commands`], [`transfers`] | go into a [list](command_list), not into a real command buffer |
 //! | [`unfollowed`] | go into a list too, and leave the game on one device |
 //! | [`queue`] | submitting hands the lists to the worker; waits become waits on every device |
-//! | [`memory`] | a small upload buffer is only a slice of a [staging](staging) segment |
+//! | [`memory`] | a buffer for an upload or a small read-back is only a slice of a [staging](staging) segment |
 //! | [`surface`], [`swapchain`] | wgpu draws into a canvas; the backend has the real swapchains |
 //! | [`structures`] | acceleration structures are built on every device, and never compacted |
 //! | [`own_device`] | a second device that the game opens is left to the driver |

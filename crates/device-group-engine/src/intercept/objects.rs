@@ -15,9 +15,10 @@ use super::{
     staging,
 };
 use crate::{
+    command::slices,
     geometry,
     track::{
-        Attachment, BufferState, Change, ComputeRecipe, ImageState, Object, Points, RenderPass,
+        Attachment, Attribute, BufferState, Change, ComputeRecipe, ImageState, Object, RenderPass,
         Sampler,
     },
 };
@@ -154,16 +155,19 @@ pub(super) unsafe extern "system" fn create_buffer(
     // SAFETY: wgpu gives a valid description and room for a handle. It stays valid, because any buffer
     // can be copied and stored to, and the families are the device's.
     with_device(device, |interceptor| unsafe {
-        let (mut info, families) = (*info, &interceptor.gpu().families);
-        if let Some(upload_slice) = interceptor.staging().create_slice(&info) {
-            out.write(upload_slice);
-            return vk::Result::SUCCESS;
-        }
+        let mut info = *info;
         let state = BufferState::new(info.size, info.usage);
         let is_read_back = state.is_read_back();
+        if let Some(made) = interceptor.staging().create_slice(&info) {
+            out.write(made);
+            if is_read_back {
+                interceptor.note(Change::Buffer(made, state));
+            }
+            return vk::Result::SUCCESS;
+        }
         let is_of_host = is_read_back || info.usage == Usage::TRANSFER_SRC;
-        if is_read_back && families.len() > 1 {
-            info = info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(families);
+        if is_read_back {
+            info = staging::for_all_queues(interceptor.gpu(), info);
         } else if !is_of_host {
             info.usage |= Usage::TRANSFER_SRC | Usage::TRANSFER_DST;
         }
@@ -185,8 +189,12 @@ pub(super) unsafe extern "system" fn destroy_buffer(
     // SAFETY: wgpu destroys a buffer once, after its last submission with it is done. The engine uses a host
     // buffer in no batch of its own.
     unsafe {
-        if !staging::destroy(buffer) {
+        if !slices::is_upload(buffer) {
             let _ = with_device(device, |interceptor| {
+                if slices::is_slice(buffer) {
+                    interceptor.note(Change::BufferFreed(buffer));
+                    return vk::Result::SUCCESS;
+                }
                 interceptor.structures().forget(buffer);
                 interceptor.allocations().vacate(buffer);
                 // wgpu may give its pages to another at once, and a driver may refuse to pin them twice.
@@ -199,6 +207,8 @@ pub(super) unsafe extern "system" fn destroy_buffer(
                 vk::Result::SUCCESS
             });
         }
+        // Its handle may now go to another, which the journal has after it.
+        slices::destroy(buffer);
     }
 }
 
@@ -355,11 +365,16 @@ fn is_as_analysed(stage: &vk::PipelineShaderStageCreateInfo) -> bool {
     stage.p_specialization_info.is_null()
 }
 
+const FLOAT_FORMATS: [vk::Format; 4] = {
+    use vk::Format as F;
+    [F::R32_SFLOAT, F::R32G32_SFLOAT, F::R32G32B32_SFLOAT, F::R32G32B32A32_SFLOAT]
+};
+
 /// `None` unless the pipeline fills separate triangles, as its vertex shader has placed them.
 ///
 /// # Safety
 /// The description must be valid, and have only wgpu's dynamic states.
-unsafe fn describe_points(info: &vk::GraphicsPipelineCreateInfo) -> Option<Vec<Points>> {
+unsafe fn describe_attributes(info: &vk::GraphicsPipelineCreateInfo) -> Option<Vec<Attribute>> {
     let plain_stages = vk::ShaderStageFlags::VERTEX | vk::ShaderStageFlags::FRAGMENT;
     // SAFETY: a whole pipeline with a vertex shader has these states, and lists as long as their counts.
     unsafe {
@@ -374,21 +389,17 @@ unsafe fn describe_points(info: &vk::GraphicsPipelineCreateInfo) -> Option<Vec<P
             && info.p_rasterization_state.as_ref()?.polygon_mode == vk::PolygonMode::FILL;
         let bindings =
             slice(input.p_vertex_binding_descriptions, input.vertex_binding_description_count);
-        let points =
+        let describe =
             |&vk::VertexInputAttributeDescription { location, binding, format, offset }| {
                 let source = bindings.iter().find(|it| it.binding == binding)?;
-                let is_points = [vk::Format::R32G32B32_SFLOAT, vk::Format::R32G32B32A32_SFLOAT]
-                    .contains(&format);
-                (is_points && source.input_rate == vk::VertexInputRate::VERTEX).then_some(Points {
-                    location,
-                    binding,
-                    offset,
-                    stride: source.stride,
-                })
+                let floats = FLOAT_FORMATS.iter().position(|&it| it == format)? as u32 + 1;
+                let (stride, is_per_instance) =
+                    (source.stride, source.input_rate != vk::VertexInputRate::VERTEX);
+                Some(Attribute { location, floats, binding, offset, stride, is_per_instance })
             };
         let attributes =
             slice(input.p_vertex_attribute_descriptions, input.vertex_attribute_description_count);
-        fills.then(|| attributes.iter().filter_map(points).collect())
+        fills.then(|| attributes.iter().filter_map(describe).collect())
     }
 }
 
@@ -416,8 +427,8 @@ unsafe extern "system" fn create_graphics_pipelines(
                 .map(|it| slice(it.p_dynamic_states, it.dynamic_state_count));
             if dynamic != Some(&WGPUS_DYNAMIC_STATES) || !stages.iter().all(is_as_analysed) {
                 interceptor.note_unfollowed("a graphics pipeline of its own");
-            } else if let Some(points) = describe_points(info) {
-                let _ = interceptor.note_if(made, || Change::Points(*out.add(at), points));
+            } else if let Some(all) = describe_attributes(info) {
+                let _ = interceptor.note_if(made, || Change::Attributes(*out.add(at), all));
             }
             let modules = stages.iter().map(|stage| stage.module);
             let _ = interceptor.note_if(made, || Change::LayoutOf(*out.add(at), info.layout));
@@ -487,7 +498,7 @@ unsafe extern "system" fn set_name(
     let is_only_ours = match kind {
         vk::ObjectType::COMMAND_BUFFER | vk::ObjectType::COMMAND_POOL => true,
         vk::ObjectType::DESCRIPTOR_POOL | vk::ObjectType::DESCRIPTOR_UPDATE_TEMPLATE => true,
-        vk::ObjectType::BUFFER => staging::is_upload_slice(Handle::from_raw(object_handle)),
+        vk::ObjectType::BUFFER => slices::is_slice(Handle::from_raw(object_handle)),
         _ => false,
     };
     if is_only_ours {

@@ -1,30 +1,32 @@
-//! Upload buffers that cost the drivers nothing.
+//! Buffers for uploads and small read-backs that cost the drivers nothing.
 //!
 //! wgpu makes a buffer for each `write_buffer`, hundreds a frame, and every GPU's driver would make
-//! and destroy each. Here such a buffer is only an *upload slice* of a *segment*: a real buffer over a part of
-//! one of wgpu's blocks of memory. Only segments in use exist, because linked GPUs pin the pages under
-//! each host buffer, and AMD's Linux driver checks all that are pinned on every submit.
+//! and destroy each. A read-back of a few bytes would have a page pinned for it. Here such a buffer is only a
+//! [slice](slices) of a *segment*: a real buffer over a part of one of wgpu's blocks of memory. Only segments in use
+//! exist, because linked GPUs pin the pages under each host buffer, and AMD's Linux driver checks all that are pinned
+//! on every submit.
 //!
 //! Some drivers refuse to pin a page twice, so segments never overlap. Each lies in a *slot*, whose size is a
-//! power of two and divides its offset. Small slices share slots, and a large one has its slot to itself. The
-//! two kinds each get a memory type, a copy of a real one, so that nothing else lies in their blocks.
+//! power of two and divides its offset. Small slices share slots, and a large one has its slot to itself. Each
+//! [`Kind`] gets a memory type, a copy of a real one, so that nothing else lies in their blocks.
 
 use std::sync::Arc;
 
 use ash::{
     prelude::VkResult,
-    vk::{self, Handle, MemoryPropertyFlags as Flags},
+    vk::{self, BufferUsageFlags as Usage, MemoryPropertyFlags as Flags},
 };
 use device_group_vulkan::gpu::{Gpu, Owned};
 use parking_lot::Mutex;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::command::Address;
+use crate::command::slices::{self, Segment};
 
-/// An upload slice's handle is its address with these bits set. [`create_real`] keeps them off real buffers.
-const MARK: u64 = 0xffff << 48;
-/// The size of the slots that small slices share.
+/// The sizes of the slots that small uploads share, and that read-backs do.
 const SHARED_SLOT: u64 = 512 << 10;
+const READ_BACK_SLOT: u64 = BLOCK_STEP;
+/// A larger read-back would fill most of its own pages.
+const LARGEST_READ_BACK: u64 = 2 << 10;
 /// A larger upload gets a real buffer. This holds a frame of 4K video in half floats.
 const LARGEST_SLOT: u64 = 64 << 20;
 /// A large slice's segment is a whole number of these parts of its slot, so it outlasts small changes of size.
@@ -37,7 +39,16 @@ const ALIGNMENT: u64 = 256;
 /// seldom comes twice. One that has had to be made again is kept until it has been empty for this many.
 const IDLE_FRAMES: u32 = 8;
 
-type Segment = Arc<Owned<vk::Buffer>>;
+/// The slices of each kind have a memory type, in this order after the real ones.
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    SmallUpload,
+    LargeUpload,
+    ReadBack,
+}
+
+const KINDS: [Kind; 3] = [Kind::SmallUpload, Kind::LargeUpload, Kind::ReadBack];
+
 /// A block of memory, and a slot's offset and size in that.
 type Slot = (vk::DeviceMemory, u64, u64);
 
@@ -54,17 +65,9 @@ struct Spare {
     idle_frames: u32,
 }
 
-struct UploadSlice {
-    size: u64,
-    /// The segment that holds the slice, and the offset there. `None` until it is bound.
-    place: Option<(Segment, u64)>,
-    /// The host address at which that segment is mapped.
-    mapped: Option<usize>,
-}
-
 pub struct Staging {
-    /// The real memory type of upload slices, if a transfer source can be in that.
-    memory_type: Option<u32>,
+    /// The real memory type of each kind, if its segments can be in that.
+    memory_types: [Option<u32>; KINDS.len()],
     memory: Mutex<Memory>,
     gpu: Arc<Gpu>,
 }
@@ -91,65 +94,79 @@ impl Memory {
     }
 }
 
-/// The real type to copy for upload slices: one in the host's own memory, if there is a choice.
-fn upload_type(memory: &vk::PhysicalDeviceMemoryProperties) -> Option<u32> {
-    let types = memory.memory_types_as_slice().iter().zip(0..).filter(|(kind, _)| {
-        let heap = memory.memory_heaps[kind.heap_index as usize];
-        kind.property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
-            && !heap.flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE)
-    });
-    let best = types.min_by_key(|(kind, _)| kind.property_flags.contains(Flags::DEVICE_LOCAL));
-    best.map(|(_, index)| index)
-        .filter(|_| memory.memory_type_count + 2 <= vk::MAX_MEMORY_TYPES as u32)
-}
+impl Kind {
+    fn of(buffer: vk::Buffer, size: u64) -> Self {
+        match size {
+            _ if !slices::is_upload(buffer) => Self::ReadBack,
+            ..=SHARED_SLOT => Self::SmallUpload,
+            _ => Self::LargeUpload,
+        }
+    }
 
-/// Adds the types of small and of large upload slices, after the real ones.
-pub fn add_memory_types(memory: &mut vk::PhysicalDeviceMemoryProperties) {
-    if let Some(real) = upload_type(memory) {
-        let real = memory.memory_types[real as usize];
-        memory.memory_types[memory.memory_type_count as usize..][..2].fill(real);
-        memory.memory_type_count += 2;
+    /// The real type to copy for it: one in the host's own memory if there is a choice, and cached if the host reads it.
+    fn real_type(self, memory: &vk::PhysicalDeviceMemoryProperties) -> Option<u32> {
+        let types = memory.memory_types_as_slice().iter().zip(0..).filter(|(kind, _)| {
+            let heap = memory.memory_heaps[kind.heap_index as usize];
+            kind.property_flags.contains(Flags::HOST_VISIBLE | Flags::HOST_COHERENT)
+                && !heap.flags.contains(vk::MemoryHeapFlags::MULTI_INSTANCE)
+        });
+        let best = types.min_by_key(|(kind, _)| {
+            let has = |flag| kind.property_flags.contains(flag);
+            (self == Self::ReadBack && !has(Flags::HOST_CACHED), has(Flags::DEVICE_LOCAL))
+        });
+        let has_room = memory.memory_type_count as usize + KINDS.len() <= vk::MAX_MEMORY_TYPES;
+        best.map(|(_, index)| index).filter(|_| has_room)
+    }
+
+    /// A buffer for one of its segments, and what that needs.
+    fn create_segment(
+        self,
+        gpu: &Arc<Gpu>,
+        size: u64,
+    ) -> VkResult<(Owned<vk::Buffer>, vk::MemoryRequirements)> {
+        let mut info = vk::BufferCreateInfo::default().size(size).usage(Usage::TRANSFER_SRC);
+        if self == Self::ReadBack {
+            info = for_all_queues(gpu, info.usage(Usage::TRANSFER_DST));
+        }
+        // SAFETY: the description is valid, and the buffer is the device's.
+        unsafe {
+            let buffer = gpu.own("vkCreateBuffer", Ok(create_real(gpu, &info)?));
+            let buffer = buffer.map_err(|_| vk::Result::ERROR_UNKNOWN)?;
+            let needs = gpu.device.get_buffer_memory_requirements(*buffer);
+            Ok((buffer, needs))
+        }
     }
 }
 
-pub fn is_upload_slice(buffer: vk::Buffer) -> bool {
-    buffer.as_raw() & MARK == MARK
+/// Adds the types of the slices, after the real ones.
+pub fn add_memory_types(memory: &mut vk::PhysicalDeviceMemoryProperties) {
+    let real = *memory;
+    for kind in KINDS {
+        let Some(index) = kind.real_type(&real) else { return };
+        let mut copy = real.memory_types[index as usize];
+        // An allocator insists on this for a buffer that it does not map, though no GPU can read such a one.
+        if kind == Kind::ReadBack {
+            copy.property_flags |= Flags::DEVICE_LOCAL;
+        }
+        memory.memory_types[memory.memory_type_count as usize] = copy;
+        memory.memory_type_count += 1;
+    }
 }
 
-fn upload_slice(buffer: vk::Buffer) -> Option<*mut UploadSlice> {
-    let address = (buffer.as_raw() & !MARK) as usize;
-    is_upload_slice(buffer).then(|| std::ptr::with_exposed_provenance_mut(address))
+/// A read-back may leave by the copy queue.
+pub fn for_all_queues<'a>(
+    gpu: &'a Gpu,
+    info: vk::BufferCreateInfo<'a>,
+) -> vk::BufferCreateInfo<'a> {
+    match &gpu.families[..] {
+        all @ [_, _, ..] => {
+            info.sharing_mode(vk::SharingMode::CONCURRENT).queue_family_indices(all)
+        }
+        _ => info,
+    }
 }
 
-/// The real buffer that holds this one, and where it starts there.
-///
-/// # Safety
-/// The buffer must be alive.
-pub unsafe fn address(buffer: vk::Buffer) -> Address {
-    // SAFETY: the handle of a live upload slice points to its box.
-    let place = upload_slice(buffer).and_then(|it| unsafe { (*it).place.as_ref() });
-    place.map_or((buffer, 0), |(segment, offset)| (***segment, *offset))
-}
-
-/// Where the host has the real buffer that holds an upload slice.
-///
-/// # Safety
-/// The buffer must be alive.
-pub unsafe fn mapped_segment(buffer: vk::Buffer) -> Option<usize> {
-    // SAFETY: the handle of a live upload slice points to its box.
-    upload_slice(buffer).and_then(|it| unsafe { (*it).mapped })
-}
-
-/// Tells whether the buffer was an upload slice.
-///
-/// # Safety
-/// The buffer must be alive, and never be used again.
-pub unsafe fn destroy(buffer: vk::Buffer) -> bool {
-    // SAFETY: `create_slice` boxed it, and the caller gives it up.
-    upload_slice(buffer).map(|it| drop(unsafe { Box::from_raw(it) })).is_some()
-}
-
-/// A real buffer. One whose handle would pass for an upload slice's is made again.
+/// A real buffer. One whose handle would pass for a slice's is made again.
 ///
 /// # Safety
 /// The description must be valid.
@@ -157,7 +174,7 @@ pub unsafe fn create_real(gpu: &Gpu, info: &vk::BufferCreateInfo) -> VkResult<vk
     // SAFETY: the caller's description is valid, and nothing has used the buffer that is destroyed.
     unsafe {
         let made = gpu.device.create_buffer(info, None)?;
-        if !is_upload_slice(made) {
+        if !slices::is_slice(made) {
             return Ok(made);
         }
         let other = create_real(gpu, info);
@@ -166,44 +183,36 @@ pub unsafe fn create_real(gpu: &Gpu, info: &vk::BufferCreateInfo) -> VkResult<vk
     }
 }
 
-fn source(gpu: &Arc<Gpu>, size: u64) -> VkResult<(Owned<vk::Buffer>, vk::MemoryRequirements)> {
-    let info = vk::BufferCreateInfo::default().size(size).usage(vk::BufferUsageFlags::TRANSFER_SRC);
-    // SAFETY: the description is valid, and the buffer is the device's.
-    unsafe {
-        let buffer = gpu.own("vkCreateBuffer", Ok(create_real(gpu, &info)?));
-        let buffer = buffer.map_err(|_| vk::Result::ERROR_UNKNOWN)?;
-        let needs = gpu.device.get_buffer_memory_requirements(*buffer);
-        Ok((buffer, needs))
-    }
-}
-
 impl Staging {
     pub fn new(gpu: Arc<Gpu>) -> Self {
-        let allowed = source(&gpu, ALIGNMENT).map_or(0, |(_, needs)| needs.memory_type_bits);
-        let memory_type = upload_type(&gpu.group.memory).filter(|index| allowed >> index & 1 == 1);
-        Self { memory_type, memory: Mutex::default(), gpu }
+        let memory_types = KINDS.map(|kind| {
+            let allowed = kind.create_segment(&gpu, ALIGNMENT).ok()?.1.memory_type_bits;
+            kind.real_type(&gpu.group.memory).filter(|index| allowed >> index & 1 == 1)
+        });
+        Self { memory_types, memory: Mutex::default(), gpu }
     }
 
     /// The number under which wgpu knows one of the types that [`add_memory_types`] has added.
-    fn added_type(&self, is_large: bool) -> u32 {
-        self.gpu.group.memory.memory_type_count + u32::from(is_large)
+    fn added_type(&self, kind: Kind) -> u32 {
+        self.gpu.group.memory.memory_type_count + kind as u32
     }
 
     /// `None` for a buffer that has to be real.
     pub fn create_slice(&self, info: &vk::BufferCreateInfo) -> Option<vk::Buffer> {
-        let is_plain = info.usage == vk::BufferUsageFlags::TRANSFER_SRC && info.p_next.is_null();
-        self.memory_type.filter(|_| is_plain && info.size <= LARGEST_SLOT)?;
-        let new = Box::new(UploadSlice { size: info.size, place: None, mapped: None });
-        let fits = std::ptr::from_ref(&*new).addr() as u64 & MARK == 0;
-        fits.then(|| Handle::from_raw(Box::into_raw(new).expose_provenance() as u64 | MARK))
+        let kind = match (info.usage, info.size) {
+            (Usage::TRANSFER_SRC, ..=LARGEST_SLOT) => Kind::SmallUpload,
+            (Usage::TRANSFER_DST, ..=LARGEST_READ_BACK) => Kind::ReadBack,
+            _ => return None,
+        };
+        self.memory_types[kind as usize].filter(|_| info.p_next.is_null())?;
+        slices::create(info.size, kind == Kind::ReadBack)
     }
 
     /// # Safety
     /// As for `vkAllocateMemory`, where the added types count among the device's.
     pub unsafe fn allocate(&self, info: &vk::MemoryAllocateInfo) -> VkResult<vk::DeviceMemory> {
-        let Some(real) =
-            self.memory_type.filter(|_| info.memory_type_index >= self.added_type(false))
-        else {
+        let kind = KINDS.into_iter().find(|&it| self.added_type(it) == info.memory_type_index);
+        let Some(real) = kind.and_then(|it| it.real_type(&self.gpu.group.memory)) else {
             // SAFETY: the caller's description is valid, and names a real type.
             return unsafe { self.gpu.device.allocate_memory(info, None) };
         };
@@ -215,7 +224,7 @@ impl Staging {
                 return Ok(spare.memory.give_away());
             }
         }
-        // The caller's chain is left out, because it could dedicate the memory to an upload slice.
+        // The caller's chain is left out, because it could dedicate the memory to a slice.
         let info =
             vk::MemoryAllocateInfo::default().allocation_size(block.0).memory_type_index(real);
         // SAFETY: the type is a real one that the host can map, and nothing uses the memory if that fails.
@@ -240,7 +249,7 @@ impl Staging {
     pub fn take_back(&self, memory: vk::DeviceMemory) -> bool {
         let known = &mut *self.memory.lock();
         let Some(&(_, memory_type)) = known.blocks.get(&memory) else { return false };
-        let is_kept = memory_type == self.added_type(true);
+        let is_kept = memory_type == self.added_type(Kind::LargeUpload);
         if is_kept {
             let owned = self.gpu.own("vkAllocateMemory", Ok(memory));
             known.spares.extend(owned.map(|memory| Spare { memory, idle_frames: 0 }));
@@ -255,15 +264,15 @@ impl Staging {
     pub unsafe fn requirements(&self, buffer: vk::Buffer) -> vk::MemoryRequirements {
         // SAFETY: the caller's handle is the driver's, or else points to a live box.
         unsafe {
-            let Some(slice) = upload_slice(buffer) else {
+            let Some(slice) = slices::find(buffer) else {
                 return self.gpu.device.get_buffer_memory_requirements(buffer);
             };
-            let (size, is_large) = ((*slice).size, (*slice).size > SHARED_SLOT);
+            let (size, kind) = ((*slice).size, Kind::of(buffer, (*slice).size));
             vk::MemoryRequirements {
-                size: if is_large { size.next_power_of_two() } else { size },
+                size: if kind == Kind::LargeUpload { size.next_power_of_two() } else { size },
                 // So aligned, a slice cannot cross the edge of a slot.
                 alignment: size.next_power_of_two().max(ALIGNMENT),
-                memory_type_bits: 1 << self.added_type(is_large),
+                memory_type_bits: 1 << self.added_type(kind),
             }
         }
     }
@@ -278,20 +287,28 @@ impl Staging {
     ) -> VkResult<()> {
         // SAFETY: the caller's handle is the driver's, or else points to a box that it has to itself.
         unsafe {
-            let Some(slice) = upload_slice(buffer) else {
+            let Some(slice) = slices::find(buffer) else {
                 return self.gpu.device.bind_buffer_memory(buffer, memory, offset);
             };
-            let slot = (*slice).size.next_power_of_two().max(SHARED_SLOT);
-            let size = (*slice).size.next_multiple_of(slot / STEPS_PER_SLOT).max(SHARED_SLOT);
+            let kind = Kind::of(buffer, (*slice).size);
+            let shared = if kind == Kind::ReadBack { READ_BACK_SLOT } else { SHARED_SLOT };
+            let slot = (*slice).size.next_power_of_two().max(shared);
+            let size = (*slice).size.next_multiple_of(slot / STEPS_PER_SLOT).max(shared);
             let within = offset % slot;
-            (*slice).place = Some((self.segment((memory, offset - within, slot), size)?, within));
+            let segment = self.segment(kind, (memory, offset - within, slot), size)?;
+            (*slice).place = Some((segment, within));
             (*slice).mapped = self.mapping(memory).map(|it| it + (offset - within) as usize);
         }
         Ok(())
     }
 
     /// A slot's segment, which is made unless one of at least this size is there.
-    fn segment(&self, slot @ (memory, start, length): Slot, size: u64) -> VkResult<Segment> {
+    fn segment(
+        &self,
+        kind: Kind,
+        slot @ (memory, start, length): Slot,
+        size: u64,
+    ) -> VkResult<Segment> {
         let Memory { blocks, segments, .. } = &mut *self.memory.lock();
         if let Some(occupant) = segments.get_mut(&slot).filter(|it| it.size >= size) {
             occupant.idle_frames = 0;
@@ -302,7 +319,7 @@ impl Staging {
             .retain(|&(of, at, its), _| of != memory || at + its <= start || start + length <= at);
         let room = blocks.get(&memory).and_then(|block| block.0.checked_sub(start));
         let room = room.ok_or(vk::Result::ERROR_UNKNOWN)?;
-        let (buffer, needs) = source(&self.gpu, room.min(size))?;
+        let (buffer, needs) = kind.create_segment(&self.gpu, room.min(size))?;
         if needs.size > room {
             return Err(vk::Result::ERROR_OUT_OF_DEVICE_MEMORY);
         }
@@ -314,7 +331,7 @@ impl Staging {
         Ok(segment)
     }
 
-    /// wgpu keeps an upload slice until its copies have run, so no batch uses a segment that is empty.
+    /// wgpu keeps a slice until its copies have run, so no batch uses a segment that is empty.
     pub fn end_frame(&self) {
         let known = &mut *self.memory.lock();
         known.segments.retain(|&slot, Occupant { segment, idle_frames, .. }| {

@@ -7,9 +7,9 @@ use ash::vk;
 use super::{
     command_list::{Recording, record},
     hook::slice,
-    identify, staging,
+    identify,
 };
-use crate::command::{ClearValue, Command, HostMemory, Texture, Transfer};
+use crate::command::{ClearValue, Command, HostMemory, Texture, Transfer, slices};
 
 /// Keeps the regions of a copy's second form as a `$region` each, which has the same fields.
 macro_rules! first_form {
@@ -182,7 +182,7 @@ unsafe fn copy_bytes(
 ) {
     // SAFETY: the caller's source is alive, and its segment's address goes only into this copy from it.
     let (host, (from, start)) = unsafe {
-        (staging::mapped_segment(from).map(|it| HostMemory::new(it)), staging::address(from))
+        (slices::mapped_segment(from).map(|it| HostMemory::new(it)), slices::locate((from, 0)))
     };
     regions.iter_mut().for_each(|region| region.src_offset += start);
     transfer(list, Transfer::Buffers { from, to, regions, host })
@@ -197,7 +197,7 @@ unsafe fn upload(
     regions: &'static mut [vk::BufferImageCopy],
 ) {
     // SAFETY: the caller's source is alive.
-    let (from, start) = unsafe { staging::address(from) };
+    let (from, start) = unsafe { slices::locate((from, 0)) };
     regions.iter_mut().for_each(|region| region.buffer_offset += start);
     transfer(list, Transfer::Upload { from, to, regions })
 }

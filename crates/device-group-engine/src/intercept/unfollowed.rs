@@ -105,7 +105,7 @@ unfollowed! {
         let (memory, buffers) = (slice(memory.cast(), memory_count), slice(buffers.cast(), buffer_count));
         let kept = keep_barrier(list, [before, after], flags, memory, buffers, slice(images.cast(), image_count));
         list.push_unfollowed("vkCmdWaitEvents", move |it| {
-            it.device().cmd_wait_events(it.raw(), events, before, after, kept.memory, kept.buffers, kept.images)
+            it.device().cmd_wait_events(it.raw(), events, before, after, kept.memory, &kept.on_real_buffers(), kept.images)
         })
     }
 }

@@ -3,7 +3,7 @@
 use ash::vk;
 use device_group_vulkan::timeline::SyncPoints;
 
-use super::uniforms::Uploaded;
+use super::uploaded::Uploaded;
 
 /// Who has written a buffer, which says what the graph has to be told of it.
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
@@ -32,7 +32,7 @@ pub struct BufferState {
     /// The batches that last wrote it. Set only for a buffer that the host reads, which has one
     /// instance for all devices.
     pub(super) read_back: Option<SyncPoints>,
-    /// The host's copy of its contents. Set only for a uniform buffer.
+    /// The host's copy of its contents. Set only for a buffer of uniforms, vertices or indices.
     pub(super) uploaded: Option<Box<Uploaded>>,
     /// The last frame in which a shader stored to it.
     pub(super) stored_in: Option<u64>,
@@ -42,7 +42,7 @@ impl BufferState {
     pub fn new(size: u64, usage: vk::BufferUsageFlags) -> Self {
         // wgpu lets a buffer that the host reads be nothing else but the end of a copy.
         let read_back = (usage == vk::BufferUsageFlags::TRANSFER_DST).then(SyncPoints::new);
-        let uploaded = usage.contains(vk::BufferUsageFlags::UNIFORM_BUFFER).then(Box::default);
+        let uploaded = Uploaded::for_usage(usage).map(Box::new);
         Self { size, writers: Writers::default(), read_back, uploaded, stored_in: None }
     }
 

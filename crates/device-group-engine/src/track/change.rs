@@ -24,7 +24,7 @@ pub enum Change {
     Module(vk::ShaderModule, Arc<ShaderUse>),
     Pipeline(vk::Pipeline, Vec<vk::ShaderModule>),
     /// A pipeline that fills separate triangles has these attributes.
-    Points(vk::Pipeline, Vec<Points>),
+    Attributes(vk::Pipeline, Vec<Attribute>),
     ComputeRecipe(vk::Pipeline, ComputeRecipe),
     LayoutOf(vk::Pipeline, vk::PipelineLayout),
     SetLayout(vk::DescriptorSetLayout, SetLayout),
@@ -76,12 +76,14 @@ pub struct Sampler {
     pub limits_mips: bool,
 }
 
-/// A vertex attribute that starts with three floats of 32 bits.
-pub struct Points {
+/// A vertex attribute of 32-bit floats.
+pub struct Attribute {
     pub location: u32,
+    pub floats: u32,
     pub binding: u32,
     pub offset: u32,
     pub stride: u32,
+    pub is_per_instance: bool,
 }
 
 pub struct RenderPass {

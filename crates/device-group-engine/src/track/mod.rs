@@ -13,11 +13,11 @@ mod deletion;
 mod holds;
 mod image;
 mod resources;
-mod uniforms;
+mod uploaded;
 
 pub use bind_group::{BindGroup, Binding, Bound, Descriptor, DescriptorInfo, SetLayout};
 pub use buffer::{BufferState, Clock, Writers};
-pub use change::{Attachment, Change, ComputeRecipe, Object, Points, RenderPass, Sampler};
+pub use change::{Attachment, Attribute, Change, ComputeRecipe, Object, RenderPass, Sampler};
 pub use deletion::DeletionQueue;
 pub use holds::Holds;
 pub use image::{ImageState, Level, View};

@@ -18,10 +18,10 @@ use super::{
         is_dynamic,
     },
     buffer::{BufferState, Writers},
-    change::{Attachment, Change, ComputeRecipe, Object, Points, RenderPass, Sampler},
+    change::{Attachment, Attribute, Change, ComputeRecipe, Object, RenderPass, Sampler},
     counts::RecentCounts,
     image::{ImageState, Level, View},
-    uniforms::Uploaded,
+    uploaded::Uploaded,
 };
 use crate::command::Barrier;
 
@@ -41,7 +41,7 @@ pub struct Resources {
     framebuffers: FxHashMap<vk::Framebuffer, Vec<View>>,
     modules: FxHashMap<vk::ShaderModule, Arc<ShaderUse>>,
     pipelines: FxHashMap<vk::Pipeline, Arc<ShaderUse>>,
-    points: FxHashMap<vk::Pipeline, Vec<Points>>,
+    attributes: FxHashMap<vk::Pipeline, Vec<Attribute>>,
     compute: FxHashMap<vk::Pipeline, (ComputeRecipe, RecentCounts)>,
     /// Counts the images and the uniform buffers that have ceased to be unlisted. Each can add to the bindings
     /// that a bind group has to track.
@@ -70,7 +70,7 @@ impl Resources {
                 let usage = ShaderUse::merged(stages.map(|stage| &**stage));
                 self.pipelines.insert(pipeline, Arc::new(usage));
             }
-            Change::Points(pipeline, all) => _ = self.points.insert(pipeline, all),
+            Change::Attributes(pipeline, all) => _ = self.attributes.insert(pipeline, all),
             Change::ComputeRecipe(pipeline, it) => {
                 _ = self.compute.insert(pipeline, (it, RecentCounts::default()))
             }
@@ -129,7 +129,11 @@ impl Resources {
             Object::Framebuffer(it) => _ = self.framebuffers.remove(&it),
             Object::ShaderModule(it) => _ = self.modules.remove(&it),
             Object::Pipeline(it) => {
-                _ = (self.pipelines.remove(&it), self.points.remove(&it), self.compute.remove(&it))
+                _ = (
+                    self.pipelines.remove(&it),
+                    self.attributes.remove(&it),
+                    self.compute.remove(&it),
+                )
             }
             Object::DescriptorSetLayout(it) => _ = self.set_layouts.remove(&it),
             Object::Memory(_) | Object::QueryPool(_) | Object::PipelineLayout(_) => {}
@@ -287,16 +291,16 @@ impl Resources {
         !self.shared_buffers.is_empty() && self.shared_buffers.contains(&buffer)
     }
 
-    /// The host's copy of a uniform buffer. `None` for any other buffer.
+    /// The host's copy of a buffer of uniforms, vertices or indices. `None` for any other buffer.
     pub fn uploaded(&mut self, buffer: vk::Buffer) -> Option<&mut Uploaded> {
         self.buffers.get_mut(&buffer)?.uploaded.as_deref_mut()
     }
 
-    /// What a uniform buffer holds at an offset, if the host knows.
+    /// What such a buffer holds at an offset, if the host knows.
     pub fn word(&self, buffer: vk::Buffer, offset: u64) -> Option<u32> {
         self.buffers
             .get(&buffer)
-            .filter(|it| it.writers == Writers::Transfers)?
+            .filter(|it| it.writers == Writers::Transfers && !self.is_shared(buffer))?
             .uploaded
             .as_ref()?
             .word(offset)
@@ -320,7 +324,7 @@ impl Resources {
         let Some(state) = self.buffers.get_mut(&buffer) else { return false };
         let is_new = std::mem::replace(&mut state.writers, writers) == Writers::Transfers;
         // Storage bindings are always tracked. Bevy makes new storage buffers in every frame.
-        self.epoch += u64::from(is_new && state.uploaded.is_some());
+        self.epoch += u64::from(is_new && state.uploaded.as_ref().is_some_and(|it| it.is_uniform));
         is_new
     }
 }
@@ -331,8 +335,8 @@ impl Resources {
         self.pipelines.get(&pipeline)
     }
 
-    pub fn points(&self, pipeline: vk::Pipeline) -> &[Points] {
-        self.points.get(&pipeline).map_or(&[], Vec::as_slice)
+    pub fn attributes(&self, pipeline: vk::Pipeline) -> &[Attribute] {
+        self.attributes.get(&pipeline).map_or(&[], Vec::as_slice)
     }
 
     pub fn compute_recipe(&self, pipeline: vk::Pipeline) -> Option<&ComputeRecipe> {

@@ -19,6 +19,7 @@ use device_group_vulkan::{
     Result,
     exchange::{Delivery, Due, Exchange, StagedCopy, regions},
     image::aspects,
+    recorder::Recorder,
     timeline::SyncPoints,
     timing::Work,
 };
@@ -29,7 +30,7 @@ use smallvec::smallvec;
 
 use super::parcels::Transfers;
 use crate::{
-    command::{Command, Transfer},
+    command::{Command, Transfer, slices},
     track::Level,
 };
 
@@ -38,10 +39,13 @@ const MAX_HELD_BYTES: u64 = 1 << 16;
 /// Each that waits is copied twice. Past this many, that costs more than one wait for the link.
 const MAX_HELD_COPIES: usize = 256;
 
+/// Regions of one source, each with its target.
+type Copies = Vec<(vk::Buffer, vk::BufferCopy)>;
+
 /// Small read-backs of one device that share a staged copy.
 struct Held {
     staged: StagedCopy,
-    copies: Vec<(vk::Buffer, vk::BufferCopy)>,
+    copies: Copies,
 }
 
 /// Some bytes of a buffer. Most targets are written once, which then needs no allocation.
@@ -69,6 +73,8 @@ pub struct ReadBacks {
     copy_batches: Option<u64>,
     waiting: Vec<Delivery>,
     held: Vec<Held>,
+    /// A device, a source, and the present step's copies from that which have yet to be recorded.
+    run: (usize, vk::Buffer, Copies),
     /// The bytes of each target whose writes no flush has ordered yet. No byte has two writers among those.
     unwritten: FxHashMap<vk::Buffer, Bytes>,
     /// The batches that make those which have left.
@@ -81,6 +87,7 @@ impl ReadBacks {
             copy_batches: is_split.then(|| exchange.copy_batches()),
             waiting: Vec::new(),
             held: Vec::new(),
+            run: Default::default(),
             unwritten: FxHashMap::default(),
             sync_points: SyncPoints::new(),
         }
@@ -112,7 +119,14 @@ impl ReadBacks {
             unsafe { self.record_pieces(transfers, transfer, own, first) }?;
             first = end;
         }
-        Ok(())
+        // SAFETY: as above.
+        unsafe { self.end_run(transfers) }
+    }
+
+    unsafe fn end_run(&mut self, transfers: &mut Transfers) -> Result<()> {
+        let (device, from, copies) = std::mem::take(&mut self.run);
+        // SAFETY: each is a part of a valid copy, whose source the device holds.
+        unsafe { write_copies(transfers, device, from, &copies, |_| {}) }
     }
 
     /// `first` is the index by which the pieces name the transfer's first region.
@@ -140,11 +154,18 @@ impl ReadBacks {
                         let dst_offset = whole.dst_offset + span.start - whole.src_offset;
                         let region = vk::BufferCopy { src_offset: span.start, dst_offset, size };
                         let held = self.held.iter().map(|it| it.copies.len()).sum::<usize>();
+                        let bytes = dst_offset..dst_offset + size;
+                        self.unwritten.entry(target).or_default().extend(std::iter::once(bytes));
                         if whole.size <= MAX_HELD_BYTES && held < MAX_HELD_COPIES {
                             self.hold(transfers, cell.device, from, target, region)?;
                             continue;
                         }
-                        Transfer::Buffers { from, to: target, regions: &[region], host: None }
+                        if (self.run.0, self.run.1) != (cell.device, from) {
+                            self.end_run(transfers)?;
+                            (self.run.0, self.run.1) = (cell.device, from);
+                        }
+                        self.run.2.push((target, region));
+                        continue;
                     }
                     Transfer::Results { pool, ref queries, to: (to, start), stride, flags } => {
                         let to = (to, start + (span.start - u64::from(queries.start)) * stride);
@@ -158,7 +179,7 @@ impl ReadBacks {
                     }
                     _ => continue,
                 };
-                write(transfers, target, cell.device, &part)?;
+                write(transfers, [target], cell.device, &part)?;
                 self.unwritten.entry(target).or_default().extend(written(&part));
             }
         }
@@ -180,7 +201,7 @@ impl ReadBacks {
             let target = self.follow_earlier_writes(transfers, transfer)?;
             let Some(target) = target else { return Ok(()) };
             self.unwritten.entry(target).or_default().extend(written(transfer));
-            write(transfers, target, device, transfer)
+            write(transfers, [target], device, transfer)
         }
     }
 
@@ -207,10 +228,6 @@ impl ReadBacks {
         region: vk::BufferCopy,
     ) -> Result<()> {
         let source = [(from, region.src_offset..region.src_offset + region.size)];
-        self.unwritten
-            .entry(to)
-            .or_default()
-            .extend(std::iter::once(region.dst_offset..region.dst_offset + region.size));
         // SAFETY: the region is of a valid copy from this buffer, in whose place the game's barriers order it. Only a
         // flush reads what is held, after a barrier of its own.
         unsafe {
@@ -295,47 +312,43 @@ impl ReadBacks {
         let is_copy_queue_busy =
             self.copy_batches.is_some_and(|before| transfers.exchange.copy_batches() != before);
         self.unwritten.clear();
+        // SAFETY: the contract is the same.
+        unsafe { self.end_run(transfers) }?;
         if !self.held.is_empty() && !is_copy_queue_busy {
             transfers.exchange.draw.record(Work::Render(None))?.barrier();
         }
         for Held { staged, copies } in std::mem::take(&mut self.held) {
-            let (device, mut kept_in) = (staged.route.from, None);
-            for (target, region) in copies {
-                if is_copy_queue_busy {
+            if is_copy_queue_busy {
+                self.waiting.extend(copies.into_iter().map(|(target, region)| {
                     let after =
                         transfers.resources.read_back_writers(target).cloned().unwrap_or_default();
-                    self.waiting.push(Delivery {
-                        staged: staged.clone(),
-                        target,
-                        regions: vec![region],
-                        after,
-                    });
-                    continue;
-                }
-                let copy = Transfer::Buffers {
-                    from: staged.buffer(),
-                    to: target,
-                    regions: &[region],
-                    host: None,
-                };
-                // SAFETY: the staged copy holds the region, which was that of a valid copy to the target.
-                unsafe { write(transfers, target, device, &copy) }?;
-                // The write may have begun another batch, which must keep the staged copy too.
-                let batch = transfers.exchange.draw.position().0;
-                if kept_in.replace(batch) != Some(batch) {
-                    staged.keep_for(&mut transfers.exchange.draw);
-                }
+                    Delivery { staged: staged.clone(), target, regions: vec![region], after }
+                }));
+                continue;
             }
+            // A write may begin another batch, which must keep the staged copy too.
+            let keep = |draw: &mut _| staged.keep_for(draw);
+            // SAFETY: the staged copy holds the regions, which were those of valid copies to the targets.
+            unsafe { write_copies(transfers, staged.route.from, staged.buffer(), &copies, keep) }?;
         }
         // wgpu orders its submissions with semaphores, which only one device could wait on.
         transfers.exchange.draw.record(Work::Render(None))?.barrier();
         if self.waiting.is_empty() {
             return Ok(());
         }
-        // SAFETY: read-back buffers are made shared, and wgpu keeps them until these sync points are done.
-        let sync_point = unsafe { transfers.exchange.deliver(&self.waiting) }?;
-        for delivery in self.waiting.drain(..) {
-            if let Some(writers) = transfers.resources.read_back_writers(delivery.target) {
+        let targets = Vec::from_iter(self.waiting.iter().map(|it| it.target));
+        // SAFETY: read-back buffers and their segments are made shared, and wgpu keeps them until these sync points
+        // are done.
+        let sync_point = unsafe {
+            for Delivery { target, regions, .. } in &mut self.waiting {
+                let start;
+                (*target, start) = slices::locate((*target, 0));
+                regions.iter_mut().for_each(|it| it.dst_offset += start);
+            }
+            transfers.exchange.deliver(&std::mem::take(&mut self.waiting))?
+        };
+        for target in targets {
+            if let Some(writers) = transfers.resources.read_back_writers(target) {
                 *writers = smallvec![sync_point.clone()];
             }
         }
@@ -354,27 +367,56 @@ fn written<'t>(transfer: &Transfer<'t>) -> impl Iterator<Item = Range<u64>> + us
     runs.filter(|bytes| !bytes.is_empty()).chain(anywhere)
 }
 
-/// Records on the draw queue, behind the target's earlier writers on other devices and queues.
+/// Makes one command of the copies to neighbouring slices of a segment, and calls `then` after each command.
 ///
 /// # Safety
-/// The part must lie within a valid transfer to the target, and the device hold its source.
+/// Each must be a part of a valid copy, no two may write the same byte, and the device must hold their source.
+unsafe fn write_copies(
+    transfers: &mut Transfers,
+    device: usize,
+    from: vk::Buffer,
+    copies: &[(vk::Buffer, vk::BufferCopy)],
+    then: impl Fn(&mut Recorder),
+) -> Result<()> {
+    // SAFETY: the targets of valid copies are alive.
+    let place = |it: &(_, vk::BufferCopy)| unsafe { slices::locate((it.0, it.1.dst_offset)) };
+    for run in copies.chunk_by(|a, b| place(a).0 == place(b).0) {
+        let regions = &Vec::from_iter(run.iter().map(|it| it.1.dst_offset(place(it).1)));
+        let copy = Transfer::Buffers { from, to: place(&run[0]).0, regions, host: None };
+        // SAFETY: these are the caller's copies, in the real buffer that holds their targets.
+        unsafe { write(transfers, run.iter().map(|it| it.0), device, &copy) }?;
+        then(&mut transfers.exchange.draw);
+    }
+    Ok(())
+}
+
+/// Records on the draw queue, behind the targets' earlier writers on other devices and queues.
+///
+/// # Safety
+/// The part must lie within valid transfers to the targets, and the device hold its source.
 unsafe fn write(
     transfers: &mut Transfers,
-    target: vk::Buffer,
+    targets: impl IntoIterator<Item = vk::Buffer> + Clone,
     device: usize,
     part: &Transfer,
 ) -> Result<()> {
-    let (draw, mut writers) =
-        (&mut transfers.exchange.draw, transfers.resources.read_back_writers(target));
-    for earlier in writers.as_deref_mut().map(std::mem::take).unwrap_or_default() {
-        if !draw.precedes(&earlier, device) && !earlier.is_done()? {
-            draw.submit()?;
-            draw.wait(device, &earlier);
+    let (draw, resources) = (&mut transfers.exchange.draw, &mut *transfers.resources);
+    for target in targets.clone() {
+        for earlier in resources.read_back_writers(target).map(std::mem::take).unwrap_or_default() {
+            if !draw.precedes(&earlier, device) && !earlier.is_done()? {
+                draw.submit()?;
+                draw.wait(device, &earlier);
+            }
         }
     }
     // SAFETY: the caller's part is valid, and its device holds the source.
     unsafe { part.record(draw.record_on(Work::Render(None), DeviceMask::only(device))?) };
-    writers.into_iter().for_each(|writers| writers.push(draw.pending(device)));
+    for target in targets {
+        resources
+            .read_back_writers(target)
+            .into_iter()
+            .for_each(|it| *it = smallvec![draw.pending(device)]);
+    }
     Ok(())
 }
 

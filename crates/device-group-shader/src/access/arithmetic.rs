@@ -97,6 +97,36 @@ pub fn of_function(function: u32, operands: &[Value]) -> Option<Value> {
     })
 }
 
+/// A transpose or a product. `None` unless each operand's shape is known.
+pub fn of_matrices(op: Op, operands: &[Value]) -> Option<Value> {
+    fn parts(whole: &Value) -> Option<&[Value]> {
+        if let Value::Composite(parts) = whole { Some(parts) } else { None }
+    }
+    let transpose = |matrix: &Value| {
+        let columns = parts(matrix)?;
+        let rows = 0..parts(columns.first()?)?.len() as u32;
+        Some(Value::from_iter(rows.map(|at| columns.iter().map(|it| it.part(at)).collect())))
+    };
+    let dot = |a: &Value, b: &Value| {
+        let (a, b) = Some((parts(a)?, parts(b)?)).filter(|(a, b)| a.len() == b.len())?;
+        let products = a.iter().zip(b).map(|(a, b)| apply(Multiply(Float), [a, b]));
+        products.reduce(|sum, next| apply(Add(Float), [&sum, &next]))
+    };
+    let dots = |matrix: &Value, vector: &Value| -> Option<Value> {
+        parts(matrix)?.iter().map(|column| dot(column, vector)).collect()
+    };
+    match (op, operands) {
+        (Op::Transpose, [matrix]) => transpose(matrix),
+        (Op::VectorTimesMatrix, [vector, matrix]) => dots(matrix, vector),
+        (Op::MatrixTimesVector, [matrix, vector]) => dots(&transpose(matrix)?, vector),
+        (Op::MatrixTimesMatrix, [left, right]) => {
+            let rows = transpose(left)?;
+            parts(right)?.iter().map(|column| dots(&rows, column)).collect()
+        }
+        _ => None,
+    }
+}
+
 /// Reduces a vector of booleans, as `op` does: `OpAll` or `OpAny`.
 pub fn reduce(op: Op, vector: &Value) -> Value {
     let Value::Composite(parts) = vector else { return Value::Unknown };

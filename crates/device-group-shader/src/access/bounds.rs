@@ -169,6 +169,7 @@ impl Operator {
             Less(Kind::Float) => truth(true, true),
             Less(_) => truth(a[1] >= b[0], a[0] < b[1]),
             Equal => truth(a != b || a[0] != a[1], a[0] <= b[1] && b[0] <= a[1]),
+            BitAnd if a[0] == a[1] && b[0] == b[1] => [(a[0] as i64 & b[0] as i64) as f64; 2],
             BitAnd if b[0] == b[1] && b[0] >= 0.0 && (b[0] as u64 + 1).is_power_of_two() => {
                 return Some(wrapped(a, 0.0, b[0] + 1.0));
             }

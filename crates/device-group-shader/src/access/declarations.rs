@@ -161,14 +161,13 @@ impl<'a> Declarations<'a> {
     fn input(&self, kind: u32, id: u32, class: Option<StorageClass>) -> Option<Value> {
         (class == Some(StorageClass::Input)).then_some(())?;
         let of = |coordinate| Value::from(Term::Coordinate(coordinate));
-        if let Some(location) =
-            self.location(id).filter(|_| self.stage == Some(ExecutionModel::Fragment))
-        {
+        if let Some(location) = self.location(id) {
+            let name = if self.is_vertex() { Coordinate::Attribute } else { Coordinate::Varying };
             let part = |at: u32, is_float| {
-                if is_float { of(Coordinate::Varying(location, at / 4)) } else { Value::Unknown }
+                if is_float { of(name(location, at / 4)) } else { Value::Unknown }
             };
-            let is_smooth = self.decoration(id, Decoration::Flat).is_none()
-                && self.kind(kind).0 != Op::TypeStruct;
+            let is_smooth =
+                self.decoration(id, Decoration::Flat).is_none() && self.is_word(self.scalar(kind));
             return is_smooth.then(|| self.filled(kind, 0, 0, &part));
         }
         let (group, local) =
@@ -198,8 +197,7 @@ impl<'a> Declarations<'a> {
 
     /// What an output of a vertex shader's holds at first. It is to be the next variable.
     fn output(&mut self, kind: u32, id: u32, class: Option<StorageClass>) -> Option<Value> {
-        (class == Some(StorageClass::Output) && self.stage == Some(ExecutionModel::Vertex))
-            .then_some(())?;
+        (class == Some(StorageClass::Output) && self.is_vertex()).then_some(())?;
         let is_position =
             self.decoration(id, Decoration::BuiltIn) == Some(BuiltIn::Position as u32);
         let (location, count) = (self.location(id), self.components(kind).filter(|&it| it <= 4));
@@ -215,6 +213,10 @@ impl<'a> Declarations<'a> {
     fn location(&self, id: u32) -> Option<u32> {
         self.decoration(id, Decoration::Location)
             .filter(|_| self.decoration(id, Decoration::Component).is_none())
+    }
+
+    pub fn is_vertex(&self) -> bool {
+        self.stage == Some(ExecutionModel::Vertex)
     }
 
     pub fn is_type(&self, id: u32) -> bool {
@@ -282,7 +284,21 @@ impl<'a> Declarations<'a> {
         decoration(Decoration::MatrixStride).filter(|_| decoration(Decoration::RowMajor).is_none())
     }
 
-    /// A value of a type, each of whose words is made from its offset, and whether it is a float. Arrays and matrices are unknown.
+    /// As [`member`](Self::member), and in a vertex shader a matrix's column. Other shaders' matrices seldom lead to
+    /// bounds, and are many. One whose columns are not 16 bytes apart has a type of which nothing is known.
+    pub fn part(&self, kind: u32, at: u32) -> Option<(u32, u32)> {
+        if let (Op::TypeMatrix, &[column, count]) = self.kind(kind) {
+            return (at < count.min(4) && self.is_vertex()).then(|| (column, 16 * at));
+        }
+        let (member, offset) = self.member(kind, at)?;
+        let is_matrix = self.kind(member).0 == Op::TypeMatrix;
+        Some((
+            if is_matrix && self.column_stride(kind, at) != Some(16) { 0 } else { member },
+            offset,
+        ))
+    }
+
+    /// A value of a type, each of whose words is made from its offset, and whether it is a float. Arrays are unknown.
     pub fn filled(
         &self,
         kind: u32,
@@ -293,14 +309,12 @@ impl<'a> Declarations<'a> {
         let part = |(kind, start): (u32, u32)| {
             self.filled(kind, offset.saturating_add(start), depth + 1, word)
         };
-        match self.kind(kind).0 {
-            _ if self.is_word(kind) => word(offset, !self.is_integer(kind)),
-            Op::TypeStruct | Op::TypeVector
-                if depth < MAX_DEPTH && self.member(kind, 0).is_some() =>
-            {
-                (0..).map_while(|at| self.member(kind, at)).map(part).collect()
-            }
-            _ => Value::Unknown,
+        if self.is_word(kind) {
+            word(offset, !self.is_integer(kind))
+        } else if depth < MAX_DEPTH && self.part(kind, 0).is_some() {
+            (0..).map_while(|at| self.part(kind, at)).map(part).collect()
+        } else {
+            Value::Unknown
         }
     }
 

@@ -38,7 +38,7 @@ pub enum Input {
 pub type Inputs<'a> = &'a dyn Fn(Input) -> Option<u32>;
 
 /// A number that tells one invocation from another.
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Coordinate {
     /// The workgroup's id, on an axis.
     Workgroup(usize),
@@ -50,6 +50,8 @@ pub enum Coordinate {
     Varying(u32, u32),
     /// The vertex's index.
     Vertex,
+    /// A float that the vertex has from a buffer, by its location and its component.
+    Attribute(u32, u32),
 }
 
 /// How an operator takes the bits of its operands.

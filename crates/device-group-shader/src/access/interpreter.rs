@@ -300,6 +300,15 @@ impl Interpreter<'_> {
                 let both = Value::from_iter(first.into_iter().chain(components(second)));
                 picks.iter().map(|&at| both.part(at)).collect()
             }
+            (
+                Op::Transpose
+                | Op::MatrixTimesVector
+                | Op::VectorTimesMatrix
+                | Op::MatrixTimesMatrix,
+                _,
+            ) if module.is_vertex() => {
+                arithmetic::of_matrices(op, &Vec::from_iter(operands.iter().map(value)))?
+            }
             (Op::Any | Op::All, [vector]) => arithmetic::reduce(op, &value(vector)),
             (Op::ExtInst, &[set, function, ref arguments @ ..]) if Some(set) == module.glsl => {
                 each(arguments, &mut |it| arithmetic::of_function(function, it))?

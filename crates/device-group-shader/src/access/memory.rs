@@ -48,7 +48,7 @@ pub struct Memory<'a> {
 impl Memory<'_> {
     pub fn descend(&self, pointer: Pointer, index: Value) -> Pointer {
         let member = |kind, offset: u32| {
-            let (kind, start) = self.module.member(kind, index.constant()?)?;
+            let (kind, start) = self.module.part(kind, index.constant()?)?;
             Some((kind, offset.checked_add(start)?))
         };
         match pointer {

@@ -120,6 +120,15 @@ impl AccessPattern {
         cases != 0
     }
 
+    /// Whether a vertex shader's position can be worked out on the host, given its inputs and attributes.
+    pub fn has_position(&self) -> bool {
+        let is_known = |it: &(_, Expression)| *it.1.term() != Term::Unknown;
+        [0, 1, 3]
+            .map(Coordinate::Position)
+            .iter()
+            .all(|axis| self.outputs.iter().any(|it| it.0 == *axis && is_known(it)))
+    }
+
     /// What finds the bounds of this shader's expressions, where each coordinate has the bounds that it is given.
     pub fn evaluator<'a>(
         &'a self,

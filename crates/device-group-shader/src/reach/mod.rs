@@ -15,6 +15,8 @@ const SUBTEXEL: f64 = 1.0 / 16.0;
 /// A varying may have the value of a place this many pixels away: vertices are snapped to a grid, and a point or
 /// a line is flat across its width.
 const VARYING_SLACK: f64 = 1.0;
+/// The vertices' w may differ by this share, as rounding leaves them, and still count as having no perspective.
+const MAX_PERSPECTIVE: f64 = 1e-4;
 
 /// Columns, rows or bytes, in rising order.
 pub type Ranges = SmallVec<[Range<u64>; 2]>;
@@ -29,6 +31,26 @@ pub enum Addressing {
     Repeats,
     /// It may take any texel: it mirrors, or is anisotropic.
     Unknown,
+}
+
+/// What a vertex shader is given for one vertex.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Vertex {
+    /// Its `vertex_index`.
+    pub index: u32,
+    /// The bits of each [`Coordinate::Attribute`] that is known.
+    pub attributes: Vec<(Coordinate, u32)>,
+}
+
+impl Vertex {
+    fn bounds(&self, name: Coordinate) -> Bounds {
+        let attribute = || self.attributes.iter().find(|it| it.0 == name);
+        let known = match name {
+            Coordinate::Vertex => Some(self.index.cast_signed().into()),
+            _ => attribute().map(|it| f64::from(f32::from_bits(it.1))),
+        };
+        known.map_or_else(Bounds::any, |it| Bounds::between(it, it))
+    }
 }
 
 /// The interpolated values of a draw, each as a plane over the target's pixels.
@@ -52,46 +74,45 @@ pub enum Invocations<'a> {
 }
 
 impl Varyings {
-    /// Runs a vertex shader on the host, for a few vertices that depend on nothing but their indices and the
-    /// inputs. Keeps each varying that lies on one plane, if there is no perspective. `viewport` is Vulkan's x, y,
-    /// width and height.
+    /// Runs a vertex shader on the host, for a few vertices. Keeps each varying that lies on one plane, if there is no
+    /// perspective. `viewport` is Vulkan's x, y, width and height.
     pub fn of(
         shader: &AccessPattern,
-        vertices: Range<u32>,
+        vertices: &[Vertex],
         viewport: [f32; 4],
         inputs: Inputs,
     ) -> Self {
-        let value = |name: Coordinate, vertex: u32| {
-            let index = |it| {
-                if it == Coordinate::Vertex {
-                    Bounds::between(vertex, vertex)
-                } else {
-                    Bounds::any()
-                }
-            };
+        // The middle of its bounds, and how far it may be from that.
+        let value = |name: Coordinate, vertex: &Vertex| {
             let expression = &shader.outputs.iter().find(|it| it.0 == name)?.1;
-            let [low, high] = shader.evaluator(inputs, &index).bounds(expression).hull()?;
+            let given = |it| vertex.bounds(it);
+            let [low, high] = shader.evaluator(inputs, &given).bounds(expression).hull()?;
             Some(((low + high) / 2.0, (high - low) / 2.0))
         };
+        let all = |name| vertices.iter().map(|it| value(name, it)).collect::<Option<Vec<_>>>();
+        let depths = all(Coordinate::Position(3)).unwrap_or_default();
+        let Some(&(w, _)) = depths.first().filter(|it| it.0 > 0.0) else { return Self::default() };
+        let perspective = depths.iter().map(|it| ((it.0 - w).abs() + it.1) / w).fold(0.0, f64::max);
         let [corner, size] =
             [0, 2].map(|at| DVec2::new(viewport[at].into(), viewport[at + 1].into()));
         let place = |vertex| {
-            let [x, y, w] = [0, 1, 3].map(|axis| value(Coordinate::Position(axis), vertex));
-            let (clip, error) = (DVec2::new(x?.0, y?.0), DVec2::new(x?.1, y?.1));
+            let [x, y] = [0, 1].map(|axis| value(Coordinate::Position(axis), vertex));
+            let (clip, error) = (DVec2::new(x?.0, y?.0) / w, DVec2::new(x?.1, y?.1) / w);
+            let error = (error + clip.abs() * perspective) * size.abs();
             let is_exact =
-                w? == (1.0, 0.0) && (error * size.abs()).max_element() < VARYING_SLACK / 4.0;
+                perspective < MAX_PERSPECTIVE && error.max_element() < VARYING_SLACK / 4.0;
             is_exact.then(|| (corner + (clip + 1.0) / 2.0 * size).extend(1.0))
         };
-        let places: Option<Vec<_>> = vertices.clone().map(place).collect();
+        let places: Option<Vec<_>> = vertices.iter().map(place).collect();
         let Some(places @ [a, b, c, ..]) = places.as_deref() else { return Self::default() };
         let corners = DMat3::from_cols(*a, *b, *c).transpose();
         let plane = |name: Coordinate| {
-            let values: Vec<_> =
-                vertices.clone().map(|it| value(name, it)).collect::<Option<_>>()?;
+            let values = all(name)?;
             let plane = corners.inverse() * DVec3::new(values[0].0, values[1].0, values[2].0);
-            // A varying is a blend of its vertices' values, so it is no further from the plane than they are.
+            // A varying is a blend of its vertices' values, so it is no further from the plane than they are. Each
+            // weight in the blend is off by up to twice the perspective.
             let error = |(&(value, error), &place): (&(f64, f64), &DVec3)| {
-                (plane.dot(place) - value).abs() + error + value.abs() * 1e-5
+                (plane.dot(place) - value).abs() + error + value.abs() * (1e-5 + 4.0 * perspective)
             };
             Some((name, plane, values.iter().zip(places).map(error).fold(0.0, f64::max)))
         };

@@ -8,7 +8,7 @@ use crate::{ShaderUse, access::Input, compile};
 const SIZE: UVec2 = UVec2::new(64, 100);
 const ALL: &[(u64, u64)] = &[(0, 100)];
 const PRELUDE: &str = "
-    struct Settings { radius: i32, step: f32, unknown: i32 }
+    struct Settings { radius: i32, step: f32, unknown: i32, lift: mat4x4f }
     @group(0) @binding(0) var image: texture_2d<f32>;
     @group(0) @binding(1) var<storage> cells: array<f32>;
     @group(0) @binding(2) var<uniform> settings: Settings;
@@ -25,6 +25,10 @@ fn input(input: Input) -> Option<u32> {
         Input::BufferSize(_) => Some(4 * SIZE.x * SIZE.y),
         Input::Word(_, 0) => Some(3),
         Input::Word(_, 4) => Some(0.02_f32.to_bits()),
+        Input::Word(_, at @ 16..80) => {
+            let lift = glam::Mat4::from_translation(0.5 * glam::Vec3::Y);
+            Some(lift.to_cols_array()[at as usize / 4 - 4].to_bits())
+        }
         _ => None,
     }
 }
@@ -154,13 +158,18 @@ fn fragment_rows(vertex: &str, body: &str, rows: Range<u32>) -> Vec<(u64, u64)> 
         ShaderUse::of(&compile(&source, false))
     };
     let vertex = source(format!(
-        "@vertex fn main(@builtin(vertex_index) i: u32) -> Out {{
+        "@vertex fn main(@builtin(vertex_index) i: u32, @location(4) given: vec4f) -> Out {{
             var uv = vec2f(vec2u(i >> 1u, i & 1u)) * 2.0; var at = vec4f(uv * vec2f(2.0, -2.0) + vec2f(-1.0, 1.0), 0.0, 1.0);
             {vertex} return Out(at, uv);
         }}"
     ));
     // `compile` has naga turn y over, where wgpu would turn the viewport.
-    let varyings = &Varyings::of(&vertex.vertices.unwrap(), 0..3, [0.0, 0.0, 64.0, 100.0], &input);
+    let vertices = [0, 1, 2].map(|index| {
+        let attribute = |(at, it): (u32, f32)| (Coordinate::Attribute(4, at), it.to_bits());
+        Vertex { index, attributes: [(0, 0.5), (1, 0.25), (2, f32::NAN)].map(attribute).into() }
+    });
+    let run = |it: &_| Varyings::of(it, &vertices, [0.0, 0.0, 64.0, 100.0], &input);
+    let varyings = &vertex.vertices.as_deref().map(run).unwrap_or_default();
     let fragment =
         source(format!("@fragment fn main(in: Out) -> @location(0) vec4f {{ return {body}; }}"));
     let pixels = UVec2::new(0, rows.start)..UVec2::new(64, rows.end);
@@ -183,6 +192,15 @@ fn a_sample_is_bounded_by_its_coordinate_and_its_sampler() {
         ("uv.y = uv.y * 0.5 + 0.5;", plain, &[(49, 56)]),
         ("uv = array(vec2f(), vec2f(0.0, 2.0), vec2f(2.0, 0.0))[i];", plain, &[(0, 12)]),
         ("at.w = 1.0 + f32(i);", plain, ALL),
+        ("at *= 3.0;", plain, &[(0, 12)]),
+        ("uv.y = uv.y * given.x + given.y;", plain, &[(24, 31)]),
+        ("uv.y += given.z;", plain, ALL),
+        ("uv.y += given.w;", plain, ALL),
+        ("at = settings.lift * at;", plain, &[(23, 37)]),
+        ("at = at * transpose(settings.lift * settings.lift);", plain, &[(48, 62)]),
+        ("at.y += settings.lift[3].y;", plain, &[(23, 37)]),
+        // That gives it a perspective.
+        ("at = at * settings.lift;", plain, ALL),
         ("at.y += cells[i];", plain, ALL),
         ("uv.y += f32(settings.unknown);", plain, ALL),
     ] {

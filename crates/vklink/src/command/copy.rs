@@ -1,9 +1,10 @@
 //! Copies. One whose destination is peer memory is recorded as a copy to the host, with a peer copy
 //! that tells the owner how to finish it.
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use ash::{prelude::VkResult, vk};
+use smallvec::{SmallVec, smallvec};
 
 use super::{Note, commands_on, record, record_using};
 use crate::{
@@ -50,7 +51,7 @@ impl PeerTransfer {
     /// that it is given.
     unsafe fn send(
         &self,
-        sources: &[vk::Buffer],
+        sources: &[(vk::Buffer, Range<u64>)],
         size: u64,
         unpack: Unpack,
         pack: impl Fn(&ash::Device, vk::CommandBuffer, vk::Buffer, u64),
@@ -138,18 +139,21 @@ struct Rows {
 
 impl Rows {
     unsafe fn of(image: vk::Image, region: &vk::BufferImageCopy) -> VkResult<Self> {
-        let Block { bytes, width, height } = block(image, &region.image_subresource)?;
+        block(image, &region.image_subresource).map(|block| Self::with(block, region))
+    }
+
+    fn with(Block { bytes, width, height }: Block, region: &vk::BufferImageCopy) -> Self {
         let extent = region.image_extent;
         let row = |texels: u32| u64::from(texels.div_ceil(width)) * bytes;
         let pitch = row(region.buffer_row_length.max(extent.width));
-        Ok(Self {
+        Self {
             bytes: row(extent.width),
             pitch,
             per_slice: extent.height.div_ceil(height).into(),
             slice_pitch: pitch
                 * u64::from(region.buffer_image_height.max(extent.height).div_ceil(height)),
             slices: (extent.depth * region.image_subresource.layer_count).into(),
-        })
+        }
     }
 
     fn span(&self) -> u64 {
@@ -187,6 +191,20 @@ unsafe fn block(image: vk::Image, part: &vk::ImageSubresourceLayers) -> VkResult
         })
 }
 
+/// The one range that holds some runs of bytes, each of which is an offset and a size.
+fn hull(runs: impl IntoIterator<Item = (u64, u64)>) -> Range<u64> {
+    let ranges = runs.into_iter().map(|(offset, size)| offset..offset.saturating_add(size));
+    ranges.reduce(|a, b| a.start.min(b.start)..a.end.max(b.end)).unwrap_or_default()
+}
+
+/// The bytes of its buffer that a copy to or from an image may use.
+unsafe fn bytes_of(image: vk::Image, regions: &[vk::BufferImageCopy]) -> Range<u64> {
+    hull(regions.iter().map(|it| {
+        let block = format::block(image.data().format, it.image_subresource.aspect_mask);
+        (it.buffer_offset, block.map_or(vk::WHOLE_SIZE, |block| Rows::with(block, it).span()))
+    }))
+}
+
 pub(crate) unsafe fn copy_buffer(
     buffer: vk::CommandBuffer,
     src: vk::Buffer,
@@ -199,7 +217,8 @@ pub(crate) unsafe fn copy_buffer(
     }
     let local = route(buffer, Side::buffer(src), Side::buffer(dst), regions, |transfer, region| {
         let unpack = Unpack::Buffer(dst.on(transfer.to), vec![region.src_offset(0)]);
-        transfer.send(&[src], region.size, unpack, |below, commands, host, offset| {
+        let source = [(src, hull([(region.src_offset, region.size)]))];
+        transfer.send(&source, region.size, unpack, |below, commands, host, offset| {
             below.cmd_copy_buffer(
                 commands,
                 src.on(transfer.from),
@@ -208,7 +227,14 @@ pub(crate) unsafe fn copy_buffer(
             );
         })
     });
-    record_using(buffer, local, &[src, dst][usize::from(src == dst)..], |below, commands, to| {
+    let read = regions.iter().map(|it| (it.src_offset, it.size));
+    let written = regions.iter().map(|it| (it.dst_offset, it.size));
+    // What lies between the written regions may be another device's to write meanwhile.
+    let used: SmallVec<[_; 2]> = match src == dst {
+        true => smallvec![(src, hull(read.chain(written)))],
+        false => written.map(|it| (dst, hull([it]))).chain([(src, hull(read))]).collect(),
+    };
+    record_using(buffer, local, &used, |below, commands, to| {
         below.cmd_copy_buffer(commands, to.value(src), to.value(dst), regions)
     });
 }
@@ -231,7 +257,7 @@ pub(crate) unsafe fn download(
         let rows = Rows::of(src, region)?.copies(region.buffer_offset);
         transfer.send_texels((src, layout), region, Unpack::Buffer(dst.on(transfer.to), rows))
     });
-    record_using(buffer, local, &[dst], |below, commands, to| {
+    record_using(buffer, local, &[(dst, bytes_of(src, regions))], |below, commands, to| {
         below.cmd_copy_image_to_buffer(commands, to.value(src), layout, to.value(dst), regions)
     });
 }
@@ -249,12 +275,13 @@ pub(crate) unsafe fn upload(
     let local = route(buffer, Side::buffer(src), Side::image(dst), regions, |transfer, region| {
         let size = Rows::of(dst, region)?.span();
         let unpack = Unpack::Image(dst.on(transfer.to), layout, region.buffer_offset(0));
-        transfer.send(&[src], size, unpack, |below, commands, host, dst_offset| {
+        let source = [(src, hull([(region.buffer_offset, size)]))];
+        transfer.send(&source, size, unpack, |below, commands, host, dst_offset| {
             let region = vk::BufferCopy { src_offset: region.buffer_offset, dst_offset, size };
             below.cmd_copy_buffer(commands, src.on(transfer.from), host, &[region]);
         })
     });
-    record_using(buffer, local, &[src], |below, commands, to| {
+    record_using(buffer, local, &[(src, bytes_of(dst, regions))], |below, commands, to| {
         below.cmd_copy_buffer_to_image(commands, to.value(src), to.value(dst), layout, regions)
     });
 }
@@ -318,7 +345,8 @@ pub(crate) unsafe fn write_buffer(
 ) {
     buffer.data_mut().forbid_peer(dst.data().binding.remote, rule);
     buffer.data_mut().touch(dst, offset, size, Note::WritesMirror);
-    record_using(buffer, buffer.data().current & !dst.data().absent, &[dst], call);
+    let devices = buffer.data().current & !dst.data().absent;
+    record_using(buffer, devices, &[(dst, hull([(offset, size)]))], call);
 }
 
 pub(crate) unsafe fn fill(

@@ -102,20 +102,23 @@ pub(crate) unsafe fn record(
     if mask.is_power_of_two() { on(mask.trailing_zeros() as usize) } else { on_several(mask, on) }
 }
 
-/// As [`record`], for a command that reads or writes these buffers, which may be in host memory.
+/// As [`record`], for a command that reads or writes these bytes of buffers, which may be in host memory. Other
+/// devices may meanwhile use other bytes of those.
 #[inline]
 pub(crate) unsafe fn record_using(
     buffer: vk::CommandBuffer,
     mask: u32,
-    used: &[vk::Buffer],
+    used: &[(vk::Buffer, Range<u64>)],
     call: impl Fn(&ash::Device, vk::CommandBuffer, &Target),
 ) {
     record(buffer, mask, |below, commands, to| {
-        let shared = used.iter().filter(|it| it.data().handed_over >> to.device & 1 == 1);
-        let shared = shared.map(|it| (it.on(to.device), 0..it.data().size));
-        shared.clone().for_each(|(it, bytes)| commands_on(buffer, to.device).acquire(it, bytes));
+        let shared = used.iter().filter(|it| it.0.data().handed_over >> to.device & 1 == 1);
+        let shared = shared
+            .map(|(it, bytes)| (it.on(to.device), bytes.start..bytes.end.min(it.data().size)))
+            .filter(|it| !it.1.is_empty());
+        commands_on(buffer, to.device).acquire(shared.clone());
         call(below, commands, to);
-        shared.for_each(|(it, bytes)| commands_on(buffer, to.device).release(it, bytes));
+        commands_on(buffer, to.device).release(shared);
     })
 }
 

@@ -123,7 +123,7 @@ impl Lease {
     /// # Safety
     /// The command buffer must be recording outside a render pass, and the lease be kept until it has run.
     pub unsafe fn acquire(&self, commands: Commands) {
-        self.shared(commands.member).into_iter().for_each(|it| commands.acquire(it, self.bytes()));
+        commands.acquire(self.shared(commands.member).map(|it| (it, self.bytes())));
     }
 
     /// A sender records this after it has written the lease. It needs no acquire, as it keeps nothing.
@@ -131,7 +131,7 @@ impl Lease {
     /// # Safety
     /// As for [`acquire`](Self::acquire).
     pub unsafe fn release(&self, commands: Commands) {
-        self.shared(commands.member).into_iter().for_each(|it| commands.release(it, self.bytes()));
+        commands.release(self.shared(commands.member).map(|it| (it, self.bytes())));
     }
 
     pub fn start(&self) -> *mut u8 {

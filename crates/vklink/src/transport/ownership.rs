@@ -7,6 +7,7 @@
 use std::ops::Range;
 
 use ash::vk::{self, AccessFlags as Access};
+use smallvec::SmallVec;
 
 use crate::hardware::member::Member;
 
@@ -20,33 +21,40 @@ pub(crate) struct Commands<'a> {
 }
 
 impl Commands<'_> {
-    /// Takes bytes of an exclusive buffer, for the copies that follow.
+    /// Takes bytes of exclusive buffers, for the copies that follow.
     ///
     /// # Safety
-    /// The command buffer must be recording outside a render pass, and the buffer be its member's and hold the bytes.
-    pub unsafe fn acquire(self, buffer: vk::Buffer, bytes: Range<u64>) {
+    /// The command buffer must be recording outside a render pass, and each buffer be its member's and hold its bytes.
+    pub unsafe fn acquire(self, parts: impl IntoIterator<Item = (vk::Buffer, Range<u64>)>) {
         let barrier = vk::BufferMemoryBarrier::default()
             .src_queue_family_index(self.member.outside)
             .dst_queue_family_index(self.family)
             .dst_access_mask(Access::TRANSFER_READ | Access::TRANSFER_WRITE);
-        self.transfer(barrier.buffer(buffer), bytes);
+        self.transfer(barrier, parts);
     }
 
     /// Gives them up, after the copies so far.
     ///
     /// # Safety
     /// As for [`acquire`](Self::acquire).
-    pub unsafe fn release(self, buffer: vk::Buffer, bytes: Range<u64>) {
+    pub unsafe fn release(self, parts: impl IntoIterator<Item = (vk::Buffer, Range<u64>)>) {
         let barrier = vk::BufferMemoryBarrier::default()
             .src_queue_family_index(self.family)
             .dst_queue_family_index(self.member.outside)
             .src_access_mask(Access::TRANSFER_WRITE);
-        self.transfer(barrier.buffer(buffer), bytes);
+        self.transfer(barrier, parts);
     }
 
-    unsafe fn transfer(self, barrier: vk::BufferMemoryBarrier, bytes: Range<u64>) {
-        let barrier = [barrier.offset(bytes.start).size(bytes.end - bytes.start)];
+    unsafe fn transfer(
+        self,
+        barrier: vk::BufferMemoryBarrier,
+        parts: impl IntoIterator<Item = (vk::Buffer, Range<u64>)>,
+    ) {
+        let on = |(it, Range { start, end })| barrier.buffer(it).offset(start).size(end - start);
+        let all = SmallVec::<[_; 2]>::from_iter(parts.into_iter().map(on));
         let (stage, device) = (vk::PipelineStageFlags::TRANSFER, &self.member.device);
-        device.cmd_pipeline_barrier(self.raw, stage, stage, Default::default(), &[], &barrier, &[]);
+        if !all.is_empty() {
+            device.cmd_pipeline_barrier(self.raw, stage, stage, Default::default(), &[], &all, &[]);
+        }
     }
 }

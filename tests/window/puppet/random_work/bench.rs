@@ -7,6 +7,7 @@ use wgpu::*;
 use super::{
     meshes::Meshes,
     operands::{BUFFER_BYTES, FORMAT, MIPS, SIZE},
+    quads::Quads,
     raw::Raw,
 };
 
@@ -41,6 +42,7 @@ pub struct State {
     pub read_backs: Vec<Buffer>,
     /// Made when they are first drawn.
     pub meshes: Option<Meshes>,
+    pub quads: Option<Quads>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -94,6 +96,7 @@ impl State {
             queries_used: 0,
             read_backs: Vec::new(),
             meshes: None,
+            quads: None,
         }
     }
 }

@@ -12,6 +12,7 @@ use super::{
     operands::{
         BUFFER_BYTES, Dice, MIPS, Operands, Part, ROWS, SIZE, extent, off_split_lines, rows,
     },
+    quads::Quads,
 };
 
 /// Those of Bevy's and wgpu's own passes, which a game is free to use.
@@ -56,7 +57,7 @@ impl Bench {
         operation: Operation,
     ) -> Option<CommandBuffer> {
         let mut dice = Dice(operation.into_iter());
-        let (kind, turn) = (dice.below(47), dice.below(12) as usize);
+        let (kind, turn) = (dice.below(51), dice.below(12) as usize);
         let (textures, state) = (&self.state.textures, &self.state);
         let mut it = Operands {
             source: dice.part(&textures[turn % 3]),
@@ -133,10 +134,18 @@ impl Bench {
                 encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &self.state.reach[0], 0, 4)
             }
             43 => queue.write_buffer(&self.state.reach[0], 0, &dice.below(12).to_le_bytes()),
+            50 => self.read_back_a_little(encoder, queue, &it, dice),
             _ => {
                 let (sink, seed) = (Part::base(sink), u128::from_le_bytes(operation) as u64);
-                let meshes = self.state.meshes.get_or_insert_with(|| Meshes::new(&self.device));
-                meshes.draw(&self.device, encoder, &sink, seed);
+                let (device, state) = (&self.device, &mut self.state);
+                if kind < 47 {
+                    let meshes = state.meshes.get_or_insert_with(|| Meshes::new(device));
+                    meshes.draw(device, encoder, &sink, seed);
+                } else {
+                    let quads = state.quads.get_or_insert_with(|| Quads::new(device));
+                    let picture = (&it.source, &self.samplers[turn / 3 % 2]);
+                    quads.draw((device, queue), encoder, picture, &sink, seed);
+                }
                 encoder.copy_texture_to_buffer(
                     sink.at(UVec2::ZERO),
                     rows(self.read_back()),

@@ -25,10 +25,24 @@ pub struct Meshes {
     pipelines: HashMap<&'static str, RenderPipeline>,
 }
 
-fn filled(device: &Device, words: &[u32], usage: BufferUsages) -> Buffer {
+pub fn filled(device: &Device, words: &[u32], usage: BufferUsages) -> Buffer {
     let contents = &Vec::from_iter(words.iter().flat_map(|it| it.to_le_bytes()));
     let usage = usage | BufferUsages::COPY_SRC | BufferUsages::COPY_DST;
     device.create_buffer_init(&util::BufferInitDescriptor { label: None, contents, usage })
+}
+
+pub fn begin_main_pass<'e>(encoder: &'e mut CommandEncoder, target: &Part) -> RenderPass<'e> {
+    let colour = RenderPassColorAttachment {
+        view: &target.view(1),
+        depth_slice: None,
+        resolve_target: None,
+        ops: Default::default(),
+    };
+    encoder.begin_render_pass(&RenderPassDescriptor {
+        label: Some("main_opaque_pass_3d"),
+        color_attachments: &[Some(colour)],
+        ..Default::default()
+    })
 }
 
 fn spread(random: &mut Rng, reach: f32) -> Vec3 {
@@ -178,17 +192,7 @@ impl Meshes {
             entries: &entries,
         });
 
-        let colour = RenderPassColorAttachment {
-            view: &target.view(1),
-            depth_slice: None,
-            resolve_target: None,
-            ops: Default::default(),
-        };
-        let mut pass = encoder.begin_render_pass(&RenderPassDescriptor {
-            label: Some("main_opaque_pass_3d"),
-            color_attachments: &[Some(colour)],
-            ..Default::default()
-        });
+        let mut pass = begin_main_pass(encoder, target);
         pass.set_pipeline(&pipeline);
         pass.set_bind_group(0, &group, &[]);
         // lavapipe applies one draw's count to the later ones that have none, so a pass keeps to one kind.

@@ -5,6 +5,7 @@ mod encode;
 mod meshes;
 mod nearby;
 mod operands;
+mod quads;
 mod rarities;
 mod raw;
 

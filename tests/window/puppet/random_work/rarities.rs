@@ -1,10 +1,11 @@
 //! Operations that few programs make, each of which breaks a rule that holds for most.
 
+use bevy::math::UVec2;
 use wgpu::*;
 
 use super::{
     bench::{Bench, Variant},
-    operands::{BUFFER_BYTES, Dice, Operands, Part},
+    operands::{BUFFER_BYTES, Dice, Operands, Part, extent, rows},
 };
 
 impl Bench {
@@ -75,6 +76,40 @@ impl Bench {
             );
         }
         encoder.copy_buffer_to_buffer(&it.buffers[1], 0, target, 40, 200);
+    }
+
+    /// Each sort of write to buffers so small that they share their pages, and to one that cannot be mapped.
+    pub fn read_back_a_little(
+        &mut self,
+        encoder: &mut CommandEncoder,
+        queue: &Queue,
+        it: &Operands,
+        mut dice: Dice,
+    ) {
+        let buffer = |size, usage| {
+            let usage = usage | BufferUsages::COPY_DST;
+            self.device.create_buffer(&BufferDescriptor {
+                label: None,
+                size,
+                usage,
+                mapped_at_creation: false,
+            })
+        };
+        let all @ [bytes, texels, written] =
+            &[256, 1100, 20].map(|it| buffer(it, BufferUsages::MAP_READ));
+        let start = 64 * u64::from(dice.below(90));
+        encoder.copy_buffer_to_buffer(&it.buffers[0], start, bytes, 0, 256);
+        encoder.copy_buffer_to_buffer(&it.buffers[1], start, bytes, 32, 16);
+        encoder.clear_buffer(bytes, 200, None);
+        let corner = UVec2::new(0, dice.below(it.source.size().y - 4));
+        encoder.copy_texture_to_buffer(
+            it.source.at(corner),
+            rows(texels),
+            extent(UVec2::new(8, 5)),
+        );
+        queue.write_buffer(written, 8, &start.to_le_bytes());
+        encoder.copy_buffer_to_buffer(&it.buffers[0], 0, &buffer(16, BufferUsages::empty()), 0, 16);
+        self.state.read_backs.extend_from_slice(all);
     }
 
     /// `colour` is the target, and then any view that it is resolved to.

@@ -1,19 +1,23 @@
-//! The host's copy of what has been uploaded to a uniform buffer.
+//! The host's copy of what has been uploaded to a buffer.
 //!
-//! A compute shader may take the length of a row from a uniform, and dividing it then needs that number.
+//! A compute shader may take the length of a row from a uniform, and dividing it then needs that number. What a sprite
+//! reads of its texture depends on its vertices.
 //! Upload memory is slow to read, so a buffer that is rewritten often is followed only once it is asked for.
 
 use std::{cell::Cell, ops::Range};
 
+use ash::vk::BufferUsageFlags as Usage;
 use rangemap::RangeSet;
 
 /// Until it is asked for, this many uploads to a buffer are kept, as far as this many bytes.
 const FIRST_UPLOADS: u32 = 16;
 const FIRST_BYTES: u64 = 16 << 10;
+/// Once it is, a uniform buffer is kept this far. Vertices and indices are not, because they may be many in each frame.
 const MAX_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 pub struct Uploaded {
+    pub is_uniform: bool,
     bytes: Vec<u8>,
     known: RangeSet<u64>,
     uploads: u32,
@@ -21,6 +25,13 @@ pub struct Uploaded {
 }
 
 impl Uploaded {
+    /// `None` for a buffer whose contents no proof depends on.
+    pub fn for_usage(usage: Usage) -> Option<Self> {
+        let is_uniform = usage.contains(Usage::UNIFORM_BUFFER);
+        (is_uniform || usage.intersects(Usage::VERTEX_BUFFER | Usage::INDEX_BUFFER))
+            .then(|| Self { is_uniform, ..Self::default() })
+    }
+
     pub fn forget(&mut self, bytes: Range<u64>) {
         if !bytes.is_empty() {
             self.known.remove(bytes);
@@ -31,7 +42,8 @@ impl Uploaded {
         self.uploads = self.uploads.saturating_add(1);
         let end = offset + bytes.len() as u64;
         let is_early = self.uploads <= FIRST_UPLOADS && end <= FIRST_BYTES;
-        if !bytes.is_empty() && (is_early || (self.is_wanted.get() && end <= MAX_BYTES)) {
+        let limit = if self.is_uniform { MAX_BYTES } else { FIRST_BYTES };
+        if !bytes.is_empty() && (is_early || (self.is_wanted.get() && end <= limit)) {
             self.bytes.resize(self.bytes.len().max(end as usize), 0);
             self.bytes[offset as usize..end as usize].copy_from_slice(bytes);
             self.known.insert(offset..end);
