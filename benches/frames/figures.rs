@@ -13,6 +13,7 @@ pub struct Figures {
     pub cpu_ms: f64,
     pub busy_ms: f64,
     pub pixel_ms: f64,
+    pub vertices: f64,
     pub bytes_up: f64,
     pub latency_ms: f64,
     /// Over the whole run, of all GPUs.

@@ -70,6 +70,7 @@ pub fn read(report: &Path, warm_up: usize, updates: &[f64], figures: &mut Figure
     (figures.busy_ms, figures.pixel_ms) =
         (per_frame("busy")[0] * 1e3, per_frame("busy_with_pixels")[0] * 1e3);
     figures.steady_bytes_down = per_frame("bytes_down").iter().sum();
+    figures.vertices = per_frame("vertices")[0];
     figures.bytes_up = per_frame("bytes_up")[0];
     figures.pinned_bytes =
         steady.iter().map(|line| totals(line, "pinned_bytes")[0]).fold(0.0, f64::max);

@@ -16,7 +16,7 @@ use table::{Rounds, Target::*, Values, row};
 const SIZE: &str = "1280x720";
 
 /// Those that begin with `model` run on simulated GPUs, and the others on the machine's own driver.
-const PARTS: [(&str, fn(&Bench)); 28] = [
+const PARTS: [(&str, fn(&Bench)); 29] = [
     ("model-machines", model::machines),
     ("model-defaults", model::machines_with_defaults),
     ("model-harm", model::harm),
@@ -28,6 +28,7 @@ const PARTS: [(&str, fn(&Bench)); 28] = [
     ("model-rig", model::rig),
     ("model-lantern", model::lantern),
     ("model-solver", model::solver),
+    ("model-geometry", model::geometry),
     ("model-wall", wall::speed),
     ("model-frame-lock", wall::frame_lock),
     ("canyon", Bench::canyon),
@@ -268,7 +269,7 @@ impl Bench {
         self.shares(
             [smoke, effects]
                 .into_iter()
-                .chain(["reaction", "volume", "denoiser", "blur"].map(scene)),
+                .chain(["reaction", "sprite", "volume", "denoiser", "blur"].map(scene)),
         )
     }
 

@@ -340,11 +340,40 @@ pub fn lantern(bench: &Bench) {
 
 /// 24 rounds over 4096x4096 cells, all of which are shown.
 pub fn solver(bench: &Bench) {
-    let game =
-        Scaled::adjusted([100, 60], "stencils --scene reaction --size 4096x4096", 66.0, |run| {
+    for scene in ["reaction", "sprite"] {
+        let line = format!("stencils --scene {scene} --size 4096x4096");
+        let game = Scaled::adjusted([100, 60], &line, 66.0, |run| {
             run.env("SIMGPU_WORKGROUP_PIXELS", "64")
         });
-    game.routes(bench, &[(2, "split", 1.8), (4, "split", 0.0), (8, "split", 6.5)]);
+        game.routes(bench, &[(2, "split", 1.8), (4, "split", 0.0), (8, "split", 6.5)]);
+    }
+}
+
+/// A quarter of the frame goes on the vertices that are really run. lavapipe has to make the lists of draws for that,
+/// so the GPUs and their links are slowed alike, until it keeps up.
+pub fn geometry(bench: &Bench) {
+    const SPEED: f64 = 0.1;
+    const FRAME_MS: f64 = 16.7 / SPEED;
+    for line in ["plaza", "plaza --pearls 500"] {
+        let pixels = Scaled::adjusted([80, 50], line, 0.75 * FRAME_MS, |run| {
+            run.env("SIMGPU_SPEED", &vec![SPEED.to_string(); 8].join(","))
+                .env("SIMGPU_LINK_GBS", &(12.0 * SPEED).to_string())
+                .env("SIMGPU_NS_PER_VERTEX", "0")
+        });
+        let nanoseconds = 0.25 * FRAME_MS * SPEED * 1e6 / pixels.one.measure().vertices;
+        let one = pixels.one.env("SIMGPU_NS_PER_VERTEX", &nanoseconds.to_string());
+        let game = Scaled { title: format!("`{line}`, a quarter in vertices"), one };
+        let rounds = game.routes(bench, &[(2, "split", 1.8), (4, "split", 3.3)]);
+        for name in ["2 split", "4 split"] {
+            let share = rounds.ratio(name, "one", |it| it.vertices);
+            row(
+                &format!("the same, {name}"),
+                "the first GPU's share of the vertices",
+                &share,
+                Unset,
+            );
+        }
+    }
 }
 
 /// Redraws the manual's chart.

@@ -1,6 +1,7 @@
 //! Running an example, and reading its figures.
 
 use std::{
+    ffi::OsString,
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
 };
@@ -14,6 +15,8 @@ use crate::{
 #[derive(Clone)]
 pub struct Run {
     line: String,
+    /// Arguments that may hold spaces.
+    paths: Vec<OsString>,
     variables: Vec<(&'static str, String)>,
     /// How many processes run at once.
     copies: usize,
@@ -27,7 +30,7 @@ fn built(name: &str) -> PathBuf {
     std::env::current_exe().unwrap().parent().unwrap().with_file_name(name)
 }
 
-fn scratch(name: &str) -> PathBuf {
+pub fn scratch(name: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join(name)
 }
 
@@ -48,6 +51,7 @@ impl Run {
         let line = format!("{line} --time-after {warm_up} --frames {}", warm_up + frames);
         Self {
             line,
+            paths: Vec::new(),
             variables: vec![("DEVICE_GROUP_DEVICES", "single".into())],
             copies: 1,
             warm_up,
@@ -84,6 +88,10 @@ impl Run {
 
     pub fn flag(&self, flag: &str) -> Self {
         Self { line: format!("{} {flag}", self.line), ..self.clone() }
+    }
+
+    pub fn path(&self, flag: &str, path: &Path) -> Self {
+        Self { paths: [&self.paths[..], &[flag.into(), path.into()]].concat(), ..self.clone() }
     }
 
     pub fn env(&self, name: &'static str, value: &str) -> Self {
@@ -134,6 +142,7 @@ impl Run {
         let mut words = self.line.split_whitespace();
         example(words.next().unwrap())
             .args(words)
+            .args(&self.paths)
             .envs(self.variables.iter().cloned())
             .stdout(Stdio::piped())
             .stderr(Stdio::piped())

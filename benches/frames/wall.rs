@@ -4,19 +4,29 @@ use std::collections::BTreeMap;
 
 use crate::{
     Bench,
-    run::Run,
+    run::{Run, scratch},
     table::{Rounds, Target::*, Values, row},
 };
 
 const HERTZ: u32 = 60;
-/// A GPU then takes about 25 and 40 ms for a display, and so is short of the refresh.
-const NS_PER_PIXEL: [f64; 2] = [2.5, 4.2];
+/// A GPU then takes about 25 ms for a display, and so is short of the refresh.
+const NS_PER_PIXEL: f64 = 2.5;
+/// The first frames are blank, and quick, while pipelines compile.
+const WARM_UP: u32 = 150;
 const PICTURE_BYTES: f64 = 3840.0 * 2160.0 * 4.0;
 
-/// `plaza` on `displays` displays, four to a row, which one GPU draws.
-fn on_one_gpu(displays: u32, [warm_up, frames]: [u32; 2], ns_per_pixel: f64) -> Run {
-    let run =
-        Run::playing("plaza", "3840x2160", warm_up, frames).flag(&format!("--wall {displays}"));
+/// A game on `displays` displays, four to a row, which one GPU draws.
+fn on_one_gpu(game: &str, displays: u32, [warm_up, frames]: [u32; 2], ns_per_pixel: f64) -> Run {
+    let display = |at: u32| {
+        format!(
+            "[[display]]\nsize = [3840, 2160]\nposition = [{}, {}]\n",
+            at % 4 * 3840,
+            at / 4 * 2160
+        )
+    };
+    let layout = scratch(&format!("{displays}-displays.toml"));
+    std::fs::write(&layout, String::from_iter((0..displays).map(display))).unwrap();
+    let run = Run::playing(game, "3840x2160", warm_up, frames).path("--layout", &layout);
     run.simulated(ns_per_pixel).with_defaults(HERTZ).env("SIMGPU_PRESENT_WAIT", "1")
 }
 
@@ -29,18 +39,20 @@ fn on_own_gpus(displays: u32, one: &Run, strategy: &str) -> Run {
 }
 
 pub fn speed(bench: &Bench) {
-    for (load, displays) in NS_PER_PIXEL.into_iter().flat_map(|it| [(it, 2), (it, 4), (it, 8)]) {
-        let wall = on_own_gpus(displays, &on_one_gpu(displays, [100, 100], load), "auto");
-        let runs = [("one", on_one_gpu(displays, [15, 40], load)), ("wall", wall)];
-        let (rounds, title) = (
-            bench.rounds(runs),
-            format!("`plaza` on {displays} displays and GPUs, {load} ns a pixel"),
-        );
+    for (game, displays) in ["wall", "plaza"].into_iter().flat_map(|it| [(it, 2), (it, 4), (it, 8)])
+    {
+        let one = |frames| on_one_gpu(game, displays, frames, NS_PER_PIXEL);
+        let runs = [
+            ("one", one([WARM_UP, 40])),
+            ("wall", on_own_gpus(displays, &one([WARM_UP, 100]), "auto")),
+        ];
+        let (rounds, title) =
+            (bench.rounds(runs), format!("`{game}` on {displays} displays and GPUs"));
         rounds.speed_up(&title, "wall", "one", AtLeast(0.95 * f64::from(displays)));
         crossing(&rounds, &title, "wall", true);
     }
     let heavy =
-        on_one_gpu(4, [250, 150], NS_PER_PIXEL[0]).env("SIMGPU_HEAVY", "3840,0,7680,2160,3");
+        on_one_gpu("wall", 4, [250, 150], NS_PER_PIXEL).env("SIMGPU_HEAVY", "3840,0,7680,2160,3");
     let rounds = bench.rounds(["split", "auto"].map(|it| (it, on_own_gpus(4, &heavy, it))));
     let title = "the second of four views three times as heavy, shared against not";
     rounds.speed_up(title, "auto", "split", AtLeast(1.6));
@@ -60,7 +72,7 @@ fn crossing(rounds: &Rounds, title: &str, name: &str, is_even: bool) {
 
 /// 10,000 frames on four displays, which the GPUs draw in a little under a refresh.
 pub fn frame_lock(_: &Bench) {
-    let run = on_own_gpus(4, &on_one_gpu(4, [100, 10_020], 1.4), "auto");
+    let run = on_own_gpus(4, &on_one_gpu("plaza", 4, [100, 10_020], 1.4), "auto");
     let figures = run.measure();
     let mut frames = BTreeMap::<u64, Vec<f64>>::new();
     run.flips_by_frame().into_iter().for_each(|(id, at)| frames.entry(id).or_default().push(at));

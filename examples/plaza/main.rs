@@ -33,9 +33,9 @@ struct Plaza {
     /// Add this many pearls of 5,000 triangles, which cast no shadows
     #[arg(long, value_name = "N", default_value_t = 0)]
     pearls: u32,
-    /// Show it on this many windows of --size, four to a row
-    #[arg(long, value_name = "N")]
-    wall: Option<u32>,
+    /// Show it on the wall of displays that a file describes
+    #[arg(long, value_name = "FILE", value_parser = |path: &str| DisplayWall::load(path))]
+    layout: Option<DisplayWall>,
     #[command(flatten)]
     common: Flags,
 }
@@ -83,10 +83,8 @@ fn scatter_pearls(mut commands: Commands, mut workshop: Workshop, flags: Res<Pla
 }
 
 fn build(world: &mut World) {
-    let &Plaza { ssao_taa, every_effect, draws, wall, .. } = world.resource();
-    let size =
-        world.query::<&Window>().single(world).map(Window::physical_size).unwrap_or_default();
-    let displays = (0..wall.unwrap_or(0)).map(|_| None::<&str>);
+    let &Plaza { ssao_taa, every_effect, draws, ref layout, .. } = world.resource();
+    let wall = layout.clone();
     let effects =
         (Msaa::Off, ScreenSpaceAmbientOcclusion::default(), TemporalAntiAliasing::default());
     if every_effect {
@@ -112,7 +110,7 @@ fn build(world: &mut World) {
         .commands()
         .spawn(Camera3d::default())
         .insert_if(effects, || ssao_taa || every_effect)
-        .insert_if(DisplayWall::grid(displays, 4, size, IVec2::ZERO), || wall.is_some())
+        .insert_if(wall.clone().unwrap_or_default(), || wall.is_some())
         .insert_if(more, || every_effect)
         .insert_if(NoIndirectDrawing, || draws > 0);
     world.flush();

@@ -22,6 +22,7 @@ pub fn all() -> Vec<Trial> {
         a_splits_uploads_cross_together,
         small_and_large_gathers_arrive_whole,
         a_gpu_that_the_plan_leaves_out_gets_no_work,
+        a_split_shares_out_the_vertices,
         pinned_memory_is_small_and_flat_over_resizes,
         the_gpu_with_the_display_presents,
         windows_on_different_gpus_each_use_their_own,
@@ -151,6 +152,24 @@ fn a_gpu_that_the_plan_leaves_out_gets_no_work() {
             assert_eq!(grew, working, "{orders}: {before} {after}");
         }
     }
+    app.finish();
+}
+
+fn a_split_shares_out_the_vertices() {
+    let display = Display::new();
+    let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
+    let mut app = launch.env("SIMGPU_NS_PER_PIXEL", "0").env("SIMGPU_NS_PER_VERTEX", "0").start();
+    let orders =
+        ["scene dense-mesh; freeze; strategy single", "strategy split; axis columns; weights"];
+    let [alone, split] = orders.map(|orders| {
+        app.run(orders, 12);
+        let before = settled(&mut app, "bevy");
+        app.run("", 4);
+        grown(&before, &settled(&mut app, "bevy"), "vertices")
+    });
+    // The dense sphere has about 95,000, and is all on the left. Both GPUs draw it into their shadow maps.
+    let saved = alone[0].saturating_sub(split[1]);
+    assert!(saved > 4 * 90_000 && split[1] > 0 && split[0] <= alone[0], "{alone:?} {split:?}");
     app.finish();
 }
 

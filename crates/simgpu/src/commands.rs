@@ -1,4 +1,4 @@
-//! What each command buffer's commands cost. Only in drawing mode does lavapipe get them too.
+//! What each command buffer's commands cost. Only in drawing mode does lavapipe get them all too.
 
 use std::{cell::Cell, ptr::null};
 
@@ -12,6 +12,7 @@ use crate::{
     ownership::Use,
     settings::SETTINGS,
     vendor::Vendor,
+    vertices::{REALLY_RUN, Vertices},
 };
 
 hooks! {
@@ -58,6 +59,7 @@ const ZEROED_BYTES: u64 = 1 << 16;
 pub enum Op {
     /// At a speed of 1: the time that goes with the pixels, and the rest.
     Shade(f64, f64),
+    Draw(Vertices),
     /// With the link's direction, if it crosses that.
     Copy(u64, Option<usize>),
     Zero {
@@ -125,10 +127,12 @@ pub fn note_imported(
     }
 }
 
-/// Passes a command on to lavapipe, in drawing mode.
+/// Passes a command on to lavapipe, in drawing mode or if the lists of draws depend on it.
 macro_rules! pass_on {
     ($table:ident.$function:ident($($argument:expr),*)) => {
-        if !SETTINGS.is_timed() {
+        if !SETTINGS.is_timed()
+            || (SETTINGS.counts_vertices() && REALLY_RUN.contains(&stringify!($function)))
+        {
             (LAVAPIPE.device.$table().$function)($($argument),*)
         }
     };
@@ -273,8 +277,9 @@ unsafe extern "system" fn set_scissor(
     pass_on!(fp_v1_0.cmd_set_scissor(it, first, count, all));
 }
 
-fn count_draws(it: Commands, count: u32) {
+fn count_draws(it: Commands, count: u32, vertices: impl FnOnce() -> Vertices) {
     let mut pass = recording(it);
+    pass.ops.extend(SETTINGS.counts_vertices().then(vertices).map(Op::Draw));
     pass.draws += count;
     let combine = |a: Bounds, b: Bounds, start: fn(f64, f64) -> f64, end: fn(f64, f64) -> f64| {
         [start(a[0], b[0]), start(a[1], b[1]), end(a[2], b[2]), end(a[3], b[3])]
@@ -294,25 +299,29 @@ fn count_dispatch(it: Commands, workgroups: [u32; 3]) {
 
 /// Defines hooks that only count their command.
 macro_rules! counted {
-    ($($name:ident($($argument:ident: $type:ty),*) = $table:ident.$function:ident, $count:ident($times:expr);)*) => {$(
+    ($($name:ident($($argument:ident: $type:ty),*) = $table:ident.$function:ident, $count:ident($($counted:expr),*);)*) => {$(
         unsafe extern "system" fn $name(it: Commands, $($argument: $type),*) {
-            $count(it, $times);
+            $count(it, $($counted),*);
             pass_on!($table.$function(it, $($argument),*));
         }
     )*};
 }
 
 counted! {
-    draw(a: u32, b: u32, c: u32, d: u32) = fp_v1_0.cmd_draw, count_draws(1);
-    draw_indexed(a: u32, b: u32, c: u32, d: i32, e: u32) = fp_v1_0.cmd_draw_indexed, count_draws(1);
+    draw(count: u32, instances: u32, first: u32, first_instance: u32)
+        = fp_v1_0.cmd_draw, count_draws(1, || Vertices::given(count, instances));
+    draw_indexed(count: u32, instances: u32, first: u32, base: i32, first_instance: u32)
+        = fp_v1_0.cmd_draw_indexed, count_draws(1, || Vertices::given(count, instances));
     draw_indirect(list: vk::Buffer, at: u64, count: u32, stride: u32)
-        = fp_v1_0.cmd_draw_indirect, count_draws(count);
+        = fp_v1_0.cmd_draw_indirect, count_draws(count, || Vertices::listed((list, at), None, count, stride));
     draw_indexed_indirect(list: vk::Buffer, at: u64, count: u32, stride: u32)
-        = fp_v1_0.cmd_draw_indexed_indirect, count_draws(count);
+        = fp_v1_0.cmd_draw_indexed_indirect, count_draws(count, || Vertices::listed((list, at), None, count, stride));
     draw_counted(list: vk::Buffer, at: u64, count: vk::Buffer, offset: u64, most: u32, stride: u32)
-        = fp_v1_2.cmd_draw_indirect_count, count_draws(1);
+        = fp_v1_2.cmd_draw_indirect_count,
+        count_draws(1, || Vertices::listed((list, at), Some((count, offset)), most, stride));
     draw_indexed_counted(list: vk::Buffer, at: u64, count: vk::Buffer, offset: u64, most: u32, stride: u32)
-        = fp_v1_2.cmd_draw_indexed_indirect_count, count_draws(1);
+        = fp_v1_2.cmd_draw_indexed_indirect_count,
+        count_draws(1, || Vertices::listed((list, at), Some((count, offset)), most, stride));
     dispatch(x: u32, y: u32, z: u32) = fp_v1_0.cmd_dispatch, count_dispatch([x, y, z]);
     dispatch_base(a: u32, b: u32, c: u32, x: u32, y: u32, z: u32)
         = fp_v1_1.cmd_dispatch_base, count_dispatch([x, y, z]);
@@ -356,7 +365,7 @@ unsafe extern "system" fn copy_buffer(
         note_imported(it, Use::Read, from, region.src_offset, region.size);
         note_imported(it, Use::Write, to, region.dst_offset, region.size);
     }
-    if let Some(start) = target.filter(|_| bytes <= ZEROED_BYTES) {
+    if let Some(start) = target.filter(|_| bytes <= ZEROED_BYTES && !SETTINGS.counts_vertices()) {
         recording(it).ops.extend(all.iter().map(|region| Op::Zero {
             address: start + region.dst_offset as usize,
             bytes: region.size as usize,

@@ -35,6 +35,7 @@ pub struct Gpu {
     /// The graphics engine's time, and the part of it that went on pixels.
     pub busy: f64,
     pub busy_with_pixels: f64,
+    pub vertices: u64,
     pub device_bytes: u64,
     pub most_device_bytes: u64,
     /// In the mappable window of its memory.
@@ -107,7 +108,7 @@ pub fn report(time: f64, flip: Option<Flip>) {
             "batches": gpu.batches, "host_waits": gpu.host_waits,
             "semaphore_waits": gpu.semaphore_waits, "acquire_waits": gpu.acquire_waits,
             "slow_clears": gpu.slow_clears, "timeouts": gpu.timeouts,
-            "busy": gpu.busy, "busy_with_pixels": gpu.busy_with_pixels,
+            "busy": gpu.busy, "busy_with_pixels": gpu.busy_with_pixels, "vertices": gpu.vertices,
             "device_bytes": gpu.device_bytes, "pinned_bytes": gpu.pinned_bytes,
             "pinned_allocations": gpu.pinned_allocations, "imports": gpu.imports,
             "most_device_bytes": gpu.most_device_bytes, "labels": gpu.labels, "names": gpu.names,

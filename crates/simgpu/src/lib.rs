@@ -31,6 +31,7 @@ mod settings;
 mod surface;
 mod sync;
 mod vendor;
+mod vertices;
 
 use std::ffi::{CStr, c_char};
 
@@ -65,7 +66,8 @@ unsafe fn resolve(name: *const c_char, below: vk::PFN_vkVoidFunction) -> vk::PFN
     let look = |name: &str| {
         let drawing_only = reorder::find(name).or_else(|| barriers::find(name));
         let drawing_only = drawing_only.filter(|_| !SETTINGS.is_timed());
-        drawing_only.or_else(|| modules.into_iter().find_map(|find| find(name)))
+        let counting = || vertices::find(name).filter(|_| SETTINGS.counts_vertices());
+        drawing_only.or_else(counting).or_else(|| modules.into_iter().find_map(|find| find(name)))
     };
     let unrecorded = SETTINGS.is_timed() && name.starts_with("vkCmd");
     let ours = look(name).or_else(|| look(name.strip_suffix("KHR")?));

@@ -37,8 +37,9 @@ const WINDOW_TYPE: u32 = 3;
 #[derive(Clone, Copy)]
 struct Allocation {
     size: u64,
-    /// Its address, if it is host memory.
-    host: Option<usize>,
+    /// Where lavapipe has it.
+    start: usize,
+    is_host: bool,
     imported: bool,
     in_window: bool,
 }
@@ -47,7 +48,8 @@ struct Allocation {
 struct Buffer {
     for_import: bool,
     size: u64,
-    host: Option<usize>,
+    start: usize,
+    is_host: bool,
 }
 
 static ALLOCATIONS: Known<vk::DeviceMemory, Allocation> = Known::new();
@@ -98,13 +100,19 @@ pub fn budget(index: usize, out: &mut vk::PhysicalDeviceMemoryBudgetPropertiesEX
 
 /// A buffer's addresses, if it is in imported memory.
 pub fn imported_bytes(buffer: vk::Buffer) -> Option<Range<usize>> {
-    let Buffer { size, host, .. } = BUFFERS.get(buffer).filter(|buffer| buffer.for_import)?;
-    Some(host?..host? + size as usize)
+    let Buffer { size, start, .. } =
+        BUFFERS.get(buffer).filter(|it| it.for_import && it.is_host)?;
+    Some(start..start + size as usize)
 }
 
 /// A buffer's address, if it is in host memory.
 pub fn host_address(buffer: vk::Buffer) -> Option<usize> {
-    BUFFERS.get(buffer)?.host
+    BUFFERS.get(buffer).filter(|it| it.is_host).map(|it| it.start)
+}
+
+/// Where lavapipe has a bound buffer, whichever heap that is in.
+pub fn address(buffer: vk::Buffer) -> usize {
+    BUFFERS.get(buffer).unwrap_or_default().start
 }
 
 pub fn texel_bytes(image: vk::Image) -> f64 {
@@ -142,9 +150,9 @@ unsafe extern "system" fn allocate(
     if result == vk::Result::SUCCESS {
         let mut start = std::ptr::null_mut();
         let _ = (api.map_memory)(device, *out, 0, size, Default::default(), &mut start);
-        let host = (!is_local).then_some(start as usize);
+        let (start, is_host) = (start as usize, !is_local);
         let in_window = (*info).memory_type_index == WINDOW_TYPE;
-        ALLOCATIONS.set(*out, Allocation { size, host, imported, in_window });
+        ALLOCATIONS.set(*out, Allocation { size, start, is_host, imported, in_window });
         let mut gpu = gpu(index);
         gpu.window_bytes += if in_window { size } else { 0 };
         gpu.dedicated +=
@@ -153,7 +161,7 @@ unsafe extern "system" fn allocate(
             gpu.pinned_bytes += size;
             gpu.pinned_allocations += 1;
             gpu.imports += 1;
-        } else if host.is_none() {
+        } else if !is_host {
             gpu.device_bytes += size;
             gpu.most_device_bytes = gpu.most_device_bytes.max(gpu.device_bytes);
         }
@@ -162,17 +170,16 @@ unsafe extern "system" fn allocate(
 }
 
 unsafe extern "system" fn free(device: vk::Device, memory: vk::DeviceMemory, _: Callbacks) {
-    if let Some(Allocation { size, host, imported, in_window }) = ALLOCATIONS.take(memory) {
+    if let Some(Allocation { size, start, is_host, imported, in_window }) = ALLOCATIONS.take(memory)
+    {
         let mut gpu = gpu(index_of(device));
         gpu.window_bytes -= if in_window { size } else { 0 };
         if imported {
             gpu.pinned_bytes -= size;
             gpu.pinned_allocations -= 1;
-            if let Some(start) = host {
-                PINNED.lock().remove(&(device, start));
-                ownership::forget(start..start + size as usize);
-            }
-        } else if host.is_none() {
+            PINNED.lock().remove(&(device, start));
+            ownership::forget(start..start + size as usize);
+        } else if !is_host {
             gpu.device_bytes -= size;
         }
     }
@@ -187,7 +194,7 @@ unsafe extern "system" fn map(
     _: vk::MemoryMapFlags,
     out: *mut *mut c_void,
 ) -> vk::Result {
-    let start = ALLOCATIONS.get(memory).and_then(|memory| memory.host);
+    let start = ALLOCATIONS.get(memory).filter(|it| it.is_host).map(|it| it.start);
     let mapped = start.map(|start| *out = (start + offset as usize) as _);
     mapped.map_or(vk::Result::ERROR_MEMORY_MAP_FAILED, |()| vk::Result::SUCCESS)
 }
@@ -210,7 +217,7 @@ unsafe extern "system" fn create_buffer(
 ) -> vk::Result {
     let result = (LAVAPIPE.device.fp_v1_0().create_buffer)(device, info, null(), out);
     let for_import = chained::<vk::ExternalMemoryBufferCreateInfo>((*info).p_next).is_some();
-    BUFFERS.set(*out, Buffer { for_import, size: (*info).size, host: None });
+    BUFFERS.set(*out, Buffer { for_import, size: (*info).size, ..Buffer::default() });
     result
 }
 
@@ -239,8 +246,9 @@ unsafe extern "system" fn bind_buffer(
     memory: vk::DeviceMemory,
     offset: u64,
 ) -> vk::Result {
-    let host = ALLOCATIONS.get(memory).and_then(|memory| Some(memory.host? + offset as usize));
-    BUFFERS.set(buffer, Buffer { host, ..BUFFERS.get(buffer).unwrap_or_default() });
+    let place = ALLOCATIONS.get(memory).map(|it| (it.start + offset as usize, it.is_host));
+    let (start, is_host) = place.unwrap_or_default();
+    BUFFERS.set(buffer, Buffer { start, is_host, ..BUFFERS.get(buffer).unwrap_or_default() });
     (LAVAPIPE.device.fp_v1_0().bind_buffer_memory)(device, buffer, memory, offset)
 }
 

@@ -99,6 +99,9 @@ impl Worker {
         if ready > self.time {
             self.time = ready + if job.buffers.is_empty() { 0.0 } else { IDLE_START };
         }
+        if SETTINGS.counts_vertices() && !job.buffers.is_empty() {
+            self.execute(&job.buffers);
+        }
         job.ops.iter().for_each(|&op| self.perform(op));
         if SETTINGS.is_timed() {
             sleep_until(self.time);
@@ -121,15 +124,21 @@ impl Worker {
         }
         if !buffers.is_empty() && !is_lost {
             thread::sleep(if self.engine == 0 { Duration::ZERO } else { TRANSFER_DELAY });
-            let (api, mut fence) = (LAVAPIPE.device.fp_v1_0(), vk::Fence::null());
-            let _ = (api.create_fence)(self.device, &Default::default(), null(), &mut fence);
-            let info = vk::SubmitInfo::default().command_buffers(buffers);
-            let real = self.real.lock();
-            let _ = (api.queue_submit)(*real, 1, &info, fence);
-            let _ = (api.wait_for_fences)(self.device, 1, &fence, vk::TRUE, u64::MAX);
-            (api.destroy_fence)(self.device, fence, null());
+            let _real = self.execute(buffers);
             queries::keep(self.device, ops);
         }
+    }
+
+    /// Has lavapipe run the command buffers. No other queue of this GPU runs any until the result is dropped.
+    unsafe fn execute(&self, buffers: &[vk::CommandBuffer]) -> impl Sized {
+        let (api, mut fence) = (LAVAPIPE.device.fp_v1_0(), vk::Fence::null());
+        let _ = (api.create_fence)(self.device, &Default::default(), null(), &mut fence);
+        let info = vk::SubmitInfo::default().command_buffers(buffers);
+        let real = self.real.lock();
+        let _ = (api.queue_submit)(*real, 1, &info, fence);
+        let _ = (api.wait_for_fences)(self.device, 1, &fence, vk::TRUE, u64::MAX);
+        (api.destroy_fence)(self.device, fence, null());
+        real
     }
 
     unsafe fn perform(&mut self, op: Op) {
@@ -149,6 +158,12 @@ impl Worker {
             Op::Shade(pixels, fixed) => {
                 gpu(self.gpu).busy_with_pixels += pixels / SETTINGS.speed(self.gpu);
                 self.occupy((pixels + fixed) / SETTINGS.speed(self.gpu), None);
+            }
+            Op::Draw(vertices) => {
+                let count = vertices.count();
+                gpu(self.gpu).vertices += count;
+                let seconds = count as f64 * SETTINGS.ns_per_vertex.unwrap_or(0.0) * 1e-9;
+                self.occupy(seconds / SETTINGS.speed(self.gpu), None);
             }
             Op::Zero { address, bytes } => (address as *mut u8).write_bytes(0, bytes),
             Op::Timestamp(pool, query) => queries::stamp(pool, query, self.gpu, self.time),

@@ -7,6 +7,7 @@ use crate::{machines, vendor::Vendor};
 pub struct Settings {
     pub count: usize,
     pub ns_per_pixel: Option<f64>,
+    pub ns_per_vertex: Option<f64>,
     /// The part of a pass with depth that takes as long however little of the pass is drawn.
     pub repeated: f64,
     /// The CPU's time for a submit or a present.
@@ -65,6 +66,7 @@ fn list<T: FromStr>(name: &str) -> Vec<T> {
 pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
     count: (1..=list::<Vendor>("VENDOR").len()).last().or(list("COUNT").pop()).unwrap_or(2),
     ns_per_pixel: list("NS_PER_PIXEL").pop(),
+    ns_per_vertex: list("NS_PER_VERTEX").pop(),
     repeated: list("REPEATED").pop().unwrap_or(0.0),
     submit_seconds: list("SUBMIT_US").pop().unwrap_or(30.0) * 1e-6,
     speeds: list("SPEED"),
@@ -97,6 +99,10 @@ pub static SETTINGS: LazyLock<Settings> = LazyLock::new(|| Settings {
 impl Settings {
     pub fn is_timed(&self) -> bool {
         self.ns_per_pixel.is_some()
+    }
+
+    pub fn counts_vertices(&self) -> bool {
+        self.is_timed() && self.ns_per_vertex.is_some()
     }
 
     /// The GPUs that support the nth window. The last mask holds for all later ones.
