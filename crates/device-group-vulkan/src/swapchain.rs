@@ -383,7 +383,7 @@ impl Swapchain {
     }
 
     /// Presents an image that was acquired for `present`. Tells whether it was taken. An `id` other than
-    /// zero must be above all earlier ones, and can be [waited for](Self::wait_until_shown).
+    /// zero must be above all earlier ones, and can be waited for.
     ///
     /// Each swapchain gets a call of its own, because AMD's driver gives all of a call the first mask.
     pub fn present(
