@@ -59,14 +59,13 @@ pub fn speed(bench: &Bench) {
     crossing(&rounds, title, "auto", false);
 }
 
-/// Bevy's lists of draws cross in any case, and have a thousandth of a picture's bytes for each GPU.
 fn crossing(rounds: &Rounds, title: &str, name: &str, is_even: bool) {
     let pictures = rounds.of(name, |it| it.steady_bytes_down / PICTURE_BYTES);
     row(
         title,
         "pictures over the links in a frame",
         &pictures,
-        if is_even { AtMost(0.01) } else { Unset },
+        if is_even { AtMost(0.0005) } else { Unset },
     );
 }
 

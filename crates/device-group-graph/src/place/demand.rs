@@ -13,7 +13,7 @@ use crate::{
     regions::Regions,
     resource::{Mobility, ResourceId},
     spans::{self, Span},
-    step::{Access, Domain, Footprint, Grain, Kind, Step},
+    step::{Access, Domain, Footprint, Grain, Graph, Kind, Step},
 };
 
 /// The share of a domain that is always worth computing twice to save an exchange, and the most that ever is.
@@ -59,9 +59,16 @@ pub struct Demands {
     extended: Option<Chain>,
     /// Where each pinned resource is next read.
     pinned: FxHashMap<ResourceId, Regions>,
+    /// The steps with a domain that have yet to be taken. No chain can grow by more rounds.
+    rounds_left: usize,
 }
 
 impl Demands {
+    pub fn of(graph: &Graph) -> Self {
+        let rounds_left = graph.iter().filter(|step| step.domain.is_some()).count();
+        Self { rounds_left, ..Self::default() }
+    }
+
     /// Adds what a placed step reads. It has this index.
     pub fn add(&mut self, at: usize, step: &Step, placement: &Placement) {
         for read in step.uses_to(Access::Read) {
@@ -135,7 +142,9 @@ impl Demands {
             .zip(step.domain.as_ref())
             .map(|(cells, domain)| drawing(cells, domain).or(awake));
         let (mut area, mut cause) = (division.unwrap_or_default(), None);
-        self.extended = None;
+        let rounds_left = self.rounds_left;
+        (self.extended, self.rounds_left) =
+            (None, rounds_left - usize::from(step.domain.is_some()));
         for write in step.uses_to(Access::Write) {
             if let Some((wanted, Some(chain))) = self.elements.remove(&write.resource.id)
                 && let (Footprint::Elements(elements), Some(domain)) =
@@ -149,7 +158,7 @@ impl Demands {
                         .iter()
                         .for_each(|device| wider.add_cell(Cell { rect, device }));
                 }
-                if let Some(chain) = chain.extended_to(&wider, domain) {
+                if let Some(chain) = chain.extended_to(&wider, domain, rounds_left) {
                     (area, self.extended) = (wider, Chain::longer(self.extended, Some(chain)));
                 }
             }
@@ -161,7 +170,8 @@ impl Demands {
                         let mut wider = area.clone();
                         wider.add(&demand.near.only(devices));
                         let saves_exchange = || wider.lacking(&demand.far).is_empty();
-                        let chain = demand.chain.and_then(|it| it.extended_to(&wider, domain));
+                        let chain =
+                            demand.chain.and_then(|it| it.extended_to(&wider, domain, rounds_left));
                         if demand.chain.is_none() || (chain.is_some() && saves_exchange()) {
                             (area, self.extended) = (wider, Chain::longer(self.extended, chain));
                         }
@@ -214,9 +224,10 @@ impl Chain {
     }
 
     /// Along a chain of stencils, each adds its own halo to those of the later ones. A round joins the chain while its
-    /// overlap costs less than a round has so far, counting the exchange that must start the chain. Otherwise the halos are
+    /// overlap costs less than a round has so far, counting the exchange that must start the chain. It also joins if that
+    /// much in all the `rounds_left`, itself among them, costs less than one more exchange. Otherwise the halos are
     /// received, and start again from nothing.
-    fn extended_to(self, wider: &Regions, domain: &Domain) -> Option<Self> {
+    fn extended_to(self, wider: &Regions, domain: &Domain, rounds_left: usize) -> Option<Self> {
         let (size, pieces) = (domain.size, wider.cells().count());
         let run: u64 = match domain.grain {
             Grain::Workgroups(tile) if domain.has_loose_edges => {
@@ -231,6 +242,7 @@ impl Chain {
         };
         let (overlap, rounds) = (run as f32 / area(full(size)) as f32 - 1.0, self.rounds + 1);
         let worth = (domain.exchange_cost + self.overlap) / rounds as f32;
+        let worth = worth.max(domain.exchange_cost / rounds_left as f32);
         (overlap <= worth.clamp(CHEAP_OVERLAP, MAX_OVERLAP))
             .then_some(Self { rounds, overlap: self.overlap + overlap.max(0.0) })
     }

@@ -55,8 +55,11 @@ pub fn build_once(
     history: &History,
     placements: &mut [Placement],
 ) -> Shipment {
-    let Some((first_draw, arrival)) = find_window(graph, history).filter(|_| plan.is_divided())
-    else {
+    // The sender runs ahead of the others. If it presented too, their pixels would reach it late, and on a GPU
+    // with one queue unevenly. In a wall all present, and none can be given fewer pixels in return.
+    let senders = plan.drawing & !plan.showing;
+    let is_possible = plan.is_divided() && !senders.is_empty();
+    let Some((first_draw, arrival)) = find_window(graph, history).filter(|_| is_possible) else {
         return Shipment::default();
     };
     let readers = graph[first_draw..].iter().filter(|step| step.affinity != Affinity::AtSource);
@@ -72,9 +75,7 @@ pub fn build_once(
     if builders.clone().count() < MIN_DISPATCHES {
         return Shipment::default();
     }
-    // The sender runs ahead of the others. If it presented too, their pixels would reach it late, and on a GPU
-    // with one queue unevenly.
-    let sender = (plan.drawing & !plan.showing).or(plan.drawing).lowest();
+    let sender = senders.lowest();
     for &builder in builders {
         placements[builder].confine_to(sender);
         placements[builder].cause = Some(Cause::ListsBuiltOnce);

@@ -44,7 +44,7 @@ pub fn place(
     history: &History,
 ) -> Vec<Placement> {
     let mut placer =
-        Placer { plan, history, awake, demands: Demands::default(), output: None, camera: None };
+        Placer { plan, history, awake, demands: Demands::of(graph), output: None, camera: None };
     let mut placements =
         Vec::from_iter(graph.iter().enumerate().rev().map(|(at, step)| placer.place(at, step)));
     placements.reverse();

@@ -89,7 +89,7 @@ fn a_solver_exchanges_as_seldom_as_the_cost_of_that_warrants() {
         ([1, 2].map(image), 0..1, Footprint::OWN_PIXEL),
         ([1, 2].map(Resource::buffer), 0..bytes, elements),
     ] {
-        let exchanges = |has_loose_edges, exchange_cost| {
+        let exchanges = |rounds, has_loose_edges, exchange_cost| {
             let round = |round: usize| {
                 let grain = Grain::Workgroups(UVec2::new(8, 2));
                 let domain = Domain {
@@ -107,12 +107,15 @@ fn a_solver_exchanges_as_seldom_as_the_cost_of_that_warrants() {
                 step.add(pair[1 - round % 2], span.clone(), Access::Write, own);
                 step
             };
-            Group::split().run(&Vec::from_iter((0..25).map(round))).matches("send now").count()
+            Group::split().run(&Vec::from_iter((0..rounds).map(round))).matches("send now").count()
         };
         assert_eq!(
-            [(false, 1.0), (true, 0.0), (true, 0.15), (true, 1.0)].map(|it| exchanges(it.0, it.1)),
+            [(false, 1.0), (true, 0.0), (true, 0.15), (true, 1.0)]
+                .map(|it| exchanges(25, it.0, it.1)),
             [24, 24, 8, 3]
         );
+        // The last few rounds are worth more overlap than an endless chain would be.
+        assert_eq!([3, 4, 5, 6].map(|rounds| exchanges(rounds, true, 0.2)), [0, 0, 1, 1]);
     }
 }
 
@@ -158,6 +161,13 @@ fn few_or_large_lists_are_built_by_each_device() {
         assert!(listing.starts_with("dispatch \"culling\"  on 0, 1"), "{listing}");
         assert_eq!(outline(&listing), "culling, scene");
     }
+}
+
+#[test]
+fn devices_that_all_present_each_build_their_own_lists() {
+    let mut group = Group::split();
+    group.plan.showing = BOTH;
+    assert_eq!(outline(&group.run(&culled_frame(MIN_DISPATCHES, 1000))), "culling, scene");
 }
 
 #[test]
