@@ -57,6 +57,7 @@ fn stencils_match_stock(scene: &str, pass: &str, most_rows: u32) {
     }
     let listing = std::fs::read_to_string(folder.path().join("frame.txt")).unwrap();
     assert!(listing.contains(&format!("\"{pass}\"  0: 0,0..")), "{listing}");
+    assert!(pass != "react" || listing.contains("send next"), "{listing}");
     for parcel in listing.lines().filter(|line| line.starts_with("    image")) {
         let corners = parcel.split("  ").nth(3).unwrap().split("..");
         let rows =

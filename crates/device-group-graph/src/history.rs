@@ -10,6 +10,8 @@ use rangemap::RangeMap;
 use rustc_hash::FxHashMap;
 
 use crate::{
+    program::Placement,
+    regions::Regions,
     resource::ResourceId,
     spans,
     step::{Access, Affinity, Footprint, Step, Use},
@@ -33,6 +35,8 @@ struct Record {
 pub struct History {
     frame: u64,
     images: FxHashMap<ResourceId, RangeMap<u64, Record>>,
+    /// The last frame in which a stencil read what an earlier one left in an image, and what each device read.
+    halos: FxHashMap<ResourceId, (u64, Regions)>,
     effects: Effects,
     /// This submission's reads of what an earlier frame left, by the indices of their step and their use.
     rereads: Vec<(usize, usize)>,
@@ -56,6 +60,7 @@ impl History {
     /// Follows the destruction of a resource.
     pub fn forget(&mut self, id: ResourceId) {
         self.images.remove(&id);
+        self.halos.remove(&id);
     }
 
     /// Follows a step as it is added to a graph, at this index.
@@ -104,20 +109,21 @@ impl History {
     }
 
     /// Notes a placed step's reads of what an earlier frame left.
-    pub(crate) fn note_run(
-        &mut self,
-        at: usize,
-        step: &Step,
-        drawing: DeviceMask,
-        has_gathered: bool,
-    ) {
-        self.has_gathered[1] |= has_gathered;
+    pub(crate) fn note_run(&mut self, at: usize, step: &Step, placement: &Placement) {
+        self.has_gathered[1] |= placement.has_gathered;
         let (frame, first) = (self.frame, self.rereads.partition_point(|it| it.0 < at));
         for place in first..self.rereads.partition_point(|it| it.0 <= at) {
             // Uses may have been added to the step since, but only at the end.
             let read = &step.uses[self.rereads[place].1];
-            let readers =
-                if read.footprint == Footprint::Whole { drawing } else { DeviceMask::NONE };
+            let readers = if read.footprint == Footprint::Whole {
+                placement.drawing
+            } else {
+                DeviceMask::NONE
+            };
+            if matches!(read.footprint, Footprint::Mapped(_)) {
+                self.halos
+                    .insert(read.resource.id, (frame, placement.parts(step, read).remove(0).1));
+            }
             self.update(read, |record| {
                 let others = record.carried_over.filter(|it| it.0 == frame).unwrap_or_default().1;
                 record.carried_over = Some((frame, others | readers));
@@ -129,6 +135,12 @@ impl History {
     pub(crate) fn next_readers(&self, write: &Use) -> Option<DeviceMask> {
         let known = self.records(write.resource.id, &write.span).filter_map(|it| it.carried_over);
         known.filter(|it| self.frame - it.0 < REMEMBERED_FRAMES).map(|it| it.1).reduce(|a, b| a | b)
+    }
+
+    /// The texels of an image that each device is likely to read in the next frame, if a stencil carries it over.
+    /// Two images may take turns at that.
+    pub(crate) fn next_halos(&self, id: ResourceId) -> Option<&Regions> {
+        self.halos.get(&id).filter(|it| self.frame - it.0 < 2).map(|it| &it.1)
     }
 
     /// What the last frame did is the best guess at this one.

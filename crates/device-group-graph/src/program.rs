@@ -53,6 +53,8 @@ pub enum Due {
     Now,
     /// Later in this submission.
     Soon,
+    /// Probably by the first thing that its receiver does in the next frame.
+    Next,
     /// In a later frame, if at all.
     Later,
 }

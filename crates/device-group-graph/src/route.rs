@@ -78,7 +78,7 @@ pub fn route(
             continue;
         }
         router.run(at, placement);
-        history.note_run(at, step, placement.drawing, placement.has_gathered);
+        history.note_run(at, step, placement);
         for write in step.uses_to(Access::Write).filter(|_| !last_writers.is_empty()) {
             if last_writers.get(&(write.resource.id, write.span.start)) == Some(&at) {
                 router.prefetch(write, history);
@@ -269,7 +269,14 @@ impl Router<'_> {
             None if self.residency.has_crossed(resource.id) => (0..u64::MAX, self.plan.drawing),
             None => return,
         };
-        let need = Need::whole(resource, span, next.unwrap_or(readers) & self.awake);
-        self.ops.extend(self.residency.send_ahead(&[need], self.awake, Due::Later));
+        let mut need = Need::whole(resource, span, next.unwrap_or(readers) & self.awake);
+        // If halos left only when they were needed, they would be behind this frame's picture on the links.
+        let halos = history.next_halos(resource.id);
+        let halos = halos.filter(|_| self.plan.is_divided() && readers.is_empty());
+        if let Some(halos) = halos {
+            need.regions = halos.only(self.plan.drawing & self.awake);
+        }
+        let due = if halos.is_some() { Due::Next } else { Due::Later };
+        self.ops.extend(self.residency.send_ahead(&[need], self.awake, due));
     }
 }

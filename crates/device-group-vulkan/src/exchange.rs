@@ -67,6 +67,8 @@ pub struct Delivery {
 pub enum Due {
     /// By the receiver's next drawing.
     Now,
+    /// By the receiver's next frame. The draw queue puts it into host memory, before this frame's picture takes the link.
+    Next,
     /// Nobody waits for it yet, so it crosses beside the drawing.
     Later,
     /// Later, by a receiver that may have no queue free to take it in. It waits in host memory.
@@ -212,6 +214,7 @@ impl Exchange {
                 (MemoryLocation::Host, None)
             }
             (Due::Now, _) => (MemoryLocation::Inbox(route.to), None),
+            (Due::Next, _) => (MemoryLocation::Host, None),
             (Due::Later, Some(_)) => {
                 (MemoryLocation::Outbox(route.from), Some(MemoryLocation::Inbox(route.to)))
             }

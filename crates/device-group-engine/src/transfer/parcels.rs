@@ -98,6 +98,7 @@ impl Transfers<'_> {
             Due::Now => exchange::Due::Now,
             // The last frame's pixels are still on the link, and the sender's drawing need not wait for them.
             Due::Soon => exchange::Due::WhenFetched,
+            Due::Next => exchange::Due::Next,
             Due::Later => exchange::Due::Later,
         };
         // The staged copies, and for each part of a parcel the index of the one that holds it.

@@ -120,6 +120,19 @@ fn a_solver_exchanges_as_seldom_as_the_cost_of_that_warrants() {
 }
 
 #[test]
+fn the_halos_of_a_solvers_next_frame_are_sent_at_the_end_of_this_one() {
+    let round = |from, to| pass("round", image(to)).shifting(image(from), 20).costly();
+    let show = pass("show", image(0)).reading(image(1), Footprint::OWN_PIXEL);
+    let (mut group, graph) = (Group::split(), [round(1, 2), round(2, 1), show]);
+    let frames = [(); 4].map(|()| {
+        group.history.end_frame();
+        outline(&group.run(&graph))
+    });
+    let rest = "receive, round, send now, receive, round, send next, show";
+    assert_eq!(frames[2..], [format!("send now, {rest}"), rest.into()]);
+}
+
+#[test]
 fn independent_work_fills_the_wait_for_a_gather() {
     let listing = Group::split().run(&gathering_frame([pass("shadows", image(2))]));
     assert_eq!(outline(&listing), "prepass, send now, shadows, barrier, receive, occlusion");
