@@ -157,6 +157,34 @@ impl Gpu {
         Ok(Owned { handle: made.during(call)?, gpu: self.clone() })
     }
 
+    /// The layout of a descriptor set, and that of a pipeline which has only this set.
+    ///
+    /// # Safety
+    /// The bindings and the ranges must be valid, and within the device's limits.
+    pub unsafe fn create_layouts(
+        self: &Arc<Self>,
+        bindings: &[vk::DescriptorSetLayoutBinding],
+        constants: &[vk::PushConstantRange],
+    ) -> Result<(Owned<vk::DescriptorSetLayout>, Owned<vk::PipelineLayout>)> {
+        let device = &self.device;
+        // SAFETY: the caller's descriptions are valid, and each new object is owned at once.
+        unsafe {
+            let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(bindings);
+            let set = self.own(
+                "vkCreateDescriptorSetLayout",
+                device.create_descriptor_set_layout(&info, None),
+            )?;
+            let sets = [*set];
+            let info = vk::PipelineLayoutCreateInfo::default()
+                .set_layouts(&sets)
+                .push_constant_ranges(constants);
+            Ok((
+                set,
+                self.own("vkCreatePipelineLayout", device.create_pipeline_layout(&info, None))?,
+            ))
+        }
+    }
+
     /// Makes a binary semaphore.
     pub fn semaphore(self: &Arc<Self>) -> Result<Owned<vk::Semaphore>> {
         // SAFETY: a default create info is valid.

@@ -54,17 +54,7 @@ impl Kernels {
             [vk::PushConstantRange::default().stage_flags(stage).size(4 * CONSTANT_WORDS as u32)];
         // SAFETY: naga has validated the shaders, which suit these layouts. Those are within wgpu's default limits.
         unsafe {
-            let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
-            let set_layout = gpu.own(
-                "vkCreateDescriptorSetLayout",
-                device.create_descriptor_set_layout(&info, None),
-            )?;
-            let sets = [*set_layout];
-            let info = vk::PipelineLayoutCreateInfo::default()
-                .set_layouts(&sets)
-                .push_constant_ranges(&constants);
-            let layout =
-                gpu.own("vkCreatePipelineLayout", device.create_pipeline_layout(&info, None))?;
+            let (set_layout, layout) = gpu.create_layouts(&bindings, &constants)?;
             let info = vk::ShaderModuleCreateInfo::default().code(code);
             let module =
                 gpu.own("vkCreateShaderModule", device.create_shader_module(&info, None))?;

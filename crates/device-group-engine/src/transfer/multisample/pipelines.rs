@@ -44,17 +44,7 @@ impl Pipelines {
         // SAFETY: the caller has an image of this format and sample count, so the device supports them.
         // naga has validated the shaders, which suit these layouts.
         unsafe {
-            let info = vk::DescriptorSetLayoutCreateInfo::default().bindings(&bindings);
-            let set_layout = gpu.own(
-                "vkCreateDescriptorSetLayout",
-                device.create_descriptor_set_layout(&info, None),
-            )?;
-            let sets = [*set_layout];
-            let info = vk::PipelineLayoutCreateInfo::default()
-                .set_layouts(&sets)
-                .push_constant_ranges(&constants);
-            let layout =
-                gpu.own("vkCreatePipelineLayout", device.create_pipeline_layout(&info, None))?;
+            let (set_layout, layout) = gpu.create_layouts(&bindings, &constants)?;
             let [pack, unpack] = shaders::modules(compile, format, aspect)?.map(|code| {
                 let info = vk::ShaderModuleCreateInfo::default().code(&code);
                 gpu.own("vkCreateShaderModule", device.create_shader_module(&info, None))
