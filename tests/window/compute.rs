@@ -23,7 +23,7 @@ pub fn all() -> Vec<Trial> {
     }
     for (scene, pass, most_rows) in [
         ("reaction", "react", 24),
-        ("sprite", "react", 24),
+        ("sprite", "react", if crate::version::SPRITES_ARE_QUADS { 24 } else { 150 }),
         ("node", "react", 24),
         ("volume", "fill", 64),
         ("blur", "shade", 0),
@@ -57,7 +57,7 @@ fn stencils_match_stock(scene: &str, pass: &str, most_rows: u32) {
     }
     let listing = std::fs::read_to_string(folder.path().join("frame.txt")).unwrap();
     assert!(listing.contains(&format!("\"{pass}\"  0: 0,0..")), "{listing}");
-    assert!(pass != "react" || listing.contains("send next"), "{listing}");
+    assert!(scene != "reaction" || listing.contains("send next"), "{listing}");
     for parcel in listing.lines().filter(|line| line.starts_with("    image")) {
         let corners = parcel.split("  ").nth(3).unwrap().split("..");
         let rows =

@@ -11,6 +11,8 @@ pub const SNAPSHOTS: &str = "tests/window/snapshots/0.19";
 
 /// Whether naga writes into a module that its source was WGSL.
 pub const NAMES_LANGUAGE: bool = false;
+/// Whether a sprite is a direct draw of six vertices, whose reads have bounds.
+pub const SPRITES_ARE_QUADS: bool = true;
 /// Whether stock Bevy goes on drawing to a window after it has replaced its device.
 pub const RECOVERS_WINDOWS: bool = true;
 

@@ -11,6 +11,8 @@ pub const SNAPSHOTS: &str = "../../tests/window/snapshots/0.20";
 
 /// Whether naga writes into a module that its source was WGSL.
 pub const NAMES_LANGUAGE: bool = true;
+/// Whether a sprite is a direct draw of six vertices, whose reads have bounds. It is a mesh with a material.
+pub const SPRITES_ARE_QUADS: bool = false;
 /// Whether stock Bevy goes on drawing to a window after it has replaced its device. It aborts.
 pub const RECOVERS_WINDOWS: bool = false;
 
