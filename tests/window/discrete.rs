@@ -159,15 +159,17 @@ fn a_split_shares_out_the_vertices() {
     let display = Display::new();
     let launch = Launch::puppet("bevy", &display, Group::Simulated(2));
     let mut app = launch.env("SIMGPU_NS_PER_PIXEL", "0").env("SIMGPU_NS_PER_VERTEX", "0").start();
-    let orders =
-        ["scene dense-mesh; freeze; strategy single", "strategy split; axis columns; weights"];
+    let orders = [
+        "scene dense-mesh-without-shadow; freeze; strategy single",
+        "strategy split; axis columns; weights",
+    ];
     let [alone, split] = orders.map(|orders| {
         app.run(orders, 12);
         let before = settled(&mut app, "bevy");
         app.run("", 4);
         grown(&before, &settled(&mut app, "bevy"), "vertices")
     });
-    // The dense sphere has about 95,000, and is all on the left. Both GPUs draw it into their shadow maps.
+    // The dense sphere has about 95,000, and is all on the left.
     let saved = alone[0].saturating_sub(split[1]);
     assert!(saved > 4 * 90_000 && split[1] > 0 && split[0] <= alone[0], "{alone:?} {split:?}");
     app.finish();

@@ -233,11 +233,13 @@ impl Stage<'_, '_> {
             }
             "textured" => self.textured(TextureFormat::Rgba8Unorm),
             "compressed" => self.textured(TextureFormat::Bc1RgbaUnorm),
-            "dense-mesh" => {
+            "dense-mesh" | "dense-mesh-without-shadow" => {
                 self.pbr(plain.clone(), Msaa::Sample4);
                 let mesh = Mesh3d(self.meshes.add(Sphere::new(0.7).mesh().uv(160, 100)));
                 let material = MeshMaterial3d(self.materials.add(plain));
-                self.commands.spawn((Prop, mesh, material, Transform::from_xyz(-1.5, 1.5, 1.0)));
+                let place = Transform::from_xyz(-1.5, 1.5, 1.0);
+                let mut sphere = self.commands.spawn((Prop, mesh, material, place));
+                sphere.insert_if(bevy::light::NotShadowCaster, || name != "dense-mesh");
             }
             "crowd" => self.crowd(plain),
             "particles" => super::particles::spawn(self),
