@@ -31,6 +31,36 @@ pub fn filled(device: &Device, words: &[u32], usage: BufferUsages) -> Buffer {
     device.create_buffer_init(&util::BufferInitDescriptor { label: None, contents, usage })
 }
 
+/// One for the [main pass](begin_main_pass). `entry_point` is the vertex shader's.
+pub fn create_pipeline<const N: usize>(
+    device: &Device,
+    module: &ShaderModule,
+    entry_point: Option<&str>,
+    buffers: [VertexBufferLayout; N],
+) -> RenderPipeline {
+    device.create_render_pipeline(&RenderPipelineDescriptor {
+        label: None,
+        layout: None,
+        vertex: VertexState {
+            module,
+            entry_point,
+            compilation_options: Default::default(),
+            buffers: &buffers.map(crate::version::vertex_buffer),
+        },
+        fragment: Some(FragmentState {
+            module,
+            entry_point: None,
+            compilation_options: Default::default(),
+            targets: &[Some(FORMAT.into())],
+        }),
+        primitive: Default::default(),
+        depth_stencil: None,
+        multisample: Default::default(),
+        multiview_mask: None,
+        cache: None,
+    })
+}
+
 pub fn begin_main_pass<'e>(encoder: &'e mut CommandEncoder, target: &Part) -> RenderPass<'e> {
     let colour = RenderPassColorAttachment {
         view: &target.view(1),
@@ -101,31 +131,8 @@ impl Meshes {
                 shader_location: 1,
             }],
         };
-        let description = RenderPipelineDescriptor {
-            label: None,
-            layout: None,
-            vertex: VertexState {
-                module,
-                entry_point: Some(entry),
-                compilation_options: Default::default(),
-                buffers: &[crate::version::vertex_buffer(layout)],
-            },
-            fragment: Some(FragmentState {
-                module,
-                entry_point: None,
-                compilation_options: Default::default(),
-                targets: &[Some(FORMAT.into())],
-            }),
-            primitive: Default::default(),
-            depth_stencil: None,
-            multisample: Default::default(),
-            multiview_mask: None,
-            cache: None,
-        };
-        self.pipelines
-            .entry(entry)
-            .or_insert_with(|| device.create_render_pipeline(&description))
-            .clone()
+        let create = || create_pipeline(device, module, Some(entry), [layout]);
+        self.pipelines.entry(entry).or_insert_with(create).clone()
     }
 
     /// Moves some vertices, or leads a few triangles to others, between two passes of one submission.

@@ -5,8 +5,8 @@ use fastrand::Rng;
 use wgpu::*;
 
 use super::{
-    meshes::filled,
-    operands::{FORMAT, Part},
+    meshes::{begin_main_pass, create_pipeline, filled},
+    operands::Part,
 };
 
 const INSTANCES: u32 = 3;
@@ -38,37 +38,16 @@ impl Quads {
             &vertex_attr_array![0 => Float32x2],
             &vertex_attr_array![1 => Float32x4, 2 => Float32x4],
         );
-        let layout = |array_stride, step_mode, attributes| {
-            crate::version::vertex_buffer(VertexBufferLayout {
-                array_stride,
-                step_mode,
-                attributes,
-            })
+        let layout = |array_stride, step_mode, attributes| VertexBufferLayout {
+            array_stride,
+            step_mode,
+            attributes,
         };
-        let pipeline = device.create_render_pipeline(&RenderPipelineDescriptor {
-            label: None,
-            layout: None,
-            vertex: VertexState {
-                module,
-                entry_point: None,
-                compilation_options: Default::default(),
-                buffers: &[
-                    layout(8, VertexStepMode::Vertex, &own[..]),
-                    layout(INSTANCE_BYTES, VertexStepMode::Instance, &shared[..]),
-                ],
-            },
-            fragment: Some(FragmentState {
-                module,
-                entry_point: None,
-                compilation_options: Default::default(),
-                targets: &[Some(FORMAT.into())],
-            }),
-            primitive: Default::default(),
-            depth_stencil: None,
-            multisample: Default::default(),
-            multiview_mask: None,
-            cache: None,
-        });
+        let buffers = [
+            layout(8, VertexStepMode::Vertex, &own[..]),
+            layout(INSTANCE_BYTES, VertexStepMode::Instance, &shared[..]),
+        ];
+        let pipeline = create_pipeline(device, module, None, buffers);
         let instances = Vec::from_iter((0..INSTANCES).flat_map(|_| instance(random)));
         let short = Vec::from_iter(INDICES.chunks(2).map(|it| it[0] | it[1] << 16));
         Self {
@@ -122,7 +101,7 @@ impl Quads {
             layout: &self.pipeline.get_bind_group_layout(0),
             entries: &Vec::from_iter(entries),
         });
-        let mut pass = super::meshes::begin_main_pass(encoder, target);
+        let mut pass = begin_main_pass(encoder, target);
         pass.set_pipeline(&self.pipeline);
         pass.set_bind_group(0, &group, &[]);
         let which = random.usize(..2);
