@@ -357,8 +357,7 @@ fn windows_may_first_open_in_startup() {
     let (titles, stock_display) = (["main", "second", "third"], Display::new());
     let mut stock = Launch::puppet("late-windows", &stock_display, Group::Single).start();
     stock.run("scene still", 30);
-    stock.run_to_screen();
-    let wanted = titles.map(|title| stock_display.next_picture(title, None));
+    let wanted = titles.map(|title| stock_display.last_picture(&mut stock, title, None));
     assert!(wanted[0] != wanted[1] && wanted[1] != wanted[2]);
     for count in [2, 3] {
         let display = Display::new();
@@ -384,8 +383,7 @@ fn atomics_leave_one_state() {
     let mut alone: Vec<Picture> = Vec::new();
     for active in [1, 2] {
         app.run(&format!("active {active}; tick {active}"), 4);
-        app.run_to_screen();
-        alone.push(display.next_picture("main", alone.last()));
+        alone.push(display.last_picture(&mut app, "main", alone.last()));
     }
     for (tick, strategy) in (3..).zip(["split", "alternate", "per-camera"].repeat(2)) {
         let claimer = tick % 2;

@@ -63,7 +63,7 @@ impl Subject {
         let mut healthy = Vec::new();
         for tick in 0..2 {
             app.run(&format!("tick {tick}"), 6);
-            healthy.push(display.next_picture("main", healthy.last()));
+            healthy.push(display.last_picture(&mut app, "main", healthy.last()));
         }
         app.run("strategy split", 1);
         Self { app, display, healthy }
@@ -261,8 +261,7 @@ fn losing_its_device(display: &Display, scene: &str) -> Program {
 fn a_lit_scene_returns_after_a_lost_device() {
     let display = Display::new();
     let mut app = losing_its_device(&display, "stacked");
-    app.run_to_screen();
-    let before = display.next_picture("main", None);
+    let before = display.last_picture(&mut app, "main", None);
     // The change of size wipes the old picture off the screen.
     assert_eq!(app.run("size 80x50", 25)["heard"].to_string(), r#"["lost"]"#);
     app.run("size 161x91", 8);

@@ -62,22 +62,14 @@ impl Screen {
         if validated { launch.validated() } else { launch }
     }
 
-    fn next_picture(&self, app: &mut Program, title: &str, last: Option<&Picture>) -> Picture {
+    fn last_picture(&self, app: &mut Program, title: &str, last: Option<&Picture>) -> Picture {
         let Self::Window(display) = self else {
             let file = tempfile::NamedTempFile::with_suffix(".png").unwrap();
             app.send(&format!("picture {}", file.path().display()));
             app.run_to_screen();
             return image::open(file.path()).unwrap().to_rgb8();
         };
-        // A busy X server may still have later frames of a burst to put there.
-        let mut picture = display.next_picture(title, last);
-        loop {
-            std::thread::sleep(std::time::Duration::from_millis(20));
-            match display.next_picture(title, last) {
-                later if later == picture => return picture,
-                later => picture = later,
-            }
-        }
+        display.last_picture(app, title, last)
     }
 
     fn shows(
@@ -88,7 +80,7 @@ impl Screen {
         name: &str,
     ) -> Result<(), String> {
         let Self::Window(display) = self else {
-            let seen = self.next_picture(app, title, None);
+            let seen = self.last_picture(app, title, None);
             let is_right = differences(&seen, wanted, TOLERANCE) == 0;
             return if is_right { Ok(()) } else { Err(mismatch(&seen, wanted, TOLERANCE, name)) };
         };
@@ -130,7 +122,7 @@ impl Film {
                 app.run_to_screen();
                 for title in titles {
                     let last = pictures.iter().nth_back(titles.len() - 1);
-                    pictures.push(screen.next_picture(&mut app, title, last));
+                    pictures.push(screen.last_picture(&mut app, title, last));
                 }
             }
             let [last, before] = [0, titles.len()].map(|back| &pictures[pictures.len() - 1 - back]);

@@ -57,7 +57,7 @@ fn a_window_follows_its_monitor() {
             30,
         );
         assert_shown_by(&mut app, 1);
-        let picture = display.next_picture("main", None);
+        let picture = display.last_picture(&mut app, "main", None);
         display.xdotool("main", "windowmove @ 350 20");
         assert_shown_by(&mut app, 0);
         display.shows("main", &picture, 0, "after a move").unwrap();

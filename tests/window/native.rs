@@ -285,7 +285,7 @@ fn the_lines_follow_the_load_and_the_picture_holds() {
     let mut pictures = Vec::new();
     for tick in 0..2 {
         app.run(&format!("no-cameras; camera; mood uneven; strategy single; tick {tick}"), 6);
-        pictures.push(display.next_picture("main", pictures.last()));
+        pictures.push(display.last_picture(&mut app, "main", pictures.last()));
     }
     let mut lines = Vec::new();
     for frame in 0..30 {

@@ -70,7 +70,7 @@ fn solari_matches_stock(scene: &str) -> [serde_json::Value; 2] {
             app.run(orders, 5);
             app.run_to_screen();
             if stock.len() == at {
-                stock.push(display.next_picture("main", stock.last()));
+                stock.push(display.last_picture(&mut app, "main", stock.last()));
             }
             display
                 .shows("main", &stock[at], 1, &format!("solari {scene} {group:?} {at}"))

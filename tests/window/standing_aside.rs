@@ -37,8 +37,7 @@ fn run_scene(app: &mut Program, scene: &str, frames: u32) -> Value {
 /// The same, with the picture. Bevy must have rendered every frame, which it does not while it changes devices.
 fn play(app: &mut Program, display: &Display, scene: &str, frames: u32) -> (Value, Picture) {
     let status = run_scene(app, scene, frames);
-    app.run_to_screen();
-    (status, display.next_picture("main", None))
+    (status, display.last_picture(app, "main", None))
 }
 
 fn assert_stock(status: &Value, why: &str) {

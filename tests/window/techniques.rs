@@ -250,7 +250,7 @@ fn a_game_may_present_to_a_window_of_its_own() {
                 app.run(orders, 5);
                 app.run_to_screen();
                 if wanted.len() == at {
-                    wanted.push(display.next_picture("own", wanted.last()));
+                    wanted.push(display.last_picture(&mut app, "own", wanted.last()));
                 }
                 display
                     .shows("own", &wanted[at], 0, &format!("own window {group:?} {device} {at}"))

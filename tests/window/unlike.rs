@@ -56,7 +56,7 @@ fn each_area_is_its_drivers(folder: &str, order: &[usize]) {
         let mut alone = |&driver: &usize| {
             let (mut app, display) = open(&[driver]);
             app.run("", 8);
-            let picture = display.next_picture("main", None);
+            let picture = display.last_picture(&mut app, "main", None);
             allowed.extend(end(&mut app).complaints().into_iter().filter(|_| kind == "bevy"));
             picture
         };

@@ -99,9 +99,7 @@ fn stock(scene: &str, [width, height]: [u32; 2], steps: &[u32]) -> Vec<Picture> 
     app.send(&format!("scene wall {scene}"));
     let shoot = |&frames: &u32| {
         app.run("", frames);
-        app.run_to_screen();
-        std::thread::sleep(Duration::from_millis(300));
-        display.next_picture("main", None)
+        display.last_picture(&mut app, "main", None)
     };
     steps.iter().map(shoot).collect()
 }
@@ -284,7 +282,7 @@ fn displays_come_and_go() {
         app.run("", 6);
     };
     app.run("scene wall; freeze", 8);
-    let alone = display.next_picture("main", None);
+    let alone = display.last_picture(&mut app, "main", None);
     let file = flat(&grid(PANEL));
     app.send(&format!("wall {}", file.path().display()));
     run_until(&mut app, 4);

@@ -42,7 +42,7 @@ pub fn eventually<T, E>(
 pub struct XServer {
     pub name: String,
     connection: RustConnection,
-    _process: Background,
+    pub process: Background,
 }
 
 impl XServer {
@@ -63,7 +63,7 @@ impl XServer {
         Self {
             connection: RustConnection::connect(Some(&name)).expect("Xvfb starts").0,
             name,
-            _process: process,
+            process,
         }
     }
 
