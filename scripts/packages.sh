@@ -1,7 +1,7 @@
 # Sourced by the other scripts: system packages, and a display.
 
 RUN_PACKAGES=(gcc libc6-dev mesa-vulkan-drivers libvulkan1 libxkbcommon-x11-0 libxcursor1 libxi6 libx11-xcb1)
-TEST_PACKAGES=("${RUN_PACKAGES[@]}" xvfb vulkan-validationlayers vulkan-tools xdotool openbox weston)
+TEST_PACKAGES=("${RUN_PACKAGES[@]}" xvfb vulkan-validationlayers vulkan-tools xdotool openbox sway)
 
 # Installs those of the named Debian packages that are missing.
 need() {

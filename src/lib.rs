@@ -26,6 +26,8 @@ mod schedule;
 mod split_safe;
 mod status;
 mod survey;
+#[cfg(vulkan)]
+mod version;
 #[cfg(feature = "bevy_render")]
 mod wall;
 

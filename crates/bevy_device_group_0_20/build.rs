@@ -1,4 +1,4 @@
-//! Picks the file for Bevy 0.20 in `src/engine/version`, and sets `cfg(vulkan)` as the root package does.
+//! Picks the file for Bevy 0.20 in `src/version`, and sets `cfg(vulkan)` as the root package does.
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");

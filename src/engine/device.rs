@@ -10,7 +10,8 @@ use device_group_engine::Interceptor;
 use device_group_vulkan::{Result, group::Group};
 use device_group_wgpu::renderer::{self, Opened};
 
-use super::{settings, version};
+use super::settings;
+use crate::version;
 use crate::{DeviceSelection, render::backend::Backend};
 
 /// What Bevy's renderer is made of.

@@ -16,10 +16,7 @@ use device_group_plan::{
 use device_group_vulkan::{Result, capture::sample_rows};
 use device_group_wgpu::renderer;
 
-use super::{
-    hints::{BevysLists, FrameHints},
-    version::Windows,
-};
+use super::hints::{BevysLists, FrameHints};
 use crate::{
     Balancing, DeviceMask, Strategy,
     render::{
@@ -30,6 +27,7 @@ use crate::{
         present::Canvases,
         report::Outbox,
     },
+    version::Windows,
 };
 
 /// The render world's hold on wgpu's side of the device.

@@ -26,7 +26,6 @@ mod hints;
 mod recovery;
 mod settings;
 mod takeover;
-pub mod version;
 mod vetting;
 mod windows;
 

@@ -15,7 +15,8 @@ use bevy_render::{
     settings::WgpuSettings,
 };
 
-use super::{device, frame::Engine, frame_end, version};
+use super::{device, frame::Engine, frame_end};
+use crate::version;
 use crate::{
     DeviceGroupError, DeviceGroupLost, DeviceGroupStatus,
     render::{Measurements, backend::Backend, report},

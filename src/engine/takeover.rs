@@ -21,10 +21,9 @@ use parking_lot::Mutex;
 use super::{
     device::{self, Renderer},
     settings,
-    version::OnInsert,
     vetting::{self, Vetting},
 };
-use crate::{DeviceGroupError, DeviceSelection, env, render::backend::Backend};
+use crate::{DeviceGroupError, DeviceSelection, env, render::backend::Backend, version::OnInsert};
 
 const CALLBACKS_DO_NOT_RUN: &str = "the callbacks in the game's RawVulkanInitSettings, such as DLSS's, cannot run on a device group";
 

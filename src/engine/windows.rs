@@ -8,7 +8,7 @@ use bevy_render::{
 };
 use device_group_engine::WindowClaim;
 
-use super::version::Windows;
+use crate::version::Windows;
 
 #[derive(Resource, Default)]
 struct Claims(Vec<WindowClaim>);

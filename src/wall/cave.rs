@@ -2,7 +2,7 @@
 //!
 //! One projection cannot serve displays that face different ways. So each gets a camera of ours, which draws the scene
 //! into its part of the picture. The game's camera comes last. It draws no scene, but post-processes the whole picture
-//! and draws the UI, so there is one exposure, and bloom spreads across the joins.
+//! and draws the UI, so there is one exposure and one [bloom](super::bloom).
 
 use bevy_app::SubApp;
 use bevy_camera::{
@@ -31,6 +31,7 @@ use bevy_render::{
 use bevy_transform::components::Transform;
 
 use super::{
+    bloom::Rooms,
     layout::{Part, View},
     windows::{Wall, Walls},
 };
@@ -105,8 +106,7 @@ pub fn exist(caves: Res<Caves>) -> bool {
 pub fn arrange_for_renderer(world: &mut World) {
     world.resource_scope(|world, mut caves: Mut<Caves>| {
         world.resource_scope(|world, walls: Mut<Walls>| {
-            let in_space =
-                || walls.all.iter().filter(|it| it.layout.parts.iter().any(|it| it.view.is_some()));
+            let in_space = || walls.all.iter().filter(|it| it.layout.is_in_space());
             for wall in in_space() {
                 if caves.0.iter().all(|cave| cave.camera != wall.camera) {
                     caves.0.push(Cave {
@@ -251,23 +251,22 @@ fn copy_settings(world: &mut World, camera: Entity, view: Entity) {
     world.entity_mut(view).insert(tonemapping.unwrap_or(Tonemapping::None));
 }
 
-/// In the render world, the cameras that leave the scene to their views.
-#[derive(Resource, Default)]
-struct WithViews(Vec<Entity>);
-
 /// With no layers such a camera has no meshes, but it would still draw its sky over all that the views have drawn.
 pub fn add_render_systems(render: &mut SubApp) {
-    let extract = |mut cameras: ResMut<WithViews>,
-                   caves: Extract<Res<Caves>>,
-                   all: Extract<Query<RenderEntity>>| {
-        cameras.0.clear();
-        cameras.0.extend(caves.0.iter().filter_map(|cave| all.get(cave.camera).ok()));
+    let draws_scene = |rooms: Res<Rooms>, view: Option<Res<CurrentView>>| {
+        view.is_none_or(|view| !rooms.0.contains_key(&view.0))
     };
-    let draws_scene = |cameras: Res<WithViews>, view: Option<Res<CurrentView>>| {
-        view.is_none_or(|view| !cameras.0.contains(&view.0))
-    };
-    render.init_resource::<WithViews>().add_systems(ExtractSchedule, extract).configure_sets(
+    render.add_systems(ExtractSchedule, extract).configure_sets(
         Core3d,
         (Core3dSystems::Prepass, Core3dSystems::MainPass).run_if(draws_scene),
     );
+}
+
+fn extract(
+    mut rooms: ResMut<Rooms>,
+    walls: Extract<Res<Walls>>,
+    cameras: Extract<Query<RenderEntity>>,
+) {
+    let room = |wall: &Wall| Some((cameras.get(wall.camera).ok()?, wall.layout.parts.clone()));
+    rooms.0 = walls.all.iter().filter(|wall| wall.layout.is_in_space()).filter_map(room).collect();
 }

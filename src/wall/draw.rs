@@ -15,8 +15,8 @@ use bevy_render::{
     view::prepare_windows,
 };
 
-use super::{layout::MAX_OVERLAPS, windows::Overlaps};
-use crate::{engine::version::WindowsMut, render::extract::WallPart};
+use super::{covering, layout::MAX_OVERLAPS, windows::Overlaps};
+use crate::{render::extract::WallPart, version::WindowsMut};
 
 /// The size of `Part` in `draw.wgsl`.
 const UNIFORM_BYTES: u64 = 48 * (1 + MAX_OVERLAPS as u64);
@@ -95,31 +95,14 @@ fn draw(
             wgpu::BindingResource::Sampler(sampler),
             buffer.as_entire_binding(),
         ];
-        let entries = Vec::from_iter(
-            (0..)
-                .zip(resources)
-                .map(|(binding, resource)| wgpu::BindGroupEntry { binding, resource }),
-        );
-        let bound = device.create_bind_group(&wgpu::BindGroupDescriptor {
-            label: None,
-            layout,
-            entries: &entries,
-        });
+        let bound = covering::bind(&device, layout, (0..).zip(resources));
         let shader = if size == part.rect.size() { "copy" } else { "resample" };
         let pipeline = pipelines
             .entry((format, shader))
             .or_insert_with(|| make_pipeline(&device, layout, format, shader));
-        let attachment = wgpu::RenderPassColorAttachment {
-            view: &target,
-            depth_slice: None,
-            resolve_target: None,
-            ops: Default::default(),
-        };
-        let mut pass = context.command_encoder().begin_render_pass(&wgpu::RenderPassDescriptor {
-            label: Some("display_wall"),
-            color_attachments: &[Some(attachment)],
-            ..Default::default()
-        });
+        let label = Some("display_wall");
+        let mut pass =
+            covering::begin(context.command_encoder(), label, &target, Default::default());
         pass.set_pipeline(pipeline);
         pass.set_bind_group(0, &bound, &[]);
         pass.draw(0..3, 0..1);
@@ -147,15 +130,8 @@ fn make_bindings(device: &wgpu::Device) -> (wgpu::BindGroupLayout, wgpu::Sampler
         uniform_buffer_sized(false, None),
     );
     let entries = &BindGroupLayoutEntries::sequential(wgpu::ShaderStages::FRAGMENT, types);
-    let linear = wgpu::FilterMode::Linear;
-    (
-        device.create_bind_group_layout(&wgpu::BindGroupLayoutDescriptor { label: None, entries }),
-        device.create_sampler(&wgpu::SamplerDescriptor {
-            mag_filter: linear,
-            min_filter: linear,
-            ..Default::default()
-        }),
-    )
+    let layout = wgpu::BindGroupLayoutDescriptor { label: None, entries };
+    (device.create_bind_group_layout(&layout), covering::bilinear(device))
 }
 
 fn make_pipeline(
@@ -169,25 +145,6 @@ fn make_pipeline(
         bind_group_layouts: &[Some(bindings)],
         ..Default::default()
     };
-    device.create_render_pipeline(&wgpu::RenderPipelineDescriptor {
-        label: Some("display_wall"),
-        layout: Some(&device.create_pipeline_layout(&layout)),
-        vertex: wgpu::VertexState {
-            module,
-            entry_point: Some("cover"),
-            compilation_options: Default::default(),
-            buffers: &[],
-        },
-        fragment: Some(wgpu::FragmentState {
-            module,
-            entry_point: Some(shader),
-            compilation_options: Default::default(),
-            targets: &[Some(format.into())],
-        }),
-        primitive: Default::default(),
-        depth_stencil: None,
-        multisample: Default::default(),
-        multiview_mask: None,
-        cache: None,
-    })
+    let layout = device.create_pipeline_layout(&layout);
+    covering::pipeline(device, Some(&layout), module, shader, format.into())
 }

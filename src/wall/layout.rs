@@ -30,7 +30,7 @@ pub struct Part {
     /// `None` in a flat wall.
     pub view: Option<View>,
     /// Takes `(u, v, 1)`, from the display's top left, to the direction from the eye or the point in the flat picture.
-    to_wall: Mat3,
+    pub to_wall: Mat3,
 }
 
 /// What the eye sees through a display in space.
@@ -75,6 +75,10 @@ impl Layout {
             Some(at) => Err(fail(at, &format!("it overlaps more than {MAX_OVERLAPS} others"))),
             None => Ok(layout),
         }
+    }
+
+    pub fn is_in_space(&self) -> bool {
+        self.parts.iter().any(|part| part.view.is_some())
     }
 
     /// The other displays that show some of what this one does, each with the map from this one's `(u, v, 1)` to its own.
@@ -154,7 +158,7 @@ impl View {
 }
 
 /// Lays displays in space out as one picture, like the net of a box. Neighbours stay neighbours where they can, so that
-/// bloom and UI run on across their join.
+/// the UI runs on across their join.
 fn unfold(parts: &mut [Part]) {
     let mut placed = vec![None::<IRect>; parts.len()];
     while let Some(next) = placed.iter().position(Option::is_none) {

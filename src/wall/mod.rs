@@ -14,7 +14,11 @@
 //! ```
 
 #[cfg(vulkan)]
+mod bloom;
+#[cfg(vulkan)]
 mod cave;
+#[cfg(vulkan)]
+mod covering;
 mod description;
 #[cfg(vulkan)]
 mod draw;

@@ -7,7 +7,7 @@ use bevy_ecs::{
 };
 use bevy_render::RenderApp;
 
-use super::{cave, draw, input, targets, windows};
+use super::{bloom, cave, draw, input, targets, windows};
 
 /// Each is a schedule of its own, so that it comes before or after every system of its neighbour, whoever's that is.
 #[derive(ScheduleLabel, Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -21,6 +21,7 @@ pub fn build(app: &mut App) {
     use WallSchedule::*;
     let Some(render) = app.get_sub_app_mut(RenderApp) else { return };
     draw::add_systems(render);
+    bloom::add_systems(render);
     cave::add_render_systems(render);
     let mut order = app.world_mut().get_resource_or_init::<MainScheduleOrder>();
     order.insert_before(First, BeforeFirst);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use libtest_mimic::Trial;
 
 use crate::{
-    rig::{Display, Group, Launch, Picture, Program, Weston, eventually},
+    rig::{Display, Group, Launch, Picture, Program, Sway, eventually},
     trial, trials,
 };
 
@@ -344,11 +344,11 @@ fn oversized_window(kind: &str) {
     subject.app.finish();
 }
 
-/// Headless weston shows nothing that can be read, so the picture is the plugin's own capture.
+/// Headless sway shows nothing that can be read, so the picture is the plugin's own capture.
 fn wayland(kind: &str) {
-    let (weston, x11) = (Weston::start(), Subject::new(kind, Display::new(), |launch| launch));
+    let (sway, x11) = (Sway::start(), Subject::new(kind, Display::new(), |launch| launch));
     let folder = tempfile::tempdir().unwrap();
-    let mut app = weston.host(Launch::puppet(kind, &x11.display, GROUP).validated()).start();
+    let mut app = sway.host(Launch::puppet(kind, &x11.display, GROUP).validated()).start();
     app.run(&format!("{}; size 80x50", begin(kind)), 30);
     for (tick, strategy) in ["split", "alternate"].into_iter().enumerate() {
         let path = folder.path().join(format!("{strategy}.png"));

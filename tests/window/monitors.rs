@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use crate::{
     discrete::{grown, settled},
-    rig::{Display, Group, Launch, Program, Weston, eventually},
+    rig::{Display, Group, Launch, Program, Sway, eventually},
     trials,
 };
 
@@ -17,7 +17,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub fn all() -> Vec<Trial> {
     trials![
         a_window_follows_its_monitor,
-        a_wayland_window_goes_to_its_monitors_gpu,
+        a_wayland_window_follows_its_monitor,
         wrong_names_are_errors_that_list_the_choices,
         each_camera_is_drawn_where_it_is_shown,
         no_display_skips_a_frame_or_runs_ahead,
@@ -34,6 +34,7 @@ fn two_monitors() -> Display {
 }
 
 /// Runs frames until the first window is drawn, presented and flipped by this GPU alone.
+#[track_caller]
 fn assert_shown_by(app: &mut Program, gpu: u64) {
     let is_there = || {
         let (status, flip) = (app.run("", 4), app.report().pop().unwrap_or_default());
@@ -73,13 +74,21 @@ fn a_window_follows_its_monitor() {
     }
 }
 
-fn a_wayland_window_goes_to_its_monitors_gpu() {
-    let (weston, display) = (Weston::start(), Display::new());
-    let launch = weston.host(Launch::puppet("native", &display, Group::Simulated(2)));
-    let mut app = launch.env(DISPLAYS, "headless=1").start();
-    app.run("camera; strategy split", 1);
-    assert_shown_by(&mut app, 1);
-    app.finish();
+fn a_wayland_window_follows_its_monitor() {
+    for kind in ["native", "bevy"] {
+        let (sway, display) = (Sway::start(), Display::new());
+        let launch = sway.host(Launch::puppet(kind, &display, Group::Simulated(2)));
+        let mut app = launch.env(DISPLAYS, "X11-1=1,X11-2=0").start();
+        app.run("camera; strategy split", 1);
+        assert_shown_by(&mut app, 1);
+        sway.order("[title=main] move to output X11-2");
+        assert_shown_by(&mut app, 0);
+        sway.order("[title=main] move to output X11-1");
+        assert_shown_by(&mut app, 1);
+        sway.unplug_first();
+        assert_shown_by(&mut app, 0);
+        app.finish();
+    }
 }
 
 fn wrong_names_are_errors_that_list_the_choices() {

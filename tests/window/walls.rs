@@ -26,6 +26,8 @@ pub fn all() -> Vec<Trial> {
         no_picture_crosses_a_link,
         overlapping_projectors_add_up_in_linear_light,
         displays_in_space_show_what_cameras_facing_them_would,
+        bloom_crosses_every_join_of_a_room,
+        bloom_in_space_is_like_bevys,
         the_pointer_works_across_the_wall,
         displays_come_and_go,
     ]
@@ -214,12 +216,12 @@ fn displays_in_space_show_what_cameras_facing_them_would() {
     let mut app = start(
         Launch::puppet("bevy", &display, Group::Simulated(4)).env(DISPLAYS, cabling).validated(),
     );
-    // Four that lie in one plane are a flat wall, so any join in bloom or exposure would show.
-    let whole = stock("effects ui fov=90", PANEL.map(|side| 2 * side), &[8]).remove(0);
+    // Four that lie in one plane are a flat wall, so any join in the exposure would show.
+    let whole = stock("exposure ui fov=90", PANEL.map(|side| 2 * side), &[8]).remove(0);
     let w = PANEL[0] as f32 / PANEL[1] as f32;
     let quarter = |[x, y]: [f32; 2]| [[x, y, -1.0], [x + w, y, -1.0], [x, y + 1.0, -1.0]];
     let file = in_space(&[[-w, 0.0], [0.0, 0.0], [-w, -1.0], [0.0, -1.0]].map(quarter));
-    put_up(&mut app, "effects ui", &file, 8);
+    put_up(&mut app, "exposure ui", &file, 8);
     for (title, corner) in TITLES.into_iter().zip(grid(PANEL)) {
         assert_nearly_shows(
             &display,
@@ -233,6 +235,83 @@ fn displays_in_space_show_what_cameras_facing_them_would() {
         let wanted = stock(&format!("{words} fov={}", corner_fov()), PANEL, &[8]).remove(0);
         assert!(wanted.pixels().filter(|&it| *it != wanted[(0, 0)]).count() > 200);
         assert_nearly_shows(&display, title, &wanted, &format!("round a corner, {title}"));
+    }
+    app.finish();
+}
+
+/// The front, the left side and the floor of a cube round the eye, in windows of `side` pixels.
+fn three_faces(side: u32) -> NamedTempFile {
+    let faces = [
+        [[-1, -1, -1], [1, -1, -1], [-1, 1, -1]],
+        [[-1, -1, 1], [-1, -1, -1], [-1, 1, 1]],
+        [[-1, -1, 1], [1, -1, 1], [-1, -1, -1]],
+    ];
+    let entry = |[a, b, c]: [[i32; 3]; 3]| {
+        format!(
+            "[[display]]\nsize = [{side}, {side}]\nbottom_left = {a:?}\nbottom_right = {b:?}\ntop_left = {c:?}\n"
+        )
+    };
+    let file = NamedTempFile::new().unwrap();
+    std::fs::write(&file, faces.map(entry).concat()).unwrap();
+    file
+}
+
+fn bloom_crosses_every_join_of_a_room() {
+    const SIDE: u32 = 128;
+    let (display, room) = (Display::new(), three_faces(SIDE));
+    let mut app = start(Launch::puppet("bevy", &display, Group::Simulated(2)).validated());
+    app.run("strategy split; weights", 1);
+    let mut shoot = |lamp: &str| {
+        put_up(&mut app, &format!("coarse lamp={lamp}"), &room, 8);
+        [0, 1, 2].map(|at| display.last_picture(&mut app, TITLES[at], None))
+    };
+    // The lamp is low on the front, whose join with the floor the picture keeps. Then it is on the left side, whose
+    // join is cut.
+    let ([front, _, floor], [_, left, turned_floor]) = (shoot("0,-3.3,-4"), shoot("-4,-3.3,0"));
+    let (middle, last) = (SIDE / 2, SIDE - 1);
+    assert!(floor[(middle, 0)][0] > floor[(middle, last)][0] + 30, "no glow reaches the floor");
+    for along in 0..SIDE {
+        let (above, below) = (left[(along, last)], turned_floor[(0, last - along)]);
+        let step = |other: image::Rgb<u8>| above[0].abs_diff(other[0]);
+        assert!(step(below) <= step(left[(along, last - 1)]) + 3, "{along}: {above:?} {below:?}");
+        // The glow is the same on both joins, all the way up the wall and across the floor.
+        let pairs = [
+            (front[(middle, along)], left[(middle, along)]),
+            (floor[(middle, along)], turned_floor[(along, last - middle)]),
+        ];
+        for (kept, cut) in pairs.into_iter().filter(|(kept, _)| kept[0] < 180) {
+            assert!((0..3).all(|at| kept[at].abs_diff(cut[at]) <= 3), "{along}: {kept:?} {cut:?}");
+        }
+    }
+    let before = settled(&mut app, "bevy");
+    let passes = &app.run("", 10)["passes"];
+    assert_eq!(passes["main_opaque_pass_3d"]["policy"], "Split", "{passes}");
+    // The first GPU shows the windows, so it sends only its share of a thumbnail, of 4 bytes for 16 pixels.
+    let sent = grown(&before, &settled(&mut app, "bevy"), "bytes_down")[0];
+    assert!((1..10 * u64::from(SIDE * SIDE)).contains(&sent), "{sent}");
+    app.finish();
+}
+
+/// A face of the cube is blurred as Bevy blurs a window that sees as much.
+fn bloom_in_space_is_like_bevys() {
+    let (display, room) = (Display::new(), three_faces(256));
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
+    for preset in ["bloom", "old-school"] {
+        let scene = format!("{preset} lamp=0.5,0.2,-4 fov=90");
+        let wanted = stock(&scene, [256, 256], &[8]).remove(0);
+        put_up(&mut app, &scene, &room, 8);
+        let seen = display.last_picture(&mut app, "main", None);
+        // Bevy's first filter is some pixels wide whatever the resolution, so the ball's rim is left out.
+        let is_off = |&(x, y, pixel): &(u32, u32, &image::Rgb<u8>)| {
+            let is_rim = (x as f32 - 144.0).hypot(y as f32 - 121.0) < 16.0;
+            !is_rim && (0..3).any(|at| pixel[at].abs_diff(wanted[(x, y)][at]) > 3)
+        };
+        assert!(wanted[(162, 121)][0] > wanted[(0, 0)][0] + 20, "{preset} does not glow");
+        assert!(
+            !seen.enumerate_pixels().any(|it| is_off(&it)),
+            "{}",
+            mismatch(&seen, &wanted, 3, preset)
+        );
     }
     app.finish();
 }

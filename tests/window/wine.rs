@@ -1,11 +1,12 @@
 //! The Windows builds under Wine. `scripts/check-wine` builds them and runs these tests.
 
-use std::{path::PathBuf, process::Command, sync::LazyLock};
+use std::{path::PathBuf, process::Command, sync::LazyLock, time::Duration};
 
 use libtest_mimic::Trial;
 
 use crate::{
-    rig::{Display, Group, Launch, Picture, Program},
+    monitors::DISPLAYS,
+    rig::{Display, Group, Launch, Picture, Program, eventually},
     trials,
 };
 
@@ -17,6 +18,7 @@ pub fn all() -> Vec<Trial> {
         bevys_renderer_shows_what_linux_shows,
         surface_modes_come_from_the_2ext_query,
         exclusive_full_screen_is_entered_and_left,
+        a_window_follows_its_monitor,
         report_lists_the_group,
         the_launcher_finds_drivers_in_the_registry,
     ];
@@ -34,8 +36,11 @@ struct Wine {
 
 impl Wine {
     fn new() -> Self {
-        let wine =
-            Self { prefix: tempfile::tempdir().unwrap(), display: Display::with_window_manager() };
+        Self::on(Display::with_window_manager())
+    }
+
+    fn on(display: Display) -> Self {
+        let wine = Self { prefix: tempfile::tempdir().unwrap(), display };
         // Xvfb's modes have no refresh rate, which winit cannot do without. Wine's own one has.
         let key = r#"reg add "HKCU\Software\Wine\X11 Driver" /d N /f /v"#;
         assert_eq!(wine.batch(&format!("{key} UseXRandR\n{key} UseXVidMode")).exit_code(), 0);
@@ -44,10 +49,14 @@ impl Wine {
 
     /// A line in which `@` stands for the folder of the builds.
     fn run(&self, line: &str, topology: &'static str) -> Launch {
+        self.run_on(line, Group::Virtual(2, topology))
+    }
+
+    fn run_on(&self, line: &str, group: Group) -> Launch {
         // The last program's output ends as its server starts to shut down.
         self.server("--wait");
         let words = line.split(' ').map(|word| word.replace('@', &BUILD.to_string_lossy()));
-        Launch::installed("wine", words, &self.display, Group::Virtual(2, topology))
+        Launch::installed("wine", words, &self.display, group)
             .env("WINEPREFIX", self.prefix.path())
             .env("WINEPATH", &*BUILD)
             // Bevy would first open Wine's Direct3D 12, which cannot compile wgpu's shaders.
@@ -155,6 +164,26 @@ fn exclusive_full_screen_is_entered_and_left() {
         wine.end("canyon", &mut app);
         assert_eq!(app.said("full screen acquired"), grants);
     }
+}
+
+fn a_window_follows_its_monitor() {
+    let display = Display::with_window_manager();
+    display.set_monitor("left", Some([0, 0, 640, 720]));
+    display.set_monitor("right", Some([640, 0, 640, 720]));
+    let wine = Wine::on(display);
+    let mut report = wine.run_on("@/examples/report.exe", Group::Simulated(2)).start();
+    report.exit_code();
+    eprintln!("{}", report.log.join("\n"));
+    let launch = wine
+        .run_on(&format!("@/examples/canyon.exe {STILL} --frames 1000000"), Group::Simulated(2));
+    let mut app = launch.env(DISPLAYS, "DISPLAY1=1,DISPLAY2=0").start();
+    app.wait_for("devices=2 source=linked");
+    for (left, gpu) in [(100, 1), (800, 0), (100, 1)] {
+        wine.display.xdotool("canyon", &format!("windowmove @ {left} 100"));
+        let is_there = || app.report().pop().filter(|flip| flip["flipped_by"] == gpu).ok_or(left);
+        eventually(Duration::from_secs(20), is_there).unwrap();
+    }
+    wine.end("canyon", &mut app);
 }
 
 fn report_lists_the_group() {

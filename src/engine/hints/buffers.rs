@@ -13,7 +13,7 @@ use bevy_render::{
 };
 use device_group_wgpu::renderer;
 
-use crate::engine::version;
+use crate::version;
 
 /// Where Bevy keeps them. Clustering makes new buffers in every frame, which need no hint.
 #[derive(SystemParam)]

@@ -19,7 +19,7 @@ use device_group_wgpu::renderer;
 use wgpu::naga::ShaderStage;
 
 use super::{roles, sources::Sources};
-use crate::engine::version;
+use crate::version;
 
 #[derive(Default)]
 pub struct Seen {

@@ -5,7 +5,7 @@ use device_group_engine::hints::{
     Margins, Role, Uniform,
 };
 
-use crate::engine::version;
+use crate::version;
 
 /// Stands for where a uniform is, until [`with_uniforms`] has looked that up in the compiled shader.
 const UNKNOWN: Uniform = ((0, 0), 0);

@@ -19,7 +19,7 @@ use bevy_shader::{
 };
 use device_group_wgpu::renderer;
 
-use crate::engine::version;
+use crate::version;
 
 #[derive(Resource)]
 pub struct Sources {

@@ -12,7 +12,7 @@ use std::{
 use device_group_engine as intercept;
 
 use super::{labels, roles, sources::hash};
-use crate::engine::version;
+use crate::version;
 
 const RENDERER: [&str; 5] =
     ["bevy_anti_alias", "bevy_core_pipeline", "bevy_pbr", "bevy_post_process", "bevy_render"];

@@ -255,9 +255,10 @@ fn obey(
         match order.split_once(' ').unwrap_or((&order, "")) {
             ("frames", count) => break Some(count.parse::<u32>().unwrap() - 1),
             ("await-render", _) => {
-                while RENDERED_FRAMES.load(Ordering::SeqCst)
-                    < world.resource::<bevy::diagnostic::FrameCount>().0
-                {
+                // Only Bevy's renderer counts its frames.
+                let frames =
+                    world.get_resource::<bevy::diagnostic::FrameCount>().map_or(0, |it| it.0);
+                while RENDERED_FRAMES.load(Ordering::SeqCst) < frames {
                     std::thread::sleep(std::time::Duration::from_millis(2));
                 }
                 println!("{RENDERED}");

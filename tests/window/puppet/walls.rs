@@ -21,7 +21,7 @@ pub fn plugin(app: &mut App) {
     app.add_plugins(MeshPickingPlugin);
 }
 
-/// The words are `effects`, `ui`, `turned` and `fov=DEGREES`, in any order.
+/// The words are `effects`, `exposure`, `bloom`, `old-school`, `coarse`, `lamp=X,Y,Z`, `ui`, `turned` and `fov=DEGREES`, in any order.
 pub fn spawn(world: &mut World, words: &str) {
     world.run_system_once_with(scene, words.to_owned()).unwrap();
 }
@@ -35,8 +35,28 @@ fn scene(In(words): In<String>, mut stage: Stage) {
         Transform::default().looking_to(if has("turned") { Dir3::X } else { Dir3::NEG_Z }, Dir3::Y);
     let mut camera =
         stage.commands.spawn((Prop, Camera3d::default(), Projection::from(projection), pose));
+    if has("effects") || has("exposure") {
+        camera.insert(AutoExposure::default());
+    }
+    if has("effects") || has("bloom") {
+        camera.insert(Bloom::NATURAL);
+    }
+    if has("old-school") {
+        camera.insert(Bloom::OLD_SCHOOL);
+    }
+    if has("coarse") {
+        camera.insert(Bloom { max_mip_dimension: 32, ..Bloom::NATURAL });
+    }
+    // A bright ball is all that there is to see then.
+    if let Some(place) = words.split(' ').find_map(|it| it.strip_prefix("lamp=")) {
+        let emissive = LinearRgba::rgb(40.0, 16.0, 4.0);
+        let material = stage.materials.add(StandardMaterial { emissive, ..default() });
+        let place = Transform::from_translation(Vec3::from_slice(&numbers(place)));
+        let ball = Mesh3d(stage.meshes.add(Sphere::new(0.3)));
+        stage.commands.spawn((Prop, ball, MeshMaterial3d(material), place));
+        return;
+    }
     if has("effects") {
-        camera.insert((Bloom::NATURAL, AutoExposure::default()));
         stage.commands.spawn((Prop, PointLight::default(), Transform::from_xyz(0.0, 1.0, -2.0)));
     }
     stage.commands.spawn((

@@ -2,7 +2,7 @@
 
 mod display;
 mod program;
-mod weston;
+mod sway;
 #[path = "../../../crates/vklink/tests/client/x_server.rs"]
 mod x_server;
 
@@ -12,5 +12,5 @@ pub use program::{
     simgpu_manifest,
 };
 
-pub use weston::Weston;
+pub use sway::Sway;
 pub use x_server::eventually;

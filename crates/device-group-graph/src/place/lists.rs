@@ -59,7 +59,8 @@ pub fn build_once(
     // with one queue unevenly. In a wall all present, and none can be given fewer pixels in return.
     let senders = plan.drawing & !plan.showing;
     let is_possible = plan.is_divided() && !senders.is_empty();
-    let Some((first_draw, arrival)) = find_window(graph, history).filter(|_| is_possible) else {
+    let Some((first_draw, arrival)) = is_possible.then(|| find_window(graph, history)).flatten()
+    else {
         return Shipment::default();
     };
     let readers = graph[first_draw..].iter().filter(|step| step.affinity != Affinity::AtSource);

@@ -22,7 +22,7 @@ use crate::{
     program::{Cause, Placement},
     regions::Regions,
     resource::{Mobility, ResourceId},
-    step::{Access, Affinity, Domain, Grain, Graph, Repeatability, Step},
+    step::{Access, Affinity, Domain, Footprint, Grain, Graph, Repeatability, Step},
 };
 
 /// Walks one submission's steps backward. So "later" steps are those that it has already placed.
@@ -177,6 +177,9 @@ impl Placer<'_> {
                 let fits = overlap(window, full(output.size)) == Some(window);
                 fits.then(|| output.cells.stretched(window, domain.size))
             }
+            None if shrinks(step, domain, output.size) => {
+                Some(output.cells.stretched(full(output.size), domain.size))
+            }
             None => (output.size == domain.size && (written.is_some() || domain.follows_target))
                 .then(|| output.cells.clone()),
         }
@@ -193,6 +196,16 @@ impl Placer<'_> {
             false => cells.stretched(full(size), domain.size),
         })
     }
+}
+
+/// Whether a pass makes a smaller copy of a picture of this size. Its result is then cheaper to send than its input,
+/// all of which a device would need to repeat it.
+fn shrinks(step: &Step, domain: &Domain, picture: UVec2) -> bool {
+    let mut reads = step.uses_to(Access::Read);
+    domain.grain == Grain::Pixels
+        && domain.size.cmplt(picture).all()
+        && reads
+            .any(|it| matches!(it.footprint, Footprint::Mapped(_)) && it.resource.size == picture)
 }
 
 /// Grows an area until it covers the domain, in parts that can be recorded. A stencil whose area `stays_exact` asks the

@@ -61,6 +61,30 @@ fn a_halo_is_computed_twice_only_while_it_is_thin() {
     }
 }
 
+/// Reads the 2x2 texels under each pixel.
+#[derive(Debug)]
+struct Halving;
+
+impl Map for Halving {
+    fn reach(&self, URect { min, max }: URect) -> Reached {
+        Reached::Texels([URect { min: 2 * min, max: 2 * max }].into_iter().collect())
+    }
+}
+
+#[test]
+fn a_thumbnail_that_all_need_is_sent_in_place_of_its_picture() {
+    let thumbnail = Resource { size: SIZE / 2, ..image(2) };
+    let mut shrink = pass("shrink", thumbnail);
+    let footprint = shrink.mapped(Some(std::sync::Arc::new(Halving)));
+    let listing = Group::split().run(&[
+        pass("scene", image(1)).costly(),
+        shrink.reading(image(1), footprint),
+        pass("show", SCREEN).reading(thumbnail, Footprint::Whole),
+    ]);
+    assert_eq!(outline(&listing), "scene, shrink, send now, receive, show");
+    assert!(listing.contains("0,0..32,25  0 -> 1"), "{listing}");
+}
+
 /// Reads a row above and a row below, round a torus. A buffer has four bytes for each pixel.
 #[derive(Debug)]
 struct Torus(Resource);

@@ -41,7 +41,7 @@ pub fn eventually<T, E>(
 
 pub struct XServer {
     pub name: String,
-    connection: RustConnection,
+    pub connection: RustConnection,
     pub process: Background,
 }
 

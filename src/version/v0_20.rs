@@ -23,8 +23,6 @@ pub const TONEMAPPING_SHADER: &str = "bevy_core_pipeline/tonemapping/tonemapping
 /// The shaders that only this version has, and that build lists.
 pub const LIST_SHADERS: &[&str] = &["bevy_pbr/render/allocate_uniforms"];
 
-pub type OnInsert<'w, 't, T> = On<'w, 't, Insert<T>>;
-
 pub fn instance(instance: wgpu::Instance) -> RenderInstance {
     RenderInstance::new(instance)
 }
