@@ -36,15 +36,15 @@ struct Wine {
 
 impl Wine {
     fn new() -> Self {
-        Self::on(Display::with_window_manager())
-    }
-
-    fn on(display: Display) -> Self {
-        let wine = Self { prefix: tempfile::tempdir().unwrap(), display };
+        let wine = Self::on(Display::with_window_manager());
         // Xvfb's modes have no refresh rate, which winit cannot do without. Wine's own one has.
         let key = r#"reg add "HKCU\Software\Wine\X11 Driver" /d N /f /v"#;
         assert_eq!(wine.batch(&format!("{key} UseXRandR\n{key} UseXVidMode")).exit_code(), 0);
         wine
+    }
+
+    fn on(display: Display) -> Self {
+        Self { prefix: tempfile::tempdir().unwrap(), display }
     }
 
     /// A line in which `@` stands for the folder of the builds.
@@ -167,22 +167,22 @@ fn exclusive_full_screen_is_entered_and_left() {
 }
 
 fn a_window_follows_its_monitor() {
-    let display = Display::with_window_manager();
-    display.set_monitor("left", Some([0, 0, 640, 720]));
-    display.set_monitor("right", Some([640, 0, 640, 720]));
-    let wine = Wine::on(display);
-    let mut report = wine.run_on("@/examples/report.exe", Group::Simulated(2)).start();
-    report.exit_code();
-    eprintln!("{}", report.log.join("\n"));
+    let wine = Wine::on(Display::with_two_outputs());
     let launch = wine
         .run_on(&format!("@/examples/canyon.exe {STILL} --frames 1000000"), Group::Simulated(2));
     let mut app = launch.env(DISPLAYS, "DISPLAY1=1,DISPLAY2=0").start();
     app.wait_for("devices=2 source=linked");
-    for (left, gpu) in [(100, 1), (800, 0), (100, 1)] {
+    let assert_flipped_by = |gpu: u64| {
+        let is_there = || app.report().pop().filter(|flip| flip["flipped_by"] == gpu).ok_or(gpu);
+        eventually(Duration::from_secs(20), is_there)
+            .unwrap_or_else(|gpu| panic!("GPU {gpu} does not show it"));
+    };
+    for (left, gpu) in [(100, 1), (1200, 0), (100, 1), (1200, 0)] {
         wine.display.xdotool("canyon", &format!("windowmove @ {left} 100"));
-        let is_there = || app.report().pop().filter(|flip| flip["flipped_by"] == gpu).ok_or(left);
-        eventually(Duration::from_secs(20), is_there).unwrap();
+        assert_flipped_by(gpu);
     }
+    wine.display.xrandr("--output DUMMY1 --off");
+    assert_flipped_by(1);
     wine.end("canyon", &mut app);
 }
 

@@ -16,6 +16,19 @@ pub type Picture = image::RgbImage;
 /// How long a frame that has been submitted may take to reach the screen on a busy machine.
 const FRAME_PATIENCE: Duration = Duration::from_secs(10);
 
+/// Xorg's settings for a card that has no hardware, with no input devices.
+const DUMMY_CARD: &str = r#"
+Section "ServerFlags"
+    Option "AutoAddDevices" "false"
+    Option "AutoAddGPU" "false"
+EndSection
+Section "Device"
+    Identifier "card"
+    Driver "dummy"
+    VideoRam 32768
+EndSection
+"#;
+
 pub struct Display {
     pub name: String,
     manager: Option<Background>,
@@ -24,21 +37,48 @@ pub struct Display {
 
 impl Display {
     pub fn new() -> Self {
-        let server = XServer::start();
+        Self::on(XServer::start())
+    }
+
+    /// Two outputs of 1024x768 side by side, `DUMMY0` and `DUMMY1`, for programs that know nothing of RandR's monitors.
+    pub fn with_two_outputs() -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let [config, log] =
+            ["conf", "log"].map(|name| folder.path().join(name).display().to_string());
+        std::fs::write(&config, DUMMY_CARD).unwrap();
+        let arguments = ["-config", &config, "-logfile", &log, "-novtswitch", "-sharevts"];
+        let display = Self::on(XServer::start_as("/usr/lib/xorg/Xorg", &arguments));
+        display.xrandr("--addmode DUMMY1 1024x768");
+        display.xrandr("--output DUMMY0 --primary --mode 1024x768 --output DUMMY1 --mode 1024x768 --pos 1024x0");
+        // The server takes the second to be connected only once it has been asked to look.
+        display.xrandr("--query");
+        display.managed()
+    }
+
+    pub fn xrandr(&self, line: &str) {
+        let mut command = Command::new("xrandr");
+        let output = command.args(line.split(' ')).env("DISPLAY", &self.name).output();
+        assert!(output.expect("xrandr is installed").status.success(), "xrandr {line}");
+    }
+
+    fn on(server: XServer) -> Self {
         Self { name: server.name.clone(), manager: None, server }
     }
 
     pub fn with_window_manager() -> Self {
-        let mut display = Self::new();
+        Self::new().managed()
+    }
+
+    fn managed(mut self) -> Self {
         let manager = Command::new("openbox")
-            .env("DISPLAY", &display.name)
+            .env("DISPLAY", &self.name)
             .stdout(Stdio::null())
             .stderr(Stdio::null())
             .spawn();
-        display.manager = Some(Background(manager.expect("openbox is installed")));
-        eventually(FRAME_PATIENCE, || display.try_xdotool(&["get_num_desktops"]))
+        self.manager = Some(Background(manager.expect("openbox is installed")));
+        eventually(FRAME_PATIENCE, || self.try_xdotool(&["get_num_desktops"]))
             .expect("openbox starts");
-        display
+        self
     }
 
     fn try_xdotool(&self, arguments: &[&str]) -> Result<(), String> {

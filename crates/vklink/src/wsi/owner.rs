@@ -35,14 +35,14 @@ pub(super) unsafe fn view_formats<'a>(
     mutable.then_some(vk::ImageFormatListCreateInfo { p_next: std::ptr::null(), ..*list })
 }
 
-/// Gives the swapchain, and the driver device that owns it. After a refusal, the GPU that took it
+/// Gives the swapchain, the driver device that owns it, and its surface there. After a refusal, the GPU that took it
 /// answers for the surface.
 pub(super) unsafe fn create(
     scheduler: &Scheduler,
     surface: &Surface,
     info: &vk::SwapchainCreateInfoKHR,
-    old: Option<RealSwapchain>,
-) -> VkResult<(RealSwapchain, Arc<Member>)> {
+    old: Option<(RealSwapchain, &Arc<DriverSurface>)>,
+) -> VkResult<(RealSwapchain, Arc<Member>, Arc<DriverSurface>)> {
     let (device, told_of) = (&*scheduler.device, *surface.display.lock());
     let is_of_another_device = |physical: usize| {
         physical < device.group().gpus.len()
@@ -60,7 +60,8 @@ pub(super) unsafe fn create(
                 continue;
             }
         };
-        let old = old.filter(|old| old.device == number).map(|old| old.raw).unwrap_or_default();
+        let old =
+            old.filter(|old| Arc::ptr_eq(old.1, &below)).map(|old| old.0.raw).unwrap_or_default();
         let mut own = info.surface(below.raw).old_swapchain(old);
         if Some(physical) != told_of && !adapt(&mut own, &member, &below).unwrap_or(false) {
             continue;
@@ -74,7 +75,7 @@ pub(super) unsafe fn create(
                 if !is_member {
                     member.notes.shows_only();
                 }
-                return Ok((RealSwapchain { device: number, raw }, member));
+                return Ok((RealSwapchain { device: number, raw }, member, below));
             }
             // That is how a driver denies exclusive full screen, and the program will ask again without.
             Err(error) if full_screen::is_asked_for(info.p_next) || !is_refusal(error) => {

@@ -61,7 +61,7 @@ impl DriverSurface {
 
 impl Drop for DriverSurface {
     fn drop(&mut self) {
-        // SAFETY: each of the driver's swapchains holds the `Surface` that holds this.
+        // SAFETY: each of the driver's swapchains on it holds this.
         unsafe { self.api.destroy_surface(self.raw, None) }
     }
 }
@@ -183,9 +183,15 @@ impl Surface {
     /// Gives the surface to the GPU that drives its window's monitor, if the window has moved.
     pub(super) unsafe fn follow_window(&self) {
         let Some(gpu) = self.whereabouts.lock().new_gpu(&self.instance.group) else { return };
+        if *self.display.lock() == Some(gpu) {
+            return;
+        }
+        // If that GPU has shown the window before, the surface that has been made since may have ended its own.
+        self.below.lock().remove(&gpu);
         let can_show =
             self.candidates.lock().contains(&gpu) && self.on(gpu).is_ok_and(|it| it.is_some());
-        if can_show && self.display.lock().replace(gpu) != Some(gpu) {
+        if can_show {
+            *self.display.lock() = Some(gpu);
             self.moves.fetch_add(1, SeqCst);
         }
     }

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::{
     compose::Texel,
     owner::{self, COPIES, refuse, view_formats},
-    surface::Surface,
+    surface::{DriverSurface, Surface},
 };
 use crate::{
     Call,
@@ -47,6 +47,8 @@ pub(crate) struct Swapchain {
     /// The surface's modes, and its count of moves, when the swapchain was made.
     surface_modes: Modes,
     surface_moves: u32,
+    /// It must outlive the driver's swapchain.
+    driver_surface: Arc<DriverSurface>,
     pub slots: Vec<Slot>,
     pub(super) state: Mutex<State>,
 }
@@ -123,7 +125,8 @@ pub(crate) unsafe fn create(
     );
     let texel = Texel::of(info.image_format).ok_or_else(|| refuse("its format is not on offer"))?;
     let surface_moves = surface.moves.load(SeqCst);
-    let (real, display) = owner::create(scheduler, surface, info, old.map(|old| old.real))?;
+    let (real, display, driver_surface) =
+        owner::create(scheduler, surface, info, old.map(|old| (old.real, &old.driver_surface)))?;
     let mut swapchain = Swapchain {
         texel,
         real,
@@ -133,6 +136,7 @@ pub(crate) unsafe fn create(
         extent: info.image_extent,
         surface_modes: super::modes::of_surfaces(device),
         surface_moves,
+        driver_surface,
         slots: Vec::new(),
         state: Mutex::default(),
     };

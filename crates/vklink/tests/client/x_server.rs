@@ -47,21 +47,24 @@ pub struct XServer {
 
 impl XServer {
     pub fn start() -> Self {
-        let arguments =
-            ["-displayfd", "1", "-screen", "0", "1280x720x24", "-nolisten", "tcp", "-noreset"];
+        Self::start_as("Xvfb", &["-screen", "0", "1280x720x24"])
+    }
+
+    pub fn start_as(program: &str, arguments: &[&str]) -> Self {
         let mut process = Background(
-            Command::new("Xvfb")
+            Command::new(program)
+                .args(["-displayfd", "1", "-nolisten", "tcp", "-noreset"])
                 .args(arguments)
                 .stdout(Stdio::piped())
                 .stderr(Stdio::null())
                 .spawn()
-                .expect("Xvfb is installed"),
+                .expect("the X server is installed"),
         );
         let mut number = String::new();
         BufReader::new(process.0.stdout.take().unwrap()).read_line(&mut number).unwrap();
         let name = format!(":{}", number.trim());
         Self {
-            connection: RustConnection::connect(Some(&name)).expect("Xvfb starts").0,
+            connection: RustConnection::connect(Some(&name)).expect("the X server starts").0,
             name,
             process,
         }
