@@ -6,7 +6,7 @@ mod common;
 mod lake;
 mod lanterns;
 
-use bevy::prelude::*;
+use bevy::{post_process::bloom::Bloom, prelude::*};
 use bevy_device_group::prelude::*;
 use clap::Parser;
 use common::{Flags, Setup, engine, round};
@@ -25,10 +25,13 @@ struct Arguments {
     /// Take the displays from a file, such as assets/cave.toml
     #[arg(long, group = "displays", value_name = "FILE", value_parser = |path: &str| DisplayWall::load(path))]
     layout: Option<DisplayWall>,
+    /// Add bloom, which crosses the joins
+    #[arg(long)]
+    bloom: bool,
 }
 
 fn main() -> AppExit {
-    let Arguments { flags, windows, monitors, layout } = Arguments::parse();
+    let Arguments { flags, windows, monitors, layout, bloom } = Arguments::parse();
     let setup = Setup::new(flags, Topology::Wall);
     let (size, count) = (setup.size(uvec2(1920, 600), uvec2(720, 225)), setup.device_count as u32);
     let pane = (size / uvec2(count, 1)).max(UVec2::ONE);
@@ -40,6 +43,9 @@ fn main() -> AppExit {
     let mut camera = app.world_mut().spawn((engine::camera(&setup), lake::viewpoint()));
     if let Some(wall) = wall {
         camera.insert(wall);
+    }
+    if bloom {
+        camera.insert(Bloom::NATURAL);
     }
     app.add_plugins((round::plugin(3), lake::plugin, lanterns::plugin))
         .add_systems(Update, engine::show_score)
