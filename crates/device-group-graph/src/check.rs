@@ -9,7 +9,7 @@
 //! *lineage*: whose run of each such step it comes from. The inputs of a step must agree on that, and unless the
 //! step accepts variants, so must the whole program.
 
-use std::{collections::BTreeMap, rc::Rc};
+use std::{borrow::Cow, collections::BTreeMap, rc::Rc};
 
 use device_group_plan::{
     DeviceMask,
@@ -74,17 +74,24 @@ pub fn check(
         graph.iter().enumerate().map(|(at, step)| run_on_one(&mut reference, at, step)),
     );
     let mut machine = Machine::new(graph, program, awake, before);
-    let mut has_run = vec![false; graph.len()];
+    let (mut has_run, mut workgroups_left) = (vec![false; graph.len()], FxHashMap::default());
     for op in &program.ops {
         match op {
-            &Op::Run(at) | &Op::Forward(at, _) => {
-                require!(!std::mem::replace(&mut has_run[at], true), "step {at} runs twice");
+            &Op::Run(at) | &Op::Forward(at, _) | &Op::RunPart(at, _) => {
+                let (step, mut placement) = (&graph[at], Cow::Borrowed(&program.placements[at]));
+                let mut is_new = !std::mem::replace(&mut has_run[at], true);
+                if let (Op::RunPart(_, part), Some(domain)) = (op, &step.domain) {
+                    let all = placement.workgroups(domain);
+                    let left = workgroups_left
+                        .entry(at)
+                        .or_insert_with(|| Vec::from_iter(all.cells().filter(|_| is_new)));
+                    is_new = part.cells().all(|cell| take_out(left, cell));
+                    placement = Cow::Owned(placement.within(part));
+                }
+                require!(is_new, "step {at} runs twice");
                 let pieces = if let Op::Forward(_, pieces) = op { Some(&pieces[..]) } else { None };
-                let ran =
-                    machine.run(at, &graph[at], &program.placements[at], pieces, &expected[at]);
-                ran.map_err(|Fault(what)| {
-                    Fault(format!("step {at} `{}`: {what}", graph[at].label))
-                })?;
+                let ran = machine.run(at, step, &placement, pieces, &expected[at]);
+                ran.map_err(|Fault(what)| Fault(format!("step {at} `{}`: {what}", step.label)))?;
             }
             Op::Send(_, parcels) => parcels.iter().try_for_each(|parcel| machine.send(parcel))?,
             Op::Receive(parcels) => {
@@ -94,9 +101,20 @@ pub fn check(
         }
     }
     require!(!has_run.contains(&false), "a step never runs");
+    require!(workgroups_left.values().all(Vec::is_empty), "some workgroups never run");
     machine
         .check_claims(&reference, after)
         .map_err(|Fault(what)| Fault(format!("at the end: {what}")))
+}
+
+/// Tells whether all of the cell was there.
+fn take_out(cells: &mut Vec<Cell>, Cell { rect, device }: Cell) -> bool {
+    let mut found = 0;
+    for old in Vec::from_iter(cells.extract_if(.., |it| it.device == device)) {
+        found += overlap(old.rect, rect).map_or(0, area);
+        cells.extend(subtract(old.rect, rect).map(|rect| Cell { rect, device }));
+    }
+    found == area(rect)
 }
 
 /// A step's uses with their indices, in the order in which they take effect.

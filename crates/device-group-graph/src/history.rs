@@ -1,4 +1,4 @@
-//! What recent frames have done with each image, from which this frame's needs are guessed.
+//! What recent frames have done with each image and divided buffer, from which this frame's needs are guessed.
 //!
 //! Whether the next frame will read what this one leaves is known only afterwards. A wrong guess costs a late
 //! transfer or a needless one, and never a pixel.
@@ -11,7 +11,7 @@ use rustc_hash::FxHashMap;
 
 use crate::{
     program::Placement,
-    regions::Regions,
+    residency::Need,
     resource::ResourceId,
     spans,
     step::{Access, Affinity, Footprint, Step, Use},
@@ -19,6 +19,8 @@ use crate::{
 
 /// An image counts as carried over for this many frames after one last read its past.
 const REMEMBERED_FRAMES: u64 = 8;
+/// Of one resource in one frame. Any more are fetched when they are needed.
+const MAX_STATE_READS: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 struct Record {
@@ -35,8 +37,11 @@ struct Record {
 pub struct History {
     frame: u64,
     images: FxHashMap<ResourceId, RangeMap<u64, Record>>,
-    /// The last frame in which a stencil read what an earlier one left in an image, and what each device read.
-    halos: FxHashMap<ResourceId, (u64, Regions)>,
+    /// The last frame in which each buffer's elements were written by several devices.
+    divided_in: FxHashMap<ResourceId, u64>,
+    /// The last frame that read what an earlier one left in such a buffer, or by a stencil in an image, and what each
+    /// device read.
+    state_reads: FxHashMap<ResourceId, (u64, Vec<Need>)>,
     effects: Effects,
     /// This submission's reads of what an earlier frame left, by the indices of their step and their use.
     rereads: Vec<(usize, usize)>,
@@ -60,7 +65,8 @@ impl History {
     /// Follows the destruction of a resource.
     pub fn forget(&mut self, id: ResourceId) {
         self.images.remove(&id);
-        self.halos.remove(&id);
+        self.divided_in.remove(&id);
+        self.state_reads.remove(&id);
     }
 
     /// Follows a step as it is added to a graph, at this index.
@@ -121,13 +127,37 @@ impl History {
                 DeviceMask::NONE
             };
             if matches!(read.footprint, Footprint::Mapped(_)) {
-                self.halos
-                    .insert(read.resource.id, (frame, placement.parts(step, read).remove(0).1));
+                self.note_state_read(step, read, placement);
             }
             self.update(read, |record| {
                 let others = record.carried_over.filter(|it| it.0 == frame).unwrap_or_default().1;
                 record.carried_over = Some((frame, others | readers));
             });
+        }
+        for read in step.uses_to(Access::Read) {
+            if self
+                .divided_in
+                .get(&read.resource.id)
+                .is_some_and(|then| matches!(frame - then, 1 | 2))
+            {
+                self.note_state_read(step, read, placement);
+            }
+        }
+        let divided =
+            step.uses_to(Access::Write).filter(|it| matches!(it.footprint, Footprint::Elements(_)));
+        self.divided_in.extend(
+            divided.filter(|_| placement.devices.len() > 1).map(|it| (it.resource.id, frame)),
+        );
+    }
+
+    fn note_state_read(&mut self, step: &Step, read: &Use, placement: &Placement) {
+        let (then, needs) = self.state_reads.entry(read.resource.id).or_default();
+        if std::mem::replace(then, self.frame) != self.frame {
+            needs.clear();
+        }
+        if needs.len() < MAX_STATE_READS {
+            let need = |(span, regions)| Need { resource: read.resource, span, regions };
+            needs.extend(placement.parts(step, read).into_iter().map(need));
         }
     }
 
@@ -137,10 +167,10 @@ impl History {
         known.filter(|it| self.frame - it.0 < REMEMBERED_FRAMES).map(|it| it.1).reduce(|a, b| a | b)
     }
 
-    /// The texels of an image that each device is likely to read in the next frame, if a stencil carries it over.
-    /// Two images may take turns at that.
-    pub(crate) fn next_halos(&self, id: ResourceId) -> Option<&Regions> {
-        self.halos.get(&id).filter(|it| self.frame - it.0 < 2).map(|it| &it.1)
+    /// What each device is likely to read of a resource in the next frame, if that is a simulation's state. Two
+    /// resources may take turns at that.
+    pub(crate) fn next_state_reads(&self, id: ResourceId) -> Option<&[Need]> {
+        self.state_reads.get(&id).filter(|it| self.frame - it.0 < 2).map(|it| &it.1[..])
     }
 
     /// What the last frame did is the best guess at this one.

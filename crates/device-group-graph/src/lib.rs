@@ -44,6 +44,7 @@ mod frame_plan;
 mod graphviz;
 mod hazards;
 mod history;
+mod interior;
 mod listing;
 mod order;
 mod place;
@@ -87,5 +88,5 @@ pub fn compile(
     let mut placements = place::place(graph, plan, awake, history);
     let shipment = place::build_once(graph, plan, history, &mut placements);
     let program = route::route(graph, placements, shipment, plan, awake, residency, history);
-    order::fill_waits(graph, program)
+    interior::overlap_exchanges(graph, order::fill_waits(graph, program))
 }

@@ -33,6 +33,10 @@ pub fn listing(graph: &Graph, program: &Program) -> String {
                 title(&graph[at]),
                 place(&graph[at], &program.placements[at])
             )),
+            Op::RunPart(at, workgroups) => {
+                let (step, part) = (&graph[*at], program.placements[*at].within(workgroups));
+                lines.push(format!("{} in part  {}", title(step), place(step, &part)))
+            }
             Op::Forward(_, pieces) => lines.push(format!(
                 "copy out  {}",
                 on(pieces.iter().map(|it| it.cell.device).collect())

@@ -49,7 +49,7 @@ fn take_independent(graph: &Graph, ops: &mut Vec<Op>, start: usize, first_pass: 
                 parcels.iter().map(|it| -> Touch { (it.resource.id, it.span.clone(), is_sent) });
             hazards.lets_pass(!is_sent, touches)
         }
-        Op::Barrier => false,
+        Op::Barrier | Op::RunPart(..) => false,
     };
     let mut moves = Vec::from_iter(ops[start..].iter().rev().map(moves));
     ops.extract_if(start.., |_| moves.pop() == Some(true)).collect()

@@ -35,6 +35,9 @@ pub struct Program {
 pub enum Op {
     /// Runs the step with this index, as its placement says.
     Run(usize),
+    /// Runs these of each device's [workgroups](Placement::workgroups) of the dispatch with this index. Another such op
+    /// runs the rest.
+    RunPart(usize, Box<Regions>),
     /// Makes the copy that is the step with this index, each piece on the device that holds it.
     Forward(usize, SmallVec<[Piece; 1]>),
     /// Each parcel's sender packs it and starts it on its way.
@@ -153,6 +156,16 @@ impl Placement {
             }
             _ => self.area.bounds(full(domain.size), full(domain.size)).cells().collect(),
         }
+    }
+
+    /// The same, with each device's area cut down to its own `workgroups`.
+    pub(crate) fn within(&self, workgroups: &Regions) -> Self {
+        let cut = |own: Cell| {
+            let same_device = workgroups.cells().filter(move |it| it.device == own.device);
+            same_device
+                .filter_map(move |it| Some(Cell { rect: overlap(it.rect, own.rect)?, ..own }))
+        };
+        Self { area: self.area.cells().flat_map(cut).collect(), ..self.clone() }
     }
 
     /// What each device touches by one use of the step. This is the meaning of a [`Footprint`].

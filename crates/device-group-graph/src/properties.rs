@@ -154,7 +154,12 @@ fn any_dispatch(random: &mut Rng) -> Step<'static> {
         _ => {
             let (has_loose_edges, exchange_cost) = (random.bool(), random.f32() * random.f32());
             let grain = Grain::Workgroups(UVec2::new(8, random.u32(1..9)));
-            step.domain = Some(Domain { has_loose_edges, exchange_cost, ..domain(grain) });
+            step.domain = Some(Domain {
+                has_loose_edges,
+                exchange_cost,
+                runs_in_parts: true,
+                ..domain(grain)
+            });
             step.repeatability = one_of(random, &[Repeatability::Exact, Repeatability::Unique]);
             add_reads(random, &mut step, &[Footprint::OWN_PIXEL]);
             let elements = Elements { start: 0, size: 4, width: SIZE.x, end: BYTES };
@@ -337,6 +342,24 @@ fn a_program_that_leaves_out_a_gather_or_sends_it_early_is_refused() {
     });
     // What is sent early is stale only if this submission writes it first.
     assert!(refused.get() > 30, "{refused:?}");
+}
+
+#[test]
+fn a_dispatch_in_parts_must_run_each_workgroup_once() {
+    let cut = std::cell::Cell::new(0);
+    for_random_submissions(300, |group, graph| {
+        let (program, before) = group.compile(graph);
+        let Some(at) = program.ops.iter().position(|op| matches!(op, Op::RunPart(..))) else {
+            return;
+        };
+        for copies in [0, 2] {
+            let mut wrong = program.clone();
+            wrong.ops.splice(at..=at, vec![program.ops[at].clone(); copies]);
+            assert!(check(graph, &wrong, group.awake, &before, &group.residency).is_err());
+        }
+        cut.set(cut.get() + 1);
+    });
+    assert!(cut.get() > 10, "{cut:?}");
 }
 
 #[test]

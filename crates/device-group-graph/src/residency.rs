@@ -196,9 +196,19 @@ impl Residency {
                         .any(|it| it.route == *route && spans::overlap(&it.span, &run) == run)
                 };
                 let new = holders.clone().supply(regions, &holders.only(awake)).into_iter();
-                routes.extend(
-                    new.filter(|it| !is_under_way(it)).map(|it| (*resource, run.clone(), it)),
-                );
+                for route in
+                    new.filter(|it| !is_under_way(it)).map(|it| (*resource, run.clone(), it))
+                {
+                    // Two steps may need the same.
+                    if !routes
+                        .iter()
+                        .rev()
+                        .take_while(|it: &&(Resource, _, _)| it.0 == *resource)
+                        .any(|it| *it == route)
+                    {
+                        routes.push(route);
+                    }
+                }
             }
         }
         let parcels = self.number(routes);

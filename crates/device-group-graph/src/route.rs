@@ -81,7 +81,7 @@ pub fn route(
         history.note_run(at, step, placement);
         for write in step.uses_to(Access::Write).filter(|_| !last_writers.is_empty()) {
             if last_writers.get(&(write.resource.id, write.span.start)) == Some(&at) {
-                router.prefetch(write, history);
+                router.prefetch(step, write, history);
             }
         }
     }
@@ -89,13 +89,16 @@ pub fn route(
 }
 
 /// Whether what a step writes may be worth sending ahead: an image that recent frames have carried over, or a
-/// buffer that only one device writes.
+/// buffer that only one device writes, or that holds the state of a divided simulation.
 fn may_outlive_frame(step: &Step, write: &Use, history: &History) -> bool {
     match write.resource.id {
         ResourceId::Image(..) => {
             write.resource.mobility == Mobility::Copyable && history.next_readers(write).is_some()
         }
-        ResourceId::Buffer(_) => step.affinity == Affinity::Leader,
+        ResourceId::Buffer(_) => {
+            step.affinity == Affinity::Leader
+                || history.next_state_reads(write.resource.id).is_some()
+        }
         _ => false,
     }
 }
@@ -262,21 +265,32 @@ impl Router<'_> {
         self.ops.push(Op::Forward(at, pieces));
     }
 
-    fn prefetch(&mut self, write: &Use, history: &History) {
+    fn prefetch(&mut self, step: &Step, write: &Use, history: &History) {
         let (resource, next) = (write.resource, self.plan.next.map(DeviceMask::only));
-        let (span, readers) = match history.next_readers(write) {
-            Some(readers) => (write.span.clone(), readers & self.plan.drawing),
-            None if self.residency.has_crossed(resource.id) => (0..u64::MAX, self.plan.drawing),
+        let readers = history.next_readers(write).map(|it| it & self.plan.drawing);
+        let is_leaders = !resource.is_image() && step.affinity == Affinity::Leader;
+        let has_no_whole_reader = readers.is_none_or(DeviceMask::is_empty);
+        if let Some(reads) = history.next_state_reads(resource.id)
+            && self.plan.is_divided()
+            && has_no_whole_reader
+            && !is_leaders
+        {
+            let own = |it: &Need| Need {
+                regions: it.regions.only(self.plan.drawing & self.awake),
+                ..it.clone()
+            };
+            // If they left only when they were needed, they would be behind this frame's picture on the links.
+            let needs = Vec::from_iter(reads.iter().map(own));
+            return self.ops.extend(self.residency.send_ahead(&needs, self.awake, Due::Next));
+        }
+        let (span, readers) = match readers {
+            Some(readers) => (write.span.clone(), readers),
+            None if is_leaders && self.residency.has_crossed(resource.id) => {
+                (0..u64::MAX, self.plan.drawing)
+            }
             None => return,
         };
-        let mut need = Need::whole(resource, span, next.unwrap_or(readers) & self.awake);
-        // If halos left only when they were needed, they would be behind this frame's picture on the links.
-        let halos = history.next_halos(resource.id);
-        let halos = halos.filter(|_| self.plan.is_divided() && readers.is_empty());
-        if let Some(halos) = halos {
-            need.regions = halos.only(self.plan.drawing & self.awake);
-        }
-        let due = if halos.is_some() { Due::Next } else { Due::Later };
-        self.ops.extend(self.residency.send_ahead(&[need], self.awake, due));
+        let need = Need::whole(resource, span, next.unwrap_or(readers) & self.awake);
+        self.ops.extend(self.residency.send_ahead(&[need], self.awake, Due::Later));
     }
 }

@@ -162,6 +162,8 @@ pub struct Domain {
     pub counts_samples: bool,
     /// A device's area need not be whole workgroups. Its other invocations run without their inputs, and do no harm.
     pub has_loose_edges: bool,
+    /// Any rectangle of its workgroups can be dispatched by itself, at no cost to the others.
+    pub runs_in_parts: bool,
     /// The share of the domain that the devices could compute in the time that an exchange takes, if that is known.
     pub exchange_cost: f32,
 }

@@ -289,6 +289,8 @@ impl GraphBuilder<'_, '_> {
             size,
             follows_target: pays,
             has_loose_edges,
+            // Each part of an indirect one needs a pipeline of its own.
+            runs_in_parts: pays && !grid.is_indirect,
             ..Domain::default()
         });
         for ((&BoundBytes { buffer, ref bytes, .. }, own), map) in

@@ -286,6 +286,7 @@ impl Executor {
             Object::Buffer(buffer) => {
                 self.hints.transient_lists.remove(&buffer);
                 self.geometry.forget(buffer);
+                self.history.forget(ResourceId::Buffer(buffer.as_raw()));
                 return self.state.residency.forget(ResourceId::Buffer(buffer.as_raw()));
             }
             _ => return,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ash::vk;
-use device_group_graph::{FramePlan, Kind, Op, Placement, Program, Step};
+use device_group_graph::{FramePlan, Kind, Op, Placement, Program, Regions, Step};
 use device_group_plan::{DeviceMask, layout::full, rect::URect, rules::ValidPass};
 use device_group_vulkan::{
     Result,
@@ -68,7 +68,7 @@ impl<'a> Replay<'a> {
                 let task = tasks.get(index).and_then(Option::as_ref);
                 self.transfers.exchange.draw.task = task.cloned();
                 let at = match *op {
-                    Op::Run(at) | Op::Forward(at, _) => at,
+                    Op::Run(at) | Op::RunPart(at, _) | Op::Forward(at, _) => at,
                     Op::Barrier => {
                         self.transfers.exchange.draw.record(work)?.barrier();
                         continue;
@@ -100,7 +100,8 @@ impl<'a> Replay<'a> {
                     }
                     (_, Command::BeginPass(begin)) => self.pass(at, begin, placement)?,
                     (_, Command::Dispatch(dispatch)) => {
-                        self.dispatch(at, dispatch, placement, work, &mut bound)?
+                        let part = if let Op::RunPart(_, part) = op { Some(&**part) } else { None };
+                        self.dispatch(at, dispatch, placement, part, work, &mut bound)?
                     }
                     _ => self.other(step, source, placement, work, &mut uploads)?,
                 }
@@ -167,6 +168,7 @@ impl<'a> Replay<'a> {
         at: usize,
         dispatch: &Dispatch,
         placement: &Placement,
+        part: Option<&Regions>,
         work: Work,
         bound: &mut Option<Bound>,
     ) -> Result<()> {
@@ -193,7 +195,7 @@ impl<'a> Replay<'a> {
                         pipeline: source.pipeline,
                         grid,
                         size: domain.size,
-                        area: &placement.workgroups(domain),
+                        area: &part.cloned().unwrap_or_else(|| placement.workgroups(domain)),
                     };
                     for variant in self.variants.record(
                         self.gpu,

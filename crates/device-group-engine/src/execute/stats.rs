@@ -160,7 +160,9 @@ fn count_pass(
 /// ahead to a later submission with the step that has made it.
 fn served_steps(graph: &Graph, ops: &[Op]) -> Vec<Option<usize>> {
     let runs = |op: &Op| match *op {
-        Op::Run(at) | Op::Forward(at, _) => (graph[at].kind != Kind::Barrier).then_some(at),
+        Op::Run(at) | Op::RunPart(at, _) | Op::Forward(at, _) => {
+            (graph[at].kind != Kind::Barrier).then_some(at)
+        }
         _ => None,
     };
     let (mut next, mut receivers) = (None, FxHashMap::default());

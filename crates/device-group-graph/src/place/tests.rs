@@ -144,16 +144,55 @@ fn a_solver_exchanges_as_seldom_as_the_cost_of_that_warrants() {
 }
 
 #[test]
+fn a_rounds_interior_runs_while_its_halo_crosses() {
+    let listing = |exchange_cost, shift| {
+        let round = |from, to| {
+            let grain = Grain::Workgroups(UVec2::new(8, 5));
+            let mut step = pass("round", image(to)).shifting(image(from), shift).costly();
+            step.kind = Kind::Dispatch;
+            step.domain =
+                step.domain.map(|it| Domain { grain, runs_in_parts: true, exchange_cost, ..it });
+            step
+        };
+        Group::split().run(&[round(1, 2), round(2, 0)])
+    };
+    let overlapped = listing(0.0, 7);
+    assert_eq!(outline(&overlapped), "round, send now, round, receive, round");
+    assert!(
+        overlapped.contains("in part  0: 0,10..64,40  1: 0,60..64,90\nreceive"),
+        "{overlapped}"
+    );
+    // With a short round, or a halo that most of it reads, there is nothing to gain.
+    assert!(![listing(1.0, 15), listing(0.0, 30)].iter().any(|it| it.contains("in part")));
+}
+
+#[test]
 fn the_halos_of_a_solvers_next_frame_are_sent_at_the_end_of_this_one() {
-    let round = |from, to| pass("round", image(to)).shifting(image(from), 20).costly();
-    let show = pass("show", image(0)).reading(image(1), Footprint::OWN_PIXEL);
-    let (mut group, graph) = (Group::split(), [round(1, 2), round(2, 1), show]);
-    let frames = [(); 4].map(|()| {
-        group.history.end_frame();
-        outline(&group.run(&graph))
-    });
-    let rest = "receive, round, send now, receive, round, send next, show";
-    assert_eq!(frames[2..], [format!("send now, {rest}"), rest.into()]);
+    let bytes = u64::from(4 * SIZE.x * SIZE.y);
+    let elements = Footprint::Elements(Elements { start: 0, size: 4, width: SIZE.x, end: bytes });
+    for (pair, span, own) in [
+        ([1, 2].map(image), 0..1, Footprint::OWN_PIXEL),
+        ([1, 2].map(Resource::buffer), 0..bytes, elements),
+    ] {
+        let round = |from: usize| {
+            let grain = Grain::Workgroups(UVec2::splat(2));
+            let domain =
+                Some(Domain { grain, size: SIZE, follows_target: true, ..Domain::default() });
+            let (label, kind, affinity) = ("round", Kind::Dispatch, Affinity::WhereNeeded);
+            let mut step = Step { label, kind, affinity, domain, ..Step::default() };
+            let halo = step.mapped(Some(std::sync::Arc::new(Shift(20, pair[from]))));
+            step.add(pair[from], span.clone(), Access::Read, halo);
+            step.add(pair[1 - from], span.clone(), Access::Write, own);
+            step
+        };
+        let (mut group, graph) = (Group::split(), [round(0), round(1), pass("show", SCREEN)]);
+        let frames = [(); 4].map(|()| {
+            group.history.end_frame();
+            outline(&group.run(&graph))
+        });
+        let rest = "receive, round, send now, receive, round, send next, show";
+        assert_eq!(frames[2..], [format!("send now, {rest}"), rest.into()][..]);
+    }
 }
 
 #[test]
