@@ -45,7 +45,7 @@ impl Scaled {
         adjust: fn(&Run) -> Run,
     ) -> Self {
         let (name, flags) = line.split_once(' ').unwrap_or((line, ""));
-        let (flags, size) = flags.split_once(" --size ").unwrap_or((flags, SIZE));
+        let (flags, size) = flags.split_once("--size ").unwrap_or((flags, SIZE));
         let run = |warm_up, frames| adjust(&Run::playing(name, size, warm_up, frames).flag(flags));
         // The GPU's time is a fixed part, and a part in proportion to the scale.
         let trial = run(100, 40).simulated(1.0).measure();
@@ -346,6 +346,12 @@ pub fn solver(bench: &Bench) {
             run.env("SIMGPU_WORKGROUP_PIXELS", "64")
         });
         game.routes(bench, &[(2, "split", 1.8), (4, "split", 0.0), (8, "split", 6.5)]);
+    }
+    for (line, frame_ms) in [("stencils --size 1024x1024", 8.3), ("smoke --size 1920x1080", 33.0)] {
+        let game = Scaled::adjusted([100, 100], line, frame_ms, |run| {
+            run.env("SIMGPU_WORKGROUP_PIXELS", "64")
+        });
+        game.routes(bench, &[(2, "split", 0.0), (4, "split", 0.0)]);
     }
 }
 

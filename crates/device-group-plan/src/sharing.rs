@@ -4,6 +4,10 @@
 //! their time for the bytes. The share is at first taken to be the other devices' part. Once the work has been timed
 //! both ways it is known, which matters for a pass whose vertices every device still runs. The load may have changed
 //! between the two timings, so a trial that has failed is not the last.
+//!
+//! A chain of stencils need not exchange in every round, since each device can compute some of its halo itself. How often
+//! it does is known only once it has been divided. Until then it is taken to be the square root of the rounds, which is
+//! about where the overlap and the waits cost the same.
 
 use std::{collections::VecDeque, ops::Range};
 
@@ -37,8 +41,10 @@ pub struct Link {
 pub struct Divisible {
     /// The number of equal pieces that it comes in.
     pub pieces: u64,
-    /// How often the devices would wait for each other.
+    /// How often the devices would wait for each other, if none computed what another does.
     pub exchanges: u32,
+    /// How often they have in this frame, if the work was divided.
+    pub waits: u32,
     /// The size of the results that every device needs whole.
     pub bytes: u64,
 }
@@ -52,6 +58,8 @@ pub struct Sharing {
     pub exchange_cost: f32,
     decision: Option<bool>,
     devices: usize,
+    /// The smallest share of its exchanges that a frame has made with that cost.
+    waited: Option<f32>,
     /// The slowest device's time in each frame since the decision last changed.
     recent: VecDeque<f32>,
     /// Its time just before it was divided, and once that is known its time just after.
@@ -68,7 +76,7 @@ impl Sharing {
 
     /// Goes back to the guess.
     pub fn forget(&mut self) {
-        (self.decision, self.trial, self.exchange_cost) = (None, None, 0.0);
+        (self.decision, self.trial, self.waited, self.exchange_cost) = (None, None, None, 0.0);
         self.recent.clear();
     }
 
@@ -84,30 +92,44 @@ impl Sharing {
     /// on it, since measuring the links takes a frame's time. `None` from it leaves things as they are.
     pub fn decide(&mut self, work: Divisible, devices: usize, link: impl FnOnce() -> Option<Link>) {
         if ![0, devices].contains(&std::mem::replace(&mut self.devices, devices)) {
-            self.trial = None;
+            (self.trial, self.waited) = (None, None);
             self.recent.clear();
         }
-        let (Divisible { pieces, exchanges, bytes }, is_divided) = (work, self.is_divided());
+        let (Divisible { pieces, exchanges, waits, bytes }, is_divided) = (work, self.is_divided());
+        if is_divided && exchanges > 0 {
+            let share = waits.clamp(1, exchanges) as f32 / exchanges as f32;
+            self.waited = Some(self.waited.map_or(share, |least| least.min(share)));
+        }
         let is_weighed = |&it: &f32| is_divided || (it > NEGLIGIBLE_SECONDS && pieces > 1);
         let Some(seconds) = self.median().filter(is_weighed) else { return };
         let own = pieces.div_ceil(devices.max(1) as u64).max(1) as f32 / pieces.max(1) as f32;
         let Some(link) = (if exchanges == 0 { Some(Link::default()) } else { link() }) else {
             return;
         };
-        let cost =
-            exchanges as f32 * link.latency + bytes as f32 * (1.0 - own) * link.seconds_per_byte;
-        let exchange_cost = TO_START * link.latency * exchanges as f32 / seconds;
-        // Each change of this changes the schedule, and with it the time.
-        if is_divided && !(1.0 / STEADY..STEADY).contains(&(self.exchange_cost / exchange_cost)) {
-            self.exchange_cost = exchange_cost.min(MAX_EXCHANGE_COST);
+        let exchange_cost = |divided: f32| TO_START * link.latency * exchanges as f32 / divided;
+        if is_divided {
+            self.set_exchange_cost(exchange_cost(seconds));
         }
+        let waits = self.waited.map_or((exchanges as f32).sqrt(), |share| share * exchanges as f32);
+        let cost = waits * link.latency + bytes as f32 * (1.0 - own) * link.seconds_per_byte;
         let margin = if is_divided { TO_GO_ON } else { TO_START };
         let pays = self.saving(seconds, own) >= cost * margin;
+        if pays && !is_divided {
+            self.trial = Some((seconds, None));
+            self.set_exchange_cost(exchange_cost(seconds * own));
+        }
         if pays != is_divided {
-            self.trial = if pays { Some((seconds, None)) } else { self.trial };
             self.recent.clear();
         }
         self.decision = Some(pays);
+    }
+
+    /// Each change of it changes the schedule, and with that the time and the waits.
+    fn set_exchange_cost(&mut self, cost: f32) {
+        let cost = cost.min(MAX_EXCHANGE_COST);
+        if !(1.0 / STEADY..STEADY).contains(&(self.exchange_cost / cost)) {
+            (self.exchange_cost, self.waited) = (cost, None);
+        }
     }
 
     fn median(&self) -> Option<f32> {
@@ -140,7 +162,7 @@ mod tests {
     use super::*;
 
     const LINK: Link = Link { latency: 0.1e-3, seconds_per_byte: 1.0 / 6e9 };
-    const SOLVER: Divisible = Divisible { pieces: 512, exchanges: 24, bytes: 0 };
+    const SOLVER: Divisible = Divisible { pieces: 512, exchanges: 24, waits: 24, bytes: 0 };
 
     /// The decisions for frames in which one of two devices would take these times over the work. Divided, it takes
     /// `share` of them.
@@ -170,7 +192,8 @@ mod tests {
 
     #[test]
     fn shadow_maps_are_divided_only_where_sending_is_cheaper_than_drawing() {
-        let maps = |pieces| Divisible { pieces, exchanges: 1, bytes: pieces * 2048 * 2048 * 4 };
+        let maps =
+            |pieces| Divisible { pieces, exchanges: 1, waits: 0, bytes: pieces * 2048 * 2048 * 4 };
         assert!(divides(maps(4), false, 30.0));
         assert!(!divides(maps(4), false, 6.0) && !divides(maps(1), false, 30.0));
     }
@@ -183,6 +206,19 @@ mod tests {
                     && !divides(SOLVER, guess, 5.0)
                     && !divides(SOLVER, guess, 0.1)
             );
+        }
+    }
+
+    #[test]
+    fn a_solver_is_judged_by_the_exchanges_that_it_really_makes() {
+        for guess in [false, true] {
+            let changes_with = |waits| {
+                let all =
+                    decisions(Divisible { waits, ..SOLVER }, guess, 0.5, [3.0; 2000].into_iter());
+                (all[1999], changes(&all))
+            };
+            assert_eq!(changes_with(3), (true, usize::from(!guess)));
+            assert_eq!(changes_with(24), (false, 1 + usize::from(!guess)));
         }
     }
 

@@ -23,11 +23,13 @@ const SHORT_TRIES: usize = 15;
 /// the machine may be busy just then.
 pub fn slowest(gpu: &Arc<Gpu>) -> Result<Link> {
     gpu.all().iter().skip(1).try_fold(Link::default(), |worst, from| {
+        let latency =
+            short_copies(gpu, from, 0)?.into_iter().min().unwrap_or_default().as_secs_f32();
+        let whole_copy = seconds_per_byte(gpu, from, 0)?;
+        let beyond_latency = (whole_copy - latency / BYTES as f32).max(whole_copy / 2.0);
         Ok(Link {
-            latency: worst.latency.max(
-                short_copies(gpu, from, 0)?.into_iter().min().unwrap_or_default().as_secs_f32(),
-            ),
-            seconds_per_byte: worst.seconds_per_byte.max(seconds_per_byte(gpu, from, 0)?),
+            latency: worst.latency.max(latency),
+            seconds_per_byte: worst.seconds_per_byte.max(beyond_latency),
         })
     })
 }

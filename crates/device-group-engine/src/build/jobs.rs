@@ -7,7 +7,7 @@
 //! | the render passes of one label and size, if a later step may read any of their pixels | a label is all that tells a pass from one frame to the next |
 //! | all the shadow maps | they are dealt out whole, and so need several to come out even |
 //!
-//! What a job would send is counted alike whether or not it is divided, so a decision does not feed back into it.
+//! What a job would send is counted alike whether or not it is divided. Only its waits are those that really happen.
 
 use std::hash::BuildHasher;
 
@@ -191,7 +191,12 @@ impl Jobs {
     pub fn add_pass(&mut self, id: JobId, size: UVec2, bytes: u64) {
         let work = &mut self.running(id).work;
         let pieces = if id == SHADOW_MAPS { work.pieces + 1 } else { size.y.into() };
-        *work = Divisible { pieces, exchanges: 1, bytes: work.bytes + bytes };
+        *work = Divisible { pieces, exchanges: 1, waits: 1, bytes: work.bytes + bytes };
+    }
+
+    /// Counts a dispatch that has had to wait for another device.
+    pub fn note_wait(&mut self, id: JobId) {
+        self.running(id).work.waits += 1;
     }
 
     /// Takes the slowest device's time for a job, in a frame in which it was divided or not.
@@ -255,7 +260,10 @@ mod tests {
             [1, 2, 3, 4].map(|it| jobs.decision(it)),
             [(1, true), (1, true), (1, true), (4, false)]
         );
-        assert_eq!(jobs.jobs[&1].work, Divisible { pieces: 64, exchanges: 2, bytes: 100 });
+        assert_eq!(
+            jobs.jobs[&1].work,
+            Divisible { pieces: 64, exchanges: 2, waits: 0, bytes: 100 }
+        );
     }
 
     #[test]

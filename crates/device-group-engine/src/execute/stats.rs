@@ -85,6 +85,11 @@ impl Tally {
                     .for_each(|it| self.passes.list[pass].concern(it.resource, 0, resources));
             }
             let job = source.job.filter(|_| self.times_jobs).map(|it| jobs.decision(it));
+            if let Some((job, _)) =
+                job.filter(|_| step.kind == Kind::Dispatch && placement.has_gathered)
+            {
+                jobs.note_wait(job);
+            }
             let job = job.filter(|&job| {
                 step.kind != Kind::Pass || count_pass(job, step, placement, resources, jobs)
             });
