@@ -203,6 +203,8 @@ pub fn games(bench: &Bench) {
             cpu(&format!("`{line}`, {name}"), &rounds, name);
         }
     }
+    Scaled::game("plaza --every-effect", 33.0)
+        .routes(bench, &[(2, "split", 0.0), (2, "auto", 1.0)]);
     cpu(
         "`duel`",
         &Scaled::game("duel", 16.7).routes(bench, &[(2, "per-camera", 1.8)]),

@@ -57,7 +57,10 @@ fn stencils_match_stock(scene: &str, pass: &str, most_rows: u32) {
     }
     let listing = std::fs::read_to_string(folder.path().join("frame.txt")).unwrap();
     assert!(listing.contains(&format!("\"{pass}\"  0: 0,0..")), "{listing}");
-    assert!(scene != "reaction" || listing.contains("send next"), "{listing}");
+    assert!(
+        scene != "reaction" || ["send next", "in part"].iter().all(|it| listing.contains(it)),
+        "{listing}"
+    );
     for parcel in listing.lines().filter(|line| line.starts_with("    image")) {
         let corners = parcel.split("  ").nth(3).unwrap().split("..");
         let rows =
@@ -71,7 +74,8 @@ fn smoke_matches_stock() {
     let line = "smoke --size 150x130 --no-overlay --frames 40 --screenshot";
     let (stock, _) = picture_of(line, Group::Single, |launch| launch);
     for group in [Group::Virtual(3, "bridge"), Group::Simulated(2)] {
-        let (picture, _) = picture_of(line, group, |launch| launch.env("VKLINK_SLOW", "1:2"));
+        let (picture, _) =
+            picture_of(line, group, |launch| launch.env("VKLINK_SLOW", "1:2").validated());
         assert_eq!(differences(&stock, &picture, 0), 0, "{group:?}");
     }
 }
