@@ -3,11 +3,11 @@
 use ash::vk;
 use bevy_ecs::prelude::*;
 use bevy_platform::time::Instant;
-use bevy_window::{HasWindows, OnMonitor, RawHandleWrapper, Window};
+use bevy_window::{RawHandleWrapper, Window};
 use device_group_vulkan::monitors::{Desktop, Monitor};
 use raw_window_handle::RawWindowHandle;
 
-use crate::{DeviceGroupStatus, DeviceSource, render::extract::WallPart, version::OnDespawn};
+use crate::{DeviceGroupStatus, DeviceSource};
 
 /// No event tells of every change to the monitors.
 pub const BETWEEN_LOOKS: std::time::Duration = std::time::Duration::from_millis(500);
@@ -45,29 +45,5 @@ pub fn refresh_wayland_windows(
     {
         *last = Some(Instant::now());
         windows.iter_mut().filter(|it| is_wayland(it.1)).for_each(|mut it| it.0.set_changed());
-    }
-}
-
-/// Bevy closes the windows of a monitor that is unplugged, though the system moves them to another. With linked GPUs
-/// they stay, and go to that one's GPU. A wall's display has no use elsewhere, and is left to close.
-pub fn keep_windows_of_unplugged_monitor(
-    unplugged: OnDespawn<HasWindows>,
-    status: Res<DeviceGroupStatus>,
-    mut monitors: Query<&mut HasWindows>,
-    all: Query<Entity, With<bevy_window::Monitor>>,
-    displays: Query<(), With<WallPart>>,
-    mut commands: Commands,
-) {
-    let Ok(mut windows) = monitors.get_mut(unplugged.entity) else { return };
-    let is_kept =
-        |it: &mut Entity| status.source == DeviceSource::Linked && !displays.contains(*it);
-    // A Wayland compositor need not say that a window has left a monitor which is gone, and winit then goes on naming
-    // that. So where the window is now is known only if there is one place that it can be.
-    let others = Vec::from_iter(all.iter().filter(|&it| it != unplugged.entity));
-    for window in windows.collection_mut_risky().extract_if(.., is_kept) {
-        match others[..] {
-            [only] => commands.entity(window).try_insert(OnMonitor(only)),
-            _ => commands.entity(window).try_remove::<OnMonitor>(),
-        };
     }
 }

@@ -27,6 +27,8 @@ mod split_safe;
 mod status;
 mod survey;
 #[cfg(vulkan)]
+mod unplugging;
+#[cfg(vulkan)]
 mod version;
 #[cfg(feature = "bevy_render")]
 mod wall;

@@ -13,12 +13,13 @@ use crate::{
     DeviceGroupApp, DeviceGroupError, DeviceSelection, GroupInfo, LinkSpeed, MonitorInfo,
     PeerFeatures, desktop, env,
     render::{own_app, report},
+    unplugging,
 };
 
 pub fn build(app: &mut App) {
     app.add_systems(First, report::receive.after(bevy_ecs::message::MessageUpdateSystems));
     app.add_systems(First, desktop::refresh_wayland_windows.after(report::receive));
-    app.add_observer(desktop::keep_windows_of_unplugged_monitor);
+    app.add_observer(unplugging::keep_windows);
     report::connect(app.world_mut());
     #[cfg(feature = "bevy_render")]
     if engine::is_in(app) {

@@ -2,19 +2,16 @@
 
 use std::{
     path::Path,
-    process::{Child, Command, Stdio},
+    process::{Command, Stdio},
     time::Duration,
 };
 
-use super::{
-    program::Program,
-    x_server::{Background, XServer, eventually},
-};
+use super::x_server::{Background, XServer, eventually};
 
 pub type Picture = image::RgbImage;
 
 /// How long a frame that has been submitted may take to reach the screen on a busy machine.
-const FRAME_PATIENCE: Duration = Duration::from_secs(10);
+pub(super) const FRAME_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Xorg's settings for a card that has no hardware, with no input devices.
 const DUMMY_CARD: &str = r#"
@@ -32,7 +29,7 @@ EndSection
 pub struct Display {
     pub name: String,
     manager: Option<Background>,
-    server: XServer,
+    pub(super) server: XServer,
 }
 
 impl Display {
@@ -151,23 +148,6 @@ impl Display {
         .unwrap()
     }
 
-    /// The last frame that a puppet has run, which is neither blank nor `last`.
-    ///
-    /// When Bevy has presented a frame, the driver may still be drawing those before it, and the X server copying
-    /// them. So this waits until neither process has work, however busy the machine is.
-    pub fn last_picture(&self, app: &mut Program, title: &str, last: Option<&Picture>) -> Picture {
-        app.run_to_screen();
-        let mut picture = None;
-        let has_settled = || {
-            let is_idle = is_asleep(&app.child) && is_asleep(&self.server.process.0);
-            // Work can pass from one thread to another while they are looked at, so they are looked at twice.
-            let before =
-                std::mem::replace(&mut picture, is_idle.then(|| self.next_picture(title, last)));
-            before.filter(|it| Some(it) == picture.as_ref()).ok_or("the puppet stays busy")
-        };
-        eventually(6 * FRAME_PATIENCE, has_settled).unwrap()
-    }
-
     /// Waits for the window to show `wanted`. On failure both pictures are saved under `name`.
     pub fn shows(
         &self,
@@ -183,14 +163,6 @@ impl Display {
         };
         eventually(FRAME_PATIENCE, matches).map_err(|seen| mismatch(&seen, wanted, tolerance, name))
     }
-}
-
-/// Whether all of a process's threads are waiting for something other than a core.
-fn is_asleep(process: &Child) -> bool {
-    let mut threads = std::fs::read_dir(format!("/proc/{}/task", process.id())).unwrap().flatten();
-    threads.all(|thread| {
-        std::fs::read_to_string(thread.path().join("stat")).is_ok_and(|it| it.contains(") S "))
-    })
 }
 
 /// Saves two pictures that differ under `name`, in the folder `FAILED_PICTURES` if that is set, and says so.

@@ -2,6 +2,7 @@
 
 mod display;
 mod program;
+mod settling;
 mod sway;
 #[path = "../../../crates/vklink/tests/client/x_server.rs"]
 mod x_server;

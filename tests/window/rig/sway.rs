@@ -38,7 +38,8 @@ pub struct Sway {
 
 impl Sway {
     pub fn start() -> Self {
-        let folder = tempfile::tempdir().unwrap();
+        // Any user can reach it there, and its sockets' paths are short enough.
+        let folder = tempfile::tempdir_in("/tmp").unwrap();
         let config = folder.path().join("config");
         std::fs::write(&config, CONFIG).unwrap();
         let (mut sway, server) = (Command::new("sway"), XServer::start());
@@ -46,7 +47,9 @@ impl Sway {
         closing_atoms(&server);
         // It runs only as an ordinary user.
         if config.metadata().unwrap().uid() == 0 {
-            chown(folder.path(), Some(NOBODY), Some(NOBODY)).unwrap();
+            for path in [folder.path(), &config] {
+                chown(path, Some(NOBODY), Some(NOBODY)).unwrap();
+            }
             sway.uid(NOBODY).gid(NOBODY).current_dir(folder.path());
         }
         let process = sway

@@ -42,6 +42,7 @@ pub fn eventually<T, E>(
 pub struct XServer {
     pub name: String,
     pub connection: RustConnection,
+    #[allow(dead_code, reason = "only the plugin's tests, which share this file, read it")]
     pub process: Background,
 }
 
