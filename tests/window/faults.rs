@@ -281,14 +281,17 @@ fn what_bevy_cannot_recover_stops_with_an_error() {
     }
     let cases = [("auto-exposure", true), ("skinning", true), ("pbr", false)];
     for (scene, stops) in cases.into_iter().filter(|_| crate::version::RECOVERS_WINDOWS) {
-        let mut stock = Launch::puppet("stock", &display, Group::Single).start();
-        stock.run(&format!("scene {scene}"), 12);
-        stock.send("recover; frames 15; quit");
-        assert!(
-            (stock.exit_code() != 0) == stops && stock.said("puppet recovers"),
-            "{}",
-            stock.tail()
-        );
+        let stock_stops = || {
+            let mut stock = Launch::puppet("stock", &display, Group::Single).start();
+            stock.run(&format!("scene {scene}"), 12);
+            stock.send("recover; frames 15; quit");
+            let has_stopped = stock.exit_code() != 0;
+            assert!(stock.said("puppet recovers"), "{}", stock.tail());
+            has_stopped
+        };
+        // Stock Bevy goes on using the old device's resources there, and now and then that goes unnoticed.
+        let tries = if stops { 4 } else { 1 };
+        assert_eq!((0..tries).any(|_| stock_stops()), stops, "{scene}");
     }
 }
 

@@ -286,9 +286,10 @@ fn bloom_crosses_every_join_of_a_room() {
     let before = settled(&mut app, "bevy");
     let passes = &app.run("", 10)["passes"];
     assert_eq!(passes["main_opaque_pass_3d"]["policy"], "Split", "{passes}");
-    // The first GPU shows the windows, so it sends only its share of a thumbnail, of 4 bytes for 16 pixels.
-    let sent = grown(&before, &settled(&mut app, "bevy"), "bytes_down")[0];
-    assert!((1..10 * u64::from(SIDE * SIDE)).contains(&sent), "{sent}");
+    // The first GPU shows the windows, so it sends only its shares of the thumbnail and the cube. Its half of the
+    // picture would be 8 bytes for each of 2 * SIDE * SIDE pixels.
+    let sent = grown(&before, &settled(&mut app, "bevy"), "bytes_down")[0] / 10;
+    assert!((1..u64::from(6 * SIDE * SIDE)).contains(&sent), "{sent}");
     app.finish();
 }
 
