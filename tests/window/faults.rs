@@ -347,7 +347,7 @@ fn oversized_window(kind: &str) {
     subject.app.finish();
 }
 
-/// Headless sway shows nothing that can be read, so the picture is the plugin's own capture.
+/// The window's place on the compositor's screen is not known, so the picture is the plugin's own capture.
 fn wayland(kind: &str) {
     let (sway, x11) = (Sway::start(), Subject::new(kind, Display::new(), |launch| launch));
     let folder = tempfile::tempdir().unwrap();

@@ -11,6 +11,7 @@
 use device_group_plan::{
     layout::{Cell, area, overlap, subtract},
     rect::URect,
+    sharing::MAX_EXCHANGE_COST,
 };
 use glam::UVec2;
 
@@ -23,8 +24,6 @@ use crate::{
 
 /// The widths of the edges that are tried, in workgroups.
 const WIDTHS: [u32; 3] = [1, 2, 4];
-/// The second part takes a batch of its own, which pays only if the round outlasts an exchange.
-const MAX_EXCHANGE_COST: f32 = 1.0;
 
 /// Cuts in two each dispatch before which its devices would otherwise stand idle.
 pub fn overlap_exchanges(graph: &Graph, Program { ops: whole, placements }: Program) -> Program {
@@ -47,6 +46,7 @@ fn cut(step: &Step, placement: &Placement, parcels: &[Parcel]) -> Option<[Region
     let domain @ &Domain { grain: Grain::Workgroups(tile), .. } = step.domain.as_ref()? else {
         return None;
     };
+    // The second part takes a batch of its own, which does not pay in a very short round.
     (domain.runs_in_parts && domain.exchange_cost < MAX_EXCHANGE_COST).then_some(())?;
     step.uses.iter().all(|it| survives_cut(step, it)).then_some(())?;
     let all = placement.workgroups(domain);
@@ -67,7 +67,8 @@ fn cut(step: &Step, placement: &Placement, parcels: &[Parcel]) -> Option<[Region
         let hole = own.find_map(|it| overlap(it.rect, rect)).unwrap_or_default();
         subtract(rect, hole).map(move |rect| Cell { rect, device })
     });
-    Some([interior.clone(), Regions::of(&Vec::from_iter(edges))])
+    let edges = Regions::of(&Vec::from_iter(edges));
+    Some([interior, edges])
 }
 
 /// Whether a use finds the same in the second part, after the first has written.

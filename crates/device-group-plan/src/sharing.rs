@@ -21,7 +21,8 @@ const TO_START: f32 = 2.0;
 const TO_GO_ON: f32 = 1.2;
 /// The cost of an exchange is taken to be the same while it stays within this factor.
 const STEADY: f32 = 1.5;
-const MAX_EXCHANGE_COST: f32 = 1.0;
+/// The largest [`Sharing::exchange_cost`]. Rounds that have it are no longer than two exchanges.
+pub const MAX_EXCHANGE_COST: f32 = 1.0;
 /// A failed trial stands while the work's time stays within these factors of what it was before that.
 const SAME_WORK: Range<f32> = 0.5..1.25;
 /// It stands for this many frames at most, which doubles each time that they run out.
