@@ -164,9 +164,8 @@ fn a_rotated_surface_shows_it_upright() {
 
 /// The first GPU's totals, after some frames that must all be presented.
 fn totals_after(app: &mut Program, orders: &str) -> Value {
-    let presented = |status: Value| status["presented"].as_u64().unwrap();
-    let before = presented(app.run(orders, 20));
-    assert!(presented(app.run("", 20)) >= before + 17, "{}", app.tail());
+    app.run(orders, 20);
+    app.present(30);
     app.report().pop().unwrap()["gpus"][0].clone()
 }
 

@@ -5,7 +5,7 @@ use libtest_mimic::Trial;
 use crate::{
     discrete::{grown, settled},
     native::matrix,
-    rig::{Display, Group, Launch, simgpu_manifest},
+    rig::{Display, Group, Launch, Program, simgpu_manifest},
     trial, trials,
 };
 
@@ -92,7 +92,8 @@ fn radeons_keep_their_fast_clears() {
 
 /// `simgpu` refuses an import that overlaps another, which would show as a note of a slower route.
 fn large_uploads_are_pinned_once() {
-    const FRAMES: u32 = 30;
+    // Each frame in flight has segments of its own, so the count is exact only with one frame at a time.
+    let step = |app: &mut Program| (0..12).for_each(|_| _ = app.run("await-render; await-gpu", 1));
     let display = Display::new();
     let mut app = Launch::puppet("bevy", &display, Group::Simulated(2)).validated().start();
     app.run("camera; strategy split", 8);
@@ -100,10 +101,10 @@ fn large_uploads_are_pinned_once() {
     let mut streams = 0;
     for sizes in ["300,700,1500,3000", "1100,2500,600,2500", "5000,100", "33000"] {
         app.run(&format!("stream {sizes}"), 12);
+        step(&mut app);
         let before = settled(&mut app, "bevy");
-        app.run("", FRAMES);
-        let imports = grown(&before, &settled(&mut app, "bevy"), "imports");
-        assert!(imports.iter().all(|&it| it < u64::from(FRAMES) / 2), "{sizes}: {imports:?}");
+        step(&mut app);
+        assert_eq!(grown(&before, &settled(&mut app, "bevy"), "imports"), [0, 0], "{sizes}");
         streams += sizes.split(',').count();
     }
     let status = app.run("strategy single; active 2; stream", 20);

@@ -321,13 +321,12 @@ fn render_errors_reach_the_games_handler() {
     let display = Display::new();
     let launch = || start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
     let mut app = launch();
-    let before = app.run("camera; ignore-errors; bad-buffer", 6);
-    let after = app.run("", 6);
+    app.run("camera; ignore-errors; bad-buffer", 6);
+    let after = app.present(6);
     assert!(
         matches!(&after["heard"].as_array().unwrap()[..], [error] if error.to_string().contains("the game's mistake")),
         "{after}"
     );
-    assert!(after["presented"].as_u64() > before["presented"].as_u64());
     app.finish();
 
     let mut app = launch();

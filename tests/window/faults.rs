@@ -212,10 +212,10 @@ fn lost_modes(kind: &str) {
         ),
     );
     assert_eq!(subject.app.run("prefer sum", 4)["windows"][0]["mode"], "sum");
-    let window = &subject.app.run("", 20)["windows"][0];
+    let is_local = |status: &serde_json::Value| status["windows"][0]["mode"] == "local";
+    let window = &subject.app.run_until(HEALTHY_FRAMES, is_local)["windows"][0];
     assert!(
-        window["mode"] == "local"
-            && window["peer_copy"] == true
+        window["peer_copy"] == true
             && window["reasons"].to_string().contains("SurfaceLacksMode(Sum)"),
         "{window}"
     );
@@ -224,7 +224,7 @@ fn lost_modes(kind: &str) {
         "remote"
     );
     subject.assert_well("losing SUM");
-    assert_eq!(subject.app.run("", 25)["windows"][0]["mode"], "local");
+    subject.app.run_until(HEALTHY_FRAMES, is_local);
     subject.assert_well("losing REMOTE");
     subject.app.finish();
 }
@@ -355,13 +355,9 @@ fn wayland(kind: &str) {
     app.run(&format!("{}; size 80x50", begin(kind)), 30);
     for (tick, strategy) in ["split", "alternate"].into_iter().enumerate() {
         let path = folder.path().join(format!("{strategy}.png"));
-        let before = app.run(&format!("size 161x91; strategy {strategy}; tick {tick}"), 8);
-        let after = app.run(&format!("capture {}", path.display()), 8);
-        assert!(
-            after["presented"].as_u64() > before["presented"].as_u64()
-                && after["windows"][0]["strategy"] == strategy,
-            "{after}"
-        );
+        app.run(&format!("size 161x91; strategy {strategy}; tick {tick}"), 8);
+        app.run(&format!("capture {}", path.display()), 8);
+        assert_eq!(app.present(2)["windows"][0]["strategy"], strategy);
         assert!(image::open(path).unwrap().to_rgb8() == x11.healthy[tick]);
     }
     app.finish();
@@ -476,11 +472,8 @@ fn exclusive_full_screen_is_lost_and_regained() {
             .env("VKLINK_GRANT_FULL_SCREEN", "1")
             .env("VKLINK_TRACE", "1")
     });
-    let before = subject.app.run("fullscreen", 30);
-    assert!(
-        subject.app.run("", 10)["presented"].as_u64()
-            >= before["presented"].as_u64().map(|presented| presented + 9)
-    );
+    subject.app.run("fullscreen", 30);
+    subject.app.present(30);
     let claims = subject.app.log.iter().filter(|line| line.contains("full screen acquired"));
     assert_eq!(claims.count(), 2, "one before the loss and one after: {}", subject.app.tail());
     subject.app.finish();

@@ -85,6 +85,9 @@ pub fn carry_out(world: &mut World, verb: &str, rest: &str) {
         }
         "picture" => super::offscreen::save(world, rest),
         "stream" => super::streaming::order(world, rest),
+        "await-gpu" => {
+            world.resource::<RenderDevice>().poll(wgpu::PollType::wait_indefinitely()).unwrap();
+        }
         "freeze" => scenes::freeze(world),
         "capture" => {
             let window =

@@ -1,4 +1,4 @@
-//! Large uploads in every frame, as of a video or of a simulation on the CPU.
+//! Large uploads in most frames, as of a video or of a simulation on the CPU.
 
 use bevy::{
     diagnostic::FrameCount,
@@ -47,6 +47,10 @@ pub fn order(world: &mut World, sizes: &str) {
 }
 
 fn upload(mut streams: ResMut<Streams>, queue: Res<RenderQueue>, frame: Res<FrameCount>) {
+    // Such a pause must not cost a stream its pinned memory.
+    if frame.0.is_multiple_of(4) {
+        return;
+    }
     streams.last = frame.0 as u8;
     for (buffer, at) in streams.buffers.iter().zip(0..) {
         queue.write_buffer(buffer, 0, &vec![streams.last.wrapping_add(at); buffer.size() as usize]);

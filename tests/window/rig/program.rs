@@ -15,6 +15,9 @@ use super::display::{Display, Picture};
 
 /// Only a hang takes this long.
 const PATIENCE: std::time::Duration = std::time::Duration::from_secs(240);
+/// How many frames a status can be behind the game: those in flight on three devices, those in transit to the
+/// display, the render thread's and that of its report.
+const MAX_STATUS_LAG: u32 = 8;
 const REPORT: &str = "report.jsonl";
 const LAVAPIPE_FOLDER: &str = "/usr/share/vulkan/icd.d";
 
@@ -307,6 +310,28 @@ impl Program {
         self.send(&format!("{orders}; frames {frames}"));
         let status = self.wait_for(crate::puppet::READY);
         serde_json::from_str(&status).unwrap()
+    }
+
+    /// Runs a puppet until its status passes `test`, which it must within `frames` and the status's lag.
+    pub fn run_until(&mut self, frames: u32, test: impl Fn(&Value) -> bool) -> Value {
+        let mut status = Value::Null;
+        for _ in 0..frames + MAX_STATUS_LAG {
+            status = self.run("", 1);
+            if test(&status) {
+                return status;
+            }
+        }
+        panic!(
+            "{frames} frames did not bring the status that is wanted: {status}\n{}",
+            self.tail()
+        );
+    }
+
+    /// Runs a puppet until it has presented this many more frames.
+    pub fn present(&mut self, frames: u32) -> Value {
+        let presented = |status: &Value| status["presented"].as_u64().unwrap();
+        let wanted = presented(&self.run("", 1)) + u64::from(frames);
+        self.run_until(frames, |status| presented(status) >= wanted)
     }
 
     /// Has a puppet capture its window, and [run](Self::run) the frames that it takes to save that.
