@@ -37,6 +37,8 @@ pub struct FramePlan {
     pub is_split: bool,
     /// Each shadow map is drawn by one device and sent to the others, not drawn by all.
     pub divides_shadows: bool,
+    /// For small lists and for large ones, whether one device builds them and sends them to the others.
+    pub sends_lists: [bool; 2],
 }
 
 impl FramePlan {

@@ -26,11 +26,11 @@ use crate::{
 const WIDTHS: [u32; 3] = [1, 2, 4];
 
 /// Cuts in two each dispatch before which its devices would otherwise stand idle.
-pub fn overlap_exchanges(graph: &Graph, Program { ops: whole, placements }: Program) -> Program {
-    let mut ops = Vec::with_capacity(whole.len());
-    for op in whole {
+pub fn overlap_exchanges(graph: &Graph, program: Program) -> Program {
+    let mut ops = Vec::with_capacity(program.ops.len());
+    for op in program.ops {
         if let (&Op::Run(at), [.., Op::Send(Due::Now, _), Op::Receive(parcels)]) = (&op, &ops[..])
-            && let Some([interior, edges]) = cut(&graph[at], &placements[at], parcels)
+            && let Some([interior, edges]) = cut(&graph[at], &program.placements[at], parcels)
         {
             ops.insert(ops.len() - 1, Op::RunPart(at, interior.into()));
             ops.push(Op::RunPart(at, edges.into()));
@@ -38,7 +38,7 @@ pub fn overlap_exchanges(graph: &Graph, Program { ops: whole, placements }: Prog
             ops.push(op);
         }
     }
-    Program { ops, placements }
+    Program { ops, ..program }
 }
 
 /// The workgroups that can run before the parcels are in, and the others. `None` unless the first are most.

@@ -67,7 +67,7 @@ pub use frame_plan::{FramePlan, Output};
 pub use graphviz::graphviz;
 pub use history::History;
 pub use listing::listing;
-pub use program::{Cause, Due, Op, Parcel, Piece, Placement, Program};
+pub use program::{Cause, Due, ListJob, Op, Parcel, Piece, Placement, Program};
 pub use regions::Regions;
 pub use residency::{Need, Residency};
 pub use resource::{Mobility, Resource, ResourceId};
@@ -86,7 +86,8 @@ pub fn compile(
     history: &mut History,
 ) -> Program {
     let mut placements = place::place(graph, plan, awake, history);
-    let shipment = place::build_once(graph, plan, history, &mut placements);
+    let (shipment, list_jobs) = place::build_once(graph, plan, history, &mut placements);
     let program = route::route(graph, placements, shipment, plan, awake, residency, history);
+    let program = Program { list_jobs, ..program };
     interior::overlap_exchanges(graph, order::fill_waits(graph, program))
 }

@@ -15,12 +15,12 @@ use crate::{
     step::{Access, Graph, Kind},
 };
 
-pub fn fill_waits(graph: &Graph, Program { ops: routed, placements }: Program) -> Program {
+pub fn fill_waits(graph: &Graph, program: Program) -> Program {
     let first_pass = graph.iter().position(|step| step.kind == Kind::Pass).unwrap_or(usize::MAX);
     // Nothing before `settled` is looked at again, which keeps the work linear.
-    let (mut ops, mut settled) = (Vec::with_capacity(routed.len()), 0);
+    let (mut ops, mut settled) = (Vec::with_capacity(program.ops.len()), 0);
     let mut is_receipt_next = false;
-    for op in routed {
+    for op in program.ops {
         let starts_wait = matches!(op, Op::Send(Due::Now, _));
         let is_query = matches!(op, Op::Run(at) if graph[at].kind == Kind::Query);
         ops.push(op);
@@ -32,7 +32,7 @@ pub fn fill_waits(graph: &Graph, Program { ops: routed, placements }: Program) -
             settled = ops.len();
         }
     }
-    Program { ops, placements }
+    Program { ops, ..program }
 }
 
 /// Takes out the ops, from `start` on, on which no op that stays depends. The last stays.

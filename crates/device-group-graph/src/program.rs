@@ -28,6 +28,17 @@ pub struct Program {
     pub ops: Vec<Op>,
     /// One for each step of the graph.
     pub placements: Vec<Placement>,
+    /// The small lists and the large ones that [could be sent](crate::FramePlan::sends_lists), whether or not they are.
+    pub list_jobs: [ListJob; 2],
+}
+
+/// Lists that one device could build for all.
+#[derive(Debug, Clone, Default)]
+pub struct ListJob {
+    /// The indices of the dispatches that build them.
+    pub builders: Vec<usize>,
+    /// The size of what the other devices would be sent.
+    pub bytes: u64,
 }
 
 /// One thing to record.

@@ -218,15 +218,16 @@ fn any_transfer(random: &mut Rng) -> Step<'static> {
     step
 }
 
-/// A builder of lists, which may draw on others. Now and then there are enough of them to be built once.
+/// A builder of lists, which may draw on others. Now and then its list is large.
 fn builders(random: &mut Rng) -> Vec<Step<'static>> {
-    let mut step = culling(random.u64(2..4), 64);
+    let list = random.u64(2..4);
+    let mut step = culling(list, if list == 3 && random.bool() { 1 << 20 } else { 64 });
     match random.u8(..4) {
         0 => add_reads(random, &mut step, &[Footprint::Whole]),
         1 => step.add(Resource::buffer(random.u64(2..4)), 0..64, Access::Read, Footprint::Whole),
         _ => {}
     }
-    let mut steps = vec![step; if random.u8(..4) == 0 { 64 } else { 1 }];
+    let mut steps = vec![step; random.usize(1..4)];
     if random.bool() {
         let discard = Use { access: Access::Discard, ..steps[0].uses[0].clone() };
         steps[0].uses.push(discard);
@@ -266,7 +267,8 @@ fn graph(seeds: &[u64]) -> Vec<Step<'static>> {
 fn plan(group: &mut Group, devices: usize, seed: u64) {
     let (random, strategy) = (&mut Rng::with_seed(seed), seed % 4);
     let (is_split, only) = (strategy < 2, random.usize(..devices));
-    group.plan = FramePlan { is_split, divides_shadows: random.bool(), ..FramePlan::default() };
+    let (divides_shadows, sends_lists) = (random.bool(), [random.bool(), random.bool()]);
+    group.plan = FramePlan { is_split, divides_shadows, sends_lists, ..FramePlan::default() };
     for output in 0..2 {
         let (x, y) = (random.u32(..2) * random.u32(..SIZE.x), random.u32(1..SIZE.y));
         let rects =
@@ -284,7 +286,7 @@ fn plan(group: &mut Group, devices: usize, seed: u64) {
 
     let staying = group.plan.drawing | (0..devices).filter(|_| random.bool()).collect();
     let (before, awake) = (group.residency.clone(), group.awake | staying);
-    let program = Program { ops: group.residency.evacuate(staying, awake), placements: Vec::new() };
+    let program = Program { ops: group.residency.evacuate(staying, awake), ..Program::default() };
     assert_eq!(check(&[], &program, awake, &before, &group.residency), Ok(()));
     group.awake = staying;
 }
@@ -369,8 +371,11 @@ fn a_program_that_repeats_a_race_or_mixes_variants_is_refused() {
     for writer in [Step { accepts_variants: false, ..race }, culling(9, 8)] {
         let graph = [writer, copy.clone()];
         let everywhere = Placement { devices: BOTH, drawing: BOTH, ..Placement::default() };
-        let program =
-            Program { ops: vec![Op::Run(0), Op::Run(1)], placements: vec![everywhere; 2] };
+        let program = Program {
+            ops: vec![Op::Run(0), Op::Run(1)],
+            placements: vec![everywhere; 2],
+            ..Program::default()
+        };
         let residency = Residency::new(BOTH);
         let fault = check(&graph, &program, BOTH, &residency, &residency).unwrap_err();
         assert!(fault.to_string().contains("mixes the runs of step 0"), "{fault}");

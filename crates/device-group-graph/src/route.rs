@@ -85,7 +85,7 @@ pub fn route(
             }
         }
     }
-    Program { ops: router.ops, placements }
+    Program { ops: router.ops, placements, ..Program::default() }
 }
 
 /// Whether what a step writes may be worth sending ahead: an image that recent frames have carried over, or a

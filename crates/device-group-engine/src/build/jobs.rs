@@ -6,12 +6,13 @@
 //! | the same, of those that are too small to fill a GPU | a multigrid's coarse levels may be better repeated while its fine ones are divided |
 //! | the render passes of one label and size, if a later step may read any of their pixels | a label is all that tells a pass from one frame to the next |
 //! | all the shadow maps | they are dealt out whole, and so need several to come out even |
+//! | the small lists of culling, and the large ones | one device can build them for all, and is given fewer pixels in return |
 //!
 //! What a job would send is counted alike whether or not it is divided. Only its waits are those that really happen.
 
 use std::hash::BuildHasher;
 
-use device_group_graph::{Access, Affinity, Footprint, ResourceId, Step};
+use device_group_graph::{Access, Affinity, Footprint, ListJob, ResourceId, Step};
 use device_group_plan::sharing::{Divisible, Link, Sharing};
 use glam::UVec2;
 use rustc_hash::{FxBuildHasher, FxHashMap};
@@ -20,6 +21,10 @@ use rustc_hash::{FxBuildHasher, FxHashMap};
 pub type JobId = u64;
 
 pub const SHADOW_MAPS: JobId = 0;
+/// In the order of [`Program::list_jobs`](device_group_graph::Program::list_jobs).
+pub const LISTS: [JobId; 2] = [1, 2];
+/// Until they have been timed, small lists are sent if they take this many dispatches.
+const MANY_BUILDERS: usize = 64;
 /// A job counts as carrying state for this many frames after it last has, or after it has first run.
 const STATEFUL_FRAMES: u64 = 8;
 /// One that has not run for this many is forgotten.
@@ -65,6 +70,8 @@ pub enum Reading {
 #[derive(Default)]
 pub struct Jobs {
     frame: u64,
+    /// The number of devices that the last decisions were for.
+    devices: usize,
     jobs: FxHashMap<JobId, Job>,
     /// The job that each of these has become a part of.
     merged: FxHashMap<JobId, JobId>,
@@ -194,6 +201,16 @@ impl Jobs {
         *work = Divisible { pieces, exchanges: 1, waits: 1, bytes: work.bytes + bytes };
     }
 
+    /// Adds lists that one device could build for all.
+    pub fn add_lists(&mut self, id: JobId, lists: &ListJob) {
+        let job = self.running(id);
+        job.sharing.guess = id == LISTS[0] && lists.builders.len() >= MANY_BUILDERS;
+        // The balancer spreads the builder's time over the devices, as finely as it likes.
+        let (pieces, exchanges) = (u32::MAX.into(), job.work.exchanges + 1);
+        let bytes = job.work.bytes + lists.bytes;
+        job.work = Divisible { pieces, exchanges, waits: exchanges, bytes };
+    }
+
     /// Counts a dispatch that has had to wait for another device.
     pub fn note_wait(&mut self, id: JobId) {
         self.running(id).work.waits += 1;
@@ -201,14 +218,14 @@ impl Jobs {
 
     /// Takes the slowest device's time for a job, in a frame in which it was divided or not.
     pub fn observe(&mut self, (id, was_divided): (JobId, bool), seconds: f32) {
-        self.jobs
-            .get_mut(&id)
-            .into_iter()
-            .for_each(|job| job.sharing.observe(seconds, was_divided));
+        let Some(job) = self.jobs.get_mut(&id) else { return };
+        let sharers = if was_divided && LISTS.contains(&id) { self.devices.max(1) } else { 1 };
+        job.sharing.observe(seconds / sharers as f32, was_divided);
     }
 
     /// Decides of each job that has run in a frame which was split between this many devices.
     pub fn decide(&mut self, devices: usize, mut link: impl FnMut() -> Option<Link>) {
+        self.devices = devices;
         let counted = self.jobs.values_mut().filter(|job| job.work.pieces > 0);
         counted.for_each(|job| job.sharing.decide(job.work, devices, &mut link));
     }
@@ -280,6 +297,31 @@ mod tests {
             jobs.decide(2, || Some(link));
         }
         assert_eq!(decisions(&jobs), [(2, true), (12, false), (22, true)]);
+    }
+
+    #[test]
+    fn lists_are_sent_where_the_clock_says_so_whatever_their_number() {
+        let link = Link { latency: 0.1e-3, seconds_per_byte: 1.0 / 6e9 };
+        let decisions = |id, dispatches, bytes, seconds| {
+            let (mut jobs, lists) =
+                (Jobs::default(), ListJob { builders: vec![0; dispatches], bytes });
+            let mut all = Vec::from_iter((0..100).map(|_| {
+                jobs.add_lists(id, &lists);
+                let decision = jobs.decision(id);
+                jobs.observe(decision, seconds);
+                jobs.decide(2, || Some(link));
+                jobs.end_frame();
+                decision.1
+            }));
+            all.dedup();
+            all
+        };
+        let [small, large] = LISTS;
+        assert_eq!(decisions(small, 100, 1000, 1e-3), [true]);
+        assert_eq!(decisions(small, 100, 1000, 0.1e-3), [true, false]);
+        assert_eq!(decisions(small, 3, 1000, 1e-3), [false, true]);
+        assert_eq!(decisions(large, 3, 1 << 20, 2e-3), [false, true]);
+        assert_eq!(decisions(large, 100, 64 << 20, 2e-3), [false]);
     }
 
     #[test]

@@ -35,7 +35,7 @@ use super::{
 use crate::{
     build::{
         GraphBuilder, Maps, Submission,
-        jobs::{Jobs, SHADOW_MAPS},
+        jobs::{Jobs, LISTS, SHADOW_MAPS},
     },
     command::Command,
     geometry::Geometry,
@@ -147,6 +147,7 @@ impl Executor {
         self.tally.times_jobs = weighs_costs && self.plan.is_divided();
         self.tally.times_passes = is_traced || is_breakdown_due(self.history.frame());
         self.plan.divides_shadows = self.plan.is_split && self.jobs.decision(SHADOW_MAPS).1;
+        self.plan.sends_lists = LISTS.map(|job| self.jobs.decision(job).1);
     }
 
     /// What is known of the renderer. A pipeline's role is forgotten when it is destroyed.

@@ -13,7 +13,7 @@ use super::pass_status::Passes;
 use crate::{
     build::{
         Submission,
-        jobs::{JobId, Jobs, SHADOW_MAPS},
+        jobs::{JobId, Jobs, LISTS, SHADOW_MAPS},
     },
     geometry::Meshes,
     track::Resources,
@@ -73,7 +73,7 @@ impl Tally {
         self.cameras_with_history
             .extend(history.rereading_steps().filter_map(|at| program.placements[at].camera));
         let steps = graph.iter().zip(sources).zip(&program.placements).enumerate();
-        let accounts = Vec::from_iter(steps.map(|(at, ((step, source), placement))| {
+        let mut accounts = Vec::from_iter(steps.map(|(at, ((step, source), placement))| {
             let pass = self.passes.note(graph, step, source, placement, resources);
             let divides_geometry = meshes.contains_key(&at).then_some(self.geometry.is_on);
             if let Some(pass) = pass.filter(|_| divides_geometry == Some(true)) {
@@ -99,6 +99,14 @@ impl Tally {
                 divides_geometry: divides_geometry.filter(|_| self.geometry.is_timed),
             }
         }));
+        for (job, lists) in LISTS.into_iter().zip(&program.list_jobs) {
+            let Some(&first) = lists.builders.first() else { continue };
+            jobs.add_lists(job, lists);
+            let are_sent = program.placements[first].cause == Some(Cause::ListsBuiltOnce);
+            for &builder in lists.builders.iter().filter(|_| self.times_jobs) {
+                accounts[builder].job = Some((job, are_sent));
+            }
+        }
         if accounts.iter().all(|&it| it == Account::default()) {
             Vec::new()
         } else {

@@ -1,4 +1,4 @@
-//! Building lists once for all devices, where that takes many dispatches and gives few bytes.
+//! Building lists once for all devices, where the plan says that sending them costs less than building them again.
 //!
 //! Culling has a dispatch or two for each set of batches in each view, with a barrier after each. A split would
 //! repeat them all on every device. Here one device runs them and sends the results. The others then run a little
@@ -21,16 +21,15 @@ use crate::{
     frame_plan::FramePlan,
     hazards::{Hazards, is_movable, touches},
     history::History,
-    program::{Cause, Placement},
+    program::{Cause, ListJob, Placement},
     residency::Need,
     resource::ResourceId,
     step::{Access, Affinity, Graph, Kind, Repeatability, Step},
 };
 
-/// Fewer save less than the batch costs that the sending adds.
-pub(super) const MIN_DISPATCHES: usize = 64;
-/// Both ends of a link take less time for this many bytes than a GPU does for a dispatch and its barrier.
-const MAX_BYTES_A_DISPATCH: u64 = 8 << 10;
+/// Lists with more bytes than this for each of their dispatches are a job of their own, so that they do not keep
+/// the small ones from being sent.
+const SMALL_BYTES_A_DISPATCH: u64 = 8 << 10;
 
 /// The lists that one device sends to the others.
 #[derive(Default)]
@@ -48,36 +47,39 @@ struct Family {
     is_needed_early: bool,
 }
 
-/// Moves the builders of the lists that are worth sending to one device.
+/// Finds the lists that could be sent, the small and the large. Moves the builders of those that the plan sends to one device.
 pub fn build_once(
     graph: &Graph,
     plan: &FramePlan,
     history: &History,
     placements: &mut [Placement],
-) -> Shipment {
+) -> (Shipment, [ListJob; 2]) {
     // The sender runs ahead of the others. If it presented too, their pixels would reach it late, and on a GPU
     // with one queue unevenly. In a wall all present, and none can be given fewer pixels in return.
     let senders = plan.drawing & !plan.showing;
     let is_possible = plan.is_divided() && !senders.is_empty();
     let Some((first_draw, arrival)) = is_possible.then(|| find_window(graph, history)).flatten()
     else {
-        return Shipment::default();
+        return Default::default();
     };
     let readers = graph[first_draw..].iter().filter(|step| step.affinity != Affinity::AtSource);
     let read_later: FxHashSet<_> =
         readers.flat_map(|step| step.uses_to(Access::Read)).map(|it| it.resource.id).collect();
-    let mut families = sort_into_families(graph, plan, first_draw, arrival);
-    families.retain_mut(|family| {
+    let (mut jobs, mut lists) = (<[ListJob; 2]>::default(), Vec::new());
+    for mut family in sort_into_families(graph, plan, first_draw, arrival) {
+        if family.is_needed_early {
+            continue;
+        }
         family.lists.retain(|id, _| read_later.contains(id));
         let bytes: u64 = family.lists.values().map(|list| list.span.end - list.span.start).sum();
-        !family.is_needed_early && bytes <= MAX_BYTES_A_DISPATCH * family.builders.len() as u64
-    });
-    let builders = families.iter().flat_map(|family| &family.builders);
-    if builders.clone().count() < MIN_DISPATCHES {
-        return Shipment::default();
+        let job = usize::from(bytes > SMALL_BYTES_A_DISPATCH * family.builders.len() as u64);
+        jobs[job].bytes += bytes;
+        jobs[job].builders.append(&mut family.builders);
+        lists.extend(family.lists.into_values().filter(|_| plan.sends_lists[job]));
     }
+    let sent = jobs.iter().zip(plan.sends_lists).filter(|it| it.1);
     let sender = senders.lowest();
-    for &builder in builders {
+    for &builder in sent.flat_map(|(job, _)| &job.builders) {
         placements[builder].confine_to(sender);
         placements[builder].cause = Some(Cause::ListsBuiltOnce);
         // The others are spared its barriers too, unless those change a layout.
@@ -88,8 +90,8 @@ pub fn build_once(
             .take_while(is_plain_barrier)
             .for_each(|at| placements[at].confine_to(sender));
     }
-    let lists = families.into_iter().flat_map(|family| family.lists.into_values()).collect();
-    Shipment { lists, sent_before: (arrival > first_draw).then_some(first_draw) }
+    let sent_before = (arrival > first_draw && !lists.is_empty()).then_some(first_draw);
+    (Shipment { lists, sent_before }, jobs)
 }
 
 fn only_builds_lists(step: &Step) -> bool {
@@ -99,7 +101,6 @@ fn only_builds_lists(step: &Step) -> bool {
 
 /// The indices of the first step that draws from lists, and of the one by which sent lists would have arrived.
 fn find_window(graph: &Graph, history: &History) -> Option<(usize, usize)> {
-    graph.iter().filter(|step| only_builds_lists(step)).nth(MIN_DISPATCHES - 1)?;
     let mut lists = FxHashSet::default();
     let first_draw = graph.iter().position(|step| {
         if step.repeatability == Repeatability::Equivalent {

@@ -4,7 +4,6 @@ use device_group_plan::DeviceMask;
 use device_group_plan::rect::URect;
 use glam::UVec2;
 
-use super::lists::MIN_DISPATCHES;
 use crate::{sketch::*, *};
 
 const HALVES: &str = "0: 0,0..64,50  1: 0,50..64,100";
@@ -217,9 +216,15 @@ fn nothing_moves_past_a_conflict_or_a_query() {
     }
 }
 
+fn sending_lists(sends_lists: [bool; 2]) -> Group {
+    let mut group = Group::split();
+    group.plan.sends_lists = sends_lists;
+    group
+}
+
 #[test]
-fn many_small_lists_are_built_once_by_a_device_that_does_not_present() {
-    let (mut group, graph) = (Group::split(), culled_frame(MIN_DISPATCHES, 1000));
+fn lists_are_built_once_by_a_device_that_does_not_present() {
+    let (mut group, graph) = (sending_lists([true, false]), culled_frame(64, 1000));
     group.run(&graph);
     // The sending must not pass for a gather, which would keep the next frame from doing the same.
     group.history.end_frame();
@@ -231,27 +236,31 @@ fn many_small_lists_are_built_once_by_a_device_that_does_not_present() {
 }
 
 #[test]
-fn few_or_large_lists_are_built_by_each_device() {
-    for graph in [culled_frame(MIN_DISPATCHES - 1, 1000), culled_frame(MIN_DISPATCHES, 1 << 20)] {
-        let listing = Group::split().run(&graph);
-        assert!(listing.starts_with("dispatch \"culling\"  on 0, 1"), "{listing}");
-        assert_eq!(outline(&listing), "culling, scene");
+fn small_lists_and_large_ones_are_counted_and_sent_apart() {
+    let scene = pass("scene", SCREEN).drawing_from(8).drawing_from(9);
+    let graph = [culling(8, 100), culling(9, 1 << 20), culling(8, 100), scene];
+    for sends_lists in [[false, false], [true, false], [false, true], [true, true]] {
+        let program = sending_lists(sends_lists).compile(&graph).0;
+        let jobs = program.list_jobs.map(|job| (job.builders, job.bytes));
+        assert_eq!(jobs, [(vec![0, 2], 100), (vec![1], 1 << 20)]);
+        assert_eq!([0, 1].map(|at| program.placements[at].devices != BOTH), sends_lists);
+        sending_lists(sends_lists).run(&graph);
     }
 }
 
 #[test]
 fn devices_that_all_present_each_build_their_own_lists() {
-    let mut group = Group::split();
+    let mut group = sending_lists([true; 2]);
     group.plan.showing = BOTH;
-    assert_eq!(outline(&group.run(&culled_frame(MIN_DISPATCHES, 1000))), "culling, scene");
+    assert_eq!(outline(&group.run(&culled_frame(64, 1000))), "culling, scene");
 }
 
 #[test]
 fn in_a_frame_that_gathers_only_lists_that_can_wait_are_built_once() {
-    let mut graph = [vec![culling(8, 100); 2], vec![culling(9, 100); MIN_DISPATCHES]].concat();
+    let mut graph = [vec![culling(8, 100); 2], vec![culling(9, 100); 64]].concat();
     graph.extend(gathering_frame([pass("shadows", image(2)).drawing_from(9)]));
-    graph[MIN_DISPATCHES + 2].add(Resource::buffer(8), 0..1, Access::Read, Footprint::Whole);
-    let listing = Group::split().run(&graph);
+    graph[66].add(Resource::buffer(8), 0..1, Access::Read, Footprint::Whole);
+    let listing = sending_lists([true; 2]).run(&graph);
     let start = "dispatch \"culling\"  on 0, 1  (2 times)\ndispatch \"culling\"  on 1  (64 times)\nsend soon\n";
     assert!(listing.starts_with(start), "{listing}");
     assert!(listing.find("send now") < listing.find("shadows"), "{listing}");
