@@ -33,6 +33,7 @@ use bevy_transform::components::Transform;
 use super::{
     bloom::Rooms,
     layout::{Part, View},
+    metering::Metering,
     windows::{Wall, Walls},
 };
 
@@ -93,6 +94,7 @@ struct Cave {
     games: Option<(ClearColorConfig, MsaaWriteback, Option<RenderLayers>)>,
     /// What Bevy has worked out, while the camera is arranged for the game.
     clip_from_view: Option<Mat4>,
+    metering: Metering,
 }
 
 #[derive(Resource, Default)]
@@ -114,6 +116,7 @@ pub fn arrange_for_renderer(world: &mut World) {
                         views: Vec::new(),
                         games: None,
                         clip_from_view: None,
+                        metering: Metering::default(),
                     });
                 }
             }
@@ -136,6 +139,7 @@ pub fn arrange_for_game(world: &mut World) {
                     .into_iter()
                     .for_each(|mut view| _ = view.insert(Disabled));
             }
+            cave.metering.take_mask_back(world, cave.camera);
             let wall = world.resource::<Walls>().all.iter().find(|wall| wall.camera == cave.camera);
             let through_pointer =
                 wall.and_then(|wall| through_pointer(wall, world.get(cave.camera)));
@@ -213,6 +217,7 @@ impl Cave {
                 ..games.clone()
             };
         }
+        self.metering.lend_mask(world, self.camera, &wall.layout);
         let mut entity = world.entity_mut(self.camera);
         self.games = Some((games.clear_color, games.msaa_writeback, entity.get().cloned()));
         entity.insert(RenderLayers::none());

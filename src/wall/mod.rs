@@ -28,6 +28,8 @@ mod input;
 #[cfg_attr(not(vulkan), expect(dead_code, reason = "only its checks are used there"))]
 mod layout;
 #[cfg(vulkan)]
+mod metering;
+#[cfg(vulkan)]
 mod plugin;
 #[cfg(vulkan)]
 mod targets;

@@ -28,6 +28,7 @@ pub fn all() -> Vec<Trial> {
         displays_in_space_show_what_cameras_facing_them_would,
         bloom_crosses_every_join_of_a_room,
         bloom_in_space_is_like_bevys,
+        auto_exposure_leaves_out_the_empty_corner_of_a_room,
         the_pointer_works_across_the_wall,
         displays_come_and_go,
     ]
@@ -313,6 +314,23 @@ fn bloom_in_space_is_like_bevys() {
             "{}",
             mismatch(&seen, &wanted, 3, preset)
         );
+    }
+    app.finish();
+}
+
+/// The eye is in a white box, which looks the same every way. A quarter of the picture has only the dark clear colour.
+fn auto_exposure_leaves_out_the_empty_corner_of_a_room() {
+    let (display, room) = (Display::new(), three_faces(64));
+    let wanted = stock("exposure enclosed", [64, 64], &[12]).remove(0);
+    let mut app = start(Launch::puppet("bevy", &display, Group::Virtual(2, "bridge")));
+    put_up(&mut app, "exposure enclosed", &room, 12);
+    // Each display's pixels are dithered by their place in the picture.
+    let mean = |picture: &Picture| {
+        picture.iter().map(|&it| f32::from(it)).sum::<f32>() / picture.len() as f32
+    };
+    for title in &TITLES[..3] {
+        let (seen, wanted) = (mean(&display.last_picture(&mut app, title, None)), mean(&wanted));
+        assert!((seen - wanted).abs() < 0.5, "{title}: {seen} for {wanted}");
     }
     app.finish();
 }

@@ -21,7 +21,7 @@ pub fn plugin(app: &mut App) {
     app.add_plugins(MeshPickingPlugin);
 }
 
-/// The words are `effects`, `exposure`, `bloom`, `old-school`, `coarse`, `lamp=X,Y,Z`, `ui`, `turned` and `fov=DEGREES`, in any order.
+/// The words are `effects`, `exposure`, `bloom`, `old-school`, `coarse`, `lamp=X,Y,Z`, `enclosed`, `ui`, `turned` and `fov=DEGREES`, in any order.
 pub fn spawn(world: &mut World, words: &str) {
     world.run_system_once_with(scene, words.to_owned()).unwrap();
 }
@@ -46,6 +46,13 @@ fn scene(In(words): In<String>, mut stage: Stage) {
     }
     if has("coarse") {
         camera.insert(Bloom { max_mip_dimension: 32, ..Bloom::NATURAL });
+    }
+    if has("enclosed") {
+        let material =
+            stage.materials.add(StandardMaterial { unlit: true, cull_mode: None, ..default() });
+        let shell = Mesh3d(stage.meshes.add(Cuboid::from_length(9.0)));
+        stage.commands.spawn((Prop, shell, MeshMaterial3d(material)));
+        return;
     }
     // A bright ball is all that there is to see then.
     if let Some(place) = words.split(' ').find_map(|it| it.strip_prefix("lamp=")) {
