@@ -400,10 +400,16 @@ fn soak(kind: &str) {
                     && !line.starts_with("puppet")
             });
         }
-        // With more frames in flight, the number of objects that they hold would depend on timing.
         subject.app.send("no-cameras; close; camera; size 161x91; active 7; in-flight 1");
-        subject.app.run("strategy split; weights; prefer sum", 120);
+        subject.app.run("strategy split; weights; prefer sum", 20);
         subject.assert_well("the soak");
+        // The pools keep for 60 frames what the most frames in flight have needed, and a swapchain for good. That
+        // depends on timing, so the count is taken on a new swapchain, with one device and one frame at a time.
+        subject.app.send("size 120x70; strategy single; prefer local");
+        for _ in 0..80 {
+            subject.app.run("", 1);
+            subject.display.last_picture(&mut subject.app, "main", None);
+        }
         let process =
             std::fs::read_to_string(format!("/proc/{}/status", subject.app.child.id())).unwrap();
         let field = |name| {
@@ -429,6 +435,8 @@ fn soak(kind: &str) {
         late[0] < early[0] * 11 / 10 && late[1] <= early[1] && late[2] < early[2] * 11 / 10,
         "{samples:?}"
     );
+    // Bevy's caches depend on what it has drawn before, but the backend must end each round with the same objects.
+    assert!(kind == "bevy" || samples.iter().all(|it| it[2] == early[2]), "{samples:?}");
     subject.app.finish();
 }
 

@@ -69,6 +69,10 @@ struct State {
     unpresented: usize,
     /// The frame lock still has the last frame's swapchains.
     is_watching: bool,
+    /// The thread's recorders have batches, which keep frames' buffers alive.
+    has_batches: bool,
+    /// The owner has presented a frame itself, which ages those batches as one of the thread's would.
+    is_tidying_due: bool,
     /// Someone waits for every frame, so none is held back.
     flushing: bool,
     stopped: bool,
@@ -159,6 +163,11 @@ impl Presenter {
     /// Counts a frame that the owner has presented itself.
     pub fn note_present(&self, flip: Option<AwaitedFlip>, fill: Option<SyncPoint>) {
         self.shared.note_present(Instant::now(), flip, fill);
+        let mut state = self.shared.state.lock();
+        if state.has_batches {
+            state.is_tidying_due = true;
+            self.shared.work.notify_one();
+        }
     }
 
     /// What has happened since the last call.
@@ -194,6 +203,10 @@ impl Worker {
                     MutexGuard::unlocked(&mut state, || self.lock.wait_for_screens());
                     state.is_watching = false;
                     shared.progress.notify_all();
+                } else if std::mem::take(&mut state.is_tidying_due) {
+                    // An error here is the device's loss, which the owner meets in its own frame.
+                    _ = MutexGuard::unlocked(&mut state, || self.end_frame());
+                    state.has_batches = self.recorders().any(|it| it.has_batches());
                 } else {
                     state.flushing = false;
                     shared.work.wait(&mut state);
@@ -209,7 +222,7 @@ impl Worker {
                     .err();
             }
             (state.unacquired, state.unpresented) = (state.waiting.len(), state.waiting.len());
-            state.is_watching = self.lock.is_watching();
+            (state.is_watching, state.has_batches) = (self.lock.is_watching(), true);
             shared.progress.notify_all();
         }
     }
@@ -257,11 +270,15 @@ impl Worker {
             self.shared.state.lock().shown.skew = skew;
             self.shared.note_present(frame.submitted, flip, last_fill);
         }
-        self.beside_drawing
-            .iter_mut()
-            .chain([&mut self.behind_drawing])
-            .for_each(Recorder::end_frame);
-        Ok(())
+        self.end_frame()
+    }
+
+    fn recorders(&mut self) -> impl Iterator<Item = &mut Recorder> {
+        self.beside_drawing.iter_mut().chain([&mut self.behind_drawing])
+    }
+
+    fn end_frame(&mut self) -> Result<()> {
+        self.recorders().try_for_each(|recorder| recorder.retire().map(|()| recorder.end_frame()))
     }
 
     fn await_turn(&self, spacing: Duration) -> Result<()> {

@@ -271,6 +271,11 @@ impl Recorder {
         }
     }
 
+    /// Whether it has batches that [`retire`](Self::retire) and [`end_frame`](Self::end_frame) have yet to free.
+    pub(super) fn has_batches(&self) -> bool {
+        !(self.in_flight.is_empty() && self.spare.is_empty())
+    }
+
     /// The last batch that [`retire`](Self::retire) has seen the end of.
     pub fn retired(&self) -> u64 {
         self.in_flight.front().map_or(self.submitted.serial, |oldest| oldest.serial - 1)
