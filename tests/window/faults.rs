@@ -435,7 +435,7 @@ fn soak(kind: &str) {
         late[0] < early[0] * 11 / 10 && late[1] <= early[1] && late[2] < early[2] * 11 / 10,
         "{samples:?}"
     );
-    // Bevy's caches depend on what it has drawn before, but the backend must end each round with the same objects.
+    // With no caches of Bevy's in the count, each round must end with exactly the same.
     assert!(kind == "bevy" || samples.iter().all(|it| it[2] == early[2]), "{samples:?}");
     subject.app.finish();
 }
