@@ -319,6 +319,8 @@ mod tests {
         let [small, large] = LISTS;
         assert_eq!(decisions(small, 100, 1000, 1e-3), [true]);
         assert_eq!(decisions(small, 100, 1000, 0.1e-3), [true, false]);
+        assert_eq!(decisions(small, MANY_BUILDERS, 1000, 0.1e-3), [true, false]);
+        assert_eq!(decisions(small, MANY_BUILDERS - 1, 1000, 0.1e-3), [false]);
         assert_eq!(decisions(small, 3, 1000, 1e-3), [false, true]);
         assert_eq!(decisions(large, 3, 1 << 20, 2e-3), [false, true]);
         assert_eq!(decisions(large, 100, 64 << 20, 2e-3), [false]);
